@@ -1,0 +1,31 @@
+"""Convex relaxations of optimal power flow.
+
+The names in `__all__` are the public interface; every module below this one is private. Each name
+is imported on first use, so that `import opfrelax` loads no solver.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+_MODULES = {
+    "errors": "ConvergenceError InputError ValidationError",
+    "io.files": "read write",
+    "network.components": ("Bus Line Regulator Shunt Source Switch Transformer TwoPort Winding"),
+    "network.costs": "PiecewiseCost PolynomialCost",
+    "network.devices": "Capacitor FlexibleLoad Generator Inverter Load",
+    "network.load_model": "LoadModel LoadPiece",
+    "network.model": "Network",
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'opfrelax' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"opfrelax.{_HOME[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,65 @@
+"""Array types and the few sparse-matrix idioms that every layer uses."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # a scipy.sparse.csr_array; SciPy ships no types
+
+
+def sparse(values: ArrayLike, rows: ArrayLike, cols: ArrayLike, shape: tuple[int, int]) -> Sparse:
+    """Build a matrix from broadcastable triplets, leaving out zeros and negative indices."""
+    v, r, c = (a.ravel() for a in np.broadcast_arrays(values, rows, cols))
+    keep = (r >= 0) & (c >= 0) & (v != 0)
+    return sp.csr_array((v[keep], (r[keep].astype(np.int64), c[keep].astype(np.int64))), shape)
+
+
+def select(indices: ArrayLike, size: int) -> Sparse:
+    """The matrix that picks `indices` from a vector; a negative index picks zero."""
+    picked = np.asarray(indices, dtype=np.int64)
+    return sparse(1.0, np.arange(len(picked)), picked, (len(picked), size))
+
+
+def diagonal(values: ArrayLike) -> Sparse:
+    entries = np.asarray(values)
+    span = np.arange(len(entries))
+    return sparse(entries, span, span, (len(entries), len(entries)))
+
+
+def zeros(rows: int, cols: int) -> Sparse:
+    return sp.csr_array((rows, cols))
+
+
+def vstack(blocks: list[Sparse]) -> Sparse:
+    return sp.vstack(blocks, format="csr")
+
+
+def hstack(blocks: list[Sparse]) -> Sparse:
+    return sp.hstack(blocks, format="csr")
+
+
+def widen(matrix: Sparse, cols: int) -> Sparse:
+    """`matrix` with zero columns added on the right."""
+    m = sp.csr_array(matrix)
+    return sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], cols))
+
+
+def adjoint(stack: Array) -> Array:
+    """The conjugate transpose of each matrix in a stack."""
+    return np.conj(stack).swapaxes(-1, -2)
+
+
+def positions(counts: Array) -> Array:
+    """0..n-1 for each n in `counts`, joined."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def rank_in_group(group: Array) -> Array:
+    """For each entry, how many earlier entries have the same group."""
+    order = np.argsort(group, kind="stable")
+    rank = np.empty(len(group), dtype=np.int64)
+    rank[order] = positions(np.unique(group, return_counts=True)[1])
+    return rank

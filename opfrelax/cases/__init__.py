@@ -1,0 +1,3 @@
+"""The bundled networks."""
+
+DESCRIPTIONS: dict[str, str] = {}

@@ -1,0 +1,1 @@
+"""Components, their validation, and the per-unit arrays made from them. Knows no solver."""

@@ -1,0 +1,39 @@
+"""Costs per hour, as functions of power in kW (or kvar)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TypeAlias
+
+from opfrelax.network._frozen import Frozen
+
+
+@dataclass(frozen=True, slots=True)
+class PolynomialCost(Frozen):
+    """c₀ + c₁·P + c₂·P² + …, with `coefficients` in that order.
+
+    An OPF takes convex polynomials up to degree two.
+    """
+
+    coefficients: Sequence[float]
+
+    def __call__(self, power: float) -> float:
+        return sum(c * power**k for k, c in enumerate(self.coefficients))
+
+
+@dataclass(frozen=True, slots=True)
+class PiecewiseCost(Frozen):
+    """Straight lines through (power, cost) `points`; the end segments run on beyond them.
+
+    An OPF takes convex ones.
+    """
+
+    points: Sequence[tuple[float, float]]
+
+    def __call__(self, power: float) -> float:
+        segments = list(pairwise(self.points))
+        (x0, y0), (x1, y1) = next((s for s in segments if power <= s[1][0]), segments[-1])
+        return y0 + (y1 - y0) * (power - x0) / (x1 - x0)
+
+
+Cost: TypeAlias = PolynomialCost | PiecewiseCost

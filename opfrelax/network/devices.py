@@ -1,0 +1,99 @@
+"""Loads and controllable devices.
+
+Powers are totals, shared equally between a component's elements: one from each of `phases` to
+`neutral` (wye), or one across two phases or three around three (delta). An OPF sets each element
+of a device on its own.
+"""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TypeAlias
+
+from opfrelax.network._frozen import Frozen
+from opfrelax.network.components import Connection, Nodes
+from opfrelax.network.costs import Cost
+from opfrelax.network.load_model import CONSTANT_POWER, LoadModel
+
+
+@dataclass(frozen=True, slots=True)
+class Connected(Frozen):
+    name: str
+    bus: str
+    _: KW_ONLY
+    phases: Nodes | None = None
+    connection: Connection = "wye"
+    neutral: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Load(Connected):
+    """Draws `kw` and `kvar` when `kv` is across each element (default: the bus's base)."""
+
+    kw: float
+    kvar: float = 0.0
+    _: KW_ONLY
+    kv: float | None = None
+    model: LoadModel = CONSTANT_POWER
+
+
+@dataclass(frozen=True, slots=True)
+class Capacitor(Connected):
+    """Gives up to `kvar` when `kv` is across each element. `setting` is the share now on."""
+
+    kvar: float
+    _: KW_ONLY
+    kv: float | None = None
+    setting: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Inverter(Connected):
+    """Gives `kw` and `kvar` now, and any power within `kva` on request.
+
+    Real power stays at `kw` unless it is `curtailable`, down to zero.
+    """
+
+    kva: float
+    kw: float = 0.0
+    _: KW_ONLY
+    kvar: float = 0.0
+    curtailable: bool = False
+    cost: Cost | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Generator(Connected):
+    """Gives `kw` and `kvar` now, and any power within its limits (and `kva`) on request.
+
+    With `vm_pu`, a power flow holds its bus at that voltage, whatever kvar that takes.
+    """
+
+    _: KW_ONLY
+    kw: float = 0.0
+    kvar: float = 0.0
+    kw_min: float | None = 0.0
+    kw_max: float | None = None
+    kvar_min: float | None = None
+    kvar_max: float | None = None
+    kva: float | None = None
+    vm_pu: float | None = None
+    cost: Cost | None = None
+    kvar_cost: Cost | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class FlexibleLoad(Connected):
+    """Draws from `kw_min` to `kw_max` at a constant power factor (negative: leading).
+
+    It draws `kw` now (default `kw_max`). `cost` is a function of the kW drawn, so a load that is
+    worth serving has a falling one.
+    """
+
+    kw_min: float
+    kw_max: float
+    _: KW_ONLY
+    power_factor: float = 1.0
+    kw: float | None = None
+    cost: Cost | None = None
+
+
+Device: TypeAlias = Capacitor | Inverter | Generator | FlexibleLoad

@@ -1,0 +1,99 @@
+"""What each field may hold, whichever component it is on. One rule a line."""
+
+import cmath
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+from opfrelax.network.components import Winding
+from opfrelax.network.costs import PiecewiseCost, PolynomialCost
+from opfrelax.network.load_model import LoadModel, LoadPiece
+
+Test: TypeAlias = Callable[[Any], bool]
+Rule: TypeAlias = tuple[Test, str]
+
+_LARGEST = 1e30  # products of a few such values still fit in a float
+MOST_NODES = 12
+
+
+def _real(v: Any) -> bool:
+    return type(v) in (float, int) and -_LARGEST < v < _LARGEST
+
+
+def _positive(v: Any) -> bool:
+    return _real(v) and v > 1 / _LARGEST
+
+
+def _number(v: Any) -> bool:
+    return _real(v) or (
+        type(v) is complex and cmath.isfinite(v) and _real(v.real) and _real(v.imag)
+    )
+
+
+def _each(test: Test, least: int = 0, most: float = math.inf) -> Test:
+    return lambda v: type(v) is tuple and least <= len(v) <= most and all(map(test, v))
+
+
+def _node(v: Any) -> bool:
+    return type(v) is int and 0 <= v < 2**20
+
+
+def _square(v: Any) -> bool:
+    return type(v) is tuple and _each(_each(_number, len(v), len(v)), 1)(v)
+
+
+_pair = _each(_real, 2, 2)
+_terms = _each(lambda term: _pair(term) and abs(term[1]) <= 20, most=8)
+
+
+def _cost(v: Any) -> bool:
+    if isinstance(v, PiecewiseCost):
+        return _each(_pair, 2)(v.points) and all(a[0] < b[0] for a, b in pairwise(v.points))
+    return isinstance(v, PolynomialCost) and _each(_real, most=10)(v.coefficients)
+
+
+def _piece(v: Any) -> bool:
+    if not (isinstance(v, LoadPiece) and _terms(v.p) and _terms(v.q) and _real(v.vmin)):
+        return False
+    return v.vmin >= 0 and (v.vmax is None or (_real(v.vmax) and v.vmax > v.vmin))
+
+
+def _load_model(v: Any) -> bool:
+    if not (isinstance(v, LoadModel) and _terms(v.p) and _terms(v.q)):
+        return False
+    if not _each(_piece, most=8)(v.pieces):
+        return False
+    pieces = sorted(v.pieces, key=lambda piece: piece.vmin)
+    return all(a.vmax is not None and a.vmax <= b.vmin for a, b in pairwise(pieces))
+
+
+def _tap_range(v: Any) -> bool:
+    return _each(_positive, 3, 3)(v) and v[0] < v[1] and type(v[2]) is int
+
+
+_RULES: dict[str, Rule] = {
+    "name bus from_bus to_bus": (lambda v: type(v) is str and v != "", "text that is not empty"),
+    "kv kva vm_pu vmax ratio tap max_amps max_kva": (_positive, "a positive number"),
+    "vmin": (lambda v: _real(v) and v >= 0, "a number that is not negative"),
+    "kw kvar kw_min kw_max kvar_min kvar_max": (_real, "a finite number"),
+    "va_deg shift_deg angle_min_deg angle_max_deg": (_real, "a finite number"),
+    "r_percent no_load_loss_percent magnetising_percent antifloat_ppm": (_real, "a finite number"),
+    "setting": (lambda v: _real(v) and 0 <= v <= 1, "from 0 to 1"),
+    "power_factor": (lambda v: _real(v) and 0 < abs(v) <= 1, "from -1 to 1, and not 0"),
+    "z_ohm y_siemens": (lambda v: _number(v) or _square(v), "a finite number or square matrix"),
+    "phases neutrals": (_each(_node, most=MOST_NODES), f"up to {MOST_NODES} node numbers"),
+    "nodes from_nodes to_nodes": (_each(_node, 1, MOST_NODES), f"1 to {MOST_NODES} node numbers"),
+    "neutral": (_node, "a node number"),
+    "connection": (lambda v: v in ("wye", "delta"), "'wye' or 'delta'"),
+    "adjustable closed curtailable forward": (lambda v: type(v) is bool, "True or False"),
+    "xy": (_pair, "two finite numbers"),
+    "phase_angles_deg": (_each(_real, 1), "finite numbers"),
+    "taps": (lambda v: _positive(v) or _each(_positive, 1)(v), "positive numbers"),
+    "x_percent": (lambda v: _real(v) or _each(_real, 1)(v), "finite numbers"),
+    "tap_range": (_tap_range, "(lowest tap, highest tap, number of steps)"),
+    "windings": (_each(lambda v: isinstance(v, Winding), 2, 8), "2 to 8 Windings"),
+    "cost kvar_cost": (_cost, "a PolynomialCost, or a PiecewiseCost whose powers rise"),
+    "model": (_load_model, "a LoadModel with finite terms and pieces that do not overlap"),
+}
+FIELD_RULES = {field: rule for fields, rule in _RULES.items() for field in fields.split()}

@@ -1,0 +1,66 @@
+"""The network: an immutable, validated collection of components."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self, TypeAlias
+
+from opfrelax.errors import InputError, ValidationError
+from opfrelax.network.components import Branch, Bus, Shunt, Source
+from opfrelax.network.devices import Device, Load
+from opfrelax.network.validation import GROUPS, find_faults
+
+Component: TypeAlias = Bus | Source | Branch | Shunt | Load | Device
+Kind: TypeAlias = Literal["single-phase", "multiphase", "dc"]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Network:
+    """A power network. Making one checks it, and a `ValidationError` lists all that is wrong.
+
+    A "single-phase" network is the equivalent of a balanced three-phase one: one node a bus,
+    line-to-line kV, three-phase kW. A "multiphase" one has a node for each conductor. `kind`
+    defaults to whichever the buses' phases suggest. `notes` say what a reader left out or assumed.
+    """
+
+    buses: Sequence[Bus]
+    sources: Sequence[Source]
+    branches: Sequence[Branch] = ()
+    shunts: Sequence[Shunt] = ()
+    loads: Sequence[Load] = ()
+    devices: Sequence[Device] = ()
+    name: str = "network"
+    kind: Kind = field(default=None)  # type: ignore[assignment]  # inferred below
+    base_mva: float = 1.0
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for group in (*GROUPS, "notes"):
+            object.__setattr__(self, group, tuple(getattr(self, group)))
+        if self.kind is None:
+            single = all(getattr(bus, "phases", (1,)) == (1,) for bus in self.buses)
+            object.__setattr__(self, "kind", "single-phase" if single else "multiphase")
+        if faults := find_faults(self):
+            raise ValidationError(faults)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{len(getattr(self, group))} {group}" for group in GROUPS)
+        return f"<Network {self.name!r}, {self.kind}: {counts}>"
+
+    def replace(self, **changes: Any) -> Self:
+        """A network with the given fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def add(self, *components: Component) -> Self:
+        """A network with `components` added, each to its own group."""
+        groups = {group: list(getattr(self, group)) for group in GROUPS}
+        for component in components:
+            groups[_group_of(component, GROUPS.items())].append(component)
+        return self.replace(**groups)
+
+
+def _group_of(component: object, groups: Iterable[tuple[str, Any]]) -> str:
+    for group, types in groups:
+        if isinstance(component, types):
+            return group
+    raise InputError(f"{component!r} is not a network component")

@@ -1,0 +1,183 @@
+"""Every passive component as one kind of linear element, in volts, amps and ohms.
+
+With V the voltages of its conductors and I its series currents, an element obeys
+
+    N V = Z I,    and draws    Nᴴ I + Y V    through its conductors.
+
+Unlike a primitive admittance this holds for zero impedance, and it gives losses and the voltage of
+an ungrounded winding without subtracting large numbers.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from opfrelax._arrays import Array, adjoint
+from opfrelax.network.components import (
+    Branch,
+    Bus,
+    Line,
+    Matrix,
+    Regulator,
+    Shunt,
+    Source,
+    Transformer,
+    TwoPort,
+)
+from opfrelax.network.wiring import coils, series_nodes
+
+Passive = Branch | Shunt | Source
+INTERNAL = -1  # the node number of the voltage behind a source's impedance
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """Elements of one shape, stacked. `members` are their places in the list that was stamped."""
+
+    members: list[int]
+    conductors: list[tuple[str, int]]  # (bus, node), element after element
+    end: Array  # for each conductor of one element: 0 at the from end, 1 at the to end, ...
+    n: Array
+    z: Array
+    y: Array
+
+    def primitive(self) -> Array:
+        """The primitive admittances. The impedances must not be zero."""
+        return self.y + adjoint(self.n) @ np.linalg.solve(self.z, self.n)  # type: ignore[no-any-return]
+
+
+def stamp(parts: Sequence[Passive], buses: Mapping[str, Bus], multiphase: bool) -> list[Stamps]:
+    groups: dict[tuple[Any, ...], tuple[list[int], list[tuple[str, int]]]] = defaultdict(
+        lambda: ([], [])
+    )
+    for index, part in enumerate(parts):
+        ends = _ends(part, buses)
+        members, conductors = groups[type(part), *map(len, ends)]
+        members.append(index)
+        for end in ends:
+            conductors += end
+    stamps = []
+    for (kind, *sizes), (members, conductors) in groups.items():
+        group: list[Any] = [parts[index] for index in members]
+        if issubclass(kind, Transformer):
+            matrices = _transformers(group, sizes[0] // 2, multiphase)
+        elif issubclass(kind, Source):
+            matrices = _sources(group, sizes[1])
+        elif issubclass(kind, Shunt | TwoPort):
+            matrices = _admittances(group, sum(sizes))
+        else:
+            matrices = _lines(group, sizes[0])
+        stamps.append(Stamps(members, conductors, np.repeat(range(len(sizes)), sizes), *matrices))
+    return stamps
+
+
+def _ends(part: Passive, buses: Mapping[str, Bus]) -> list[list[tuple[str, int]]]:
+    if isinstance(part, Transformer):
+        return [
+            [(w.bus, node) for coil in coils(w, buses[w.bus]) for node in coil]
+            for w in part.windings
+        ]
+    if isinstance(part, Source):
+        phases = part.phases or buses[part.bus].phases
+        return [[(part.name, INTERNAL)], [(part.bus, node) for node in phases]]
+    if isinstance(part, Shunt):
+        return [[(part.bus, node) for node in part.nodes or buses[part.bus].phases]]
+    start, end = series_nodes(part, buses)
+    return [[(part.from_bus, node) for node in start], [(part.to_bus, node) for node in end]]
+
+
+def _stack(matrices: list[Matrix], size: int) -> Array:
+    full = np.array([isinstance(m, tuple) for m in matrices])
+    stack = np.empty((len(matrices), size, size), dtype=complex)
+    stack[full] = np.reshape([m for m in matrices if isinstance(m, tuple)], (-1, size, size))
+    scalars = [m for m in matrices if not isinstance(m, tuple)]
+    stack[~full] = np.reshape(scalars, (-1, 1, 1)) * np.eye(size)
+    return stack
+
+
+def _lines(group: list[Any], size: int) -> tuple[Array, Array, Array]:
+    """Lines, switches and ideal regulators: gain·V_from − V_to = Z I."""
+    count = len(group)
+    gain = np.ones((count, size), dtype=complex)
+    z = charging = np.zeros((count, size, size), dtype=complex)
+    if isinstance(group[0], Line):
+        ratio, shift = np.array([(line.ratio, line.shift_deg) for line in group]).T
+        gain /= (ratio * np.exp(1j * np.radians(shift)))[:, None]
+        z = _stack([line.z_ohm for line in group], size)
+        charging = _stack([line.y_siemens for line in group], size) / 2
+    elif isinstance(group[0], Regulator):
+        gain *= [np.broadcast_to(regulator.taps, size) for regulator in group]
+    eye = np.broadcast_to(np.eye(size), z.shape)
+    y = np.zeros((count, 2 * size, 2 * size), dtype=complex)
+    y[:, :size, :size] = charging * abs(gain[:, :1, None]) ** 2
+    y[:, size:, size:] = charging
+    return np.concatenate([gain[:, :, None] * eye, -eye], axis=2), z, y
+
+
+def _admittances(group: list[Any], size: int) -> tuple[Array, Array, Array]:
+    y = _stack([part.y_siemens for part in group], size)
+    return np.zeros((len(group), 0, size), complex), np.zeros((len(group), 0, 0), complex), y
+
+
+def _sources(group: list[Source], size: int) -> tuple[Array, Array, Array]:
+    """A line from one internal node, whose voltage is the source's magnitude, to each phase."""
+    n = np.zeros((len(group), size, size + 1), dtype=complex)
+    for row, source in zip(n, group, strict=True):
+        angles = source.phase_angles_deg or (0.0, -120.0, 120.0)[:size]
+        row[:, 0] = np.exp(1j * np.radians(source.va_deg + np.array(angles)))
+        row[:, 1:] = -np.eye(size)
+    z = _stack([source.z_ohm for source in group], size)
+    return n, z, np.zeros((len(group), size + 1, size + 1), dtype=complex)
+
+
+def _transformers(group: list[Transformer], phases: int, multiphase: bool) -> tuple[Array, ...]:
+    # Feeders repeat a few designs thousands of times, so each design is worked out once.
+    matrices = [
+        _transformer(
+            phases,
+            tuple([(w.kv, w.connection == "wye", w.r_percent, w.tap) for w in t.windings]),
+            t.kva,
+            t.x_percent,
+            complex(t.no_load_loss_percent, -t.magnetising_percent),
+            t.antifloat_ppm * multiphase,
+        )
+        for t in group
+    ]
+    return tuple(np.array(stack) for stack in zip(*matrices, strict=True))
+
+
+@lru_cache(maxsize=1024)
+def _transformer(
+    phases: int,
+    windings: tuple[tuple[float, bool, float, float], ...],
+    kva: float,
+    x_percent: float | tuple[float, ...],
+    core_percent: complex,
+    antifloat_ppm: float,
+) -> tuple[Array, Array, Array]:
+    """Conductors run winding by winding, coil by coil, start then end."""
+    kv, wye, r_percent, tap = (np.array(column) for column in zip(*windings, strict=True))
+    count, va = len(windings), 1e3 * kva / phases
+    volts = 1e3 * kv / np.where(wye & (phases > 1), np.sqrt(3), 1)
+    # Each coil's voltage, referred to the first winding.
+    coil = np.kron(np.diag(volts[0] / (volts * tap)), np.kron(np.eye(phases), [1.0, -1.0]))
+    leakage = np.hstack([np.ones((count - 1, 1)), -np.eye(count - 1)])
+    n = np.kron(leakage, np.eye(phases)) @ coil
+
+    short_circuit = np.zeros((count, count), dtype=complex)
+    for (a, b), x in zip(combinations(range(count), 2), np.atleast_1d(x_percent), strict=True):
+        short_circuit[a, b] = short_circuit[b, a] = (r_percent[a] + r_percent[b] + 1j * x) / 100
+    from_first = short_circuit[0, 1:]
+    z_pu = (from_first[:, None] + from_first[None, :] - short_circuit[1:, 1:]) / 2
+    z_base = volts[0] ** 2 / va
+
+    second = coil[phases : 2 * phases]
+    y = core_percent / 100 / z_base * second.T @ second
+    antifloat = np.repeat(-0.5e-6j * antifloat_ppm * va / volts**2, 2 * phases).reshape(count, -1)
+    antifloat[wye, -1] *= 2  # OpenDSS gives a wye winding's neutral one more share
+    return n + 0j, np.kron(z_pu * z_base, np.eye(phases)), y + np.diag(antifloat.ravel())

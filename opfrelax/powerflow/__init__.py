@@ -1,0 +1,1 @@
+"""Exact and linear power flow."""

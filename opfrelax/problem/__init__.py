@@ -1,0 +1,1 @@
+"""The OPF as quadratic forms, shared by the relaxations and the local solvers."""

@@ -1,0 +1,1 @@
+"""Convex relaxations, one formulation a file."""
