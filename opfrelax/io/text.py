@@ -41,7 +41,7 @@ def decode(data: bytes) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(
-                f"not valid {encoding.upper()} at byte {error.start}: the file is damaged or cut off"
+                f"not valid {encoding.upper()} at byte {error.start}: it is damaged or cut off"
             ) from None
         text = data.decode("latin-1").translate(_WINDOWS_1252)
     if "\0" in text:

@@ -1,0 +1,157 @@
+"""Takes the tables out of a case file's variables, checks them, and keeps what is in service."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.errors import InputError
+from opfrelax.io.matpower import columns
+from opfrelax.io.matpower.table import Table, bus_names, note_on
+from opfrelax.io.matpower.unsupported import refuse_capability_curves, refuse_extensions
+from opfrelax.io.matpower.values import Struct, Value, is_empty
+
+_READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost"}
+_LABELS = {"areas", "bus_name", "gentype", "genfuel"}
+_VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
+_LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4}
+_LARGEST_BUS_NUMBER = 2**53
+
+
+@dataclass(frozen=True)
+class Case:
+    """The rows in service. Each cost table, if there is one, has a row for each of `gen`."""
+
+    base_mva: float
+    bus: Table
+    gen: Table
+    branch: Table
+    real_cost: Table | None
+    reactive_cost: Table | None
+    notes: list[str]
+
+    def bus_places(self, numbers: Array) -> Array:
+        order = np.argsort(self.bus["BUS_I"])
+        return order[np.searchsorted(self.bus["BUS_I"], numbers, sorter=order)]
+
+
+def extract_case(variables: Struct, outputs: Sequence[str]) -> Case:
+    fields = _case_fields(variables, outputs)
+    refuse_extensions(fields)
+    notes: list[str] = []
+    note_on(notes, "field", sorted(fields.keys() - _READ - _LABELS), "not used")
+    bus, gen, branch = _network_tables(fields, notes)
+    _check_numbering(bus, gen, branch)
+    live_bus, live_gen, live_branch = _in_service(bus, gen, branch, notes)
+    refuse_capability_curves(gen.where(live_gen))
+    return Case(
+        _base_mva(fields),
+        bus.where(live_bus),
+        gen.where(live_gen),
+        branch.where(live_branch),
+        *_cost_tables(fields, live_gen),
+        notes,
+    )
+
+
+def _case_fields(variables: Struct, outputs: Sequence[str]) -> Struct:
+    if len(outputs) > 1:
+        roles = zip(_VERSION_1_OUTPUTS, outputs, strict=False)
+        return {"version": "1"} | {role: variables[n] for role, n in roles if n in variables}
+    structs = [name for name, v in variables.items() if isinstance(v, dict) and "bus" in v]
+    name = outputs[0] if outputs else structs[0] if len(structs) == 1 else "mpc"
+    fields = variables.get(name)
+    if not isinstance(fields, dict):
+        raise InputError(f"not a MATPOWER case: it defines no struct {name!r}")
+    return fields
+
+
+def _numbers(fields: Struct, name: str) -> Array:
+    if name not in fields:
+        raise InputError(f"the case has no {name!r}; the file may be cut off")
+    value = fields[name]
+    if not isinstance(value, np.ndarray):
+        raise InputError(f"{name!r} must hold numbers")
+    return value.astype(float, copy=False)
+
+
+def _base_mva(fields: Struct) -> float:
+    value = _numbers(fields, "baseMVA")
+    if value.size != 1 or not 0 < value.item() < np.inf:
+        raise InputError("baseMVA must be one positive number")
+    return float(value.item())
+
+
+def _table(fields: Struct, name: str, names: Mapping[str, int], width: int | None = None) -> Table:
+    cells, least = _numbers(fields, name), _LEAST_COLUMNS[name]
+    if cells.size == 0:
+        cells = np.zeros((0, least))
+    if cells.shape[1] < least:
+        raise InputError(f"{name} has {cells.shape[1]} columns; it needs at least {least}")
+    return Table(name, names, cells[:, :width], np.arange(1, len(cells) + 1))
+
+
+def _network_tables(fields: Struct, notes: list[str]) -> tuple[Table, Table, Table]:
+    bus = _table(fields, "bus", columns.BUS)
+    gen = _table(fields, "gen", columns.GEN)
+    branch = _table(fields, "branch", columns.BRANCH)
+    guess = "2" if gen.cells.shape[1] >= columns.GEN["APF"] else "1"  # as loadcase guesses
+    if _version(fields.get("version", guess)) == "2":
+        return bus, gen, branch
+    # Version 1 keeps results where version 2 has capability curves and angle limits.
+    if "version" not in fields and branch.cells.shape[1] > _LEAST_COLUMNS["branch"]:
+        notes.append("no version is given: read as version 1, which has no angle limits")
+    gen = _table(fields, "gen", columns.GEN, _LEAST_COLUMNS["gen"])
+    return bus, gen, _table(fields, "branch", columns.BRANCH, _LEAST_COLUMNS["branch"])
+
+
+def _version(value: Value) -> str:
+    text = f"{value.item():g}" if isinstance(value, np.ndarray) and value.size == 1 else value
+    if not isinstance(text, str) or text not in ("1", "2"):
+        raise InputError("the case's version must be '1' or '2'")
+    return text
+
+
+def _check_numbering(bus: Table, gen: Table, branch: Table) -> None:
+    numbers = bus["BUS_I"]
+    whole = (numbers % 1 == 0) & (numbers >= 0) & (numbers < _LARGEST_BUS_NUMBER)
+    bus.require(whole, "BUS_I", "must be a whole number that is not negative")
+    is_first = np.zeros(len(bus), bool)
+    is_first[np.unique(numbers, return_index=True)[1]] = True
+    bus.require(is_first, "BUS_I", "an earlier row has the same number")
+    bus.require(np.isin(bus["BUS_TYPE"], (1, 2, 3, 4)), "BUS_TYPE", "must be 1, 2, 3 or 4")
+    for table, column in ((gen, "GEN_BUS"), (branch, "F_BUS"), (branch, "T_BUS")):
+        table.require(np.isin(table[column], numbers), column, "there is no such bus")
+    # MATPOWER multiplies a branch's admittance by its status.
+    branch.require(np.isin(branch["BR_STATUS"], (0, 1)), "BR_STATUS", "must be 0 or 1")
+
+
+def _in_service(
+    bus: Table, gen: Table, branch: Table, notes: list[str]
+) -> tuple[Array, Array, Array]:
+    isolated = bus["BUS_TYPE"] == columns.BUS_TYPES["NONE"]
+    numbers = bus["BUS_I"][isolated]
+    gen_on, branch_on = gen["GEN_STATUS"] > 0, branch["BR_STATUS"] == 1
+    gen_cut = np.isin(gen["GEN_BUS"], numbers)
+    branch_cut = np.isin(branch["F_BUS"], numbers) | np.isin(branch["T_BUS"], numbers)
+    load = bus.where(isolated)["PD"].sum()
+    note_on(
+        notes, "bus", bus_names(numbers), f"isolated (type 4), left out with {load:g} MW of load"
+    )
+    note_on(notes, "gen row", gen.rows[gen_on & gen_cut], "at an isolated bus, left out")
+    note_on(
+        notes, "branch row", branch.rows[branch_on & branch_cut], "at an isolated bus, left out"
+    )
+    return ~isolated, gen_on & ~gen_cut, branch_on & ~branch_cut
+
+
+def _cost_tables(fields: Struct, live: Array) -> tuple[Table | None, Table | None]:
+    if is_empty(fields.get("gencost", "")):
+        return None, None
+    table, count, places = _table(fields, "gencost", columns.COST), len(live), np.flatnonzero(live)
+    if len(table) not in (count, 2 * count):
+        raise InputError(
+            f"gencost has {len(table)} rows; {count} generators call for {count} or {2 * count}"
+        )
+    return table.where(places), table.where(places + count) if len(table) > count else None

@@ -1,0 +1,101 @@
+"""The tree of a parsed case file. Repetition is kept flat, so only brackets make it deep."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from opfrelax._arrays import Array
+
+
+@dataclass(slots=True)
+class Constant:
+    value: Array | str
+
+
+@dataclass(slots=True)
+class Reference:
+    """`mpc.bus(1, :)` or `sqrt(3)`: which of the two it is shows only when it runs."""
+
+    path: list[str]
+    arguments: list[Expression] | None
+
+
+@dataclass(slots=True)
+class Colon:
+    """The subscript `:`."""
+
+
+@dataclass(slots=True)
+class End:
+    """`end` in a subscript."""
+
+
+@dataclass(slots=True)
+class Unary:
+    operators: list[str]  # in the order they apply
+    operand: Expression
+
+
+@dataclass(slots=True)
+class Chain:
+    """Binary operators of one precedence, applied from the left."""
+
+    first: Expression
+    rest: list[tuple[str, Expression]]
+
+
+@dataclass(slots=True)
+class Range:
+    bounds: list[Expression]  # start, stop; or start, step, stop
+
+
+@dataclass(slots=True)
+class Brackets:
+    """A matrix or a cell array. Each row comes with its line."""
+
+    rows: list[tuple[int, list[Expression]]]
+    is_cell: bool
+
+
+Expression: TypeAlias = Constant | Reference | Colon | End | Unary | Chain | Range | Brackets
+
+
+@dataclass(slots=True)
+class Assign:
+    line: int
+    target: Reference
+    value: Expression
+
+
+@dataclass(slots=True)
+class NameColumns:
+    """`[PQ, PV, ...] = idx_bus`. A name of "~" is left out."""
+
+    line: int
+    names: list[str]
+    function: str
+
+
+@dataclass(slots=True)
+class Command:
+    """`define_constants` or `return`."""
+
+    line: int
+    name: str
+
+
+@dataclass(slots=True)
+class If:
+    """Each branch is (line, condition, body); `else` has no condition."""
+
+    branches: list[tuple[int, Expression | None, list[Statement]]]
+
+
+Statement: TypeAlias = Assign | NameColumns | Command | If
+
+
+@dataclass(slots=True)
+class Program:
+    outputs: list[str]  # empty for a script
+    body: list[Statement]
