@@ -1,0 +1,210 @@
+"""A private OpenDSS engine, which lives for one read.
+
+This goes through OpenDSSDirect.py's low-level library. Its wrapped contexts are never freed, and
+its getters leave out many properties or round them to text.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from opendssdirect import dss
+
+from opfrelax._arrays import Array
+from opfrelax.errors import InputError
+
+_FFI, _LIB = dss.dss_ffi, dss._api_util.lib_unpatched
+_PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowForms", "AllowDOScmd")
+_LOCK = threading.RLock()  # the permissions belong to the process, not to a context
+
+
+class EngineError(InputError):
+    def __init__(self, number: int, message: str) -> None:
+        super().__init__(" ".join(message.split()))
+        self.number = number
+
+
+@contextmanager
+def private_engine() -> Iterator["Engine"]:
+    """A new context that cannot change directory or start programs."""
+    with _LOCK:
+        allowed = {name: getattr(_LIB, f"DSS_Get_{name}")() for name in _PERMISSIONS}
+        for name in allowed:
+            getattr(_LIB, f"DSS_Set_{name}")(False)
+        context = _LIB.ctx_New()
+        try:
+            yield Engine(context)
+        finally:
+            _LIB.ctx_Dispose(context)
+            for name, value in allowed.items():
+                getattr(_LIB, f"DSS_Set_{name}")(value)
+
+
+class Engine:
+    """Methods take the names of functions in the DSS C-API."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+        self._error = _LIB.ctx_Error_Get_NumberPtr(context)
+        self._elements: dict[str, list[Element]] = {}
+
+    def call(self, function: str, *args: Any) -> Any:
+        result = getattr(_LIB, f"ctx_{function}")(self._context, *args)
+        if number := self._error[0]:
+            self._error[0] = 0
+            raise EngineError(number, _text(_LIB.ctx_Error_Get_Description(self._context)))
+        return result
+
+    def run(self, command: str) -> None:
+        self.call("Text_Set_Command", command.encode())
+
+    def work_in(self, folder: Path) -> None:
+        self.call("DSS_Set_DataPath", bytes(folder))
+
+    def text(self, function: str, *args: Any) -> str:
+        return _text(self.call(function, *args))
+
+    def texts(self, function: str) -> list[str]:
+        return _texts(lambda *result: self.call(function, *result))
+
+    def floats(self, function: str) -> list[float]:
+        return _floats(lambda *result: self.call(function, *result))
+
+    @cached_property
+    def classes(self) -> list[str]:
+        return [name.lower() for name in self.texts("DSS_Get_Classes")]
+
+    def elements(self, kind: str) -> list["Element"]:
+        """The enabled circuit elements of one class. Only for use once the script has ended."""
+        if kind not in self._elements:
+            index = self.classes.index(kind) + 1
+            handles = _LIB.Obj_GetListPointer(self._context, index)
+            count = _LIB.Obj_GetCount(self._context, index)
+            every = (Element(kind, handles[k]) for k in range(count))
+            self._elements[kind] = [element for element in every if element.integer("enabled")]
+        return self._elements[kind]
+
+    def carries_power(self, kind: str) -> bool:
+        self.call("DSS_SetActiveClass", kind.encode())
+        return self.text("ActiveClass_Get_ActiveClassParent") in ("TPDClass", "TPCClass")
+
+
+class Element:
+    """A circuit element. Properties go by their lower-case OpenDSS names."""
+
+    def __init__(self, kind: str, handle: Any) -> None:
+        self.kind = kind
+        self._handle = handle
+        self._index = properties(kind)
+
+    def number(self, name: str) -> float:
+        return float(_LIB.Obj_GetFloat64(self._handle, self._index[name]))
+
+    def integer(self, name: str) -> int:
+        return int(_LIB.Obj_GetInt32(self._handle, self._index[name]))
+
+    def numbers(self, name: str) -> list[float]:
+        return _floats(_LIB.Obj_GetFloat64Array, self._handle, self._index[name])
+
+    def integers(self, name: str) -> list[int]:
+        return _integers(_LIB.Obj_GetInt32Array, self._handle, self._index[name])
+
+    def linked(self, name: str) -> str:
+        """The full name of the object that a property refers to."""
+        return _full_name(_LIB.Obj_GetObject(self._handle, self._index[name]))
+
+    def select_winding(self, winding: int) -> None:
+        _LIB.Obj_SetInt32(self._handle, self._index["wdg"], winding, 0)
+
+    @property
+    def name(self) -> str:
+        return _full_name(self._handle)
+
+    @property
+    def phases(self) -> int:
+        return int(_LIB.Alt_CE_Get_NumPhases(self._handle))
+
+    @cached_property
+    def terminals(self) -> list[tuple[str, tuple[int, ...]]]:
+        """For each terminal, its bus and the node of each conductor."""
+        buses = _texts(_LIB.Alt_CE_Get_BusNames, self._handle)
+        nodes = _integers(_LIB.Alt_CE_Get_NodeOrder, self._handle)
+        size = len(nodes) // len(buses)
+        return [
+            (bus.partition(".")[0].lower(), tuple(nodes[k * size : (k + 1) * size]))
+            for k, bus in enumerate(buses)
+        ]
+
+    def is_open(self, terminal: int, conductor: int) -> bool:
+        return bool(_LIB.Alt_CE_IsOpen(self._handle, terminal + 1, conductor + 1))
+
+    def admittance(self) -> Array:
+        """The primitive admittance over every conductor of every terminal, in siemens."""
+        y = self._phasors(_LIB.Alt_CE_Get_YPrim)
+        size = round(len(y) ** 0.5)
+        return y.reshape(size, size).T
+
+    def volts(self) -> Array:
+        return self._phasors(_LIB.Alt_CE_Get_Voltages)
+
+    def amps(self) -> Array:
+        """The solved current into each conductor."""
+        return self._phasors(_LIB.Alt_CE_Get_Currents)
+
+    def _phasors(self, function: Any) -> Array:
+        return np.array(_floats(function, self._handle)).view(complex)
+
+
+@cache
+def properties(kind: str) -> dict[str, int]:
+    """A class's property names, in order, with their indices."""
+    with private_engine() as engine:
+        engine.run("new circuit.names")
+        handle = _LIB.Obj_New(engine._context, engine.classes.index(kind) + 1, b"x", True, True)
+        _LIB.Obj_Activate(handle, True)
+        names = engine.texts("DSSElement_Get_AllPropertyNames")
+    return {name.lower(): index for index, name in enumerate(names, 1)}
+
+
+@cache
+def keywords(kind: str) -> list[str]:
+    """The name of every "Command" or "Option", in the order that settles abbreviations."""
+    with private_engine() as engine:
+        count = engine.call(f"DSS_Executive_Get_Num{kind}s")
+        return [engine.text(f"DSS_Executive_Get_{kind}", k + 1).lower() for k in range(count)]
+
+
+def _full_name(handle: Any) -> str:
+    return f"{_text(_LIB.Obj_GetClassName(handle))}.{_text(_LIB.Obj_GetName(handle))}".lower()
+
+
+def _text(pointer: Any) -> str:
+    return str(_FFI.string(pointer).decode(errors="replace")) if pointer else ""
+
+
+def _floats(function: Any, *args: Any) -> list[float]:
+    data, size = _FFI.new("double**"), _FFI.new("int32_t[4]")
+    function(data, size, *args)
+    values: list[float] = _FFI.unpack(data[0], size[0]) if size[0] else []
+    _LIB.DSS_Dispose_PDouble(data)
+    return values
+
+
+def _integers(function: Any, *args: Any) -> list[int]:
+    data, size = _FFI.new("int32_t**"), _FFI.new("int32_t[4]")
+    function(data, size, *args)
+    values: list[int] = _FFI.unpack(data[0], size[0]) if size[0] else []
+    _LIB.DSS_Dispose_PInteger(data)
+    return values
+
+
+def _texts(function: Any, *args: Any) -> list[str]:
+    data, size = _FFI.new("char***"), _FFI.new("int32_t[4]")
+    function(data, size, *args)
+    values = [_text(data[0][k]) for k in range(size[0])]
+    _LIB.DSS_Dispose_PPAnsiChar(data, size[1])
+    return values

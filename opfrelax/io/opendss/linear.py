@@ -1,0 +1,128 @@
+"""Lines, reactors and any other linear element, from the engine's primitive admittance."""
+
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.errors import InputError
+from opfrelax.io.opendss.engine import Element
+from opfrelax.network.components import Branch, Line, Shunt, Switch, TwoPort
+
+Node: TypeAlias = tuple[str, int]
+
+# The engine leaves 1e-12 S on an open conductor, and a switch has under 1e-9 S of charging.
+NEGLIGIBLE_SIEMENS = 2e-9
+_ROUNDING = 1e-15
+
+
+def series_parts(element: Element) -> Iterator[Branch | Shunt]:
+    """A `Line` wherever one is exact, and otherwise the element's bare admittance."""
+    if len(element.terminals) != 2:
+        yield from admittance_parts(element)
+        return
+    (start, from_nodes), (end, to_nodes) = element.terminals
+    size, y = len(from_nodes), element.admittance()
+    if start == end and element.kind != "line":
+        yield from admittance_parts(element)
+        return
+    # A bus of nothing but ground does not exist.
+    start, end = (start if any(from_nodes) else end), (end if any(to_nodes) else start)
+    closed = [k for k in range(size) if not (element.is_open(0, k) or element.is_open(1, k))]
+    if (start, from_nodes) == (end, to_nodes):
+        yield from admittance_parts(element)
+    elif not closed:
+        yield Switch(
+            element.name, start, end, from_nodes=from_nodes, to_nodes=to_nodes, closed=False
+        )
+        yield from _end_shunts(element)
+    elif pi_section := _pi_section(y, closed):
+        yield Line(
+            element.name,
+            start,
+            end,
+            pi_section[0].tolist(),
+            y_siemens=pi_section[1].tolist() if pi_section[1].any() else 0j,
+            from_nodes=[from_nodes[k] for k in closed],
+            to_nodes=[to_nodes[k] for k in closed],
+        )
+    else:
+        yield from admittance_parts(element)
+
+
+def admittance_parts(element: Element) -> Iterator[TwoPort | Shunt]:
+    """The exact fallback: a `Shunt` on one bus, a `TwoPort` between two."""
+    nodes, y = _connected_admittance(element)
+    buses = list(dict.fromkeys(bus for bus, _ in nodes))
+    on = [[node for bus, node in nodes if bus == name] for name in buses]
+    if len(buses) > 2:
+        raise InputError(
+            f"{element.name} joins {len(buses)} buses, which only an ordinary transformer can do: "
+            "one without Rneut or open conductors"
+        )
+    if len(buses) == 2:
+        yield TwoPort(
+            element.name, buses[0], buses[1], y.tolist(), from_nodes=on[0], to_nodes=on[1]
+        )
+    elif buses:
+        yield Shunt(element.name, buses[0], y.tolist(), nodes=on[0])
+
+
+def conductors(element: Element) -> list[Node]:
+    return [(bus, node) for bus, nodes in element.terminals for node in nodes]
+
+
+def on_nodes(y: Array, given: Sequence[Node], nodes: Sequence[Node]) -> Array:
+    """An admittance over the `given` conductors, summed onto `nodes`. Any others are grounded."""
+    incidence = np.array([[conductor == node for node in nodes] for conductor in given], float)
+    return np.asarray(incidence.T @ y @ incidence)
+
+
+def live_nodes(element: Element) -> list[Node]:
+    """Each node once, bus by bus."""
+    buses = [bus for bus, _ in element.terminals]
+    nodes = dict.fromkeys(conductor for conductor in conductors(element) if conductor[1])
+    return sorted(nodes, key=lambda node: buses.index(node[0]))
+
+
+def _connected_admittance(element: Element) -> tuple[list[Node], Array]:
+    nodes = live_nodes(element)
+    y = on_nodes(element.admittance(), conductors(element), nodes)
+    used = np.flatnonzero(abs(y).max(axis=0, initial=0) > NEGLIGIBLE_SIEMENS)
+    return [nodes[k] for k in used], y[np.ix_(used, used)]
+
+
+def _end_shunts(element: Element) -> Iterator[Shunt]:
+    """The charging of an open line, at whichever end is still connected."""
+    if np.abs(element.admittance()).max() <= NEGLIGIBLE_SIEMENS:
+        return
+    nodes, y = _connected_admittance(element)
+    buses = list(dict.fromkeys(bus for bus, _ in nodes))
+    for name in buses:
+        here = [k for k, (bus, _) in enumerate(nodes) if bus == name]
+        label = element.name if len(buses) == 1 else f"{element.name}.{name}"
+        yield Shunt(label, name, y[np.ix_(here, here)].tolist(), nodes=[nodes[k][1] for k in here])
+
+
+def _pi_section(y: Array, closed: list[int]) -> tuple[Array, Array] | None:
+    """The impedance and charging of the closed conductors, if nothing else draws current."""
+    size = len(closed)
+    if 2 * size < len(y):
+        kept = [*closed, *(k + len(y) // 2 for k in closed)]
+        if abs(np.delete(y, kept, axis=0)).max() > NEGLIGIBLE_SIEMENS:
+            return None
+        y = y[np.ix_(kept, kept)]
+    series = -y[:size, size:]
+    try:
+        z = np.linalg.inv(series)
+    except np.linalg.LinAlgError:
+        return None
+    return _denoised(z, z), _denoised(2 * (y[:size, :size] - series), series)
+
+
+def _denoised(matrix: Array, source: Array) -> Array:
+    """Zeroes what is only the rounding error of `source`, lest a line seem to generate power."""
+    parts = np.ascontiguousarray(matrix).view(float)
+    parts[abs(parts) < 4 * _ROUNDING * abs(source).max()] = 0
+    return parts.view(complex)

@@ -1,0 +1,85 @@
+"""From a master file to a network: run the script, solve a snapshot, convert each element."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from opfrelax.errors import InputError
+from opfrelax.io.opendss.buses import read_buses
+from opfrelax.io.opendss.devices import capacitor_parts, generator_parts
+from opfrelax.io.opendss.engine import Engine, private_engine
+from opfrelax.io.opendss.linear import admittance_parts, series_parts
+from opfrelax.io.opendss.loads import loads
+from opfrelax.io.opendss.script import Script
+from opfrelax.io.opendss.snapshot import solve_snapshot
+from opfrelax.io.opendss.sources import source
+from opfrelax.io.opendss.transformers import transformer_parts
+from opfrelax.network.components import Branch, Bus, Shunt
+from opfrelax.network.devices import Device
+from opfrelax.network.model import Network
+
+_SERIES = ("line", "reactor", "fault")
+_GENERATORS = ("pvsystem", "generator", "storage")
+_MODELLED = ("vsource", "transformer", "autotrans", "capacitor", "load", *_SERIES, *_GENERATORS)
+_MOST_NAMED = 10
+
+
+def read_master(path: Path) -> Network:
+    with TemporaryDirectory(prefix="opfrelax-") as scratch, private_engine() as engine:
+        script = Script(engine, Path(scratch))
+        script.run(path.parent.resolve() / path.name)
+        _check_circuit(engine)
+        return _network(engine, script.notes)
+
+
+def _check_circuit(engine: Engine) -> None:
+    if not engine.call("DSS_Get_NumCircuits"):
+        raise InputError("no circuit is defined; give the master file, which has 'New Circuit'")
+    if not engine.elements("vsource"):
+        raise InputError("every Vsource is disabled")
+    if engine.call("Settings_Get_CktModel"):
+        raise InputError("a positive-sequence circuit is not read; give the multiphase model")
+    others = [k for k in engine.classes if k not in _MODELLED and engine.carries_power(k)]
+    if names := [element.name for kind in others for element in engine.elements(kind)]:
+        more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+        raise InputError(
+            f"these elements carry power but are not modelled: {', '.join(names[:_MOST_NAMED])}"
+            f"{more}; disable them to read the rest"
+        )
+
+
+def _network(engine: Engine, notes: list[str]) -> Network:
+    tolerance = solve_snapshot(engine, notes)
+    frequency = engine.call("Solution_Get_Frequency")
+    buses = read_buses(engine, [e for kind in _MODELLED for e in engine.elements(kind)], notes)
+    sources = [source(element, buses, frequency) for element in engine.elements("vsource")]
+    parts = list(_parts(engine, buses, frequency, tolerance))
+    return Network(
+        name=engine.text("Circuit_Get_Name"),
+        kind="multiphase",
+        buses=list(buses.values()),
+        sources=sources,
+        branches=[part for part in parts if isinstance(part, Branch)],
+        shunts=[part for part in parts if isinstance(part, Shunt)],
+        loads=list(loads(engine, buses, tolerance)),
+        devices=[part for part in parts if isinstance(part, Device)],
+        notes=notes,
+    )
+
+
+def _parts(
+    engine: Engine, buses: Mapping[str, Bus], frequency: float, tolerance: float | None
+) -> Iterator[Any]:
+    yield from transformer_parts(engine)
+    for element in engine.elements("autotrans"):
+        yield from admittance_parts(element)
+    for kind in _SERIES:
+        for element in engine.elements(kind):
+            yield from series_parts(element)
+    for element in engine.elements("capacitor"):
+        yield from capacitor_parts(element, buses, frequency)
+    for kind in _GENERATORS:
+        for element in engine.elements(kind):
+            assert tolerance is not None  # without a solution, generators are refused
+            yield from generator_parts(element, buses, tolerance)

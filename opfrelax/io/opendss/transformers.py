@@ -1,0 +1,117 @@
+"""Transformers: typed where that reproduces the engine's admittance, and bare otherwise."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from opfrelax.io.opendss.engine import Element, Engine
+from opfrelax.io.opendss.linear import admittance_parts, conductors, live_nodes, on_nodes
+from opfrelax.network.components import Branch, Bus, Shunt, Transformer, Winding
+from opfrelax.network.stamps import stamp
+
+_TOLERANCE = 1e-11  # relative; fine enough to see a regulator's anti-float admittance
+
+
+def transformer_parts(engine: Engine) -> Iterator[Branch | Shunt]:
+    regulated = {
+        control.linked("transformer"): control.integer("tapwinding")
+        for control in engine.elements("regcontrol")
+    }
+    # Feeders repeat a few designs thousands of times, so each is checked once.
+    directions: dict[Any, bool | None] = {}
+    for element in engine.elements("transformer"):
+        nameplate = _nameplate(element)
+        typed = _transformer(element, nameplate)
+        design = (*nameplate.values(), _wiring(element), element.admittance().tobytes())
+        if design not in directions:
+            directions[design] = _delta_direction(typed, element)
+        if directions[design] is None:
+            yield from admittance_parts(element)
+            continue
+        if directions[design]:
+            typed = _forward(typed)
+        if regulated.get(typed.name) == 2:
+            typed = replace(typed, tap_range=_tap_range(element))
+        yield typed
+
+
+def _nameplate(element: Element) -> dict[str, Any]:
+    arrays = {name: element.numbers(name) for name in ("kvs", "kvas", "taps", "%rs", "xscarray")}
+    return {
+        **{name: tuple(values) for name, values in arrays.items()},
+        **{name: element.number(name) for name in ("%noloadloss", "%imag", "ppm_antifloat")},
+        "conns": tuple(element.integers("conns")),
+    }
+
+
+def _wiring(element: Element) -> tuple[Any, ...]:
+    buses = [bus for bus, _ in element.terminals]
+    return tuple([(buses.index(bus), nodes) for bus, nodes in element.terminals])
+
+
+def _transformer(element: Element, nameplate: dict[str, Any]) -> Transformer:
+    columns = [nameplate[name] for name in ("conns", "kvs", "%rs", "taps")]
+    windings = [
+        Winding(
+            bus,
+            kv,
+            nodes=nodes if delta and len(nodes) == 2 else nodes[:-1],
+            connection="delta" if delta else "wye",
+            neutral=0 if delta else nodes[-1],
+            r_percent=r_percent,
+            tap=tap,
+        )
+        for (bus, nodes), delta, kv, r_percent, tap in zip(element.terminals, *columns, strict=True)
+    ]
+    reactances = nameplate["xscarray"]
+    return Transformer(
+        element.name,
+        windings,
+        nameplate["kvas"][0],
+        reactances[0] if len(reactances) == 1 else reactances,
+        no_load_loss_percent=nameplate["%noloadloss"],
+        magnetising_percent=nameplate["%imag"],
+        antifloat_ppm=nameplate["ppm_antifloat"],
+    )
+
+
+def _forward(typed: Transformer) -> Transformer:
+    turned = [replace(w, forward=w.connection == "delta") for w in typed.windings]
+    return replace(typed, windings=turned)
+
+
+def _delta_direction(typed: Transformer, element: Element) -> bool | None:
+    """Whether delta windings run forward, or None if neither way gives the engine's admittance."""
+    if element.phases == 2 and any(w.connection == "delta" for w in typed.windings):
+        return None
+    for winding in typed.windings:
+        ends = [*(winding.nodes or ()), *[winding.neutral] * (winding.connection == "wye")]
+        if len(set(ends)) < len(ends):
+            return None
+    if _matches(typed, element):
+        return False
+    return True if _matches(_forward(typed), element) else None
+
+
+def _matches(typed: Transformer, element: Element) -> bool:
+    buses = {winding.bus: Bus(winding.bus, winding.kv) for winding in typed.windings}
+    stamps, nodes = stamp([typed], buses, multiphase=True)[0], live_nodes(element)
+    try:
+        ours = on_nodes(stamps.primitive()[0], stamps.conductors, nodes)
+    except np.linalg.LinAlgError:
+        return False
+    theirs = on_nodes(element.admittance(), conductors(element), nodes)
+    scale = np.sqrt(abs(theirs.diagonal()))
+    return bool((abs(ours - theirs) <= _TOLERANCE * np.outer(scale, scale)).all())
+
+
+def _tap_range(element: Element) -> tuple[float, float, int] | None:
+    element.select_winding(2)
+    low, high, steps = (
+        element.number("mintap"),
+        element.number("maxtap"),
+        element.integer("numtaps"),
+    )
+    return (low, high, steps) if 0 < low < high and steps > 0 else None
