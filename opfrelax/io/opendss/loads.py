@@ -51,7 +51,8 @@ def _law_and_power(element: Element, kv: float, linear: bool) -> tuple[LoadLaw, 
     start, end = connections.conductor_pairs(element)[0]
     kva = -1e3 * kv**2 * complex(element.admittance()[start, end]).conjugate()
     model = CONSTANT_IMPEDANCE if linear else element.integer("model")
-    law = LoadLaw(model, *map(element.number, ("vminpu", "vmaxpu", "vlowpu")))
+    vmin, vmax, vlow = map(element.number, ("vminpu", "vmaxpu", "vlowpu"))
+    law = LoadLaw(model, vmin, vmax, vlow)
     if model == _CVR:
         law = law._replace(cvr=(element.number("cvrwatts"), element.number("cvrvars")))
     elif model == ZIP:

@@ -8,9 +8,9 @@ from opfrelax.errors import InputError
 def locate(name: str, folder: Path, default_suffix: str = "") -> Path:
     """The file or folder at `name`, relative to `folder`, with either slash and in any case."""
     for spelling in (name, name + default_suffix):
-        if found := _walk(spelling.strip().replace("\\", "/"), folder):
-            if found.is_file() or not default_suffix:
-                return found.resolve()
+        found = _walk(spelling.strip().replace("\\", "/"), folder)
+        if found and (found.is_file() or not default_suffix):
+            return found.resolve()
     if PureWindowsPath(name).drive:
         raise InputError(f"cannot find '{name}'; give its path relative to the script")
     raise InputError(f"cannot find '{name}' in {folder}")
