@@ -22,11 +22,9 @@ def sources_and_devices(case: Case) -> tuple[list[Source], list[Device]]:
     gen = case.gen
     at = case.bus_places(gen["GEN_BUS"])
     is_reference, is_pv = _bus_roles(case, at)
-    is_load = _dispatchable_loads(case)
+    is_load = _leave_voltage_holders(case, at, is_reference | is_pv, _dispatchable_loads(case))
     slack = _slack_rows(case, at, is_reference, is_load)
     vg = _set_voltages(case, at, is_reference | is_pv).tolist()
-    unheld = is_load & is_pv[at] & ~np.isin(at, at[~is_load])
-    note_on(case.notes, "gen row", gen.rows[unheld], "a dispatchable load holds no bus voltage")
 
     kw, kvar = (1e3 * gen["PG"]).tolist(), (1e3 * gen["QG"]).tolist()
     va, vmin, vmax = case.bus["VA"], case.bus.limit("VMIN"), case.bus.limit("VMAX")
@@ -93,6 +91,16 @@ def _dispatchable_loads(case: Case) -> Array:
     off = abs(loads["QG"] - implied) > _POWER_FACTOR_TOLERANCE_PU * case.base_mva
     note_on(case.notes, "gen row", loads.rows[off], "QG gives way to the load's power factor")
     return is_load
+
+
+def _leave_voltage_holders(case: Case, at: Array, is_held: Array, is_load: Array) -> Array:
+    """runpf lets a load hold a voltage. One with no reactive power is exactly a generator."""
+    gen = case.gen
+    alone = is_load & is_held[at] & ~np.isin(at, at[~is_load])
+    holds = alone & (gen.limit("QMIN") == 0) & (gen.limit("QMAX") == 0)
+    unheld = gen.rows[alone & ~np.isin(at, at[holds])]
+    note_on(case.notes, "gen row", unheld, "unlike in runpf, this load holds no bus voltage")
+    return np.where(holds, False, is_load)
 
 
 def _common_fields(case: Case) -> list[dict[str, Any]]:

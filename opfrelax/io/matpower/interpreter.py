@@ -76,9 +76,6 @@ class _Interpreter:
         return []
 
     def _name_columns(self, names: Sequence[str], function: str) -> None:
-        if function not in INDEX_FUNCTIONS:
-            known = ", ".join(INDEX_FUNCTIONS)
-            raise InputError(f"several results can come only from {known}, not {function!r}")
         numbers = INDEX_FUNCTIONS[function].values()
         if len(names) > len(numbers):
             raise InputError(f"{function} gives {len(numbers)} results, not {len(names)}")

@@ -35,7 +35,7 @@ _WORD = re.compile(
 )
 _BLOCK_MARK = re.compile(rf"^{_BLANK}*+[%#]([{{}}]){_BLANK}*+$", re.MULTILINE)
 
-_PLAIN = r"[-+]?+(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+|Inf|NaN)"
+_PLAIN = r"[-+]?+(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+|[Ii]nf|NaN)"
 _ROW_END = rf"[ \t]*+,?+[ \t]*+(?:[;\n]|{_COMMENT})(?:[ \t;\n]++|{_COMMENT})*+"
 _RUNS = {
     "[": re.compile(rf"(?:{_PLAIN}(?:(?:[ \t]*+,[ \t]*+|[ \t]++){_PLAIN})*+{_ROW_END})++"),

@@ -3,7 +3,7 @@
 from opfrelax.errors import InputError
 
 MOST_BYTES = 64 * 10**6
-MOST_TOKENS = 500_000  # rows of plain numbers or names do not count one by one
+MOST_TOKENS = 200_000  # rows of plain numbers or names do not count one by one
 MOST_DEPTH = 32
 MOST_CELLS = 10**7  # in one matrix
 MOST_WORK = 10**8  # cells computed or copied by the whole file

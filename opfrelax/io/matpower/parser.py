@@ -1,6 +1,7 @@
 """Parses the statements that case files use, and refuses every other."""
 
 from opfrelax.errors import InputError
+from opfrelax.io.matpower.columns import INDEX_FUNCTIONS
 from opfrelax.io.matpower.expressions import ExpressionParser
 from opfrelax.io.matpower.lexer import Token
 from opfrelax.io.matpower.syntax import Assign, Command, If, NameColumns, Program, Statement
@@ -64,17 +65,25 @@ class _Parser(ExpressionParser):
             self._skip_empty_call()
             return Command(first.line, first.text)
         if first.kind == "[":
-            names = self._names()
-            self.take("=")
-            function = self.take("name").text
-            self._skip_empty_call()
-            return NameColumns(first.line, names, function)
+            return self._name_columns(first.line)
         if first.kind != "name" or first.text in _KEYWORDS:
             raise _refusal(first)
         target = self.reference()
         if not self.accept("="):
             raise _refusal(first)
         return Assign(first.line, target, self.expression())
+
+    def _name_columns(self, line: int) -> NameColumns:
+        names = self._names()
+        self.take("=")
+        function = self.take("name").text
+        if function not in INDEX_FUNCTIONS:
+            known = ", ".join(INDEX_FUNCTIONS)
+            raise InputError(
+                f"line {line}: several results can come from {known}, not {function!r}"
+            )
+        self._skip_empty_call()
+        return NameColumns(line, names, function)
 
     def _if(self) -> If:
         with self.nested() as opening:
