@@ -124,11 +124,9 @@ def read(path: Path) -> Network:
     known = ("format", "version", *_SETTINGS, "notes", "load_models", *GROUPS)
     _check_keys(document, "the top level", known, ("buses", "sources"))
     reader = _Reader(document.get("load_models", {}))
-    return Network(
-        **{key: document[key] for key in _SETTINGS if key in document},
-        **{group: reader.group(group, _list(document, group)) for group in GROUPS},
-        notes=_list(document, "notes"),
-    )
+    fields = {key: document[key] for key in _SETTINGS if key in document}
+    fields |= {group: reader.group(group, _list(document, group)) for group in GROUPS}
+    return Network(**fields, notes=_list(document, "notes"))
 
 
 class _Repeating(dict[str, Any]):
