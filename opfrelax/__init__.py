@@ -15,6 +15,8 @@ _MODULES = {
     "network.devices": "Capacitor FlexibleLoad Generator Inverter Load",
     "network.load_model": "LoadModel LoadPiece",
     "network.model": "Network",
+    "powerflow.run": "power_flow",
+    "result": "PowerFlow Result",
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = sorted(_HOME)

@@ -63,3 +63,16 @@ def rank_in_group(group: Array) -> Array:
     rank = np.empty(len(group), dtype=np.int64)
     rank[order] = positions(np.unique(group, return_counts=True)[1])
     return rank
+
+
+def real_form(linear: Sparse, conjugate: Sparse | None = None) -> Sparse:
+    """The map x ↦ linear·x + conjugate·conj(x), on real parts stacked above imaginary ones."""
+    plus, minus = (linear, linear) if conjugate is None else (linear + conjugate, linear - conjugate)
+    matrix = sp.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]], format="csr")
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def add_by(group: Array, values: Array, count: int) -> Array:
+    """The sum of the complex `values` in each group."""
+    return np.bincount(group, values.real, count) + 1j * np.bincount(group, values.imag, count)

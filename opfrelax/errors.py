@@ -40,3 +40,9 @@ class ValidationError(InputError):
         if count > _MOST_SHOWN:
             lines.append(f"  and {count - _MOST_SHOWN} more")
         return "\n".join(lines)
+
+
+def one_of(argument: str, value: object, choices: Iterable[str]) -> None:
+    allowed = tuple(choices)
+    if value not in allowed:
+        raise InputError(f"{argument} must be one of {', '.join(allowed)}; not {value!r}")

@@ -1,0 +1,130 @@
+"""Load models as arrays, to evaluate and bound thousands of loads at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.network.load_model import LoadModel, Terms
+
+_CELLS = 16  # samples a zone when bounding; the margin covers what lies between them
+
+
+@dataclass(frozen=True)
+class LoadLaws:
+    """The power that each load element draws, as a function of v, its voltage squared.
+
+    In zone k, edges[k] < v ≤ edges[k + 1], the power is Σ coefficient·v^exponent.
+    """
+
+    nominal: Array
+    edges: Array  # elements × (zones + 1)
+    coefficient: Array  # elements × zones × terms
+    exponent: Array
+
+    @classmethod
+    def of(cls, power: Array, rated: Array, model: Array, models: Sequence[LoadModel]) -> Self:
+        """`rated` is each element's rated voltage, and `model` its index in `models`."""
+        tables = [_zones(m) for m in models]
+        zones = max((len(table) for table in tables), default=1)
+        terms = max((len(t) for table in tables for _, t in table), default=1)
+        edges = np.full((len(models), zones + 1), np.inf)
+        share = np.zeros((len(models), zones, max(terms, 1)), dtype=complex)
+        exponent = np.zeros(share.shape)
+        for m, table in enumerate(tables):
+            for k, (start, merged) in enumerate(table):
+                edges[m, k] = start
+                exponent[m, k, : len(merged)] = np.array(list(merged)) / 2
+                share[m, k, : len(merged)] = list(merged.values())
+        share, exponent, p = share[model], exponent[model], power[:, None, None]
+        coefficient = share.real * p.real + 1j * share.imag * p.imag
+        coefficient /= rated[:, None, None] ** (2 * exponent)
+        return cls(power, (edges[model] * rated[:, None]) ** 2, coefficient, exponent)
+
+    @classmethod
+    def constant(cls, power: Array) -> Self:
+        count = len(power)
+        return cls.of(power, np.ones(count), np.zeros(count, dtype=int), [LoadModel()])
+
+    def __len__(self) -> int:
+        return len(self.nominal)
+
+    def __getitem__(self, which: Array) -> Self:
+        fields = (self.nominal, self.edges, self.coefficient, self.exponent)
+        return type(self)(*(field[which] for field in fields))
+
+    def scaled(self, p: Array, q: Array) -> Self:
+        """With each element's real power times `p`, and its reactive power times `q`."""
+        nominal = self.nominal.real * p + 1j * self.nominal.imag * q
+        c, p, q = self.coefficient, p[:, None, None], q[:, None, None]
+        return type(self)(nominal, self.edges, c.real * p + 1j * c.imag * q, self.exponent)
+
+    def per_volt_squared(self) -> Self:
+        """The laws divided by v: the conjugate of each element's admittance."""
+        return type(self)(self.nominal, self.edges, self.coefficient, self.exponent - 1)
+
+    @property
+    def varies(self) -> Array:
+        stepped = np.isfinite(self.edges[:, 1])
+        curved = ((self.exponent != 0) & (self.coefficient != 0)).any(axis=(1, 2))
+        varies: Array = stepped | curved
+        return varies
+
+    def power(self, v: Array, derivative: int = 0) -> Array:
+        if not self.exponent.any() and self.edges.shape[1] == 2:
+            return self.coefficient[:, 0].sum(axis=1) * (derivative == 0)  # type: ignore[no-any-return]
+        zone = (v[:, None] > self.edges[:, 1:-1]).sum(axis=1)
+        rows = np.arange(len(v))
+        coefficient, exponent = self.coefficient[rows, zone], self.exponent[rows, zone]
+        for _ in range(derivative):
+            coefficient, exponent = coefficient * exponent, exponent - 1
+        total: Array = (coefficient * np.maximum(v, 1e-12)[:, None] ** exponent).sum(axis=1)
+        return total
+
+    def span(self, low: Array, high: Array, slope: Array | float = 0.0) -> tuple[Array, Array]:
+        """Corners of a box that holds power(v) − slope·v for every v from `low` to `high` > 0."""
+        start = np.maximum(self.edges[:, :-1], low[:, None])
+        stop = np.minimum(self.edges[:, 1:], high[:, None])
+        element, zone = np.nonzero(start <= stop)
+        v = np.geomspace(start[element, zone], stop[element, zone], _CELLS + 1, axis=1)
+        c = self.coefficient[element, zone][:, None, :]
+        e = self.exponent[element, zone][:, None, :]
+        value = (c * v[:, :, None] ** e).sum(axis=2)
+        value -= np.broadcast_to(slope, len(self))[element, None] * v
+        # Within a cell a function leaves its chord by at most width²/8 times its curvature.
+        bend = abs(e * (e - 1)) * v[:, :, None] ** (e - 2)
+        bend = np.maximum(bend[:, 1:], bend[:, :-1]) * np.diff(v, axis=1)[:, :, None] ** 2 / 8
+        corners = np.empty((2, 2, len(self)))
+        for k, part in enumerate((np.real, np.imag)):
+            margin, samples = (abs(part(c)) * bend).sum(axis=2), part(value)
+            corners[:, k] = [[np.inf], [-np.inf]]
+            least = np.minimum(samples[:, 1:], samples[:, :-1]) - margin
+            most = np.maximum(samples[:, 1:], samples[:, :-1]) + margin
+            np.minimum.at(corners[0, k], element, least.min(axis=1))
+            np.maximum.at(corners[1, k], element, most.max(axis=1))
+        return corners[0, 0] + 1j * corners[0, 1], corners[1, 0] + 1j * corners[1, 1]
+
+
+def _zones(model: LoadModel) -> list[tuple[float, dict[float, complex]]]:
+    """(lower edge, {exponent: P share + j·Q share}) for ranges that cover every voltage."""
+    zones = []
+    reached: float | None = 0.0
+    for piece in sorted(model.pieces, key=lambda piece: piece.vmin):
+        if reached is not None and piece.vmin > reached:
+            zones.append((reached, _merged(model.p, model.q)))
+        zones.append((piece.vmin, _merged(piece.p, piece.q)))
+        reached = piece.vmax
+    if reached is not None:
+        zones.append((reached, _merged(model.p, model.q)))
+    return zones
+
+
+def _merged(p: Terms, q: Terms) -> dict[float, complex]:
+    merged: dict[float, complex] = {}
+    for terms, unit in ((p, 1), (q, 1j)):
+        for share, exponent in terms:
+            if share:
+                merged[exponent] = merged.get(exponent, 0) + unit * share
+    return merged

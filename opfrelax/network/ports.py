@@ -1,0 +1,219 @@
+"""Loads and devices in per unit. A *port* is one element of either, across two nodes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from opfrelax._arrays import Array, Sparse, select
+from opfrelax.errors import InputError
+from opfrelax.network.circuit import Circuit
+from opfrelax.network.devices import (
+    Capacitor,
+    Connected,
+    Device,
+    FlexibleLoad,
+    Generator,
+    Inverter,
+    Load,
+)
+from opfrelax.network.load_laws import LoadLaws
+from opfrelax.network.nodes import ABSENT, GROUND
+from opfrelax.network.wiring import elements
+
+
+@dataclass(frozen=True)
+class Setpoints:
+    """What each device port injects (times |U|², if it is a susceptance), and source voltages."""
+
+    device: Array
+    source: Array
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """What each device port may inject. A finite `q_per_p` ties q to p."""
+
+    p_min: Array
+    p_max: Array
+    q_min: Array
+    q_max: Array
+    s_max: Array
+    q_per_p: Array
+    susceptance: Array  # the set-point is a susceptance, so the power goes with |U|²
+
+
+@dataclass(frozen=True)
+class Ports:
+    """The loads' ports, then the devices'. `owner` indexes the network's loads or devices."""
+
+    circuit: Circuit
+    plus: Array
+    minus: Array
+    owner: Array
+    laws: LoadLaws
+    ranges: Ranges
+    as_found: Setpoints
+
+    @property
+    def count(self) -> int:
+        return len(self.plus)
+
+    @property
+    def loads(self) -> slice:
+        return slice(0, len(self.laws))
+
+    @property
+    def devices(self) -> slice:
+        return slice(len(self.laws), self.count)
+
+    @cached_property
+    def across(self) -> Sparse:
+        """Ports × state: the voltage U across each."""
+        return select(self.plus, self.circuit.size) - select(self.minus, self.circuit.size)
+
+    @cached_property
+    def drawn_from(self) -> Sparse:
+        """State × ports: where the ports' currents enter the circuit's equations."""
+        return self.across.T.tocsr()
+
+    def power(self, v: Array, setpoints: Setpoints, derivative: int = 0) -> Array:
+        """What each port draws at v = |U|², or its first derivative in v."""
+        susceptance, v_device = self.ranges.susceptance, v[self.devices]
+        gain = susceptance * 1.0 if derivative else np.where(susceptance, v_device, 1.0)
+        return np.concatenate([self.laws.power(v[self.loads], derivative), -setpoints.device * gain])
+
+    def current(self, u: Array, setpoints: Setpoints) -> Array:
+        current: Array = np.conj(self.power(abs(u) ** 2, setpoints) / u)
+        return current
+
+    def constant_power(self) -> Self:
+        """The thesis's model: nameplate powers, with deltas split to wye at balanced voltages.
+
+        A delta on an ungrounded system stays one, since no current could return through ground.
+        """
+        nodes, loads, devices = self.circuit.nodes, self.loads, self.devices
+        delta = (self.minus >= 0) & ~nodes.neutral[self.minus] & ~nodes.floating[self.plus]
+        plus, minus, power = self.plus[loads], self.minus[loads], self.laws.nominal
+        split = np.flatnonzero(delta[loads])
+        voltage = self.circuit.open_circuit
+        turn = np.angle(voltage[minus[split]] / voltage[plus[split]], deg=True)
+        split, turn = split[abs(turn) > 15], turn[abs(turn) > 15]
+        moved = power[split] * (1 - 1 / (1 - np.exp(1j * np.radians(30 * np.round(turn / 30)))))
+        kept, wye = power.copy(), self.minus.copy()
+        kept[split] -= moved
+        wye[split] = GROUND
+
+        net, owner = self.circuit.net, self.owner[devices]
+        banks = self.ranges.susceptance
+        size = np.bincount(owner)[owner]
+        wye[devices][delta[devices] & banks & (size == 3)] = GROUND
+        kvar = np.array([getattr(net.devices[k], "kvar", 0) for k in owner]) / size
+        q_max = np.where(banks, kvar / self.circuit.kva, self.ranges.q_max)
+        setting = np.array([getattr(net.devices[k], "setting", 0) for k in owner])
+        found = np.where(banks, 1j * setting * np.where(banks, q_max, 0), self.as_found.device)
+        return replace(
+            self,
+            plus=np.insert(self.plus, loads.stop, minus[split]),
+            minus=np.insert(wye, loads.stop, np.full(len(split), GROUND)),
+            owner=np.insert(self.owner, loads.stop, self.owner[split]),
+            laws=LoadLaws.constant(np.concatenate([kept, moved])),
+            ranges=replace(self.ranges, q_max=q_max, susceptance=np.zeros_like(banks)),
+            as_found=replace(self.as_found, device=found),
+        )
+
+
+def compile_ports(circuit: Circuit) -> Ports:
+    net = circuit.net
+    load_plus, load_minus, load, load_share, load_rated = _locate(circuit, net.loads)
+    plus, minus, device, share, rated = _locate(circuit, net.devices)
+
+    # Models are told apart by identity first: hashing thousands of equal ones is slow.
+    models = {id(part.model): part.model for part in net.loads}
+    distinct = {model: k for k, model in enumerate(dict.fromkeys(models.values()))}
+    index = {key: distinct[model] for key, model in models.items()}
+    model = np.array([index[id(part.model)] for part in net.loads], dtype=int)
+    power = np.array([complex(part.kw, part.kvar) for part in net.loads], dtype=complex)
+    laws = LoadLaws.of(power[load] * load_share, load_rated, model[load], list(distinct))
+
+    table = np.array([_range(d, net.kind == "dc") for d in net.devices]).reshape(-1, 8)[device]
+    bank = np.array([isinstance(d, Capacitor) for d in net.devices], dtype=bool)[device]
+    p, q, *limits = (table[:, :7] * (share / np.where(bank, rated**2, 1))[:, None]).T
+    return Ports(
+        circuit,
+        np.concatenate([load_plus, plus]),
+        np.concatenate([load_minus, minus]),
+        np.concatenate([load, device]),
+        laws,
+        Ranges(*limits, table[:, 7], bank),
+        Setpoints(p + 1j * q, np.array([source.vm_pu for source in net.sources], dtype=float)),
+    )
+
+
+def _locate(circuit: Circuit, parts: Sequence[Any]) -> tuple[Array, Array, Array, Array, Array]:
+    """For each port: its two nodes, its owner, its pu per kW of the owner, its rated voltage."""
+    nodes, buses = circuit.nodes, circuit.net.buses
+    pairs = [elements(part, buses[nodes.bus_index[part.bus]]) for part in parts]
+    size = np.array([len(own) for own in pairs], dtype=int)
+    owner = np.repeat(np.arange(len(parts)), size)
+    ends = [(p.bus, n) for p, own in zip(parts, pairs, strict=True) for pair in own for n in pair]
+    plus, minus = nodes.find(ends).reshape(-1, 2).T
+    returns = (minus == GROUND) | ((minus != ABSENT) & (nodes.live | nodes.neutral)[minus])
+    fed = (plus >= 0) & nodes.live[plus] & returns
+    _refuse_islands([parts[k] for k in np.unique(owner[~fed])])
+    plus, minus, owner = plus[fed], minus[fed], owner[fed]
+
+    kv = np.array([getattr(part, "kv", None) or np.nan for part in parts], dtype=float)[owner]
+    delta = np.array([part.connection == "delta" for part in parts], dtype=bool)[owner]
+    rated = np.where(np.isnan(kv), np.where(delta, np.sqrt(3), 1), 1e3 * kv / nodes.volts[plus])
+    return plus, minus, owner, 1 / size[owner] / circuit.kva, rated
+
+
+def _refuse_islands(unfed: list[Connected]) -> None:
+    idle = [isinstance(p, Capacitor) or (isinstance(p, Load) and p.kw == p.kvar == 0) for p in unfed]
+    stranded = [part for part, harmless in zip(unfed, idle, strict=True) if not harmless]
+    if stranded:
+        names = ", ".join(f"{part.name!r} at bus {part.bus!r}" for part in stranded[:5])
+        more = f" and {len(stranded) - 5} more" if len(stranded) > 5 else ""
+        raise InputError(
+            f"no source reaches {names}{more}: an island, or an open phase or neutral. "
+            "Reconnect it, or take out what is on it"
+        )
+
+
+def limit(value: float | None, absent: float = math.inf) -> float:
+    return absent if value is None else value
+
+
+def _range(d: Device, dc: bool) -> tuple[float, ...]:
+    """kW and kvar now; least and most kW; least and most kvar; kVA; kvar per kW."""
+    if isinstance(d, Capacitor):
+        return 0, d.kvar * d.setting, 0, 0, 0, d.kvar, math.inf, math.nan
+    if isinstance(d, FlexibleLoad):
+        ratio = math.copysign(math.sqrt(1 - d.power_factor**2), d.power_factor)
+        ratio /= abs(d.power_factor)
+        kw = limit(d.kw, d.kw_max)
+        q_min, q_max = sorted([-d.kw_min * ratio, -d.kw_max * ratio])
+        return -kw, -kw * ratio, -d.kw_max, -d.kw_min, q_min, q_max, math.inf, ratio
+    if isinstance(d, Inverter):
+        d = Generator(
+            d.name,
+            d.bus,
+            kw=min(d.kw, d.kva),
+            kvar=d.kvar,
+            kw_min=0 if d.curtailable else d.kw,
+            kw_max=d.kw,
+            kva=d.kva,
+        )
+    kva = limit(d.kva)
+    p_min, p_max = max(limit(d.kw_min, -kva), -kva), min(limit(d.kw_max), kva)
+    spare = 0 if dc else math.sqrt(max(kva**2 - max(p_min, -p_max, 0) ** 2, 0))
+    q_min, q_max = max(limit(d.kvar_min, -spare), -spare), min(limit(d.kvar_max), spare)
+    if p_min > p_max or q_min > q_max or math.hypot(max(p_min, -p_max, 0), max(q_min, -q_max, 0)) > kva * (1 + 1e-12):
+        raise InputError(f"Generator {d.name!r}: its kW and kvar limits lie outside its kVA rating")
+    if math.hypot(max(-p_min, p_max), max(-q_min, q_max)) <= kva or p_min == p_max or dc:
+        kva = math.inf  # the box says it all
+    return d.kw, d.kvar, p_min, p_max, q_min, q_max, kva, math.nan

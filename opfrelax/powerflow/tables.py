@@ -1,0 +1,107 @@
+"""An operating point as tables in physical units."""
+
+import numpy as np
+import pandas as pd
+
+from opfrelax._arrays import Array, add_by
+from opfrelax.network.components import Transformer
+from opfrelax.network.ports import limit
+from opfrelax.powerflow.flow import Flow
+
+COLUMNS = {
+    "buses": "bus phase vm_pu va_deg",
+    "branches": "branch from_bus to_bus kw_from kvar_from kw_to kvar_to loss_kw amps loading",
+    "devices": "device type bus phase kw kvar setting",
+    "sources": "source bus kw kvar vm_pu",
+}
+
+
+def tables(flow: Flow | None) -> dict[str, pd.DataFrame]:
+    """The four tables, which are empty without a flow."""
+    if flow is None:
+        return {name: pd.DataFrame(columns=columns.split()) for name, columns in COLUMNS.items()}
+    makers = {"buses": _buses, "branches": _branches, "devices": _devices, "sources": _sources}
+    return {
+        name: pd.DataFrame(dict(zip(COLUMNS[name].split(), make(flow), strict=True)))
+        for name, make in makers.items()
+    }
+
+
+def totals(flow: Flow) -> dict[str, float]:
+    circuit = flow.circuit
+    magnitude = abs(flow.voltage[circuit.nodes.phase])
+    return {
+        "loss_kw": float(flow.element_loss[: circuit.branch_count].sum() * circuit.kva),
+        "source_kw": float(-_end_power(flow, 1)[circuit.first_source :].real.sum()),
+        "vmin_pu": float(magnitude.min()),
+        "vmax_pu": float(magnitude.max()),
+    }
+
+
+def notes(flow: Flow) -> list[str]:
+    nodes = flow.circuit.nodes
+    declared = sum(len(bus.phases) for bus in nodes.net.buses)
+    found = []
+    if dead := declared - int(nodes.phase.sum()):
+        found.append(f"{dead} dead node(s) without load have no limits and no part in the range.")
+    if floating := len(np.unique(nodes.bus[nodes.floating & nodes.phase])):
+        found.append(
+            f"{floating} bus(es) are ungrounded: their voltages are shown to ground, "
+            "but their limits apply line to line."
+        )
+    return found
+
+
+def _end_power(flow: Flow, end: int) -> Array:
+    """kVA into each element at its from end (0), or at all of its other ends (1)."""
+    c = flow.circuit
+    at_end = np.minimum(c.conductor_end, 1) == end
+    power = add_by(c.conductor_element[at_end], flow.conductor_power[at_end], len(c.elements))
+    return power * c.kva
+
+
+def _buses(flow: Flow) -> list[Array]:
+    nodes = flow.circuit.nodes
+    real = nodes.number > 0
+    voltage = flow.voltage[real]
+    return [nodes.bus_name[real], nodes.number[real], abs(voltage), np.angle(voltage, deg=True)]
+
+
+def _branches(flow: Flow) -> list[object]:
+    c = flow.circuit
+    parts = [c.elements[k] for k in range(c.branch_count)]
+    start, end = (_end_power(flow, k)[: len(parts)] for k in (0, 1))
+    amps = np.zeros(len(c.elements))
+    is_transformer = np.array([isinstance(part, Transformer) for part in c.elements])
+    shown = ~is_transformer[c.conductor_element] | (c.conductor_end == 0)
+    current = abs(flow.conductor_current) * c.conductor_amps
+    np.maximum.at(amps, c.conductor_element[shown], current[shown])
+    amps = amps[: len(parts)]
+    max_amps, max_kva = (
+        np.array([limit(getattr(part, field, None), np.nan) for part in parts], dtype=float)
+        for field in ("max_amps", "max_kva")
+    )
+    loading = np.fmax(amps / max_amps, np.maximum(abs(start), abs(end)) / max_kva)
+    names = ([getattr(part, field) for part in parts] for field in ("name", "from_bus", "to_bus"))
+    loss = flow.element_loss[: len(parts)] * c.kva
+    return [*names, start.real, start.imag, end.real, end.imag, loss, amps, loading]
+
+
+def _devices(flow: Flow) -> list[object]:
+    ports, circuit = flow.ports, flow.circuit
+    parts = [circuit.net.devices[k] for k in ports.owner[ports.devices]]
+    kinds = np.array([type(part).__name__ for part in parts], dtype=object)
+    power = 0.0 - flow.port_power[ports.devices] * circuit.kva
+    rated = (kinds == "Capacitor") & (ports.ranges.q_max > 0)
+    setting = np.full(len(parts), np.nan)
+    setting[rated] = flow.setpoints.device.imag[rated] / ports.ranges.q_max[rated]
+    phase = circuit.nodes.number[ports.plus[ports.devices]]
+    names, buses = [part.name for part in parts], [part.bus for part in parts]
+    return [names, kinds, buses, phase, power.real, power.imag, setting]
+
+
+def _sources(flow: Flow) -> list[object]:
+    sources = flow.circuit.net.sources
+    power = 0.0 - _end_power(flow, 1)[flow.circuit.first_source :]
+    names, buses = [s.name for s in sources], [s.bus for s in sources]
+    return [names, buses, power.real, power.imag, flow.setpoints.source]

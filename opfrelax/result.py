@@ -1,0 +1,71 @@
+"""What a power flow and an OPF return."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeAlias
+
+import pandas as pd
+
+Status: TypeAlias = Literal["optimal", "feasible", "bound_only", "infeasible", "failed"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Record:
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for strict JSON: tables as lists of rows, and None for a missing number."""
+        plain = {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name[0] != "_"}
+        return dict(sorted(plain.items(), key=lambda item: isinstance(item[1], list | dict)))
+
+    def __repr__(self) -> str:
+        values = ((f.name, getattr(self, f.name)) for f in fields(self))
+        shown = ", ".join(f"{k}={v!r}" for k, v in values if isinstance(v, str | float) and v != "")
+        return f"{type(self).__name__}({shown})"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        columns = [[_plain(cell) for cell in value[name].tolist()] for name in value.columns]
+        return [dict(zip(value.columns, row, strict=True)) for row in zip(*columns, strict=True)]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, _Record):
+        return value.to_dict()
+    return [_plain(item) for item in value] if isinstance(value, tuple) else value
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PowerFlow(_Record):
+    """An operating point. Loss and source power are measured from the source's terminal."""
+
+    loss_kw: float | None = None
+    source_kw: float | None = None
+    vmin_pu: float | None = None
+    vmax_pu: float | None = None
+    seconds: Mapping[str, float]
+    buses: pd.DataFrame
+    branches: pd.DataFrame
+    devices: pd.DataFrame
+    sources: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(PowerFlow):
+    """The verdict on an OPF.
+
+    The tables and `objective` describe a point that a power flow has confirmed; without one they
+    are empty and None. `lower_bound` is below the objective of every feasible point, or None.
+    """
+
+    status: Status
+    method: str
+    minimised: Literal["loss", "cost"]
+    objective: float | None = None
+    lower_bound: float | None = None
+    gap: float | None = None
+    rank_ratio: float | None = None
+    message: str = ""
+    limits: pd.DataFrame
