@@ -19,7 +19,7 @@ def read_buses(engine: Engine, elements: Sequence[Element], notes: list[str]) ->
     for bus, node in volts:
         nodes[bus].append(node)
     bases, places = {}, {}
-    for index, bus in enumerate(engine.texts("Circuit_Get_AllBusNames")):
+    for index, bus in enumerate(map(str.lower, engine.texts("Circuit_Get_AllBusNames"))):
         engine.call("Circuit_SetActiveBusi", index)
         if bus in nodes:
             bases[bus] = engine.call("Bus_Get_kVBase") * math.sqrt(3)
@@ -44,6 +44,6 @@ def read_buses(engine: Engine, elements: Sequence[Element], notes: list[str]) ->
 
 
 def _node_volts(engine: Engine) -> dict[Node, float]:
-    names = (name.rpartition(".") for name in engine.texts("Circuit_Get_AllNodeNames"))
+    names = (name.lower().rpartition(".") for name in engine.texts("Circuit_Get_AllNodeNames"))
     magnitudes = engine.floats("Circuit_Get_AllBusVmag")
     return {(bus, int(node)): v for (bus, _, node), v in zip(names, magnitudes, strict=True)}

@@ -26,7 +26,7 @@ def tidy(value: float) -> float:
 
 def conductor_pairs(element: Element) -> list[Pair]:
     """The two conductors that each phase lies between."""
-    phases, size = element.phases, len(element.terminals[0][1])
+    phases, size = element.phases, element.conductor_count
     if len(element.terminals) == 2:
         return [(k, k + size) for k in range(phases)]
     if element.integer("conn"):
@@ -42,7 +42,7 @@ def element_kv(element: Element) -> float:
 
 def is_disconnected(element: Element) -> bool:
     """Whether every phase is open. Only some being open is refused."""
-    opened = [element.is_open(0, k) for k in range(len(element.terminals[0][1]))]
+    opened = [element.is_open(0, k) for k in range(element.conductor_count)]
     if any(opened) and not all(opened[: element.phases]):
         raise InputError(
             f"{element.name}: only some conductors are open; open a line to it instead"

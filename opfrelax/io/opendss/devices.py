@@ -1,16 +1,19 @@
 """Capacitors, PV systems, generators and storage, as the snapshot leaves them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.errors import InputError
 from opfrelax.io.opendss import connections
 from opfrelax.io.opendss.connections import tidy
 from opfrelax.io.opendss.engine import Element
-from opfrelax.io.opendss.linear import NEGLIGIBLE_SIEMENS, series_parts
+from opfrelax.io.opendss.linear import NEGLIGIBLE_SIEMENS, Node, conductors, series_parts
 from opfrelax.network.components import Branch, Bus, Shunt
 from opfrelax.network.devices import Capacitor, Generator, Inverter
 
@@ -26,19 +29,37 @@ class _Limits(NamedTuple):
 
 
 def capacitor_parts(
-    element: Element, buses: Mapping[str, Bus], frequency: float
+    element: Element, buses: Mapping[str, Bus], frequency: float, loose: Mapping[Node, int]
 ) -> Iterator[Capacitor | Branch | Shunt]:
     """A bank in series, with a reactor, or given as a matrix is a fixed admittance instead."""
+    if not element.number("kv") > 0:
+        raise InputError(f"{element.name}: kV must be positive")
     live = {bus for bus, nodes in element.terminals if any(nodes)}
     steps = 2e-6 * math.pi * frequency * np.array(element.numbers("cuf"))
     setting = _setting(element, steps) if len(live) == 1 and steps.sum() > 0 else None
-    if setting is None:
+    users = [loose[node] for node in conductors(element) if node in loose]
+    lone_star = element.phases == 3 and users == [1, 1, 1] and len(set(conductors(element))) == 4
+    if setting is None or (users and not lone_star):
         yield from series_parts(element)
         return
     bus, kv = live.pop(), connections.element_kv(element)
     for name, members, wiring in connections.parts(element, buses[bus]):
         kvar = tidy(1e3 * kv**2 * steps.sum() * len(members))
-        yield Capacitor(name, bus, kvar, kv=kv, setting=setting, **wiring)
+        bank = Capacitor(name, bus, kvar, kv=kv, setting=setting, **wiring)
+        if lone_star:  # an ungrounded wye, which is the same as a delta
+            bank = replace(bank, connection="delta", neutral=0, kv=tidy(kv * math.sqrt(3)))
+        yield bank
+
+
+def loose_neutrals(
+    holders: Iterable[Element], others: Iterable[Element], buses: Mapping[str, Bus]
+) -> dict[Node, int]:
+    """The neutrals that none of `holders` ties to the network, with how many `others` use each."""
+    loose = {(bus.name, node) for bus in buses.values() for node in bus.neutrals}
+    if not loose:
+        return {}
+    loose.difference_update(*map(conductors, holders))
+    return Counter(node for element in others for node in loose.intersection(conductors(element)))
 
 
 def _setting(element: Element, steps: Array) -> float | None:
@@ -57,7 +78,7 @@ def generator_parts(
 ) -> Iterator[Inverter | Generator]:
     """A device whose phases give unequal power becomes one component a phase."""
     bus, nodes = element.terminals[0]
-    if connections.is_disconnected(element) or not any(nodes):
+    if not any(nodes):
         return
     limits = _LIMITS[element.kind](element)
     outputs, balanced = _outputs(element, 100 * tolerance * limits.kva)
@@ -79,7 +100,7 @@ def generator_parts(
             kw_max=max(share * limits.kw_max, kw),
             kvar_min=min(share * limits.kvar_min, kvar),
             kvar_max=max(share * limits.kvar_max, kvar),
-            kva=kva,
+            kva=kva or None,
             **wiring,
         )
 

@@ -4,6 +4,7 @@ This goes through OpenDSSDirect.py's low-level library. Its wrapped contexts are
 its getters leave out many properties or round them to text.
 """
 
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,12 +20,16 @@ from opfrelax.errors import InputError
 
 _FFI, _LIB = dss.dss_ffi, dss._api_util.lib_unpatched
 _PERMISSIONS = ("AllowChangeDir", "AllowEditor", "AllowForms", "AllowDOScmd")
+_BOILERPLATE = re.compile(
+    r"Error \d+ Reported From OpenDSS Intrinsic Function:|Error Description:"
+    r"|Previous error message follows\."
+)
 _LOCK = threading.RLock()  # the permissions belong to the process, not to a context
 
 
 class EngineError(InputError):
     def __init__(self, number: int, message: str) -> None:
-        super().__init__(" ".join(message.split()))
+        super().__init__(" ".join(_BOILERPLATE.sub("", message).split()))
         self.number = number
 
 
@@ -78,14 +83,17 @@ class Engine:
     def classes(self) -> list[str]:
         return [name.lower() for name in self.texts("DSS_Get_Classes")]
 
+    def current_elements(self, kind: str) -> list["Element"]:
+        """The enabled circuit elements of one class. The next command may invalidate them."""
+        index = self.classes.index(kind) + 1
+        handles = _LIB.Obj_GetListPointer(self._context, index)
+        every = (Element(kind, handles[k]) for k in range(_LIB.Obj_GetCount(self._context, index)))
+        return [element for element in every if element.integer("enabled")]
+
     def elements(self, kind: str) -> list["Element"]:
-        """The enabled circuit elements of one class. Only for use once the script has ended."""
+        """`current_elements`, kept. Only for use once the script has ended."""
         if kind not in self._elements:
-            index = self.classes.index(kind) + 1
-            handles = _LIB.Obj_GetListPointer(self._context, index)
-            count = _LIB.Obj_GetCount(self._context, index)
-            every = (Element(kind, handles[k]) for k in range(count))
-            self._elements[kind] = [element for element in every if element.integer("enabled")]
+            self._elements[kind] = self.current_elements(kind)
         return self._elements[kind]
 
     def carries_power(self, kind: str) -> bool:
@@ -114,8 +122,9 @@ class Element:
         return _integers(_LIB.Obj_GetInt32Array, self._handle, self._index[name])
 
     def linked(self, name: str) -> str:
-        """The full name of the object that a property refers to."""
-        return _full_name(_LIB.Obj_GetObject(self._handle, self._index[name]))
+        """The full name of the object that a property refers to, if any."""
+        handle = _LIB.Obj_GetObject(self._handle, self._index[name])
+        return _full_name(handle) if handle else ""
 
     def select_winding(self, winding: int) -> None:
         _LIB.Obj_SetInt32(self._handle, self._index["wdg"], winding, 0)
@@ -128,10 +137,20 @@ class Element:
     def phases(self) -> int:
         return int(_LIB.Alt_CE_Get_NumPhases(self._handle))
 
+    @property
+    def conductor_count(self) -> int:
+        """At each terminal."""
+        return int(_LIB.Alt_CE_Get_NumConductors(self._handle))
+
+    @property
+    def buses(self) -> list[str]:
+        """Each terminal's bus as it was given, with any node numbers."""
+        return _texts(_LIB.Alt_CE_Get_BusNames, self._handle)
+
     @cached_property
     def terminals(self) -> list[tuple[str, tuple[int, ...]]]:
         """For each terminal, its bus and the node of each conductor."""
-        buses = _texts(_LIB.Alt_CE_Get_BusNames, self._handle)
+        buses = self.buses
         nodes = _integers(_LIB.Alt_CE_Get_NodeOrder, self._handle)
         size = len(nodes) // len(buses)
         return [
@@ -145,6 +164,8 @@ class Element:
     def admittance(self) -> Array:
         """The primitive admittance over every conductor of every terminal, in siemens."""
         y = self._phasors(_LIB.Alt_CE_Get_YPrim)
+        if not np.isfinite(y).all():
+            raise InputError(f"{self.name} has no finite admittance: a rating or impedance is 0")
         size = round(len(y) ** 0.5)
         return y.reshape(size, size).T
 

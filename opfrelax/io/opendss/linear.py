@@ -14,7 +14,8 @@ Node: TypeAlias = tuple[str, int]
 
 # The engine leaves 1e-12 S on an open conductor, and a switch has under 1e-9 S of charging.
 NEGLIGIBLE_SIEMENS = 2e-9
-_ROUNDING = 1e-15
+_ROUNDING = 4e-15
+_SERIES_WINDING = 2  # the engine's code for `conn=series`
 
 
 def series_parts(element: Element) -> Iterator[Branch | Shunt]:
@@ -30,7 +31,7 @@ def series_parts(element: Element) -> Iterator[Branch | Shunt]:
     # A bus of nothing but ground does not exist.
     start, end = (start if any(from_nodes) else end), (end if any(to_nodes) else start)
     closed = [k for k in range(size) if not (element.is_open(0, k) or element.is_open(1, k))]
-    if (start, from_nodes) == (end, to_nodes):
+    if (start, from_nodes) == (end, to_nodes) or not any(from_nodes + to_nodes):
         yield from admittance_parts(element)
     elif not closed:
         yield Switch(
@@ -70,7 +71,11 @@ def admittance_parts(element: Element) -> Iterator[TwoPort | Shunt]:
 
 
 def conductors(element: Element) -> list[Node]:
-    return [(bus, node) for bus, nodes in element.terminals for node in nodes]
+    found = [(bus, node) for bus, nodes in element.terminals for node in nodes]
+    if element.kind == "autotrans" and element.integers("conns")[0] == _SERIES_WINDING:
+        phases = element.phases  # the series winding ends on the second terminal's bus
+        found[phases : 2 * phases] = found[2 * phases : 3 * phases]
+    return found
 
 
 def on_nodes(y: Array, given: Sequence[Node], nodes: Sequence[Node]) -> Array:
@@ -124,5 +129,5 @@ def _pi_section(y: Array, closed: list[int]) -> tuple[Array, Array] | None:
 def _denoised(matrix: Array, source: Array) -> Array:
     """Zeroes what is only the rounding error of `source`, lest a line seem to generate power."""
     parts = np.ascontiguousarray(matrix).view(float)
-    parts[abs(parts) < 4 * _ROUNDING * abs(source).max()] = 0
+    parts[abs(parts) < _ROUNDING * abs(source).max()] = 0
     return parts.view(complex)

@@ -25,16 +25,15 @@ _CVR = 4
 
 def loads(engine: Engine, buses: Mapping[str, Bus], tolerance: float | None) -> Iterator[Load]:
     all_linear = engine.call("Solution_Get_LoadModel") == _ADMITTANCE
+    frequency = engine.call("Solution_Get_Frequency")
     for element in engine.elements("load"):
-        if connections.is_disconnected(element):
-            continue
         bus, nodes = element.terminals[0]
         if not any(nodes):
             continue
         if nodes[-1] and not element.integer("conn") and element.number("rneut") >= 0:
             raise InputError(f"{element.name}: Rneut is not read; ground the neutral by a Reactor")
         kv = connections.element_kv(element)
-        law, kva = _law_and_power(element, kv, all_linear)
+        law, kva = _law_and_power(element, kv, frequency, all_linear)
         if law.zipv[6] > 0 and tolerance is not None:
             _check_cut_off(element, law, kv, kva)
         for name, members, wiring in connections.parts(element, buses[bus]):
@@ -43,13 +42,16 @@ def loads(engine: Engine, buses: Mapping[str, Bus], tolerance: float | None) -> 
             yield Load(name, bus, kw, kvar, kv=kv, model=load_model(law), **wiring)
 
 
-def _law_and_power(element: Element, kv: float, linear: bool) -> tuple[LoadLaw, complex]:
+def _law_and_power(
+    element: Element, kv: float, frequency: float, linear: bool
+) -> tuple[LoadLaw, complex]:
     """The load's law, and the kW and kvar of each phase."""
     if not kv > 0:
         raise InputError(f"{element.name}: kV must be positive")
     # Only the admittance shows the power after every multiplier.
     start, end = connections.conductor_pairs(element)[0]
-    kva = -1e3 * kv**2 * complex(element.admittance()[start, end]).conjugate()
+    y = -complex(element.admittance()[start, end])
+    kva = 1e3 * kv**2 * complex(y.real, -y.imag * frequency / element.number("basefreq"))
     model = CONSTANT_IMPEDANCE if linear else element.integer("model")
     vmin, vmax, vlow = map(element.number, ("vminpu", "vmaxpu", "vlowpu"))
     law = LoadLaw(model, vmin, vmax, vlow)

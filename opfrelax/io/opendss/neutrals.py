@@ -3,8 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from scipy.cluster.hierarchy import DisjointSet
-
 from opfrelax.io.opendss.engine import Element
 from opfrelax.io.opendss.linear import Node
 
@@ -24,27 +22,35 @@ def find_neutrals(elements: Iterable[Element], volts: Mapping[Node, float]) -> s
     highest: dict[str, float] = defaultdict(float)
     for (bus, _), magnitude in volts.items():
         highest[bus] = max(highest[bus], magnitude)
-    wires = DisjointSet(volts)
-    for start, end in roles.joined:
-        wires.merge(start, end)
+    returns = set(roles.returns)
+    stars = {node for node, feeds in roles.returns.items() if len(feeds) > 2}
     neutrals: set[Node] = set()
-    for wire in wires.subsets():
+    for wire in _wires(volts, roles.joined):
         if not wire.isdisjoint(roles.phases):
             continue
-        may_return = not wire.isdisjoint(roles.returns) or wire.isdisjoint(roles.feeds)
+        may_return = not wire.isdisjoint(returns) or wire.isdisjoint(roles.feeds)
         low = max(volts[node] for node in wire) < _LOW * max(highest[bus] for bus, _ in wire)
-        if not wire.isdisjoint(roles.stars) or (may_return and low):
+        if not wire.isdisjoint(stars) or (may_return and low):
             neutrals |= wire
     return neutrals
+
+
+def _wires(nodes: Iterable[Node], joined: list[tuple[Node, Node]]) -> list[set[Node]]:
+    wire_of = {node: {node} for node in nodes}
+    for start, end in joined:
+        small, large = sorted((wire_of[start], wire_of[end]), key=len)
+        if small is not large:
+            large |= small
+            wire_of.update(dict.fromkeys(small, large))
+    return list({id(wire): wire for wire in wire_of.values()}.values())
 
 
 class _Roles:
     def __init__(self) -> None:
         self.joined: list[tuple[Node, Node]] = []
         self.phases: set[Node] = set()
-        self.stars: set[Node] = set()
         self.feeds: set[Node] = set()
-        self.returns: set[Node] = set()
+        self.returns: dict[Node, set[Node]] = defaultdict(set)  # and the nodes that feed each
 
     def add(self, element: Element) -> None:
         ends = [[(bus, node) for node in nodes] for bus, nodes in element.terminals]
@@ -58,11 +64,14 @@ class _Roles:
                 self._add_coils(end, element.phases, element.kind in ("transformer", "autotrans"))
 
     def _add_series(self, kind: str, start: list[Node], end: list[Node]) -> None:
-        if len(end) > 1 and len(set(end)) == 1:
-            self.stars.add(end[0])
-        elif kind == "line" or start[0][0] != end[0][0]:
+        is_shunt = kind != "line" and start[0][0] == end[0][0]
+        if is_shunt or len(set(end)) == 1 < len(end):
+            for a, b in zip(start, end, strict=True):
+                self.returns[b].add(a)
+        else:
             self.joined += [(a, b) for a, b in zip(start, end, strict=True) if a[1] and b[1]]
 
     def _add_coils(self, nodes: list[Node], phases: int, is_winding: bool) -> None:
         (self.phases if is_winding and phases > 2 else self.feeds).update(nodes[:phases])
-        (self.stars if phases > 2 else self.returns).update(nodes[phases:])
+        for node in nodes[phases:]:
+            self.returns[node].update(nodes[:phases])

@@ -20,6 +20,7 @@ PASSED = _words("""
     reduce remove reconductor makeposseq
     _initsnap _solvenocontrol _samplecontrols _docontrolactions _solvedirect _solvepflow
 """)
+SOLVING = PASSED - _words("select enable disable open close clear ? setkvbase setbusxy") | {"solve"}
 RENAMED = {"clearall": "clear", "solveall": "solve", "estimate": "allocateloads"}
 
 # Reports, plots, saved files, time steps and the user interface: no part of a snapshot.

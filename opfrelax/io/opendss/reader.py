@@ -1,14 +1,15 @@
 """From a master file to a network: run the script, solve a snapshot, convert each element."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.buses import read_buses
-from opfrelax.io.opendss.devices import capacitor_parts, generator_parts
-from opfrelax.io.opendss.engine import Engine, private_engine
+from opfrelax.io.opendss.crash_guards import check_meters
+from opfrelax.io.opendss.devices import capacitor_parts, generator_parts, loose_neutrals
+from opfrelax.io.opendss.engine import Element, Engine, private_engine
 from opfrelax.io.opendss.linear import admittance_parts, series_parts
 from opfrelax.io.opendss.loads import loads
 from opfrelax.io.opendss.script import Script
@@ -21,7 +22,9 @@ from opfrelax.network.model import Network
 
 _SERIES = ("line", "reactor", "fault")
 _GENERATORS = ("pvsystem", "generator", "storage")
-_MODELLED = ("vsource", "transformer", "autotrans", "capacitor", "load", *_SERIES, *_GENERATORS)
+_WIRING = ("vsource", "transformer", "autotrans", *_SERIES)
+_CONNECTED = ("capacitor", "load", *_GENERATORS)
+_MODELLED = (*_WIRING, *_CONNECTED)
 _MOST_NAMED = 10
 
 
@@ -36,12 +39,13 @@ def read_master(path: Path) -> Network:
 def _check_circuit(engine: Engine) -> None:
     if not engine.call("DSS_Get_NumCircuits"):
         raise InputError("no circuit is defined; give the master file, which has 'New Circuit'")
+    check_meters(engine)
     if not engine.elements("vsource"):
         raise InputError("every Vsource is disabled")
     if engine.call("Settings_Get_CktModel"):
         raise InputError("a positive-sequence circuit is not read; give the multiphase model")
     others = [k for k in engine.classes if k not in _MODELLED and engine.carries_power(k)]
-    if names := [element.name for kind in others for element in engine.elements(kind)]:
+    if names := [element.name for element in _every(engine, others)]:
         more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
         raise InputError(
             f"these elements carry power but are not modelled: {', '.join(names[:_MOST_NAMED])}"
@@ -52,7 +56,7 @@ def _check_circuit(engine: Engine) -> None:
 def _network(engine: Engine, notes: list[str]) -> Network:
     tolerance = solve_snapshot(engine, notes)
     frequency = engine.call("Solution_Get_Frequency")
-    buses = read_buses(engine, [e for kind in _MODELLED for e in engine.elements(kind)], notes)
+    buses = read_buses(engine, _every(engine, _MODELLED), notes)
     sources = [source(element, buses, frequency) for element in engine.elements("vsource")]
     parts = list(_parts(engine, buses, frequency, tolerance))
     return Network(
@@ -74,12 +78,15 @@ def _parts(
     yield from transformer_parts(engine)
     for element in engine.elements("autotrans"):
         yield from admittance_parts(element)
-    for kind in _SERIES:
-        for element in engine.elements(kind):
-            yield from series_parts(element)
+    for element in _every(engine, _SERIES):
+        yield from series_parts(element)
+    loose = loose_neutrals(_every(engine, _WIRING), _every(engine, _CONNECTED), buses)
     for element in engine.elements("capacitor"):
-        yield from capacitor_parts(element, buses, frequency)
-    for kind in _GENERATORS:
-        for element in engine.elements(kind):
-            assert tolerance is not None  # without a solution, generators are refused
-            yield from generator_parts(element, buses, tolerance)
+        yield from capacitor_parts(element, buses, frequency, loose)
+    for element in _every(engine, _GENERATORS):
+        assert tolerance is not None  # without a solution, generators are refused
+        yield from generator_parts(element, buses, tolerance)
+
+
+def _every(engine: Engine, kinds: Iterable[str]) -> list[Element]:
+    return [element for kind in kinds for element in engine.elements(kind)]

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from opfrelax.errors import InputError
 from opfrelax.io.opendss import policy
+from opfrelax.io.opendss.crash_guards import check_counts, check_meters
 from opfrelax.io.opendss.engine import Engine, EngineError, keywords, properties
 from opfrelax.io.opendss.locate import locate
 from opfrelax.io.opendss.snapshot import CONTROLS_UNSETTLED
@@ -87,7 +88,13 @@ class Script:
             self._edit(line, f"{command} {target}", target.value, rest)
         elif command in policy.CONTINUATIONS:
             self._edit(line, "more", "", rest)
-        elif command in ("set", "solve"):
+        else:
+            if command in policy.SOLVING:
+                check_meters(self._engine)
+            self._action(command, rest)
+
+    def _action(self, command: str, rest: Iterator[Parameter]) -> None:
+        if command in ("set", "solve"):
             self._set(command, rest)
         elif command in ("redirect", "compile"):
             self._redirect(_required(rest, command, "a file").value, stay=command == "compile")
@@ -128,6 +135,7 @@ class Script:
         self._folder = path.parent if stay else folder
 
     def _edit(self, line: str, head: str, target: str, given: Iterable[Parameter]) -> None:
+        check_counts(line)
         kind, dot, _ = target.lower().partition(".")
         if not dot:
             kind = self._engine.text("ActiveClass_Get_ActiveClassName").lower()

@@ -1,6 +1,7 @@
 """The final solve, which settles taps, capacitor states and the output of devices."""
 
 from opfrelax.errors import InputError
+from opfrelax.io.opendss.connections import is_disconnected
 from opfrelax.io.opendss.engine import Engine, EngineError
 
 CONTROLS_UNSETTLED = 485  # the engine's error number
@@ -40,5 +41,15 @@ def _prepare(engine: Engine) -> None:
         engine.call("Solution_Set_ControlMode", _CONTROLS_STATIC)  # the others wait for a clock
     try:
         engine.run("buildy")  # a load's admittance, which is read later, lags behind LoadMult
+        _disable_open_devices(engine)
     except EngineError as error:
         raise InputError(f"OpenDSS cannot build the circuit: {error}") from None
+
+
+def _disable_open_devices(engine: Engine) -> None:
+    """The engine gives an opened load an arbitrary current, which also spoils earlier solves."""
+    for kind in ("load", *_SOLVED_STATE):
+        for element in engine.current_elements(kind):
+            if is_disconnected(element):
+                engine.run(f'disable "{element.name}"')
+                engine.call("YMatrix_Set_SolutionInitialized", False)

@@ -29,7 +29,8 @@ class Parameter(NamedTuple):
 
 def statements(text: str) -> Iterator[tuple[int, str]]:
     """The numbered lines that are not blank or comments."""
-    lines = text.rstrip("\x1a").split("\n")  # DOS editors end a file with Ctrl-Z
+    # DOS editors end a file with Ctrl-Z, and text pasted from the web has no-break spaces.
+    lines = text.rstrip("\x1a").replace("\xa0", " ").split("\n")
     in_comment = False
     for number, line in enumerate(map(str.strip, lines), 1):
         if in_comment or line.startswith("/*"):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from opfrelax.errors import InputError
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.linear import admittance_parts, conductors, live_nodes, on_nodes
 from opfrelax.network.components import Branch, Bus, Shunt, Transformer, Winding
@@ -23,6 +24,8 @@ def transformer_parts(engine: Engine) -> Iterator[Branch | Shunt]:
     directions: dict[Any, bool | None] = {}
     for element in engine.elements("transformer"):
         nameplate = _nameplate(element)
+        if not min(*nameplate["kvs"], *nameplate["taps"], nameplate["kvas"][0]) > 0:
+            raise InputError(f"{element.name}: kV, kVA and taps must be positive")
         typed = _transformer(element, nameplate)
         design = (*nameplate.values(), _wiring(element), element.admittance().tobytes())
         if design not in directions:
