@@ -1,28 +1,39 @@
 """Convex relaxations of optimal power flow.
 
-The names in `__all__` are the public interface; every module below this one is private. Each name
-is imported on first use, so that `import opfrelax` loads no solver.
+The names in `__all__` are the public interface; every other module is private. Each name is
+imported on first use, so that `import opfrelax` loads no solver.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 _MODULES = {
     "errors": "ConvergenceError InputError ValidationError",
+    "exactness.certify": "Certificate certify",
     "io.files": "read write",
-    "network.components": ("Bus Line Regulator Shunt Source Switch Transformer TwoPort Winding"),
+    "io.pandapower": "to_pandapower",
+    "io.results": "read_result write_result",
+    "network.components": "Bus Line Regulator Shunt Source Switch Transformer TwoPort Winding",
     "network.costs": "PiecewiseCost PolynomialCost",
     "network.devices": "Capacitor FlexibleLoad Generator Inverter Load",
     "network.load_model": "LoadModel LoadPiece",
     "network.model": "Network",
     "powerflow.run": "power_flow",
     "result": "PowerFlow Result",
+    "scheduling.api": "Battery Controller Schedule schedule",
+    "solving.model": "Model build",
+    "solving.solve": "solve",
+    "solving.verify": "verify",
+    "studies.api": "hosting_capacity study",
 }
+_SUBMODULES = ("plot", "transforms")
 _HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
-__all__ = sorted(_HOME)
+__all__ = sorted([*_HOME, *_SUBMODULES])
 
 
 def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"opfrelax.{name}")
     if name not in _HOME:
         raise AttributeError(f"module 'opfrelax' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"opfrelax.{_HOME[name]}"), name)

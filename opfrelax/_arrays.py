@@ -67,7 +67,9 @@ def rank_in_group(group: Array) -> Array:
 
 def real_form(linear: Sparse, conjugate: Sparse | None = None) -> Sparse:
     """The map x ↦ linear·x + conjugate·conj(x), on real parts stacked above imaginary ones."""
-    plus, minus = (linear, linear) if conjugate is None else (linear + conjugate, linear - conjugate)
+    plus, minus = (
+        (linear, linear) if conjugate is None else (linear + conjugate, linear - conjugate)
+    )
     matrix = sp.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]], format="csr")
     matrix.eliminate_zeros()
     return matrix

@@ -29,13 +29,13 @@ class Fault(NamedTuple):
 class ValidationError(InputError):
     """A network breaks one or more rules. `faults` lists them all."""
 
-    def __init__(self, faults: Iterable[Fault]) -> None:
-        self.faults = tuple(faults)
-        super().__init__(self.faults)
+    def __init__(self, faults: Iterable[Fault], where: str = "") -> None:
+        self.faults, self._where = tuple(faults), where
+        super().__init__(self.faults, where)
 
     def __str__(self) -> str:
         count = len(self.faults)
-        lines = [f"the network has {count} error{'s' * (count > 1)}:"]
+        lines = [f"{self._where}the network has {count} error{'s' * (count > 1)}:"]
         lines += [f"  {fault}" for fault in self.faults[:_MOST_SHOWN]]
         if count > _MOST_SHOWN:
             lines.append(f"  and {count - _MOST_SHOWN} more")

@@ -66,6 +66,11 @@ class Result(PowerFlow):
     objective: float | None = None
     lower_bound: float | None = None
     gap: float | None = None
+    bounds: Literal["OPF", "OPF-m"] = "OPF"  # the problem that the status and the bound are about
     rank_ratio: float | None = None
+    load_rank_ratio: float | None = None
+    exact: bool | None = None  # whether the relaxation's own solution is an operating point
+    relaxed_objective: float | None = None  # the conic solver's value, which is not a bound
     message: str = ""
-    limits: pd.DataFrame
+    limits: pd.DataFrame  # those that bind, or without a confirmed point those that are broken
+    taps: pd.DataFrame  # those that the OPF chose

@@ -49,7 +49,7 @@ def _load(row: Row) -> Load:
 def _devices(row: Row) -> Iterator[Device]:
     bus = row["bus"]
     if row["capacitor_mvar"]:
-        yield Capacitor(f"cap{bus}", bus, 1e3 * float(row["capacitor_mvar"]))
+        yield Capacitor(f"cap{bus}", bus, 1e3 * float(row["capacitor_mvar"]), constant_kvar=True)
     if row["pv_mw"]:
         nameplate = 1e3 * float(row["pv_mw"])
         yield Inverter(f"pv{bus}", bus, nameplate, nameplate, curtailable=True)

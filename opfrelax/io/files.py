@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 
 from opfrelax import cases
-from opfrelax.errors import InputError
+from opfrelax.errors import InputError, ValidationError
 from opfrelax.io.output import write_text
 from opfrelax.network.model import Network
 
@@ -22,6 +22,8 @@ def read(case: str | os.PathLike[str]) -> Network:
     path = Path(case)
     try:
         return _read_file(path)
+    except ValidationError as error:
+        raise ValidationError(error.faults, f"{path}: ") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except OSError as error:

@@ -1,11 +1,15 @@
-"""Writes files so that a failure leaves nothing half-written."""
+"""Writes files so that a failure leaves nothing half-written, and text stays text."""
 
 import os
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from opfrelax.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def write_text(files: Mapping[Path, str]) -> None:
@@ -25,3 +29,16 @@ def write_text(files: Mapping[Path, str]) -> None:
         for draft in drafts.values():
             with suppress(OSError):
                 draft.unlink()
+
+
+def as_text(cell: object) -> object:
+    """A cell that a spreadsheet will show, and not run as a formula."""
+    risky = isinstance(cell, str) and cell.lstrip("'").startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if risky else cell
+
+
+def to_csv(table: "pd.DataFrame") -> str:
+    safe = table.rename(columns=as_text)
+    for column in safe.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
+        safe[column] = safe[column].map(as_text)
+    return safe.to_csv(index=False, lineterminator="\n")

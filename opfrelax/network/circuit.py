@@ -201,7 +201,9 @@ def _block_diagonal(stacks: list[Array]) -> Sparse:
         count, height, width = stack.shape
         block, row, col = np.nonzero(stack)
         shape = (count * height, count * width)
-        parts.append(sparse(stack[block, row, col], block * height + row, block * width + col, shape))
+        parts.append(
+            sparse(stack[block, row, col], block * height + row, block * width + col, shape)
+        )
     return sp.csr_array(sp.block_diag(parts, format="csr"), dtype=complex)
 
 

@@ -19,7 +19,10 @@ Connection: TypeAlias = Literal["wye", "delta"]
 
 @dataclass(frozen=True, slots=True)
 class Bus(Frozen):
-    """`kv` is the line-to-line base voltage. Limits are in per unit; neutrals have none."""
+    """`kv` is the line-to-line base voltage. Limits are per unit, by default 0.9 and 1.1.
+
+    Neutrals have no limits.
+    """
 
     name: str
     kv: float
@@ -77,6 +80,7 @@ class Line(_Series):
 
     As in MATPOWER, an ideal transformer may stand at the from end: it divides the voltage by
     `ratio` (kV per kV) and delays it by `shift_deg`. The angle limits are on from minus to.
+    In a DC network, `max_linear_kw` limits the flow of the lossless linear model, as in (7.12).
     """
 
     z_ohm: Matrix
@@ -86,6 +90,7 @@ class Line(_Series):
     shift_deg: float = 0.0
     angle_min_deg: float | None = None
     angle_max_deg: float | None = None
+    max_linear_kw: float | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -37,12 +37,16 @@ class Load(Connected):
 
 @dataclass(frozen=True, slots=True)
 class Capacitor(Connected):
-    """Gives up to `kvar` when `kv` is across each element. `setting` is the share now on."""
+    """Gives up to `kvar` when `kv` is across each element. `setting` is the share now on.
+
+    Its output goes with the voltage squared, unless it is `constant_kvar` as in the thesis.
+    """
 
     kvar: float
     _: KW_ONLY
     kv: float | None = None
     setting: float = 1.0
+    constant_kvar: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -74,7 +74,7 @@ def _tap_range(v: Any) -> bool:
 
 _RULES: dict[str, Rule] = {
     "name bus from_bus to_bus": (lambda v: type(v) is str and v != "", "text that is not empty"),
-    "kv kva vm_pu vmax ratio tap max_amps max_kva": (_positive, "a positive number"),
+    "kv kva vm_pu vmax ratio tap max_amps max_kva max_linear_kw": (_positive, "a positive number"),
     "vmin": (lambda v: _real(v) and v >= 0, "a number that is not negative"),
     "kw kvar kw_min kw_max kvar_min kvar_max": (_real, "a finite number"),
     "va_deg shift_deg angle_min_deg angle_max_deg": (_real, "a finite number"),
@@ -86,7 +86,10 @@ _RULES: dict[str, Rule] = {
     "nodes from_nodes to_nodes": (_each(_node, 1, MOST_NODES), f"1 to {MOST_NODES} node numbers"),
     "neutral": (_node, "a node number"),
     "connection": (lambda v: v in ("wye", "delta"), "'wye' or 'delta'"),
-    "adjustable closed curtailable forward": (lambda v: type(v) is bool, "True or False"),
+    "adjustable closed curtailable forward constant_kvar": (
+        lambda v: type(v) is bool,
+        "True or False",
+    ),
     "xy": (_pair, "two finite numbers"),
     "phase_angles_deg": (_each(_real, 1), "finite numbers"),
     "taps": (lambda v: _positive(v) or _each(_positive, 1)(v), "positive numbers"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -65,7 +66,11 @@ class LoadLaws:
         """The laws divided by v: the conjugate of each element's admittance."""
         return type(self)(self.nominal, self.edges, self.coefficient, self.exponent - 1)
 
-    @property
+    @cached_property
+    def _all_constant(self) -> Array | None:
+        return None if self.varies.any() else self.coefficient[:, 0].sum(axis=1)
+
+    @cached_property
     def varies(self) -> Array:
         stepped = np.isfinite(self.edges[:, 1])
         curved = ((self.exponent != 0) & (self.coefficient != 0)).any(axis=(1, 2))
@@ -73,8 +78,8 @@ class LoadLaws:
         return varies
 
     def power(self, v: Array, derivative: int = 0) -> Array:
-        if not self.exponent.any() and self.edges.shape[1] == 2:
-            return self.coefficient[:, 0].sum(axis=1) * (derivative == 0)  # type: ignore[no-any-return]
+        if self._all_constant is not None:
+            return self._all_constant * (derivative == 0)
         zone = (v[:, None] > self.edges[:, 1:-1]).sum(axis=1)
         rows = np.arange(len(v))
         coefficient, exponent = self.coefficient[rows, zone], self.exponent[rows, zone]
@@ -85,6 +90,8 @@ class LoadLaws:
 
     def span(self, low: Array, high: Array, slope: Array | float = 0.0) -> tuple[Array, Array]:
         """Corners of a box that holds power(v) − slope·v for every v from `low` to `high` > 0."""
+        if self._all_constant is not None and not np.any(slope):
+            return self._all_constant, self._all_constant
         start = np.maximum(self.edges[:, :-1], low[:, None])
         stop = np.minimum(self.edges[:, 1:], high[:, None])
         element, zone = np.nonzero(start <= stop)

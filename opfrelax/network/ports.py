@@ -71,6 +71,20 @@ class Ports:
         return slice(len(self.laws), self.count)
 
     @cached_property
+    def size(self) -> Array:
+        """The apparent power to expect of each port, for scaling only."""
+        r, loads = self.ranges, abs(self.laws.nominal)
+        reach = np.hypot(np.maximum(-r.p_min, r.p_max), np.maximum(-r.q_min, r.q_max))
+        reach = np.minimum(reach, r.s_max)
+        ceiling = 3 * loads.sum() or reach[np.isfinite(reach)].sum() or 1.0
+        size = np.concatenate([loads, np.minimum(reach, ceiling)])
+        return np.maximum(size, 1e-6 * size.max(initial=0) or 1e-3)
+
+    @property
+    def total_size(self) -> float:
+        return float(abs(self.laws.nominal).sum() or self.size.sum() or 1.0)
+
+    @cached_property
     def across(self) -> Sparse:
         """Ports × state: the voltage U across each."""
         return select(self.plus, self.circuit.size) - select(self.minus, self.circuit.size)
@@ -84,7 +98,9 @@ class Ports:
         """What each port draws at v = |U|², or its first derivative in v."""
         susceptance, v_device = self.ranges.susceptance, v[self.devices]
         gain = susceptance * 1.0 if derivative else np.where(susceptance, v_device, 1.0)
-        return np.concatenate([self.laws.power(v[self.loads], derivative), -setpoints.device * gain])
+        return np.concatenate(
+            [self.laws.power(v[self.loads], derivative), -setpoints.device * gain]
+        )
 
     def current(self, u: Array, setpoints: Setpoints) -> Array:
         current: Array = np.conj(self.power(abs(u) ** 2, setpoints) / u)
@@ -140,7 +156,9 @@ def compile_ports(circuit: Circuit) -> Ports:
     laws = LoadLaws.of(power[load] * load_share, load_rated, model[load], list(distinct))
 
     table = np.array([_range(d, net.kind == "dc") for d in net.devices]).reshape(-1, 8)[device]
-    bank = np.array([isinstance(d, Capacitor) for d in net.devices], dtype=bool)[device]
+    bank = np.array([not getattr(d, "constant_kvar", True) for d in net.devices], dtype=bool)[
+        device
+    ]
     p, q, *limits = (table[:, :7] * (share / np.where(bank, rated**2, 1))[:, None]).T
     return Ports(
         circuit,
@@ -162,7 +180,14 @@ def _locate(circuit: Circuit, parts: Sequence[Any]) -> tuple[Array, Array, Array
     ends = [(p.bus, n) for p, own in zip(parts, pairs, strict=True) for pair in own for n in pair]
     plus, minus = nodes.find(ends).reshape(-1, 2).T
     returns = (minus == GROUND) | ((minus != ABSENT) & (nodes.live | nodes.neutral)[minus])
-    fed = (plus >= 0) & nodes.live[plus] & returns
+    energised = (plus >= 0) & nodes.live[plus]
+    for part in (parts[k] for k in owner[energised & (minus == ABSENT)]):
+        if part.connection == "wye":
+            raise InputError(
+                f"{part.name!r}: nothing but loads and devices is on its neutral, node "
+                f"{part.neutral} of bus {part.bus!r}; ground it, or give the equivalent delta"
+            )
+    fed = energised & returns
     _refuse_islands([parts[k] for k in np.unique(owner[~fed])])
     plus, minus, owner = plus[fed], minus[fed], owner[fed]
 
@@ -173,7 +198,9 @@ def _locate(circuit: Circuit, parts: Sequence[Any]) -> tuple[Array, Array, Array
 
 
 def _refuse_islands(unfed: list[Connected]) -> None:
-    idle = [isinstance(p, Capacitor) or (isinstance(p, Load) and p.kw == p.kvar == 0) for p in unfed]
+    idle = [
+        isinstance(p, Capacitor) or (isinstance(p, Load) and p.kw == p.kvar == 0) for p in unfed
+    ]
     stranded = [part for part, harmless in zip(unfed, idle, strict=True) if not harmless]
     if stranded:
         names = ", ".join(f"{part.name!r} at bus {part.bus!r}" for part in stranded[:5])
@@ -212,7 +239,11 @@ def _range(d: Device, dc: bool) -> tuple[float, ...]:
     p_min, p_max = max(limit(d.kw_min, -kva), -kva), min(limit(d.kw_max), kva)
     spare = 0 if dc else math.sqrt(max(kva**2 - max(p_min, -p_max, 0) ** 2, 0))
     q_min, q_max = max(limit(d.kvar_min, -spare), -spare), min(limit(d.kvar_max), spare)
-    if p_min > p_max or q_min > q_max or math.hypot(max(p_min, -p_max, 0), max(q_min, -q_max, 0)) > kva * (1 + 1e-12):
+    if (
+        p_min > p_max
+        or q_min > q_max
+        or math.hypot(max(p_min, -p_max, 0), max(q_min, -q_max, 0)) > kva * (1 + 1e-12)
+    ):
         raise InputError(f"Generator {d.name!r}: its kW and kvar limits lie outside its kVA rating")
     if math.hypot(max(-p_min, p_max), max(-q_min, q_max)) <= kva or p_min == p_max or dc:
         kva = math.inf  # the box says it all

@@ -114,7 +114,9 @@ class Tree:
         cluster = number[leader]
         node_cluster = cluster[nodes.bus]
         element_cluster = np.full(len(circuit.elements), -1)
-        np.maximum.at(element_cluster, circuit.conductor_element, node_cluster[circuit.conductor_node])
+        np.maximum.at(
+            element_cluster, circuit.conductor_element, node_cluster[circuit.conductor_node]
+        )
         return cls(cluster[above[heads]], np.array(depth)[heads], node_cluster, element_cluster)
 
     def __len__(self) -> int:

@@ -49,7 +49,9 @@ def _energy_links(w: Wiring) -> Array:
     """Power passes along a conductor and between the coils of a transformer."""
     series, shunt = w.n.tocoo(), w.y.tocoo()
     on_node = w.node[series.col] >= 0
-    coupled = w.kind[shunt.row] == "TwoPort"
+    own = abs(w.y.diagonal())
+    strong = abs(shunt.data) > _STRAY * np.sqrt(own[shunt.row] * own[shunt.col])
+    coupled = (w.kind[shunt.row] == "TwoPort") & strong
     return np.concatenate(
         [
             chain(series.row[on_node], w.node[series.col[on_node]]),

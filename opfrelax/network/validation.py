@@ -219,6 +219,8 @@ def _transformer_causes(part: Transformer, buses: Mapping[str, Bus]) -> Causes:
 
 
 def _kind_causes(part: Any, kind: str) -> Causes:
+    if kind != "dc" and getattr(part, "max_linear_kw", None):
+        yield "max_linear_kw", "applies to DC networks only"
     if kind == "multiphase":
         if isinstance(part, Generator) and part.vm_pu is not None:
             yield "vm_pu", "only a single-phase or DC network can have a voltage-holding generator"

@@ -12,7 +12,7 @@ from opfrelax.errors import ConvergenceError
 from opfrelax.network.ports import Ports, Setpoints
 from opfrelax.powerflow.flow import Flow
 
-_MOST_STEPS = 60
+_MOST_STEPS = 30
 _TOLERANCE = 1e-10  # on the last step; convergence is quadratic, so the error is far smaller
 _LONGEST_STEP = 0.4  # relative change in a voltage's magnitude
 
@@ -67,7 +67,9 @@ def newton(ports: Ports, setpoints: Setpoints, start: Array | None, held: HeldBu
             if not np.isfinite(size):
                 break
             length = min(1.0, _LONGEST_STEP / max(abs(relative.real).max(initial=0), 1e-300))
-            turned = state[polar] * (1 + length * relative.real) * np.exp(1j * length * relative.imag)
+            turned = (
+                state[polar] * (1 + length * relative.real) * np.exp(1j * length * relative.imag)
+            )
             state = state + length * step
             state[polar] = turned
             setpoints = replace(setpoints, device=setpoints.device + length * extra)
@@ -119,5 +121,7 @@ def _step(
         )
         rhs = np.concatenate([rhs, held.magnitude - abs(voltage)])
     step = splu(sp.csc_array(jacobian)).solve(rhs)
-    extra = np.zeros(len(setpoints.device)) if held is None else unit * (held.share @ step[2 * size :])
+    extra = (
+        np.zeros(len(setpoints.device)) if held is None else unit * (held.share @ step[2 * size :])
+    )
     return step[:size] + 1j * step[size : 2 * size], extra

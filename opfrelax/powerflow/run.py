@@ -40,7 +40,12 @@ def power_flow(
     built = perf_counter()
     point, held = ports.as_found, HeldBuses.of(ports)
     flow = (linear_flow if method == "linear" else solve_flow)(ports, point, held=held)
-    seconds = {"read": 0.0, "build": built - started, "solve": perf_counter() - built, "verify": 0.0}
+    seconds = {
+        "read": 0.0,
+        "build": built - started,
+        "solve": perf_counter() - built,
+        "verify": 0.0,
+    }
     return PowerFlow(
         **tables.totals(flow),  # type: ignore[arg-type]
         **tables.tables(flow),  # type: ignore[arg-type]

@@ -1,0 +1,105 @@
+"""Options and steps that several commands share."""
+
+import json
+import logging
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from opfrelax.errors import InputError, ValidationError
+
+if TYPE_CHECKING:
+    from opfrelax.network.model import Network
+
+_QUIET_SECONDS, _REMINDER_SECONDS = 3.0, 15.0
+
+case = click.argument("case")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and no more.")
+vmin = click.option("--vmin", type=float, help="Lowest voltage, pu.  [default: the file's, or 0.9]")
+vmax = click.option(
+    "--vmax", type=float, help="Highest voltage, pu.  [default: the file's, or 1.1]"
+)
+objective = click.option(
+    "--objective",
+    type=click.Choice(["loss", "cost"]),
+    help="What to minimise.  [default: cost if the file has costs]",
+)
+loads = click.option(
+    "--loads",
+    type=click.Choice(["as-given", "constant-power"]),
+    default="as-given",
+    show_default=True,
+    help="Keep each load's model, or use the thesis's: wye and constant power.",
+)
+out = click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Write tables here.",
+)
+
+
+def print_json(value: Mapping[str, Any]) -> None:
+    click.echo(json.dumps(value, allow_nan=False))
+
+
+def read_timed(name: str) -> tuple["Network", float]:
+    started = perf_counter()
+    logging.getLogger("opfrelax").info("reading %s", name)
+    from opfrelax.io.files import read
+
+    return read(name), perf_counter() - started
+
+
+@contextmanager
+def naming(file: str) -> Iterator[None]:
+    """Puts the file's name on errors about the network in it."""
+    try:
+        yield
+    except ValidationError as error:
+        raise ValidationError(error.faults, f"{file}: ") from None
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error
+
+
+class _Progress(logging.Handler):
+    """Says on stderr what is going on, but only once a run has proved long."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.started, self.doing, self.done = perf_counter(), "starting", threading.Event()
+        self.shown = -_REMINDER_SECONDS
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.doing = record.getMessage()
+        self.show(after=1.0)
+
+    def show(self, after: float) -> None:
+        elapsed = perf_counter() - self.started
+        if elapsed >= _QUIET_SECONDS and elapsed - self.shown >= after:
+            self.shown = elapsed
+            click.echo(f"[{elapsed:4.0f} s] {self.doing}", err=True)
+
+    def remind(self) -> None:
+        while not self.done.wait(0.5):
+            self.show(after=_REMINDER_SECONDS)
+
+
+@contextmanager
+def progress() -> Iterator[None]:
+    logger, handler = logging.getLogger("opfrelax"), _Progress()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    threading.Thread(target=handler.remind, daemon=True).start()
+    try:
+        yield
+    finally:
+        handler.done.set()
+        logger.removeHandler(handler)
+        logger.setLevel(level)

@@ -1,0 +1,28 @@
+"""`opfrelax convert` and `opfrelax cases`."""
+
+import click
+
+import opfrelax
+from opfrelax.cases import DESCRIPTIONS
+from opfrelax.cli import common
+from opfrelax.cli.summary import printable
+
+
+@click.command()
+@common.case
+@click.argument("out")
+def convert(case: str, out: str) -> None:
+    """Save CASE as opfrelax JSON in OUT."""
+    net = opfrelax.read(case)
+    opfrelax.write(net, out)
+    click.echo(printable(f"Wrote {out}: {len(net.buses)} buses, {len(net.branches)} branches."))
+
+
+@click.command()
+@common.as_json
+def cases(as_json: bool) -> None:
+    """List the bundled networks."""
+    if as_json:
+        common.print_json(DESCRIPTIONS)
+    else:
+        click.echo("\n".join(f"{name:8} {text}" for name, text in DESCRIPTIONS.items()))

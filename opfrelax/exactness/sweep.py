@@ -1,0 +1,53 @@
+"""The least of a Hermitian form over a tree, in one sweep from the leaves.
+
+Each block's current ω is minimised out by a Schur complement, and the rest passes to its parent.
+Where the form in ω is not positive definite, μ(|ω|² − reach) ≤ 0 is added to make it so, at the
+price μ·reach. If the reach is unbounded there is then no bound.
+"""
+
+import numpy as np
+
+from opfrelax._arrays import Array, Sparse, adjoint
+from opfrelax.lifting.branch_flow import BranchFlow
+from opfrelax.problem.enclosure import Enclosure
+
+_ROUNDING = 8 * np.finfo(float).eps
+
+
+def least_on_tree(
+    lifting: BranchFlow, hermitian: Sparse, enclosure: Enclosure, voltage: Array
+) -> float:
+    """A lower bound on zᴴ H z at feasible points. `voltage` only guides the choice of μ."""
+    k, form, reach = lifting.width, lifting.padded(hermitian), lifting.reach(enclosure)
+    absent = lifting.place[:, k:] < 0
+    upper = (lifting.locate @ voltage).reshape(-1, k, 1)
+    shift = np.zeros(len(form))
+    with np.errstate(all="ignore"):
+        for level in reversed(lifting.levels):
+            own = form[level]
+            if not np.isfinite(own).all():
+                return -np.inf
+            rest, shift[level] = _eliminate(own, absent[level], upper[level], reach[level])
+            inherit = lifting.inherit[level]
+            np.add.at(form, lifting.parent[level], adjoint(inherit) @ rest @ inherit)
+    limits, source = enclosure.opf.voltages, lifting.root_node
+    root = form[: len(source), k, k].real
+    at_root = np.minimum(root * limits.low[source] ** 2, root * limits.high[source] ** 2)
+    return float(at_root.sum() - shift[shift > 0] @ reach[shift > 0])
+
+
+def _eliminate(form: Array, absent: Array, upper: Array, reach: Array) -> tuple[Array, Array]:
+    """The form in ξ that is left, and the μ that it took."""
+    k = absent.shape[1]
+    size = abs(form[:, k:, :]).max(axis=(1, 2)) + 1e-300
+    filler = (absent * size[:, None])[:, :, None] * np.eye(k)
+    curvature, axes = np.linalg.eigh(form[:, k:, k:] + filler)
+    curvature -= _ROUNDING * size[:, None]
+    cross = adjoint(axes) @ form[:, k:, :k]
+    # The minimiser along an axis is at pull/curvature. Far outside the reach, a shift pays.
+    radius = np.sqrt(reach + 1e-12)[:, None]
+    too_flat = curvature * radius <= abs(cross @ upper)[:, :, 0] / 2
+    wanted = np.maximum(np.linalg.norm(cross, axis=2) / radius, _ROUNDING * size[:, None])
+    shift = np.where(too_flat | (curvature <= 0), wanted - curvature, 0).max(axis=1).clip(0)
+    scaled = cross / np.sqrt(curvature + shift[:, None])[:, :, None]
+    return form[:, :k, :k] - adjoint(scaled) @ scaled, shift

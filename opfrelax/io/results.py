@@ -1,0 +1,58 @@
+"""Saves a result as a folder: `result.json` holds all of it, and each table is also a CSV file."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from opfrelax.errors import InputError
+from opfrelax.io.output import to_csv, write_text
+from opfrelax.result import PowerFlow, Result
+
+FORMAT, VERSION = "opfrelax-result", 1
+_MOST_BYTES = 2**30
+
+
+def result_files(result: PowerFlow, folder: Path) -> dict[Path, str]:
+    tables = {k: v for k, v in vars(result).items() if isinstance(v, pd.DataFrame)}
+    columns = {name: list(table.columns) for name, table in tables.items()}
+    whole = {"format": FORMAT, "version": VERSION, "columns": columns, **result.to_dict()}
+    files = {folder / f"{name}.csv": to_csv(table) for name, table in tables.items()}
+    return {**files, folder / "result.json": json.dumps(whole, allow_nan=False) + "\n"}
+
+
+def write_result(result: PowerFlow, folder: str | os.PathLike[str]) -> None:
+    """Save the result of `solve` or `power_flow` in `folder`, which is made if need be."""
+    write_text(result_files(result, Path(folder)))
+
+
+def read_result(path: str | os.PathLike[str]) -> PowerFlow:
+    """Open a saved result, given its folder or its `result.json`."""
+    file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    try:
+        if file.stat().st_size > _MOST_BYTES:
+            raise InputError(f"it is larger than {_MOST_BYTES} bytes")
+        return _restored(json.loads(file.read_bytes()))
+    except OSError as error:
+        raise InputError(f"{file}: {error.strerror}") from error
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
+        raise InputError(f"{file}: not a result that can be read: {error}") from error
+
+
+def _restored(saved: Any) -> PowerFlow:
+    if not isinstance(saved, Mapping) or saved.get("format") != FORMAT:
+        raise InputError(f"its format is not {FORMAT!r}")
+    if saved["version"] != VERSION:
+        raise InputError(f"it has version {saved['version']!r}; upgrade opfrelax")
+    kind = Result if "status" in saved else PowerFlow
+    values = {field.name: saved[field.name] for field in fields(kind)}
+    for name, columns in saved["columns"].items():
+        rows = [
+            [float("nan") if row[c] is None else row[c] for c in columns] for row in values[name]
+        ]
+        values[name] = pd.DataFrame(rows, columns=columns)
+    return kind(**values | {"notes": tuple(values["notes"])})

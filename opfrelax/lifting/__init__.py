@@ -1,0 +1,1 @@
+"""Liftings: ways to replace y yᴴ by small positive semidefinite blocks."""

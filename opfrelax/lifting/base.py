@@ -1,0 +1,89 @@
+"""What every lifting provides."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from opfrelax._arrays import Array, Sparse, positions
+from opfrelax.lifting.blocks import Blocks
+from opfrelax.network.circuit import Circuit
+from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.program import Builder, Expr
+
+LOSSLESS = 1e-6  # per-unit resistance below which a branch's ℓ costs nothing
+CAP_MARGIN = 1.1**2  # keeps a cap from binding at a feasible point, and spoiling its multipliers
+
+
+@dataclass(frozen=True)
+class Lifting(ABC):
+    """y = basis·z, where each entry of y depends on one block of z."""
+
+    blocks: Blocks
+    basis: Sparse
+    balanced: Array  # the nodes that need a power balance; the basis takes care of the others
+    flow: Array  # the power to expect at each of them
+    objective_weight: float  # on the size that a solver wants the objective to have
+
+    def conductor_power(self, builder: Builder, power: Expr) -> Expr:
+        """`power`, with whatever part of it the basis leaves out."""
+        return power
+
+    def cycle_error(self, matrix: Sparse, z: Array) -> float:
+        """How far the recovered z is from the blocks that it did not come from. A tree has none."""
+        return 0.0
+
+    @abstractmethod
+    def constrain(self, builder: Builder, enclosure: Enclosure) -> slice:
+        """Add the lifting's own rows, over z. Returns those that make the blocks agree."""
+
+    @abstractmethod
+    def least(self, hermitian: Sparse, enclosure: Enclosure) -> float:
+        """A lower bound on zᴴ H z over the feasible points, taking each block on its own."""
+
+    @abstractmethod
+    def recover(self, matrix: Sparse) -> Array:
+        """z from the blocks, by the thesis's Algorithm 3 or 4."""
+
+    @abstractmethod
+    def physical(self) -> tuple[Sparse, Blocks, Array]:
+        """The thesis's unscaled blocks: their vectors from z, their sizes, and each element's."""
+
+
+def explicit_ports(enclosure: Enclosure) -> Array:
+    """Ports between two nodes. Each needs its current in a block, to share its power out."""
+    return np.flatnonzero(enclosure.opf.ports.minus >= 0)
+
+
+def port_deviation(enclosure: Enclosure) -> tuple[Array, Array]:
+    """For the explicit ports, y₀ and ρ such that the current is y₀·U + ρ·ζ with ζ of size one."""
+    own = explicit_ports(enclosure)
+    centre, radius = (values[own] for values in enclosure.admittance)
+    size = enclosure.opf.ports.size[own] / enclosure.high[own]
+    return centre, np.clip(radius * enclosure.high[own], 1e-3 * size, 3 * size)
+
+
+def resistance(circuit: Circuit) -> Array:
+    """Each element's largest series resistance; one with no series part counts as lossy."""
+    most = np.zeros(len(circuit.elements))
+    np.maximum.at(most, circuit.series_element, circuit.z.diagonal().real)
+    return np.where(np.bincount(circuit.series_element, minlength=len(most)), most, np.inf)
+
+
+def require_same(builder: Builder, first: Sparse, second: Sparse, sets: Blocks) -> slice:
+    """Require that each set's rows of `first` and `second` have the same outer product."""
+    reach = positions(sets.sizes) + 1
+    b = np.repeat(np.arange(len(reach)), reach)
+    a = sets.start[sets.block[b]] + positions(reach)
+    gap = builder.product(first[a], first[b]) - builder.product(second[a], second[b])
+    return builder.require(Expr.join([gap, gap[(a != b) & (not sets.real)].imag()]))
+
+
+def shortfall(blocks: Blocks, hermitian: Sparse, trace: Array) -> Array:
+    """Per block, the least of ⟨H, X⟩ over X ⪰ 0 with at most the given trace."""
+    least = np.zeros(len(blocks))
+    for members, stack in blocks.stacks(hermitian):
+        values = np.linalg.eigvalsh(stack)
+        lowest = values[:, 0] - 4 * np.finfo(float).eps * abs(values).max(axis=1)
+        least[members[lowest < 0]] = lowest[lowest < 0] * trace[members[lowest < 0]]
+    return least

@@ -1,0 +1,110 @@
+"""A stack of Hermitian blocks X_b, which stand for z_b z_bᴴ, held in one real vector x."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from opfrelax._arrays import Array, Sparse, positions, sparse
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Each block keeps its triangle of real parts, then (unless `real`) that of imaginary parts."""
+
+    sizes: Array
+    real: bool = False
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @cached_property
+    def start(self) -> Array:
+        """Where each block begins in z."""
+        start: Array = np.cumsum(self.sizes) - self.sizes
+        return start
+
+    @cached_property
+    def block(self) -> Array:
+        """The block of each entry of z."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    @cached_property
+    def _bounds(self) -> Array:
+        k = self.sizes
+        return np.concatenate([[0], np.cumsum(k * (k + 1) // 2 if self.real else k * k)])
+
+    @property
+    def width(self) -> int:
+        """The length of x."""
+        return int(self._bounds[-1])
+
+    def by_size(self) -> Iterator[tuple[Array, Array]]:
+        """For each size: the blocks, and their places in z as rows."""
+        for size in np.unique(self.sizes[self.sizes > 0]):
+            members = np.flatnonzero(self.sizes == size)
+            yield members, self.start[members, None] + np.arange(size)
+
+    def entry(self, i: Array, j: Array) -> tuple[Array, Array, Array]:
+        """X_ij = x[real] + 1j·sign·x[imaginary], for places i and j of z in one block."""
+        block = self.block[i]
+        low, high = np.minimum(i, j) - self.start[block], np.maximum(i, j) - self.start[block]
+        size, base = self.sizes[block], self._bounds[block]
+        real = base + high * (high + 1) // 2 + low
+        imaginary = base + size * (size + 1) // 2 + high * (high - 1) // 2 + low
+        sign = np.sign(j - i) * (not self.real)
+        return real, np.where(sign == 0, real, imaginary), sign
+
+    def lift(self, left: Sparse, right: Sparse) -> Sparse:
+        """The matrix that gives (left·z)·conj(right·z), row by row, from x."""
+        count_left, count_right = np.diff(left.indptr), np.diff(right.indptr)
+        pairs = count_left * count_right
+        row = np.repeat(np.arange(len(pairs)), pairs)
+        a, b = np.divmod(positions(pairs), count_right[row])
+        a, b = a + left.indptr[row], b + right.indptr[row]
+        i, j = left.indices[a], right.indices[b]
+        assert (self.block[i] == self.block[j]).all(), "a product must lie within one block"
+        value = left.data[a] * np.conj(right.data[b]) + 0j
+        real, imaginary, sign = self.entry(i, j)
+        shape = (len(pairs), self.width)
+        return sparse(value, row, real, shape) + sparse(1j * sign * value, row, imaginary, shape)
+
+    def matrix(self, x: Array) -> Sparse:
+        """The block-diagonal matrix that x holds."""
+        real, imaginary, sign = self.entry(*self.pairs)
+        return self.from_pairs(x[real] + 1j * sign * x[imaginary])
+
+    def from_pairs(self, entries: Array) -> Sparse:
+        return sparse(entries, *self.pairs, (len(self.block), len(self.block)))
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """Every pair of places in z that share a block."""
+        reach = self.sizes[self.block]
+        i = np.repeat(np.arange(len(reach)), reach)
+        return i, self.start[self.block[i]] + positions(reach)
+
+    def stacks(self, matrix: Sparse) -> Iterator[tuple[Array, Array]]:
+        """For each size: the blocks, and their dense parts of a block-diagonal `matrix`."""
+        entries = matrix.tocoo()
+        block = self.block[entries.row]
+        for members, places in self.by_size():
+            size = places.shape[1]
+            own = self.sizes[block] == size
+            row, col = entries.row[own], entries.col[own]
+            first = self.start[block[own]]
+            stack = np.zeros((len(members), size, size), dtype=complex)
+            stack[np.searchsorted(members, block[own]), row - first, col - first] = entries.data[
+                own
+            ]
+            yield members, stack
+
+    def from_stacks(self, stacks: list[tuple[Array, Array]]) -> Sparse:
+        """The inverse of `stacks`."""
+        shape = (len(self.block),) * 2
+        total = sparse([], [], [], shape)
+        for members, stack in stacks:
+            places = self.start[members, None] + np.arange(stack.shape[1])
+            total = total + sparse(stack, places[:, :, None], places[:, None, :], shape)
+        return total

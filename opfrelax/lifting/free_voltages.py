@@ -1,0 +1,81 @@
+"""The unknowns of a bus-injection model, which has no place for an element without impedance."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from opfrelax._arrays import Array, Sparse, diagonal, select, sparse, vstack
+from opfrelax.errors import InputError
+from opfrelax.lifting.blocks import Blocks
+from opfrelax.lifting.pruning import anchors, pruned_state
+from opfrelax.network.circuit import Circuit
+from opfrelax.network.ports import Ports
+from opfrelax.network.topology import bus_links
+from opfrelax.network.tracing import chain, label
+
+
+@dataclass(frozen=True)
+class FreeVoltages:
+    """The node voltages that are left once each ideal element has tied two together.
+
+    A *site* is a bus, with those that ideal elements join to it and the laterals pruned from it.
+    """
+
+    to_nodes: Sparse  # nodes × free voltages
+    to_series: Sparse  # series currents × free voltages; zero for the ideal ones
+    ideal: Array  # the series rows without impedance
+    pruned: Array  # over the state
+    site: Array  # of each free voltage
+    node_site: Array
+    links: Array  # the pairs of sites that an element joins
+
+    @classmethod
+    def of(cls, ports: Ports, prune: bool) -> Self:
+        circuit, nodes = ports.circuit, ports.circuit.nodes
+        anchor = anchors(ports) if prune else np.arange(nodes.bus.max() + 1)
+        pruned, whole = pruned_state(ports, anchor)
+        n, no_impedance = circuit.n @ circuit.incidence, abs(circuit.z).sum(axis=1) == 0
+        ideal = np.flatnonzero(no_impedance & ~pruned[nodes.count :])
+        kept, leader = _tie(circuit, n[ideal], ideal, pruned[: nodes.count])
+        series = diagonal(1.0 * ~no_impedance) @ _admittance(circuit, no_impedance) @ n @ kept
+        state = whole @ vstack([kept, series])
+
+        row, node = n[ideal].nonzero()
+        bus_site = label(chain(row, nodes.bus[node]), len(anchor))[anchor]
+        links = np.unique(np.sort(bus_site[bus_links(circuit)], axis=1), axis=0)
+        node_site, links = bus_site[nodes.bus], links[links[:, 0] != links[:, 1]]
+        to_nodes, to_series = state[: nodes.count], state[nodes.count :]
+        return cls(to_nodes, to_series, ideal, pruned, node_site[leader], node_site, links)
+
+
+def _tie(circuit: Circuit, ties: Sparse, ideal: Array, pruned: Array) -> tuple[Sparse, Array]:
+    """Node voltages from the free ones, and the node that each free one is the voltage of."""
+    size, (row, node) = circuit.nodes.count, ties.nonzero()
+    if (count := np.bincount(row, minlength=1)).max() > 2:
+        name = circuit.elements[circuit.series_element[ideal[count.argmax()]]].name
+        raise InputError(f"{name!r} is a transformer without impedance; use bfm-sdp")
+    group = label(chain(row, node), size)
+    leader = np.zeros(group.max() + 1, dtype=int)
+    leader[group] = np.arange(size)  # the last of each group, so a source's if there is one
+    leader = np.delete(leader, group[node[count[row] == 1]])  # tied to ground
+    system = sp.csc_array(vstack([ties, select(leader, size)]), dtype=complex)
+    gain = splu(system).solve(np.repeat([0j, 1], [len(ideal), len(leader)]))
+    leader = leader[~pruned[leader]]
+    column = np.full(group.max() + 1, -1)
+    column[group[leader]] = np.arange(len(leader))
+    return sparse(gain, np.arange(size), column[group], (size, len(leader))), leader
+
+
+def _admittance(circuit: Circuit, is_ideal: Array) -> Sparse:
+    starts = np.flatnonzero(np.diff(circuit.series_element, prepend=-1))
+    elements = Blocks(np.diff(starts, append=len(is_ideal)))
+    inverses = []
+    for members, stack in elements.stacks(circuit.z + diagonal(1.0 * is_ideal)):
+        if (singular := np.linalg.matrix_rank(stack) < stack.shape[1]).any():
+            name = circuit.elements[circuit.series_element[starts[members[singular.argmax()]]]].name
+            raise InputError(f"{name!r} has a singular impedance matrix; use bfm-sdp")
+        inverses.append((members, np.linalg.inv(stack)))
+    return elements.from_stacks(inverses)

@@ -1,0 +1,83 @@
+"""Reduces a tree from the leaves, so that each cluster sees all below it as a Norton equivalent.
+
+With V_p the parent's voltages and w the equivalent load current of a cluster and all below it,
+
+    [V; I] = through·V_p − drop·w,    and the parent's own w gains    passed·w.
+
+This is the one branch model that serves every series element. Arrays are padded to the largest
+cluster: `width` slots for nodes, then slots for series currents.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from opfrelax._arrays import Array, rank_in_group
+from opfrelax.errors import InputError
+from opfrelax.network.circuit import Circuit
+from opfrelax.network.topology import Tree
+
+MOST_CLUSTER_NODES = 24
+
+
+@dataclass(frozen=True)
+class Norton:
+    tree: Tree
+    cluster: Array  # of each entry of the state
+    slot: Array
+    width: int
+    used: Array  # clusters × width: the parent's nodes that the cluster's elements touch
+    through: Array
+    drop: Array
+    passed: Array
+
+    @classmethod
+    def of(cls, circuit: Circuit) -> Self:
+        tree = Tree.of(circuit)
+        node_slot = rank_in_group(tree.node_cluster)
+        width = int(node_slot.max()) + 1
+        if width > MOST_CLUSTER_NODES:
+            bus = circuit.nodes.bus_name[node_slot.argmax()]
+            raise InputError(f"more than {MOST_CLUSTER_NODES} nodes are tied together at {bus!r}")
+        series_cluster = tree.element_cluster[circuit.series_element]
+        cluster = np.concatenate([tree.node_cluster, series_cluster])
+        slot = np.concatenate([node_slot, width + rank_in_group(series_cluster)])
+
+        own, up, down = _dense(circuit, len(tree), cluster, slot, width)
+        used = np.zeros((len(tree), width), dtype=bool)
+        home = tree.element_cluster[circuit.conductor_element]
+        above = tree.node_cluster[circuit.conductor_node] != home
+        used[home[above], node_slot[circuit.conductor_node[above]]] = True
+
+        # Solved against [−up, unit currents], which leaves [through, drop] in its place.
+        solved = np.concatenate([-up, np.broadcast_to(np.eye(*up.shape[1:]), up.shape)], axis=2)
+        for level in reversed(tree.levels):
+            try:
+                solved[level] = np.linalg.solve(own[level], solved[level])
+            except np.linalg.LinAlgError:
+                worst = level.start + abs(np.linalg.det(own[level])).argmin()
+                bus = circuit.nodes.bus_name[np.argmax(tree.node_cluster == worst)]
+                raise InputError(f"bus {bus!r} is not fed wholly from the source's side") from None
+            shunt = down[level] @ solved[level, :, :width]
+            np.add.at(own[:, :width, :width], tree.parent[level], shunt)
+        through, drop = solved[:, :, :width], solved[:, :, width:]
+        return cls(tree, cluster, slot, width, used, through, drop, -down @ drop)
+
+
+def _dense(
+    circuit: Circuit, count: int, cluster: Array, slot: Array, width: int
+) -> tuple[Array, Array, Array]:
+    """The circuit's equations: within a cluster, on its parent's nodes, and in their rows."""
+    size = max(int(slot.max()) + 1, width)
+    entries = circuit.equations.tocoo()
+    row, col, value = entries.row, entries.col, entries.data
+    own = np.tile(np.eye(size, dtype=complex), (count, 1, 1))
+    own[cluster, slot, slot] = 0
+    up = np.zeros((count, size, width), dtype=complex)
+    down = np.zeros((count, width, size), dtype=complex)
+    deeper = np.maximum(cluster[row], cluster[col])
+    order = np.sign(cluster[row] - cluster[col])
+    for target, part in ((own, order == 0), (up, order > 0), (down, order < 0)):
+        target[deeper[part], slot[row[part]], slot[col[part]]] = value[part]
+    return own, up, down

@@ -1,0 +1,62 @@
+"""Eliminates the laterals that feed nothing, whose state is linear in the voltages that feed them.
+
+An unloaded ungrounded winding left in a relaxation has a common voltage that nothing determines.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from opfrelax._arrays import Array, Sparse, rank_in_group, select, sparse
+from opfrelax.network.ports import Ports
+from opfrelax.network.topology import bus_links
+
+
+def anchors(ports: Ports) -> Array:
+    """For each bus: itself if it is kept, or else the kept bus that its lateral hangs from."""
+    nodes = ports.circuit.nodes
+    anchor = np.arange(nodes.bus.max() + 1)
+    around: dict[int, set[int]] = {bus: set() for bus in anchor.tolist()}
+    for a, b in bus_links(ports.circuit).tolist():
+        around[a].add(b)
+        around[b].add(a)
+    needed = {*nodes.bus[ports.plus].tolist(), *nodes.bus[nodes.internal].tolist()}
+    leaves = [bus for bus, near in around.items() if len(near) == 1 and bus not in needed]
+    for leaf in leaves:  # the list grows as leaves are taken off
+        (above,) = around[leaf]
+        anchor[leaf] = above
+        around[above].remove(leaf)
+        if len(around[above]) == 1 and above not in needed:
+            leaves.append(above)
+    for leaf in reversed(leaves):
+        anchor[leaf] = anchor[anchor[leaf]]
+    return anchor
+
+
+def pruned_state(ports: Ports, anchor: Array) -> tuple[Array, Sparse]:
+    """Which entries of the state are pruned, and the state as a function of the kept ones."""
+    c, nodes = ports.circuit, ports.circuit.nodes
+    is_pruned = anchor[nodes.bus] != nodes.bus
+    element_anchor = np.full(len(c.elements), -1)
+    on_pruned = is_pruned[c.conductor_node]
+    element_anchor[c.conductor_element[on_pruned]] = anchor[nodes.bus[c.conductor_node[on_pruned]]]
+    home = np.concatenate(
+        [np.where(is_pruned, anchor[nodes.bus], -1), element_anchor[c.series_element]]
+    )
+    gone, identity = (
+        np.flatnonzero(home >= 0),
+        select(np.where(home < 0, np.arange(c.size), -1), c.size),
+    )
+    if not len(gone):
+        return home >= 0, identity
+    # Laterals do not meet, so one solve serves the first node of every anchor, and so on.
+    slot = rank_in_group(nodes.bus)
+    unit = select(
+        np.concatenate([np.where(is_pruned, -1, slot), np.full(c.size - nodes.count, -1)]),
+        slot.max() + 1,
+    )
+    rows = c.equations[gone]
+    gain = splu(sp.csc_array(rows[:, gone])).solve(-(rows @ unit).toarray())
+    node_at = np.full((len(anchor), slot.max() + 1), -1)
+    node_at[nodes.bus, slot] = np.arange(nodes.count)
+    return home >= 0, identity + sparse(gain, gone[:, None], node_at[home[gone]], (c.size, c.size))

@@ -1,0 +1,101 @@
+"""The OPF with its power balance, over a lifting's blocks. Every formulation shares this."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from opfrelax._arrays import Array, diagonal
+from opfrelax.lifting.base import Lifting, explicit_ports
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.program import Builder, Expr, Program
+
+_EXACT = 1e-13  # of a load: an envelope thinner than this is a line
+_THINNEST_DISC = 1e-3  # of an admittance: a conic solver needs the disc to have an interior
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    enclosure: Enclosure
+    lifting: Lifting
+    builder: Builder
+    conductor_power: Expr
+    balance_rows: slice  # real parts, then imaginary parts
+    port_rows: slice  # likewise
+    disc_rows: slice
+    disc_radius: Array
+    coupling_rows: slice
+
+    @cached_property
+    def program(self) -> Program:
+        return self.builder.program()
+
+
+def relax(enclosure: Enclosure, lifting: Lifting, around: Flow | None = None) -> Relaxed:
+    """`around` makes the loads' envelopes tangent at that flow, and leaves the blocks uncoupled.
+
+    That form is for the tree sweep, which couples the blocks itself.
+    """
+    opf = enclosure.opf
+    ports, layout, written = opf.ports, opf.layout, opf.written
+    nodes, builder = opf.circuit.nodes.count, written.builder.fork()
+    conductor_power = lifting.conductor_power(builder, written.conductor_power)
+    drawn = Expr.join([_load_power(builder, enclosure, around), written.controls.injection * -1.0])
+
+    own = explicit_ports(enclosure)
+    at_plus = builder.product(layout.plus[own], layout.port_current[own])
+    at_minus = builder.product(layout.minus[own], layout.port_current[own])
+    balance = (
+        conductor_power.summed(opf.circuit.conductor_node, nodes)
+        + drawn.summed(np.where(ports.minus < 0, ports.plus, -1), nodes)
+        + at_plus.summed(ports.plus[own], nodes)
+        - at_minus.summed(ports.minus[own], nodes)
+    )
+    balance_rows = builder.require(
+        balance[lifting.balanced].parts(), scale=np.tile(lifting.flow, 2)
+    )
+    shared = (at_plus - at_minus - drawn[own]).parts()
+    port_rows = builder.require(shared, scale=np.tile(opf.ports.size[own], 2))
+    disc_rows, radius = _admittance_discs(builder, enclosure, around)
+
+    builder = builder.fork(lifting.basis)
+    coupling = slice(0) if around else lifting.constrain(builder, enclosure)
+    rows = (balance_rows, port_rows, disc_rows)
+    return Relaxed(enclosure, lifting, builder, conductor_power, *rows, radius, coupling)
+
+
+def _load_power(builder: Builder, enclosure: Enclosure, around: Flow | None) -> Expr:
+    """A load's curve over its range of v lies in a parallelogram: slope·v plus a box."""
+    opf = enclosure.opf
+    laws, loads = opf.ports.laws, opf.ports.loads
+    low, high = enclosure.low[loads] ** 2, enclosure.high[loads] ** 2
+    if around is None:
+        wide = np.maximum(high, low * (1 + 1e-6))
+        slope = (laws.power(wide) - laws.power(low)) / (wide - low)
+    else:
+        slope = laws.power(abs(around.across[loads]) ** 2, derivative=1)
+    least, most = laws.span(low, high, slope)
+    power = opf.written.across_squared[loads] * slope + (least + most) / 2
+    for part, unit in ((np.real, 1), (np.imag, 1j)):
+        half = part(most - least) / 2
+        reach = 1.0 * (half > _EXACT * opf.ports.size[loads])
+        power += builder.between(-reach, reach, 1.0)[0] * (half * unit)
+    return power
+
+
+def _admittance_discs(
+    builder: Builder, enclosure: Enclosure, around: Flow | None
+) -> tuple[slice, Array]:
+    """|J − y₀U|² ≤ r²|U|². Without it a delta load could split its power between phases at will."""
+    opf, own = enclosure.opf, explicit_ports(enclosure)
+    centre, radius = (values[own] for values in enclosure.admittance)
+    if around is not None:
+        actual = (around.port_current / around.across)[own]
+        centre, radius = actual, radius + abs(actual - centre)
+    size = opf.ports.size[own] / enclosure.high[own] ** 2
+    finite, thinnest = np.isfinite(radius), 1e-8 if around else _THINNEST_DISC
+    radius = np.where(finite, np.maximum(radius, thinnest * size), size)
+    deviation = opf.layout.port_current[own] - diagonal(centre) @ opf.layout.across[own]
+    outside = builder.square(deviation) - opf.written.across_squared[own] * radius**2
+    return builder.require(outside, -np.inf, np.where(finite, 0, np.inf), radius**2), radius

@@ -1,0 +1,117 @@
+"""Cuts a tree into segments that share one block, and scales the current that each delivers.
+
+The current w into a cluster is a sum of port currents J_p along known directions d_p. For any
+weights c_p, Cauchy-Schwarz puts it in the ellipsoid of (Σ c_p)(Σ c_p d_p d_pᴴ), stretched by
+(Σ |J_p|²/c_p)/(Σ c_p). That ellipsoid's axes are the units of ω.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from opfrelax._arrays import Array, adjoint
+from opfrelax.lifting.norton import Norton
+from opfrelax.network.ports import Ports
+
+_THINNEST = 1e-14  # squared ratio of an ellipsoid's axes; eigenvalues are noise below it
+_IDLE = 1e-2  # of the mean port current: the scale of a branch that feeds nothing
+
+
+@dataclass(frozen=True)
+class Segments:
+    """A segment runs down from its *head* cluster to the next one with a port or a fork."""
+
+    norton: Norton
+    block: Array  # of each cluster
+    is_head: Array
+    current: Array  # w = current·ω, for each cluster
+    foot: Array  # of each block: its lowest cluster
+    source: Array  # of each block: the cluster that feeds it, or -1
+    rank: Array  # of each block: the length of ω
+    port_cluster: Array
+    weight: Array  # of each port
+    total: Array  # of each block: the weight at and below its foot
+
+    @classmethod
+    def of(cls, norton: Norton, ports: Ports, weight: Array, reduced: bool) -> Self:
+        tree, k = norton.tree, norton.width
+        nodes = len(tree.node_cluster)
+        port_cluster = norton.cluster[ports.plus]
+        direction = np.zeros((ports.count, k))
+        direction[np.arange(ports.count), norton.slot[ports.plus]] = 1
+        direction[ports.minus >= 0, norton.slot[ports.minus[ports.minus >= 0]]] = -1
+        cluster, size = port_cluster, weight
+        if not reduced:  # a phantom port on every node, which draws nothing
+            cluster = np.concatenate([cluster, tree.node_cluster])
+            direction = np.concatenate([direction, np.eye(k)[norton.slot[:nodes]]])
+            size = np.concatenate(
+                [size, np.full(nodes, _IDLE * (weight.mean() if len(weight) else 1))]
+            )
+
+        gram = np.zeros((len(tree), k, k), dtype=complex)
+        np.add.at(
+            gram, cluster, size[:, None, None] * direction[:, :, None] * direction[:, None, :]
+        )
+        for level in reversed(tree.levels):
+            passed = norton.passed[level]
+            np.add.at(gram, tree.parent[level], passed @ gram[level] @ adjoint(passed))
+        here = np.bincount(cluster, minlength=len(tree))
+        count = tree.below(here)
+        is_foot, block, is_head = _cut(tree.parent, here, count)
+
+        foot = np.flatnonzero(is_foot)
+        total = tree.below(np.bincount(cluster, size, len(tree)))[foot]
+        current = np.zeros_like(gram)
+        current[foot], rank = _axes(gram[foot] * total[:, None, None], count[foot])
+        rank[tree.parent[foot] < 0] = 1
+        passes = (count > 0) & ~is_head & (tree.parent >= 0)
+        for level in reversed(tree.levels if passes.any() else []):
+            own = level.start + np.flatnonzero(passes[level])
+            current[tree.parent[own]] = norton.passed[own] @ current[own]
+        source = np.full(len(foot), -1)
+        source[block[is_head]] = tree.parent[is_head]
+        return cls(norton, block, is_head, current, foot, source, rank, port_cluster, weight, total)
+
+    def reach(self, most_current: Array) -> Array:
+        """The most that |ω|² can be in each block, given the most that each port can draw."""
+        tree = self.norton.tree
+        stretch = np.bincount(self.port_cluster, most_current**2 / self.weight, len(tree))
+        reach: Array = tree.below(stretch)[self.foot] / np.maximum(self.total, 1e-300)
+        return reach
+
+    def balanced(self) -> tuple[Array, Array]:
+        """The nodes at the feet that current can flow into, and how much to expect."""
+        norton, nodes = self.norton, len(self.norton.tree.node_cluster)
+        cluster, slot = norton.cluster[:nodes], norton.slot[:nodes]
+        axes = np.linalg.norm(self.current, axis=2)
+        at_foot = (self.foot[self.block[cluster]] == cluster) & (norton.tree.parent[cluster] >= 0)
+        own = np.flatnonzero(at_foot & (axes[cluster, slot] > 0))
+        # A trickle through mutual coupling must not be scaled up into a full-size row.
+        return own, np.maximum(axes[cluster, slot], 1e-4 * axes.max(axis=1)[cluster])[own]
+
+
+def _cut(parent: Array, here: Array, count: Array) -> tuple[Array, Array, Array]:
+    """Which clusters are feet, the block of each, and which are heads."""
+    live = (count > 0) & (parent >= 0)
+    is_foot = (parent < 0) | (here > 0) | (np.bincount(parent[live], minlength=len(parent)) > 1)
+    is_head = live & is_foot[parent]
+    block, above = (np.cumsum(is_foot) - 1).tolist(), parent.tolist()
+    for cluster in np.flatnonzero(live & ~is_head)[::-1].tolist():
+        block[above[cluster]] = block[cluster]
+    for cluster in np.flatnonzero(~live & (parent >= 0)).tolist():
+        block[cluster] = block[above[cluster]]
+    return is_foot, np.array(block), is_head
+
+
+def _axes(gram: Array, ports: Array) -> tuple[Array, Array]:
+    """Each ellipsoid's axes as columns, longest first, and how many there are."""
+    k = gram.shape[1]
+    spread = np.einsum("bii->bi", gram).real
+    support, size = spread > 0, spread.sum(axis=1)
+    # Pushed to the far end of the spectrum, unsupported nodes cannot mix with a thin axis.
+    values, vectors = np.linalg.eigh(gram - (size[:, None] * ~support)[:, :, None] * np.eye(k))
+    rank = np.minimum(support.sum(axis=1), ports)
+    length = np.sqrt(np.maximum(values[:, ::-1], 0) + _THINNEST * size[:, None])
+    length *= np.arange(k) < rank[:, None]
+    return vectors[:, :, ::-1] * length[:, None, :] * support[:, :, None], rank

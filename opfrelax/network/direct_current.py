@@ -1,0 +1,90 @@
+"""The thesis's reduction of an AC network to a direct-current one (§7.7)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from opfrelax.errors import InputError
+from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, Transformer
+from opfrelax.network.devices import Capacitor, FlexibleLoad, Generator, Inverter
+from opfrelax.network.model import Network
+
+ZERO_RESISTANCE_PU = 1e-3
+
+
+def to_dc(net: Network) -> Network:
+    """Drop reactances, charging, taps, capacitors and reactive power; keep per-unit resistances.
+
+    A line without resistance would be a short circuit, so it gets 0.001 pu. Ratings in kVA become
+    ratings in kW. Each source is fixed at its voltage. Another bus that is pinned to one voltage,
+    which only reactive power could hold, gets the widest limits in the network.
+    A DC network is returned as it is.
+    """
+    if net.kind == "dc":
+        return net
+    if net.kind != "single-phase":
+        raise InputError("only a single-phase network can be reduced to a DC one")
+    kv = {bus.name: bus.kv for bus in net.buses}
+    reactive: dict[str, Any] = {"kvar_min": None, "kvar_max": None, "kvar_cost": None}
+    note = (
+        "This is the DC reduction of an AC network: reactances, taps and reactive power are left "
+        f"out, and a line without resistance has {ZERO_RESISTANCE_PU} pu. "
+        "No result for it holds for the AC network."
+    )
+    return net.replace(
+        kind="dc",
+        buses=_unpinned(net),
+        sources=[
+            replace(s, z_ohm=_real(s.z_ohm), va_deg=0.0, adjustable=False, **reactive)
+            for s in net.sources
+        ],
+        branches=[_branch(branch, kv, net.base_mva) for branch in net.branches],
+        shunts=[replace(s, y_siemens=_real(s.y_siemens)) for s in net.shunts if _real(s.y_siemens)],
+        loads=[replace(load, kvar=0.0) for load in net.loads],
+        devices=[_device(d, reactive) for d in net.devices if not isinstance(d, Capacitor)],
+        notes=(*net.notes, note),
+    )
+
+
+def _unpinned(net: Network) -> list[Bus]:
+    ranges = [(b.vmin, b.vmax) for b in net.buses if b.vmin and b.vmax and b.vmin < b.vmax]
+    low = min((low for low, _ in ranges), default=None)
+    high = max((high for _, high in ranges), default=None)
+    return [
+        replace(b, vmin=low, vmax=high) if b.vmin and b.vmin == b.vmax else b for b in net.buses
+    ]
+
+
+def _real(value: Any) -> float:
+    return float(np.real(value).item() if isinstance(value, tuple) else value.real)
+
+
+def _branch(branch: Branch, kv: dict[str, float], base_mva: float) -> Branch:
+    if isinstance(branch, Switch):
+        return branch
+    ends = branch.name, branch.from_bus, branch.to_bus
+    if isinstance(branch, Line):
+        ohms = _real(branch.z_ohm)
+    elif isinstance(branch, Transformer) and len(branch.windings) == 2:
+        percent = sum(winding.r_percent for winding in branch.windings)
+        ohms = percent / 100 * branch.windings[1].kv ** 2 / (branch.kva / 1e3)
+    elif isinstance(branch, Regulator):
+        ohms = 0.0
+    else:
+        raise InputError(f"{branch.name!r} has no counterpart in a DC network")
+    ohms = ohms if ohms > 0 else ZERO_RESISTANCE_PU * kv[branch.to_bus] ** 2 / base_mva
+    amps = getattr(branch, "max_amps", None)
+    return Line(
+        *ends,
+        ohms,
+        ratio=kv[branch.from_bus] / kv[branch.to_bus],
+        max_amps=amps and amps * 3**0.5,  # the same in per unit
+        max_kva=branch.max_kva,
+    )
+
+
+def _device(device: Inverter | Generator | FlexibleLoad, reactive: dict[str, Any]) -> Any:
+    if isinstance(device, FlexibleLoad):
+        return replace(device, power_factor=1.0)
+    return replace(device, kvar=0.0, **(reactive if isinstance(device, Generator) else {}))

@@ -1,0 +1,175 @@
+"""Gathers a network's limits into families."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from opfrelax._arrays import Array, select
+from opfrelax.errors import InputError
+from opfrelax.network.circuit import Circuit
+from opfrelax.network.ports import limit
+from opfrelax.problem.layout import Layout
+from opfrelax.problem.limits import (
+    AngleLimits,
+    ApparentLimits,
+    Limits,
+    MagnitudeLimits,
+    PowerLimits,
+)
+
+DEFAULT_VMIN, DEFAULT_VMAX = 0.9, 1.1
+
+
+@dataclass(frozen=True)
+class VoltageRange:
+    """Limits for each node. A source's internal node has the range of its set-point."""
+
+    low: Array
+    high: Array
+    limited: Array  # live phases, except those that an ideal source holds
+
+
+def voltage_range(circuit: Circuit, vmin: float | None, vmax: float | None) -> VoltageRange:
+    net, nodes = circuit.net, circuit.nodes
+    for name, value in (("vmin", vmin), ("vmax", vmax)):
+        if value is not None and not (isinstance(value, int | float) and 0 <= value < 1e3):
+            raise InputError(f"{name} must be a voltage in per unit, not {value!r}")
+    low = _column(net.buses, "vmin", DEFAULT_VMIN) if vmin is None else [vmin] * len(net.buses)
+    high = _column(net.buses, "vmax", DEFAULT_VMAX) if vmax is None else [vmax] * len(net.buses)
+    home = [nodes.bus_index[source.bus] for source in net.sources]
+    bus = np.concatenate([np.arange(len(net.buses)), home])[nodes.bus]
+    lows, highs = np.asarray(low, dtype=float)[bus], np.asarray(high, dtype=float)[bus]
+    limited = nodes.phase.copy()
+    for k, source in enumerate(net.sources):
+        if source.adjustable and np.any(source.z_ohm):
+            continue
+        own = circuit.conductor_node[circuit.conductor_element == circuit.first_source + k]
+        if not source.adjustable:
+            held = nodes.internal[k] if np.any(source.z_ohm) else own
+            lows[held] = highs[held] = source.vm_pu
+            limited[held] = False
+    if (crossed := np.flatnonzero((lows > highs) & (limited | (nodes.number < 0)))).size:
+        k = crossed[0]
+        where = f"bus {net.buses[bus[k]].name!r}"
+        raise InputError(f"{where}: vmin {lows[k]:g} is above vmax {highs[k]:g}")
+    return VoltageRange(lows, highs, limited)
+
+
+def gather(layout: Layout, voltages: VoltageRange) -> list[Limits]:
+    total_kva = layout.ports.total_size * layout.ports.circuit.kva
+    families = [
+        _voltage(layout, voltages),
+        _current(layout),
+        _apparent(layout.ports.circuit, total_kva),
+        _angle(layout),
+        *(_source(layout.ports.circuit, unit, total_kva) for unit in ("kw", "kvar")),
+    ]
+    return [family for family in families if len(family.low)]
+
+
+def _column(parts: Any, field: str, absent: float) -> Array:
+    return np.array([limit(getattr(part, field, None), absent) for part in parts], dtype=float)
+
+
+def _voltage(layout: Layout, voltages: VoltageRange) -> Limits:
+    """To ground, or line to line where the system is ungrounded."""
+    nodes = layout.ports.circuit.nodes
+    grounded = np.flatnonzero(voltages.limited & ~nodes.floating)
+    floating = np.flatnonzero(voltages.limited & nodes.floating)
+    groups = np.split(floating, np.flatnonzero(np.diff(nodes.bus[floating])) + 1)
+    pairs = np.array([p for group in groups for p in combinations(group, 2)], int).reshape(-1, 2)
+    plus = np.concatenate([grounded, pairs[:, 0]])
+    minus = np.concatenate([np.full(len(grounded), -1), pairs[:, 1]])
+    where = [*nodes.number[grounded].astype(str), *(f"{a}-{b}" for a, b in nodes.number[pairs])]
+    return MagnitudeLimits(
+        "voltage_pu",
+        nodes.bus_name[plus],
+        np.array(where, dtype=object),
+        voltages.low[plus],
+        voltages.high[plus],
+        np.ones(len(plus)),
+        layout.node(plus) - layout.node(minus),
+        np.where(minus < 0, 1, 1 / np.sqrt(3)),
+    )
+
+
+def _names(circuit: Circuit, elements: Array) -> Array:
+    return np.array([circuit.elements[k].name for k in elements], dtype=object)
+
+
+def _end_names(end: Array) -> Array:
+    return np.where(end == 0, "from", "to").astype(object)
+
+
+def _current(layout: Layout) -> Limits:
+    c = layout.ports.circuit
+    amps = _column(c.elements, "max_amps", np.inf)[c.conductor_element]
+    own = np.flatnonzero(np.isfinite(amps))
+    phases = c.nodes.number[c.conductor_node[own]].astype(str).astype(object)
+    return MagnitudeLimits(
+        "current_amps",
+        _names(c, c.conductor_element[own]),
+        _end_names(c.conductor_end[own]) + " " + phases,
+        np.full(len(own), -np.inf),
+        amps[own],
+        amps[own],
+        layout.local(c.conductor_current[own]),
+        c.conductor_amps[own],
+    )
+
+
+def _apparent(c: Circuit, total_kva: float) -> Limits:
+    kva = _column(c.elements, "max_kva", np.inf)
+    own = np.isfinite(kva[c.conductor_element])
+    key = 2 * c.conductor_element + np.minimum(c.conductor_end, 1)
+    group = np.full(len(key), -1)
+    ends, group[own] = np.unique(key[own], return_inverse=True)
+    rating, low = kva[ends // 2], np.full(len(ends), -np.inf)
+    names = _names(c, ends // 2), _end_names(ends % 2)
+    size = np.minimum(rating, 10 * total_kva)  # files write "no limit" as a huge rating
+    return ApparentLimits("power_kva", *names, low, rating, size, group, c.kva)
+
+
+def _angle(layout: Layout) -> Limits:
+    c = layout.ports.circuit
+    low = _column(c.elements, "angle_min_deg", -np.inf)[c.conductor_element]
+    high = _column(c.elements, "angle_max_deg", np.inf)[c.conductor_element]
+    bounded = (low > -180) | (high < 180)
+    start, end = (np.flatnonzero(bounded & (c.conductor_end == k)) for k in (0, 1))
+    if len(start) != len(end):
+        raise InputError("a line with angle limits cannot have a conductor on ground")
+    return AngleLimits(
+        "angle_deg",
+        _names(c, c.conductor_element[start]),
+        c.nodes.number[c.conductor_node[start]].astype(str).astype(object),
+        low[start],
+        high[start],
+        np.full(len(start), np.degrees(1)),
+        select(start, layout.size),
+        select(end, layout.size),
+    )
+
+
+def source_terminals(c: Circuit, sources: Array) -> Array:
+    """For each conductor, the place in `sources` of the source whose terminal it is, or -1."""
+    place = np.full(len(c.elements), -1)
+    place[c.first_source + sources] = np.arange(len(sources))
+    return np.where(c.conductor_end > 0, place[c.conductor_element], -1)
+
+
+def _source(c: Circuit, unit: str, total_kva: float) -> Limits:
+    low = _column(c.net.sources, f"{unit}_min", -np.inf)
+    high = _column(c.net.sources, f"{unit}_max", np.inf)
+    own = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+    return PowerLimits(
+        f"source_{unit}",
+        _names(c, c.first_source + own),
+        np.full(len(own), "", dtype=object),
+        low[own],
+        high[own],
+        np.full(len(own), total_kva),
+        source_terminals(c, own),
+        -c.kva * (1 if unit == "kw" else -1j),
+    )

@@ -1,0 +1,98 @@
+"""Loss and cost, each in two independent forms: measured on a flow, and written into a program."""
+
+import numpy as np
+
+from opfrelax._arrays import Array, add_by
+from opfrelax.network.circuit import Circuit
+from opfrelax.network.devices import FlexibleLoad
+from opfrelax.network.model import Network
+from opfrelax.network.ports import Ports
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.costs import Charged, add_costs
+from opfrelax.problem.layout import Layout
+from opfrelax.problem.limits import Writer
+from opfrelax.problem.network_limits import source_terminals
+from opfrelax.problem.program import Builder, Expr
+
+_FIELDS = ("cost", "kvar_cost")
+
+
+def has_costs(net: Network) -> bool:
+    return any(getattr(p, field, None) for p in (*net.sources, *net.devices) for field in _FIELDS)
+
+
+def _counted(circuit: Circuit) -> Array:
+    """Branches and sources: current through a source's impedance must not be free."""
+    index = np.arange(len(circuit.elements))
+    return np.flatnonzero((index < circuit.branch_count) | (index >= circuit.first_source))
+
+
+def loss(flow: Flow) -> float:
+    return float(flow.element_loss[_counted(flow.circuit)].sum() * flow.circuit.kva)
+
+
+def write_loss(builder: Builder, layout: Layout) -> Expr:
+    circuit = layout.ports.circuit
+    return write_element_losses(builder, layout)[_counted(circuit)] * circuit.kva
+
+
+def write_element_losses(builder: Builder, layout: Layout) -> Expr:
+    """Each element's real loss, from its resistance and conductance."""
+    c = layout.ports.circuit
+    total = Expr.of(np.zeros(len(c.elements)))
+    for matrix, quantity, element in (
+        (c.z, c.series_current, c.series_element),
+        (c.y, c.conductor_voltage, c.conductor_element),
+    ):
+        lossy = ((matrix + matrix.conj().T) / 2).tocsr()
+        lossy.eliminate_zeros()
+        own = np.flatnonzero(np.diff(lossy.indptr))
+        terms = builder.product(layout.local(lossy[own] @ quantity), layout.local(quantity[own]))
+        total += terms.summed(element[own], len(c.elements))
+    return total
+
+
+def _to_costed_kw(circuit: Circuit) -> Array:
+    """From the power that each source and device draws to the power that its cost is on."""
+    parts = (*circuit.net.sources, *circuit.net.devices)
+    return circuit.kva * np.array([1.0 if isinstance(p, FlexibleLoad) else -1.0 for p in parts])
+
+
+def cost(flow: Flow) -> float:
+    ports, net = flow.ports, flow.circuit.net
+    terminal = source_terminals(flow.circuit, np.arange(len(net.sources)))
+    sources = add_by(terminal[terminal >= 0], flow.conductor_power[terminal >= 0], len(net.sources))
+    devices = add_by(ports.owner[ports.devices], flow.port_power[ports.devices], len(net.devices))
+    powers = np.concatenate([sources, devices]) * _to_costed_kw(flow.circuit)
+    return float(
+        sum(
+            function(amount)
+            for part, power in zip((*net.sources, *net.devices), powers.tolist(), strict=True)
+            for field, amount in zip(_FIELDS, (power.real, power.imag), strict=True)
+            if (function := getattr(part, field, None))
+        )
+    )
+
+
+def largest_marginal_cost(ports: Ports) -> float:
+    net, kw = ports.circuit.net, ports.total_size * ports.circuit.kva
+    costs = (getattr(p, field, None) for p in (*net.sources, *net.devices) for field in _FIELDS)
+    return float(max(abs(function(kw) - function(0)) / kw for function in costs if function))
+
+
+def write_costs(writer: Writer, ports: Ports) -> list[Charged]:
+    c, owner = ports.circuit, ports.owner[ports.devices]
+    sources, devices = len(c.net.sources), len(c.net.devices)
+    drawn = [
+        writer.conductor_power.summed(source_terminals(c, np.arange(sources)), sources),
+        writer.injection.summed(owner, devices) * -1.0,
+    ]
+    power = Expr.join(drawn) * _to_costed_kw(c)
+    sizes = np.bincount(owner, ports.size[ports.devices], devices)
+    scale = np.concatenate([np.full(sources, ports.total_size), sizes]) * c.kva
+    parts = (*c.net.sources, *c.net.devices)
+    names = [part.name for part in parts]
+    return [
+        add_costs(writer.builder, amount, scale, [getattr(p, field, None) for p in parts], names)
+        for field, amount in zip(_FIELDS, (power, power.imag()), strict=True)
+    ]

@@ -1,0 +1,152 @@
+"""The OPF without its physics: devices, limits and the objective.
+
+A relaxation adds the power balance to this, and a local solver the circuit's equations, so both
+share its rows and their multipliers.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self, TypeAlias
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.errors import InputError, one_of
+from opfrelax.network.circuit import Circuit
+from opfrelax.network.ports import Ports, Setpoints
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem import network_limits, objectives
+from opfrelax.problem.controls import Controls, clip, write_controls
+from opfrelax.problem.costs import Charged
+from opfrelax.problem.layout import Layout
+from opfrelax.problem.limits import Limits, Sensitivity, Writer
+from opfrelax.problem.modified import linearised_flow_limits, linearised_voltage_limits
+from opfrelax.problem.network_limits import VoltageRange
+from opfrelax.problem.program import Builder, Expr, Program
+
+Objective: TypeAlias = Literal["loss", "cost", "violation"]
+
+
+@dataclass(frozen=True)
+class Written:
+    """A builder that holds the OPF, and the expressions in it. Powers are per unit."""
+
+    builder: Builder
+    conductor_power: Expr  # into the elements
+    across_squared: Expr  # |U|² of each port
+    controls: Controls
+    source_squared: Expr
+    source_rows: slice
+    sensitivities: list[Sensitivity]
+    charged: list[Charged]
+
+
+@dataclass(frozen=True)
+class Opf:
+    """With the objective "violation" the limits are soft, and their total excess is minimised."""
+
+    ports: Ports
+    voltages: VoltageRange
+    objective: Objective
+    modified: bool = False  # OPF-m: the linearised voltage keeps the upper limit too
+    extension: Callable[[Writer, Layout], None] | None = None  # adds rows after all the others
+
+    @classmethod
+    def of(
+        cls, ports: Ports, objective: str | None, vmin: float | None, vmax: float | None
+    ) -> Self:
+        costed = objectives.has_costs(ports.circuit.net)
+        objective = objective or ("cost" if costed else "loss")
+        one_of("objective", objective, ("loss", "cost"))
+        if objective == "cost" and not costed:
+            raise InputError("no source or device has a cost; give them one, or minimise loss")
+        voltages = network_limits.voltage_range(ports.circuit, vmin, vmax)
+        return cls(ports, voltages, "cost" if objective == "cost" else "loss")
+
+    @property
+    def circuit(self) -> Circuit:
+        return self.ports.circuit
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.ports)
+
+    @cached_property
+    def limits(self) -> list[Limits]:
+        families = network_limits.gather(self.layout, self.voltages)
+        if self.modified:
+            families.append(linearised_voltage_limits(self.ports, self.voltages))
+        return [*families, *linearised_flow_limits(self.ports)]
+
+    @cached_property
+    def written(self) -> Written:
+        c, layout, ports = self.circuit, self.layout, self.ports
+        builder = Builder(layout.size)
+        power = builder.product(
+            layout.local(c.conductor_voltage), layout.local(c.conductor_current)
+        )
+        across, own = builder.square(layout.across), ports.devices
+        vmax = self.voltages.high[ports.plus[own]]
+        controls = write_controls(builder, ports.ranges, across[own], ports.size[own], vmax)
+        source, source_rows = self._write_sources(builder)
+        writer = Writer(builder, power, controls.injection, self.objective == "violation")
+        sensitivities = [family.constrain(writer) for family in self.limits]
+        if self.objective == "loss":
+            builder.minimise(objectives.write_loss(builder, layout))
+        charged = objectives.write_costs(writer, ports) if self.objective == "cost" else []
+        if self.extension:
+            self.extension(writer, layout)
+        return Written(
+            builder, power, across, controls, source, source_rows, sensitivities, charged
+        )
+
+    def _write_sources(self, builder: Builder) -> tuple[Expr, slice]:
+        internal, sources = self.circuit.nodes.internal, self.circuit.net.sources
+        square = builder.square(self.layout.node(internal))
+        # An adjustable ideal source is held by its bus's limits, and needs none of its own.
+        own = np.flatnonzero([not s.adjustable or np.any(s.z_ohm) for s in sources])
+        low, high = self.voltages.low[internal[own]], self.voltages.high[internal[own]]
+        return square, builder.require(square[own], low**2, high**2)
+
+    @cached_property
+    def program(self) -> Program:
+        return self.written.builder.program()
+
+    @cached_property
+    def cost_per_kw(self) -> float:
+        """The size of a marginal cost."""
+        return objectives.largest_marginal_cost(self.ports)
+
+    def softened(self) -> Self:
+        return replace(self, objective="violation")
+
+    def value(self, flow: Flow) -> float:
+        """The objective, worked out from the flow alone."""
+        if self.objective == "violation":
+            return float(np.maximum(self.excess(flow), 0).sum())
+        return objectives.loss(flow) if self.objective == "loss" else objectives.cost(flow)
+
+    def excess(self, flow: Flow) -> Array:
+        """How far outside each limit the flow is."""
+        y = self.layout.at(flow)
+        return np.concatenate([[], *(f.excess(f.measure(flow, y)) for f in self.limits)])
+
+    def atoms(self, flow: Flow) -> Array:
+        """The program's atoms at a flow. Scalars other than set-points are left at zero."""
+        controls, injection = self.written.controls, -flow.port_power[self.ports.devices]
+        scalars = np.zeros(len(self.program.scalars.atom) + 1)  # index -1 lands in the spare place
+        scalars[controls.p_index], scalars[controls.q_index] = injection.real, injection.imag
+        return self.program.atoms(self.layout.at(flow), scalars[:-1])
+
+    def setpoints(self, atoms: Array) -> Setpoints:
+        """The set-points in a solution, moved into their ranges if a solver left them just out."""
+        w, ports = self.written, self.ports
+        v = np.maximum(w.across_squared.at(atoms).real[ports.devices], 1e-12)
+        device = w.controls.injection.at(atoms) / np.where(ports.ranges.susceptance, v, 1)
+        return self.clipped(Setpoints(device, np.sqrt(abs(w.source_squared.at(atoms).real))))
+
+    def clipped(self, setpoints: Setpoints) -> Setpoints:
+        internal, limits = self.circuit.nodes.internal, self.voltages
+        source = np.clip(setpoints.source, limits.low[internal], limits.high[internal])
+        return Setpoints(clip(self.ports.ranges, setpoints.device), source)

@@ -1,0 +1,57 @@
+"""Nodal prices at a flow, from the multipliers of the limits and costs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.powerflow.adjoint import adjoint
+from opfrelax.powerflow.fixed_point import TOLERANCE
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.opf import Opf
+
+
+@dataclass(frozen=True)
+class Prices:
+    """The objective's rise per unit of power drawn, as real + j·reactive."""
+
+    flow: Flow
+    multipliers: Array  # of the OPF's rows
+    adjoint: Array
+    node: Array
+    port: Array
+    device: Array  # per unit *injected*, the device's own cost and limits included
+
+
+def prices(
+    opf: Opf,
+    flow: Flow,
+    multipliers: Array,
+    start: Array | None = None,
+    tolerance: float = TOLERANCE,
+) -> Prices:
+    program, controls, ports = opf.program, opf.written.controls, opf.ports
+    # The power flow already ties a capacitor's q to its voltage, and fixes the sources'.
+    y = multipliers.copy()
+    y[controls.capacitor_rows] = y[opf.written.source_rows] = 0
+    weights = program.weights(y)
+    gradient = opf.layout.from_state.T @ program.gradient(weights, opf.layout.at(flow))
+    nu = adjoint(flow, gradient[: len(flow.state)], start, tolerance)
+
+    voltage = flow.voltage
+    node = np.conj(nu[: len(voltage)] / np.where(abs(voltage) > 1e-12, voltage, np.inf))
+    port = np.conj(ports.across @ nu / flow.across)
+    own = np.append(weights[program.scalars.atom].real, 0)
+    device = own[controls.p_index] + 1j * own[controls.q_index] - port[ports.devices]
+    y[controls.capacitor_rows] = np.maximum(-device.imag[controls.capacitors], 0)
+    return Prices(flow, y, nu, node, port, device)
+
+
+def marginal_costs(opf: Opf, flow: Flow) -> Array:
+    """The multipliers at a flow where no limit binds and no cost has a corner."""
+    multipliers = np.zeros(len(opf.program.low))
+    if any(len(charged.power) for charged in opf.written.charged):
+        atoms = opf.atoms(flow)
+        for charged in opf.written.charged:
+            multipliers[charged.rows] = charged.curvature * charged.power.at(atoms).real
+    return multipliers

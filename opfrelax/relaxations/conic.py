@@ -1,0 +1,189 @@
+"""A relaxed program as CVXPY objects, built in bulk: sparse maps on one real vector."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from opfrelax._arrays import Array, Sparse, diagonal, select, sparse, vstack, widen
+from opfrelax.lifting.blocks import Blocks
+from opfrelax.lifting.relaxed import Relaxed
+from opfrelax.problem.program import Expr
+from opfrelax.relaxations.solvers import Answer
+
+VARIABLE = "opfrelax_blocks"
+_NOISE = 1e-14  # in a scaled row: what is left where terms cancel
+# Variables × parameters. CVXPY's compile with parameters grows with that product, and past this
+# size it is quicker to compile afresh each time.
+_MOST_PARAMETRIC = 1_000_000
+
+
+@dataclass(frozen=True)
+class _Arrays:
+    """The program on x, which holds the blocks and then the scalars over their scales."""
+
+    relaxed: Relaxed
+    row_scale: Array
+    scalar_scale: Array
+
+    @cached_property
+    def scalars(self) -> Array:
+        return self.relaxed.lifting.blocks.width + np.arange(len(self.scalar_scale))
+
+    @property
+    def width(self) -> int:
+        return self.relaxed.lifting.blocks.width + len(self.scalar_scale)
+
+    @cached_property
+    def to_atoms(self) -> Sparse:
+        program, blocks = self.relaxed.program, self.relaxed.lifting.blocks
+        products = widen(blocks.lift(program.left, program.right), self.width)
+        scalars = diagonal(self.scalar_scale) @ select(self.scalars, self.width)
+        order = np.argsort(np.concatenate([program.product_atom, program.scalars.atom]))
+        return vstack([products, scalars])[order]
+
+    @cached_property
+    def rows(self) -> tuple[Sparse, Array, Array]:
+        """low ≤ matrix·x ≤ high: the program's rows, then the scalars' ranges."""
+        p = self.relaxed.program
+        matrix = (diagonal(1 / self.row_scale) @ p.rows @ self.to_atoms).real
+        matrix.data[abs(matrix.data) < _NOISE] = 0
+        matrix.eliminate_zeros()
+        scale = np.concatenate([self.row_scale, self.scalar_scale])
+        low, high = np.concatenate([p.low, p.scalars.low]), np.concatenate([p.high, p.scalars.high])
+        return vstack([matrix, select(self.scalars, self.width)]), low / scale, high / scale
+
+    @cached_property
+    def kinds(self) -> list[Array]:
+        """The equalities, the rows with an upper limit, and those with a lower one."""
+        matrix, low, high = self.rows
+        needed = (np.diff(matrix.indptr) > 0) | (low > 1e-10) | (high < -1e-10)
+        masks = low == high, (low != high) & np.isfinite(high), (low != high) & np.isfinite(low)
+        return [np.flatnonzero(mask & needed) for mask in masks]
+
+    @cached_property
+    def matrices(self) -> list[Sparse]:
+        """A of A x = b, and G of G x ≤ h."""
+        matrix, (equal, upper, lower) = self.rows[0], self.kinds
+        return [matrix[equal], vstack([matrix[upper], -matrix[lower]])]
+
+    @cached_property
+    def sides(self) -> list[Array]:
+        """b, h, and the discs' radii."""
+        (_, low, high), (equal, upper, lower) = self.rows, self.kinds
+        program = self.relaxed.program
+        radius = program.radius / self.scalar_scale[program.discs[0]]
+        return [low[equal], np.concatenate([high[upper], -low[lower]]), radius]
+
+    @cached_property
+    def cost(self) -> Array:
+        cost: Array = (self.to_atoms.T @ self.relaxed.program.cost).real
+        return cost
+
+    @cached_property
+    def curvature(self) -> Array:
+        curvature: Array = self.relaxed.program.scalars.curvature * self.scalar_scale**2
+        return curvature
+
+
+class Conic:
+    """If `reused`, right-hand sides are parameters, so new loads and limits need no new compile."""
+
+    def __init__(self, relaxed: Relaxed, reused: bool = False) -> None:
+        self._arrays = a = _Arrays(relaxed, relaxed.program.scale, relaxed.program.scalars.scale)
+        self.x = x = cp.Variable(a.width, name=VARIABLE)
+        self._parametric = reused and a.width * sum(map(len, a.sides)) <= _MOST_PARAMETRIC
+        side = (lambda v: cp.Parameter(len(v), value=v)) if self._parametric else cp.Constant
+        self._sides = [side(v) if len(v) else None for v in a.sides]
+        b, h, radius = self._sides
+        self._equalities = a.matrices[0] @ x == b
+        self._inequalities = None if h is None else a.matrices[1] @ x <= h
+        blocks = relaxed.lifting.blocks
+        self.constraints = [c for c in (self._equalities, self._inequalities) if c is not None]
+        self.constraints += [_block_cone(blocks, places, x) for _, places in blocks.by_size()]
+        if radius is not None:
+            self.constraints.append(cp.SOC(radius, x[a.scalars[relaxed.program.discs]], axis=0))
+        total = a.cost @ x + relaxed.program.offset
+        if (curved := np.flatnonzero(a.curvature)).size:
+            root = np.sqrt(a.curvature[curved] / 2)
+            total += cp.sum_squares(cp.multiply(root, x[a.scalars[curved]]))
+        self.objective = cp.sum(total)  # one term, which a user's sum cannot flatten
+
+    @property
+    def relaxed(self) -> Relaxed:
+        return self._arrays.relaxed
+
+    def updated(self, relaxed: Relaxed) -> "Conic":
+        """This same object if only right-hand sides have changed, and otherwise a new one."""
+        old, program = self._arrays, relaxed.program
+        shape = len(program.low), len(program.scalars.low)
+        if not self._parametric or shape != (len(old.row_scale), len(old.scalars)):
+            return Conic(relaxed, reused=True)
+        new = _Arrays(relaxed, old.row_scale, old.scalar_scale)
+        vectors = [(*a.kinds, a.cost, a.curvature, a.relaxed.program.discs) for a in (old, new)]
+        same = all(map(np.array_equal, *vectors)) and program.offset == old.relaxed.program.offset
+        if not same or any((a != b).nnz for a, b in zip(old.matrices, new.matrices, strict=True)):
+            return Conic(relaxed, reused=True)
+        self._arrays = new
+        for parameter, value in zip(self._sides, new.sides, strict=True):
+            if parameter is not None:
+                parameter.value = value
+        return self
+
+    @property
+    def objective_size(self) -> float:
+        """What the objective comes to when every variable has its expected size."""
+        a, blocks = self._arrays, self.relaxed.lifting.blocks
+        places = np.arange(len(blocks.block))
+        counted = np.concatenate([blocks.entry(places, places)[0], a.scalars])
+        size = max(abs(a.cost[counted]).sum(), abs(a.cost).max()) + a.curvature.sum() / 2
+        return (float(size) or 1.0) / self.relaxed.lifting.objective_weight
+
+    def on_x(self, expr: Expr) -> Expr:
+        """`expr` over x, in place of the atoms."""
+        return Expr(expr.matrix @ self._arrays.to_atoms[: expr.matrix.shape[1]], expr.constant)
+
+    def atoms(self, x: Array) -> Array:
+        atoms: Array = self._arrays.to_atoms @ x
+        return atoms
+
+    def multipliers(self, answer: Answer) -> Array:
+        """Of the program's rows."""
+        assert answer.z is not None
+        a, (equal, upper, lower) = self._arrays, self._arrays.kinds
+        y = np.zeros(len(a.rows[1]))
+        y[equal] = answer.z[answer.rows(self._equalities)]
+        if self._inequalities is not None:
+            z = answer.z[answer.rows(self._inequalities)]
+            y[upper] += z[: len(upper)]
+            y[lower] -= z[len(upper) :]
+        multipliers: Array = y[: len(a.row_scale)] / a.row_scale
+        return multipliers
+
+
+def _block_cone(blocks: Blocks, places: Array, x: Any) -> Any:
+    """One constraint for all the blocks of a size."""
+    count, size = places.shape
+    real, imaginary, sign = blocks.entry(
+        *np.broadcast_arrays(places[:, :, None], places[:, None, :])
+    )
+
+    def mapped(values: Any, columns: Array) -> Any:
+        rows = np.arange(columns.size).reshape(columns.shape)
+        return sparse(values, rows, columns, (columns.size, x.size)) @ x
+
+    if size == 1:
+        return mapped(1.0, real) >= 0
+    if size == 2:  # |X₀₁|² ≤ X₀₀·X₁₁ is a second-order cone
+        first, last = mapped(1.0, real[:, 0, 0]), mapped(1.0, real[:, 1, 1])
+        parts = [first - last, mapped(2.0, real[:, 0, 1])]
+        parts += [] if blocks.real else [mapped(2.0, imaginary[:, 0, 1])]
+        return cp.SOC(first + last, cp.vstack(parts), axis=0)
+    columns, values = real, np.ones(real.shape)
+    if not blocks.real:  # X ⪰ 0 as [[Re X, −Im X], [Im X, Re X]] ⪰ 0
+        columns = np.block([[real, imaginary], [imaginary, real]])
+        values = np.block([[values, -sign], [sign, values]])
+    shape = columns.shape if count > 1 else columns.shape[1:]
+    return cp.PSD(cp.reshape(mapped(values, columns), shape, order="C"))

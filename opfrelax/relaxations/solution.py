@@ -1,0 +1,83 @@
+"""Reads a conic solver's answer: blocks, ranks, a recovered point and a bound."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from opfrelax._arrays import Array, Sparse
+from opfrelax.exactness import rank
+from opfrelax.exactness.dual import dual_bound
+from opfrelax.lifting.relaxed import Relaxed
+from opfrelax.powerflow.flow import Flow
+
+_CYCLE_CLOSED = 1e-3  # the most that a recovered product of voltages may differ from the relaxed
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Without `atoms` the solver gave no point, and `multipliers` may certify infeasibility."""
+
+    relaxed: Relaxed
+    status: str
+    multipliers: Array | None
+    x: Array | None = None
+    atoms: Array | None = None
+    value: float | None = None
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        assert self.x is not None
+        return self.relaxed.lifting.blocks.matrix(self.x)
+
+    @cached_property
+    def _z(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.relaxed.lifting.recover(self.matrix), posinf=0, neginf=0)
+
+    @cached_property
+    def recovered(self) -> Flow:
+        """The recovered point. It obeys the physics only if the relaxation is exact."""
+        assert self.atoms is not None
+        opf = self.relaxed.enclosure.opf
+        c, y = opf.circuit, self.relaxed.lifting.basis @ self._z
+        state = np.concatenate(
+            [y[c.local_size :][: c.nodes.count], y[len(c.conductor_node) : c.local_size]]
+        )
+        if not (abs(state[: c.nodes.count][c.nodes.phase]) > 0.01).all():
+            state = np.concatenate([c.open_circuit, np.zeros(len(c.series_element))])
+        return Flow(opf.ports, opf.setpoints(self.atoms), state)
+
+    @cached_property
+    def element_ratios(self) -> Array:
+        return rank.element_ratios(self.relaxed.lifting, self.matrix)
+
+    @cached_property
+    def rank_ratio(self) -> float:
+        return rank.worst(self.relaxed.enclosure.opf.circuit, self.element_ratios)
+
+    @property
+    def load_rank_ratio(self) -> float | None:
+        return rank.port_ratio(self.relaxed.lifting, self.relaxed.enclosure, self.matrix)
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether the lines' blocks have rank one, and agree around every cycle."""
+        if self.rank_ratio > rank.RANK_ONE:
+            return False
+        return self.relaxed.lifting.cycle_error(self.matrix, self._z) <= _CYCLE_CLOSED
+
+    def bound(self) -> float:
+        if self.multipliers is None or self.x is None:
+            return -math.inf
+        return dual_bound(self.relaxed, self.multipliers, self.recovered.voltage)
+
+    def proves_infeasible(self) -> bool:
+        """Whether the multipliers stand up as a certificate, whatever the solver called them."""
+        if self.multipliers is None or not self.multipliers.any():
+            return False
+        y = self.multipliers / abs(self.multipliers * self.relaxed.program.scale).max()
+        return (
+            dual_bound(self.relaxed, y, self.relaxed.enclosure.opf.circuit.open_circuit, 0) > 1e-7
+        )

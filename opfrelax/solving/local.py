@@ -1,0 +1,103 @@
+"""Looks for good points with the local solvers, and for the least violation if there is none."""
+
+from collections.abc import Callable
+from importlib.util import find_spec
+
+import numpy as np
+
+from opfrelax.errors import ConvergenceError
+from opfrelax.exactness.proof import bound_from_prices
+from opfrelax.gradient import interior, quasi_newton
+from opfrelax.gradient.nonlinear import LocalOptimum
+from opfrelax.network.ports import Setpoints
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.opf import Opf
+from opfrelax.problem.prices import prices
+from opfrelax.solving.search import STRICTLY, WITHIN, Point, Search
+
+NEEDS_IPOPT = "A local solve on a meshed AC network needs Ipopt: install the extra opfrelax[mesh]."
+
+
+def gradient(search: Search) -> None:
+    """The fast path: a local optimum, and a proof from its prices."""
+    opf = search.opf
+    found = search.offer(opf.ports.as_found)
+    start = found.flow if found else any_start(search)
+    if found and quasi_newton.applies(opf):
+        point, stationary = _descend(search, start)
+        start = point.flow if point else start
+        if point and point.excess <= STRICTLY:
+            search.prove(point)
+            if search.closed or stationary:
+                return
+    polish(search, start)
+    if search.best is None:
+        least_violation(search, start)
+
+
+def _descend(search: Search, start: Flow) -> tuple[Point | None, bool]:
+    """The best point in the devices' boxes, and whether it also lay within their ratings."""
+    with search.clock.stage("solve", "descending on the set-points"):
+        try:
+            reached, stationary = quasi_newton.minimise(search.opf, start)
+        except ConvergenceError:
+            return None, False
+    point = search.offer(reached.flow.setpoints, reached.flow.state, reached.multipliers)
+    if (
+        point is None
+        or abs(point.flow.setpoints.device - reached.flow.setpoints.device).max(initial=0) > 1e-12
+    ):
+        return point, False
+    if stationary:
+        point.known_prices = reached
+    return point, stationary
+
+
+def any_start(search: Search) -> Flow:
+    """Devices at zero if the network has a solution there, and otherwise no load at all."""
+    ports, circuit = search.opf.ports, search.opf.circuit
+    idle = search.opf.clipped(Setpoints(0 * ports.as_found.device, ports.as_found.source))
+    unloaded = np.concatenate([circuit.open_circuit, np.zeros(len(circuit.series_element))])
+    return search.flow_at(idle) or Flow(ports, idle, unloaded)
+
+
+def _solver(search: Search) -> Callable[[Opf, Flow], LocalOptimum] | None:
+    """Our own method has no safeguards for the nonconvexity of a transmission mesh."""
+    if search.radial or search.opf.circuit.net.kind != "single-phase":
+        return interior.minimise
+    if find_spec("casadi") is None:
+        if NEEDS_IPOPT not in search.notes:
+            search.notes.append(NEEDS_IPOPT)
+        return None
+    from opfrelax.gradient import ipopt
+
+    return ipopt.minimise
+
+
+def polish(search: Search, start: Flow) -> None:
+    if minimise := _solver(search):
+        with search.clock.stage("solve", "solving locally within the limits"):
+            optimum = minimise(search.opf, start)
+        search.prove(search.offer(optimum.setpoints, optimum.state, optimum.multipliers))
+
+
+def least_violation(search: Search, start: Flow) -> None:
+    """Find a feasible start if there is one; if not, try to prove that."""
+    if search.closest is not None or not (minimise := _solver(search)):
+        return
+    soft = search.opf.softened()
+    with search.clock.stage("solve", "looking for the smallest violation of the limits"):
+        optimum = minimise(soft, start)
+    if (point := search.offer(optimum.setpoints, optimum.state)) is None:
+        return
+    search.closest = point.flow
+    if point.excess <= WITHIN:
+        polish(search, point.flow)
+    elif search.radial and optimum.multipliers is not None:
+        with search.clock.stage("verify"):
+            try:
+                known = prices(soft, point.flow, optimum.multipliers)
+            except ConvergenceError:
+                return
+            least = bound_from_prices(search.enclosure.of_opf(soft), search.tree, known)
+        search.infeasible |= least > WITHIN

@@ -1,0 +1,59 @@
+"""Chooses a method, checks that it fits, and sets the problem up for it."""
+
+from dataclasses import replace
+
+from opfrelax.errors import InputError, one_of
+from opfrelax.network.direct_current import to_dc
+from opfrelax.network.model import Network
+from opfrelax.network.ports import Ports
+from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.problem.opf import Opf
+from opfrelax.relaxations.formulation import radial
+from opfrelax.relaxations.registry import FORMULATIONS
+
+METHODS = ("auto", "gradient", *FORMULATIONS)
+MOST_SDP_BUSES = 600  # past this a mesh gets the SOC relaxation, unless the SDP is asked for
+
+
+def relaxation_for(ports: Ports) -> str:
+    """The relaxation that suits a network best."""
+    net = ports.circuit.net
+    if net.kind == "dc":
+        return "dc-stable-socp"
+    if radial(ports) is None:
+        return "bfm-sdp" if net.kind == "multiphase" else "socp"
+    return "socp" if net.kind == "single-phase" and len(net.buses) > MOST_SDP_BUSES else "bim-sdp"
+
+
+def set_up(
+    net: Network,
+    method: str,
+    objective: str | None,
+    loads: Loads,
+    vmin: float | None,
+    vmax: float | None,
+) -> Opf:
+    one_of("method", method, METHODS)
+    formulation = FORMULATIONS.get(method)
+    if formulation and formulation.direct_current and isinstance(net, Network):
+        if net.kind == "multiphase":
+            fits = relaxation_for(prepare(net, loads))
+            raise InputError(f"method {method} does not fit a multiphase network. Use {fits}")
+        net = to_dc(net)
+    ports = prepare(net, loads)
+    obstacle = (
+        formulation.obstacle(ports) if formulation else method == "gradient" and radial(ports)
+    )
+    if obstacle:
+        raise InputError(f"method {method} does not fit: {obstacle}. Use {relaxation_for(ports)}")
+    opf = Opf.of(ports, objective, vmin, vmax)
+    return replace(opf, modified=True) if formulation and formulation.modified else opf
+
+
+def notes_on(loads: Loads) -> list[str]:
+    if loads == "as-given":
+        return []
+    return [
+        "Loads and capacitors are modelled as constant power. The point, the bound and the status "
+        "hold for that model, not for the loads as given."
+    ]

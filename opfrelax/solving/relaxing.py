@@ -1,0 +1,101 @@
+"""Solves a relaxation, and turns whatever comes of it into points, bounds and proofs."""
+
+from typing import Any
+
+import cvxpy as cp
+
+from opfrelax.lifting.base import Lifting
+from opfrelax.lifting.branch_flow import BranchFlow
+from opfrelax.lifting.relaxed import relax
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.enclosure import Enclosure
+from opfrelax.relaxations import solvers
+from opfrelax.relaxations.conic import Conic
+from opfrelax.relaxations.settings import Settings
+from opfrelax.relaxations.solution import Solution
+from opfrelax.relaxations.solvers import Answer
+from opfrelax.solving import local
+from opfrelax.solving.search import WITHIN, Search
+
+
+def run(
+    search: Search, problem: Any, conic: Conic, settings: Settings, scaled: bool = True
+) -> Answer:
+    blocks = len(conic.relaxed.lifting.blocks)
+    doing = f"solving {search.method} with {settings.solver}, {blocks} blocks"
+    with search.clock.stage("solve", doing):
+        answer = solvers.run(problem, conic.objective_size, settings, scaled)
+        for shrink in (1e2, 1e4):  # a smaller objective is less accurate, but more forgiving
+            if answer.broke_down:
+                again = solvers.run(problem, shrink * conic.objective_size, settings, scaled=False)
+                answer = answer if again.x is None else again
+    search.clock.move(answer.compile_seconds, "solve", "build")
+    return answer
+
+
+def read(conic: Conic, answer: Answer) -> Solution:
+    multipliers = None if answer.z is None else conic.multipliers(answer)
+    if answer.x is None or answer.infeasible or answer.unbounded:
+        return Solution(conic.relaxed, answer.status, multipliers)
+    x = answer.x[answer.columns(conic.x)]
+    return Solution(conic.relaxed, answer.status, multipliers, x, conic.atoms(x), answer.value)
+
+
+def solve_lifted(
+    search: Search, enclosure: Enclosure, lifting: Lifting, settings: Settings
+) -> Solution:
+    with search.clock.stage("build", f"building {search.method}"):
+        conic = Conic(relax(enclosure, lifting))
+        problem = cp.Problem(cp.Minimize(conic.objective), conic.constraints)
+    return read(conic, run(search, problem, conic, settings))
+
+
+def conclude(search: Search, solution: Solution, settings: Settings) -> None:
+    """Confirm the relaxed point, polish it if need be, and explain a failure to find one."""
+    search.solution = solution
+    start = None
+    if solution.x is not None:
+        start = _use_point(search, solution)
+    if search.best is None:
+        with search.clock.stage("verify"):
+            if solution.proves_infeasible():
+                search.infeasible, search.conflict = True, solution.multipliers
+    if not search.closed and search.radial:
+        search.offer(search.opf.ports.as_found)  # never worse than the network as it was found
+    if search.best is None and (start or search.infeasible):
+        local.least_violation(search, start or local.any_start(search))
+    if search.best is None and not search.infeasible:
+        _prove_infeasible(search, solution.relaxed.lifting, settings)
+
+
+def _use_point(search: Search, solution: Solution) -> Flow:
+    with search.clock.stage("verify", "checking the relaxed point by power flow"):
+        search.raise_bound(solution.bound())
+        recovered, own = solution.recovered, slice(len(search.opf.program.low))
+        # Unless the relaxation is exact, its multipliers are not those of the point.
+        tight = solution.multipliers is not None and solution.exact
+        multipliers = solution.multipliers[own] if tight else None  # type: ignore[index]
+    point = search.offer(recovered.setpoints, recovered.state, multipliers)
+    if search.closed:
+        return recovered
+    if point is not None:
+        point.multipliers = None
+    start = point.flow if point and (search.radial or point.excess < 0.1) else recovered
+    local.polish(search, start)
+    return start
+
+
+def _prove_infeasible(search: Search, lifting: Lifting, settings: Settings) -> None:
+    """The plain relaxation can meet a limit by wasting power. Tighter ones may show that it is."""
+    with search.clock.stage("build"):
+        enclosure = search.enclosure.of_opf(search.opf.softened()).tightened()
+    if enclosure.empty:
+        search.infeasible = True
+    else:
+        lifting = lifting.tightened() if isinstance(lifting, BranchFlow) else lifting
+        solution = solve_lifted(search, enclosure, lifting, settings)
+        with search.clock.stage("verify"):
+            if solution.bound() > WITHIN or solution.proves_infeasible():
+                search.infeasible, search.conflict = True, solution.multipliers
+    if search.infeasible:
+        local.least_violation(search, local.any_start(search))

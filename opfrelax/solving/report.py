@@ -1,0 +1,224 @@
+"""Turns what a search knows into a Result."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfrelax._arrays import Array
+from opfrelax.exactness.rank import RANK_ONE
+from opfrelax.lifting.base import LOSSLESS, resistance
+from opfrelax.powerflow import tables
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.enclosure import ASSUMED
+from opfrelax.problem.opf import Opf
+from opfrelax.result import Result, Status
+from opfrelax.solving.search import WITHIN, Search
+
+_LIMIT_COLUMNS = ["limit", "name", "where", "side", "bound", "value", "violation", "multiplier"]
+_BINDING = 1e-5  # of a limit's size
+_NAMED = 3
+
+
+def report(search: Search) -> Result:
+    with search.clock.stage("verify"):
+        fields = _fields(search)
+    seconds = {
+        key: float(search.clock.seconds[key]) for key in ("read", "build", "solve", "verify")
+    }
+    return Result(**fields, seconds=seconds)
+
+
+def _fields(search: Search) -> dict[str, Any]:
+    opf, best, solution = search.opf, search.best, search.solution
+    notes = [*opf.circuit.net.notes, *search.notes]
+    if (search.gap or 0) < -search.tolerance:
+        notes.append("A bound came out above the confirmed point, and was dropped as unsound.")
+        search.bound = -math.inf
+    status = _status(search)
+    fields: dict[str, Any] = dict(tables.tables(best and best.flow))
+    limits = _limits(search, status)
+    if best is not None:
+        fields |= tables.totals(best.flow) | {"objective": best.value, "gap": search.gap}
+        notes += tables.notes(best.flow)
+    if status != "infeasible" and math.isfinite(search.bound):
+        fields["lower_bound"] = search.bound
+    if math.isfinite(search.bound) or status == "infeasible":
+        notes += _bound_notes(search)
+    ratios = None
+    if solution is not None and solution.x is not None and status != "infeasible":
+        ratios = solution.element_ratios[: opf.circuit.branch_count]
+        fields |= {"rank_ratio": solution.rank_ratio, "load_rank_ratio": solution.load_rank_ratio}
+        fields |= {"exact": solution.exact, "relaxed_objective": solution.value}
+    fields["branches"]["rank_ratio"] = np.nan if ratios is None or best is None else ratios
+    _add_prices(search, fields["buses"])
+    return fields | {
+        "status": status,
+        "method": (search.bound_method if best else None) or search.method,
+        "minimised": opf.objective,
+        "bounds": "OPF-m" if opf.modified else "OPF",
+        "message": _message(search, status, limits),
+        "limits": limits,
+        "taps": pd.DataFrame(columns=["transformer", "tap"]),
+        "notes": tuple(notes),
+    }
+
+
+def _status(search: Search) -> Status:
+    if search.best is not None:
+        return (
+            "optimal" if search.gap is not None and search.gap <= search.tolerance else "feasible"
+        )
+    if search.infeasible:
+        return "infeasible"
+    return "bound_only" if math.isfinite(search.bound) else "failed"
+
+
+def _add_prices(search: Search, buses: pd.DataFrame) -> None:
+    price: Any = complex(np.nan, np.nan)
+    if search.best is not None and (known := search.best.prices(search.opf)) is not None:
+        nodes = search.opf.circuit.nodes
+        # Power drawn to ground has no price at a neutral, or where it has no way back.
+        price = np.where(nodes.phase & ~nodes.floating, known.node / search.opf.circuit.kva, price)
+        price = price[nodes.number > 0]
+    buses["price_kw"], buses["price_kvar"] = np.real(price), np.imag(price)
+
+
+def limit_table(opf: Opf, flow: Flow, multipliers: Array | None, beyond: float) -> pd.DataFrame:
+    """The limits that the flow is more than `beyond` outside of, worst first."""
+    y, parts = opf.layout.at(flow), []
+    for k, family in enumerate(opf.limits):
+        value = family.measure(flow, y)
+        excess, upper = family.excess(value), value - family.high > family.low - value
+        rate = np.full(len(value), np.nan)
+        if multipliers is not None:
+            rate = opf.written.sensitivities[k](multipliers, y)
+            upper = np.where(family.low == family.high, rate > 0, upper)
+        own = np.flatnonzero(excess > beyond)
+        violation = np.where(excess > WITHIN, excess * family.size, 0)
+        parts.append(
+            _rows(family, own, upper, value, violation, abs(rate)).assign(order=excess[own])
+        )
+    return _joined(parts)
+
+
+def _conflict_table(opf: Opf, multipliers: Array) -> pd.DataFrame:
+    """The limits that a certificate of infeasibility leans on."""
+    c, parts = opf.circuit, []
+    unloaded = np.concatenate([c.open_circuit, np.ones(c.size + opf.ports.count - c.nodes.count)])
+    y = opf.layout.from_state @ unloaded
+    largest = abs(multipliers[: len(opf.program.low)] * opf.program.scale).max()
+    for family, sensitivity in zip(opf.limits, opf.written.sensitivities, strict=True):
+        rate, unknown = sensitivity(multipliers, y), np.full(len(family.low), np.nan)
+        weight = abs(rate) * family.size / max(largest, 1e-300)
+        own = np.flatnonzero(weight > 1e-3)
+        parts.append(
+            _rows(family, own, rate > 0, unknown, unknown, unknown).assign(order=weight[own])
+        )
+    return _joined(parts)
+
+
+def _rows(family: Any, own: Array, upper: Array, *numbers: Array) -> pd.DataFrame:
+    kind, side = np.full(len(upper), family.kind), np.where(upper, "max", "min")
+    columns = [kind, family.name, family.where, side, np.where(upper, family.high, family.low)]
+    return pd.DataFrame(
+        dict(zip(_LIMIT_COLUMNS, (c[own] for c in (*columns, *numbers)), strict=True))
+    )
+
+
+def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    if not (parts := [part for part in parts if len(part)]):
+        return pd.DataFrame(columns=_LIMIT_COLUMNS)
+    table = pd.concat(parts).sort_values("order", ascending=False, kind="stable")
+    return table.drop(columns="order").reset_index(drop=True)
+
+
+def _limits(search: Search, status: Status) -> pd.DataFrame:
+    if search.best is not None:
+        return limit_table(search.opf, search.best.flow, search.best.multipliers, -_BINDING)
+    if search.closest is not None:
+        return limit_table(search.opf, search.closest, None, WITHIN)
+    if status == "infeasible" and search.conflict is not None:
+        return _conflict_table(search.opf, search.conflict)
+    return _joined([])
+
+
+def describe_limits(limits: pd.DataFrame) -> str:
+    def one(row: Any) -> str:
+        reached = "" if math.isnan(row.value) else f" reaches {row.value:.6g}"
+        where = f" ({row.where})" if row.where else ""
+        return f"{row.limit} at {row.name!r}{where}{reached} against a {row.side} of {row.bound:g}"
+
+    more = f"; and {len(limits) - _NAMED} more" if len(limits) > _NAMED else ""
+    return "; ".join(one(row) for row in limits.head(_NAMED).itertuples()) + more
+
+
+def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
+    problem = "OPF-m" if search.opf.modified else "the OPF"
+    if status == "infeasible":
+        return f"No set-points can meet the limits of {problem}. {_why_infeasible(search, limits)}"
+    if status == "failed":
+        ended = f"The solver ended as {search.solution.status!r}. " if search.solution else ""
+        advice = "Try method auto, the other solver, a longer time limit, or wider limits."
+        return f"{ended}No feasible point, bound or proof of infeasibility was found. {advice}"
+    if status == "bound_only":
+        sentences = ["There is a bound, but no set-points were found that meet every limit."]
+        sentences += [f"At best, {describe_limits(limits)}."] * bool(len(limits))
+    elif search.gap is None:
+        sentences = ["A power flow confirms the set-points, but no bound is known."]
+    else:
+        closeness = "are optimal to" if status == "optimal" else "may miss the optimum by"
+        sentences = [
+            f"A power flow confirms the set-points, and they {closeness} {abs(search.gap):.1e}."
+        ]
+    if search.opf.modified:
+        sentences.append("The bound is on OPF-m, not on the OPF, which may do better.")
+    if search.solution is not None:
+        sentences += _about_relaxation(search, status)
+    return " ".join(sentences)
+
+
+def _why_infeasible(search: Search, limits: pd.DataFrame) -> str:
+    if len(limits):
+        lead = "In conflict:" if search.closest is None else "With the smallest violation found,"
+        return f"{lead} {describe_limits(limits)}."
+    if search.judge is not None:
+        return "The added constraints conflict with the network."
+    return "The network cannot carry the load at any voltage within them."
+
+
+def _about_relaxation(search: Search, status: Status) -> list[str]:
+    solution, circuit = search.solution, search.opf.circuit
+    assert solution is not None
+    stalled = [f"The solver ended as {solution.status!r}."] * (status != "optimal")
+    if solution.x is None or solution.status.lower() not in ("solved", "almostsolved"):
+        return stalled
+    if solution.rank_ratio > RANK_ONE:
+        ratios = np.where(resistance(circuit) >= LOSSLESS, solution.element_ratios, 0)
+        worst = [k for k in np.argsort(-ratios)[:_NAMED] if ratios[k] > RANK_ONE]
+        names = ", ".join(repr(circuit.elements[k].name) for k in worst)
+        return [
+            f"The relaxation is inexact: rank ratio {solution.rank_ratio:.1e}, worst on {names}."
+        ]
+    if not solution.exact:
+        return [
+            "The relaxation is inexact: each line has rank one, but angles do not close cycles."
+        ]
+    return []
+
+
+def _bound_notes(search: Search) -> list[str]:
+    """What the bound covers, where loads are not all wye and of constant power."""
+    enclosure, notes = search.enclosure, []
+    if search.opf.ports.laws.varies.any():
+        notes.append(
+            "The bound covers the loads as given, changes of model included, "
+            "at every voltage within the limits."
+        )
+    if enclosure.assumed.any():
+        notes.append(
+            "The bound takes the voltage across each delta or phase-to-neutral load to be within "
+            f"{ASSUMED[0]} to {ASSUMED[1]} times its no-load value."
+        )
+    return notes

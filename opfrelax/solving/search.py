@@ -1,0 +1,179 @@
+"""What is known so far: the best confirmed point, the best bound, any proof of infeasibility.
+
+Solvers only make offers. A point counts once a power flow has confirmed it here.
+"""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from time import perf_counter
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.errors import ConvergenceError, InputError
+from opfrelax.exactness.proof import bound_from_prices
+from opfrelax.lifting.branch_flow import BranchFlow, lift_tree
+from opfrelax.network.ports import Setpoints
+from opfrelax.network.topology import find_loop
+from opfrelax.powerflow.exact import solve_flow
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.opf import Opf
+from opfrelax.problem.prices import Prices, prices
+from opfrelax.relaxations.solution import Solution
+
+WITHIN = 1e-6  # of a limit's size (1 pu for a voltage): what a confirmed point may be outside it
+STRICTLY = 1e-9  # a point further out than this is polished, and loses to one that is not
+_ROUNDING = 1e-11  # of the load: an objective smaller than this is zero
+
+log = logging.getLogger("opfrelax")
+
+
+@dataclass
+class Clock:
+    """Adds time to the stage that is innermost, so that stages can nest."""
+
+    seconds: Counter[str] = field(default_factory=Counter)
+    _nested: float = 0.0
+
+    @contextmanager
+    def stage(self, name: str, doing: str = "") -> Iterator[None]:
+        if doing:
+            log.info(doing)
+        started, outer, self._nested = perf_counter(), self._nested, 0.0
+        try:
+            yield
+        finally:
+            elapsed = perf_counter() - started
+            self.seconds[name] += elapsed - self._nested  # type: ignore[assignment]
+            self._nested = outer + elapsed
+
+    def move(self, seconds: float, source: str, target: str) -> None:
+        self.seconds.update({source: -seconds, target: seconds})
+
+
+@dataclass
+class Point:
+    flow: Flow
+    value: float
+    excess: float  # beyond the worst limit
+    method: str
+    multipliers: Array | None = None
+    known_prices: Prices | None = None
+
+    def prices(self, opf: Opf) -> Prices | None:
+        if self.known_prices is None and self.multipliers is not None:
+            try:
+                self.known_prices = prices(opf, self.flow, self.multipliers)
+            except ConvergenceError:
+                self.multipliers = None
+        return self.known_prices
+
+
+@dataclass
+class Search:
+    opf: Opf
+    tolerance: float
+    method: str  # the one at work
+    clock: Clock = field(default_factory=Clock)
+    judge: Callable[[Flow], tuple[float, float]] | None = None  # the user's cost, and excess
+    best: Point | None = None
+    bound: float = -math.inf
+    bound_method: str | None = None
+    infeasible: bool = False
+    closest: Flow | None = None  # the least violation found
+    conflict: Array | None = None  # multipliers that prove infeasibility
+    solution: Solution | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.tolerance, int | float) and 0 < self.tolerance < 1):
+            raise InputError(f"the gap tolerance must be between 0 and 1, not {self.tolerance!r}")
+
+    @cached_property
+    def radial(self) -> bool:
+        return find_loop(self.opf.circuit) is None
+
+    @cached_property
+    def enclosure(self) -> Enclosure:
+        with self.clock.stage("build"):
+            return Enclosure.for_relaxing(self.opf)
+
+    @cached_property
+    def tree(self) -> BranchFlow:
+        with self.clock.stage("build"):
+            return lift_tree(self.enclosure, reduced=True)
+
+    def gap_of(self, value: float, bound: float) -> float | None:
+        if not math.isfinite(bound):
+            return None
+        noise = _ROUNDING * self.opf.ports.total_size * self.opf.circuit.kva
+        if self.opf.objective == "cost":
+            noise *= self.opf.cost_per_kw
+        if max(abs(value), abs(bound)) <= noise:
+            return 0.0  # both are zero, as far as the arithmetic can tell
+        return (value - bound) / max(abs(value), 1e-3 * noise, 1e-300)
+
+    @property
+    def gap(self) -> float | None:
+        return None if self.best is None else self.gap_of(self.best.value, self.bound)
+
+    @property
+    def closed(self) -> bool:
+        """Whether there is nothing left to find out."""
+        if self.best is None:
+            return self.infeasible
+        return self._strict(self.best) and self.gap is not None and self.gap <= self.tolerance
+
+    def _strict(self, point: Point) -> bool:
+        """A point below the bound can only be so by lying a hair outside a limit."""
+        return point.excess <= STRICTLY and (self.gap_of(point.value, self.bound) or 0) >= 0
+
+    def flow_at(self, setpoints: Setpoints, start: Array | None = None) -> Flow | None:
+        with self.clock.stage("verify"):
+            try:
+                return solve_flow(self.opf.ports, self.opf.clipped(setpoints), start)
+            except ConvergenceError:
+                return None
+
+    def offer(
+        self, setpoints: Setpoints, start: Array | None = None, multipliers: Array | None = None
+    ) -> Point | None:
+        """Run the power flow at `setpoints`, and keep the point if it is feasible and the best."""
+        if (flow := self.flow_at(setpoints, start)) is None:
+            return None
+        with self.clock.stage("verify"):
+            cost, excess = self.judge(flow) if self.judge else (0.0, -math.inf)
+            excess = float(np.append(self.opf.excess(flow), excess).max())
+            point = Point(flow, self.opf.value(flow) + cost, excess, self.method, multipliers)
+        if excess <= WITHIN and math.isfinite(point.value) and self._improves(point):
+            self.best = point
+        return point
+
+    def _improves(self, point: Point) -> bool:
+        if self.best is None:
+            return True
+        gain = (self.best.value - point.value) / max(abs(self.best.value), 1e-300)
+        # Between near-equals, strictly feasible wins, and then having multipliers.
+        old, new = ((self._strict(p), p.multipliers is not None) for p in (self.best, point))
+        if old[0] != new[0]:
+            return gain > (-1e-4 if new[0] else 1e-4)
+        return gain > 1e-9 * (old[1] - new[1])
+
+    def raise_bound(self, bound: float) -> None:
+        if bound > self.bound:
+            self.bound, self.bound_method = bound, self.method
+
+    def prove(self, point: Point | None) -> None:
+        """Raise the bound by the tree sweep, at the prices of `point`."""
+        if self.radial and point is not None:
+            with self.clock.stage("verify"):
+                if (known := point.prices(self.opf)) is not None:
+                    self.raise_bound(
+                        bound_from_prices(self.enclosure.of_opf(self.opf), self.tree, known)
+                    )
