@@ -9,7 +9,7 @@ from typing import Any
 
 _MODULES = {
     "errors": "ConvergenceError InputError ValidationError",
-    "exactness.certify": "Certificate certify",
+    "certification.api": "Certificate certify",
     "io.files": "read write",
     "io.pandapower": "to_pandapower",
     "io.results": "read_result write_result",

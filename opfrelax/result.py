@@ -7,6 +7,8 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
+from opfrelax.network.model import Network
+
 Status: TypeAlias = Literal["optimal", "feasible", "bound_only", "infeasible", "failed"]
 
 
@@ -14,12 +16,12 @@ Status: TypeAlias = Literal["optimal", "feasible", "bound_only", "infeasible", "
 class _Record:
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON: tables as lists of rows, and None for a missing number."""
-        plain = {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name[0] != "_"}
+        plain = {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name != "network"}
         return dict(sorted(plain.items(), key=lambda item: isinstance(item[1], list | dict)))
 
     def __repr__(self) -> str:
         values = ((f.name, getattr(self, f.name)) for f in fields(self))
-        shown = ", ".join(f"{k}={v!r}" for k, v in values if isinstance(v, str | float) and v != "")
+        shown = ", ".join(f"{k}={v!r}" for k, v in values if isinstance(v, str | float) and k != "message")
         return f"{type(self).__name__}({shown})"
 
 
@@ -50,6 +52,7 @@ class PowerFlow(_Record):
     devices: pd.DataFrame
     sources: pd.DataFrame
     notes: tuple[str, ...] = ()
+    network: Network | None = None  # the one that was solved; a saved result does not keep it
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -74,3 +77,5 @@ class Result(PowerFlow):
     message: str = ""
     limits: pd.DataFrame  # those that bind, or without a confirmed point those that are broken
     taps: pd.DataFrame  # those that the OPF chose
+    bound_covers_taps: bool | None = None  # or holds only at the chosen ones; None if none moved
+    history: pd.DataFrame  # the objective and the bound, step by step

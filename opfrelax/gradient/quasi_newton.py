@@ -4,6 +4,7 @@ Each step costs a power flow and its adjoint. The Hessian starts as that of the 
 nearly right, and BFGS corrects it. Only the devices' boxes are kept; the caller checks the rest.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,7 +63,7 @@ def applies(opf: Opf) -> bool:
     )
 
 
-def minimise(opf: Opf, flow: Flow) -> tuple[Prices, bool]:
+def minimise(opf: Opf, flow: Flow, watch: Callable[[float], None] | None = None) -> tuple[Prices, bool]:
     """The prices at the last point reached, and whether it is stationary."""
     box, device = _box(opf), flow.setpoints.device
     x = np.where(box.direction.real > 0, device.real[box.port], device.imag[box.port])
@@ -80,6 +81,8 @@ def minimise(opf: Opf, flow: Flow) -> tuple[Prices, bool]:
         if found is None:
             break
         step, flow, value = found
+        if watch:
+            watch(value)
         point = prices(opf, flow, marginal_costs(opf, flow), point.adjoint, accuracy)
         x, before, gradient = x + step, gradient, _gradient(box, point)
         hessian = _bfgs(hessian, step, gradient - before)
@@ -123,7 +126,8 @@ def _loss_hessian(opf: Opf, box: _Box, point: Prices) -> Array:
         hessian += slope.T @ (charged.curvature[:, None] * slope)
     # Two devices at one node, or one at the source, would leave it singular.
     floor = 1e-9 * max((hessian.diagonal() * width**2).max(initial=0), 1e-12 * price)
-    return hessian + np.diag(floor / width**2)
+    hessian += np.diag(floor / width**2)
+    return hessian
 
 
 def _boxed_newton_step(hessian: Array, gradient: Array, low: Array, high: Array) -> Array:

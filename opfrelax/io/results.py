@@ -49,10 +49,10 @@ def _restored(saved: Any) -> PowerFlow:
     if saved["version"] != VERSION:
         raise InputError(f"it has version {saved['version']!r}; upgrade opfrelax")
     kind = Result if "status" in saved else PowerFlow
-    values = {field.name: saved[field.name] for field in fields(kind)}
+    values: Any = {f.name: saved[f.name] for f in fields(kind) if f.name != "network"}
     for name, columns in saved["columns"].items():
         rows = [
             [float("nan") if row[c] is None else row[c] for c in columns] for row in values[name]
         ]
         values[name] = pd.DataFrame(rows, columns=columns)
-    return kind(**values | {"notes": tuple(values["notes"])})
+    return kind(**{**values, "notes": tuple(values["notes"])})

@@ -76,7 +76,7 @@ def _load_power(builder: Builder, enclosure: Enclosure, around: Flow | None) -> 
     else:
         slope = laws.power(abs(around.across[loads]) ** 2, derivative=1)
     least, most = laws.span(low, high, slope)
-    power = opf.written.across_squared[loads] * slope + (least + most) / 2
+    power: Expr = opf.written.across_squared[loads] * slope + (least + most) / 2
     for part, unit in ((np.real, 1), (np.imag, 1j)):
         half = part(most - least) / 2
         reach = 1.0 * (half > _EXACT * opf.ports.size[loads])

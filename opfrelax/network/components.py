@@ -91,6 +91,7 @@ class Line(_Series):
     angle_min_deg: float | None = None
     angle_max_deg: float | None = None
     max_linear_kw: float | None = None
+    length_km: float | None = None  # for information only
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,9 +104,14 @@ class Switch(_Series):
 
 @dataclass(frozen=True, slots=True)
 class Regulator(_Series):
-    """An ideal regulator: multiplies each phase's voltage to ground by its fixed tap."""
+    """An ideal regulator: multiplies each phase's voltage to ground by its tap.
+
+    With `tap_range`, (lowest, highest, steps), an OPF can be asked to move one common tap.
+    """
 
     taps: float | Sequence[float]
+    _: KW_ONLY
+    tap_range: tuple[float, float, int] | None = None
 
 
 @dataclass(frozen=True, slots=True)

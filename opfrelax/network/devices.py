@@ -47,6 +47,7 @@ class Capacitor(Connected):
     kv: float | None = None
     setting: float = 1.0
     constant_kvar: bool = False
+    steps: int = 1  # equal ones, if an OPF is asked to switch it
 
 
 @dataclass(frozen=True, slots=True)

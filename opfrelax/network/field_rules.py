@@ -69,13 +69,13 @@ def _load_model(v: Any) -> bool:
 
 
 def _tap_range(v: Any) -> bool:
-    return _each(_positive, 3, 3)(v) and v[0] < v[1] and type(v[2]) is int
+    return _each(_positive, 3, 3)(v) and v[0] < v[1] and type(v[2]) is int and v[2] <= 1000
 
 
 _RULES: dict[str, Rule] = {
     "name bus from_bus to_bus": (lambda v: type(v) is str and v != "", "text that is not empty"),
     "kv kva vm_pu vmax ratio tap max_amps max_kva max_linear_kw": (_positive, "a positive number"),
-    "vmin": (lambda v: _real(v) and v >= 0, "a number that is not negative"),
+    "vmin length_km": (lambda v: _real(v) and v >= 0, "a number that is not negative"),
     "kw kvar kw_min kw_max kvar_min kvar_max": (_real, "a finite number"),
     "va_deg shift_deg angle_min_deg angle_max_deg": (_real, "a finite number"),
     "r_percent no_load_loss_percent magnetising_percent antifloat_ppm": (_real, "a finite number"),
@@ -84,6 +84,7 @@ _RULES: dict[str, Rule] = {
     "z_ohm y_siemens": (lambda v: _number(v) or _square(v), "a finite number or square matrix"),
     "phases neutrals": (_each(_node, most=MOST_NODES), f"up to {MOST_NODES} node numbers"),
     "nodes from_nodes to_nodes": (_each(_node, 1, MOST_NODES), f"1 to {MOST_NODES} node numbers"),
+    "steps": (lambda v: type(v) is int and 0 < v <= 1000, "a whole number from 1 to 1000"),
     "neutral": (_node, "a node number"),
     "connection": (lambda v: v in ("wye", "delta"), "'wye' or 'delta'"),
     "adjustable closed curtailable forward constant_kvar": (

@@ -120,6 +120,8 @@ def _range_causes(part: Any) -> Causes:
         yield "kw", f"{part.kw:g} is beyond the rating, {part.kva:g} kVA"
     if isinstance(part, Inverter) and part.curtailable and part.kw < 0:
         yield "kw", "must not be negative on a curtailable inverter"
+    if isinstance(part, Regulator) and part.tap_range and isinstance(part.taps, tuple):
+        yield "tap_range", "needs one tap for all phases; use a Regulator for each phase"
     if isinstance(part, Bus):
         nodes = (*part.phases, *part.neutrals)
         if not nodes or 0 in nodes or len(set(nodes)) < len(nodes):

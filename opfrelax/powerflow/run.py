@@ -50,5 +50,6 @@ def power_flow(
         **tables.totals(flow),  # type: ignore[arg-type]
         **tables.tables(flow),  # type: ignore[arg-type]
         seconds=seconds,
+        network=net,
         notes=(*net.notes, *tables.notes(flow)),
     )

@@ -1,5 +1,7 @@
 """An operating point as tables in physical units."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -20,7 +22,7 @@ def tables(flow: Flow | None) -> dict[str, pd.DataFrame]:
     """The four tables, which are empty without a flow."""
     if flow is None:
         return {name: pd.DataFrame(columns=columns.split()) for name, columns in COLUMNS.items()}
-    makers = {"buses": _buses, "branches": _branches, "devices": _devices, "sources": _sources}
+    makers: dict[str, Callable[[Flow], Sequence[object]]] = {"buses": _buses, "branches": _branches, "devices": _devices, "sources": _sources}
     return {
         name: pd.DataFrame(dict(zip(COLUMNS[name].split(), make(flow), strict=True)))
         for name, make in makers.items()

@@ -14,6 +14,7 @@ class Controls:
     injection: Expr  # of each device port
     p_index: Array  # the scalar behind each port's p, or -1 if it is fixed
     q_index: Array
+    floor: Array  # a capacitor's least susceptance; its scalar is the q on top of that
     capacitors: Array  # the ports whose q is limited by q̄|U|²
     capacitor_rows: slice
 
@@ -26,17 +27,18 @@ def p_range(r: Ranges) -> tuple[Array, Array]:
 
 def write_controls(builder: Builder, r: Ranges, v: Expr, size: Array, vmax: Array) -> Controls:
     """`v` is |U|² across each device port, and `vmax` the limit of its bus."""
-    tied, bank = np.isfinite(r.q_per_p), r.susceptance & (r.q_max > 0)
+    tied, bank = np.isfinite(r.q_per_p), r.susceptance & (r.q_max > r.q_min)
+    floor = np.where(r.susceptance, r.q_min, 0)
     # A capacitor's real limit is the row below; this one never binds, but keeps q finite.
-    q_max = r.q_max * np.where(bank, (3 * vmax) ** 2, 1)
+    q_min, q_max = r.q_min - floor, (r.q_max - floor) * np.where(bank, (3 * vmax) ** 2, 1)
     p, p_index = builder.between(*p_range(r), size)
-    q, q_index = builder.between(np.where(tied, 0, r.q_min), np.where(tied, 0, q_max), size)
+    q, q_index = builder.between(np.where(tied, 0, q_min), np.where(tied, 0, q_max), size)
     rated = np.isfinite(r.s_max) & (p_index >= 0) & (q_index >= 0)
     builder.disc(p_index[rated], q_index[rated], r.s_max[rated])
     own = np.flatnonzero(bank)
-    rows = builder.require(q[own] - v[own] * r.q_max[own], -np.inf, 0, size[own])
-    injection = p * (1 + 1j * np.nan_to_num(r.q_per_p)) + q * 1j
-    return Controls(injection, p_index, q_index, own, rows)
+    rows = builder.require(q[own] - v[own] * (r.q_max - floor)[own], -np.inf, 0, size[own])
+    injection = p * (1 + 1j * np.nan_to_num(r.q_per_p)) + (q + v * floor) * 1j
+    return Controls(injection, p_index, q_index, floor, own, rows)
 
 
 def clip(r: Ranges, device: Array) -> Array:

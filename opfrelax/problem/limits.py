@@ -125,7 +125,8 @@ class AngleLimits(Limits):
     second: Sparse
 
     def measure(self, flow: Flow, y: Array) -> Array:
-        return np.angle((self.first @ y) * np.conj(self.second @ y), deg=True)
+        angle: Array = np.angle((self.first @ y) * np.conj(self.second @ y), deg=True)
+        return angle
 
     def constrain(self, writer: Writer) -> Sensitivity:
         # A sector is two half-planes if it spans 180° or less. A wider one is only checked.

@@ -27,7 +27,7 @@ def why_no_linear_model(ports: Ports) -> str | None:
     """The component that the thesis's linear model has no place for, if there is one."""
     net = ports.circuit.net
     for part in ports.circuit.elements:
-        shunted = isinstance(part, Line | Shunt | TwoPort) and np.any(part.y_siemens)
+        shunted = isinstance(part, Line | Shunt | TwoPort) and bool(np.any(part.y_siemens))
         if isinstance(part, Transformer):
             shunted = bool(part.no_load_loss_percent or part.magnetising_percent)
         if shunted:

@@ -55,7 +55,7 @@ def write_element_losses(builder: Builder, layout: Layout) -> Expr:
 def _to_costed_kw(circuit: Circuit) -> Array:
     """From the power that each source and device draws to the power that its cost is on."""
     parts = (*circuit.net.sources, *circuit.net.devices)
-    return circuit.kva * np.array([1.0 if isinstance(p, FlexibleLoad) else -1.0 for p in parts])
+    return np.array([circuit.kva if isinstance(p, FlexibleLoad) else -circuit.kva for p in parts])
 
 
 def cost(flow: Flow) -> float:

@@ -105,7 +105,7 @@ class Opf:
         internal, sources = self.circuit.nodes.internal, self.circuit.net.sources
         square = builder.square(self.layout.node(internal))
         # An adjustable ideal source is held by its bus's limits, and needs none of its own.
-        own = np.flatnonzero([not s.adjustable or np.any(s.z_ohm) for s in sources])
+        own = np.flatnonzero([not s.adjustable or bool(np.any(s.z_ohm)) for s in sources])
         low, high = self.voltages.low[internal[own]], self.voltages.high[internal[own]]
         return square, builder.require(square[own], low**2, high**2)
 
@@ -135,6 +135,7 @@ class Opf:
     def atoms(self, flow: Flow) -> Array:
         """The program's atoms at a flow. Scalars other than set-points are left at zero."""
         controls, injection = self.written.controls, -flow.port_power[self.ports.devices]
+        injection = injection - 1j * controls.floor * abs(flow.across[self.ports.devices]) ** 2
         scalars = np.zeros(len(self.program.scalars.atom) + 1)  # index -1 lands in the spare place
         scalars[controls.p_index], scalars[controls.q_index] = injection.real, injection.imag
         return self.program.atoms(self.layout.at(flow), scalars[:-1])

@@ -35,15 +35,19 @@ def prices(
     y = multipliers.copy()
     y[controls.capacitor_rows] = y[opf.written.source_rows] = 0
     weights = program.weights(y)
+    own = np.append(weights[program.scalars.atom].real, 0)
+    banks = controls.capacitors
+    susceptance = flow.setpoints.device.imag[banks] - controls.floor[banks]
+    square = opf.written.across_squared.matrix.indices[ports.devices][banks]
+    weights[square] += own[controls.q_index[banks]] * susceptance
     gradient = opf.layout.from_state.T @ program.gradient(weights, opf.layout.at(flow))
     nu = adjoint(flow, gradient[: len(flow.state)], start, tolerance)
 
     voltage = flow.voltage
     node = np.conj(nu[: len(voltage)] / np.where(abs(voltage) > 1e-12, voltage, np.inf))
     port = np.conj(ports.across @ nu / flow.across)
-    own = np.append(weights[program.scalars.atom].real, 0)
     device = own[controls.p_index] + 1j * own[controls.q_index] - port[ports.devices]
-    y[controls.capacitor_rows] = np.maximum(-device.imag[controls.capacitors], 0)
+    y[controls.capacitor_rows] = np.maximum(-device.imag[banks], 0)
     return Prices(flow, y, nu, node, port, device)
 
 

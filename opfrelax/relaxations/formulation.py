@@ -32,8 +32,8 @@ def radial(ports: Ports) -> str | None:
 
 def single_phase(ports: Ports) -> str | None:
     wide = (bus for bus in ports.circuit.net.buses if len(bus.phases) + len(bus.neutrals) > 1)
-    bus = next(wide, None)
-    return bus and f"it needs a single-phase network, and bus {bus.name!r} has several nodes"
+    name = next((bus.name for bus in wide), None)
+    return name and f"it needs a single-phase network, and bus {name!r} has several nodes"
 
 
 def alternating(ports: Ports) -> str | None:

@@ -39,7 +39,7 @@ def _descend(search: Search, start: Flow) -> tuple[Point | None, bool]:
     """The best point in the devices' boxes, and whether it also lay within their ratings."""
     with search.clock.stage("solve", "descending on the set-points"):
         try:
-            reached, stationary = quasi_newton.minimise(search.opf, start)
+            reached, stationary = quasi_newton.minimise(search.opf, start, search.record)
         except ConvergenceError:
             return None, False
     point = search.offer(reached.flow.setpoints, reached.flow.state, reached.multipliers)

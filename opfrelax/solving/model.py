@@ -266,7 +266,7 @@ class Model:
             with clock.stage("verify"):
                 solution = self._with_additions(search, solution, answer)
         relaxing.conclude(search, solution, settings)
-        self._show(search.best and search.best.flow)
+        self._show(search.best.flow if search.best else None)
         return report(search)
 
     def _with_additions(self, search: Search, solution: Solution, answer: Answer) -> Solution:

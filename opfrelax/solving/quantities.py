@@ -41,7 +41,7 @@ class Quantities:
     def _summed(self, of: str, terms: Expr) -> Expr:
         members, group, weight = self._gather(of)
         if of != "products":
-            terms = terms[np.concatenate([np.zeros(0, int), *(q.index for q in members)])]  # type: ignore[list-item]
+            terms = terms[np.concatenate([np.zeros(0, int), *(q.index for q in members)])]
         return (terms * weight).summed(group, len(self._members))
 
     @cached_property

@@ -37,7 +37,7 @@ def _fields(search: Search) -> dict[str, Any]:
         notes.append("A bound came out above the confirmed point, and was dropped as unsound.")
         search.bound = -math.inf
     status = _status(search)
-    fields: dict[str, Any] = dict(tables.tables(best and best.flow))
+    fields: dict[str, Any] = dict(tables.tables(best.flow if best else None))
     limits = _limits(search, status)
     if best is not None:
         fields |= tables.totals(best.flow) | {"objective": best.value, "gap": search.gap}
@@ -52,6 +52,7 @@ def _fields(search: Search) -> dict[str, Any]:
         fields |= {"rank_ratio": solution.rank_ratio, "load_rank_ratio": solution.load_rank_ratio}
         fields |= {"exact": solution.exact, "relaxed_objective": solution.value}
     fields["branches"]["rank_ratio"] = np.nan if ratios is None or best is None else ratios
+    _add_limits(opf, fields["buses"])
     _add_prices(search, fields["buses"])
     return fields | {
         "status": status,
@@ -60,6 +61,8 @@ def _fields(search: Search) -> dict[str, Any]:
         "bounds": "OPF-m" if opf.modified else "OPF",
         "message": _message(search, status, limits),
         "limits": limits,
+        "network": opf.circuit.net,
+        "history": _history(search),
         "taps": pd.DataFrame(columns=["transformer", "tap"]),
         "notes": tuple(notes),
     }
@@ -73,6 +76,19 @@ def _status(search: Search) -> Status:
     if search.infeasible:
         return "infeasible"
     return "bound_only" if math.isfinite(search.bound) else "failed"
+
+
+def _history(search: Search) -> pd.DataFrame:
+    table = pd.DataFrame(search.history, columns=["seconds", "method", "objective", "lower_bound"])
+    table.insert(0, "step", range(len(table)))
+    return table
+
+
+def _add_limits(opf: Opf, buses: pd.DataFrame) -> None:
+    nodes, limits = opf.circuit.nodes, opf.voltages
+    for column, values in (("vmin_pu", limits.low), ("vmax_pu", limits.high)):
+        shown = np.where(limits.limited & ~nodes.floating, values, np.nan)
+        buses[column] = shown[nodes.number > 0][: len(buses)]
 
 
 def _add_prices(search: Search, buses: pd.DataFrame) -> None:

@@ -39,6 +39,7 @@ class Clock:
     """Adds time to the stage that is innermost, so that stages can nest."""
 
     seconds: Counter[str] = field(default_factory=Counter)
+    started: float = field(default_factory=perf_counter)
     _nested: float = 0.0
 
     @contextmanager
@@ -90,6 +91,7 @@ class Search:
     conflict: Array | None = None  # multipliers that prove infeasibility
     solution: Solution | None = None
     notes: list[str] = field(default_factory=list)
+    history: list[tuple[float, str, float, float]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.tolerance, int | float) and 0 < self.tolerance < 1):
@@ -153,6 +155,7 @@ class Search:
             point = Point(flow, self.opf.value(flow) + cost, excess, self.method, multipliers)
         if excess <= WITHIN and math.isfinite(point.value) and self._improves(point):
             self.best = point
+            self.record(point.value)
         return point
 
     def _improves(self, point: Point) -> bool:
@@ -168,6 +171,12 @@ class Search:
     def raise_bound(self, bound: float) -> None:
         if bound > self.bound:
             self.bound, self.bound_method = bound, self.method
+            self.record(self.best.value if self.best else math.nan)
+
+    def record(self, objective: float) -> None:
+        """Add a step to the history. A local solver's iterates go here too, unconfirmed."""
+        bound = self.bound if math.isfinite(self.bound) else math.nan
+        self.history.append((perf_counter() - self.clock.started, self.method, objective, bound))
 
     def prove(self, point: Point | None) -> None:
         """Raise the bound by the tree sweep, at the prices of `point`."""
