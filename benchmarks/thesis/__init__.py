@@ -1,0 +1,1 @@
+"""The tables and figures of L. Gan's thesis, regenerated. Run `python -m benchmarks.thesis`."""
