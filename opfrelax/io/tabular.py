@@ -83,7 +83,7 @@ class Table:
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str = "the table") -> Self:
         """A named index counts as a column."""
-        named = [n for n in frame.index.names if n is not None and n not in frame.columns]
+        named = [n for n in frame.index.names if isinstance(n, str) and n not in frame.columns]
         columns = [frame.index.get_level_values(n).to_series() for n in named]
         columns += [frame.iloc[:, k] for k in range(frame.shape[1])]
         return cls(name, [cell_text(h) for h in [*named, *frame.columns]], columns, frame.index)

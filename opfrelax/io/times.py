@@ -1,0 +1,219 @@
+"""Dates and times as people spell them, with time zones and daylight saving.
+
+    [times] = read_times(table, ["time"], Calendar("Europe/Berlin"), ordered=True)
+
+Nothing is guessed: 01/02/2024 is refused unless another cell or `day_first` says which is the day.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta, timezone
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from opfrelax.errors import InputError
+from opfrelax.io.tabular import Table, cell_text
+
+_MONTHS = "january february march april may june july august september october november december"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_CLOCK = (
+    r"(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]))"
+    r" ?(?:(?P<half>[ap])\.? ?m\.?)?"
+    r" ?(?P<zone>z|utc|gmt)? ?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+)
+_DAY, _YEAR, _NAME = (
+    r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
+    r"(?P<year>\d{4}|\d\d)",
+    "(?P<name>[a-z]{3,9})",
+)
+_SPELLINGS = [
+    re.compile(rf"{_WEEKDAY}{day}(?:(?:t|,? (?:at |- )?){_CLOCK})?")
+    for day in (
+        rf"(?P<year>\d{{4}})[-/.](?P<month>\d\d?)[-/.]{_DAY}",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
+        rf"(?P<first>\d\d?)[-/.] ?(?P<other>\d\d?)[-/.] ?{_YEAR}",
+        rf"{_DAY}\.?[-/ ]?{_NAME}\.?,?[-/ ]?{_YEAR}",
+        rf"{_NAME}\.? {_DAY},? {_YEAR}",
+    )
+]
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?|\d{8}T\d{4,6}Z?")
+_EXAMPLE = "such as 2024-03-31 18:30"
+_YEARS = range(1700, 2250)  # what pandas can hold, in round numbers
+ASK_FOR_ZONE = "give the time zone, as in timezone='Europe/Berlin' or --timezone Europe/Berlin"
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """`timezone` is for times that state no offset. `day_first` settles dates like 01/02/2024."""
+
+    timezone: str | None = None
+    day_first: bool | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            if self.timezone is not None:
+                ZoneInfo(self.timezone)
+        except (KeyError, ValueError, TypeError, OSError):
+            raise InputError(
+                f"unknown time zone {self.timezone!r}; give a name such as 'Europe/Berlin' or 'UTC'"
+            ) from None
+
+
+def read_times(
+    table: Table, columns: Sequence[str], calendar: Calendar, *, ordered: bool = False
+) -> list[pd.DatetimeIndex]:
+    """One index for each column, in the calendar's zone; without one, naive or as the cells say.
+
+    If the rows are `ordered` in time, that tells apart the two passes of an hour that repeats.
+    """
+    distinct = [_distinct(table, column) for column in columns]
+    day_first = calendar.day_first
+    if day_first is None:
+        day_first = _evident_order([cell for _, cells in distinct for cell in cells])
+    found = []
+    for column, (codes, cells) in zip(columns, distinct, strict=True):
+        moments = []
+        for code, cell in enumerate(cells):
+            try:
+                moments.append(_moment(cell, day_first))
+            except ValueError as error:
+                raise table.error(int((codes == code).argmax()), column, str(error)) from None
+        found.append(_in_zone(table, column, moments, codes, calendar, ordered))
+    return found
+
+
+def _distinct(table: Table, column: str) -> tuple[Any, list[Any]]:
+    """Each row's place in a list of cells, so that a repeated cell is parsed once."""
+    cells = table.cells(column)
+    if isinstance(cells, pd.Series) and cells.dtype.kind == "M":
+        table.refuse(cells.isna(), column, "is empty")
+        codes, moments = pd.factorize(pd.DatetimeIndex(cells))
+        return codes, list(pd.DatetimeIndex(moments).as_unit("us").to_pydatetime())
+    spelled = [
+        c.isoformat() if isinstance(c, date) and c is not pd.NaT else cell_text(c) for c in cells
+    ]
+    codes, texts = pd.factorize(np.array(spelled, dtype=object))
+    return codes, list(texts)
+
+
+def _fields(text: str) -> dict[str, Any] | None:
+    plain = " ".join(text.lower().split())
+    return next((m.groupdict() for form in _SPELLINGS if (m := form.fullmatch(plain))), None)
+
+
+def _evident_order(cells: Sequence[Any]) -> bool | None:
+    """Whether the day comes first, if some cell shows it and none shows the opposite."""
+    seen = set()
+    for cell in cells:
+        if isinstance(cell, str) and not cell[:4].isdigit():
+            fields = _fields(cell) or {}
+            if "first" in fields and max(int(fields["first"]), int(fields["other"])) > 12:
+                seen.add(int(fields["first"]) > 12)
+    return seen.pop() if len(seen) == 1 else None
+
+
+def _moment(cell: str | datetime, day_first: bool | None) -> datetime:
+    moment = cell if isinstance(cell, datetime) else _iso(cell) or _spelled(cell, day_first)
+    if moment.year not in _YEARS:
+        raise ValueError(f"is not between the years {_YEARS.start} and {_YEARS.stop}")
+    return moment
+
+
+def _iso(text: str) -> datetime | None:
+    try:
+        return datetime.fromisoformat(text) if _ISO.fullmatch(text) else None
+    except ValueError:  # such as 24:00
+        return None
+
+
+def _spelled(text: str, day_first: bool | None) -> datetime:
+    if (fields := _fields(text)) is None:
+        raise ValueError(f"is not a date and time, {_EXAMPLE}" if text else "is empty")
+    day = _day(fields, day_first)
+    try:
+        return datetime(*day, tzinfo=_offset(fields)) + _time_of_day(fields)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"is not a real date and time: {error}") from None
+
+
+def _day(fields: dict[str, Any], day_first: bool | None) -> tuple[int, int, int]:
+    year = int(fields["year"])
+    if len(fields["year"]) == 2:
+        year += 2000 if year < 69 else 1900
+    if "name" in fields:
+        months = [k for k, m in enumerate(_MONTHS.split(), 1) if m.startswith(fields["name"])]
+        if not months:
+            raise ValueError(f"has no English month's name; write a date {_EXAMPLE}")
+        return year, months[0], int(fields["day"])
+    if "month" in fields:
+        return year, int(fields["month"]), int(fields["day"])
+    first, other = int(fields["first"]), int(fields["other"])
+    if day_first is None and first != other:
+        if max(first, other) > 12:
+            raise ValueError("is in a table where some dates have the day first and some the month")
+        raise ValueError(
+            "is ambiguous: the day and the month could be swapped. Say which comes first "
+            f"(day_first=True or False; --day-first or --month-first), or write dates {_EXAMPLE}"
+        )
+    return (year, other, first) if day_first else (year, first, other)
+
+
+def _time_of_day(fields: dict[str, Any]) -> timedelta:
+    hour, minute = int(fields["hour"] or 0), int(fields["minute"] or 0)
+    second = float((fields["second"] or "0").replace(",", "."))
+    if fields["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError("the hour must be from 1 to 12 with am or pm")
+        hour = hour % 12 + 12 * (fields["half"] == "p")
+    if minute >= 60 or second >= 60 or (hour, minute, second) > (24, 0, 0):
+        raise ValueError("no such time of day")
+    return timedelta(hours=hour, minutes=minute, seconds=second)
+
+
+def _offset(fields: dict[str, Any]) -> timezone | None:
+    if not fields["sign"]:
+        return UTC if fields["zone"] else None
+    offset = timedelta(hours=int(fields["hours"]), minutes=int(fields["minutes"] or 0))
+    return timezone(-offset if fields["sign"] == "-" else offset)
+
+
+def _in_zone(
+    table: Table,
+    column: str,
+    moments: list[datetime],
+    codes: Any,
+    calendar: Calendar,
+    ordered: bool,
+) -> pd.DatetimeIndex:
+    stated = np.array([moment.tzinfo is not None for moment in moments], dtype=bool)[codes]
+    naive = [m if m.tzinfo is None else m.astimezone(UTC).replace(tzinfo=None) for m in moments]
+    clock = pd.DatetimeIndex(naive).as_unit("ns").round("ms")[codes]  # spreadsheets store floats
+    if calendar.timezone is None:
+        if not stated.any():
+            return clock
+        table.refuse(~stated, column, f"has no UTC offset, though others do; {ASK_FOR_ZONE}")
+        zones = {moment.tzinfo for moment in moments}
+        return clock.tz_localize(UTC).tz_convert(zones.pop() if len(zones) == 1 else UTC)
+    zone = ZoneInfo(calendar.timezone)
+    passes = [
+        clock.tz_localize(zone, ambiguous=np.full(len(clock), summer), nonexistent="NaT")
+        for summer in (True, False)
+    ]
+    table.refuse(
+        passes[0].isna() & ~stated, column, f"does not exist in {zone}: the clocks skip it"
+    )
+    instants = [np.where(stated, clock.to_numpy(), p.tz_convert(None).to_numpy()) for p in passes]
+    early, late = np.minimum(*instants), np.maximum(*instants)
+    second_pass = np.zeros(len(clock), dtype=bool)
+    for row in np.flatnonzero(early != late):
+        if not ordered:
+            cause = f"happens twice in {zone}, as the clocks go back; add its UTC offset"
+            raise table.error(int(row), column, cause)
+        second_pass[row] = (
+            row > 0 and (late if second_pass[row - 1] else early)[row - 1] >= early[row]
+        )
+    return pd.DatetimeIndex(np.where(second_pass, late, early)).tz_localize(UTC).tz_convert(zone)
