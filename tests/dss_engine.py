@@ -23,13 +23,19 @@ def _context():
     return opendssdirect.NewContext()
 
 
-def solve(master):
-    """A snapshot solve at tolerance 1e-10. The script must set voltage bases and write nothing."""
+def solve(master, redirect=None):
+    """A snapshot solve at tolerance 1e-10. The script must set voltage bases and write nothing.
+
+    With a second script to `redirect` to, the settings are left to that one.
+    """
     dss = _context()
     dss("clear")
     dss("set defaultbasefrequency=60")
     dss(f'compile "{Path(master).resolve()}"')
-    dss("set tolerance=1e-10 maxiterations=200 maxcontroliter=200")
+    if redirect:
+        dss(f'redirect "{redirect}"')
+    else:
+        dss("set tolerance=1e-10 maxiterations=200 maxcontroliter=200")
     dss("solve")
     assert dss.Solution.Converged()
     voltages = {}

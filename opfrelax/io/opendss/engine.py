@@ -83,12 +83,15 @@ class Engine:
     def classes(self) -> list[str]:
         return [name.lower() for name in self.texts("DSS_Get_Classes")]
 
-    def current_elements(self, kind: str) -> list["Element"]:
-        """The enabled circuit elements of one class. The next command may invalidate them."""
+    def defined(self, kind: str) -> list["Element"]:
+        """The circuit elements of one class. The next command may invalidate them."""
         index = self.classes.index(kind) + 1
         handles = _LIB.Obj_GetListPointer(self._context, index)
-        every = (Element(kind, handles[k]) for k in range(_LIB.Obj_GetCount(self._context, index)))
-        return [element for element in every if element.integer("enabled")]
+        return [Element(kind, handles[k]) for k in range(_LIB.Obj_GetCount(self._context, index))]
+
+    def current_elements(self, kind: str) -> list["Element"]:
+        """Those that are enabled."""
+        return [element for element in self.defined(kind) if element.integer("enabled")]
 
     def elements(self, kind: str) -> list["Element"]:
         """`current_elements`, kept. Only for use once the script has ended."""

@@ -19,12 +19,12 @@ from opfrelax.io.opendss.load_laws import (
 from opfrelax.network.components import Bus
 from opfrelax.network.devices import Load
 
-_ADMITTANCE = 2  # the engine's code for `Set LoadModel=Admittance`
+ADMITTANCE = 2  # the engine's code for `Set LoadModel=Admittance`
 _CVR = 4
 
 
 def loads(engine: Engine, buses: Mapping[str, Bus], tolerance: float | None) -> Iterator[Load]:
-    all_linear = engine.call("Solution_Get_LoadModel") == _ADMITTANCE
+    all_linear = engine.call("Solution_Get_LoadModel") == ADMITTANCE
     frequency = engine.call("Solution_Get_Frequency")
     for element in engine.elements("load"):
         bus, nodes = element.terminals[0]

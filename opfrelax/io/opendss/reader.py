@@ -1,6 +1,7 @@
 """From a master file to a network: run the script, solve a snapshot, convert each element."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -21,19 +22,26 @@ from opfrelax.network.devices import Device
 from opfrelax.network.model import Network
 
 _SERIES = ("line", "reactor", "fault")
-_GENERATORS = ("pvsystem", "generator", "storage")
-_WIRING = ("vsource", "transformer", "autotrans", *_SERIES)
-_CONNECTED = ("capacitor", "load", *_GENERATORS)
-_MODELLED = (*_WIRING, *_CONNECTED)
+GENERATORS = ("pvsystem", "generator", "storage")
+WIRING = ("vsource", "transformer", "autotrans", *_SERIES)
+_CONNECTED = ("capacitor", "load", *GENERATORS)
+_MODELLED = (*WIRING, *_CONNECTED)
 _MOST_NAMED = 10
 
 
 def read_master(path: Path) -> Network:
+    with compiled(path) as (engine, notes):
+        return _network(engine, notes)
+
+
+@contextmanager
+def compiled(path: Path) -> Iterator[tuple[Engine, list[str]]]:
+    """An engine that has run the master file, and notes on what was left out."""
     with TemporaryDirectory(prefix="opfrelax-") as scratch, private_engine() as engine:
         script = Script(engine, Path(scratch))
         script.run(path.parent.resolve() / path.name)
         _check_circuit(engine)
-        return _network(engine, script.notes)
+        yield engine, script.notes
 
 
 def _check_circuit(engine: Engine) -> None:
@@ -80,10 +88,10 @@ def _parts(
         yield from admittance_parts(element)
     for element in _every(engine, _SERIES):
         yield from series_parts(element)
-    loose = loose_neutrals(_every(engine, _WIRING), _every(engine, _CONNECTED), buses)
+    loose = loose_neutrals(_every(engine, WIRING), _every(engine, _CONNECTED), buses)
     for element in engine.elements("capacitor"):
         yield from capacitor_parts(element, buses, frequency, loose)
-    for element in _every(engine, _GENERATORS):
+    for element in _every(engine, GENERATORS):
         assert tolerance is not None  # without a solution, generators are refused
         yield from generator_parts(element, buses, tolerance)
 

@@ -3,6 +3,7 @@
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.connections import is_disconnected
 from opfrelax.io.opendss.engine import Engine, EngineError
+from opfrelax.io.opendss.syntax import literal
 
 CONTROLS_UNSETTLED = 485  # the engine's error number
 
@@ -51,5 +52,5 @@ def _disable_open_devices(engine: Engine) -> None:
     for kind in ("load", *_SOLVED_STATE):
         for element in engine.current_elements(kind):
             if is_disconnected(element):
-                engine.run(f'disable "{element.name}"')
+                engine.run(f"edit {literal(element.name)} enabled=no")
                 engine.call("YMatrix_Set_SolutionInitialized", False)

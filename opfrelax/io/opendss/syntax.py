@@ -56,6 +56,16 @@ def parameters(line: str) -> Iterator[Parameter]:
             return
 
 
+def literal(name: str) -> str:
+    """`name` as one value that the engine takes for text, whatever quotes or delimiters it has."""
+    spellings = [f"{start}{name}{end}" for start, end in _CLOSERS.items() if end not in name]
+    spelling = next(iter(spellings), name)
+    has_control = any(ord(letter) < 32 and letter != "\t" for letter in name)
+    if has_control or [given.value for given in parameters(spelling)] != [name]:
+        raise InputError(f"the name {name!r} cannot be written in an OpenDSS script")
+    return spelling
+
+
 def spelled_out(given: Iterable[Parameter], names: list[str]) -> Iterator[Parameter]:
     """Each parameter under its full name. A value without a name is for the next one in order."""
     index = -1

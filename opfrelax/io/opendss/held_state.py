@@ -1,0 +1,61 @@
+"""Commands that put a compiled master into the state that the reader found, and hold it there.
+
+The master may leave another: it may never solve, or solve more loosely, or run through a day.
+"""
+
+from collections.abc import Iterator, Mapping
+
+from opfrelax.errors import InputError
+from opfrelax.io.opendss.engine import Element, Engine
+from opfrelax.io.opendss.loads import ADMITTANCE
+from opfrelax.io.opendss.syntax import literal
+
+_SWITCHED = {
+    "capcontrol": "capacitor",
+    **dict.fromkeys(("fuse", "recloser", "relay", "swtcontrol"), "switchedobj"),
+}
+_TOLERANCE = 1e-9
+_ITERATIONS = 500
+
+
+def settings(engine: Engine, tolerance: float | None) -> Iterator[str]:
+    yield "set mode=snapshot"  # this resets the controls, so it comes before their states
+    yield "set controlmode=off loadmodel=powerflow"
+    yield f"set tolerance={max(tolerance or 0, _TOLERANCE):g} maxiterations={_ITERATIONS}"
+    yield f"set loadmult={engine.call('Solution_Get_LoadMult')!r}"
+    if engine.call("Solution_Get_LoadModel") == ADMITTANCE:
+        # That setting would make impedances of the generators too.
+        yield "batchedit load..* model=2"
+
+
+def taps(engine: Engine, chosen: Mapping[str, float]) -> Iterator[str]:
+    """The taps of every regulator. `chosen` ones are for the second winding."""
+    regulated = {control.linked("transformer") for control in engine.defined("regcontrol")}
+    elements = {e.name: e for kind in ("transformer", "autotrans") for e in engine.elements(kind)}
+    if unknown := chosen.keys() - elements.keys():
+        raise InputError(f"the result sets the tap of {min(unknown)!r}, which is not in the model")
+    for name, element in elements.items():
+        if name in regulated or name in chosen:
+            found = element.numbers("taps")
+            found[1] = float(chosen.get(name, found[1]))
+            yield f"edit {literal(name)} taps=[{' '.join(map(repr, found))}]"
+
+
+def switches(engine: Engine, elements: list[Element]) -> Iterator[str]:
+    """The conductors and capacitor steps of those `elements` that a control could move."""
+    switched = {
+        control.linked(target)
+        for kind, target in _SWITCHED.items()
+        for control in engine.defined(kind)
+    }
+    for element in elements:
+        if element.name not in switched:
+            continue
+        name = literal(element.name)
+        if element.kind == "capacitor":
+            yield f"edit {name} states=[{' '.join(map(str, element.integers('states')))}]"
+        for terminal in range(len(element.buses)):
+            yield f"close {name} term={terminal + 1}"
+            for conductor in range(element.conductor_count):
+                if element.is_open(terminal, conductor):
+                    yield f"open {name} term={terminal + 1} cond={conductor + 1}"

@@ -1,0 +1,156 @@
+"""An OpenDSS script that replays a result on the user's own model.
+
+OpenDSS gives all the phases of an element one setting, and an OPF gives each its own. So each
+device is disabled, and a single-phase element stands in for each of its phases.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import count
+from pathlib import Path
+
+from opfrelax.errors import InputError, one_of
+from opfrelax.io.opendss import held_state
+from opfrelax.io.opendss.engine import Element, Engine
+from opfrelax.io.opendss.reader import GENERATORS, WIRING, compiled
+from opfrelax.io.opendss.snapshot import solve_snapshot
+from opfrelax.io.opendss.syntax import literal
+from opfrelax.network.circuit import compile_circuit
+from opfrelax.network.devices import Capacitor
+from opfrelax.network.model import Network
+from opfrelax.network.ports import Ports, compile_ports
+from opfrelax.result import Result
+
+_HEADER = "! Set-points from opfrelax. Compile the master file, redirect to this one, and solve."
+_AT_ANY_VOLTAGE = "model=1 status=fixed vminpu=0 vmaxpu=1000"
+
+
+def script(master: Path, net: Network, result: Result, loads: str) -> str:
+    """`net` is what `master` was read as, and `result` its solution with that model of `loads`."""
+    one_of("loads", loads, ("as-given", "constant-power"))
+    ports = compile_ports(compile_circuit(net))
+    ports = ports if loads == "as-given" else ports.constant_power()
+    _check_fit(ports, result)
+    try:
+        with compiled(Path(master)) as (engine, _):
+            sections = _sections(engine, ports, result, replace_loads=loads != "as-given")
+    except InputError as error:
+        raise InputError(f"{master}: {error}") from None
+    blocks = ["\n".join([f"! {title}", *lines]) for title, lines in sections.items() if lines]
+    return "\n\n".join([_HEADER, *blocks]) + "\n"
+
+
+def _check_fit(ports: Ports, result: Result) -> None:
+    if result.buses.empty:
+        raise InputError(f"the result is {result.status}, so it has no set-points to write")
+    devices = ports.circuit.net.devices
+    if list(result.devices["device"]) != [devices[k].name for k in ports.owner[ports.devices]]:
+        raise InputError("the result's devices are not those of the network")
+
+
+def _sections(
+    engine: Engine, ports: Ports, result: Result, replace_loads: bool
+) -> dict[str, list[str]]:
+    generators, loads = _enabled(engine, *GENERATORS), _enabled(engine, "load")
+    tolerance = solve_snapshot(engine, [])  # this disables the loads that are open
+    kept = set() if replace_loads else set(_enabled(engine, "load"))
+    banks, fixed = _capacitors(engine, ports.circuit.net)
+    wiring = [element for kind in WIRING for element in engine.elements(kind)]
+    chosen = dict(zip(result.taps["transformer"], result.taps["tap"], strict=True))
+    stand_ins = _StandIns(engine, ports)
+    return {
+        "One snapshot, in which no control acts": [*held_state.settings(engine, tolerance)],
+        "Regulator taps": [*held_state.taps(engine, chosen)],
+        "Switches": [*held_state.switches(engine, wiring + fixed)],
+        "Devices, replaced phase by phase": [
+            *_disable(banks + generators),
+            *stand_ins.devices(result),
+        ],
+        "Loads, replaced by constant power" if replace_loads else "Loads that are open": [
+            *_disable(name for name in loads if name not in kept),
+            *(stand_ins.loads() if replace_loads else ()),
+        ],
+    }
+
+
+def _enabled(engine: Engine, *kinds: str) -> list[str]:
+    return [element.name for kind in kinds for element in engine.current_elements(kind)]
+
+
+def _disable(names: Iterable[str]) -> Iterator[str]:
+    # The command `disable` would take the name * for every element of its class.
+    return (f"edit {literal(name)} enabled=no" for name in names)
+
+
+def _capacitors(engine: Engine, net: Network) -> tuple[list[str], list[Element]]:
+    """The names of the banks that were read as devices, whole or by phase; and the other banks."""
+    devices = {device.name for device in net.devices if isinstance(device, Capacitor)}
+    passive = {part.name for part in (*net.branches, *net.shunts)}
+    banks, fixed = [], []
+    for element in engine.elements("capacitor"):
+        names = {element.name, *(f"{element.name}.{k + 1}" for k in range(element.phases))}
+        if names & devices and element.name not in passive:
+            banks.append(element.name)
+        else:
+            fixed.append(element)
+    return banks, fixed
+
+
+class _StandIns:
+    """Writes a new single-phase element for a port."""
+
+    def __init__(self, engine: Engine, ports: Ports) -> None:
+        self._ports, self._circuit = ports, ports.circuit
+        kinds = ("capacitor", "generator", "load")
+        self._taken = {element.name for kind in kinds for element in engine.defined(kind)}
+        self._buses = {name.lower() for name in engine.texts("Circuit_Get_AllBusNames")}
+
+    def devices(self, result: Result) -> Iterator[str]:
+        ranges = self._ports.ranges
+        rows = result.devices[["device", "kw", "kvar", "setting"]].itertuples(index=False)
+        for k, (name, kw, kvar, setting) in enumerate(rows):
+            port = self._ports.devices.start + k
+            if not ranges.susceptance[k]:
+                # OpenDSS divides by the rating, which limits nothing in this model.
+                power = f"{_power(complex(kw, kvar))} kva={1 + abs(complex(kw, kvar)):.6g}"
+                yield f"{self._new('generator', name, port)} {power} {_AT_ANY_VOLTAGE}"
+            elif setting > 0:
+                at_base_kv = float(setting * ranges.q_max[k] * self._circuit.kva)
+                yield f"{self._new('capacitor', name, port)} kvar={at_base_kv!r}"
+
+    def loads(self) -> Iterator[str]:
+        yield "set year=0"  # growth is in these powers already
+        for port, kva in enumerate((self._ports.laws.nominal * self._circuit.kva).tolist()):
+            name = self._circuit.net.loads[self._ports.owner[port]].name
+            if kva:
+                yield f"{self._new('load', name, port)} {_power(kva)} {_AT_ANY_VOLTAGE} vlowpu=0"
+
+    def _new(self, kind: str, owner: str, port: int) -> str:
+        nodes, plus, minus = self._circuit.nodes, self._ports.plus[port], self._ports.minus[port]
+        bus, start, end = (
+            nodes.bus_name[plus],
+            nodes.number[plus],
+            nodes.number[minus] * (minus >= 0),
+        )
+        if bus not in self._buses:
+            raise InputError(f"{owner!r} is at bus {bus!r}, which is not in the model")
+        name = self._unused(f"{kind}.opf_{re.sub('[^a-z0-9]', '_', owner.lower())}_{start}")
+        if kind == "capacitor":
+            wiring = f"bus1={literal(f'{bus}.{start}')} bus2={literal(f'{bus}.{end}')}"
+        else:
+            wiring = f"bus1={literal(f'{bus}.{start}.{end}')}"
+        # A capacitor's kvar is at this kV. For the rest it only speeds OpenDSS's iteration.
+        across = 1.0
+        if kind != "capacitor" and minus >= 0:
+            across = abs(self._circuit.open_circuit[plus] - self._circuit.open_circuit[minus]) or 1
+        return f"new {name} phases=1 {wiring} kv={float(across * nodes.volts[plus] / 1e3)!r}"
+
+    def _unused(self, wanted: str) -> str:
+        names = (f"{wanted}_{k}" if k > 1 else wanted for k in count(1))
+        name = next(name for name in names if name not in self._taken)
+        self._taken.add(name)
+        return name
+
+
+def _power(kva: complex) -> str:
+    return f"kw={kva.real!r} kvar={kva.imag!r}"
