@@ -1,0 +1,64 @@
+"""`opfrelax certify`."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from opfrelax.cli import common
+from opfrelax.cli.summary import paragraph, printable
+
+if TYPE_CHECKING:
+    from opfrelax.certification.api import Certificate
+
+
+@click.command()
+@common.case
+@common.objective
+@common.loads
+@common.vmin
+@common.vmax
+@click.option("--dc", is_flag=True, help="Certify the direct-current reduction of an AC case.")
+@click.option("--solve/--no-solve", default=True, help="Also give the verdict of a solve, and C2.")
+@click.option(
+    "--samples",
+    type=click.IntRange(min=0),
+    help="Power flows for the modification gap.  [default: 1000, or fewer past 500 buses]",
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="For the samples.")
+@common.as_json
+def certify(case: str, dc: bool, as_json: bool, **options: Any) -> None:
+    """Say whether the relaxation of CASE is guaranteed to be exact, and why or why not.
+
+    Exits with 0 whatever the answer is.
+    """
+    with common.progress():
+        net, _ = common.read_timed(case)
+        from opfrelax.certification import api
+        from opfrelax.transforms import to_dc
+
+        with common.naming(case):
+            certificate = api.certify(to_dc(net) if dc else net, **options)
+            answer = certificate.to_dict()  # the solve and the samples run here
+    if as_json:
+        common.print_json(answer)
+    else:
+        click.echo(printable(_text(certificate, len(net.buses))))
+
+
+def _text(c: "Certificate", buses: int) -> str:
+    facts = [
+        ("Network", f"{c.network} ({c.kind}, {buses} buses)"),
+        ("Guaranteed", ", ".join(c.guaranteed) or "nothing"),
+    ]
+    if c.c1_margin is not None:
+        margin = f"{c.c1_margin:.4f}".replace("inf", "unbounded")
+        label = f" (for the {c.subject})" if c.equivalent else ""
+        facts.append(("C1", f"{'holds' if c.c1_holds else 'fails'}, margin {margin}{label}"))
+    if c.result is not None:
+        tight = ", exact" if c.result.status == "optimal" else ", exact on the lines"
+        exact = {True: tight, False: ", inexact", None: ""}[c.result.exact]
+        facts.append(("Solve", f"{c.result.status} (by {c.result.method}){exact}"))
+    parts = ["\n".join(f"{label:12} {text}" for label, text in facts)]
+    parts += [paragraph(line.strip(), "  " * (line[0] == " ")) for line in c.summary.splitlines()]
+    parts.append("\n".join(paragraph(note, "Note: ") for note in c.notes))
+    return "\n\n".join(part for part in parts if part)

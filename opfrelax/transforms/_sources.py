@@ -1,0 +1,51 @@
+"""The substation as a fixed voltage."""
+
+from dataclasses import replace
+from typing import Any
+
+import networkx as nx
+
+from opfrelax.errors import InputError
+from opfrelax.network.model import Network
+from opfrelax.transforms._common import buses_of, check_per_unit, ends, is_open, noted
+
+
+def ideal_source(net: Network, bus: str | None = None, vm_pu: float | None = None) -> Network:
+    """Give each source a fixed voltage, its own or `vm_pu`, and no impedance.
+
+    With `bus`, the source moves there, and all that is not fed through that bus is taken out.
+    """
+    buses = buses_of(net)
+    check_per_unit("vm_pu", vm_pu)
+    sources = [replace(s, z_ohm=0j, adjustable=False, vm_pu=vm_pu or s.vm_pu) for s in net.sources]
+    note = f"The source is ideal, at {', '.join(f'{s.vm_pu:g}' for s in sources)} pu"
+    if bus is None or [bus] == [source.bus for source in sources]:
+        return noted(net, f"{note}.", sources=sources)
+    if bus not in buses:
+        raise InputError(f"there is no bus {bus!r} to move the source to")
+    if len(sources) > 1:
+        raise InputError(f"only a network's one source can move, and this has {len(sources)}")
+    gone = _upstream(net, bus)
+    kept: dict[str, Any] = {
+        group: [part for part in getattr(net, group) if part.bus not in gone]
+        for group in ("shunts", "loads", "devices")
+    }
+    return noted(
+        net,
+        f"{note}, on bus {bus!r}; {len(gone)} bus(es) on the supply side of it went.",
+        buses=[part for part in net.buses if part.name not in gone],
+        sources=[replace(sources[0], bus=bus, phases=None, phase_angles_deg=None)],
+        branches=[branch for branch in net.branches if gone.isdisjoint(ends(branch))],
+        **kept,
+    )
+
+
+def _upstream(net: Network, bus: str) -> set[str]:
+    """The buses that the source reaches without passing `bus`."""
+    graph: nx.Graph[str] = nx.Graph()
+    graph.add_nodes_from(part.name for part in net.buses)
+    for branch in net.branches:
+        if not is_open(branch):
+            nx.add_path(graph, ends(branch))
+    graph.remove_node(bus)
+    return set(nx.node_connected_component(graph, net.sources[0].bus))
