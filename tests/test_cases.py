@@ -31,7 +31,7 @@ def test_listing_loads_no_numpy():
 
 def test_loading_needs_no_opendss():
     loaded = modules_after("[cases.load(name) for name in cases.DESCRIPTIONS]")
-    assert "opfrelax.cases.ieee" in loaded
+    assert "opfrelax.io.tables" in loaded
     assert not loaded & {"dss", "opendssdirect", "dss_python_backend"}
 
 

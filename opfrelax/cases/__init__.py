@@ -1,5 +1,11 @@
-"""Bundled networks. Each is a folder of CSV tables, and loads without OpenDSS."""
+"""Bundled networks. Each is a folder of tables in the format of docs/tables.md.
 
+The SCE figures are from Tables 5.1 and 5.2 of L. Gan, *Distributed Load Control in Multiphase
+Radial Networks* (Caltech, 2015), with devices as in its §6.5.2. The IEEE feeders have the figures
+and names of EPRI's OpenDSS models, with taps where OpenDSS's controls leave them.
+"""
+
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from opfrelax.errors import InputError
@@ -24,6 +30,6 @@ def load(name: str) -> "Network":
     """One of the networks in `DESCRIPTIONS`."""
     if name not in DESCRIPTIONS:
         raise InputError(f"no bundled network {name!r}; there are {', '.join(DESCRIPTIONS)}")
-    from opfrelax.cases import ieee, sce  # listing the names must not load NumPy
+    from opfrelax.io import tables  # listing the names must not load NumPy
 
-    return sce.build(name) if name.startswith("sce") else ieee.build(name)
+    return tables.read(Path(__file__).parent / name)

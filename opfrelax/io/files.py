@@ -1,53 +1,121 @@
 """Chooses the reader or writer for a file, and puts the file's name on every error."""
 
+import math
 import os
+from collections.abc import Mapping
 from importlib import import_module
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
 from opfrelax import cases
 from opfrelax.errors import InputError, ValidationError
 from opfrelax.io.output import write_text
+from opfrelax.io.text import read_text
 from opfrelax.network.model import Network
 
 # Imported on demand: OpenDSS's engine is slow to load.
-_READERS = {".dss": "opendss", ".m": "matpower", ".json": "native"}
+_READERS = {".dss": "opendss", ".m": "matpower"}
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
+_PICKLES = (".p", ".pkl", ".pickle")
 
 
-def read(case: str | os.PathLike[str]) -> Network:
-    """Read a bundled network by name, or an OpenDSS, MATPOWER or opfrelax JSON file."""
+def read(case: str | os.PathLike[str] | Mapping[str, Any], *, kv: float | None = None) -> Network:
+    """Read a bundled network by name, a pandapower net, or a path.
+
+    A path is to an OpenDSS, MATPOWER, pandapower JSON or opfrelax JSON file, or to tables: a
+    folder of CSV files, a workbook, or one CSV file. `kv` is the line-to-line base voltage, for
+    tables that state none.
+    """
+    if kv is not None:
+        if isinstance(kv, bool) or not isinstance(kv, Real) or not 0 < float(kv) < math.inf:
+            raise InputError(f"kv must be a positive number, not {kv!r}")
+        kv = float(kv)
     if isinstance(case, str) and case.lower() in cases.DESCRIPTIONS:
+        _refuse_kv(kv)
         return cases.load(case.lower())
     if not isinstance(case, str | os.PathLike):
-        raise InputError(f"cannot read a {type(case).__name__}: give a bundled name or a path")
+        _refuse_kv(kv)
+        return _read_object(case)
     path = Path(case)
     try:
-        return _read_file(path)
+        return _read_path(path, kv)
     except ValidationError as error:
         raise ValidationError(error.faults, f"{path}: ") from None
     except InputError as error:
+        if str(error).startswith((f"{path}:", f"{path},", f"{path}{os.sep}")):
+            raise  # a table names its own file
         raise InputError(f"{path}: {error}") from error
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from error
 
 
-def _read_file(path: Path) -> Network:
+def _refuse_kv(kv: float | None) -> None:
+    if kv is not None:
+        raise InputError("kv is only for tables without a base voltage; this network has its own")
+
+
+def _read_object(case: Mapping[str, Any]) -> Network:
+    from opfrelax.io import pandapower
+
+    if not pandapower.is_net(case):
+        raise InputError(
+            f"cannot read a {type(case).__name__}: give a bundled name, a path or a pandapower net"
+        )
+    return pandapower.to_network(pandapower.Net(case))
+
+
+def _read_path(path: Path, kv: float | None) -> Network:
+    suffix = path.suffix.lower()
     if not path.exists():
-        bundled = "" if path.suffix else f"; bundled networks: {', '.join(cases.DESCRIPTIONS)}"
+        bundled = "" if suffix else f"; bundled networks: {', '.join(cases.DESCRIPTIONS)}"
         raise InputError(f"no such file{bundled}")
-    if not path.is_file():
-        raise InputError("not a file; for an OpenDSS model, give its master file")
-    module = _READERS.get(path.suffix.lower())
-    if module is None:
-        raise InputError("unknown format; expected .dss (OpenDSS), .m (MATPOWER) or .json")
-    network: Network = import_module(f"opfrelax.io.{module}").read(path)
+    if not (path.is_file() or path.is_dir()):
+        raise InputError("not a file or a folder")
+    if path.is_dir() or suffix in _TABLES:
+        from opfrelax.io import tables
+
+        return tables.read(path, kv)
+    if suffix in _PICKLES:
+        raise InputError("a pickle can run code, so it is never read; use pandapower.to_json")
+    if suffix not in (".json", *_READERS):
+        raise InputError(
+            "unknown format; expected .dss (OpenDSS), .m (MATPOWER), .json, .xlsx, .csv or a folder"
+        )
+    _refuse_kv(kv)
+    if suffix == ".json":
+        return _read_json(path)
+    network: Network = import_module(f"opfrelax.io.{_READERS[suffix]}").read(path)
     return network
 
 
-def write(net: Network, path: str | os.PathLike[str]) -> None:
-    """Save a network as opfrelax JSON, which `read` gives back exactly."""
-    from opfrelax.io import native
+def _read_json(path: Path) -> Network:
+    from opfrelax.io import native, pandapower
 
+    net = pandapower.Net.from_json(read_text(path))
+    return native.read(path) if net is None else pandapower.to_network(net, path.stem)
+
+
+def write(net: Network, path: str | os.PathLike[str]) -> None:
+    """Save a network as .json, as .xlsx, or as a folder of CSV tables. `read` gives it back."""
+    if not isinstance(net, Network):
+        raise InputError(f"expected a Network, not a {type(net).__name__}; use opfrelax.read")
     target = Path(path)
-    if target.suffix.lower() != ".json":
-        raise InputError(f"{target}: networks are written as .json")
-    write_text({target: native.dumps(net)})
+    suffix = "" if os.fspath(path).endswith(("/", os.sep)) else target.suffix.lower()
+    if suffix == ".json":
+        from opfrelax.io import native
+
+        write_text({target: native.dumps(net)})
+    elif suffix == ".xlsx":
+        from opfrelax.io.tables import write_workbook
+
+        write_workbook(net, target)
+    elif os.fspath(path) and (not suffix or target.is_dir()):
+        from opfrelax.io.tables import write_folder
+
+        write_folder(net, target)
+    else:
+        raise InputError(
+            f"{target}: networks are written as .json, as .xlsx, or to a folder "
+            "(a name without a suffix, or one that ends in /)"
+        )

@@ -1,0 +1,121 @@
+"""Lines, impedances and bus-bus switches, and the π section that every branch becomes."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.net import Row
+from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, TwoPort
+
+_PER_KELVIN = 0.004  # pandapower's temperature coefficient, where a line has none
+
+
+@dataclass(frozen=True)
+class Section:
+    """An ideal transformer at the from end, then a π section in ohms on the to side."""
+
+    z: complex
+    y_from: complex = 0j
+    y_to: complex = 0j
+    ratio: float = 1.0
+    shift_deg: float = 0.0
+    z_back: complex | None = None  # as seen from the to end, if that differs
+
+    def branch(self, name: str, start: Bus, end: Bus, max_amps: float | None) -> Line | TwoPort:
+        z_back = self.z if self.z_back is None else self.z_back
+        if self.y_from == self.y_to and z_back == self.z:
+            return Line(
+                name,
+                start.name,
+                end.name,
+                self.z,
+                y_siemens=2 * self.y_from,
+                ratio=self.ratio,
+                shift_deg=self.shift_deg,
+                max_amps=max_amps,
+            )
+        tap = cmath.rect(self.ratio, math.radians(self.shift_deg))
+        admittance = [
+            [(1 / self.z + self.y_from) / self.ratio**2, -1 / self.z / tap.conjugate()],
+            [-1 / z_back / tap, 1 / z_back + self.y_to],
+        ]
+        return TwoPort(name, start.name, end.name, admittance, max_amps=max_amps)
+
+    def max_amps(self, kva: float | None, kv_from: float, kv_to: float) -> float | None:
+        """One limit for the rated currents of both ends, stated at the end that carries more."""
+        if not kva:
+            return None
+        at_to_end = min(kva / kv_from * self.ratio, kva / kv_to) / math.sqrt(3)
+        return at_to_end / min(self.ratio, 1)
+
+
+def allowed_share(grid: Grid, row: Row) -> float | None:
+    """The share of its rating that a branch may carry. As in pandapower, 0 is no limit."""
+    share = row.limit("max_loading_percent", 0.01)
+    if share is None:
+        grid.remark(row, "no max_loading_percent, so no limit on current")
+        return None
+    return share * row.positive("df", 1) * row.positive("parallel", 1)
+
+
+def branches(grid: Grid) -> Iterator[Branch]:
+    for table, build in (("line", _line), ("impedance", _impedance)):
+        yield from (row.built(partial(build, grid)) for row in grid.net.in_service(table))
+    for row in grid.net.rows("switch"):
+        if row.cells["et"] == "b":
+            yield from _switch(grid, row)
+
+
+def _line(grid: Grid, row: Row) -> Branch:
+    start, end = grid.end(row, "from"), grid.end(row, "to")
+    km, parallel = row.number("length_km"), row.positive("parallel", 1)
+    resistance = row.number("r_ohm_per_km")
+    if grid.net.options.flag("consider_line_temperature"):
+        rise = row.number("temperature_degree_celsius") - 20
+        resistance *= 1 + rise * row.number("alpha", _PER_KELVIN)
+    omega = 2 * math.pi * grid.net.settings.positive("f_hz", 50)
+    y = complex(1e-6 * row.number("g_us_per_km", 0), 1e-9 * omega * row.number("c_nf_per_km"))
+    # pandapower works in per unit of the from bus, so unequal bases make a transformer.
+    ratio = start.kv / end.kv
+    z = complex(resistance, row.number("x_ohm_per_km")) * km / parallel / ratio**2
+    half = y * km * parallel * ratio**2 / 2
+    share, amps = allowed_share(grid, row), row.limit("max_i_ka", 1e3)
+    max_amps = share * amps * max(ratio, 1) if share and amps else None
+    line = Section(z, half, half, ratio).branch(row.name, start, end, max_amps)
+    return replace(line, length_km=km) if isinstance(line, Line) and km > 0 else line
+
+
+def _impedance(grid: Grid, row: Row) -> Branch:
+    start, end = grid.end(row, "from"), grid.end(row, "to")
+    mva = row.positive("sn_mva")
+    base = end.kv**2 / mva
+    z, z_back = (
+        complex(row.number(f"r{way}_pu"), row.number(f"x{way}_pu")) * base for way in ("ft", "tf")
+    )
+    y_from, y_to = (
+        complex(row.number(f"g{side}_pu", 0), row.number(f"b{side}_pu", 0)) / base for side in "ft"
+    )
+    section = Section(z, y_from, y_to, start.kv / end.kv, z_back=z_back)
+    return section.branch(row.name, start, end, section.max_amps(1e3 * mva, start.kv, end.kv))
+
+
+def _switch(grid: Grid, row: Row) -> Iterator[Branch]:
+    start, end = grid.bus(row), grid.bus(row, "element")
+    if start is end or start.name not in grid.buses or end.name not in grid.buses:
+        return
+    ohms, ratio = row.number("z_ohm", 0), start.kv / end.kv
+    if not row.flag("closed", True):
+        yield Switch(row.name, start.name, end.name, closed=False)
+    elif ohms > 0:
+        direction = complex(grid.net.options.number("switch_rx_ratio", 2), 1)
+        z = ohms * direction / abs(direction) / ratio**2
+        yield Section(z, ratio=ratio).branch(row.name, start, end, None)
+    elif grid.joined[start.name] == grid.joined[end.name]:
+        grid.remark(row, "left out, as other closed switches join the same buses")
+    else:
+        grid.joined.union(start.name, end.name)
+        ends = row.name, start.name, end.name
+        yield Switch(*ends) if ratio == 1 else Regulator(*ends, 1 / ratio)

@@ -1,0 +1,102 @@
+"""External grids, generators, and whatever else an OPF may move."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from opfrelax.io.pandapower.costs import SIGNS, read_costs
+from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.net import Row
+from opfrelax.io.pandapower.transformers import uses_angles
+from opfrelax.network.components import Source
+from opfrelax.network.devices import Generator
+
+
+def power(row: Row) -> complex:
+    """kVA in the sign of the element's own table."""
+    if row.table.startswith("asymmetric"):
+        mva = sum(complex(row.number(f"p_{k}_mw", 0), row.number(f"q_{k}_mvar", 0)) for k in "abc")
+    else:
+        mva = complex(row.number("p_mw"), row.number("q_mvar", 0))
+    return 1e3 * mva * row.number("scaling", 1)
+
+
+def is_controllable(row: Row) -> bool:
+    return row.flag("controllable", row.table == "gen")
+
+
+def generation(grid: Grid) -> Iterator[Source | Generator]:
+    costs: dict[str, dict[str, Any]] = read_costs(grid)
+    yield from _voltage_holders(grid, costs)
+    for table in ("sgen", "asymmetric_sgen", "storage", "load"):
+        for row in grid.connected(table):
+            kva = power(row) * SIGNS.get(table, 1.0)
+            kw, kvar, bus = 0.0 + kva.real, 0.0 + kva.imag, grid.bus(row).name
+            if is_controllable(row) and table in SIGNS:
+                fields = _limits(grid, row) | costs.get(row.name, {})
+                yield Generator(row.name, bus, kw=kw, kvar=kvar, **fields)
+                continue
+            if costs.get(row.name):
+                grid.remark(row, "not controllable, so its cost is left out")
+            if table != "load":
+                fields = {"kw_min": kw, "kw_max": kw, "kvar_min": kvar, "kvar_max": kvar}
+                yield Generator(row.name, bus, kw=kw, kvar=kvar, **fields)
+
+
+def _voltage_holders(grid: Grid, costs: dict[str, Any]) -> Iterator[Source | Generator]:
+    """Of those on buses that switches make one, the first holds the voltage; a slack if any."""
+    rows = [*grid.connected("ext_grid"), *grid.connected("gen")]
+    holders: dict[Any, Row] = {}
+    for row in sorted(rows, key=lambda row: not _is_slack(row)):
+        bus, vm_pu = grid.bus(row).name, row.positive("vm_pu")
+        holder = holders.setdefault(grid.joined[bus], row)
+        if not math.isclose(holder.number("vm_pu"), vm_pu, rel_tol=1e-5):
+            row.refuse("vm_pu", f"differs from that of {holder}, on the same bus")
+        _limit_voltage(grid, row)
+        fields = _limits(grid, row) | costs.get(row.name, {})
+        if row is holder and _is_slack(row):
+            va_deg = row.number("va_degree", 0) if uses_angles(grid) else 0.0
+            adjustable = is_controllable(row)
+            yield Source(row.name, bus, vm_pu=vm_pu, va_deg=va_deg, adjustable=adjustable, **fields)
+            continue
+        kw = power(row).real if row.table == "gen" else 0.0
+        if _is_slack(row):
+            grid.remark(row, "a second slack on one bus, taken as a generator")
+        elif not is_controllable(row):
+            fields |= {"kw_min": kw, "kw_max": kw}
+        holds = not _is_slack(holder) and grid.bus(holder).name == bus
+        yield Generator(row.name, bus, kw=kw, vm_pu=vm_pu if holds else None, **fields)
+
+
+def _is_slack(row: Row) -> bool:
+    return row.table == "ext_grid" or row.flag("slack")
+
+
+def _limit_voltage(grid: Grid, row: Row) -> None:
+    """A generator narrows its bus's limits: to its set-point, if it is not controllable."""
+    bus = grid.buses[grid.bus(row).name]
+    if row.table != "gen":
+        return
+    if is_controllable(row):
+        lows, highs = (bus.vmin, row.limit("min_vm_pu")), (bus.vmax, row.limit("max_vm_pu"))
+        vmin = max((v for v in lows if v is not None), default=None)
+        vmax = min((v for v in highs if v is not None), default=None)
+    else:
+        vmin = vmax = row.number("vm_pu")
+    grid.buses[bus.name] = replace(bus, vmin=vmin, vmax=vmax)
+
+
+def _limits(grid: Grid, row: Row) -> dict[str, Any]:
+    if row.flag("reactive_capability_curve"):
+        row.refuse(
+            "reactive_capability_curve",
+            "is not modelled; set it to False to use min_q_mvar and max_q_mvar",
+        )
+    sign, limits = SIGNS[row.table], {}
+    for unit, column in (("kw", "p_mw"), ("kvar", "q_mvar")):
+        ends = [row.limit(f"{end}_{column}", 1e3 * sign) for end in ("min", "max")]
+        limits[f"{unit}_min"], limits[f"{unit}_max"] = ends[:: int(sign)]
+    if None in limits.values() and is_controllable(row) and not _is_slack(row):
+        grid.remark(row, "controllable, and unlimited where a power limit is not given")
+    return limits

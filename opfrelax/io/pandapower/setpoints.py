@@ -1,0 +1,105 @@
+"""`opfrelax.to_pandapower`."""
+
+import cmath
+import copy
+import re
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from opfrelax.errors import InputError
+from opfrelax.io.pandapower.costs import SIGNS
+from opfrelax.io.pandapower.grid import listed
+from opfrelax.io.pandapower.mapping import to_network
+from opfrelax.io.pandapower.net import Net, is_net
+from opfrelax.network.devices import Generator
+from opfrelax.network.model import Network
+
+if TYPE_CHECKING:
+    from opfrelax.result import PowerFlow
+
+_ELEMENT = re.compile(r"(\D+?)(-?\d+)")
+
+
+def to_pandapower(result: "PowerFlow", net: Any) -> Any:
+    """A copy of the pandapower `net` with the set-points of `result`, ready for `runpp`.
+
+    A device that was added after reading becomes a new sgen. The copy's result tables are empty.
+    """
+    pandapower = _import_pandapower()
+    if not is_net(net):
+        raise InputError(f"net must be a pandapower net, not a {type(net).__name__}")
+    network = to_network(Net(net))
+    _check_fit(result, network)
+    changed = copy.deepcopy(net)
+    voltage = dict(zip(result.buses["bus"], result.buses["vm_pu"], strict=True))
+    for part in (*network.sources, *network.devices):
+        table, index = _element(part.name)
+        if table in ("ext_grid", "gen", "xward"):
+            _set(changed[table], index, vm_pu=voltage[part.bus])
+    known = {device.name: device for device in network.devices}
+    devices = result.devices[["device", "bus", "kw", "kvar"]]
+    for name, bus, kw, kvar in devices.itertuples(index=False):
+        if isinstance(device := known.get(name), Generator):
+            _set_power(changed, device, complex(kw, kvar))
+        elif bus.isdigit():
+            pandapower.create_sgen(changed, int(bus), kw / 1e3, kvar / 1e3, name=name)
+        else:
+            raise InputError(f"{name!r} is on {bus!r}, which is not a bus of the pandapower net")
+    for table in Net(changed).tables():
+        if table.startswith("res_"):
+            changed[table] = changed[table].iloc[:0]
+    changed["converged"] = changed["OPF_converged"] = False
+    return changed
+
+
+def _import_pandapower() -> Any:
+    try:
+        return import_module("pandapower")
+    except ImportError:
+        raise InputError("this needs pandapower: pip install 'opfrelax[pandapower]'") from None
+
+
+def _check_fit(result: "PowerFlow", network: Network) -> None:
+    if not hasattr(result, "devices") or not hasattr(result, "loss_kw"):
+        raise InputError(f"expected a result and then a net, not a {type(result).__name__} first")
+    if result.buses.empty:
+        raise InputError(
+            f"the result is {getattr(result, 'status', 'empty')}: it has no set-points"
+        )
+    wanted = {(part.name, part.bus) for part in (*network.sources, *network.devices)}
+    for table, column in ((result.sources, "source"), (result.devices, "device")):
+        wanted -= set(zip(table[column], table["bus"], strict=True))
+    buses = {bus.name for bus in network.buses} ^ set(result.buses["bus"])
+    if odd := sorted(name for name, _ in wanted) + sorted(f"bus {bus}" for bus in buses):
+        raise InputError(f"the result is not of this net: they differ in {listed(odd)}")
+
+
+def _element(name: str) -> tuple[str, int]:
+    match = _ELEMENT.fullmatch(name)
+    assert match is not None
+    return match[1], int(match[2])
+
+
+def _set_power(net: Any, device: Generator, kva: complex) -> None:
+    table, index = _element(device.name)
+    if table == "gen":  # its reactive power follows from its voltage
+        kva = complex(kva.real, device.kvar)
+    moved = not cmath.isclose(kva, complex(device.kw, device.kvar), rel_tol=1e-12, abs_tol=1e-12)
+    if table == "load":  # it was solved at constant power
+        shares = [column for column in net[table] if str(column).startswith("const_")]
+        _set(net[table], index, **dict.fromkeys(shares, 0.0))
+    if not moved or table in ("ext_grid", "xward"):
+        return
+    if table not in SIGNS:
+        raise InputError(f"{device.name!r} has moved, and an {table} takes no set-point")
+    mva = SIGNS[table] * kva / 1e3
+    _set(net[table], index, p_mw=mva.real, scaling=1.0)
+    if table != "gen":
+        _set(net[table], index, q_mvar=mva.imag)
+
+
+def _set(table: Any, index: int, **cells: float) -> None:
+    for column, value in cells.items():
+        if column in table and table[column].dtype != float:
+            table[column] = table[column].astype(float)
+        table.loc[index, column] = value

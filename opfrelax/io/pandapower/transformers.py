@@ -1,0 +1,173 @@
+"""Two- and three-winding transformers, with their taps where they stand."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+from opfrelax.io.pandapower.branches import Section, allowed_share
+from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.net import Row
+from opfrelax.network.components import Branch, Bus
+
+_SIDES = ("hv", "mv", "lv")
+_CHANGERS = ("Ratio", "Symmetrical", "Ideal", "Tabular")
+
+
+@dataclass(frozen=True)
+class _Unit:
+    """A two-winding transformer. A tap is a complex factor on its winding's voltage."""
+
+    mva: float
+    kv_hv: float
+    kv_lv: float
+    z_pu: complex
+    core_mva: complex
+    shift_deg: float
+    tap_hv: complex = 1
+    tap_lv: complex = 1
+    hv_shares: tuple[float, float] = (0.5, 0.5)  # of the resistance and of the reactance
+    parallel: float = 1
+
+    def tapped(self, side: str, factor: complex) -> "_Unit":
+        if side == "hv":
+            return replace(self, tap_hv=self.tap_hv * factor)
+        return replace(self, tap_lv=self.tap_lv * factor)
+
+
+def transformers(grid: Grid) -> Iterator[Branch]:
+    for table, build in (("trafo", _two_windings), ("trafo3w", _three_windings)):
+        for row in grid.net.in_service(table):
+            if row.flag("tap_dependent_impedance"):
+                row.refuse(
+                    "tap_dependent_impedance",
+                    "spline characteristics are not modelled; use tap_dependency_table",
+                )
+            yield from row.built(partial(build, grid))
+
+
+def _two_windings(grid: Grid, row: Row) -> list[Branch]:
+    mva, at_tap = row.positive("sn_mva"), _at_tap(grid, row)
+    unit = _Unit(
+        mva,
+        row.positive("vn_hv_kv"),
+        row.positive("vn_lv_kv"),
+        _short_circuit(at_tap or row, "vk_percent", "vkr_percent"),
+        _core(row, mva),
+        row.number("shift_degree", 0),
+        hv_shares=(
+            row.number("leakage_resistance_ratio_hv", 0.5),
+            row.number("leakage_reactance_ratio_hv", 0.5),
+        ),
+        parallel=row.positive("parallel", 1),
+    )
+    for tap, table_row in (("tap", at_tap), ("tap2", None)):
+        if side := row.choice(f"{tap}_side", ("hv", "lv"), ""):
+            unit = unit.tapped(side, _tap_factor(row, tap, table_row))
+    ends = grid.end(row, "hv"), grid.end(row, "lv")
+    return [_branch(grid, row.name, unit, *ends, allowed_share(grid, row))]
+
+
+def _three_windings(grid: Grid, row: Row) -> list[Branch]:
+    """Three two-winding transformers that meet at a star point, on the high side's base."""
+    at_tap, share = _at_tap(grid, row), allowed_share(grid, row)
+    mva = [row.positive(f"sn_{side}_mva") for side in _SIDES]
+    # The cells for hv, mv and lv hold the pairs hv-mv, mv-lv and lv-hv, on the lesser rating.
+    pairs = [
+        _short_circuit(at_tap or row, f"vk_{side}_percent", f"vkr_{side}_percent")
+        / min(mva[k], mva[(k + 1) % 3])
+        for k, side in enumerate(_SIDES)
+    ]
+    default_side = grid.net.options.choice("trafo3w_losses", _SIDES, "hv")
+    loss_side = row.choice("loss_side", _SIDES, default_side)
+    star = grid.add_bus(f"{row.name}.star", grid.bus(row, "hv_bus"))
+    legs = []
+    for k, side in enumerate(_SIDES):
+        unit = _Unit(
+            mva[k],
+            row.positive("vn_hv_kv"),
+            row.positive(f"vn_{side}_kv"),
+            (pairs[k] + pairs[k - 1] - pairs[k - 2]) / 2 * mva[k],
+            _core(row, mva[k]) if side == loss_side else 0j,
+            row.number(f"shift_{side}_degree", 0) if k else 0.0,
+        )
+        if row.choice("tap_side", _SIDES, "") == side:
+            unit = _tapped_leg(grid, row, unit, side, at_tap)
+        start, end = (star, grid.end(row, side)) if k else (grid.end(row, side), star)
+        legs.append(_branch(grid, f"{row.name}.{side}", unit, start, end, share))
+    return legs
+
+
+def _tapped_leg(grid: Grid, row: Row, unit: _Unit, side: str, at_tap: Row | None) -> _Unit:
+    outer, inner = ("hv", "lv") if side == "hv" else ("lv", "hv")
+    factor = _tap_factor(row, "tap", at_tap)
+    if not row.flag("tap_at_star_point"):
+        return unit.tapped(outer, factor)
+    if at_tap is None and "tap_step_degree" not in row.cells and factor != 1:
+        grid.remark(row, "as in pandapower, a tap at the star point needs a tap_step_degree to act")
+        return unit
+    return unit.tapped(inner, 1 / factor)
+
+
+def _branch(
+    grid: Grid, name: str, unit: _Unit, start: Bus, end: Bus, share: float | None
+) -> Branch:
+    options, kv_lv = grid.net.options, unit.kv_lv * abs(unit.tap_lv)
+    z = unit.z_pu * kv_lv**2 / unit.mva / unit.parallel
+    y = unit.core_mva / kv_lv**2 * unit.parallel
+    y_from = y_to = y / 2
+    if y and z and options.choice("trafo_model", ("t", "pi"), "t") == "t":
+        z_hv = complex(z.real * unit.hv_shares[0], z.imag * unit.hv_shares[1])
+        z_lv = z - z_hv
+        z += z_hv * z_lv * y
+        y_from, y_to = z_lv * y / z, z_hv * y / z
+    shift = math.degrees(cmath.phase(unit.tap_hv / unit.tap_lv))
+    shift += unit.shift_deg if uses_angles(grid) else 0.0
+    section = Section(z, y_from, y_to, unit.kv_hv * abs(unit.tap_hv) / kv_lv, shift)
+    kva = 1e3 * unit.mva * share if share else None
+    return section.branch(name, start, end, section.max_amps(kva, unit.kv_hv, unit.kv_lv))
+
+
+def uses_angles(grid: Grid) -> bool:
+    return grid.net.options.cells.get("calculate_voltage_angles") is not False
+
+
+def _short_circuit(row: Row, total: str, real: str) -> complex:
+    z, r = row.number(total) / 100, row.number(real) / 100
+    if abs(r) > abs(z):
+        row.refuse(real, f"is larger than {total}")
+    return complex(r, math.copysign(math.sqrt(z**2 - r**2), z))
+
+
+def _core(row: Row, mva: float) -> complex:
+    """The magnetising admittance, as MVA at rated voltage."""
+    iron, total = row.number("pfe_kw", 0) / 1e3, row.number("i0_percent", 0) / 100 * mva
+    return complex(iron, -math.sqrt(max(total**2 - iron**2, 0)))
+
+
+def _at_tap(grid: Grid, row: Row) -> Row | None:
+    if not row.flag("tap_dependency_table"):
+        return None
+    return grid.characteristic(row, "trafo_characteristic_table", "tap_pos")
+
+
+def _tap_factor(row: Row, tap: str, at_tap: Row | None) -> complex:
+    if at_tap is not None:
+        angle = math.radians(at_tap.number("angle_deg", 0))
+        return cmath.rect(at_tap.positive("voltage_ratio"), angle)
+    kind = row.choice(f"{tap}_changer_type", _CHANGERS, "")
+    if not kind and f"{tap}_phase_shifter" in row.cells:  # before version 3
+        kind = "Ideal" if row.flag(f"{tap}_phase_shifter") else "Ratio"
+    if kind in ("", "Tabular") or not {f"{tap}_pos", f"{tap}_neutral"} <= row.cells.keys():
+        return 1
+    steps = row.number(f"{tap}_pos") - row.number(f"{tap}_neutral")
+    size = row.number(f"{tap}_step_percent", 0) / 100
+    angle = math.radians(row.number(f"{tap}_step_degree", 0))
+    if kind != "Ideal":
+        return 1 + steps * cmath.rect(size, angle)
+    if size and angle:
+        row.refuse(f"{tap}_step_degree", "an ideal phase shifter takes this or a step in percent")
+    if abs(steps * size) > 2:
+        row.refuse(f"{tap}_pos", "shifts the phase by more than a half turn")
+    return cmath.rect(1, steps * angle or 2 * math.asin(steps * size / 2))

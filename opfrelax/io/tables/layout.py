@@ -1,0 +1,46 @@
+"""The tables of the format, and the other names that people give to tables and columns."""
+
+from opfrelax.io.tabular import key
+from opfrelax.network import components, devices
+
+VERSION = 1
+
+# Within a group of the network, components come in this order unless rows have an `order`.
+COMPONENTS: dict[str, type] = {
+    "buses": components.Bus,
+    "sources": components.Source,
+    "transformers": components.Transformer,
+    "lines": components.Line,
+    "switches": components.Switch,
+    "regulators": components.Regulator,
+    "two_ports": components.TwoPort,
+    "shunts": components.Shunt,
+    "loads": devices.Load,
+    "capacitors": devices.Capacitor,
+    "inverters": devices.Inverter,
+    "generators": devices.Generator,
+    "flexible_loads": devices.FlexibleLoad,
+}
+TABLES = ("network", *COMPONENTS, "linecodes", "load_models")
+WINDING_PREFIXES = ("from_", "to_", *(f"w{k}_" for k in range(3, 9)))
+
+_TABLE_BY_KEY = {
+    key(spelling): table
+    for table in TABLES
+    for spelling in (table, table.removesuffix("s"), table.removesuffix("es"))
+} | {"branches": "lines", "branch": "lines"}
+
+_END = ("", "_bus", "_node", "_end", "_end_bus", "_end_node")
+SYNONYMS = {
+    "name": ("id", "no", "number"),
+    "from_bus": ("fbus", *(word + end for word in ("from", "sending") for end in _END)),
+    "to_bus": ("tbus", *(word + end for word in ("to", "receiving") for end in _END)),
+    "in_service": ("status",),
+    "power_factor": ("pf",),
+    "code": ("linecode",),
+}
+
+
+def table_named(name: str) -> str | None:
+    """The table that a file's stem or a sheet's title stands for."""
+    return _TABLE_BY_KEY.get(key(name))
