@@ -94,7 +94,7 @@ def _distinct(table: Table, column: str) -> tuple[Any, list[Any]]:
         codes, moments = pd.factorize(pd.DatetimeIndex(cells))
         return codes, list(pd.DatetimeIndex(moments).as_unit("us").to_pydatetime())
     spelled = [
-        c.isoformat() if isinstance(c, date) and c is not pd.NaT else cell_text(c) for c in cells
+        c.isoformat() if isinstance(c, date) and not pd.isna(c) else cell_text(c) for c in cells
     ]
     codes, texts = pd.factorize(np.array(spelled, dtype=object))
     return codes, list(texts)
@@ -197,7 +197,8 @@ def _in_zone(
             return clock
         table.refuse(~stated, column, f"has no UTC offset, though others do; {ASK_FOR_ZONE}")
         zones = {moment.tzinfo for moment in moments}
-        return clock.tz_localize(UTC).tz_convert(zones.pop() if len(zones) == 1 else UTC)
+        own = getattr(getattr(table.cells(column), "dtype", None), "tz", None)
+        return _from_utc(clock, own or (zones.pop() if len(zones) == 1 else UTC))
     zone = ZoneInfo(calendar.timezone)
     passes = [
         clock.tz_localize(zone, ambiguous=np.full(len(clock), summer), nonexistent="NaT")
@@ -216,4 +217,8 @@ def _in_zone(
         second_pass[row] = (
             row > 0 and (late if second_pass[row - 1] else early)[row - 1] >= early[row]
         )
-    return pd.DatetimeIndex(np.where(second_pass, late, early)).tz_localize(UTC).tz_convert(zone)
+    return _from_utc(np.where(second_pass, late, early), zone)
+
+
+def _from_utc(instants: Any, zone: Any) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(pd.DatetimeIndex(instants).tz_localize(UTC).tz_convert(zone))

@@ -1,0 +1,68 @@
+"""`opfrelax.schedule`, and the other public names of scheduling."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from opfrelax.errors import InputError, one_of
+from opfrelax.io.tabular import TableSource
+from opfrelax.io.times import Calendar
+from opfrelax.network.model import Network
+from opfrelax.powerflow.run import Loads
+from opfrelax.scheduling.battery import Battery, Storage, read_batteries
+from opfrelax.scheduling.blind import solve_blind
+from opfrelax.scheduling.controller import Controller
+from opfrelax.scheduling.horizon import read_horizon
+from opfrelax.scheduling.requests import read_requests
+from opfrelax.scheduling.result import Schedule, assemble
+from opfrelax.scheduling.task import Method, Objective, Task
+
+__all__ = ["Battery", "Controller", "Schedule", "schedule"]
+
+
+def schedule(
+    requests: TableSource,
+    base_load: TableSource | pd.Series,
+    network: Network | None = None,
+    *,
+    batteries: Sequence[Battery] | TableSource = (),
+    objective: Objective = "flatten",
+    method: Method = "auto",
+    partial: bool = False,
+    gap: float | None = None,
+    loads: Loads = "as-given",
+    vmin: float | None = None,
+    vmax: float | None = None,
+    timezone: str | None = None,
+    day_first: bool | None = None,
+) -> Schedule:
+    """Choose when each request draws its energy, and bound how far from optimal that is.
+
+    `requests` has the columns id, arrival, departure, energy_kwh and max_kw, and may have min_kw,
+    bus and phase. `base_load` has time and kw, and may have target_kw, price and solar. Each is a
+    DataFrame, or a CSV or xlsx file.
+
+    "flatten" minimises the mean square of the total load less its target. On a `network` the total
+    is the power at the source, a power flow confirms every slot, and `loads`, `vmin` and `vmax` are
+    as in `solve`. The method "central" solves one convex program, as a cross-check. With `partial`,
+    requests that cannot be met get as much as possible.
+    """
+    one_of("objective", objective, ("flatten", "cost", "loss"))
+    one_of("method", method, ("auto", "central"))
+    if gap is not None and not (isinstance(gap, float) and 0 < gap < 1):
+        raise InputError(f"the gap tolerance must be between 0 and 1, not {gap!r}")
+    if network is None and (
+        objective == "loss" or loads != "as-given" or (vmin, vmax) != (None, None)
+    ):
+        raise InputError("the objective loss, and loads, vmin and vmax, need a network")
+    calendar = Calendar(timezone, day_first)
+    horizon = read_horizon(base_load, calendar)
+    asked = read_requests(requests, horizon.slots, calendar, partial)
+    stores = read_batteries(batteries)
+    storage = Storage.of(stores, horizon.slots.count, horizon.slots.hours)
+    task = Task(horizon, asked, stores, storage, objective, method, gap, partial)
+    if network is None:
+        return assemble(task, solve_blind(task))
+    from opfrelax.scheduling.feeder import Feeder, solve_on_feeder  # only this needs the OPF
+
+    return assemble(task, solve_on_feeder(task, Feeder(network, loads, vmin, vmax)))

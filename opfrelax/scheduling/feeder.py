@@ -1,0 +1,168 @@
+"""Scheduling within a feeder's limits: sets the joint problem up, searches it, and reports."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from opfrelax.errors import InputError
+from opfrelax.lifting.branch_flow import lift_tree
+from opfrelax.network.model import Network
+from opfrelax.network.ports import Ports
+from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.network_limits import voltage_range
+from opfrelax.problem.objectives import has_costs
+from opfrelax.problem.opf import Opf
+from opfrelax.relaxations.formulation import radial
+from opfrelax.relaxations.settings import Settings
+from opfrelax.scheduling.copies import Copies
+from opfrelax.scheduling.feeder_report import outcome
+from opfrelax.scheduling.joint import Demand, Joint, plan_of
+from opfrelax.scheduling.sites import locate
+from opfrelax.scheduling.task import OPTIMAL, Outcome, Task
+from opfrelax.scheduling.valley import fill_valley
+from opfrelax.solving import local, methods
+from opfrelax.solving.search import Search
+
+MOST_NODES = 300_000  # nodes × slots
+MOST_RATES = 2_000_000  # requests × slots
+_CHEAP_CONIC = 3000  # nodes × slots, counting a multiphase node three times
+_START_GAP = 1e-6
+_SERVED = 1e-6  # of a request: a smaller shortfall is the solver's tolerance
+_GIVEN_UP = 1e-5  # of what a short request could get, which leaves the limits an interior
+
+
+@dataclass(frozen=True)
+class Feeder:
+    net: Network
+    loads: Loads
+    vmin: float | None
+    vmax: float | None
+
+
+def solve_on_feeder(task: Task, feeder: Feeder) -> Outcome:
+    horizon, fleet = task.horizon, task.requests.fleet
+    ports = prepare(feeder.net, feeder.loads)
+    _check(task, feeder, ports)
+    sites = locate(ports.circuit, task.requests.table, task.batteries)
+    copies = Copies(feeder.net, horizon, task.objective == "cost")
+    blind = fill_valley(horizon.kw - horizon.target_kw, fleet, _START_GAP)
+    demand = Demand(fleet, task.storage, sites, task.objective, horizon.target_kw, blind.rates)
+    search = _searched(task, feeder, copies, demand)
+    if search.best is None and task.partial:
+        search = _serve_most(task, feeder, copies, demand)
+    search.notes += [*copies.notes, *methods.notes_on(feeder.loads)]
+    return outcome(task, search, blind.iterations)
+
+
+def _check(task: Task, feeder: Feeder, ports: Ports) -> None:
+    net, slots = feeder.net, task.horizon.slots.count
+    if obstacle := radial(ports):
+        raise InputError(f"cannot schedule on {net.name!r}: {obstacle}")
+    voltage_range(ports.circuit, feeder.vmin, feeder.vmax)  # so that errors name the user's buses
+    if task.objective == "cost" and "price" not in task.horizon.table and not has_costs(net):
+        raise InputError(
+            "to minimise cost, give the base load a column 'price', or the network costs"
+        )
+    for count, what, most in (
+        (ports.circuit.nodes.count, "nodes", MOST_NODES),
+        (len(task.requests.ids), "requests", MOST_RATES),
+    ):
+        if count * slots > most:
+            raise InputError(
+                f"{count:,} {what} in {slots:,} slots are over the limit of {most:,} on a network; use longer slots or a shorter horizon"
+            )
+
+
+def _set_up(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
+    slots = copies.with_sites(demand.sites.sites, *demand.site_range)
+    ports = prepare(copies.joined(slots), feeder.loads)
+    voltages = voltage_range(ports.circuit, feeder.vmin, feeder.vmax)
+    joint = Joint(ports, voltages, "loss" if demand.aim == "loss" else "cost", demand=demand)
+    search = Search(joint, task.gap or OPTIMAL, "gradient")
+    enclosure = Enclosure.of(joint)
+    if enclosure.matters:  # tightening is dense, so each slot goes through it alone
+        slot = ports.circuit.nodes.bus[ports.plus] // len(feeder.net.buses)
+        for t, parts in enumerate(slots):
+            with search.clock.stage("build", f"bounding the voltages in slot {t + 1}"):
+                alone = prepare(copies.joined([parts]), feeder.loads)
+                own = Enclosure.for_relaxing(Opf.of(alone, "loss", feeder.vmin, feeder.vmax))
+            enclosure.low[slot == t], enclosure.high[slot == t] = own.low, own.high
+            search.infeasible |= own.empty
+    search.enclosure = enclosure
+    return search
+
+
+def _searched(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
+    """A local optimum and the proof from its prices; then the relaxation, if that leaves a doubt."""
+    search = _set_up(task, feeder, copies, demand)
+    if demand.aim == "flatten":
+        search.raise_bound(0.0)  # of a square
+    if task.method == "auto" or search.infeasible:
+        found = search.offer(search.opf.ports.as_found)
+        flow = found.flow if found else local.any_start(search)
+        if not search.infeasible:
+            local.polish(search, flow)
+        if search.best is None:
+            local.least_violation(search, flow)
+    if not search.closed and (task.method == "central" or search.best is None or _cheap(search)):
+        _relax(search)
+    if not search.closed and len(demand.storage):
+        _one_way(search, demand)
+    return search
+
+
+def _cheap(search: Search) -> bool:
+    circuit = search.opf.circuit
+    return circuit.nodes.count * (3 if circuit.net.kind == "multiphase" else 1) <= _CHEAP_CONIC
+
+
+def _relax(search: Search) -> None:
+    from opfrelax.solving import relaxing  # CVXPY is slow to load
+
+    search.method, settings = methods.relaxation_for(search.opf.ports), Settings()
+    lifting = lift_tree(search.enclosure, reduced=True)
+    solution = relaxing.solve_lifted(search, search.enclosure, lifting, settings)
+    relaxing.conclude(search, solution, settings)
+
+
+def _one_way(search: Search, demand: Demand) -> None:
+    """Where the program charges and discharges at once, hold each battery to its net direction.
+
+    That problem is narrower, so only its point is of use, and not its bound.
+    """
+    assert isinstance(search.opf, Joint)
+    if (flow := search.nearest) is None:
+        return
+    plan = plan_of(flow)
+    if demand.storage.wastes(plan.power, plan.wanted):
+        narrower = replace(search.opf, demand=replace(demand, charging=plan.wanted > 0))
+        other = Search(narrower, search.tolerance, search.method, proving=False)
+        local.polish(other, flow)
+        if other.best is not None:
+            search.offer(other.best.flow.setpoints, other.best.flow.state)
+
+
+def _serve_most(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
+    """Find the most energy that the limits allow, and then the best schedule for that energy."""
+    uncosted = Copies(feeder.net, task.horizon, costed=False)
+    idle = replace(demand, aim="shortfall", first_rates=demand.freedom[0])
+    most = _searched(replace(task, method="auto"), feeder, uncosted, idle)
+    if most.best is None:
+        most.notes.append("The limits are not met even with every request at its least rate.")
+        return most
+    rates, least = plan_of(most.best.flow).rates, demand.freedom[0].sum(axis=0)
+    served, asked = rates.sum(axis=0), demand.fleet.energy
+    energy = np.where(served >= asked * (1 - _SERVED), asked, served - _GIVEN_UP * (served - least))
+    reduced = replace(demand, fleet=replace(demand.fleet, energy=energy), first_rates=rates)
+    search = _searched(task, feeder, copies, reduced)
+    hours = task.horizon.slots.hours
+    limit = f"; no schedule can deliver more than {-most.bound * hours:.7g}" * math.isfinite(
+        most.bound
+    )
+    search.notes.append(
+        f"The network's limits let {energy.sum() * hours:.7g} kWh through{limit}. "
+        "The status and the bound are for the energy that each request gets here."
+    )
+    return search

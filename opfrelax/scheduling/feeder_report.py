@@ -1,0 +1,110 @@
+"""Turns a search over the feeder's copies into an outcome, with times in place of prefixes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from opfrelax._arrays import Array
+from opfrelax.powerflow.flow import Flow
+from opfrelax.result import Result
+from opfrelax.scheduling.copies import SITE, slot_and_name
+from opfrelax.scheduling.joint import Joint, plan_of
+from opfrelax.scheduling.task import Outcome, Task
+from opfrelax.solving.limit_tables import describe_limits
+from opfrelax.solving.report import report
+from opfrelax.solving.search import Search
+
+
+def outcome(task: Task, search: Search, iterations: int) -> Outcome:
+    assert isinstance(search.opf, Joint)
+    times, aim = task.horizon.slots.times, search.opf.demand.aim
+    if aim == "shortfall":  # its bound is on another objective
+        search.bound = -math.inf
+    result = report(search)
+    unit = 1.0 if aim == "flatten" else task.horizon.slots.hours
+    limits = _timed(result.limits.drop(columns="multiplier"), times, "name")
+    found = Outcome(
+        result.status,
+        result.method,
+        iterations,
+        bound=None if result.lower_bound is None else result.lower_bound * unit,
+        message=_message(task, result, limits),
+        notes=[note for note in result.notes if not note[:1].isdigit()],  # those count all copies
+        tables={"limits": limits},
+    )
+    if search.best is None:
+        return found
+    flow = search.best.flow
+    plan, source_kw = plan_of(flow), search.opf.source_kw(flow)
+    devices = result.devices[~result.devices["device"].astype(str).str.startswith(SITE)]
+    tables = {
+        "limits": limits,
+        "buses": _timed(result.buses[["bus", "phase", "vm_pu", "va_deg"]], times, "bus"),
+        "devices": _timed(devices, times, "device", "bus"),
+    }
+    notes = list(found.notes)
+    if (
+        aim == "flatten"
+        and result.status != "optimal"
+        and (source_kw < task.horizon.target_kw).any()
+    ):
+        notes.append(
+            "In some slots the source's power is below its target. Wasting power then lowers the "
+            "objective, which the bound cannot rule out, and the set-points may raise the loss."
+        )
+    return replace(
+        found,
+        rates=plan.rates,
+        power=plan.power,
+        objective=search.best.value * unit,
+        gap=result.gap,
+        notes=notes,
+        by_slot={"source_kw": source_kw, **_by_slot(flow, len(times))},
+        tables=tables,
+    )
+
+
+def _by_slot(flow: Flow, slots: int) -> dict[str, Array]:
+    circuit, nodes = flow.circuit, flow.circuit.nodes
+    slot = [slot_and_name(part.name)[0] for part in circuit.elements[: circuit.branch_count]]
+    loss = (
+        np.bincount(np.array(slot, dtype=int), flow.element_loss[: len(slot)], slots) * circuit.kva
+    )
+    magnitude = pd.Series(abs(flow.voltage[nodes.phase]))
+    by_slot = magnitude.groupby(nodes.bus[nodes.phase] // (len(circuit.net.buses) // slots))
+    return {
+        "loss_kw": loss,
+        "vmin_pu": by_slot.min().to_numpy(),
+        "vmax_pu": by_slot.max().to_numpy(),
+    }
+
+
+def _timed(table: pd.DataFrame, times: pd.DatetimeIndex, *named: str) -> pd.DataFrame:
+    timed = table.assign(**{c: [slot_and_name(name)[1] for name in table[c]] for c in named})
+    timed.insert(0, "time", times[[slot_and_name(name)[0] for name in table[named[0]]]])
+    return timed.reset_index(drop=True)
+
+
+def _message(task: Task, result: Result, limits: pd.DataFrame) -> str:
+    if result.objective is not None:
+        confirmed = "A power flow confirms every slot"
+        if result.gap is None:
+            return f"{confirmed}, but no bound is known."
+        closeness = "is optimal to" if result.status == "optimal" else "may miss the optimum by"
+        return f"{confirmed}, and the schedule {closeness} {abs(result.gap):.1e}."
+    if result.status == "infeasible":
+        sentences = ["No schedule can deliver the energy within the network's limits."]
+    else:
+        sentences = ["No schedule was found within the network's limits, though one may exist."]
+    if len(limits):
+        where = [
+            f"{w}, {time}".lstrip(", ")
+            for w, time in zip(limits["where"], limits["time"], strict=True)
+        ]
+        lead = "In conflict:" if limits["value"].isna().all() else "At best,"
+        sentences.append(f"{lead} {describe_limits(limits.assign(where=where))}.")
+    if not task.partial:
+        sentences.append("To serve as much as possible, use partial=True or --partial.")
+    return " ".join(sentences)
