@@ -1,10 +1,9 @@
 """OPF(μ) of §5.2.2, and a start strictly inside its limits."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self, TypeVar
+from typing import Self
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from opfrelax.gradient.thesis.gradients import Gradients
 from opfrelax.gradient.thesis.terms import Barriers, Terms, cost_terms, limit_terms
 from opfrelax.gradient.thesis.variables import Variables
 from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.limits import AngleLimits
 from opfrelax.problem.opf import Opf
 
 _MARGINS = 10.0 ** np.arange(-2, -8, -1)  # how far inside the limits a start is drawn, in turn
@@ -23,53 +23,43 @@ _NO_ROOM = 1e-9  # a slack that leaves a barrier no room
 _WITHIN = 1e-6  # how far outside a limit a start may be
 _ROUNDING = 1e-12
 
-_T = TypeVar("_T", bound=Terms)
-
 
 @dataclass(frozen=True)
 class Barrier:
-    """`ceiling` is set if some limits have no barrier. No step may then exceed a limit by more."""
+    """The `terms` are the limits' barriers, and the costs that are not linear."""
 
     opf: Opf
     start: Flow
-    limits: Sequence[Barriers]
-    costs: Sequence[Terms]
-    ceiling: float | None
+    terms: Sequence[Terms]
 
     @classmethod
     def of(cls, opf: Opf, flow: Flow) -> Self:
         """Moves `flow` inside. A limit that it can only touch gets no barrier."""
-        _refuse_equalities(opf)
-        limits = _present(limit_terms(opf))
+        _refuse_what_has_no_barrier(opf)
+        limits = [terms for terms in limit_terms(opf) if terms.rows.size]
         flow = _drawn_inside(opf, limits, flow)
-        excess = float(opf.excess(flow).max(initial=0))
-        if excess > _WITHIN:
+        if opf.excess(flow).max(initial=0) > _WITHIN:
             raise InputError(f"the thesis's iteration found no start within {_worst(opf, flow)}")
         readings = _readings(opf, flow)[1]
-        roomy = [terms.slack(readings) > _NO_ROOM for terms in limits]
-        # The program leaves out an angle limit that is wider than 180°.
-        bare = not all(map(np.all, roomy)) or any(f.kind == "angle_deg" for f in opf.limits)
-        kept = _present([terms.only(own) for terms, own in zip(limits, roomy, strict=True)])
-        return cls(opf, flow, kept, _present(cost_terms(opf)), excess + _ROUNDING if bare else None)
+        limits = [replace(terms, floor=_floor(terms.slack(readings))) for terms in limits]
+        return cls(opf, flow, [*limits, *(terms for terms in cost_terms(opf) if terms.rows.size)])
 
     def at(self, flow: Flow, mu: float) -> tuple[float, Array]:
         """L(x; μ) but for a constant, and the multipliers."""
         value, readings = _readings(self.opf, flow)
         multipliers = np.zeros(len(readings))
-        value += sum(terms.add(readings, mu, multipliers) for terms in (*self.limits, *self.costs))
-        if self.ceiling is not None and self.opf.excess(flow).max() > self.ceiling:
-            value = math.inf
+        value += sum(terms.add(readings, mu, multipliers) for terms in self.terms)
         return value, multipliers
 
     def rules(self) -> Rules:
         opf, power = self.opf, self.opf.ports.total_size
         price = opf.cost_per_kw if opf.objective == "cost" else 1e-3
         size = max(abs(opf.value(self.start)), 1e-2 * price * power * opf.circuit.kva) or 1.0
-        return Rules.scaled(size, power, sum(terms.rows.shape[-1] for terms in self.limits))
+        return Rules.scaled(size, power, sum(terms.rows.shape[-1] for terms in self.terms))
 
 
-def _present(families: Sequence[_T]) -> list[_T]:
-    return [terms for terms in families if terms.rows.size]
+def _floor(slack: Array) -> Array:
+    return np.where(slack > _NO_ROOM, 0, np.minimum(slack, 0) - _ROUNDING)
 
 
 def _readings(opf: Opf, flow: Flow) -> tuple[float, Array]:
@@ -78,13 +68,18 @@ def _readings(opf: Opf, flow: Flow) -> tuple[float, Array]:
     return float((opf.program.cost @ atoms).real), (opf.program.rows @ atoms).real
 
 
-def _refuse_equalities(opf: Opf) -> None:
+def _refuse_what_has_no_barrier(opf: Opf) -> None:
     for family in opf.limits:
-        for name in family.name[family.low == family.high]:
-            raise InputError(
-                f"the thesis's iteration keeps inside its limits, but the {family.kind} limits of "
-                f"{name!r} are equal; widen them, or use the default iteration"
-            )
+        faults = {"are equal": family.low == family.high}
+        if isinstance(family, AngleLimits):
+            span = np.minimum(family.high, 180) - np.maximum(family.low, -180)
+            faults["span more than 180°"] = span > 180
+        for fault, found in faults.items():
+            if found.any():
+                raise InputError(
+                    f"the thesis's iteration cannot keep the {family.kind} limits of "
+                    f"{family.name[found.argmax()]!r}, which {fault}. Use the default iteration"
+                )
 
 
 def _worst(opf: Opf, flow: Flow) -> str:

@@ -7,9 +7,8 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 
-from opfrelax._arrays import Array, diagonal
+from opfrelax._arrays import Array
 from opfrelax.errors import ConvergenceError
 from opfrelax.gradient.thesis.feeder import Feeder, Meters, sweep
 from opfrelax.powerflow.flow import Flow
@@ -40,11 +39,13 @@ def exact(feeder: Feeder, flow: Flow, injection: Array, source_u: Array) -> Mete
 
 def _sweeps(feeder: Feeder, at: Meters) -> tuple[Solve, Solve]:
     """Steps 2 and 3, each as one triangular solve."""
-    sides, flows = (feeder.z.real, feeder.z.imag), (at.p, at.q)
-    lost = [[diagonal(2 * a * b / at.u) for b in flows] for a in sides]
-    backward = sweep(sp.block_array(lost) + sp.block_diag([feeder.parent.T] * 2))
-    forward = sweep(diagonal(1 - abs(feeder.z) ** 2 * at.ell / at.u) @ feeder.to_u)
-    return backward.solve, forward.solve
+    count, z = len(feeder), feeder.z
+    own = np.arange(2 * count).reshape(2, count)  # the places of P and of Q
+    above = np.where(feeder.parent < 0, -1, feeder.parent + own[:, :1])
+    lost = 2 * np.array([z.real, z.imag])[:, None] * np.array([at.p, at.q]) / at.u
+    backward = sweep(2 * count, (lost, own[:, None], own), (1.0, above, own))
+    passed = (1 - abs(z) ** 2 * at.ell / at.u) * feeder.gain
+    return backward.solve, sweep(count, (passed, own[0], feeder.parent)).solve
 
 
 def linearised(feeder: Feeder, flow: Flow, weight: Meters) -> tuple[Array, Array]:

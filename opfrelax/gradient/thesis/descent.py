@@ -5,12 +5,14 @@ They decide from a few sums alone, so the central form and the agents' coordinat
 
 import logging
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 ALPHA = BETA = 0.5
 _LONGEST = 2.0**30  # η, over the first one
+_MEMORY, _MUCH_SHORTER = 5, 0.8
 
 log = logging.getLogger("opfrelax")
 
@@ -52,14 +54,15 @@ class Rules:
     stages: Sequence[Stage]
     eta: float
     spectral: bool = True
-    most_steps: int = 500  # in a stage
+    most_steps: int = 300  # in a stage
 
     @classmethod
     def scaled(cls, objective: float, power: float, barriers: int) -> "Rules":
         """Rules in units of the objective's size and the network's load, whatever its base."""
-        first, last = -2, -8 - math.ceil(math.log10(max(barriers, 1)) / 2)
-        mus = [10.0**k for k in range(first, last - 1, -1)]
-        stages = [Stage(objective * mu, power * max(1e-2 * mu, 1e-10)) for mu in mus]
+        # Each barrier adds μ to the gap, so the last μ is a millionth shared between them.
+        last = 6 + math.ceil(math.log10(max(barriers, 10)))
+        mus = [10.0**-k for k in range(2, last + 1)]
+        stages = [Stage(objective * mu, power * max(1e-3 * mu, 1e-11)) for mu in mus]
         return cls(stages, power**2 / objective)
 
 
@@ -74,10 +77,10 @@ def descend(plant: Plant, rules: Rules) -> Iterator[Step]:
     """Algorithm 7. Yields after each accepted step."""
     eta, trials = rules.eta, 0
     for mu, epsilon in rules.stages:
-        for count in range(rules.most_steps):
+        first_eta = _FirstEta(rules)
+        for _ in range(rules.most_steps):
             slope = plant.linearise(mu)
-            eta = _first_eta(slope, eta, rules, count)
-            eta, trial, tried = _search(plant, slope.value, eta, epsilon)
+            eta, trial, tried = _search(plant, slope.value, first_eta(slope, eta), epsilon)
             trials += tried
             if trial.value <= slope.value and trial.moved > 0:
                 plant.accept()
@@ -98,11 +101,25 @@ def _search(plant: Plant, value: float, eta: float, epsilon: float) -> tuple[flo
         eta *= ALPHA
 
 
-def _first_eta(slope: Slope, last: float, rules: Rules, count: int) -> float:
-    """Barzilai and Borwein's two step sizes in turn, rounded down to one that Algorithm 6 tries."""
-    if not rules.spectral or not slope.ss:
-        return rules.eta
-    if count == 0 or slope.sy <= 0:
-        return min(4 * last, _LONGEST * rules.eta)
-    wanted = slope.ss / slope.sy if count % 2 else slope.sy / slope.yy
-    return rules.eta * ALPHA ** math.ceil(math.log(min(wanted / rules.eta, _LONGEST), ALPHA))
+class _FirstEta:
+    """Where each search of one stage starts.
+
+    With `Rules.spectral` it is Barzilai and Borwein's long step, or while that is much the longer,
+    the least of their recent short ones (the rule known as ABBmin).
+    """
+
+    def __init__(self, rules: Rules) -> None:
+        self._rules, self._fresh = rules, True
+        self._short: deque[float] = deque(maxlen=_MEMORY)
+
+    def __call__(self, slope: Slope, last: float) -> float:
+        unit, fresh, self._fresh = self._rules.eta, self._fresh, False
+        if not (self._rules.spectral and slope.ss):
+            return unit
+        if fresh or slope.sy <= 0:  # a new μ changes the gradient without a step
+            return min(4 * last, _LONGEST * unit)
+        long, short = slope.ss / slope.sy, slope.sy / slope.yy
+        self._short.append(short)
+        wanted = min(self._short) if short < _MUCH_SHORTER * long else long
+        # Rounded, so that the order of a sum does not change the iterates.
+        return float(unit * 2 ** (round(8 * math.log2(min(wanted / unit, _LONGEST))) / 8))

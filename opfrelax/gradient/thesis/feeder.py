@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, Sparse, add_by, diagonal, hstack, select, sparse, vstack
@@ -85,14 +86,14 @@ class Feeder:
         return gain
 
     @cached_property
-    def parent(self) -> Sparse:
-        """Picks, for each bus, the bus above it; nothing for a source's bus."""
-        return select(np.where(self.above < len(self), self.above, -1), len(self))
+    def parent(self) -> Array:
+        """The bus above each, or -1 for a source's bus."""
+        return np.where(self.above < len(self), self.above, -1)
 
     @cached_property
     def to_u(self) -> Sparse:
         """u from v, at fixed source voltages."""
-        return diagonal(self.gain) @ self.parent
+        return diagonal(self.gain) @ select(self.parent, len(self))
 
     @cached_property
     def source_bus(self) -> Array:
@@ -101,12 +102,12 @@ class Feeder:
     @cached_property
     def paths(self) -> Any:
         """Solving sums over the path from the source; transposed, over all that is downstream."""
-        return sweep(self.parent)
+        return sweep(len(self), (1.0, np.arange(len(self)), self.parent))
 
     @cached_property
     def voltage_paths(self) -> Any:
         """The same, with each transformer's gain."""
-        return sweep(self.to_u)
+        return sweep(len(self), (self.gain, np.arange(len(self)), self.parent))
 
     def measure(self, flow: Flow) -> Meters:
         upper = self.ratio * flow.voltage[self.above]
@@ -167,6 +168,9 @@ class Feeder:
         return rows
 
 
-def sweep(step: Sparse) -> Any:
-    """The factors of x = step·x + b, where `step` runs along a tree."""
-    return splu(sp.csc_array(sp.eye_array(step.shape[0]) - step), relax=1, panel_size=1)
+def sweep(size: int, *steps: tuple[ArrayLike, Array, Array]) -> Any:
+    """The factors of x = step·x + b along a tree. `steps` are its values, rows and columns."""
+    own = np.arange(size)
+    parts = [np.broadcast_arrays(*step) for step in ((-1.0, own, own), *steps)]
+    values, rows, cols = (np.concatenate(part, axis=None) for part in zip(*parts, strict=True))
+    return splu(sparse(-values, rows, cols, (size, size)).tocsc(), relax=1, panel_size=1)

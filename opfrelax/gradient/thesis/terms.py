@@ -31,7 +31,12 @@ class Terms(ABC):
 
 @dataclass(frozen=True)
 class Barriers(Terms):
-    """-μ ln(slack), for limits. A slack is relative to the size of its limit."""
+    """-μ ln(slack), for limits. A slack is relative to the size of its limit.
+
+    A limit with a `floor` below zero has no barrier, and only keeps its slack above that floor.
+    """
+
+    floor: Array
 
     @abstractmethod
     def slack(self, readings: Array) -> Array: ...
@@ -41,11 +46,11 @@ class Barriers(Terms):
         """Add the derivative of -force·slack to `multipliers`."""
 
     def add(self, readings: Array, mu: float, multipliers: Array) -> float:
-        slack = self.slack(readings)
-        if not slack.min() > 0:
+        room, weight = self.slack(readings) - self.floor, mu * (self.floor == 0)
+        if not room.min() > 0:
             return math.inf
-        self.press(readings, mu / slack, multipliers)
-        return float(-mu * np.log(slack).sum())
+        self.press(readings, weight / room, multipliers)
+        return float(-weight @ np.log(room))
 
 
 @dataclass(frozen=True)
@@ -117,12 +122,13 @@ def limit_terms(opf: Opf) -> list[Barriers]:
     upper, lower = (np.flatnonzero(ranged & np.isfinite(limit)) for limit in (p.high, p.low))
     sides = Sides(
         np.concatenate([upper, lower]),
+        np.zeros(len(upper) + len(lower)),
         np.concatenate([p.high[upper], p.low[lower]]),
         np.concatenate([p.scale[upper], -p.scale[lower]]),
     )
     pairs = _row_of_scalar(opf)[p.discs]
     rated = pairs[0] >= 0
-    return [sides, Discs(pairs[:, rated], p.radius[rated])]
+    return [sides, Discs(pairs[:, rated], np.zeros(rated.sum()), p.radius[rated])]
 
 
 def cost_terms(opf: Opf) -> list[Terms]:

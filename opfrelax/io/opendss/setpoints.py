@@ -115,7 +115,7 @@ class _StandIns:
                 power = f"{_power(complex(kw, kvar))} kva={1 + abs(complex(kw, kvar)):.6g}"
                 yield f"{self._new('generator', name, port)} {power} {_AT_ANY_VOLTAGE}"
             elif setting > 0:
-                at_base_kv = float(setting * ranges.q_max[k] * self._circuit.kva)
+                at_base_kv = float(setting * ranges.nameplate[k] * self._circuit.kva)
                 yield f"{self._new('capacitor', name, port)} kvar={at_base_kv!r}"
 
     def loads(self) -> Iterator[str]:
