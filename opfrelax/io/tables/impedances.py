@@ -19,7 +19,7 @@ KM = {
     "mile": Fraction(1609344, 10**6),
 }
 _OHMS = ("ohm", "ohms", "Ω")
-_SIEMENS = {"siemens": 1.0, "s": 1.0, "us": 1e-6, "µs": 1e-6}
+_SIEMENS = {"siemens": 1.0, "microsiemens": 1e-6, "µs": 1e-6, "us": 1e-6}
 _MOST_ROWS = 24
 
 
@@ -80,7 +80,8 @@ class Impedances:
         }
         if letter == "b":
             units["c_nf"] = self.frequency_hz and 2 * math.pi * self.frequency_hz * 1e-9
-        forms = {name: (factor, "") for name, factor in units.items()}
+        # Headers are matched without their punctuation, and b_us would match "bus".
+        forms = {name: (factor, "") for name, factor in units.items() if name != "b_us"}
         for per in KM if per_length else ():
             for link in ("_per_", "/"):
                 forms |= {f"{name}{link}{per}": (factor, per) for name, factor in units.items()}

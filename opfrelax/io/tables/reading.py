@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -68,6 +69,7 @@ def _find_tables(path: Path) -> tuple[dict[str, Table], list[str]]:
         places = [(file.stem, file, None) for file in table_files(path)]
     elif path.suffix.lower() in (".xlsx", ".xlsm"):
         places = [(title, path, title) for title in sheet_names(path)]
+        _check_archive(path)
     else:
         places = []
     if not any(table_named(title) for title, _, _ in places):
@@ -90,13 +92,24 @@ def _find_tables(path: Path) -> tuple[dict[str, Table], list[str]]:
     return tables, [f"These tables are not read: {_listed(others)}."] * bool(others)
 
 
+def _check_archive(path: Path) -> None:
+    """openpyxl passes over a sheet that it cannot find, which would lose a whole table."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            damaged = archive.testzip()
+    except Exception as error:  # each decompressor has errors of its own
+        damaged = str(error)
+    if damaged is not None:
+        raise InputError(f"the workbook is damaged: {damaged[:200]!r}")
+
+
 def _only_table(path: Path, titles: Sequence[str | None]) -> Table:
     """Of a workbook's sheets, the one with lines on it."""
     tables, failures = [], []
     for title in titles[:50] or [None]:
         try:
             sheet = Sheet(read_table(path, sheet=title))
-            sheet.require(sheet.texts("from_bus"), "from_bus")
+            sheet.table.require(sheet.header("from_bus"))
             tables.append(sheet.table)
         except InputError as error:
             failures.append(error)
@@ -188,6 +201,8 @@ def _states_every_kv(buses: Sheet | None) -> bool:
 def _loads_on_lines(lines: Sheet) -> list[Load]:
     """Papers print each bus's load on the row of the line that feeds it."""
     kw, kvar = (lines.numbers(power_forms(field)) for field in ("kw", "kvar"))
+    if any(kvar) and not lines.present(power_forms("kw")):
+        lines.table.require("p_kw")
     loads: dict[str, Load] = {}
     for row, (bus, p, q) in enumerate(zip(lines.texts("to_bus"), kw, kvar, strict=True)):
         if (p or q) and bus in loads:

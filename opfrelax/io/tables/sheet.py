@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import cache
 from itertools import islice
 from typing import Any, TypeAlias
 
@@ -25,6 +26,7 @@ _MOST_NUMBERS = 2000  # in one cell
 class Sheet:
     def __init__(self, table: Table) -> None:
         self.table = table
+        self._keys = dict.fromkeys(map(key, table.headers))
         self._asked = {key(word): word for word in _COMMENTS}
 
     def __len__(self) -> int:
@@ -32,9 +34,9 @@ class Sheet:
 
     def present(self, names: Iterable[str]) -> list[str]:
         """Those of the columns, or of their synonyms, that the table has."""
-        spellings = {key(s): s for name in names for s in (*SYNONYMS.get(name, ()), name)}
+        spellings = _spellings(tuple(names))
         self._asked |= spellings
-        return [spelling for spelling in spellings.values() if spelling in self.table]
+        return [spellings[own] for own in self._keys if own in spellings]
 
     def header(self, *names: str) -> str:
         """What the table calls a column, for messages."""
@@ -129,6 +131,11 @@ class Sheet:
                 )
                 raise InputError(f"{self.table.where}: unknown column {header[:60]!r}; {hint}")
         return headers
+
+
+@cache
+def _spellings(names: tuple[str, ...]) -> Mapping[str, str]:
+    return {key(word): word for name in names for word in (*SYNONYMS.get(name, ()), name)}
 
 
 def _split(cell: Any) -> Any:

@@ -1,0 +1,144 @@
+"""Quantities over the steps of a search, and over time."""
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from opfrelax._arrays import Array
+from opfrelax.errors import InputError
+from opfrelax.plot._canvas import COLOURS, GREY, INK, axes, finish
+from opfrelax.result import Result
+
+if TYPE_CHECKING:
+    from opfrelax.scheduling.result import Schedule
+
+_UNITS = {"loss": "Loss (kW)", "cost": "Cost per hour"}
+_SCHEDULE_UNITS = {"flatten": "Mean square load (kW²)", "loss": "Loss (kWh)", "cost": "Cost"}
+_MOST_DOTS, _MOST_NAMED = 60, 10
+
+
+def convergence(
+    history: "Result | Schedule | pd.DataFrame | pd.Series[Any]", ax: Axes | None = None
+) -> Axes:
+    """The objective and the lower bound, step by step.
+
+    A DataFrame gives its columns `objective` and `lower_bound`, or else all of its numbers.
+    """
+    source: Any = history
+    y_label = "Objective"
+    if not isinstance(source, pd.DataFrame | pd.Series) and hasattr(source, "minimised"):
+        y_label = (_UNITS if isinstance(source, Result) else _SCHEDULE_UNITS)[source.minimised]
+        source = source.history if hasattr(source, "history") else _last_step(source)
+    table = _numbers(source, "step", "a result, a schedule")
+    names = {"objective": "Objective", "lower_bound": "Lower bound"}
+    if "objective" in table or "lower_bound" in table:
+        table = table.filter(items=list(names)).rename(columns=names)
+    ax, entries = axes(ax), {}
+    marker = "o" if len(table) <= _MOST_DOTS else ""
+    for (name, values), colour in zip(table.items(), cycle(COLOURS)):
+        if (known := values.dropna()).empty:
+            continue
+        if name == "Lower bound":  # the last one holds for every step
+            entries[name] = ax.axhline(known.iloc[-1], color=colour, linestyle="--", linewidth=1)
+        style: Any = {"marker": marker if len(known) > 1 else "o", "markersize": 4, "color": colour}
+        entries.setdefault(str(name), ax.plot(known.index, known.to_numpy(), **style)[0])
+    if table.index.dtype.kind in "iu":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return finish(ax, str(table.index.name or "step").capitalize(), y_label, entries)
+
+
+def _last_step(schedule: Any) -> pd.DataFrame:
+    row = {"objective": schedule.objective, "lower_bound": schedule.lower_bound}
+    return pd.DataFrame(row, pd.Index([schedule.iterations], name="step"), dtype=float)
+
+
+def load_profile(load: "Schedule | pd.DataFrame | pd.Series[Any]", ax: Axes | None = None) -> Axes:
+    """Power over time. Each value holds until the next.
+
+    A schedule shows its base load, what is added to it, and the total. A DataFrame shows each of
+    its numeric columns, against its column `time` or else its index.
+    """
+    is_table = isinstance(load, pd.DataFrame | pd.Series)
+    source = load if is_table else getattr(load, "slots", load)
+    table = _numbers(source, "time", "a schedule")
+    ax = axes(ax)
+    edges = _edges(ax, table.index)
+    entries = (_draw_columns if is_table else _draw_schedule)(ax, edges, table)
+    ax.set_xlim(edges[0], edges[-1])
+    zone = getattr(table.index, "tz", None)
+    x_label = str(table.index.name or "time").capitalize() + (f" ({zone})" if zone else "")
+    return finish(ax, x_label, "Power (kW)", entries)
+
+
+def _numbers(source: Any, along: str, other_kinds: str) -> pd.DataFrame:
+    """The numeric columns, indexed by the column `along` if there is one."""
+    if isinstance(source, pd.Series):
+        source = source.to_frame("" if source.name is None else source.name)
+    if not isinstance(source, pd.DataFrame):
+        kind = type(source).__name__
+        raise InputError(f"expected {other_kinds}, a DataFrame or a Series, not a {kind}")
+    table = source.set_index(along) if along in source else source
+    table = table.infer_objects().select_dtypes("number").astype(float)
+    if not np.isfinite(table.to_numpy()).any():
+        raise InputError("there are no numbers to draw")
+    return table
+
+
+def _edges(ax: Axes, index: pd.Index) -> Array:
+    """Where each slot starts, and where the last one ends."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        starts = dates.date2num(index.to_numpy(dtype="datetime64[us]"))  # type: ignore[no-untyped-call]
+        locator = dates.AutoDateLocator(index.tz)  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, index.tz))  # type: ignore[no-untyped-call]
+    elif index.dtype.kind in "iuf":
+        starts = index.to_numpy(dtype=float)
+    else:
+        starts = np.arange(len(index), dtype=float)
+        shown = starts[:: -(-len(index) // 6)].astype(int)
+        ax.set_xticks(shown, [str(index[k]) for k in shown], parse_math=False)
+    steps = np.diff(starts)
+    if not (np.isfinite(starts).all() and (steps > 0).all()):
+        raise InputError("the times must rise from each row to the next")
+    return np.append(starts, starts[-1] + (steps[-1] if len(steps) else 1))
+
+
+def _draw_columns(ax: Axes, edges: Array, table: pd.DataFrame) -> dict[str, Any]:
+    entries = {}
+    for k, (name, values) in enumerate(table.items()):
+        colour, style = COLOURS[k % len(COLOURS)], "-" if k < len(COLOURS) else "--"
+        entries[str(name)] = _steps(ax, edges, values, color=colour, linestyle=style)
+    return entries if len(entries) <= _MOST_NAMED and any(entries) else {}
+
+
+def _steps(ax: Axes, edges: Array, values: "pd.Series[Any]", **style: Any) -> Any:
+    held = np.append(values.to_numpy(), values.iloc[-1])
+    return ax.plot(edges, held, drawstyle="steps-post", linewidth=1.4, **style)[0]
+
+
+def _draw_schedule(ax: Axes, edges: Array, slots: pd.DataFrame) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    level = np.zeros(len(slots))
+    for column, label, colour in (
+        ("base_kw", "Base load", GREY),
+        ("charging_kw", "Charging", COLOURS[0]),
+        ("battery_kw", "Batteries", COLOURS[1]),
+    ):
+        if slots[column].any():
+            top = level + slots[column].to_numpy()
+            entries[label] = ax.stairs(
+                top, edges, baseline=level, fill=True, color=colour, alpha=0.7
+            )
+            level = top
+    entries["Total"] = _steps(ax, edges, slots["total_kw"], color=INK)
+    if "target_kw" in slots:
+        entries["Target"] = _steps(ax, edges, slots["target_kw"], color=COLOURS[5], linestyle="--")
+    return entries
