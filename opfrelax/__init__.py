@@ -10,6 +10,7 @@ from typing import Any
 _MODULES = {
     "errors": "ConvergenceError InputError ValidationError",
     "certification.api": "Certificate certify",
+    "exactness.maps": "bfm_to_bim bim_to_bfm",
     "io.files": "read write",
     "io.pandapower": "to_pandapower",
     "io.results": "read_result write_result",

@@ -21,7 +21,9 @@ class _Record:
 
     def __repr__(self) -> str:
         values = ((f.name, getattr(self, f.name)) for f in fields(self))
-        shown = ", ".join(f"{k}={v!r}" for k, v in values if isinstance(v, str | float) and k != "message")
+        shown = ", ".join(
+            f"{k}={v!r}" for k, v in values if isinstance(v, str | float) and k != "message"
+        )
         return f"{type(self).__name__}({shown})"
 
 
@@ -79,3 +81,13 @@ class Result(PowerFlow):
     taps: pd.DataFrame  # those that the OPF chose
     bound_covers_taps: bool | None = None  # or holds only at the chosen ones; None if none moved
     history: pd.DataFrame  # the objective and the bound, step by step
+
+    @property
+    def feasible(self) -> bool:
+        """Whether there is a confirmed point."""
+        return self.status in ("optimal", "feasible")
+
+    def _repr_html_(self) -> str:
+        from opfrelax.plot.report import html_summary
+
+        return html_summary(self)

@@ -26,9 +26,21 @@ _METHODS = (
 @common.loads
 @common.vmin
 @common.vmax
+@click.option(
+    "--discrete",
+    metavar="LIST",
+    callback=lambda _, __, text: [word.strip() for word in (text or "").split(",") if word.strip()],
+    help="What moves in steps: capacitors, loads, taps, or their names, with commas between.",
+)
+@click.option(
+    "--iteration",
+    type=click.Choice(["default", "thesis", "thesis-linear"]),
+    default="default",
+    help="For --method gradient: ours, or Algorithm 7 with exact or linearised derivatives.",
+)
 @click.option("--solver", default="CLARABEL", show_default=True, metavar="S", help="Or SCS.")
 @click.option("--gap", default=1e-5, show_default=True, help="Largest gap that counts as optimal.")
-@click.option("--time-limit", type=float, help="Seconds for each run of the conic solver.")
+@click.option("--time-limit", type=float, help="Seconds for each conic solve or branch and bound.")
 @common.out
 @common.as_json
 def solve(case: str, out: Path | None, as_json: bool, **options: Any) -> None:

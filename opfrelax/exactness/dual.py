@@ -56,7 +56,7 @@ def _least_without_blocks(program: Program, y: Array, weights: Array, objective:
     best[curved] = np.clip(-slope[curved] / curvature[curved], u.low[curved], u.high[curved])
     best[np.isinf(best) & (abs(slope) <= _noise(program, y, objective))] = 0
     a, b = program.discs
-    best[a], best[b] = _best_in_disc(slope[[a, b]], u.low[[a, b]], u.high[[a, b]], program.radius)
+    best[a], best[b] = best_in_disc(slope[[a, b]], u.low[[a, b]], u.high[[a, b]], program.radius)
     if np.isinf(best).any():
         return -math.inf
     pressed = np.flatnonzero(y)
@@ -67,7 +67,7 @@ def _least_without_blocks(program: Program, y: Array, weights: Array, objective:
     return float(terms.sum() - 64 * _EPS * abs(terms).sum())
 
 
-def _best_in_disc(slope: Array, low: Array, high: Array, radius: Array) -> Array:
+def best_in_disc(slope: Array, low: Array, high: Array, radius: Array) -> Array:
     """Where a linear function is least in a box cut by a disc: a corner, or a point of the rim."""
     low, high = np.maximum(low, -radius), np.minimum(high, radius)
     norm = np.hypot(*slope)

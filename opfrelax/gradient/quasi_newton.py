@@ -63,7 +63,9 @@ def applies(opf: Opf) -> bool:
     )
 
 
-def minimise(opf: Opf, flow: Flow, watch: Callable[[float], None] | None = None) -> tuple[Prices, bool]:
+def minimise(
+    opf: Opf, flow: Flow, watch: Callable[[float], None] | None = None
+) -> tuple[Prices, bool]:
     """The prices at the last point reached, and whether it is stationary."""
     box, device = _box(opf), flow.setpoints.device
     x = np.where(box.direction.real > 0, device.real[box.port], device.imag[box.port])
@@ -124,8 +126,9 @@ def _loss_hessian(opf: Opf, box: _Box, point: Prices) -> Array:
         atoms = opf.program.scalars.atom[box.scalar]
         slope = widen(charged.power.matrix, len(opf.program.cost))[:, atoms].real.toarray()
         hessian += slope.T @ (charged.curvature[:, None] * slope)
-    # Two devices at one node, or one at the source, would leave it singular.
-    floor = 1e-9 * max((hessian.diagonal() * width**2).max(initial=0), 1e-12 * price)
+    # Two devices at one node, or one at the source, or a linear cost, would leave it singular.
+    swing = hessian.diagonal() * width**2 + abs(_gradient(box, point)) * width
+    floor = 1e-9 * (swing.max(initial=0) or 1.0)
     hessian += np.diag(floor / width**2)
     return hessian
 

@@ -71,8 +71,7 @@ def _load_power(builder: Builder, enclosure: Enclosure, around: Flow | None) -> 
     laws, loads = opf.ports.laws, opf.ports.loads
     low, high = enclosure.low[loads] ** 2, enclosure.high[loads] ** 2
     if around is None:
-        wide = np.maximum(high, low * (1 + 1e-6))
-        slope = (laws.power(wide) - laws.power(low)) / (wide - low)
+        slope = laws.chord(low, high)
     else:
         slope = laws.power(abs(around.across[loads]) ** 2, derivative=1)
     least, most = laws.span(low, high, slope)

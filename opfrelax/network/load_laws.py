@@ -88,6 +88,12 @@ class LoadLaws:
         total: Array = (coefficient * np.maximum(v, 1e-12)[:, None] ** exponent).sum(axis=1)
         return total
 
+    def chord(self, low: Array, high: Array) -> Array:
+        """The slope from v = `low` to v = `high`."""
+        high = np.maximum(high, low * (1 + 1e-6))
+        slope: Array = (self.power(high) - self.power(low)) / (high - low)
+        return slope
+
     def span(self, low: Array, high: Array, slope: Array | float = 0.0) -> tuple[Array, Array]:
         """Corners of a box that holds power(v) − slope·v for every v from `low` to `high` > 0."""
         if self._all_constant is not None and not np.any(slope):

@@ -44,6 +44,7 @@ class Ranges:
     s_max: Array
     q_per_p: Array
     susceptance: Array  # the set-point is a susceptance, so the power goes with |U|²
+    nameplate: Array  # a capacitor's set-point when it is all on, and zero for other devices
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,12 @@ class Ports:
             minus=np.insert(wye, loads.stop, np.full(len(split), GROUND)),
             owner=np.insert(self.owner, loads.stop, self.owner[split]),
             laws=LoadLaws.constant(np.concatenate([kept, moved])),
-            ranges=replace(self.ranges, q_max=q_max, susceptance=np.zeros_like(banks)),
+            ranges=replace(
+                self.ranges,
+                q_max=q_max,
+                susceptance=np.zeros_like(banks),
+                nameplate=np.where(banks, q_max, self.ranges.nameplate),
+            ),
             as_found=replace(self.as_found, device=found),
         )
 
@@ -155,18 +161,22 @@ def compile_ports(circuit: Circuit) -> Ports:
     power = np.array([complex(part.kw, part.kvar) for part in net.loads], dtype=complex)
     laws = LoadLaws.of(power[load] * load_share, load_rated, model[load], list(distinct))
 
-    table = np.array([_range(d, net.kind == "dc") for d in net.devices]).reshape(-1, 8)[device]
+    table = np.array([device_range(d, net.kind == "dc") for d in net.devices]).reshape(-1, 8)[
+        device
+    ]
     bank = np.array([not getattr(d, "constant_kvar", True) for d in net.devices], dtype=bool)[
         device
     ]
-    p, q, *limits = (table[:, :7] * (share / np.where(bank, rated**2, 1))[:, None]).T
+    capacitor = np.array([isinstance(d, Capacitor) for d in net.devices], dtype=bool)[device]
+    per_unit = (share / np.where(bank, rated**2, 1))[:, None]
+    p, q, p_min, p_max, q_min, q_max, s_max = (table[:, :7] * per_unit).T
     return Ports(
         circuit,
         np.concatenate([load_plus, plus]),
         np.concatenate([load_minus, minus]),
         np.concatenate([load, device]),
         laws,
-        Ranges(*limits, table[:, 7], bank),
+        Ranges(p_min, p_max, q_min, q_max, s_max, table[:, 7], bank, np.where(capacitor, q_max, 0)),
         Setpoints(p + 1j * q, np.array([source.vm_pu for source in net.sources], dtype=float)),
     )
 
@@ -215,7 +225,7 @@ def limit(value: float | None, absent: float = math.inf) -> float:
     return absent if value is None else value
 
 
-def _range(d: Device, dc: bool) -> tuple[float, ...]:
+def device_range(d: Device, dc: bool) -> tuple[float, ...]:
     """kW and kvar now; least and most kW; least and most kvar; kVA; kvar per kW."""
     if isinstance(d, Capacitor):
         return 0, d.kvar * d.setting, 0, 0, 0, d.kvar, math.inf, math.nan

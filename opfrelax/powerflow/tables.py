@@ -22,7 +22,12 @@ def tables(flow: Flow | None) -> dict[str, pd.DataFrame]:
     """The four tables, which are empty without a flow."""
     if flow is None:
         return {name: pd.DataFrame(columns=columns.split()) for name, columns in COLUMNS.items()}
-    makers: dict[str, Callable[[Flow], Sequence[object]]] = {"buses": _buses, "branches": _branches, "devices": _devices, "sources": _sources}
+    makers: dict[str, Callable[[Flow], Sequence[object]]] = {
+        "buses": _buses,
+        "branches": _branches,
+        "devices": _devices,
+        "sources": _sources,
+    }
     return {
         name: pd.DataFrame(dict(zip(COLUMNS[name].split(), make(flow), strict=True)))
         for name, make in makers.items()
@@ -94,9 +99,9 @@ def _devices(flow: Flow) -> list[object]:
     parts = [circuit.net.devices[k] for k in ports.owner[ports.devices]]
     kinds = np.array([type(part).__name__ for part in parts], dtype=object)
     power = 0.0 - flow.port_power[ports.devices] * circuit.kva
-    rated = (kinds == "Capacitor") & (ports.ranges.q_max > 0)
+    rated = ports.ranges.nameplate > 0
     setting = np.full(len(parts), np.nan)
-    setting[rated] = flow.setpoints.device.imag[rated] / ports.ranges.q_max[rated]
+    setting[rated] = flow.setpoints.device.imag[rated] / ports.ranges.nameplate[rated]
     phase = circuit.nodes.number[ports.plus[ports.devices]]
     names, buses = [part.name for part in parts], [part.bus for part in parts]
     return [names, kinds, buses, phase, power.real, power.imag, setting]

@@ -11,15 +11,18 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.problem.opf import Opf
+from opfrelax.problem.transfer import Transfer
 
 ASSUMED = (0.5, 1.5)  # of nominal, across a port whose voltage no limit bounds
-MOST_PORTS = 4000  # for tightening, which keeps a dense ports × ports matrix
-_ROUNDS = 60
-_ROUNDING = 1e-9  # per unit, allowed for the error of the linear solves
 
 
-def _disc(low: Array, high: Array) -> tuple[Array, Array]:
-    return (low + high) / 2, abs(high - low) / 2
+@dataclass(frozen=True)
+class Discs:
+    """Each port's voltage U lies within `radius` of `centre`."""
+
+    transfer: Transfer
+    centre: Array
+    radius: Array
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Enclosure:
     high: Array
     assumed: Array
     empty: bool = False  # the ranges contradict the limits, so there is no feasible point
+    discs: Discs | None = None
 
     @classmethod
     def of(cls, opf: Opf) -> Self:
@@ -48,10 +52,16 @@ class Enclosure:
         return cls(opf, low, np.maximum(high, low), assumed)
 
     @classmethod
-    def for_relaxing(cls, opf: Opf) -> Self:
+    def for_relaxing(cls, opf: Opf) -> "Enclosure":
         """Tightened only if that makes a relaxation tighter."""
         enclosure = cls.of(opf)
         return enclosure.tightened() if enclosure.matters else enclosure
+
+    def tightened(self) -> "Enclosure":
+        """With what the network's equations add, if there are not too many ports."""
+        from opfrelax.problem.tightening import tighten  # it builds on this class
+
+        return tighten(self)
 
     def of_opf(self, opf: Opf) -> Self:
         """The same ranges, for an OPF with the same feasible points or fewer."""
@@ -96,8 +106,8 @@ class Enclosure:
     @staticmethod
     def _finite_disc(low: Array, high: Array) -> tuple[Array, Array]:
         finite = np.isfinite(low) & np.isfinite(high)
-        centre, radius = _disc(np.where(finite, low, 0), np.where(finite, high, 0))
-        return centre, np.where(finite, radius, np.inf)
+        low, high = np.where(finite, low, 0), np.where(finite, high, 0)
+        return (low + high) / 2, np.where(finite, abs(high - low) / 2, np.inf)
 
     @cached_property
     def current(self) -> Array:
@@ -108,65 +118,3 @@ class Enclosure:
         if ports.laws.varies.any() or ports.ranges.susceptance.any():
             most = np.minimum(most, (abs(self.admittance[0]) + self.admittance[1]) * self.high)
         return most
-
-    def tightened(self, transfer: "Transfer | None" = None) -> Self:
-        """Pass discs around the currents through the network and back, while they shrink."""
-        ports = self.opf.ports
-        if not 0 < ports.count <= MOST_PORTS or not np.isfinite(self.current).all():
-            return self
-        transfer = transfer or Transfer.of(self.opf)
-        best, centre, radius = self, np.zeros(ports.count, dtype=complex), self.current
-        for _ in range(_ROUNDS):
-            u = transfer.open_circuit - transfer.impedance @ centre
-            spread = transfer.spread + transfer.magnitude @ radius + _ROUNDING
-            low, high = (
-                np.maximum(best.low, abs(u) - spread),
-                np.minimum(best.high, abs(u) + spread),
-            )
-            if (low > high + 1e-6).any():
-                return replace(self, empty=True)
-            if (low > high).any():
-                break
-            best, before = replace(best, low=low, high=high), radius.sum()
-            centre, radius = best._currents(u, spread, centre, radius)
-            if radius.sum() > 0.995 * before:
-                break
-        return best
-
-    def _currents(self, u: Array, spread: Array, *known: Array) -> tuple[Array, Array]:
-        """The smallest of three discs around each current, given a disc around each voltage."""
-        (y, y_radius), (s, s_radius) = self.admittance, self.power
-        room = abs(u) ** 2 - spread**2
-        safe = np.where(room > 0, room, 1)
-        inverse, inverse_radius = u.conj() / safe, spread / safe  # the disc of 1/U
-        by_power = abs(s) * inverse_radius + s_radius * (abs(inverse) + inverse_radius)
-        by_admittance = abs(y) * spread + y_radius * np.minimum(abs(u) + spread, self.high)
-        centres = np.array([known[0], y * u, np.conj(s * inverse)])
-        radii = np.array([known[1], by_admittance, np.where(room > 0, by_power, np.inf)])
-        pick = radii.argmin(axis=0), np.arange(len(u))
-        return centres[pick], radii[pick]
-
-
-@dataclass(frozen=True)
-class Transfer:
-    """U = open_circuit − impedance·J over the ports, give or take `spread` from the sources."""
-
-    open_circuit: Array
-    spread: Array
-    impedance: Array
-    magnitude: Array
-
-    @classmethod
-    def of(cls, opf: Opf) -> Self:
-        ports, circuit, internal = opf.ports, opf.circuit, opf.circuit.nodes.internal
-        solve = circuit.factors.solve
-        gain = np.array(
-            [ports.across @ solve(circuit.excitation(e)) for e in np.eye(len(internal))]
-        )
-        centre, radius = _disc(opf.voltages.low[internal], opf.voltages.high[internal])
-        columns = ports.drawn_from.tocsc()
-        impedance = np.empty((ports.count, ports.count), dtype=complex)
-        for start in range(0, ports.count, 16):
-            batch = columns[:, start : start + 16].toarray(order="F") + 0j
-            impedance[:, start : start + 16] = ports.across @ solve(batch)
-        return cls(centre @ gain, radius @ abs(gain), impedance, abs(impedance))

@@ -9,6 +9,7 @@ import numpy as np
 from opfrelax._arrays import Array, Sparse
 from opfrelax.exactness import rank
 from opfrelax.exactness.dual import dual_bound
+from opfrelax.exactness.maps import BranchMatrices
 from opfrelax.lifting.relaxed import Relaxed
 from opfrelax.powerflow.flow import Flow
 
@@ -67,6 +68,17 @@ class Solution:
         if self.rank_ratio > rank.RANK_ONE:
             return False
         return self.relaxed.lifting.cycle_error(self.matrix, self._z) <= _CYCLE_CLOSED
+
+    def branch_matrices(self, element: int) -> BranchMatrices:
+        c, basis = self.relaxed.enclosure.opf.circuit, self.relaxed.lifting.basis
+        own, series = c.conductor_element == element, np.flatnonzero(c.series_element == element)
+        start, end = (
+            basis[np.flatnonzero(own & ((c.conductor_end > 0) == to))] for to in (False, True)
+        )
+        current = basis[len(own) + series]
+        pairs = (start, start), (end, end), (start, end), (start, current), (current, current)
+        outer = [(a @ self.matrix @ b.conj().T).toarray() for a, b in pairs]
+        return BranchMatrices._make([*outer, c.z[series][:, series].toarray()])
 
     def bound(self) -> float:
         if self.multipliers is None or self.x is None:

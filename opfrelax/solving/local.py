@@ -18,11 +18,14 @@ from opfrelax.solving.search import STRICTLY, WITHIN, Point, Search
 NEEDS_IPOPT = "A local solve on a meshed AC network needs Ipopt: install the extra opfrelax[mesh]."
 
 
-def gradient(search: Search) -> None:
+def gradient(search: Search, iteration: str = "default") -> None:
     """The fast path: a local optimum, and a proof from its prices."""
     opf = search.opf
     found = search.offer(opf.ports.as_found)
     start = found.flow if found else any_start(search)
+    if iteration != "default":
+        _thesis_iteration(search, start, iteration)
+        return
     if found and quasi_newton.applies(opf):
         point, stationary = _descend(search, start)
         start = point.flow if point else start
@@ -33,6 +36,18 @@ def gradient(search: Search) -> None:
     polish(search, start)
     if search.best is None:
         least_violation(search, start)
+
+
+def _thesis_iteration(search: Search, start: Flow, iteration: str) -> None:
+    from opfrelax.gradient import thesis
+
+    if search.best is None:  # the barrier needs a start within the limits
+        least_violation(search, start, then_polish=False)
+    if search.best is not None:
+        with search.clock.stage("solve", "running the thesis's gradient projection"):
+            linear = iteration == "thesis-linear"
+            optimum = thesis.minimise(search.opf, search.best.flow, "linear" if linear else "exact")
+        search.prove(search.offer(optimum.setpoints, optimum.state, optimum.multipliers))
 
 
 def _descend(search: Search, start: Flow) -> tuple[Point | None, bool]:
@@ -81,7 +96,7 @@ def polish(search: Search, start: Flow) -> None:
         search.prove(search.offer(optimum.setpoints, optimum.state, optimum.multipliers))
 
 
-def least_violation(search: Search, start: Flow) -> None:
+def least_violation(search: Search, start: Flow, then_polish: bool = True) -> None:
     """Find a feasible start if there is one; if not, try to prove that."""
     if search.closest is not None or not (minimise := _solver(search)):
         return
@@ -92,8 +107,9 @@ def least_violation(search: Search, start: Flow) -> None:
         return
     search.closest = point.flow
     if point.excess <= WITHIN:
-        polish(search, point.flow)
-    elif search.radial and optimum.multipliers is not None:
+        if then_polish:
+            polish(search, point.flow)
+    elif search.proving and search.tree and optimum.multipliers is not None:
         with search.clock.stage("verify"):
             try:
                 known = prices(soft, point.flow, optimum.multipliers)

@@ -1,6 +1,6 @@
 """Chooses a method, checks that it fits, and sets the problem up for it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from opfrelax.errors import InputError, one_of
 from opfrelax.network.direct_current import to_dc
@@ -10,6 +10,8 @@ from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem.opf import Opf
 from opfrelax.relaxations.formulation import radial
 from opfrelax.relaxations.registry import FORMULATIONS
+from opfrelax.relaxations.settings import Settings
+from opfrelax.solving.search import Clock, Search
 
 METHODS = ("auto", "gradient", *FORMULATIONS)
 MOST_SDP_BUSES = 600  # past this a mesh gets the SOC relaxation, unless the SDP is asked for
@@ -57,3 +59,23 @@ def notes_on(loads: Loads) -> list[str]:
         "Loads and capacitors are modelled as constant power. The point, the bound and the status "
         "hold for that model, not for the loads as given."
     ]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for, apart from the network."""
+
+    method: str
+    objective: str | None
+    loads: Loads
+    vmin: float | None
+    vmax: float | None
+    gap: float
+    settings: Settings
+
+    def search(self, net: Network, clock: Clock | None = None) -> Search:
+        clock = clock or Clock()
+        with clock.stage("build"):
+            opf = set_up(net, self.method, self.objective, self.loads, self.vmin, self.vmax)
+            opf.program  # noqa: B018  # so that a bad cost is refused before any solving
+        return Search(opf, self.gap, self.method, clock, notes=notes_on(self.loads))

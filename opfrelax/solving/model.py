@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from opfrelax.errors import InputError
+from opfrelax.exactness.maps import BranchMatrices
 from opfrelax.lifting.relaxed import relax
 from opfrelax.network.model import Network
 from opfrelax.network.ports import compile_ports
@@ -25,6 +26,7 @@ from opfrelax.relaxations.solvers import Answer
 from opfrelax.result import Result
 from opfrelax.solving import changes, methods, relaxing
 from opfrelax.solving.additions import Additions
+from opfrelax.solving.optimise import close_envelopes
 from opfrelax.solving.quantities import Names, Quantities, Quantity
 from opfrelax.solving.report import report
 from opfrelax.solving.search import Clock, Search
@@ -87,12 +89,18 @@ class Model:
         self._constraints: list[Any] = []
         self._costs: list[Any] = []
         self._problem: Any = None
+        self._solution: Solution | None = None
         self._issued: dict[int, Any] = {}  # every constraint and objective that was ever ours
 
     @property
     def network(self) -> Network:
         """The network with the latest loads and ratings."""
         return self._opf.circuit.net
+
+    @property
+    def objective_size(self) -> float:
+        """Roughly how large the objective is. Divide by it before solving `problem` yourself."""
+        return self._conic.objective_size
 
     @property
     def _opf(self) -> Opf:
@@ -265,9 +273,17 @@ class Model:
                 return report(search)
             with clock.stage("verify"):
                 solution = self._with_additions(search, solution, answer)
+        self._solution = solution
         relaxing.conclude(search, solution, settings)
+        close_envelopes(search, settings)
         self._show(search.best.flow if search.best else None)
         return report(search)
+
+    def branch_matrices(self, branch: str) -> BranchMatrices:
+        """A branch's v, W, S and ℓ in the latest relaxed solution, whatever the formulation."""
+        if self._solution is None or self._solution.x is None:
+            raise InputError("there is no relaxed solution; call solve first")
+        return self._solution.branch_matrices(self._names.find("closed branch", branch))
 
     def _with_additions(self, search: Search, solution: Solution, answer: Answer) -> Solution:
         assert solution.multipliers is not None
@@ -276,6 +292,7 @@ class Model:
         added = Additions.read(answer, self._conic.x, named, quantities, offset)
         own = len(search.opf.program.low)
         search.opf, search.judge = replace(search.opf, extension=added.write), self._judge
+        search.why_infeasible = "The added constraints conflict with the network."
         search.enclosure = search.enclosure.of_opf(search.opf)
         multipliers = np.insert(solution.multipliers, own, added.multipliers)
         return replace(

@@ -85,7 +85,7 @@ class Names:
             "device": {d.name: k for k, d in enumerate(c.net.devices)},
         }
 
-    def _find(self, kind: str, name: Any) -> int:
+    def find(self, kind: str, name: Any) -> int:
         if (index := self._index[kind].get(str(name))) is None:
             known = ", ".join(map(repr, list(self._index[kind])[:6]))
             raise InputError(
@@ -101,7 +101,7 @@ class Names:
 
     def _conductors(self, kind: str, name: Any, end: str, phase: int | None) -> Array:
         one_of("end", end, ("from", "to"))
-        c, element = self._circuit, self._find(kind, name)
+        c, element = self._circuit, self.find(kind, name)
         own = np.flatnonzero(
             (c.conductor_element == element) & ((c.conductor_end > 0) == (end == "to"))
         )
@@ -110,7 +110,7 @@ class Names:
     def voltage_squared(self, bus: Any, phase: int | None) -> list[Quantity]:
         nodes = self._circuit.nodes
         own = np.flatnonzero(
-            (nodes.bus == self._find("bus", bus)) & (nodes.phase | (phase is not None))
+            (nodes.bus == self.find("bus", bus)) & (nodes.phase | (phase is not None))
         )
         rows = [self._layout.node(np.array([k])) for k in self._on_phase(own, own, phase, bus)]
         return [Quantity("products", np.ones(1), 1.0, None, row, row) for row in rows]
@@ -131,7 +131,7 @@ class Names:
 
     def injection(self, device: Any, phase: int | None, unit: complex) -> list[Quantity]:
         ports, kva = self._ports, self._circuit.kva
-        own = np.flatnonzero(ports.owner[ports.devices] == self._find("device", device))
+        own = np.flatnonzero(ports.owner[ports.devices] == self.find("device", device))
         own = self._on_phase(own, ports.plus[ports.devices][own], phase, device)
         size = float(ports.size[ports.devices][own].sum() * kva)
         return [Quantity("devices", np.full(len(own), unit * kva), size, own)]
@@ -140,7 +140,7 @@ class Names:
         c = self._circuit
         counted = np.arange(len(c.elements)) < c.branch_count
         if branch is not None:
-            counted = np.arange(len(c.elements)) == self._find("closed branch", branch)
+            counted = np.arange(len(c.elements)) == self.find("closed branch", branch)
         series = select(np.flatnonzero(counted[c.series_element]), len(c.series_element))
         shunt = select(np.flatnonzero(counted[c.conductor_element]), len(c.conductor_node))
         left = vstack([series @ c.z @ c.series_current, shunt @ c.y @ c.conductor_voltage])

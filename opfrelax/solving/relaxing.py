@@ -1,5 +1,6 @@
 """Solves a relaxation, and turns whatever comes of it into points, bounds and proofs."""
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -11,11 +12,14 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.enclosure import Enclosure
 from opfrelax.relaxations import solvers
 from opfrelax.relaxations.conic import Conic
+from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.relaxations.solution import Solution
 from opfrelax.relaxations.solvers import Answer
 from opfrelax.solving import local
 from opfrelax.solving.search import WITHIN, Search
+
+_PENALTIES = (0.01, 0.3, 10.0)
 
 
 def run(
@@ -42,11 +46,12 @@ def read(conic: Conic, answer: Answer) -> Solution:
 
 
 def solve_lifted(
-    search: Search, enclosure: Enclosure, lifting: Lifting, settings: Settings
+    search: Search, enclosure: Enclosure, lifting: Lifting, settings: Settings, penalty: float = 0.0
 ) -> Solution:
     with search.clock.stage("build", f"building {search.method}"):
         conic = Conic(relax(enclosure, lifting))
-        problem = cp.Problem(cp.Minimize(conic.objective), conic.constraints)
+        objective = conic.objective + penalty * conic.rank_penalty() if penalty else conic.objective
+        problem = cp.Problem(cp.Minimize(objective), conic.constraints)
     return read(conic, run(search, problem, conic, settings))
 
 
@@ -66,6 +71,8 @@ def conclude(search: Search, solution: Solution, settings: Settings) -> None:
         local.least_violation(search, start or local.any_start(search))
     if search.best is None and not search.infeasible:
         _prove_infeasible(search, solution.relaxed.lifting, settings)
+    if search.best is None and not search.infeasible and search.radial and start:
+        _repair(search, solution.relaxed.lifting, settings)
 
 
 def _use_point(search: Search, solution: Solution) -> Flow:
@@ -99,3 +106,18 @@ def _prove_infeasible(search: Search, lifting: Lifting, settings: Settings) -> N
                 search.infeasible, search.conflict = True, solution.multipliers
     if search.infeasible:
         local.least_violation(search, local.any_start(search))
+
+
+def _repair(search: Search, lifting: Lifting, settings: Settings) -> None:
+    """Other programs that tend to be exact. Only their points are used, never their bounds."""
+    opf = search.opf
+    attempts = [(opf, penalty) for penalty in _PENALTIES]
+    if not opf.modified and not FORMULATIONS["socp-m"].obstacle(opf.ports):
+        attempts.insert(0, (replace(opf, modified=True), 0.0))
+    for other, penalty in attempts:
+        solution = solve_lifted(search, search.enclosure.of_opf(other), lifting, settings, penalty)
+        if solution.x is not None:
+            point = search.offer(solution.recovered.setpoints, solution.recovered.state)
+            local.polish(search, point.flow if point else solution.recovered)
+        if search.best is not None:
+            return

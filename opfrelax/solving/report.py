@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfrelax._arrays import Array
 from opfrelax.exactness.rank import RANK_ONE
 from opfrelax.lifting.base import LOSSLESS, resistance
 from opfrelax.powerflow import tables
-from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.enclosure import ASSUMED
 from opfrelax.problem.opf import Opf
 from opfrelax.result import Result, Status
+from opfrelax.solving.limit_tables import COLUMNS, conflict_table, describe_limits, limit_table
 from opfrelax.solving.search import WITHIN, Search
 
-_LIMIT_COLUMNS = ["limit", "name", "where", "side", "bound", "value", "violation", "multiplier"]
 _BINDING = 1e-5  # of a limit's size
 _NAMED = 3
 
@@ -93,7 +91,7 @@ def _add_limits(opf: Opf, buses: pd.DataFrame) -> None:
 
 def _add_prices(search: Search, buses: pd.DataFrame) -> None:
     price: Any = complex(np.nan, np.nan)
-    if search.best is not None and (known := search.best.prices(search.opf)) is not None:
+    if search.best is not None and (known := search.best.prices()) is not None:
         nodes = search.opf.circuit.nodes
         # Power drawn to ground has no price at a neutral, or where it has no way back.
         price = np.where(nodes.phase & ~nodes.floating, known.node / search.opf.circuit.kva, price)
@@ -101,73 +99,14 @@ def _add_prices(search: Search, buses: pd.DataFrame) -> None:
     buses["price_kw"], buses["price_kvar"] = np.real(price), np.imag(price)
 
 
-def limit_table(opf: Opf, flow: Flow, multipliers: Array | None, beyond: float) -> pd.DataFrame:
-    """The limits that the flow is more than `beyond` outside of, worst first."""
-    y, parts = opf.layout.at(flow), []
-    for k, family in enumerate(opf.limits):
-        value = family.measure(flow, y)
-        excess, upper = family.excess(value), value - family.high > family.low - value
-        rate = np.full(len(value), np.nan)
-        if multipliers is not None:
-            rate = opf.written.sensitivities[k](multipliers, y)
-            upper = np.where(family.low == family.high, rate > 0, upper)
-        own = np.flatnonzero(excess > beyond)
-        violation = np.where(excess > WITHIN, excess * family.size, 0)
-        parts.append(
-            _rows(family, own, upper, value, violation, abs(rate)).assign(order=excess[own])
-        )
-    return _joined(parts)
-
-
-def _conflict_table(opf: Opf, multipliers: Array) -> pd.DataFrame:
-    """The limits that a certificate of infeasibility leans on."""
-    c, parts = opf.circuit, []
-    unloaded = np.concatenate([c.open_circuit, np.ones(c.size + opf.ports.count - c.nodes.count)])
-    y = opf.layout.from_state @ unloaded
-    largest = abs(multipliers[: len(opf.program.low)] * opf.program.scale).max()
-    for family, sensitivity in zip(opf.limits, opf.written.sensitivities, strict=True):
-        rate, unknown = sensitivity(multipliers, y), np.full(len(family.low), np.nan)
-        weight = abs(rate) * family.size / max(largest, 1e-300)
-        own = np.flatnonzero(weight > 1e-3)
-        parts.append(
-            _rows(family, own, rate > 0, unknown, unknown, unknown).assign(order=weight[own])
-        )
-    return _joined(parts)
-
-
-def _rows(family: Any, own: Array, upper: Array, *numbers: Array) -> pd.DataFrame:
-    kind, side = np.full(len(upper), family.kind), np.where(upper, "max", "min")
-    columns = [kind, family.name, family.where, side, np.where(upper, family.high, family.low)]
-    return pd.DataFrame(
-        dict(zip(_LIMIT_COLUMNS, (c[own] for c in (*columns, *numbers)), strict=True))
-    )
-
-
-def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    if not (parts := [part for part in parts if len(part)]):
-        return pd.DataFrame(columns=_LIMIT_COLUMNS)
-    table = pd.concat(parts).sort_values("order", ascending=False, kind="stable")
-    return table.drop(columns="order").reset_index(drop=True)
-
-
 def _limits(search: Search, status: Status) -> pd.DataFrame:
     if search.best is not None:
-        return limit_table(search.opf, search.best.flow, search.best.multipliers, -_BINDING)
+        return limit_table(search.best.opf, search.best.flow, search.best.multipliers, -_BINDING)
     if search.closest is not None:
         return limit_table(search.opf, search.closest, None, WITHIN)
     if status == "infeasible" and search.conflict is not None:
-        return _conflict_table(search.opf, search.conflict)
-    return _joined([])
-
-
-def describe_limits(limits: pd.DataFrame) -> str:
-    def one(row: Any) -> str:
-        reached = "" if math.isnan(row.value) else f" reaches {row.value:.6g}"
-        where = f" ({row.where})" if row.where else ""
-        return f"{row.limit} at {row.name!r}{where}{reached} against a {row.side} of {row.bound:g}"
-
-    more = f"; and {len(limits) - _NAMED} more" if len(limits) > _NAMED else ""
-    return "; ".join(one(row) for row in limits.head(_NAMED).itertuples()) + more
+        return conflict_table(search.opf, search.conflict)
+    return pd.DataFrame(columns=COLUMNS)
 
 
 def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
@@ -199,9 +138,7 @@ def _why_infeasible(search: Search, limits: pd.DataFrame) -> str:
     if len(limits):
         lead = "In conflict:" if search.closest is None else "With the smallest violation found,"
         return f"{lead} {describe_limits(limits)}."
-    if search.judge is not None:
-        return "The added constraints conflict with the network."
-    return "The network cannot carry the load at any voltage within them."
+    return search.why_infeasible
 
 
 def _about_relaxation(search: Search, status: Status) -> list[str]:

@@ -18,8 +18,10 @@ from opfrelax._arrays import Array
 from opfrelax.errors import ConvergenceError, InputError
 from opfrelax.exactness.proof import bound_from_prices
 from opfrelax.lifting.branch_flow import BranchFlow, lift_tree
+from opfrelax.lifting.norton import MOST_CLUSTER_NODES
+from opfrelax.network.circuit import Circuit
 from opfrelax.network.ports import Setpoints
-from opfrelax.network.topology import find_loop
+from opfrelax.network.topology import Tree, find_loop
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.enclosure import Enclosure
@@ -60,6 +62,7 @@ class Clock:
 
 @dataclass
 class Point:
+    opf: Opf  # whose rows the multipliers are of
     flow: Flow
     value: float
     excess: float  # beyond the worst limit
@@ -67,13 +70,17 @@ class Point:
     multipliers: Array | None = None
     known_prices: Prices | None = None
 
-    def prices(self, opf: Opf) -> Prices | None:
+    def prices(self) -> Prices | None:
         if self.known_prices is None and self.multipliers is not None:
             try:
-                self.known_prices = prices(opf, self.flow, self.multipliers)
+                self.known_prices = prices(self.opf, self.flow, self.multipliers)
             except ConvergenceError:
                 self.multipliers = None
         return self.known_prices
+
+
+def _thin(circuit: Circuit) -> bool:
+    return bool(np.bincount(Tree.of(circuit).node_cluster).max() <= MOST_CLUSTER_NODES)
 
 
 @dataclass
@@ -90,6 +97,9 @@ class Search:
     closest: Flow | None = None  # the least violation found
     conflict: Array | None = None  # multipliers that prove infeasibility
     solution: Solution | None = None
+    proof: tuple[Prices, float] | None = None  # the latest sweep's prices and bound
+    why_infeasible: str = "The network cannot carry the load at any voltage within them."
+    proving: bool = True  # False where only a point is wanted
     notes: list[str] = field(default_factory=list)
     history: list[tuple[float, str, float, float]] = field(default_factory=list)
 
@@ -107,9 +117,18 @@ class Search:
             return Enclosure.for_relaxing(self.opf)
 
     @cached_property
-    def tree(self) -> BranchFlow:
+    def tree(self) -> BranchFlow | None:
+        """For the sweep. A multiphase feeder with a few loops is a tree of pairs of buses."""
+        circuit = self.opf.circuit
         with self.clock.stage("build"):
-            return lift_tree(self.enclosure, reduced=True)
+            if not self.radial and not (circuit.net.kind == "multiphase" and _thin(circuit)):
+                return None
+            try:
+                return lift_tree(self.enclosure, reduced=True)
+            except InputError:
+                if self.radial:
+                    raise
+                return None
 
     def gap_of(self, value: float, bound: float) -> float | None:
         if not math.isfinite(bound):
@@ -124,6 +143,11 @@ class Search:
     @property
     def gap(self) -> float | None:
         return None if self.best is None else self.gap_of(self.best.value, self.bound)
+
+    @property
+    def nearest(self) -> Flow | None:
+        """The best point, or failing that the least infeasible one."""
+        return self.best.flow if self.best else self.closest
 
     @property
     def closed(self) -> bool:
@@ -149,14 +173,22 @@ class Search:
         """Run the power flow at `setpoints`, and keep the point if it is feasible and the best."""
         if (flow := self.flow_at(setpoints, start)) is None:
             return None
+        return self.confirm(flow, multipliers)
+
+    def confirm(self, flow: Flow, multipliers: Array | None = None) -> Point:
         with self.clock.stage("verify"):
             cost, excess = self.judge(flow) if self.judge else (0.0, -math.inf)
             excess = float(np.append(self.opf.excess(flow), excess).max())
-            point = Point(flow, self.opf.value(flow) + cost, excess, self.method, multipliers)
-        if excess <= WITHIN and math.isfinite(point.value) and self._improves(point):
+            point = Point(
+                self.opf, flow, self.opf.value(flow) + cost, excess, self.method, multipliers
+            )
+        self.keep(point)
+        return point
+
+    def keep(self, point: Point) -> None:
+        if point.excess <= WITHIN and math.isfinite(point.value) and self._improves(point):
             self.best = point
             self.record(point.value)
-        return point
 
     def _improves(self, point: Point) -> bool:
         if self.best is None:
@@ -180,9 +212,10 @@ class Search:
 
     def prove(self, point: Point | None) -> None:
         """Raise the bound by the tree sweep, at the prices of `point`."""
-        if self.radial and point is not None:
-            with self.clock.stage("verify"):
-                if (known := point.prices(self.opf)) is not None:
-                    self.raise_bound(
-                        bound_from_prices(self.enclosure.of_opf(self.opf), self.tree, known)
-                    )
+        if point is None or not self.proving or self.tree is None:
+            return
+        with self.clock.stage("verify"):
+            if (known := point.prices()) is not None:
+                bound = bound_from_prices(self.enclosure.of_opf(point.opf), self.tree, known)
+                self.proof = known, bound
+                self.raise_bound(bound)

@@ -1,0 +1,105 @@
+"""The power flow at set-points that a user gives, in physical units."""
+
+import math
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from opfrelax.errors import ConvergenceError, InputError
+from opfrelax.network.ports import Ports, Setpoints
+from opfrelax.powerflow.exact import solve_flow
+from opfrelax.powerflow.flow import Flow
+from opfrelax.result import PowerFlow
+
+Given: TypeAlias = PowerFlow | pd.DataFrame | Mapping[str, Any]
+_FIELDS = ("phase", "kw", "kvar", "setting", "vm_pu")
+
+
+def flow_at_given(ports: Ports, given: Given) -> Flow:
+    """A capacitor's kvar is what it gives at the solved voltage; its `setting` overrides that."""
+    net, kva = ports.circuit.net, ports.circuit.kva
+    device, source = ports.as_found.device.copy(), ports.as_found.source.copy()
+    by_power = np.zeros(len(device), dtype=bool)
+    devices = {part.name: k for k, part in enumerate(net.devices)}
+    sources = {part.name: k for k, part in enumerate(net.sources)}
+    owner, phases = (
+        ports.owner[ports.devices],
+        ports.circuit.nodes.number[ports.plus[ports.devices]],
+    )
+    for name, row in _rows(given):
+        if name in sources:
+            source[sources[name]] = row.get("vm_pu", source[sources[name]])
+            continue
+        if name not in devices:
+            raise InputError(f"set-points: there is no device or source {name!r}")
+        own = np.flatnonzero((owner == devices[name]) & (phases == row.get("phase", phases)))
+        if not len(own):
+            raise InputError(f"set-points: {name!r} has no live phase {row.get('phase', '')}")
+        if "kw" in row:
+            device.real[own] = row["kw"] / kva / len(own)
+            tied = own[np.isfinite(ports.ranges.q_per_p[own])]
+            device.imag[tied] = device.real[tied] * ports.ranges.q_per_p[tied]
+        if "setting" in row and ports.ranges.nameplate[own].all():
+            device.imag[own] = row["setting"] * ports.ranges.nameplate[own]
+        elif "kvar" in row:
+            device.imag[own] = row["kvar"] / kva / len(own)
+            by_power[own] = ports.ranges.susceptance[own]
+    return _solve(ports, Setpoints(device, source), by_power, _start(ports, given))
+
+
+def _solve(ports: Ports, wanted: Setpoints, by_power: Any, start: Any) -> Flow:
+    """Find the susceptances at which capacitors give the kvar that was asked of them."""
+    v = np.ones(len(wanted.device))
+    for _ in range(100):
+        flow = solve_flow(ports, Setpoints(wanted.device / v, wanted.source), start)
+        before, v = v, np.where(by_power, abs(flow.across[ports.devices]) ** 2, 1)
+        if abs(v - before).max(initial=0) < 1e-11:
+            return flow
+        start = flow.state
+    raise ConvergenceError("no capacitor settings give the kvar that was asked for")
+
+
+def _start(ports: Ports, given: Given) -> Any:
+    """A mesh can have several solutions at one set of powers. A result says which it meant."""
+    real = ports.circuit.nodes.number > 0
+    if not isinstance(given, PowerFlow) or len(given.buses) != real.sum():
+        return None
+    state, buses = np.zeros(ports.circuit.size, dtype=complex), given.buses
+    state[np.flatnonzero(real)] = buses.vm_pu * np.exp(1j * np.radians(buses.va_deg))
+    return state
+
+
+def _rows(given: Given) -> Iterator[tuple[str, dict[str, float]]]:
+    if isinstance(given, PowerFlow):
+        if given.buses.empty:
+            raise InputError("set-points: this result has no operating point")
+        yield from _rows(given.devices)
+        yield from _rows(given.sources.rename(columns={"source": "device"}))
+    elif isinstance(given, pd.DataFrame):
+        if "device" not in given or not any(field in given for field in _FIELDS[1:]):
+            raise InputError(
+                "set-points: the table needs the column device, and kw, kvar or setting"
+            )
+        for row in given.to_dict("records"):
+            known = {str(k): v for k, v in row.items() if k in _FIELDS and not pd.isna(v)}
+            yield _checked(row["device"], known)
+    elif isinstance(given, Mapping):
+        for name, value in given.items():
+            if isinstance(value, tuple | list) and len(value) == 2:
+                value = {"kw": value[0], "kvar": value[1]}
+            yield _checked(name, value)
+    else:
+        raise InputError("set-points must be a Result, a DataFrame or a mapping by device name")
+
+
+def _checked(name: Any, row: Any) -> tuple[str, dict[str, float]]:
+    known = isinstance(row, Mapping) and set(row) <= set(_FIELDS)
+    if not known or not all(isinstance(v, Real) and math.isfinite(v) for v in row.values()):
+        raise InputError(
+            f"set-points of {name!r}: expected (kW, kvar), or finite numbers under "
+            f"{', '.join(_FIELDS)}; not {row!r}"
+        )
+    return str(name), dict(row)

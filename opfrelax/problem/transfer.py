@@ -1,0 +1,34 @@
+"""The network as its ports see it: one dense impedance matrix."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.problem.opf import Opf
+
+_BATCH = 16  # right-hand sides at a time: more would fall out of the cache
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """U = open_circuit − impedance·J over the ports, give or take `spread` from the sources."""
+
+    open_circuit: Array
+    spread: Array
+    impedance: Array
+    magnitude: Array
+
+    @classmethod
+    def of(cls, opf: Opf) -> Self:
+        ports, circuit, internal = opf.ports, opf.circuit, opf.circuit.nodes.internal
+        solve, sources = circuit.factors.solve, np.eye(len(internal))
+        gain = np.array([ports.across @ solve(circuit.excitation(one)) for one in sources])
+        low, high = opf.voltages.low[internal], opf.voltages.high[internal]
+        columns = ports.drawn_from.tocsc()
+        impedance = np.empty((ports.count, ports.count), dtype=complex)
+        for start in range(0, ports.count, _BATCH):
+            batch = columns[:, start : start + _BATCH].toarray(order="F") + 0j
+            impedance[:, start : start + _BATCH] = ports.across @ solve(batch)
+        return cls((low + high) / 2 @ gain, (high - low) / 2 @ abs(gain), impedance, abs(impedance))

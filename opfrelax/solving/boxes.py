@@ -1,0 +1,119 @@
+"""Boxes of device ranges, and the ways to cut one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.network.ports import Ports, Ranges
+from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.prices import Prices
+
+
+@dataclass(frozen=True)
+class Switched:
+    """A device whose ports move together, from the least of their ranges to the most, in steps."""
+
+    device: int
+    steps: int
+
+
+@dataclass(frozen=True)
+class Box:
+    """`edges` is [p, q] × [least, most] × device ports. `levels` is [least, most] × switched."""
+
+    ports: Ports
+    switched: Sequence[Switched]
+    edges: Array
+    levels: Array
+
+    @classmethod
+    def whole(cls, ports: Ports, switched: Sequence[Switched]) -> Self:
+        r = ports.ranges
+        levels = np.array([[0] * len(switched), [s.steps for s in switched]], dtype=int)
+        return cls(ports, switched, np.array([[r.p_min, r.p_max], [r.q_min, r.q_max]]), levels)
+
+    def _ports_of(self, switched: Switched) -> Array:
+        return np.flatnonzero(self.ports.owner[self.ports.devices] == switched.device)
+
+    @property
+    def pinned(self) -> bool:
+        return bool((self.levels[0] == self.levels[1]).all())
+
+    @property
+    def ranges(self) -> Ranges:
+        (p_min, p_max), (q_min, q_max) = edges = self.edges.copy()
+        for switched, levels in zip(self.switched, self.levels.T, strict=True):
+            own, share = self._ports_of(switched), levels[:, None] / switched.steps
+            least, most = edges[:, :1, own], edges[:, 1:, own]
+            edges[:, :, own] = least * (1 - share) + most * share
+        tied = np.isfinite(ratio := self.ports.ranges.q_per_p)
+        edges[1][:, tied] = np.sort(edges[0][:, tied] * ratio[tied], axis=0)
+        return replace(self.ports.ranges, p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max)
+
+    def level_of(self, device: Array) -> Array:
+        """Where set-points put each switched device, counted in steps."""
+        levels = []
+        for switched in self.switched:
+            own = self._ports_of(switched)
+            least, most = self.edges[:, :, own].sum(axis=2).T
+            axis = int(most[0] == least[0])
+            value = (device.real, device.imag)[axis][own].sum()
+            levels.append(switched.steps * (value - least[axis]) / (most[axis] - least[axis]))
+        return np.clip(levels, *self.levels)  # type: ignore[no-any-return]
+
+    def at(self, levels: Array) -> Self:
+        return replace(self, levels=np.tile(np.round(levels).astype(int), (2, 1)))
+
+    def split_levels(self, levels: Array) -> list[Self]:
+        """At the device that is furthest from a step."""
+        open_ = self.levels[0] < self.levels[1]
+        k = np.argmax(np.where(open_, abs(levels - np.round(levels)), -1))
+        cut = min(int(levels[k]), self.levels[1, k] - 1)
+        below, above = self.levels.copy(), self.levels.copy()
+        below[1, k], above[0, k] = cut, cut + 1
+        return [replace(self, levels=below), replace(self, levels=above)]
+
+    def _free(self) -> Array:
+        """[p, q] × ports: the ranges that may be cut anywhere."""
+        free = self.edges[:, 1] > self.edges[:, 0]
+        free[1] &= np.isnan(self.ports.ranges.q_per_p)
+        for switched in self.switched:
+            free[:, self._ports_of(switched)] = False
+        return free  # type: ignore[no-any-return]
+
+    def extent(self, enclosure: Enclosure) -> Array:
+        """[p, q] × ports: how much each range unsettles the voltages across the ports."""
+        if enclosure.discs is None:
+            return np.zeros(self.edges[:, 0].shape)
+        reach = self.ports.size @ enclosure.discs.transfer.magnitude[:, self.ports.devices]
+        return np.where(self._free(), self.edges[:, 1] - self.edges[:, 0], 0) * reach  # type: ignore[no-any-return]
+
+    def halves(self, enclosure: Enclosure) -> list[Self]:
+        extent = self.extent(enclosure)
+        axis, port = np.unravel_index(extent.argmax(), extent.shape)
+        below, above = self.edges.copy(), self.edges.copy()
+        below[axis, 1, port] = above[axis, 0, port] = self.edges[axis, :, port].mean()
+        return [replace(self, edges=below), replace(self, edges=above)]
+
+    def trimmed(self, prices: Prices, enclosure: Enclosure, room: float) -> Self:
+        """Without the parts where the bound from `prices` would be higher by `room` or more."""
+        r = self.ports.ranges
+        gain = np.where(r.susceptance, enclosure.low[self.ports.devices] ** 2, 1)
+        slope = np.array([prices.device.real, prices.device.imag]) * gain
+        plain = self._free() & np.isinf(r.s_max) & np.isnan(r.q_per_p)
+        reach = np.where(plain, room / np.maximum(abs(slope), 1e-200), np.inf)
+        least, most = self.edges[:, 0], self.edges[:, 1]
+        edges = [
+            np.where(slope < 0, np.fmax(least, most - reach), least),
+            np.where(slope > 0, np.fmin(most, least + reach), most),
+        ]
+        return replace(self, edges=np.stack(edges, axis=1))
+
+    @property
+    def empty(self) -> bool:
+        """Whether some inverter's box has been cut clear of its rating."""
+        nearest = np.clip(0, self.edges[:, 0], self.edges[:, 1])
+        return bool((np.hypot(*nearest) > self.ports.ranges.s_max * (1 + 1e-12)).any())

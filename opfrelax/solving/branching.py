@@ -1,0 +1,127 @@
+"""Branch and bound on the devices' ranges. The bound is the least over all the boxes.
+
+It serves two ends. A smaller box gives narrower voltage ranges, so the envelopes of delta and
+voltage-dependent loads close in on their curves. And a box can pin a switched device to a step.
+"""
+
+import heapq
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from time import perf_counter
+
+import numpy as np
+
+from opfrelax.network.ports import Setpoints
+from opfrelax.problem.enclosure import Enclosure
+from opfrelax.solving import local
+from opfrelax.solving.boxes import Box, Switched
+from opfrelax.solving.search import Search, log
+
+MOST_BOXES = 60
+MOST_SWITCHED_BOXES = 300
+_PATIENCE = 10  # boxes, in which a gap must fall by a tenth unless switched devices are at stake
+
+
+@dataclass(order=True)
+class _Node:
+    bound: float
+    box: Box = field(compare=False)
+    enclosure: Enclosure = field(compare=False)
+    start: Setpoints = field(compare=False)
+
+
+@dataclass
+class _Tree:
+    search: Search
+    solve: Callable[[Search], object]
+    open: list[_Node]
+    settled: float = math.inf  # the least bound on what has been closed or cut away
+    tried: set[bytes] = field(default_factory=set)
+
+    @property
+    def bound(self) -> float:
+        return min([self.settled, *(node.bound for node in self.open[:1])])
+
+    def explore(self, node: _Node) -> None:
+        if node.box.empty or (inner := self.solved(node, node.box)).infeasible:
+            return
+        search, box = self.search, node.box
+        start = inner.best.flow.setpoints if inner.best else node.start
+        node = _Node(max(node.bound, inner.bound), box, inner.enclosure, start)
+        if not box.pinned:
+            self._try_rounding(node)
+        gap = search.gap_of(search.best.value, node.bound) if search.best else None
+        children = [] if gap is not None and gap <= search.tolerance else self._cut(node, inner)
+        if not children:
+            self.settled = min(self.settled, node.bound)
+        for child in children:
+            heapq.heappush(self.open, replace(node, box=child))
+
+    def solved(self, node: _Node, box: Box) -> Search:
+        outer = self.search
+        opf = replace(outer.opf, ports=replace(box.ports, ranges=box.ranges, as_found=node.start))
+        inner = Search(opf, outer.tolerance, outer.method, outer.clock, outer.judge)
+        inner.radial, inner.tree = outer.radial, outer.tree
+        with outer.clock.stage("build"):
+            inner.enclosure = node.enclosure.of_opf(opf)
+            inner.enclosure = inner.enclosure.tightened() if outer.tree else inner.enclosure
+        inner.infeasible = inner.enclosure.empty
+        if not inner.infeasible:
+            self.solve(inner)
+        if inner.best and box.pinned:
+            outer.keep(inner.best)
+        elif inner.closest and box.pinned:
+            known = [flow for flow in (outer.closest, inner.closest) if flow]
+            outer.closest = min(known, key=outer.opf.softened().value)
+        inner.infeasible &= inner.best is None
+        return inner
+
+    def _try_rounding(self, node: _Node) -> None:
+        rounded = node.box.at(node.box.level_of(node.start.device))
+        if (key := rounded.levels.tobytes()) not in self.tried:
+            self.tried.add(key)
+            self.solved(node, rounded)
+
+    def _cut(self, node: _Node, inner: Search) -> list[Box]:
+        box, best = node.box, self.search.best
+        if not box.pinned:
+            return box.split_levels(box.level_of(node.start.device))
+        if not (before := box.extent(node.enclosure).sum()):
+            return []
+        if best and inner.proof:
+            prices, bound = inner.proof
+            box = box.trimmed(prices, node.enclosure, max(best.value - bound, 0))
+            self.settled = min(self.settled, best.value)  # nothing trimmed is below that
+        shrunk = box.extent(node.enclosure).sum() < 0.8 * before
+        return [box] if shrunk else box.halves(node.enclosure)
+
+
+def branch(
+    search: Search,
+    switched: Sequence[Switched] = (),
+    solve: Callable[[Search], object] = local.gradient,
+    seconds: float | None = None,
+    first: Box | None = None,
+) -> None:
+    """Raise the bound and improve the point. With `switched` devices, only their steps count."""
+    ports, started = search.opf.ports, perf_counter()
+    start = search.best.flow.setpoints if search.best else ports.as_found
+    root = _Node(search.bound, Box.whole(ports, switched), search.enclosure, start)
+    tree, gaps = _Tree(search, solve, [root]), []
+    if first is not None:  # a choice of steps that is likely to be good
+        tree.solved(root, first)
+    with np.errstate(invalid="ignore"):  # unbounded ranges have no middle, and are never cut
+        for count in range(MOST_SWITCHED_BOXES if switched else MOST_BOXES):
+            log.info("branching: box %d, gap %s", count + 1, search.gap and f"{search.gap:.1e}")
+            tree.explore(heapq.heappop(tree.open))
+            if tree.bound == math.inf:
+                search.infeasible = search.best is None
+                return
+            search.raise_bound(tree.bound)
+            gaps.append(math.inf if search.gap is None else search.gap)
+            stuck = len(gaps) > _PATIENCE and gaps[-1] >= 0.9 * gaps[-1 - _PATIENCE]
+            stuck &= all(node.box.pinned for node in tree.open[:1])
+            late = seconds is not None and perf_counter() - started > seconds
+            if not tree.open or gaps[-1] <= search.tolerance or stuck or late:
+                return

@@ -1,0 +1,1 @@
+"""Controls that move in steps: switched capacitors, on/off loads and regulator taps."""

@@ -1,0 +1,72 @@
+"""Tables of the limits that bind, that are broken, or that conflict."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfrelax._arrays import Array
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.opf import Opf
+from opfrelax.solving.search import WITHIN
+
+COLUMNS = ["limit", "name", "where", "side", "bound", "value", "violation", "multiplier"]
+_NAMED = 3
+
+
+def limit_table(opf: Opf, flow: Flow, multipliers: Array | None, beyond: float) -> pd.DataFrame:
+    """The limits that the flow is more than `beyond` outside of, worst first."""
+    y, parts = opf.layout.at(flow), []
+    for k, family in enumerate(opf.limits):
+        value = family.measure(flow, y)
+        excess, upper = family.excess(value), value - family.high > family.low - value
+        rate = np.full(len(value), np.nan)
+        if multipliers is not None:
+            rate = opf.written.sensitivities[k](multipliers, y)
+            upper = np.where(family.low == family.high, rate > 0, upper)
+        own = np.flatnonzero(excess > beyond)
+        violation = np.where(excess > WITHIN, excess * family.size, 0)
+        parts.append(
+            _rows(family, own, upper, value, violation, abs(rate)).assign(order=excess[own])
+        )
+    return _joined(parts)
+
+
+def conflict_table(opf: Opf, multipliers: Array) -> pd.DataFrame:
+    """The limits that a certificate of infeasibility leans on."""
+    c, parts = opf.circuit, []
+    unloaded = np.concatenate([c.open_circuit, np.ones(c.size + opf.ports.count - c.nodes.count)])
+    y = opf.layout.from_state @ unloaded
+    largest = abs(multipliers[: len(opf.program.low)] * opf.program.scale).max()
+    for family, sensitivity in zip(opf.limits, opf.written.sensitivities, strict=True):
+        rate, unknown = sensitivity(multipliers, y), np.full(len(family.low), np.nan)
+        weight = abs(rate) * family.size / max(largest, 1e-300)
+        own = np.flatnonzero(weight > 1e-3)
+        parts.append(
+            _rows(family, own, rate > 0, unknown, unknown, unknown).assign(order=weight[own])
+        )
+    return _joined(parts)
+
+
+def _rows(family: Any, own: Array, upper: Array, *numbers: Array) -> pd.DataFrame:
+    kind, side = np.full(len(upper), family.kind), np.where(upper, "max", "min")
+    columns = [kind, family.name, family.where, side, np.where(upper, family.high, family.low)]
+    return pd.DataFrame(dict(zip(COLUMNS, (c[own] for c in (*columns, *numbers)), strict=True)))
+
+
+def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    if not (parts := [part for part in parts if len(part)]):
+        return pd.DataFrame(columns=COLUMNS)
+    table = pd.concat(parts).sort_values("order", ascending=False, kind="stable")
+    return table.drop(columns="order").reset_index(drop=True)
+
+
+def describe_limits(limits: pd.DataFrame) -> str:
+    def one(row: Any) -> str:
+        reached = "" if math.isnan(row.value) else f" reaches {row.value:.6g}"
+        where = f" ({row.where})" if row.where else ""
+        return f"{row.limit} at {row.name!r}{where}{reached} against a {row.side} of {row.bound:g}"
+
+    more = f"; and {len(limits) - _NAMED} more" if len(limits) > _NAMED else ""
+    return "; ".join(one(row) for row in limits.head(_NAMED).itertuples()) + more

@@ -1,0 +1,41 @@
+"""The order in which each method tries its tools."""
+
+from opfrelax.lifting.branch_flow import BranchFlow
+from opfrelax.relaxations.registry import FORMULATIONS
+from opfrelax.relaxations.settings import Settings
+from opfrelax.solving import local, methods
+from opfrelax.solving.branching import branch
+from opfrelax.solving.search import Search
+
+
+def optimise(search: Search, method: str, settings: Settings, iteration: str = "default") -> None:
+    if method in FORMULATIONS:
+        relax(search, method, settings)
+        close_envelopes(search, settings)
+        return
+    if search.tree:
+        search.method = "gradient"
+        local.gradient(search, iteration)
+        if iteration == "default":
+            close_envelopes(search, settings)
+    if method == "auto" and not search.closed:
+        relax(search, methods.relaxation_for(search.opf.ports), settings, tighten=True)
+        if search.tree and not search.closed and not search.enclosure.matters:
+            branch(search, seconds=settings.time_limit)
+
+
+def close_envelopes(search: Search, settings: Settings) -> None:
+    """Where loads are relaxed over their voltage ranges, narrowing the ranges narrows the gap."""
+    if search.best and not search.closed and search.enclosure.matters and search.tree:
+        branch(search, seconds=settings.time_limit)
+
+
+def relax(search: Search, method: str, settings: Settings, tighten: bool = False) -> None:
+    from opfrelax.solving import relaxing  # CVXPY is slow to load
+
+    search.method = method
+    with search.clock.stage("build"):
+        lifting = FORMULATIONS[method].lift(search.enclosure)
+        lifting = lifting.tightened() if tighten and isinstance(lifting, BranchFlow) else lifting
+    solution = relaxing.solve_lifted(search, search.enclosure, lifting, settings)
+    relaxing.conclude(search, solution, settings)
