@@ -197,8 +197,8 @@ def test_one_table_on_any_sheet_of_a_workbook(tmp_path):
     [
         (FEEDER.replace(",r,", ",r (pu),"), "no column 'r_ohm'"),
         (FEEDER.replace(",p,", ",p (pu),"), r"no column 'p_kw'.*'p \(pu\)'"),
-        (FEEDER.replace(",p,", ",demand,"), "no column 'p_kw'"),
-        (FEEDER.replace("0.75", ""), "row 3, column 'x'.*empty"),
+        (FEEDER.replace(",p,q", ",real,reactive"), "no column 'p_kw'"),
+        (FEEDER.replace("0.75", ""), "row 3, column 'x'.*no value"),
         (FEEDER.replace("1.5", "1.5o"), "row 3, column 'r'.*not a number"),
         (FEEDER.replace("2,3", "3,2"), "row 3.*load on an earlier row"),
         (FEEDER.replace("2,3", "7,3"), "no line leads to '1', '7'"),
@@ -253,6 +253,12 @@ def test_a_misspelt_table_is_refused_and_a_foreign_one_noted(folder):
     (folder / "loads.csv").rename(folder / "laods.csv")
     with pytest.raises(opf.InputError, match="is 'loads' meant"):
         opf.read(folder)
+
+
+def test_a_row_of_totals_among_typed_buses_is_pointed_out(tmp_path):
+    (tmp_path / "lines.csv").write_text(FEEDER)
+    (tmp_path / "buses.csv").write_text("bus,kv\n1,11\n2,11\n3,11\nTotal,33\n")
+    assert "'Total'" in opf.read(tmp_path).notes[-1]
 
 
 def test_a_folder_saved_with_semicolons_and_decimal_commas(folder):

@@ -7,6 +7,8 @@ from fractions import Fraction
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from opfrelax.io.tables.sheet import Column, Grid, Sheet
 from opfrelax.network.components import Matrix
 
@@ -100,11 +102,13 @@ class Impedances:
 
     def or_of_code(self, lines: Sheet, own: Column, read: Callable[[Sheet], Column]) -> Column:
         """Fill a line's empty cells with what `read` finds in the row of its code."""
-        names, by_code = lines.texts("code"), {}
+        names, by_code = [name and name.casefold() for name in lines.texts("code")], {}
         if self.codes is not None:
             codes = self.codes.require(self.codes.texts("code", "name"), "code", "name")
-            self.codes.table.text(self.codes.header("code", "name"), unique=True)
-            by_code = dict(zip(codes, read(self.codes), strict=True))
+            folded = pd.Index([code.casefold() for code in codes])
+            header = self.codes.header("code", "name")
+            self.codes.table.refuse(folded.duplicated(), header, "is on an earlier row too")
+            by_code = dict(zip(folded, read(self.codes), strict=True))
         unknown = [name is not None and name not in by_code for name in names]
         lines.table.refuse(unknown, lines.header("code"), "is not in the table linecodes")
         return [by_code.get(n) if v is None else v for v, n in zip(own, names, strict=True)]

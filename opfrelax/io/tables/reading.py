@@ -1,8 +1,6 @@
-"""Finds a network's tables in a folder, a workbook or one file, and puts them together."""
+"""Puts a network together from its tables."""
 
-import difflib
 import math
-import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +8,11 @@ from typing import Any
 
 from opfrelax.errors import InputError
 from opfrelax.io.tables.fields import Reader, pairs, power_forms
+from opfrelax.io.tables.finding import find_tables, listed_names
 from opfrelax.io.tables.impedances import Impedances
-from opfrelax.io.tables.layout import COMPONENTS, TABLES, VERSION, table_named
+from opfrelax.io.tables.layout import COMPONENTS, VERSION
 from opfrelax.io.tables.sheet import Sheet
-from opfrelax.io.tabular import Table, key, read_table, sheet_names
+from opfrelax.io.tabular import Table, key
 from opfrelax.network.components import Bus, Source, Transformer
 from opfrelax.network.devices import Load
 from opfrelax.network.load_model import CONSTANT_POWER, LoadModel, LoadPiece
@@ -34,94 +33,29 @@ _NAMED_MODELS = {
 
 
 def read(path: Path, kv: float | None = None) -> Network:
-    tables, notes = _find_tables(path)
+    tables, notes = find_tables(path)
     settings, own_notes = _settings(tables.pop("network", None))
-    sheets = {name: Sheet(table) for name, table in tables.items() if len(table)}
-    sheets = {name: _in_service(sheet) for name, sheet in sheets.items()}
-    frequency_hz, is_dc = settings.pop("frequency_hz", None), settings.get("kind") == "dc"
-    impedances = Impedances(frequency_hz, sheets.get("linecodes"), is_dc)
-    models = _load_models(sheets.get("load_models"))
-    base_kv = settings.pop("kv", None)
-    reader = Reader(impedances, models, kv or base_kv)
+    sheets = {name: _in_service(Sheet(table)) for name, table in tables.items() if len(table)}
+    reader = _reader(sheets, settings, kv)
     groups = _groups(sheets, reader)
-    if kv and (base_kv not in (None, kv) or _states_every_kv(sheets.get("buses"))):
-        raise InputError("kv is given, but the tables state their own base voltages")
     if "lines" in sheets:
-        groups["loads"] += _loads_on_lines(sheets["lines"])
-        notes += _unit_notes(sheets["lines"])
-    for name, sheet in sheets.items():
-        if (name != "linecodes" or "lines" in sheets) and (unread := sheet.unread()):
-            notes.append(f"These columns of {name} are not read: {_listed(unread)}.")
+        groups["loads"] += _loads_on_lines(sheets["lines"], alone=len(sheets) == 1)
+    notes += _column_notes(sheets)
     groups["buses"] = groups["buses"] or _implied_buses(groups["branches"], reader.kv)
     groups["sources"] = groups["sources"] or [_implied_source(groups["branches"], notes)]
+    if "version" not in settings:  # what `write` saved must come back with no new note
+        notes += _stray_buses(groups)
     settings.setdefault("name", path.resolve().name if path.is_dir() else path.stem)
-    return Network(**settings, **groups, notes=[*own_notes, *notes])
+    fields = {name: settings[name] for name in ("name", "kind", "base_mva") if name in settings}
+    return Network(**fields, **groups, notes=[*own_notes, *notes])
 
 
-def table_files(folder: Path) -> list[Path]:
-    files = (file for file in sorted(folder.iterdir()) if file.suffix.lower() == ".csv")
-    return [file for file in files if file.is_file() and not file.name.startswith((".", "~"))]
-
-
-def _find_tables(path: Path) -> tuple[dict[str, Table], list[str]]:
-    places: Sequence[tuple[str, Path, str | None]]
-    if path.is_dir():
-        places = [(file.stem, file, None) for file in table_files(path)]
-    elif path.suffix.lower() in (".xlsx", ".xlsm"):
-        places = [(title, path, title) for title in sheet_names(path)]
-        _check_archive(path)
-    else:
-        places = []
-    if not any(table_named(title) for title, _, _ in places):
-        if path.is_dir():
-            raise InputError(
-                "no buses.csv or lines.csv is in it; for an OpenDSS model, give its master file"
-            )
-        return {"lines": _only_table(path, [title for title, _, _ in places])}, []
-    tables, others = {}, []
-    for title, file, sheet in places:
-        if (name := table_named(title)) is None:
-            if close := difflib.get_close_matches(title.lower(), TABLES, 1, cutoff=0.8):
-                raise InputError(f"unknown table {title!r}; is {close[0]!r} meant?")
-            others.append(title)
-        elif name in tables:
-            raise InputError(f"there are two tables of {name}")
-        else:
-            required = ("setting", "value") if name == "network" else ()
-            tables[name] = read_table(file, sheet=sheet, required=required)
-    return tables, [f"These tables are not read: {_listed(others)}."] * bool(others)
-
-
-def _check_archive(path: Path) -> None:
-    """openpyxl passes over a sheet that it cannot find, which would lose a whole table."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            damaged = archive.testzip()
-    except Exception as error:  # each decompressor has errors of its own
-        damaged = str(error)
-    if damaged is not None:
-        raise InputError(f"the workbook is damaged: {damaged[:200]!r}")
-
-
-def _only_table(path: Path, titles: Sequence[str | None]) -> Table:
-    """Of a workbook's sheets, the one with lines on it."""
-    tables, failures = [], []
-    for title in titles[:50] or [None]:
-        try:
-            sheet = Sheet(read_table(path, sheet=title))
-            sheet.table.require(sheet.header("from_bus"))
-            tables.append(sheet.table)
-        except InputError as error:
-            failures.append(error)
-    if len(tables) > 1:
-        raise InputError("several sheets hold lines; name the one to read 'lines'")
-    if not tables:
-        raise failures[0]
-    return tables[0]
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(repr(name[:60]) for name in names[:20]) + ", ..." * (len(names) > 20)
+def _reader(sheets: Mapping[str, Sheet], settings: Mapping[str, Any], kv: float | None) -> Reader:
+    if kv and (settings.get("kv", kv) != kv or _states_every_kv(sheets.get("buses"))):
+        raise InputError("kv is given, but the tables state their own base voltages")
+    is_dc = settings.get("kind") == "dc"
+    impedances = Impedances(settings.get("frequency_hz"), sheets.get("linecodes"), is_dc)
+    return Reader(impedances, _load_models(sheets.get("load_models")), kv or settings.get("kv"))
 
 
 def _rows_of(table: Table, rows: Sequence[int]) -> Table:
@@ -155,7 +89,6 @@ def _settings(table: Table | None) -> tuple[dict[str, Any], list[str]]:
         if name == "version" and settings[name] not in range(1, VERSION + 1):
             cause = f"is not a version that this opfrelax reads, up to {VERSION}: upgrade opfrelax"
             raise table.error(row, "value", cause)
-    settings.pop("version", None)
     return settings, [text for name, text in zip(names, texts, strict=True) if name == "note"]
 
 
@@ -198,10 +131,10 @@ def _states_every_kv(buses: Sheet | None) -> bool:
     return buses is not None and None not in buses.numbers({"kv": 1, "base_kv": 1})
 
 
-def _loads_on_lines(lines: Sheet) -> list[Load]:
+def _loads_on_lines(lines: Sheet, alone: bool) -> list[Load]:
     """Papers print each bus's load on the row of the line that feeds it."""
     kw, kvar = (lines.numbers(power_forms(field)) for field in ("kw", "kvar"))
-    if any(kvar) and not lines.present(power_forms("kw")):
+    if (alone or any(kvar)) and not lines.present(power_forms("kw")):
         lines.table.require("p_kw")
     loads: dict[str, Load] = {}
     for row, (bus, p, q) in enumerate(zip(lines.texts("to_bus"), kw, kvar, strict=True)):
@@ -212,10 +145,25 @@ def _loads_on_lines(lines: Sheet) -> list[Load]:
     return list(loads.values())
 
 
-def _unit_notes(lines: Sheet) -> Iterator[str]:
+def _column_notes(sheets: Mapping[str, Sheet]) -> Iterator[str]:
     units = {"r": "ohms", "x": "ohms", "p": "kW", "pl": "kW", "q": "kvar", "ql": "kvar"}
-    if bare := [f"{name} in {units[name]}" for name in lines.present(units)]:
-        yield f"Columns without a unit are taken as: {', '.join(bare)}."
+    for name, sheet in sheets.items():
+        if name in ("lines", "loads"):
+            unread = sheet.unread()
+            bare = [h for h in sheet.table.headers if key(h) in units and h not in unread]
+            if listed := ", ".join(f"{header} in {units[key(header)]}" for header in bare):
+                yield f"Columns of {name} without a unit are taken as: {listed}."
+        if (name != "linecodes" or "lines" in sheets) and (unread := sheet.unread()):
+            yield f"These columns of {name} are not read: {listed_names(unread)}."
+
+
+def _stray_buses(groups: Mapping[str, Any]) -> Iterator[str]:
+    """A row of totals under the buses would pass for one."""
+    used = {source.bus for source in groups["sources"]}
+    for branch in groups["branches"]:
+        used |= {branch.from_bus, branch.to_bus, *(w.bus for w in getattr(branch, "windings", ()))}
+    if stray := [bus.name for bus in groups["buses"] if bus.name not in used]:
+        yield f"No branch reaches these buses: {listed_names(stray)}."
 
 
 def _implied_buses(branches: Sequence[Any], kv: float | None) -> list[Bus]:
@@ -233,7 +181,7 @@ def _implied_source(branches: Sequence[Any], notes: list[str]) -> Source:
     fed = {branch.to_bus for branch in branches}
     roots = list(dict.fromkeys(b.from_bus for b in branches if b.from_bus not in fed))
     if len(roots) != 1:
-        found = f"no line leads to {_listed(roots)}" if roots else "a line leads to every bus"
+        found = f"no line leads to {listed_names(roots)}" if roots else "a line leads to every bus"
         raise InputError(
             f"cannot tell which bus is the source, as {found}; "
             "direct every line away from the source, or add a table of sources"

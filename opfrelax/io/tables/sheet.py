@@ -40,7 +40,7 @@ class Sheet:
 
     def header(self, *names: str) -> str:
         """What the table calls a column, for messages."""
-        return next(iter(self.present(names)), names[0])
+        return next((found[0] for name in names if (found := self.present([name]))), names[0])
 
     def one_of(self, names: Iterable[str], read: Callable[[str], Column]) -> Column:
         """A column that may be given in several forms, but each row in only one."""
@@ -117,7 +117,9 @@ class Sheet:
     def require(self, values: Column, *names: str) -> Column:
         if None in values and not self.present(names):
             self.table.require(names[0])
-        self.table.refuse([value is None for value in values], self.header(*names), "is empty")
+        self.table.refuse(
+            [value is None for value in values], self.header(*names), "gives no value"
+        )
         return values
 
     def unread(self) -> list[str]:

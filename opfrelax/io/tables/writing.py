@@ -14,8 +14,8 @@ from typing import Any, TypeAlias
 from opfrelax.errors import InputError
 from opfrelax.io.output import as_text, write_text
 from opfrelax.io.tables.fields import NODE_FIELDS
+from opfrelax.io.tables.finding import table_files
 from opfrelax.io.tables.layout import COMPONENTS, VERSION, WINDING_PREFIXES, table_named
-from opfrelax.io.tables.reading import table_files
 from opfrelax.io.tabular import cell_text
 from opfrelax.network.costs import PiecewiseCost, PolynomialCost
 from opfrelax.network.load_model import LoadModel
