@@ -13,7 +13,7 @@ from opfrelax.errors import ConvergenceError
 from opfrelax.network.ports import Ranges
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.problem.controls import clip, p_range
-from opfrelax.problem.modified import LinearModel, why_no_linear_model
+from opfrelax.problem.modified import LinearModel
 
 _MOST_DRAWS = 100  # for one set-point within a kVA rating; a half disc fills 79% of its box
 
@@ -34,8 +34,8 @@ class Estimate:
         """None where the linear model is not defined."""
         dc = grid.opf.circuit.net.kind == "dc"
         unfit = premises.positive_resistance(grid) if dc else premises.radial(grid)
-        unfit = unfit or premises.plain_lines(grid) or why_no_linear_model(grid.opf.ports)
-        return None if unfit else cls(grid)
+        unfit = unfit or premises.plain_lines(grid) or premises.no_shunts(grid)
+        return None if unfit or premises.constant_power(grid) else cls(grid)
 
     @cached_property
     def _model(self) -> LinearModel:
