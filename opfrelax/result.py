@@ -56,6 +56,11 @@ class PowerFlow(_Record):
     notes: tuple[str, ...] = ()
     network: Network | None = None  # the one that was solved; a saved result does not keep it
 
+    def _repr_html_(self) -> str:
+        from opfrelax.plot.report import html_summary
+
+        return html_summary(self)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(PowerFlow):
@@ -86,8 +91,3 @@ class Result(PowerFlow):
     def feasible(self) -> bool:
         """Whether there is a confirmed point."""
         return self.status in ("optimal", "feasible")
-
-    def _repr_html_(self) -> str:
-        from opfrelax.plot.report import html_summary
-
-        return html_summary(self)

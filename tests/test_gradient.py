@@ -78,12 +78,16 @@ def test_solar_against_the_upper_limit_gets_a_point_and_an_honest_gap(name):
     bus, vmax = {"sce56": ("45", 1.02), "ieee123": ("83", 1.06)}[name]
     solar = opf.Generator("solar", bus, kw_max=20_000, kvar_min=0, kvar_max=0, cost=PAID)
     net = opf.read(name).replace(devices=[solar])
-    result = opf.solve(net, vmax=vmax, time_limit=5)
+    result = opf.solve(net, vmax=vmax, time_limit=2)
     assert result.feasible and "max" in set(result.limits.side)
     assert result.lower_bound <= result.objective < -1000
     more = result.devices.assign(kw=result.devices.kw * 1.001)
-    assert opf.verify(net, result, vmax=vmax, gap=0.99).feasible
-    assert not opf.verify(net, more, vmax=vmax, gap=0.99).feasible
+    for table, within in ((result.devices, True), (more, False)):
+        phases = [
+            replace(solar, name=f"s{r.phase}", phases=(r.phase,), kw=r.kw)
+            for r in table.itertuples()
+        ]
+        assert (opf.power_flow(net.replace(devices=phases)).vmax_pu <= vmax + 1e-9) == within
 
 
 @pytest.mark.parametrize("iteration", ["thesis", "thesis-linear"])

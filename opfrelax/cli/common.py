@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _QUIET_SECONDS, _REMINDER_SECONDS = 3.0, 15.0
 
 case = click.argument("case")
+kv = click.option("--kv", type=float, help="Line-to-line base kV, for a table that states none.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and no more.")
 vmin = click.option("--vmin", type=float, help="Lowest voltage, pu.  [default: the file's, or 0.9]")
 vmax = click.option(
@@ -48,12 +49,12 @@ def print_json(value: Mapping[str, Any]) -> None:
     click.echo(json.dumps(value, allow_nan=False))
 
 
-def read_timed(name: str) -> tuple["Network", float]:
+def read_timed(name: str, kv: float | None = None) -> tuple["Network", float]:
     started = perf_counter()
     logging.getLogger("opfrelax").info("reading %s", name)
     from opfrelax.io.files import read
 
-    return read(name), perf_counter() - started
+    return read(name, kv=kv), perf_counter() - started
 
 
 @contextmanager

@@ -27,7 +27,7 @@ def main() -> None:
     """Optimal power flow with confirmed set-points, a true lower bound, and the gap.
 
     CASE is a bundled name (see `opfrelax cases`) or a network file: an OpenDSS master, a
-    MATPOWER case, or opfrelax JSON.
+    MATPOWER case, pandapower or opfrelax JSON, a workbook, or CSV tables.
 
     Exit codes: 0 with an answer, 1 if infeasible or failed, 2 for bad input.
     """

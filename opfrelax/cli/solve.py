@@ -17,6 +17,9 @@ _METHODS = (
     "auto, gradient, socp, bfm-sdp, bim-sdp, sdp, socp-m, "
     "dc-socp, dc-stable-socp, dc-socp-m or dc-sdp."
 )
+_report = click.option(
+    "--report", type=click.Path(dir_okay=False, path_type=Path), help="Write one HTML page here."
+)
 
 
 @click.command()
@@ -41,15 +44,29 @@ _METHODS = (
 @click.option("--solver", default="CLARABEL", show_default=True, metavar="S", help="Or SCS.")
 @click.option("--gap", default=1e-5, show_default=True, help="Largest gap that counts as optimal.")
 @click.option("--time-limit", type=float, help="Seconds for each conic solve or branch and bound.")
+@common.kv
 @common.out
+@_report
 @common.as_json
-def solve(case: str, out: Path | None, as_json: bool, **options: Any) -> None:
+def solve(
+    case: str,
+    kv: float | None,
+    out: Path | None,
+    report: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
     """Find the best set-points for CASE, and prove how good they are."""
     with common.progress():
-        net, seconds = common.read_timed(case)
-        with common.naming(case):
-            result = opfrelax.solve(net, **options)
-    _deliver(net, result, seconds, out, as_json)
+        net, result = _run(opfrelax.solve, case, kv, options)
+        files = _files(result, out, report)
+        if out and result.feasible and Path(case).suffix.lower() == ".dss":
+            from opfrelax.io.opendss.setpoints import script
+
+            files[out / "setpoints.dss"] = script(Path(case), net, result, options["loads"])
+        elif out and (stale := out / "setpoints.dss").is_file():
+            files[stale] = "! The latest solve in this folder has no set-points for OpenDSS.\n"
+    _deliver(net, result, files, as_json)
     if result.status in ("infeasible", "failed"):
         click.get_current_context().exit(1)
 
@@ -60,27 +77,51 @@ def solve(case: str, out: Path | None, as_json: bool, **options: Any) -> None:
     "--method", type=click.Choice(["exact", "linear"]), default="exact", show_default=True
 )
 @common.loads
+@common.kv
 @common.out
+@_report
 @common.as_json
-def powerflow(case: str, out: Path | None, as_json: bool, **options: Any) -> None:
+def powerflow(
+    case: str,
+    kv: float | None,
+    out: Path | None,
+    report: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
     """Solve the power flow of CASE as it stands."""
     with common.progress():
-        net, seconds = common.read_timed(case)
-        with common.naming(case):
-            result = opfrelax.power_flow(net, **options)
-    _deliver(net, result, seconds, out, as_json)
+        net, result = _run(opfrelax.power_flow, case, kv, options)
+        files = _files(result, out, report)
+    _deliver(net, result, files, as_json)
 
 
-def _deliver(
-    net: "Network", result: "PowerFlow", read: float, out: Path | None, as_json: bool
-) -> None:
-    from opfrelax.io.output import write_text
+def _run(
+    function: Any, case: str, kv: float | None, options: dict[str, Any]
+) -> tuple["Network", Any]:
+    net, seconds = common.read_timed(case, kv)
+    with common.naming(case):
+        result = function(net, **options)
+    return net, replace(result, seconds={**result.seconds, "read": seconds})
+
+
+def _files(result: "PowerFlow", out: Path | None, report: Path | None) -> dict[Path, str]:
     from opfrelax.io.results import result_files
 
-    result = replace(result, seconds={**result.seconds, "read": read})
-    if out is not None:
-        write_text(result_files(result, out))
+    files = result_files(result, out) if out else {}
+    if report:
+        from opfrelax.plot.report import html_report
+
+        files[report] = html_report(result)
+    return files
+
+
+def _deliver(net: "Network", result: "PowerFlow", files: dict[Path, str], as_json: bool) -> None:
+    """Print first: a folder that cannot be written must not cost the answer."""
+    from opfrelax.io.output import write_text
+
     if as_json:
         common.print_json(result.to_dict())
     else:
         click.echo(summary.summary(net, result))
+    write_text(files)

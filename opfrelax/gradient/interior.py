@@ -52,7 +52,13 @@ def minimise(opf: Opf, flow: Flow) -> LocalOptimum:
                 best = point
             least, stalled = (error, 0) if error < 0.9 * least else (min(error, least), stalled + 1)
             patience = 3 if least < 1e-8 else _PATIENCE + 10 * (least > 1e-3)
-            if error < _TOLERANCE or stalled > patience or not np.isfinite(error):
+            diverged = not error < 1e5 * max(least, 1e-6)
+            if (
+                error < _TOLERANCE
+                or stalled > patience
+                or diverged
+                or method.within_limits(point, error)
+            ):
                 break
             try:
                 point = method.advance(point, multipliers_only=count == 0)
@@ -87,6 +93,11 @@ class _Method:
     def multipliers(self, point: _Point) -> Array:
         multipliers: Array = self.to_h.T @ point.equality + self.to_g.T @ point.inequality
         return multipliers
+
+    def within_limits(self, point: _Point, error: float) -> bool:
+        """Whether a search for the least violation has found none, and so may stop."""
+        soft = self.nlp.opf.objective == "violation"
+        return soft and error < 1e-7 and self.nlp.objective(point.x) < 1e-7
 
     def linearise(self, point: _Point) -> float:
         """Evaluate everything at `point`, and return how far it is from optimal."""
@@ -131,7 +142,7 @@ class _Method:
 
     def _target(self, point: _Point, predictor: _Point) -> float:
         count = max(len(point.slack), 1)
-        now = max(point.slack @ point.inequality, 1e-300)
+        now = max(float(point.slack @ point.inequality), 1e-300)
         ahead = point.moved(predictor, *self._lengths(point, predictor))
         wanted = now * np.clip((ahead.slack @ ahead.inequality / now) ** 2, 1e-3, 1)
         # Reaching the boundary before the constraints hold would jam the method there.

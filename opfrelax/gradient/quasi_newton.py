@@ -21,7 +21,8 @@ from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices, marginal_costs, prices
 
 MOST_VARIABLES = 120  # the Hessian is dense, and takes one sweep for each variable
-_MOST_STEPS = 60
+_MOST_STEPS = 40
+_ASTRAY = 0.01  # of a limit's size
 _STATIONARY = 1e-10  # relative to the objective: what a linear step could still gain
 
 
@@ -71,6 +72,7 @@ def minimise(
     x = np.where(box.direction.real > 0, device.real[box.port], device.imag[box.port])
     point, value = prices(opf, flow, marginal_costs(opf, flow), tolerance=1e-4), opf.value(flow)
     gradient, hessian, accuracy = _gradient(box, point), _loss_hessian(opf, box, point), 1e-4
+    astray = opf.excess(flow).max(initial=0) + _ASTRAY
     for _ in range(_MOST_STEPS):
         size = max(abs(value), 1e-300)
         gain = (gradient @ (x - np.where(gradient > 0, box.low, box.high))) / size
@@ -83,6 +85,8 @@ def minimise(
         if found is None:
             break
         step, flow, value = found
+        if opf.excess(flow).max(initial=0) > astray:
+            break  # a limit binds, which is work for the interior-point method
         if watch:
             watch(value)
         point = prices(opf, flow, marginal_costs(opf, flow), point.adjoint, accuracy)
@@ -101,7 +105,7 @@ def _gradient(box: _Box, point: Prices) -> Array:
 def _backtrack(
     opf: Opf, box: _Box, flow: Flow, step: Array, ceiling: float, accuracy: float
 ) -> tuple[Array, Flow, float] | None:
-    for _ in range(12):
+    for _ in range(6):
         setpoints = replace(flow.setpoints, device=flow.setpoints.device + box.to_ports @ step)
         try:
             trial = solve_flow(opf.ports, setpoints, flow.state, tolerance=accuracy)

@@ -148,12 +148,14 @@ class Circuit:
     def open_circuit(self) -> Array:
         """Node voltages without load: these give each node its nominal angle."""
         rhs = self.excitation(np.array([source.vm_pu for source in self.net.sources]))
-        factors = self.factors if self.net.kind == "multiphase" else self._factors_without_shunts()
-        voltage: Array = factors.solve(rhs)[: self.nodes.count]
+        voltage: Array = self.series_factors.solve(rhs)[: self.nodes.count]
         return voltage
 
-    def _factors_without_shunts(self) -> Any:
-        """An unloaded transmission network can resonate with its own charging."""
+    @cached_property
+    def series_factors(self) -> Any:
+        """Without shunts on one phase: an unloaded grid can resonate with its own charging."""
+        if self.net.kind == "multiphase":
+            return self.factors
         keep = np.array([isinstance(part, TwoPort) for part in self.elements])
         keep = keep[self.conductor_element] | ~self.nodes.live[self.conductor_node]
         y = diagonal(keep * 1.0) @ self.y

@@ -9,11 +9,13 @@ from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, Sparse, diagonal, real_form, select
 from opfrelax.errors import ConvergenceError
+from opfrelax.network.circuit import Circuit
 from opfrelax.network.ports import Ports, Setpoints
 from opfrelax.powerflow.flow import Flow
 
 _MOST_STEPS = 30
 _TOLERANCE = 1e-10  # on the last step; convergence is quadratic, so the error is far smaller
+_NEAR = 1e-3  # past this, currents from voltage differences would only lose digits
 _LONGEST_STEP = 0.4  # relative change in a voltage's magnitude
 
 
@@ -55,9 +57,12 @@ def newton(ports: Ports, setpoints: Setpoints, start: Array | None, held: HeldBu
     circuit = ports.circuit
     state = _flat_start(ports, setpoints, held) if start is None else start.astype(complex)
     state[circuit.nodes.internal] = setpoints.source
-    polar = np.flatnonzero(circuit.nodes.phase)
+    polar, count = np.flatnonzero(circuit.nodes.phase), circuit.nodes.count
+    size = np.inf if start is None and held else 0.0
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
+            if size > _NEAR:
+                state[count:] = _series_currents(circuit, state)
             try:
                 step, extra = _step(ports, setpoints, state, polar, held)
             except RuntimeError:  # a singular Jacobian
@@ -80,12 +85,28 @@ def newton(ports: Ports, setpoints: Setpoints, start: Array | None, held: HeldBu
     )
 
 
+def _series_currents(circuit: Circuit, state: Array) -> Array:
+    """By Ohm's law where there is impedance, which makes a step that of the classical method."""
+    voltage, current = np.split(state, [circuit.nodes.count])
+    ideal = abs(circuit.z).sum(axis=1) == 0
+    drop = np.where(ideal, current, circuit.n @ voltage[circuit.conductor_node])
+    return splu(sp.csc_array(circuit.z + diagonal(1.0 * ideal))).solve(drop)  # type: ignore[no-any-return]
+
+
 def _flat_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Array:
     circuit = ports.circuit
     state = np.zeros(circuit.size, dtype=complex)
     voltage = circuit.open_circuit.copy()
     if held is not None:
         voltage /= np.where(circuit.nodes.phase, abs(voltage), 1)
+        # On a large grid flat angles are too far off, so take those of a DC power flow.
+        across = ports.across[:, : len(voltage)] @ voltage
+        power = ports.power(abs(across) ** 2, setpoints).real
+        surplus = min(power.sum(), 0)  # generation scheduled to cover losses, which this lacks
+        power -= surplus * np.maximum(power, 0) / max(np.maximum(power, 0).sum(), 1e-300)
+        change = circuit.series_factors.solve(-(ports.drawn_from @ (power / across.conj())))
+        voltage *= np.exp(1j * (change[: len(voltage)] * voltage.conj()).imag)
+        state[len(voltage) :] = change[len(voltage) :]
         voltage[held.node] *= held.magnitude
     state[: len(voltage)] = voltage
     return state

@@ -32,6 +32,12 @@ def why_no_linear_model(ports: Ports) -> str | None:
             shunted = bool(part.no_load_loss_percent or part.magnetising_percent)
         if shunted:
             return f"{part.name!r} has shunt admittance"
+    if net.kind != "dc":
+        seen: set[frozenset[str]] = set()
+        for line in ports.circuit.elements[: ports.circuit.branch_count]:
+            if (ends := frozenset((line.from_bus, line.to_bus))) in seen:  # type: ignore[union-attr]
+                return f"{line.name!r} is in parallel with another branch"
+            seen.add(ends)
     if ports.laws.varies.any():
         return f"{net.loads[ports.owner[ports.laws.varies.argmax()]].name!r} depends on voltage"
     return None

@@ -18,8 +18,8 @@ from opfrelax.solving import local
 from opfrelax.solving.boxes import Box, Switched
 from opfrelax.solving.search import Search, log
 
-MOST_BOXES = 60
-MOST_SWITCHED_BOXES = 300
+MOST_BOXES, SECONDS = 60, 30.0
+MOST_SWITCHED_BOXES, SWITCHED_SECONDS = 300, 120.0
 _PATIENCE = 10  # boxes, in which a gap must fall by a tenth unless switched devices are at stake
 
 
@@ -122,6 +122,8 @@ def branch(
             gaps.append(math.inf if search.gap is None else search.gap)
             stuck = len(gaps) > _PATIENCE and gaps[-1] >= 0.9 * gaps[-1 - _PATIENCE]
             stuck &= all(node.box.pinned for node in tree.open[:1])
-            late = seconds is not None and perf_counter() - started > seconds
+            late = perf_counter() - started > (
+                seconds or (SWITCHED_SECONDS if switched else SECONDS)
+            )
             if not tree.open or gaps[-1] <= search.tolerance or stuck or late:
                 return

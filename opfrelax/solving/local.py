@@ -28,12 +28,14 @@ def gradient(search: Search, iteration: str = "default") -> None:
         return
     if found and quasi_newton.applies(opf):
         point, stationary = _descend(search, start)
-        start = point.flow if point else start
+        if point and point.excess < max(found.excess, 0) + 0.01:
+            start = point.flow
         if point and point.excess <= STRICTLY:
             search.prove(point)
             if search.closed or stationary:
                 return
-    polish(search, start)
+    if not polish(search, start) and found and found.excess <= WITHIN and start is not found.flow:
+        polish(search, found.flow)  # the descent may have crossed into a dead end
     if search.best is None:
         least_violation(search, start)
 
@@ -89,11 +91,14 @@ def _solver(search: Search) -> Callable[[Opf, Flow], LocalOptimum] | None:
     return ipopt.minimise
 
 
-def polish(search: Search, start: Flow) -> None:
-    if minimise := _solver(search):
-        with search.clock.stage("solve", "solving locally within the limits"):
-            optimum = minimise(search.opf, start)
-        search.prove(search.offer(optimum.setpoints, optimum.state, optimum.multipliers))
+def polish(search: Search, start: Flow) -> bool:
+    """Solve locally from `start`, and say whether that converged."""
+    if not (minimise := _solver(search)):
+        return False
+    with search.clock.stage("solve", "solving locally within the limits"):
+        optimum = minimise(search.opf, start)
+    search.prove(search.offer(optimum.setpoints, optimum.state, optimum.multipliers))
+    return optimum.multipliers is not None
 
 
 def least_violation(search: Search, start: Flow, then_polish: bool = True) -> None:
