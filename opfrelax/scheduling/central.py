@@ -33,7 +33,8 @@ class Central:
             self.constraints += [self.x >= 0, self.x <= self.room[slot, load], energy]
         if len(storage):
             drawn = drawn + cp.sum(self._write_batteries(), axis=1)
-        self.balance = drawn / self.size == self.total
+        self.constraints.append(drawn / self.size == self.total)
+        self.unit = self.size * (self.size if price is None else abs(price).max() or 1.0)
         self.iterations = 0
 
     def _write_batteries(self) -> Any:
@@ -63,13 +64,16 @@ class Central:
             rates, power = min((rates, power), again, key=lambda plan: self.value(*plan))
         return rates, power, bound
 
-    def _run(self, extra: list[Any], gap: float) -> tuple[Array, Array, Array]:
+    def problem(self, *extra: Any) -> Any:
+        """Its objective is a sum over the slots, in `unit`s."""
         if self.price is None:
-            objective, self.unit = cp.sum_squares(self.total), self.size**2
+            objective = cp.sum_squares(self.total)
         else:
-            dearest = abs(self.price).max() or 1.0
-            objective, self.unit = self.price / dearest @ self.total, self.size * dearest
-        problem = cp.Problem(cp.Minimize(objective), [*self.constraints, self.balance, *extra])
+            objective = self.price * self.size / self.unit @ self.total
+        return cp.Problem(cp.Minimize(objective), [*self.constraints, *extra])
+
+    def _run(self, extra: list[Any], gap: float) -> tuple[Array, Array, Array]:
+        problem = self.problem(*extra)
         with warnings.catch_warnings(), suppress(cp.error.SolverError):
             warnings.simplefilter("ignore")  # "may be inaccurate": the gap says how much
             problem.solve(solver="CLARABEL", tol_gap_abs=gap, tol_gap_rel=gap)

@@ -45,6 +45,7 @@ class Copies:
         self.net, self.horizon, self.count = net, horizon, horizon.slots.count
         self.notes: list[str] = []
         factors, solar = self._load_factors(), self._solar_kw()
+        self.net_load_kw: Array = horizon.kw - sum(np.array(kw) for kw in solar.values())
         price = horizon.column("price").tolist() if costed and "price" in horizon.table else None
         free: dict[str, Any] = {} if costed else {"cost": None, "kvar_cost": None}
         self.slots: list[dict[str, list[Any]]] = []

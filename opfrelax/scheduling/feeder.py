@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.lifting.branch_flow import lift_tree
 from opfrelax.network.model import Network
 from opfrelax.network.ports import Ports
 from opfrelax.powerflow.run import Loads, prepare
@@ -15,19 +15,18 @@ from opfrelax.problem.network_limits import voltage_range
 from opfrelax.problem.objectives import has_costs
 from opfrelax.problem.opf import Opf
 from opfrelax.relaxations.formulation import radial
-from opfrelax.relaxations.settings import Settings
 from opfrelax.scheduling.copies import Copies
 from opfrelax.scheduling.feeder_report import outcome
 from opfrelax.scheduling.joint import Demand, Joint, plan_of
+from opfrelax.scheduling.optimise import optimise
 from opfrelax.scheduling.sites import locate
 from opfrelax.scheduling.task import OPTIMAL, Outcome, Task
 from opfrelax.scheduling.valley import fill_valley
-from opfrelax.solving import local, methods
+from opfrelax.solving import methods
 from opfrelax.solving.search import Search
 
 MOST_NODES = 300_000  # nodes × slots
 MOST_RATES = 2_000_000  # requests × slots
-_CHEAP_CONIC = 3000  # nodes × slots, counting a multiphase node three times
 _START_GAP = 1e-6
 _SERVED = 1e-6  # of a request: a smaller shortfall is the solver's tolerance
 _GIVEN_UP = 1e-5  # of what a short request could get, which leaves the limits an interior
@@ -47,13 +46,30 @@ def solve_on_feeder(task: Task, feeder: Feeder) -> Outcome:
     _check(task, feeder, ports)
     sites = locate(ports.circuit, task.requests.table, task.batteries)
     copies = Copies(feeder.net, horizon, task.objective == "cost")
-    blind = fill_valley(horizon.kw - horizon.target_kw, fleet, _START_GAP)
-    demand = Demand(fleet, task.storage, sites, task.objective, horizon.target_kw, blind.rates)
+    level = _level(copies) if task.objective == "flatten" else horizon.target_kw
+    blind = fill_valley(copies.net_load_kw - level, fleet, _START_GAP)
+    demand = Demand(fleet, task.storage, sites, task.objective, level, blind.rates)
     search = _searched(task, feeder, copies, demand)
     if search.best is None and task.partial:
         search = _serve_most(task, feeder, copies, demand)
     search.notes += [*copies.notes, *methods.notes_on(feeder.loads)]
     return outcome(task, search, blind.iterations)
+
+
+def _level(copies: Copies) -> Array:
+    """What the source's power is measured from: the target, moved to below the net load.
+
+    Below the target it would pay to waste power. Moving all of it changes no lossless optimum.
+    """
+    target = copies.horizon.target_kw
+    drop = 2 * max(float((target - copies.net_load_kw).max()), 0.0)
+    if drop:
+        start = "its target" if target.any() else "zero"
+        copies.notes.append(
+            f"So that wasting power never pays, the source's power is measured from {drop:.7g} kW "
+            f"below {start}."
+        )
+    return target - drop
 
 
 def _check(task: Task, feeder: Feeder, ports: Ports) -> None:
@@ -95,53 +111,11 @@ def _set_up(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Searc
 
 
 def _searched(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
-    """A local optimum and the proof from its prices; then the relaxation, if that leaves a doubt."""
     search = _set_up(task, feeder, copies, demand)
-    if demand.aim == "flatten":
-        search.raise_bound(0.0)  # of a square
-    if task.method == "auto" or search.infeasible:
-        found = search.offer(search.opf.ports.as_found)
-        flow = found.flow if found else local.any_start(search)
-        if not search.infeasible:
-            local.polish(search, flow)
-        if search.best is None:
-            local.least_violation(search, flow)
-    if not search.closed and (task.method == "central" or search.best is None or _cheap(search)):
-        _relax(search)
-    if not search.closed and len(demand.storage):
-        _one_way(search, demand)
+    # On one phase with constant loads the relaxation is usually exact, and the quicker of the two.
+    simple = feeder.net.kind != "multiphase" and not search.enclosure.matters
+    optimise(search, relaxation_first=simple or task.method == "central")
     return search
-
-
-def _cheap(search: Search) -> bool:
-    circuit = search.opf.circuit
-    return circuit.nodes.count * (3 if circuit.net.kind == "multiphase" else 1) <= _CHEAP_CONIC
-
-
-def _relax(search: Search) -> None:
-    from opfrelax.solving import relaxing  # CVXPY is slow to load
-
-    search.method, settings = methods.relaxation_for(search.opf.ports), Settings()
-    lifting = lift_tree(search.enclosure, reduced=True)
-    solution = relaxing.solve_lifted(search, search.enclosure, lifting, settings)
-    relaxing.conclude(search, solution, settings)
-
-
-def _one_way(search: Search, demand: Demand) -> None:
-    """Where the program charges and discharges at once, hold each battery to its net direction.
-
-    That problem is narrower, so only its point is of use, and not its bound.
-    """
-    assert isinstance(search.opf, Joint)
-    if (flow := search.nearest) is None:
-        return
-    plan = plan_of(flow)
-    if demand.storage.wastes(plan.power, plan.wanted):
-        narrower = replace(search.opf, demand=replace(demand, charging=plan.wanted > 0))
-        other = Search(narrower, search.tolerance, search.method, proving=False)
-        local.polish(other, flow)
-        if other.best is not None:
-            search.offer(other.best.flow.setpoints, other.best.flow.state)
 
 
 def _serve_most(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:

@@ -44,24 +44,15 @@ def outcome(task: Task, search: Search, iterations: int) -> Outcome:
         "buses": _timed(result.buses[["bus", "phase", "vm_pu", "va_deg"]], times, "bus"),
         "devices": _timed(devices, times, "device", "bus"),
     }
-    notes = list(found.notes)
-    if (
-        aim == "flatten"
-        and result.status != "optimal"
-        and (source_kw < task.horizon.target_kw).any()
-    ):
-        notes.append(
-            "In some slots the source's power is below its target. Wasting power then lowers the "
-            "objective, which the bound cannot rule out, and the set-points may raise the loss."
-        )
+    target = search.opf.demand.target_kw
+    level = {"target_kw": target} if target.any() else {}
     return replace(
         found,
         rates=plan.rates,
         power=plan.power,
         objective=search.best.value * unit,
         gap=result.gap,
-        notes=notes,
-        by_slot={"source_kw": source_kw, **_by_slot(flow, len(times))},
+        by_slot={**level, "source_kw": source_kw, **_by_slot(flow, len(times))},
         tables=tables,
     )
 

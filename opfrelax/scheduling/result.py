@@ -137,7 +137,7 @@ def assemble(task: Task, outcome: Outcome) -> Schedule:
         notes=tuple(notes),
         **{name: table if found else table.iloc[:0] for name, table in tables.items()},
         **{
-            name: outcome.tables.get(name, pd.DataFrame())
+            name: outcome.tables.get(name, pd.DataFrame(columns=["time"]))
             for name in ("devices", "buses", "limits")
         },
     )

@@ -1,0 +1,124 @@
+"""`opfrelax schedule`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import opfrelax
+from opfrelax.cli import common, summary
+from opfrelax.errors import InputError
+
+if TYPE_CHECKING:
+    from opfrelax.scheduling.result import Schedule
+
+EXAMPLE = Path(__file__).parents[1] / "scheduling" / "example"
+_UNITS = {"flatten": "kW² (mean square)", "cost": "in all", "loss": "kWh of loss"}
+
+
+@click.command()
+@click.argument("requests", required=False)
+@click.option(
+    "--base-load", metavar="FILE", help="A table of time and kw; its times are the slots."
+)
+@click.option("--example", is_flag=True, help="Use the bundled tables, whose buses are sce56's.")
+@click.option("--network", metavar="CASE", help="Keep within this feeder's limits.")
+@click.option("--batteries", metavar="FILE", help="A table of name, kw, kwh and more.")
+@click.option("--objective", type=click.Choice(list(_UNITS)), default="flatten", show_default=True)
+@click.option("--method", type=click.Choice(["auto", "central"]), default="auto", show_default=True)
+@click.option("--partial", is_flag=True, help="Serve as much as possible if not all can be met.")
+@click.option("--gap", type=float, help="Largest gap that counts as optimal.  [default: 1e-05]")
+@common.loads
+@common.vmin
+@common.vmax
+@click.option("--timezone", metavar="ZONE", help="For times with no offset, as in Europe/Berlin.")
+@click.option("--day-first/--month-first", default=None, help="How to read dates like 01/02/2024.")
+@common.out
+@common.as_json
+def schedule(
+    requests: str | Path | None,
+    base_load: str | Path | None,
+    example: bool,
+    network: str | None,
+    batteries: str | None,
+    out: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Schedule the charging REQUESTS so that the total load is as flat as it can be.
+
+    REQUESTS is a CSV or xlsx table of id, arrival, departure, energy_kwh and max_kw; it may have
+    min_kw, bus and phase.
+    """
+    if example:
+        requests = requests or EXAMPLE / "requests.csv"
+        base_load = base_load or EXAMPLE / "base_load.csv"
+    if requests is None or base_load is None:
+        raise click.UsageError("give REQUESTS and --base-load, or try --example")
+    with common.progress():
+        net = None if network is None else common.read_timed(network)[0]
+        result = opfrelax.schedule(requests, base_load, net, batteries=batteries or (), **options)
+    if out is not None:
+        _write(result, out, [Path(name) for name in (requests, base_load, batteries) if name])
+    if as_json:
+        common.print_json(result.to_dict())
+    else:
+        click.echo(_summary(result))
+    if result.objective is None:
+        click.get_current_context().exit(1)
+
+
+def _write(result: "Schedule", folder: Path, inputs: list[Path]) -> None:
+    """Every table is written, even if empty, so that none is left over from an earlier run."""
+    import pandas as pd
+
+    from opfrelax.io.output import to_csv, write_text
+
+    rates = result.rates.to_numpy().T
+    load, slot = rates.nonzero()
+    ids, times = result.rates.columns[load], result.rates.index[slot]
+    tables = {
+        "schedule": pd.DataFrame({"id": ids, "time": times, "kw": rates[load, slot]}),
+        "slots": result.slots.reset_index(),
+        "delivered": result.requests.reset_index(),
+        "storage": result.batteries,
+        **{name: getattr(result, name) for name in ("devices", "buses", "limits")},
+    }
+    files = {folder / f"{name}.csv": to_csv(table) for name, table in tables.items()}
+    for path in files:
+        if path.exists() and any(path.samefile(source) for source in inputs):
+            raise InputError(f"{path}: --out would write over this input; choose another folder")
+    write_text(files)
+
+
+def _summary(result: "Schedule") -> str:
+    facts = [("Status", f"{result.status} (by {result.method})")]
+    if result.objective is not None:
+        energy, total = result.requests.sum(), result.total_kw
+        facts += [
+            (
+                "Requests",
+                f"{len(result.requests):,}, given {energy.delivered_kwh:.7g} of {energy.energy_kwh:.7g} kWh",
+            ),
+            ("Total load", f"{total.min():.7g} to {total.max():.7g} kW in {len(total):,} slots"),
+            ("Objective", f"{result.objective:.8g} {_UNITS[result.minimised]}"),
+        ]
+    numbers = (("Lower bound", result.lower_bound, ".8g"), ("Gap", result.gap, ".1e"))
+    facts += [(label, format(value, form)) for label, value, form in numbers if value is not None]
+    slots = result.slots.loc[:, result.slots.any()]
+    short = result.requests[result.requests["shortfall_kwh"] > 0]
+    limits = "Limits that cannot be met" if result.objective is None else "Binding limits"
+    parts = [
+        "\n".join(f"{label:12} {text}" for label, text in facts),
+        summary.paragraph(result.message),
+        *(
+            summary.table(title, table.astype({"time": str} if "time" in table else {}))
+            for title, table in (
+                ("Slots", slots.reset_index()),
+                ("Short", short.reset_index()),
+                (limits, result.limits),
+            )
+        ),
+        "\n".join(summary.paragraph(note, "Note: ") for note in result.notes),
+    ]
+    return summary.printable("\n\n".join(part for part in parts if part))
