@@ -11,6 +11,7 @@ _MODULES = {
     "errors": "ConvergenceError InputError ValidationError",
     "certification.api": "Certificate certify",
     "exactness.maps": "bfm_to_bim bim_to_bfm",
+    "gradient.thesis.agents": "AgentRun run_agents",
     "io.files": "read write",
     "io.pandapower": "to_pandapower",
     "io.results": "read_result write_result",

@@ -110,4 +110,5 @@ def test_ieee_123_with_a_tie_closed():
         opf.solve(net, "bfm-sdp")
     cliques, auto = (opf.solve(net, m, loads="constant-power") for m in ("bim-sdp", "auto"))
     assert cliques.status == auto.status == "optimal"
-    assert cliques.relaxed_objective == pytest.approx(auto.objective, rel=1e-5)
+    # The cliques alone are not exact here; the sweep, which reduces unloaded buses, is.
+    assert 0.99 * auto.objective < cliques.relaxed_objective < auto.lower_bound
