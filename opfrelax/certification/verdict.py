@@ -15,6 +15,7 @@ from opfrelax.solving.report import report
 from opfrelax.solving.search import WITHIN, Search
 
 MOST_SDP_BUSES = 500  # past this a multiphase feeder first tries the bound that needs no SDP
+_SECOND_OPINION = Settings("SCS", time_limit=3)
 
 
 @dataclass(frozen=True)
@@ -49,5 +50,9 @@ def _relax(search: Search) -> Solution:
     with search.clock.stage("build"):
         lifting = FORMULATIONS[search.method].lift(search.enclosure)
     solution = relaxing.solve_lifted(search, search.enclosure, lifting, Settings())
+    if solution.x is not None and solution.status.lower() != "solved" and not solution.exact:
+        # A solver that stalls can make an exact relaxation look inexact, so ask the other one.
+        second = relaxing.solve_lifted(search, search.enclosure, lifting, _SECOND_OPINION)
+        solution = second if second.status.lower() == "solved" else solution
     relaxing.conclude(search, solution, Settings())
     return solution
