@@ -47,9 +47,8 @@ def against_opendss():
         )
         rows.append((name, f"{times[name]:.3f}", f"{times[name] / reference:.2f}", *verdict))
     print_table("The 8500-node feeder", ["run", "s", "× OpenDSS", "loss, kW", "status, gap"], rows)
-    print(
-        f"\nbfm-sdp takes {times['bfm-sdp'] / times['gradient']:.0f}× as long as gradient; the thesis has 70×."
-    )
+    ratio = times["bfm-sdp"] / times["gradient"]
+    print(f"\nbfm-sdp takes {ratio:.0f}× as long as gradient; the thesis has 70×.")
 
 
 def at_size(buses, chain):
@@ -77,9 +76,8 @@ def growth():
         "Synthetic feeders", ["buses", "s", "peak MB", "MB above idle", "status, gap"], rows
     )
     small, large = runs["10,000"], runs["100,000"]
-    print(
-        f"\nTen times the buses: {large[0] / small[0]:.1f}× the time, {large[2] / small[2]:.1f}× the memory above idle."
-    )
+    time, memory = large[0] / small[0], large[2] / small[2]
+    print(f"\nTen times the buses: {time:.1f}× the time, {memory:.1f}× the memory above idle.")
 
 
 if __name__ == "__main__":

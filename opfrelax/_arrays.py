@@ -54,7 +54,8 @@ def adjoint(stack: Array) -> Array:
 
 def positions(counts: Array) -> Array:
     """0..n-1 for each n in `counts`, joined."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    place: Array = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return place
 
 
 def rank_in_group(group: Array) -> Array:

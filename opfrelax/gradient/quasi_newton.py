@@ -133,8 +133,8 @@ def _loss_hessian(opf: Opf, box: _Box, point: Prices) -> Array:
     # Two devices at one node, or one at the source, or a linear cost, would leave it singular.
     swing = hessian.diagonal() * width**2 + abs(_gradient(box, point)) * width
     floor = 1e-9 * (swing.max(initial=0) or 1.0)
-    hessian += np.diag(floor / width**2)
-    return hessian
+    floored: Array = hessian + np.diag(floor / width**2)
+    return floored
 
 
 def _boxed_newton_step(hessian: Array, gradient: Array, low: Array, high: Array) -> Array:

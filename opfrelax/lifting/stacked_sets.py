@@ -59,7 +59,7 @@ class StackedSets:
             root = np.sqrt(np.maximum(values, 0.5 / size))[:, None, :]
             to_z = adjoint(axes * root)
             if how == "flows":  # triangular: each coordinate is what the ones before it leave
-                to_z = np.linalg.qr(to_z[:, :, ::-1], mode="r")[:, ::-1, ::-1]
+                to_z = np.linalg.qr(to_z[:, :, ::-1]).R[:, ::-1, ::-1]
             forward.append((members, np.linalg.inv(to_z) if how == "flows" else axes / root))
             inverse.append((members, to_z))
         return self.blocks.from_stacks(forward), self.blocks.from_stacks(inverse)

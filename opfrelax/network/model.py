@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeAlias
 
 from opfrelax.errors import InputError, ValidationError
@@ -30,7 +30,7 @@ class Network:
     loads: Sequence[Load] = ()
     devices: Sequence[Device] = ()
     name: str = "network"
-    kind: Kind = field(default=None)  # type: ignore[assignment]  # inferred below
+    kind: Kind = None  # type: ignore[assignment]  # inferred below
     base_mva: float = 1.0
     notes: Sequence[str] = ()
 

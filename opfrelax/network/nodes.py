@@ -67,7 +67,7 @@ class Nodes:
     @cached_property
     def bus_name(self) -> Array:
         """For each node; an internal node takes its source's name."""
-        names = [part.name for part in (*self.net.buses, *self.net.sources)]
+        names = [bus.name for bus in self.net.buses] + [s.name for s in self.net.sources]
         return np.array(names, dtype=object)[self.bus]
 
     def find(self, wanted: Sequence[tuple[str, int]]) -> Array:

@@ -78,8 +78,8 @@ class Ports:
         reach = np.hypot(np.maximum(-r.p_min, r.p_max), np.maximum(-r.q_min, r.q_max))
         reach = np.minimum(reach, r.s_max)
         ceiling = 3 * loads.sum() or reach[np.isfinite(reach)].sum() or 1.0
-        size = np.concatenate([loads, np.minimum(reach, ceiling)])
-        return np.maximum(size, 1e-6 * size.max(initial=0) or 1e-3)
+        size: Array = np.concatenate([loads, np.minimum(reach, ceiling)])
+        return size.clip(float(1e-6 * size.max(initial=0) or 1e-3))
 
     @property
     def total_size(self) -> float:

@@ -48,7 +48,7 @@ class Stamps:
 
     def primitive(self) -> Array:
         """The primitive admittances. The impedances must not be zero."""
-        return self.y + adjoint(self.n) @ np.linalg.solve(self.z, self.n)  # type: ignore[no-any-return]
+        return self.y + adjoint(self.n) @ np.linalg.solve(self.z, self.n)
 
 
 def stamp(parts: Sequence[Passive], buses: Mapping[str, Bus], multiphase: bool) -> list[Stamps]:

@@ -80,7 +80,7 @@ def _conductor_paths(circuit: Circuit) -> list[tuple[int, int, int]]:
             own = circuit.conductor_element == element
             ends = (circuit.conductor_node[own & (circuit.conductor_end == k)] for k in (0, 1))
             paths += [(element, a, b) for a, b in zip(*(e.tolist() for e in ends), strict=False)]
-    return paths  # type: ignore[return-value]
+    return paths
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ class Box:
         free[1] &= np.isnan(self.ports.ranges.q_per_p)
         for switched in self.switched:
             free[:, self._ports_of(switched)] = False
-        return free  # type: ignore[no-any-return]
+        return free
 
     def extent(self, enclosure: Enclosure) -> Array:
         """[p, q] × ports: how much each range unsettles the voltages across the ports."""

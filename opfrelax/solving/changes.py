@@ -23,7 +23,8 @@ def _changed(
 def with_loads(net: Network, original: Network, loads: NewLoads) -> Network:
     """A number scales the `original` loads. A kW without its kvar keeps their power factor."""
     if isinstance(loads, Real):
-        scaled = [replace(d, kw=d.kw * loads, kvar=d.kvar * loads) for d in original.loads]
+        factor = float(loads)
+        scaled = [replace(d, kw=d.kw * factor, kvar=d.kvar * factor) for d in original.loads]
         return net.replace(loads=scaled)
     if not isinstance(loads, Mapping):
         raise InputError("loads must be a factor, or a mapping from names to kW or (kW, kvar)")
@@ -32,7 +33,7 @@ def with_loads(net: Network, original: Network, loads: NewLoads) -> Network:
     def change(load: Any, power: Any) -> Any:
         old = before[load.name]
         if isinstance(power, Real):
-            power = power, (old.kvar * power / old.kw if old.kw else old.kvar)
+            power = power, (old.kvar * float(power) / old.kw if old.kw else old.kvar)
         if not isinstance(power, tuple | list) or len(power) != 2:
             raise InputError(f"load {load.name!r}: expected kW or (kW, kvar), not {power!r}")
         return replace(load, kw=power[0], kvar=power[1])

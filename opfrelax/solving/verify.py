@@ -78,7 +78,7 @@ def _outside_ranges(opf: Opf, flow: Flow) -> pd.DataFrame:
         value, bound = part(given.device), part(nearest.device)
         for k in np.flatnonzero(abs(value - bound) > WITHIN * ports.size[ports.devices]):
             rows.append((kind, names[k], phases[k], bound[k] * gain[k], value[k] * gain[k]))
-    for k in np.flatnonzero(abs(given.source - nearest.source) > WITHIN):
+    for k in np.flatnonzero(abs(given.source - nearest.source) > WITHIN).tolist():
         rows.append(
             ("source_pu", circuit.net.sources[k].name, "", nearest.source[k], given.source[k])
         )

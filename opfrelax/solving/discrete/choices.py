@@ -93,8 +93,8 @@ def _chosen(search: Search, wanted: set[str]) -> tuple[list[Switched], list[Tap]
 
 def _use_bound(search: Search, bound: float) -> bool:
     """Put SCIP's bound in place of ours, unless it has none or a confirmed point refutes it."""
-    gap = search.best and search.gap_of(search.best.value, min(bound, 1e300))
-    if not bound > -math.inf or (gap or 0) < -search.tolerance:  # type: ignore[operator]
+    gap = search.gap_of(search.best.value, min(bound, 1e300)) if search.best else None
+    if not bound > -math.inf or (gap or 0) < -search.tolerance:
         return False
     search.infeasible = bound == math.inf
     search.bound, search.bound_method = (-math.inf if search.infeasible else bound), "socp"

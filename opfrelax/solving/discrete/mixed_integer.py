@@ -93,32 +93,20 @@ def _cut(search: Search, taps: Sequence[Tap]) -> Network | None:
     for k in np.flatnonzero(nodes.number > 0):
         name = nodes.bus_name[k]
         buses[name] = replace(buses[name], vmin=voltages.low[k], vmax=voltages.high[k])
-    branches, added = {branch.name: branch for branch in net.branches}, []
-    tree = Tree.of(circuit) if taps else None
+    branches = {branch.name: branch for branch in net.branches}
+    added: list[Generator | Source] = []
     for tap in taps:
-        assert tree is not None
-        part, inner = branches[tap.name], _inner(tap)
-        element = circuit.elements.index(part)
-        if (
-            np.count_nonzero(
-                tree.element_cluster[: circuit.branch_count] == tree.element_cluster[element]
-            )
-            > 1
-        ):
+        part, inner, tree = branches[tap.name], _inner(tap), Tree.of(circuit)
+        cluster = tree.element_cluster[circuit.elements.index(part)]
+        if (tree.element_cluster[: circuit.branch_count] == cluster).sum() > 1:
             return None
         bus, ratio = buses[part.to_bus], tap.positions / tap.now
-        buses[inner] = Bus(inner, bus.kv, vmin=bus.vmin / ratio.max(), vmax=bus.vmax / ratio.min())  # type: ignore[operator]
+        buses[inner] = Bus(inner, bus.kv, vmin=bus.vmin / ratio.max(), vmax=bus.vmax / ratio.min())
         branches[tap.name] = _moved_to(part, inner)
-        to_node = nodes.find([(part.to_bus, 1)])[0]
-        feeds, fed = (
-            (inner, bus.name)
-            if tree.node_cluster[to_node] == tree.element_cluster[element]
-            else (bus.name, inner)
-        )
-        added += [
-            Generator(f"{inner} in", feeds, kw_min=None),
-            Source(f"{inner} out", fed, adjustable=True),
-        ]
+        forward = tree.node_cluster[nodes.find([(bus.name, 1)])[0]] == cluster
+        feeds, fed = (inner, bus.name) if forward else (bus.name, inner)
+        added.append(Generator(f"{inner} in", feeds, kw_min=None))
+        added.append(Source(f"{inner} out", fed, adjustable=True))
     return net.replace(buses=buses.values(), branches=branches.values()).add(*added)
 
 
