@@ -1,0 +1,125 @@
+"""`opfrelax study`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import opfrelax
+from opfrelax.cli import common, summary
+
+_SOLVE_ONLY = ("method", "objective", "solver", "time_limit", "discrete", "setpoints")
+_HOSTING_ONLY = ("buses", "max_kw")
+_JOURNAL, _TABLE = "study.journal", "study.csv"
+_MOST_REASONS = 3
+
+
+def _numbers(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of numbers such as 0.5,1,1.2") from None
+
+
+def _words(context: click.Context, option: click.Parameter, text: str | None) -> tuple[str, ...]:
+    return tuple(filter(None, map(str.strip, (text or "").split(","))))
+
+
+@click.command()
+@click.argument("cases", metavar="CASE...", nargs=-1, required=True)
+@click.option(
+    "--scenarios",
+    metavar="FILE",
+    help="A CSV or xlsx table of factors: load, solar, load:NAME, solar:NAME; and a time.",
+)
+@click.option("--load-scale", metavar="X,Y,..", callback=_numbers, help="Factors on every load.")
+@click.option("--solar-scale", metavar="X,Y,..", callback=_numbers, help="On every inverter's kW.")
+@click.option("--hosting-capacity", "hosting", is_flag=True, help="Find each bus's room for solar.")
+@click.option("--bus", "buses", metavar="NAME", multiple=True, help="Only this bus; may repeat.")
+@click.option("--max-kw", type=float, help="Largest plant to try.  [default: ten times the load]")
+@click.option("--method", metavar="M", help="As for solve.  [default: auto]")
+@common.objective
+@common.loads
+@common.vmin
+@common.vmax
+@click.option("--discrete", metavar="LIST", callback=_words, help="As for solve.")
+@click.option("--solver", metavar="S", help="CLARABEL or SCS.")
+@click.option(
+    "--gap", type=float, help="Largest gap that is optimal.  [default: 1e-5; for hosting, 0.01]"
+)
+@click.option("--time-limit", type=float, help="As for solve, in each scenario.")
+@click.option("--setpoints", is_flag=True, help="Add each device's kW and kvar to the table.")
+@click.option("--workers", type=int, metavar="N", help="Processes.  [default: one for each core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@click.option(
+    "--journal",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help=f"Record rows here, and resume from here.  [default: DIR/{_JOURNAL}, with --out]",
+)
+@common.out
+@common.as_json
+def study(
+    cases: tuple[str, ...], hosting: bool, out: Path | None, as_json: bool, **options: Any
+) -> None:
+    """Solve each CASE in many scenarios, into one table.
+
+    With --out, the same command resumes a study that was interrupted.
+    """
+    given = {k: v for k, v in options.items() if v is not None and v is not False and v != ()}
+    _refuse_misplaced(given, hosting)
+    if out is not None:
+        given.setdefault("journal", out / _JOURNAL)
+    try:
+        with common.progress():
+            table = (opfrelax.hosting_capacity if hosting else opfrelax.study)(cases, **given)
+    except KeyboardInterrupt:
+        kept = "run the same command to resume" if "journal" in given else "--out would resume it"
+        click.echo(f"interrupted; {kept}", err=True)
+        click.get_current_context().exit(130)
+    _deliver(table, out, as_json)
+    if table["status"].isin(["infeasible", "failed"]).any():
+        click.get_current_context().exit(1)
+
+
+def _refuse_misplaced(given: dict[str, Any], hosting: bool) -> None:
+    for option in click.get_current_context().command.params:
+        if option.name in given and option.name in (_SOLVE_ONLY if hosting else _HOSTING_ONLY):
+            relation = "does not go with" if hosting else "needs"
+            raise click.UsageError(f"{option.opts[0]} {relation} --hosting-capacity")
+
+
+def _deliver(table: Any, out: Path | None, as_json: bool) -> None:
+    from opfrelax.io.output import to_csv, write_text
+
+    if out is not None:
+        write_text({out / _TABLE: to_csv(table)})
+    if as_json:
+        common.print_json(_as_json(table))
+    else:
+        click.echo(_summary(table, out))
+
+
+def _as_json(table: Any) -> dict[str, Any]:
+    cells = table.replace([float("inf")], float("nan"))
+    for column in cells.select_dtypes(include=["datetime", "datetimetz"]):
+        cells[column] = [time.isoformat() for time in cells[column]]
+    rows = cells.astype(object).where(cells.notna(), None).to_dict("records")
+    return {"counts": _counts(table), "notes": list(table.attrs["notes"]), "rows": rows}
+
+
+def _counts(table: Any) -> dict[str, int]:
+    return {status: int(count) for status, count in table["status"].value_counts().items()}
+
+
+def _summary(table: Any, out: Path | None) -> str:
+    counts = ", ".join(f"{count:,} {status}" for status, count in _counts(table).items())
+    shown = table.loc[:, :"message"].drop(columns="message")
+    if "gap" in shown:
+        shown["gap"] = shown["gap"].map("{:.1e}".format, na_action="ignore")
+    parts = [summary.table(f"{len(table):,} row{'s' * (len(table) > 1)}: {counts}", shown)]
+    failed = table[table["status"].isin(["infeasible", "failed"])].drop_duplicates("message")
+    for index, message in failed["message"].head(_MOST_REASONS).items():
+        parts.append(summary.paragraph(message, f"Row {index + 1}: "))
+    parts += [summary.paragraph(note, "Note: ") for note in table.attrs["notes"]]
+    parts += [f"The table is in {out / _TABLE}."] if out else []
+    return summary.printable("\n\n".join(parts))

@@ -1,0 +1,89 @@
+"""Proposes set-points for a batch, then confirms and bounds each scenario on its own."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.errors import ConvergenceError
+from opfrelax.network.ports import Ports, Setpoints
+from opfrelax.network.topology import find_loop
+from opfrelax.powerflow.exact import solve_flow
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.controls import clip
+from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.opf import Opf
+from opfrelax.studies.batch.bounds import Bounds, template_of
+from opfrelax.studies.batch.demands import Demands
+from opfrelax.studies.batch.descent import Descent
+
+MOST_DEVICE_PORTS = 100  # each scenario has a dense Hessian
+
+
+class Proven(NamedTuple):
+    flow: Flow
+    objective: float
+    lower_bound: float
+    gap: float
+
+
+def applies(opf: Opf) -> bool:
+    """A radial network of constant-power wye loads, with smooth costs and fixed sources."""
+    ports, internal, enclosure = opf.ports, opf.circuit.nodes.internal, Enclosure.of(opf)
+    return (
+        ports.count > 0
+        and len(ports.ranges.p_min) <= MOST_DEVICE_PORTS
+        and not (enclosure.matters or enclosure.assumed.any())
+        and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
+        and all(charged.smooth for charged in opf.written.charged)
+        and find_loop(opf.circuit) is None
+    )
+
+
+class Route:
+    """All that the scenarios of one network share."""
+
+    def __init__(self, opf: Opf, tolerance: float) -> None:
+        self.opf, self.tolerance, net = opf, tolerance, opf.circuit.net
+        self.source, template = opf.clipped(opf.ports.as_found).source, template_of(opf)
+        given = Demands.of(opf.ports, np.ones((len(net.loads), 1)), np.ones((len(net.devices), 1)))
+        with np.errstate(all="ignore"):
+            self.descent = Descent(opf, template, given)
+        self.bounds = Bounds(opf, template, self.descent.sweeps.unloaded[:, 0])
+
+    def solve(self, loads: Array, devices: Array) -> dict[int, Proven]:
+        """The scenarios that are proven optimal, from the factors on each load and device."""
+        demands = Demands.of(self.opf.ports, loads, devices)
+        bounded = np.flatnonzero(np.isfinite(demands.box).all(axis=(0, 1)))
+        if not len(bounded):
+            return {}
+        with np.errstate(all="ignore"):
+            return {int(bounded[k]): proven for k, proven in self._proven(demands[bounded])}
+
+    def _proven(self, demands: Demands) -> Iterator[tuple[int, Proven]]:
+        points, stationary = self.descent.minimise(demands, min(1e-8, 1e-2 * self.tolerance))
+        setpoints = demands.setpoints(points.x)
+        flows = {
+            k: flow
+            for k in np.flatnonzero(stationary).tolist()
+            if (flow := self._confirmed(demands.ports(k), setpoints[:, k], points.state[:, k]))
+        }
+        if not flows:
+            return
+        demands, points = demands[np.array(list(flows))], points[np.array(list(flows))]
+        prices = self.descent.node_prices(demands, points)
+        ports, voltage = [flow.ports for flow in flows.values()], points.state[: len(prices)]
+        bounds = self.bounds.at(demands, ports, prices, points.marginal, voltage)
+        for (k, flow), bound in zip(flows.items(), bounds.tolist(), strict=True):
+            value = self.opf.value(flow)
+            if value and 0 <= (gap := (value - bound) / abs(value)) <= self.tolerance:
+                yield k, Proven(flow, value, bound, gap)
+
+    def _confirmed(self, ports: Ports, device: Array, state: Array) -> Flow | None:
+        """By the ordinary power flow, and inside every limit with no tolerance at all."""
+        try:
+            flow = solve_flow(ports, Setpoints(clip(ports.ranges, device), self.source), state)
+        except ConvergenceError:
+            return None
+        return flow if (self.opf.excess(flow) <= 0).all() else None

@@ -1,0 +1,115 @@
+"""One network in a worker, with what is built once for all of its scenarios."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from opfrelax._arrays import Array
+from opfrelax.network.circuit import Circuit
+from opfrelax.network.model import Network
+from opfrelax.network.ports import compile_ports
+from opfrelax.powerflow.tables import totals
+from opfrelax.problem.opf import Opf
+from opfrelax.relaxations.settings import Settings
+from opfrelax.result import Result
+from opfrelax.solving.changes import on_same_circuit
+from opfrelax.solving.methods import Request
+from opfrelax.solving.optimise import optimise
+from opfrelax.solving.report import report
+from opfrelax.solving.search import Search
+from opfrelax.solving.solve import solve
+from opfrelax.studies.batch import route
+from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells
+from opfrelax.studies.scaling import Scaling
+
+_IN_REQUEST = ("method", "objective", "loads", "vmin", "vmax", "gap")
+_IN_SETTINGS = ("solver", "time_limit", "solver_options")
+
+
+def request_of(options: Mapping[str, Any]) -> Request:
+    """From the options of `solve`, with its defaults."""
+    given: dict[str, Any] = {"method": "auto", **(solve.__kwdefaults__ or {}), **options}
+    settings = Settings(*(given[name] for name in _IN_SETTINGS))
+    return Request(**{name: given[name] for name in _IN_REQUEST}, settings=settings)
+
+
+def is_plain(options: Mapping[str, Any]) -> bool:
+    """Whether `solve` would begin with the fast path, on the network as it is."""
+    known = set(options) <= {*_IN_REQUEST, *_IN_SETTINGS}
+    return known and options.get("method", "auto") in ("auto", "gradient")
+
+
+@dataclass(frozen=True)
+class Feeder:
+    net: Network
+    columns: Sequence[str]  # of the factors
+    options: Mapping[str, Any]  # of `solve`
+    setpoints: bool = False
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return Scaling(self.net, self.columns)
+
+    @cached_property
+    def request(self) -> Request:
+        return request_of(self.options)
+
+    @cached_property
+    def _opf(self) -> Opf:
+        opf = self.request.search(self.net).opf
+        opf.circuit.open_circuit  # noqa: B018  # so that the scenarios inherit it, and the factors
+        return opf
+
+    @property
+    def circuit(self) -> Circuit:
+        return self._opf.circuit
+
+    @cached_property
+    def _route(self) -> route.Route | None:
+        return route.Route(self._opf, self.request.gap) if route.applies(self._opf) else None
+
+    def problem(self, net: Network, objective: str | None) -> Opf:
+        """The OPF of a network that differs from this one only in its loads and devices."""
+        request, ports = self.request, compile_ports(on_same_circuit(self.circuit, net))
+        ports = ports.constant_power() if request.loads == "constant-power" else ports
+        return Opf.of(ports, objective, request.vmin, request.vmax)
+
+    def solve_batch(self, factors: Array) -> dict[int, Row]:
+        """The rows of those scenarios that the batch proves optimal."""
+        if self._route is None:
+            return {}
+        found = self._route.solve(self.scaling.loads(factors), self.scaling.devices(factors))
+        return {k: self._proven_row(proven) for k, proven in found.items()}
+
+    def _proven_row(self, proven: route.Proven) -> Row:
+        flow, objective, lower_bound, gap = proven
+        row: Row = {"status": "optimal", "method": "gradient", "objective": objective}
+        row |= {"lower_bound": lower_bound, "gap": gap, **totals(flow)}
+        if self.setpoints:
+            ports, own = flow.ports, flow.ports.devices
+            names = [self.net.devices[k].name for k in ports.owner[own]]
+            power = 0.0 - flow.port_power[own] * flow.circuit.kva
+            row |= setpoint_cells(names, flow.circuit.nodes.number[ports.plus[own]], power)
+        return row
+
+    def solve_one(self, factors: Array) -> Row:
+        result = self._result(self.scaling.network(factors))
+        row: Row = {c: cell for c in SOLVE_COLUMNS if (cell := getattr(result, c)) is not None}
+        if result.status == "optimal" and result.bounds == "OPF":
+            del row["message"]  # it would only say the gap again
+        if self.setpoints:
+            devices = result.devices
+            row |= setpoint_cells(
+                list(devices.device), devices.phase, devices.kw + 1j * devices.kvar
+            )
+            row |= {f"tap:{name}": float(tap) for name, tap in result.taps.to_numpy()[:, :2]}
+        return row
+
+    def _result(self, net: Network) -> Result:
+        if not is_plain(self.options):
+            return solve(net, **self.options)
+        request = self.request
+        search = Search(self.problem(net, request.objective), request.gap, request.method)
+        optimise(search, request.method, request.settings)
+        return report(search)

@@ -1,0 +1,134 @@
+"""Solar hosting capacity at one bus: a confirmed output from below, and a bound from above."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import NamedTuple
+
+from opfrelax._arrays import Array
+from opfrelax.errors import InputError
+from opfrelax.network.model import Network
+from opfrelax.powerflow.flow import Flow
+from opfrelax.solving import local
+from opfrelax.solving.limit_tables import limit_table
+from opfrelax.solving.optimise import optimise
+from opfrelax.solving.report import report
+from opfrelax.solving.search import STRICTLY, Search
+from opfrelax.studies.feeder import Feeder
+from opfrelax.studies.hosting.ceiling import ceiling
+from opfrelax.studies.hosting.plant import Plant, with_plant
+from opfrelax.studies.rows import Row
+
+_TIMES_THE_LOAD = 10  # the largest plant considered, by default
+_STRIDE = 1.25  # the most that the output grows between two confirmed points
+_FIRST = 1e-3  # of the largest plant: the first output tried
+_RESOLUTION = 1e-7  # of the output
+_NEAR = 1e-4  # of a limit's size: it is what stops the plant
+_MOST_MOVES = 40
+
+
+class Site(NamedTuple):
+    bus: str
+    max_kw: float
+
+
+def sites_of(net: Network, buses: Sequence[str] | None, max_kw: float | None) -> list[Site]:
+    if max_kw is None:
+        max_kw = _TIMES_THE_LOAD * sum(abs(load.kw) for load in net.loads)
+        if not max_kw:
+            raise InputError(f"{net.name} has no load to size the plant by; give max_kw")
+    elif not (isinstance(max_kw, Real) and 0 < max_kw < 1e12):
+        raise InputError(f"max_kw must be a positive number of kW, not {max_kw!r}")
+    names, fed = dict.fromkeys(bus.name for bus in net.buses), {s.bus for s in net.sources}
+    buses = [name for name in names if name not in fed] if buses is None else buses
+    return [Site(bus, float(max_kw)) for bus in buses if bus in names]
+
+
+def hosting_row(feeder: Feeder, factors: Array, site: Site) -> Row:
+    net = with_plant(feeder.scaling.network(factors), feeder.circuit, *site)
+    plant, request = Plant(feeder.problem(net, "cost")), feeder.request
+    dark = Search(plant.between(0, 0), request.gap, "auto")
+    if (flow := _within_limits(dark, feeder)) is None:
+        result = report(dark)
+        status = "infeasible" if result.status == "infeasible" else "failed"
+        return {"status": status, "message": f"Without any new solar: {result.message}"}
+    flow = _raised(plant, flow, site.max_kw)
+    kw = plant.output(flow.setpoints)
+    if kw >= site.max_kw * (1 - _RESOLUTION):
+        row: Row = {"status": "feasible", "hosting_kw": kw, "upper_bound_kw": math.inf}
+        return row | {"limit": "max_kw", "message": "The bus takes all of max_kw; raise it."}
+    bound = ceiling(plant, kw, request.gap, request.settings)
+    return _row(kw, bound, request.gap) | {"limit": _limit(plant, flow)}
+
+
+def _row(kw: float, bound: float, tolerance: float) -> Row:
+    row: Row = {"status": "feasible", "hosting_kw": kw, "upper_bound_kw": bound}
+    if kw and math.isfinite(bound):
+        row["gap"] = gap = (bound - kw) / kw
+        if gap <= tolerance:
+            return row | {"status": "optimal"}
+    rest = "no bound is known" if math.isinf(bound) else "more is not ruled out, up to the bound"
+    return row | {"message": f"A power flow confirms the output, but {rest}."}
+
+
+def _within_limits(dark: Search, feeder: Feeder) -> Flow | None:
+    """Any point that meets the limits while the plant gives nothing."""
+    dark.offer(dark.opf.ports.as_found)
+    if dark.best is None:
+        local.least_violation(dark, local.any_start(dark), then_polish=False)
+    if dark.best is None and not dark.infeasible:
+        optimise(dark, "auto", feeder.request.settings)
+    return dark.best.flow if dark.best else None
+
+
+def _raised(plant: Plant, flow: Flow, max_kw: float) -> Flow:
+    """Raise the output in short strides, for the sun passes through every output on its way.
+
+    One free maximisation could leap over a range in which the voltage is too high.
+    """
+    judge = Search(plant.opf, 0.5, "auto", proving=False)
+    flow = _ramped(plant, judge, flow, max_kw)
+    for _ in range(_MOST_MOVES if plant.has_help else 0):
+        kw = plant.output(flow.setpoints)
+        top = min(max(_STRIDE * kw, _FIRST * max_kw), max_kw)
+        if kw >= max_kw * (1 - _RESOLUTION):
+            break
+        search = Search(plant.between(kw / _STRIDE, top), 0.5, "auto", proving=False)
+        local.polish(search, flow)
+        if search.best is None or (more := plant.output(search.best.flow.setpoints)) <= kw:
+            break
+        if (moved := _confirmed(plant, judge, search.best.flow, more)) is None:
+            break
+        flow = _ramped(plant, judge, moved, max_kw)
+        if more < top * (1 - _NEAR):
+            break
+    return flow
+
+
+def _ramped(plant: Plant, judge: Search, flow: Flow, max_kw: float) -> Flow:
+    """Up to the first limit, with the other devices as they are."""
+    low, high = plant.output(flow.setpoints), math.inf
+    while low < max_kw and high - low > _RESOLUTION * max(low, _FIRST * max_kw):
+        kw = min(max(_STRIDE * low, _FIRST * max_kw), max_kw, (low + high) / 2)
+        if (found := _confirmed(plant, judge, flow, kw)) is None:
+            high = kw
+        else:
+            low, flow = kw, found
+    return flow
+
+
+def _confirmed(plant: Plant, judge: Search, near: Flow, kw: float) -> Flow | None:
+    point = judge.offer(plant.giving(kw, near.setpoints), near.state)
+    return point.flow if point and point.excess <= STRICTLY else None
+
+
+def _limit(plant: Plant, flow: Flow) -> str:
+    """The limit that more output would break first."""
+    judge, kw = Search(plant.opf, 0.5, "auto"), plant.output(flow.setpoints)
+    more = kw + _NEAR * max(kw, _FIRST * plant.max_kw)
+    if (beyond := judge.flow_at(plant.giving(more, flow.setpoints), flow.state)) is None:
+        return "voltage collapse"
+    for row in limit_table(plant.opf, beyond, None, 0).head(1).itertuples():
+        where = f" ({row.where!s})" if row.where else ""
+        return f"{row.side!s} {row.limit!s} at {row.name!s}{where}"
+    return ""

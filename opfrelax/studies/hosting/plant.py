@@ -1,0 +1,90 @@
+"""A network with a new solar plant at one bus, as an OPF that maximises the plant's output."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from opfrelax.errors import InputError
+from opfrelax.network.circuit import Circuit
+from opfrelax.network.costs import PolynomialCost
+from opfrelax.network.devices import Generator, Inverter
+from opfrelax.network.model import Network
+from opfrelax.network.ports import Setpoints
+from opfrelax.problem.layout import Layout
+from opfrelax.problem.limits import Writer
+from opfrelax.problem.opf import Opf
+
+
+def with_plant(net: Network, circuit: Circuit, bus: str, max_kw: float) -> Network:
+    """The plant is the last device, and its output the only cost. No solar gives way to it."""
+    name, taken = "new solar", {getattr(p, "name", "") for p in (*net.sources, *net.devices)}
+    while name in taken or any(part.name == name for part in (*net.loads, *net.branches)):
+        name += "'"
+    limits: dict[str, Any] = {"kw_max": max_kw, "kvar_min": 0.0, "kvar_max": 0.0}
+    plant = Generator(name, bus, **_wiring(circuit, bus), **limits, cost=PolynomialCost([0, -1]))
+    devices = [*map(_free_of_cost, map(_uncurtailed, net.devices)), plant]
+    return net.replace(sources=[_free_of_cost(s) for s in net.sources], devices=devices)
+
+
+def _wiring(circuit: Circuit, bus: str) -> dict[str, Any]:
+    """To the bus's neutral or ground; between phases where the system has neither."""
+    nodes = circuit.nodes
+    here = nodes.bus == nodes.bus_index[bus]
+    phases, neutrals = (nodes.number[here & kind].tolist() for kind in (nodes.phase, nodes.neutral))
+    if not phases:
+        raise InputError(f"no source reaches bus {bus!r}")
+    if not neutrals and len(phases) > 1 and nodes.floating[here].any():
+        return {"phases": phases, "connection": "delta"}
+    return {"phases": phases, "neutral": neutrals[0] if neutrals else 0}
+
+
+def _free_of_cost(part: Any) -> Any:
+    return replace(part, **{f: None for f in ("cost", "kvar_cost") if hasattr(part, f)})
+
+
+def _uncurtailed(device: Any) -> Any:
+    if isinstance(device, Inverter):
+        return replace(device, kw=min(device.kw, device.kva), curtailable=False)
+    return device
+
+
+class Plant:
+    """The last device of an OPF, with equal power on each of its ports."""
+
+    def __init__(self, opf: Opf) -> None:
+        owner = opf.ports.owner[opf.ports.devices]
+        self.opf, self.own = opf, owner == len(opf.circuit.net.devices) - 1
+        self._per_kw = 1 / self.own.sum() / opf.circuit.kva
+        self.max_kw = float(opf.ports.ranges.p_max[self.own][0] / self._per_kw)
+
+    @property
+    def has_help(self) -> bool:
+        """Whether any other device, or a source's voltage, can move."""
+        r, limits, internal = (
+            self.opf.ports.ranges,
+            self.opf.voltages,
+            self.opf.circuit.nodes.internal,
+        )
+        moves = ((r.p_min < r.p_max) | (r.q_min < r.q_max)) & ~self.own
+        return bool(moves.any() or (limits.low < limits.high)[internal].any())
+
+    def between(self, low: float, high: float) -> Opf:
+        """With the output held to a range of kW."""
+        ports, r = self.opf.ports, self.opf.ports.ranges
+        p_min = np.where(self.own, low * self._per_kw, r.p_min)
+        p_max = np.where(self.own, high * self._per_kw, r.p_max)
+        ports = replace(ports, ranges=replace(r, p_min=p_min, p_max=p_max))
+        balanced = low < high and self.own.sum() > 1
+        return replace(self.opf, ports=ports, extension=self._balance if balanced else None)
+
+    def _balance(self, writer: Writer, layout: Layout) -> None:
+        own, ports = np.flatnonzero(self.own), layout.ports
+        difference = writer.injection[own[1:]] - writer.injection[own[:-1]]
+        writer.builder.require(difference, scale=ports.size[ports.devices][own[1:]])
+
+    def output(self, setpoints: Setpoints) -> float:
+        return float(setpoints.device[self.own].real.mean() / self._per_kw)
+
+    def giving(self, kw: float, setpoints: Setpoints) -> Setpoints:
+        return replace(setpoints, device=np.where(self.own, kw * self._per_kw, setpoints.device))

@@ -1,0 +1,134 @@
+"""The journal of a study: JSON Lines, with a header and then one line for each finished task.
+
+A line counts once it is whole, so a crash in the middle of a write loses that line and no more.
+"""
+
+import json
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from opfrelax.errors import InputError
+from opfrelax.studies.tasks import Outcome
+
+FORMAT, VERSION = "opfrelax-study", 1
+_MOST_HEADER = 1000
+_START_AGAIN = "Delete it to start again, or name another journal"
+
+
+class Journal:
+    def __init__(self, path: Path, file: BinaryIO, fingerprint: str, rows: int) -> None:
+        self._path, self._file, self._rows = path, file, rows
+        self._header = {"format": FORMAT, "version": VERSION, "study": fingerprint, "rows": rows}
+
+    def replay(self, take: Callable[[Outcome], None]) -> None:
+        """Hand over what is recorded, and leave the file ready for more."""
+        with _naming(self._path):
+            self._file.seek(0)
+            first, header = self._file.readline(_MOST_HEADER), _line(self._header)
+            if first != header and header.startswith(first):  # new, or torn in its first line
+                self._file.truncate(0)
+                self._write(header)
+                return
+            self._check(first)
+            self._file.truncate(self._replay_lines(take, len(first)))
+
+    def _check(self, line: bytes) -> None:
+        try:
+            header = json.loads(line)
+        except (ValueError, RecursionError):
+            header = None
+        if not (isinstance(header, dict) and header.get("format") == FORMAT and line[-1:] == b"\n"):
+            raise InputError("this is not a study's journal, and is left as it is")
+        if header.get("version") != VERSION:
+            raise InputError(
+                f"the journal has version {header.get('version')!r}, and this release reads "
+                f"version {VERSION}; upgrade opfrelax"
+            )
+        if header != self._header:
+            raise InputError(
+                "this is the journal of a different study: the networks, scenarios or options "
+                f"have changed. {_START_AGAIN}"
+            )
+
+    def _replay_lines(self, take: Callable[[Outcome], None], end: int) -> int:
+        """Returns where the whole lines end."""
+        for number, line in enumerate(self._file, 2):
+            if not line.endswith(b"\n"):
+                break
+            try:
+                take(self._outcome(json.loads(line)))
+            except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
+                raise InputError(f"line {number} is damaged. {_START_AGAIN}") from None
+            end += len(line)
+        return end
+
+    def _outcome(self, entry: Any) -> Outcome:
+        outcome = Outcome({k: dict(row) for k, row in entry["rows"]}, list(entry["deferred"]))
+        indices = (*outcome.rows, *outcome.deferred)
+        placed = all(type(index) is int and 0 <= index < self._rows for index in indices)
+        if not placed or not all("status" in row for row in outcome.rows.values()):
+            raise ValueError
+        return outcome
+
+    def record(self, outcome: Outcome) -> None:
+        rows = [
+            [index, {name: "inf" if cell == math.inf else cell for name, cell in row.items()}]
+            for index, row in outcome.rows.items()
+        ]
+        with _naming(self._path):
+            self._write(_line({"rows": rows, "deferred": list(outcome.deferred)}))
+
+    def _write(self, line: bytes) -> None:
+        self._file.write(line)
+        self._file.flush()
+        os.fsync(self._file.fileno())
+
+
+def _line(entry: dict[str, Any]) -> bytes:
+    return json.dumps(entry, separators=(",", ":")).encode() + b"\n"
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot keep the journal: {error.strerror or error}") from error
+
+
+@contextmanager
+def open_journal(path: str | os.PathLike[str], fingerprint: str, rows: int) -> Iterator[Journal]:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"journal must be a path, not a {type(path).__name__}")
+    with _naming(target := Path(path)):
+        if target.exists() and not target.is_file():
+            raise InputError("the journal must be a file")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        file = target.open("a+b")
+    try:
+        with _naming(target):
+            _lock(file)
+        yield Journal(target, file, fingerprint, rows)
+    finally:
+        with _naming(target):
+            file.close()
+
+
+def _lock(file: BinaryIO) -> None:
+    """Until the file is closed, or the process ends in any way."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError("another study is writing to this journal") from None
+        except OSError:
+            pass  # some network file systems have no locks

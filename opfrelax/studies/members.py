@@ -1,0 +1,95 @@
+"""Reads and checks the networks of a study, before any solving starts."""
+
+import inspect
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+from opfrelax.errors import InputError
+from opfrelax.io.files import read
+from opfrelax.network.model import Network
+from opfrelax.solving.solve import solve
+from opfrelax.studies.feeder import request_of
+from opfrelax.studies.plan import Member
+from opfrelax.studies.scaling import Scaling
+from opfrelax.studies.scenarios import Scenarios
+
+Case: TypeAlias = Network | str | os.PathLike[str]
+Networks: TypeAlias = Case | Iterable[Case] | Mapping[str, Case]
+
+
+def solve_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that differ from the defaults, in one spelling, so that equal studies look equal."""
+    defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
+    del defaults["net"]
+    if unknown := sorted(set(given) - set(defaults)):
+        raise InputError(f"unknown option {unknown[0]!r}; solve takes {', '.join(defaults)}")
+    options = {name: _spelled(value) for name, value in given.items()}
+    return {name: value for name, value in options.items() if value != defaults[name]}
+
+
+def _spelled(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return tuple(sorted(value, key=str))
+    return float(value) if type(value) is int else value
+
+
+def read_members(networks: Networks, options: Mapping[str, Any]) -> list[Member]:
+    """Among several, a bad network only fails its own rows. If all are bad, so is the input."""
+    members, errors = [], []
+    for label, case in _labelled(networks):
+        try:
+            net = case if isinstance(case, Network) else read(case)
+            members.append(Member(label or net.name, net))
+        except InputError as error:
+            members.append(Member(label, None, str(error)))
+            errors.append(error)
+    request = request_of(options)
+    for member in members:
+        try:
+            if member.net is not None and request.search(member.net):
+                return _distinct(members)
+        except InputError as error:
+            errors.append(InputError(f"{member.label}: {error}"))
+    raise errors[0] if errors else InputError("the study has no networks")
+
+
+def _labelled(networks: Any) -> list[tuple[str, Any]]:
+    # A pandapower net is a mapping too, but one network.
+    several = isinstance(networks, Iterable) and not hasattr(networks, "ext_grid")
+    if isinstance(networks, str) or not several:
+        networks = [networks]
+    if isinstance(networks, Mapping):
+        return [(str(label), case) for label, case in networks.items()]
+    return [(str(case) if isinstance(case, str | os.PathLike) else "", case) for case in networks]
+
+
+def _distinct(members: list[Member]) -> list[Member]:
+    """Networks made in code often share a name."""
+    labels = [member.label for member in members]
+    if len(set(labels)) == len(labels):
+        return members
+    return [
+        replace(member, label=f"{member.label}#{k}") if labels.count(member.label) > 1 else member
+        for k, member in enumerate(members)
+    ]
+
+
+def check_columns(members: Sequence[Member], scenarios: Scenarios) -> None:
+    """A factor that reaches nothing in any network is a mistake."""
+    unused = set(scenarios.columns)
+    for member in members:
+        if unused and member.net is not None:
+            reached = Scaling(member.net, scenarios.columns).reached
+            unused -= {column for column, parts in reached.items() if parts}
+    for column in sorted(unused):
+        kind, _, name = column.partition(":")
+        part = "load" if kind == "load" else "inverter or generator" if name else "inverter"
+        hint = "; to scale a generator, name it as solar:NAME" * (column == "solar")
+        raise InputError(
+            f"{scenarios.where}: the factor {column!r} scales nothing, "
+            f"as there is no {part}{f' named {name!r}' * bool(name)}{hint}"
+        )

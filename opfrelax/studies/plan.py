@@ -1,0 +1,108 @@
+"""Numbers the rows of a study, and cuts them into tasks. The workers have no say in either."""
+
+import hashlib
+import json
+import pickle
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfrelax._arrays import Array
+from opfrelax.io import native
+from opfrelax.network.model import Network
+from opfrelax.studies.feeder import Feeder, is_plain
+from opfrelax.studies.hosting.capacity import Site
+from opfrelax.studies.rows import HOSTING_COLUMNS, SOLVE_COLUMNS, Row, failure
+from opfrelax.studies.scenarios import Scenarios
+from opfrelax.studies.tasks import Task
+
+_MOST_IN_BATCH = 128
+_MOST_NODES_IN_BATCH = 150_000  # keeps a batch's arrays near 100 MB
+_FEWEST_FOR_BATCH = 3  # building the batch route costs about one ordinary solve
+
+
+@dataclass(frozen=True)
+class Member:
+    """A network of the study, or why it cannot be used. Each scenario has a row for each site."""
+
+    label: str
+    net: Network | None
+    fault: str = ""
+    sites: Sequence[Site | None] = (None,)
+
+
+@dataclass(frozen=True)
+class Plan:
+    members: Sequence[Member]
+    scenarios: Scenarios
+    options: Mapping[str, Any]
+    setpoints: bool = False
+    hosting: bool = False
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.cumsum([0, *(len(m.sites) * len(self.scenarios) for m in self.members)])
+
+    def _parts(self) -> Iterator[tuple[Member, int, int]]:
+        return zip(self.members, self._starts[:-1].tolist(), self._starts[1:].tolist(), strict=True)
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return HOSTING_COLUMNS if self.hosting else SOLVE_COLUMNS
+
+    def fingerprint(self) -> str:
+        """Of all that decides the rows. Journals hold it, so it must stay as it is."""
+        asked = [self.hosting, self.setpoints, self.options, self.scenarios.columns]
+        digest = hashlib.sha256(json.dumps(asked, sort_keys=True, default=repr).encode())
+        digest.update(self.scenarios.factors.astype("<f8").tobytes())
+        for member in self.members:
+            net = member.net and native.dumps(member.net.replace(name="network", notes=()))
+            digest.update(json.dumps([net, member.sites]).encode())
+        return digest.hexdigest()
+
+    def labels(self) -> pd.DataFrame:
+        """The columns that say what each row is about."""
+        count, sites = len(self.scenarios), [len(member.sites) for member in self.members]
+        scenario = np.concatenate([np.repeat(np.arange(count), n) for n in sites])
+        labels = self.scenarios.labels.iloc[scenario].reset_index(drop=True)
+        names = np.array([member.label for member in self.members], dtype=object)
+        labels.insert(0, "network", np.repeat(names, np.diff(self._starts)))
+        if self.hosting:
+            buses = ([site.bus if site else "" for site in m.sites] for m in self.members)
+            labels["bus"] = [bus for own in buses for bus in own * count]
+        return labels
+
+    def unusable(self) -> Iterator[dict[int, Row]]:
+        for member, start, stop in self._parts():
+            if member.fault:
+                yield dict.fromkeys(range(start, stop), failure(member.fault))
+
+    def tasks(self, known: Array, deferred: Array) -> Iterator[Task]:
+        """For the rows not yet `known`. Those that a batch has `deferred` do not go in another."""
+        factors = self.scenarios.factors
+        for member, start, stop in self._parts():
+            if member.net is None or known[start:stop].all():
+                continue
+            feeder = Feeder(member.net, self.scenarios.columns, self.options, self.setpoints)
+            packed, size = pickle.dumps(feeder), self._batch_size(member.net)
+            for first in range(start, stop, size):
+                rows = first + np.flatnonzero(~known[first : min(first + size, stop)])
+                together = ~deferred[rows] & (size > 1)
+                if len(own := rows[together]):
+                    yield Task(packed, own.tolist(), factors[own - start], batch=True)
+                for row in rows[~together].tolist():
+                    k, site = divmod(row - start, len(member.sites))
+                    yield Task(packed, [row], factors[k : k + 1], site=member.sites[site])
+
+    def _batch_size(self, net: Network) -> int:
+        if self.hosting or len(self.scenarios) < _FEWEST_FOR_BATCH or not is_plain(self.options):
+            return 1
+        nodes = sum(len(bus.phases) for bus in net.buses)
+        return min(max(_MOST_NODES_IN_BATCH // nodes, 2), _MOST_IN_BATCH)

@@ -1,0 +1,137 @@
+"""Where tasks run: in this process, or on local ones."""
+
+import os
+import signal
+import threading
+import time
+from abc import ABC, abstractmethod
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from opfrelax.errors import InputError
+from opfrelax.studies.tasks import Outcome, Task, unpack
+
+Finished: TypeAlias = tuple[Task, Outcome | str]  # a string says how the worker was lost
+
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "RAYON")}
+_MOST_FAILED_STARTS = 3  # for each process, in a row
+
+
+class Pool(ABC):
+    @abstractmethod
+    def has_room(self) -> bool: ...
+
+    @abstractmethod
+    def submit(self, task: Task) -> None: ...
+
+    @abstractmethod
+    def collect(self) -> list[Finished]:
+        """Wait for a task to end, and return all that have. Empty if none was running."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class InProcess(Pool):
+    def __init__(self) -> None:
+        self._tasks: list[Task] = []
+
+    def has_room(self) -> bool:
+        return not self._tasks
+
+    def submit(self, task: Task) -> None:
+        self._tasks.append(task)
+
+    def collect(self) -> list[Finished]:
+        tasks, self._tasks = self._tasks, []
+        return [(task, task.run()) for task in tasks]
+
+    def close(self) -> None:
+        unpack.cache_clear()
+
+
+@dataclass(frozen=True)
+class _Process:
+    executor: Any
+    started: Future[int]
+
+
+class Processes(Pool):
+    """Each has an executor and one task of its own, so a crash is pinned on that task alone.
+
+    loky starts a process without importing the caller's main module, which so needs no guard.
+    """
+
+    def __init__(self, count: int | None) -> None:
+        from joblib.externals import loky
+
+        self._loky, self._count = loky, count or loky.cpu_count()
+        self._all: list[_Process] = []
+        self._busy: dict[Future[Outcome], tuple[Task, _Process]] = {}
+        self._failed_starts = 0
+
+    def has_room(self) -> bool:
+        return len(self._busy) < self._count
+
+    def submit(self, task: Task) -> None:
+        busy = [process for _, process in self._busy.values()]
+        process = next((p for p in self._all if p not in busy), None) or self._start()
+        try:
+            self._busy[process.executor.submit(task.run)] = task, process
+        except BrokenExecutor:  # it died while it had nothing to do
+            self._bury(process)
+            self.submit(task)
+
+    def _start(self) -> _Process:
+        executor = self._loky.ProcessPoolExecutor(
+            1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+        )
+        self._all.append(_Process(executor, executor.submit(os.getpid)))
+        return self._all[-1]
+
+    def _bury(self, process: _Process) -> bool:
+        """Whether it had got as far as running tasks."""
+        error = process.started.exception()
+        self._all.remove(process)
+        process.executor.shutdown(kill_workers=True)
+        self._failed_starts = self._failed_starts + 1 if error else 0
+        if self._failed_starts >= _MOST_FAILED_STARTS * self._count:
+            raise InputError(f"worker processes cannot start; try workers=1. {_how(error)}")
+        return error is None
+
+    def collect(self) -> list[Finished]:
+        finished: list[Finished] = []
+        while self._busy and not finished:
+            for future in wait(self._busy, return_when=FIRST_COMPLETED).done:
+                task, process = self._busy.pop(future)
+                if (error := future.exception()) is None:
+                    finished.append((task, future.result()))
+                elif self._bury(process):
+                    finished.append((task, _how(error)))
+                else:
+                    self.submit(task)
+        return finished
+
+    def close(self) -> None:
+        for process in self._all:
+            process.executor.shutdown(kill_workers=True)
+
+
+def _how(error: BaseException | None) -> str:
+    """loky's own message is a page of advice, with the exit code in it."""
+    codes = [line.strip() for line in str(error).splitlines() if "exit codes" in line]
+    return codes[0] if codes else f"{type(error).__name__}: {error}"
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the study's own process, and never outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":  # only there does an orphan get a new parent
+        threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,110 @@
+"""Feeds a plan's tasks to a pool, and files what comes back."""
+
+import logging
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from opfrelax.errors import InputError
+from opfrelax.studies.cluster import Cluster
+from opfrelax.studies.journal import Journal, open_journal
+from opfrelax.studies.plan import Plan
+from opfrelax.studies.pools import InProcess, Pool, Processes
+from opfrelax.studies.rows import Rows, failure
+from opfrelax.studies.tasks import Outcome, Task
+
+log = logging.getLogger("opfrelax")
+
+MOST_WORKERS = 1024
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How a study is run. None of it changes a row."""
+
+    workers: int | None
+    scheduler: str | None
+    journal: str | os.PathLike[str] | None
+    progress: Callable[[int, int], object] | None
+
+    def __post_init__(self) -> None:
+        count: object = self.workers
+        if not (count is None or (isinstance(count, Integral) and 0 < int(count) <= MOST_WORKERS)):
+            raise InputError(f"workers must be a number from 1 to {MOST_WORKERS}, not {count!r}")
+        if not (self.progress is None or callable(self.progress)):
+            raise InputError("progress must be a function of (done, total), such as print")
+
+    def pool(self) -> Pool:
+        if self.scheduler is not None:
+            return Cluster(self.scheduler, self.workers)
+        return InProcess() if self.workers == 1 else Processes(self.workers)
+
+
+def run(plan: Plan, execution: Execution) -> pd.DataFrame:
+    labels, state = plan.labels(), _Run(plan, execution.progress)
+    with ExitStack() as stack:
+        if execution.journal is not None:
+            opened = open_journal(execution.journal, plan.fingerprint(), len(plan))
+            state.resume(stack.enter_context(opened))
+        state.announce()
+        if state.rows.done < len(plan):
+            tasks = plan.tasks(state.rows.known, state.deferred)
+            state.work(tasks, stack.enter_context(closing(execution.pool())))
+    return pd.concat([labels, state.rows.frame()], axis=1)
+
+
+class _Run:
+    def __init__(self, plan: Plan, progress: Callable[[int, int], object] | None) -> None:
+        self.rows, self.deferred = Rows(len(plan), plan.columns), np.zeros(len(plan), dtype=bool)
+        self._progress, self._announced = progress, -1
+        self._journal: Journal | None = None
+        self._again: deque[Task] = deque()
+        for rows in plan.unusable():
+            self.rows.add(rows)
+
+    def resume(self, journal: Journal) -> None:
+        journal.replay(self._take)
+        self._journal = journal
+
+    def _take(self, outcome: Outcome) -> None:
+        self.rows.add(outcome.rows)
+        self.deferred[list(outcome.deferred)] = True
+
+    def announce(self) -> None:
+        done, total = self.rows.done, len(self.deferred)
+        if done > self._announced:
+            self._announced = done
+            log.info("%s of %s rows done", f"{done:,}", f"{total:,}")
+            if self._progress is not None:
+                self._progress(done, total)
+
+    def work(self, tasks: Iterator[Task], pool: Pool) -> None:
+        while True:
+            while pool.has_room():
+                if (task := self._again.popleft() if self._again else next(tasks, None)) is None:
+                    break
+                pool.submit(task)
+            if not (finished := pool.collect()):
+                return
+            for task, outcome in finished:
+                self._file(task, outcome)
+            self.announce()
+
+    def _file(self, task: Task, outcome: Outcome | str) -> None:
+        if isinstance(outcome, str):
+            log.info("a worker was lost. %s", outcome)
+            if not task.crashes:  # the task may have had nothing to do with it
+                self._again.append(replace(task, crashes=1))
+                return
+            lost = failure(f"Its worker crashed each time it was tried. {outcome}")
+            outcome = Outcome({}, task.rows) if task.batch else Outcome({task.rows[0]: lost})
+        if self._journal is not None:
+            self._journal.record(outcome)
+        self._take(outcome)
+        self._again.extend(task.singles(outcome.deferred))

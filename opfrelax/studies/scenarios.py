@@ -1,0 +1,137 @@
+"""The scenarios of a study: a table of factors, crossed with lists of scales."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from opfrelax._arrays import Array
+from opfrelax.errors import InputError
+from opfrelax.io.tabular import MOST_CELLS, Table, TableSource, key, read_table
+from opfrelax.io.times import Calendar, read_times
+
+ScenarioSource: TypeAlias = TableSource | Mapping[str, ArrayLike] | pd.Series | None
+
+MOST_ROWS = 2_000_000
+_MOST_FACTOR = 1e6
+_TIMES = ("time", "timestamp", "datetime", "date")
+_LABELS = (*_TIMES, "hour", "step", "scenario", "name", "id")
+_FACTOR = re.compile(r"(load|solar)\s*(?::\s*(.+))?", re.IGNORECASE | re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    where: str
+    columns: tuple[str, ...]
+    factors: Array  # scenarios × columns
+    labels: pd.DataFrame  # what the result shows of each scenario
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    @classmethod
+    def of(cls, source: ScenarioSource, scales: Mapping[str, ArrayLike | None]) -> Self:
+        """`scales` holds the lists for "load" and "solar", which vary slower than the table."""
+        where, factors, labels = _read(source)
+        labels = labels.assign(**{c: factors[c] for c in ("load", "solar") if c in factors})
+        for kind, given in reversed(list(scales.items())):
+            if given is None:
+                continue
+            values, count = _scale(f"{kind}_scale", given), len(labels)
+            refuse_too_many(count * len(values), len(factors) + 1)
+            again, scale = np.tile(np.arange(count), len(values)), np.repeat(values, count)
+            factors = {column: own[again] for column, own in factors.items()}
+            factors[kind] = factors.get(kind, 1.0) * scale
+            labels = labels.iloc[again].reset_index(drop=True)
+            labels.insert(0, f"{kind}_scale", scale)
+        refuse_too_many(len(labels))
+        columns = tuple(sorted(factors))
+        stacked = np.array([factors[c] for c in columns]).reshape(len(columns), len(labels))
+        return cls(where, columns, np.ascontiguousarray(stacked.T), labels)
+
+
+def refuse_too_many(rows: int, columns: int = 1) -> None:
+    if rows > MOST_ROWS or rows * columns > MOST_CELLS:
+        raise InputError(
+            f"the study has {rows:,} rows; the limit is {MOST_ROWS:,} rows and "
+            f"{MOST_CELLS:,} factors. Split it"
+        )
+
+
+def _scale(name: str, given: Any) -> Array:
+    try:
+        values = np.atleast_1d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([])
+    if values.ndim > 1 or not len(values) or not ((values >= 0) & (values <= _MOST_FACTOR)).all():
+        raise InputError(f"{name} must be one or more numbers from 0 to {_MOST_FACTOR:g}")
+    return values
+
+
+def _read(source: ScenarioSource) -> tuple[str, dict[str, Array], pd.DataFrame]:
+    if source is None:
+        return "the scenarios", {}, pd.DataFrame(index=range(1))
+    if isinstance(source, Mapping | pd.Series | list):
+        source = _frame(source)
+    index = pd.DataFrame()
+    if isinstance(source, pd.DataFrame):
+        index = _index_labels(source)
+        source = source.rename_axis([None] * source.index.nlevels)
+    table = read_table(source, name="the scenarios")
+    if not len(table):
+        raise InputError(f"{table.where}: there are no rows")
+    factors: dict[str, Array] = {}
+    labels = index.reindex(range(len(table)))
+    for header in table.headers:
+        if match := _FACTOR.fullmatch(header):
+            column = match[1].lower() + (f":{match[2]}" if match[2] else "")
+            if column in factors:
+                raise InputError(f"{table.where}: the column {header!r} appears twice")
+            factors[column] = table.numbers(header, low=0, high=_MOST_FACTOR)
+        elif key(header) in _LABELS:
+            labels[key(header)] = _label(table, header)
+        else:
+            raise InputError(
+                f"{table.where}: unknown column {header!r}. The factors are load, solar, "
+                f"load:NAME and solar:NAME, and the labels are {', '.join(_LABELS)}"
+            )
+    if not factors:
+        raise InputError(f"{table.where}: there is no column of load or solar factors")
+    return table.where, factors, labels
+
+
+def _frame(source: Any) -> pd.DataFrame:
+    try:
+        frame = pd.DataFrame(dict(source) if isinstance(source, Mapping) else source)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the scenarios must be columns of one length: {error}") from None
+    return frame
+
+
+def _index_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    index = frame.index
+    if index.names == [None] and index.equals(pd.RangeIndex(len(frame))):
+        return pd.DataFrame()
+    unnamed = "time" if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) else "scenario"
+    names = [
+        f"{unnamed}{f'_{level}' * (level > 0)}" if name is None else str(name)
+        for level, name in enumerate(index.names)
+    ]
+    return pd.DataFrame({name: index.get_level_values(k) for k, name in enumerate(names)})
+
+
+def _label(table: Table, header: str) -> Any:
+    """Times and whole numbers where the whole column is one or the other; otherwise as written."""
+    if isinstance(cells := table.cells(header), pd.Series):
+        return cells.reset_index(drop=True)
+    texts = table.text(header, "")
+    if all(re.fullmatch(r"0|[1-9][0-9]{0,17}", text) for text in texts):
+        return np.array(texts, dtype=np.int64)
+    try:
+        return read_times(table, [header], Calendar())[0] if key(header) in _TIMES else texts
+    except InputError:  # a label changes no result, so one in doubt need not stop the study
+        return texts

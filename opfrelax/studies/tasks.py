@@ -1,0 +1,67 @@
+"""A piece of a study that any process can run. Its outcome depends on nothing but the piece."""
+
+import logging
+import pickle
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Self
+
+from opfrelax._arrays import Array
+from opfrelax.studies.feeder import Feeder
+from opfrelax.studies.hosting.capacity import Site, hosting_row
+from opfrelax.studies.rows import Row, failure
+
+log = logging.getLogger("opfrelax")
+_ONE_AT_A_TIME = threading.Lock()  # a Dask worker's threads would share one feeder's caches
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rows: dict[int, Row]
+    deferred: Sequence[int] = ()  # rows that a batch left for the ordinary solve
+
+
+@dataclass(frozen=True)
+class Task:
+    """A batch of scenarios; or one scenario, to solve or to find the hosting capacity of a site."""
+
+    feeder: bytes = field(repr=False)  # pickled once, and unpickled once in each worker
+    rows: Sequence[int]
+    factors: Array = field(repr=False)
+    batch: bool = False
+    site: Site | None = None
+    crashes: int = 0
+
+    def run(self) -> Outcome:
+        with _ONE_AT_A_TIME:
+            feeder = unpack(self.feeder)
+            if self.batch:
+                return self._run_batch(feeder)
+            try:
+                if self.site is None:
+                    return Outcome({self.rows[0]: feeder.solve_one(self.factors[0])})
+                return Outcome({self.rows[0]: hosting_row(feeder, self.factors[0], self.site)})
+            except Exception as error:
+                return Outcome({self.rows[0]: failure(error)})
+
+    def _run_batch(self, feeder: Feeder) -> Outcome:
+        try:
+            rows = {self.rows[k]: row for k, row in feeder.solve_batch(self.factors).items()}
+        except Exception:  # one by one, only the scenario at fault will fail, and say why
+            log.debug("a batch failed", exc_info=True)
+            rows = {}
+        return Outcome(rows, [index for index in self.rows if index not in rows])
+
+    def singles(self, rows: Sequence[int]) -> Iterator[Self]:
+        for k, index in enumerate(self.rows):
+            if index in rows:
+                own = self.factors[k : k + 1]
+                yield replace(self, rows=[index], factors=own, batch=False, crashes=0)
+
+
+@lru_cache(maxsize=2)
+def unpack(feeder: bytes) -> Feeder:
+    unpacked: Feeder = pickle.loads(feeder)  # from the study's own process, never from a file
+    return unpacked
