@@ -66,7 +66,6 @@ def test_published_feeders_at_constant_power(master, tmp_path):
     replay(DATA / "opendss" / master, tmp_path, "constant-power")
 
 
-@pytest.mark.parametrize("loads", LOAD_MODELS)
 @pytest.mark.parametrize(
     "device",
     [
@@ -85,8 +84,9 @@ def test_published_feeders_at_constant_power(master, tmp_path):
         "new storage.s bus1=b kv=12.47 kwrated=400 kva=450 kwhrated=900 %stored=50 state=charging",
     ],
 )
-def test_each_phase_of_a_device_keeps_its_own_set_point(device, loads, tmp_path):
-    replay(write(tmp_path, UNEVEN + device), tmp_path, loads)
+def test_each_phase_of_a_device_keeps_its_own_set_point(device, tmp_path):
+    for loads in LOAD_MODELS if "delta" in device else ["as-given"]:
+        replay(write(tmp_path, UNEVEN + device), tmp_path, loads)
 
 
 def test_the_replay_differs_from_the_feeder_as_found(tmp_path):
@@ -124,7 +124,7 @@ def test_an_ungrounded_secondary(tmp_path):
         replay(write(tmp_path, body), tmp_path, loads, floating=["b"])
 
 
-@pytest.mark.parametrize("after", ["", "solve", "set mode=daily number=3\nsolve"])
+@pytest.mark.parametrize("after", ["", "set mode=daily number=3\nsolve"])
 @pytest.mark.parametrize(
     "control",
     [

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 ALPHA = BETA = 0.5
 _LONGEST = 2.0**30  # η, over the first one
-_MEMORY, _MUCH_SHORTER = 5, 0.8
+_MEMORY = 3  # short steps
 
 log = logging.getLogger("opfrelax")
 
@@ -62,7 +62,7 @@ class Rules:
         # Each barrier adds μ to the gap, so the last μ is a millionth shared between them.
         last = 6 + math.ceil(math.log10(max(barriers, 10)))
         mus = [10.0**-k for k in range(2, last + 1)]
-        stages = [Stage(objective * mu, power * max(1e-3 * mu, 1e-11)) for mu in mus]
+        stages = [Stage(objective * mu, power * max(1e-4 * mu, 1e-12)) for mu in mus]
         return cls(stages, power**2 / objective)
 
 
@@ -109,7 +109,7 @@ class _FirstEta:
     """
 
     def __init__(self, rules: Rules) -> None:
-        self._rules, self._fresh = rules, True
+        self._rules, self._fresh, self._threshold = rules, True, 0.5
         self._short: deque[float] = deque(maxlen=_MEMORY)
 
     def __call__(self, slope: Slope, last: float) -> float:
@@ -120,6 +120,9 @@ class _FirstEta:
             return min(4 * last, _LONGEST * unit)
         long, short = slope.ss / slope.sy, slope.sy / slope.yy
         self._short.append(short)
-        wanted = min(self._short) if short < _MUCH_SHORTER * long else long
+        is_short = short < self._threshold * long
+        # Near a limit the short step would always win, and the iterates would not move along it.
+        self._threshold = min(self._threshold * (0.9 if is_short else 1.1), 0.99)
+        wanted = min(self._short) if is_short else long
         # Rounded, so that the order of a sum does not change the iterates.
         return float(unit * 2 ** (round(8 * math.log2(min(wanted / unit, _LONGEST))) / 8))
