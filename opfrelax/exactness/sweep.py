@@ -2,7 +2,7 @@
 
 Each block's current ω is minimised out by a Schur complement, and the rest passes to its parent.
 Where the form in ω is not positive definite, μ(|ω|² − reach) ≤ 0 is added to make it so, at the
-price μ·reach. If the reach is unbounded there is then no bound.
+price μ·reach.
 """
 
 import numpy as np

@@ -31,6 +31,7 @@ from opfrelax.network.circuit import Circuit
 from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.program import Builder
 
+_USELESS_CAP = 1e6  # this far beyond the expected current squared, a cap only hurts the solver
 _NO_RANGE = 1e-12  # relative: a voltage direction with less range than this does not move
 
 
@@ -80,7 +81,7 @@ class BranchFlow(Lifting):
     def constrain(self, builder: Builder, enclosure: Enclosure) -> slice:
         k, size = self.width, len(self.blocks.block)
         cap = self.reach(enclosure) * CAP_MARGIN + 1e-6
-        capped = np.flatnonzero(self.capped & np.isfinite(cap))
+        capped = np.flatnonzero(self.capped & (cap < _USELESS_CAP))
         member, slot = np.nonzero(self.place[capped, k:] >= 0)
         square = builder.square(select(self.place[capped[member], k + slot], size))
         builder.require(square.summed(member, len(capped)), -np.inf, cap[capped], 1 + cap[capped])

@@ -80,7 +80,7 @@ class BusInjection(Lifting):
         c, ports = self.circuit, enclosure.opf.ports
         lossless = (resistance(c) < LOSSLESS)[c.series_element] & ~self.free.pruned[c.nodes.count :]
         rows = np.setdiff1d(np.flatnonzero(lossless), self.free.ideal)
-        if len(rows) and np.isfinite(enclosure.current).all():
+        if len(rows):
             most = np.empty(len(rows))
             for k, row in enumerate(rows):
                 gain = c.factors.solve(1j * (np.arange(c.size) == c.nodes.count + row), trans="T")

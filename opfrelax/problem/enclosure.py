@@ -13,6 +13,8 @@ from opfrelax._arrays import Array
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.transfer import Transfer
 
+UNLIMITED = 1000  # times the total load: the rating assumed of a device that nothing bounds
+_MOST_IMPLIED = 200
 ASSUMED = (0.5, 1.5)  # of nominal, across a port whose voltage no limit bounds
 
 
@@ -117,4 +119,33 @@ class Enclosure:
         most: Array = np.minimum(abs(self.power[0]) + self.power[1], rating) / self.low
         if ports.laws.varies.any() or ports.ranges.susceptance.any():
             most = np.minimum(most, (abs(self.admittance[0]) + self.admittance[1]) * self.high)
+        if (free := np.isinf(most)).any():
+            implied = _implied_current(self, most, np.flatnonzero(free))
+            most[free] = (
+                UNLIMITED * ports.total_size / self.low[free] if implied is None else implied
+            )
         return most
+
+    @property
+    def assumes_ratings(self) -> bool:
+        """Whether `current` rests on UNLIMITED for some device."""
+        return bool((self.current == UNLIMITED * self.opf.ports.total_size / self.low).any())
+
+
+def _implied_current(enclosure: Enclosure, most: Array, free: Array) -> Array | None:
+    """A device without limits still cannot draw more than keeps its voltage within range.
+
+    None if that bounds nothing, as with two on one node, or one at an ideal source.
+    """
+    opf, sources = enclosure.opf, enclosure.opf.circuit.nodes.internal
+    if len(free) > _MOST_IMPLIED:
+        return None
+    gain = opf.circuit.factors.solve(opf.ports.across[free].T.toarray() + 0j, trans="T")
+    impedance = opf.ports.across @ gain
+    own = impedance[free].T
+    if not np.linalg.svd(own, compute_uv=False).min() > 1e-10 * max(abs(own).max(), 1e-3):
+        return None
+    swing = enclosure.high[free] + opf.voltages.high[sources] @ abs(gain[sources])
+    swing += np.where(np.isinf(most), 0, most) @ abs(impedance)
+    implied: Array = abs(np.linalg.inv(own)) @ swing
+    return implied

@@ -23,7 +23,7 @@ _CONTRADICTION = 1e-6
 
 def tighten(enclosure: Enclosure) -> Enclosure:
     count = enclosure.opf.ports.count
-    if not 0 < count <= MOST_PORTS or not np.isfinite(enclosure.current).all():
+    if not 0 < count <= MOST_PORTS or not np.isfinite(enclosure.power[1]).all():
         return enclosure
     steps = [_first_order, _second_order] if count <= MOST_PORTS_SECOND_ORDER else [_first_order]
     for step in steps[-1:] if enclosure.discs else steps:

@@ -17,7 +17,7 @@ _TUNING: dict[str, tuple[float, dict[str, Any]]] = {
             "tol_gap_abs": 1e-10,
             "tol_gap_rel": 1e-10,
             "tol_feas": 1e-10,
-            "max_iter": 100,
+            "max_iter": 70,
             "chordal_decomposition_enable": False,
         },
     ),

@@ -5,9 +5,9 @@ its set-points go to a power flow and its duals to `dual_bound`, and neither tru
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -17,6 +17,9 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.relaxations.settings import Settings
+
+_STALLS = ("AlmostSolved", "NumericalError", "InsufficientProgress", "MaxIterations")
+_CONVERGED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -29,15 +32,12 @@ class Answer:
     z: Array | None
     offset: float  # the objective's constant
     compile_seconds: float
+    stall: float = 0.0  # how far from converged Clarabel was, if it gave up by itself
 
     @property
     def infeasible(self) -> bool:
         """The solver's claim, in which case `z` is its certificate."""
         return "infeasible" in self.status.lower() and "dual" not in self.status.lower()
-
-    @property
-    def broke_down(self) -> bool:
-        return self.status in ("NumericalError", "InsufficientProgress")
 
     @property
     def unbounded(self) -> bool:
@@ -63,6 +63,24 @@ class Answer:
 
 
 def run(problem: Any, objective_size: float, settings: Settings, scaled: bool = True) -> Answer:
+    """`scaled` is False if the problem has rows in the user's own units.
+
+    Large multipliers can stall Clarabel on a large objective, so a stall is tried again smaller.
+    """
+    answer, share = _attempt(problem, objective_size, settings, scaled)
+    for shrink in (1e2, 1e4):
+        if answer.stall > _CONVERGED:
+            again = _attempt(problem, shrink * objective_size, settings, scaled=False)
+            if again[0].z is not None and again[0].stall < answer.stall:
+                answer, share = replace(again[0], compile_seconds=answer.compile_seconds), again[1]
+    share()
+    return answer
+
+
+def _attempt(
+    problem: Any, objective_size: float, settings: Settings, scaled: bool
+) -> tuple[Answer, Callable[[], None]]:
+    """The answer, and a function that hands it to the problem's own variables."""
     started, options = perf_counter(), settings.for_solver(scaled)
     try:
         data, chain, inverse = problem.get_problem_data(
@@ -84,15 +102,19 @@ def run(problem: Any, objective_size: float, settings: Settings, scaled: bool = 
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in Clarabel's Rust is not an Exception
-        return Answer(f"crashed ({error})", data, None, None, offset, compiled)
+        return Answer(f"crashed ({error})", data, None, None, offset, compiled), lambda: None
+    stall = 0.0
     if settings.solver == "SCS":
         status, x, z = raw["info"]["status"], raw["x"], raw["y"]
     else:
         status, x, z = str(raw.status), raw.x, raw.z
-    _share(problem, raw, chain, inverse, factor)
+        if status in _STALLS:
+            gap = abs(raw.obj_val - raw.obj_val_dual) / max(abs(raw.obj_val), 1)
+            stall = float(np.nan_to_num(np.max([gap, raw.r_prim, raw.r_dual]), nan=np.inf))
     x, z = (np.asarray(v, dtype=float) for v in (x, z))
     usable = [v if v.size and np.isfinite(v).all() else None for v in (x, z / factor)]
-    return Answer(status, data, usable[0], usable[1], offset, compiled)
+    answer = Answer(status, data, usable[0], usable[1], offset, compiled, stall)
+    return answer, lambda: _share(problem, raw, chain, inverse, factor)
 
 
 def _share(problem: Any, raw: Any, chain: Any, inverse: Any, factor: float) -> None:

@@ -29,10 +29,6 @@ def run(
     doing = f"solving {search.method} with {settings.solver}, {blocks} blocks"
     with search.clock.stage("solve", doing):
         answer = solvers.run(problem, conic.objective_size, settings, scaled)
-        for shrink in (1e2, 1e4):  # a smaller objective is less accurate, but more forgiving
-            if answer.broke_down:
-                again = solvers.run(problem, shrink * conic.objective_size, settings, scaled=False)
-                answer = answer if again.x is None else again
     search.clock.move(answer.compile_seconds, "solve", "build")
     return answer
 

@@ -9,7 +9,7 @@ import pandas as pd
 from opfrelax.exactness.rank import RANK_ONE
 from opfrelax.lifting.base import LOSSLESS, resistance
 from opfrelax.powerflow import tables
-from opfrelax.problem.enclosure import ASSUMED
+from opfrelax.problem.enclosure import ASSUMED, UNLIMITED
 from opfrelax.problem.opf import Opf
 from opfrelax.result import Result, Status
 from opfrelax.solving.limit_tables import COLUMNS, conflict_table, describe_limits, limit_table
@@ -173,5 +173,9 @@ def _bound_notes(search: Search) -> list[str]:
         notes.append(
             "The bound takes the voltage across each delta or phase-to-neutral load to be within "
             f"{ASSUMED[0]} to {ASSUMED[1]} times its no-load value."
+        )
+    if enclosure.assumes_ratings:
+        notes.append(
+            f"The bound takes each device without limits to stay within {UNLIMITED} times the load."
         )
     return notes

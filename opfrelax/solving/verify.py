@@ -76,7 +76,7 @@ def _outside_ranges(opf: Opf, flow: Flow) -> pd.DataFrame:
     phases = circuit.nodes.number[ports.plus[ports.devices]].astype(str)
     for kind, part in (("device_kw", np.real), ("device_kvar", np.imag)):
         value, bound = part(given.device), part(nearest.device)
-        for k in np.flatnonzero(abs(value - bound) > WITHIN * ports.size[ports.devices]):
+        for k in np.flatnonzero(abs(value - bound) > WITHIN * ports.size[ports.devices]).tolist():
             rows.append((kind, names[k], phases[k], bound[k] * gain[k], value[k] * gain[k]))
     for k in np.flatnonzero(abs(given.source - nearest.source) > WITHIN).tolist():
         rows.append(
