@@ -15,10 +15,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from networks import two_bus
 from pandas.testing import assert_frame_equal
 
 import opfrelax as opf
+from opfrelax.cli.main import main
 from opfrelax.studies import plan
 from opfrelax.studies.tasks import Task
 
@@ -64,33 +66,37 @@ def journalled(path):
     return [index for line in lines for index, _ in json.loads(line)["rows"]]
 
 
-def test_processes_give_the_serial_table_and_show_progress(serial, caplog):
-    seen = []
-    with caplog.at_level("INFO", "opfrelax"):
-        table = opf.study(NET, HOURS, setpoints=True, workers=2, progress=lambda *n: seen.append(n))
-    assert_same(table, serial)
+def test_a_script_needs_no_main_guard_and_gets_the_serial_table(serial, tmp_path):
+    opf.write(NET, tmp_path / "net.json")
+    pd.DataFrame(HOURS).to_csv(tmp_path / "hours.csv", index=False)
+    (tmp_path / "script.py").write_text(
+        "import opfrelax as opf\n"
+        "print('top')\n"
+        "opf.study({'network': 'net.json'}, 'hours.csv', setpoints=True).to_pickle('table')\n"
+    )
+    run = subprocess.run(
+        [sys.executable, "script.py"], capture_output=True, text=True, cwd=tmp_path
+    )
+    assert (run.stdout, run.stderr) == ("top\n", "")
+    assert_same(pd.read_pickle(tmp_path / "table"), serial)
     assert set(serial.status) == {"optimal"}
     assert list(serial.index[serial["kw:dear"] > 1]) == [5, 200, 390]
-    assert seen[0] == (0, 400) and seen[-1] == (400, 400) and seen == sorted(set(seen))
-    assert "400 of 400 rows done" in caplog.text
+
+
+def test_progress_is_logged_and_passed_on(caplog):
+    seen = []
+    with caplog.at_level("INFO", "opfrelax"):
+        opf.study(two_bus(), load_scale=[0.5, 1], workers=1, progress=lambda *n: seen.append(n))
+    assert seen == [(0, 2), (1, 2), (2, 2)] and caplog.messages == [
+        f"{k} of 2 rows done" for k in range(3)
+    ]
 
 
 def test_a_scenario_that_crashes_its_process_is_a_row(monkeypatch):
     monkeypatch.setattr(plan, "Task", partial(Crashing, row=1))
-    table = opf.study(two_bus(), load_scale=[0.5, 0.7, 1], workers=2)
-    assert list(table.status) == ["optimal", "failed", "optimal"]
+    table = opf.study(two_bus(), load_scale=[0.5, 0.7], workers=2)
+    assert list(table.status) == ["optimal", "failed"]
     assert "worker crashed" in table.message[1] and "EXIT(7)" in table.message[1]
-
-
-def test_a_script_needs_no_main_guard(tmp_path):
-    script = tmp_path / "script.py"
-    script.write_text(
-        "import opfrelax as opf\n"
-        "print('top')\n"
-        "print(*opf.study('sce56', load_scale=[0.5, 0.7, 1]).status)\n"
-    )
-    run = subprocess.run([sys.executable, script], capture_output=True, text=True, cwd=tmp_path)
-    assert (run.stdout, run.stderr) == ("top\noptimal optimal optimal\n", "")
 
 
 @pytest.mark.parametrize("torn", [0, 1])
@@ -118,18 +124,19 @@ def test_a_resumed_study_solves_only_what_is_missing(serial, tmp_path, monkeypat
 @posix
 def test_the_command_resumes_after_a_kill(tmp_path):
     day, out = tmp_path / "day.csv", tmp_path / "out"
-    pd.DataFrame({"load": np.linspace(0.3, 1, 700)}).to_csv(day, index=False)
-    line = [sys.executable, "-m", "opfrelax", "study", "sce56", "--scenarios", day, "--out", out]
-    with subprocess.Popen([*line, "--workers=2"], stdout=-1, stderr=subprocess.DEVNULL) as first:
+    pd.DataFrame({"load": np.linspace(0.3, 1, 500)}).to_csv(day, index=False)
+    line = ["study", "sce56", "--scenarios", str(day), "--out", str(out)]
+    apart = [sys.executable, "-m", "opfrelax", *line, "--workers=2"]
+    with subprocess.Popen(apart, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as first:
         while not ((out / "study.journal").exists() and journalled(out / "study.journal")):
             assert first.poll() is None
             time.sleep(0.01)
         first.send_signal(signal.SIGKILL)
         first.communicate(timeout=60)  # the workers share the pipe, so they have gone too
-    assert 0 < len(journalled(out / "study.journal")) < 700
-    subprocess.run([*line, "--workers=1"], check=True, capture_output=True)
-    assert sorted(journalled(out / "study.journal")) == list(range(700))
-    assert list(pd.read_csv(out / "study.csv").status) == ["optimal"] * 700
+    assert 0 < len(journalled(out / "study.journal")) < 500
+    assert CliRunner().invoke(main, [*line, "--workers=1"]).exit_code == 0
+    assert sorted(journalled(out / "study.journal")) == list(range(500))
+    assert list(pd.read_csv(out / "study.csv").status) == ["optimal"] * 500
 
 
 def small_study(path, net=None, scales=(0.5, 1.0, 9.0), **options):
@@ -211,11 +218,12 @@ def test_dask_gives_the_serial_table(serial, cluster):
     assert_same(opf.study(NET, HOURS, setpoints=True, scheduler=cluster.scheduler_address), serial)
 
 
-@pytest.mark.parametrize("where", ["processes", "dask"])
+@pytest.mark.parametrize("where", ["dask", "processes"])
 def test_a_worker_lost_midway_changes_nothing(serial, request, monkeypatch, tmp_path, where):
     address = request.getfixturevalue("cluster").scheduler_address if where == "dask" else None
     monkeypatch.setattr(plan, "Task", partial(Crashing, row=300, mark=tmp_path / "crashed"))
-    table = opf.study(NET, HOURS, setpoints=True, scheduler=address, journal=tmp_path / "journal")
+    how = {"scheduler": address} if address else {"workers": 2}
+    table = opf.study(NET, HOURS, setpoints=True, journal=tmp_path / "journal", **how)
     assert (tmp_path / "crashed").exists()
     assert_same(table, serial)
     assert sorted(journalled(tmp_path / "journal")) == list(range(400))

@@ -1,5 +1,6 @@
 """Where tasks run: in this process, or on local ones."""
 
+import logging
 import os
 import signal
 import threading
@@ -11,6 +12,8 @@ from typing import Any, TypeAlias
 
 from opfrelax.errors import InputError
 from opfrelax.studies.tasks import Outcome, Task, unpack
+
+log = logging.getLogger("opfrelax")
 
 Finished: TypeAlias = tuple[Task, Outcome | str]  # a string says how the worker was lost
 
@@ -44,8 +47,17 @@ class InProcess(Pool):
         self._tasks.append(task)
 
     def collect(self) -> list[Finished]:
-        tasks, self._tasks = self._tasks, []
-        return [(task, task.run()) for task in tasks]
+        tasks, self._tasks, thread = self._tasks, [], threading.get_ident()
+
+        def shown(record: logging.LogRecord) -> bool:
+            """The steps of each solve would bury the study's own progress."""
+            return record.levelno != logging.INFO or record.thread != thread
+
+        log.addFilter(shown)
+        try:
+            return [(task, task.run()) for task in tasks]
+        finally:
+            log.removeFilter(shown)
 
     def close(self) -> None:
         unpack.cache_clear()
