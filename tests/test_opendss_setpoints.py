@@ -31,7 +31,9 @@ PV = "new pvsystem.pv bus1=b kv=12.47 kva=900 pmpp=800 "
 def replay(master, folder, loads="as-given", floating=()):
     """Solves, replays, and checks that OpenDSS comes to the same operating point."""
     net = opf.read(master)
-    result = opf.solve(net, "gradient", vmin=0.75, vmax=1.2, loads=loads)
+    result = opf.solve(
+        net, "gradient", vmin=0.75, vmax=1.2, loads=loads, gap=0.9
+    )  # no need of a proof
     assert result.status in ("optimal", "feasible")
     assert_replays(master, folder, script(master, net, result, loads), result, floating)
     return net, result
