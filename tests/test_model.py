@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import cvxpy as cp
@@ -101,7 +102,8 @@ def test_quantities_take_the_values_in_the_tables(method):
         model.loss_kw(),
         model.loss_kw("line1"),
     ]
-    model.problem.solve("CLARABEL", canon_backend="COO")
+    with warnings.catch_warnings(action="ignore"):  # CVXPY calls it inaccurate
+        model.problem.solve()
     relaxed, r = [expression.value for expression in wanted], model.solve()
     v, line = r.buses[r.buses.bus == "1"].vm_pu.to_numpy() ** 2, r.branches.iloc[0]
     capacitor = r.devices[r.devices.device == "cap"].kvar.sum()

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse, adjoint, select, sparse, vstack
+from opfrelax._arrays import Array, Sparse, select, sparse, vstack
 from opfrelax.lifting.base import (
     CAP_MARGIN,
     LOSSLESS,
@@ -27,12 +27,12 @@ from opfrelax.lifting.base import (
 from opfrelax.lifting.blocks import Blocks
 from opfrelax.lifting.norton import Norton
 from opfrelax.lifting.segments import Segments
+from opfrelax.lifting.tree_coordinates import TreeCoordinates
 from opfrelax.network.circuit import Circuit
 from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.program import Builder
 
 _USELESS_CAP = 1e6  # this far beyond the expected current squared, a cap only hurts the solver
-_NO_RANGE = 1e-12  # relative: a voltage direction with less range than this does not move
 
 
 @dataclass(frozen=True)
@@ -135,67 +135,24 @@ class BranchFlow(Lifting):
 
 
 def lift_tree(enclosure: Enclosure, reduced: bool) -> BranchFlow:
-    opf = enclosure.opf
-    circuit, ports = opf.circuit, opf.ports
-    norton = Norton.of(circuit)
-    segments = Segments.of(norton, ports, opf.ports.size / enclosure.high, reduced)
-    k, own = norton.width, explicit_ports(enclosure)
-    node_slot, node_cluster = norton.slot, norton.cluster
-
-    port_cluster = node_cluster[ports.plus[own]]
-    port_used = np.zeros((len(own), k), dtype=bool)
-    for end in (ports.plus, ports.minus):
-        port_used[np.arange(len(own)), node_slot[end[own]]] = True
-    upper, state, inherit, locate = _sweep_forward(segments)
-    port_upper, port_inherit, port_locate = _whiten(state[port_cluster, :k] * port_used[:, :, None])
-
-    inherit = np.concatenate([inherit, port_inherit])
-    ranks = np.concatenate([segments.rank, np.ones(len(own), dtype=int)])
-    present = np.hstack([inherit.any(axis=2), np.arange(k) < ranks[:, None]])
-    place = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
-    size = int(present.sum())
-
-    def rows(values: Array, block: Array, at: Array | None = None, count: int = 0) -> Sparse:
-        index = np.arange(len(block)) if at is None else at
-        shape = (len(block) if at is None else count, size)
-        return sparse(values, index[:, None], place[block, : values.shape[1]], shape)
-
-    node, home = circuit.conductor_node, norton.tree.element_cluster[circuit.conductor_element]
-    is_above = (node_cluster[node] != home)[:, None]
-    conductors = np.where(is_above, upper[home, node_slot[node]], state[home, node_slot[node]])
-    whole = rows(state[node_cluster, node_slot], segments.block[node_cluster])
-    voltage, series = whole[: circuit.nodes.count], whole[circuit.nodes.count :]
-
-    port_block, scale = (
-        len(segments.rank) + np.arange(len(own)),
-        np.array(port_deviation(enclosure)),
-    )
-    plus, minus = (
-        port_upper[np.arange(len(own)), node_slot[e[own]]] for e in (ports.plus, ports.minus)
-    )
-    current = np.hstack([scale[0][:, None] * (plus - minus), scale[1][:, None]])
-    to_ground = select(np.where(ports.minus < 0, ports.plus, -1), circuit.nodes.count) @ voltage
-    on_ports = [rows(part, port_block, own, ports.count) for part in (plus, minus, current)]
-    on_ports[0] += to_ground
-
-    source_cluster = np.concatenate([segments.source, port_cluster])
-    node_at = np.full((len(norton.tree) + 1, k), -1)
-    node_at[norton.tree.node_cluster, node_slot[: circuit.nodes.count]] = range(circuit.nodes.count)
-    slots = np.arange(len(place) * k).reshape(-1, k, 1)
-    locator = np.concatenate([locate, port_locate])
+    ports, explicit = enclosure.opf.ports, explicit_ports(enclosure)
+    segments = Segments.of(Norton.of(ports.circuit), ports, ports.size / enclosure.high, reduced)
+    coordinates = TreeCoordinates.of(ports, segments, explicit)
+    port_scale, (balanced, flow) = np.array(port_deviation(enclosure)), segments.balanced()
     return BranchFlow(
-        Blocks(present.sum(axis=1)),
-        vstack([rows(conductors, segments.block[home]), series, voltage, *on_ports]),
-        *segments.balanced(),
-        1.0,
-        circuit,
-        segments,
-        np.where(source_cluster < 0, -1, segments.block[source_cluster]),
-        place,
-        inherit,
-        sparse(locator, slots, node_at[source_cluster, None], (slots.size, circuit.nodes.count)),
-        scale,
-        np.concatenate([_needs_cap(circuit, segments, reduced), np.zeros(len(own), dtype=bool)]),
+        blocks=Blocks((coordinates.place >= 0).sum(axis=1)),
+        basis=coordinates.basis(port_scale),
+        balanced=balanced,
+        flow=flow,
+        objective_weight=1.0,
+        circuit=ports.circuit,
+        segments=segments,
+        parent=coordinates.parent,
+        place=coordinates.place,
+        inherit=coordinates.upper.inherit,
+        locate=coordinates.locator(),
+        port_scale=port_scale,
+        capped=np.pad(_needs_cap(ports.circuit, segments, reduced), (0, len(explicit))),
     )
 
 
@@ -207,32 +164,3 @@ def _needs_cap(circuit: Circuit, segments: Segments, reduced: bool) -> Array:
     lossy[segments.block[home[counted]]] = True
     capped: Array = (segments.source >= 0) & (reduced | ~lossy)
     return capped
-
-
-def _whiten(voltage: Array) -> tuple[Array, Array, Array]:
-    """Split voltage = scale·inherit, where `inherit` has orthonormal rows. Also scale's inverse."""
-    u, s, vh = np.linalg.svd(voltage, full_matrices=False)
-    moves = s > _NO_RANGE * s[:, :1]
-    inverse = adjoint(u) * (moves / np.where(moves, s, 1))[:, :, None]
-    return u * (s * moves)[:, None, :], vh * moves[:, :, None], inverse
-
-
-def _sweep_forward(segments: Segments) -> tuple[Array, Array, Array, Array]:
-    """Each cluster's parent voltages and own state over its block; and each block's ξ."""
-    norton, tree, k = segments.norton, segments.norton.tree, segments.norton.width
-    upper = np.zeros((len(tree), k, 2 * k), dtype=complex)
-    state = np.zeros((len(tree), norton.through.shape[1], 2 * k), dtype=complex)
-    state[:, :, k:] = -norton.drop @ segments.current
-    state[tree.parent < 0] = 0
-    state[tree.parent < 0, 0, k] = 1
-    inherit = np.zeros((len(segments.rank), k, 2 * k), dtype=complex)
-    locate = np.zeros((len(segments.rank), k, k), dtype=complex)
-    for level in tree.levels:
-        upper[level] = state[tree.parent[level], :k] * norton.used[level, :, None]
-        heads = level.start + np.flatnonzero(segments.is_head[level])
-        if len(heads):
-            block = segments.block[heads]
-            upper[heads, :, :k], inherit[block], locate[block] = _whiten(upper[heads])
-            upper[heads, :, k:] = 0
-        state[level] += norton.through[level] @ upper[level]
-    return upper, state, inherit, locate

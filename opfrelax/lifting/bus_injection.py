@@ -14,13 +14,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse, diagonal, select, vstack, widen
+from opfrelax._arrays import Array, Sparse, diagonal, select
 from opfrelax.lifting.base import (
     CAP_MARGIN,
     LOSSLESS,
     Lifting,
     explicit_ports,
-    port_deviation,
     require_same,
     resistance,
     shortfall,
@@ -29,10 +28,9 @@ from opfrelax.lifting.blocks import Blocks
 from opfrelax.lifting.cover import Cover
 from opfrelax.lifting.free_voltages import FreeVoltages
 from opfrelax.lifting.stacked_sets import Coordinates, StackedSets
+from opfrelax.lifting.unknowns import Unknowns
 from opfrelax.network.circuit import Circuit
-from opfrelax.network.topology import find_loop
 from opfrelax.problem.enclosure import Enclosure
-from opfrelax.problem.opf import Opf
 from opfrelax.problem.program import Builder, Expr
 
 UNLIMITED_VOLTAGE = 2.0  # per unit: taken as the ceiling of neutrals and ungrounded nodes
@@ -48,7 +46,6 @@ class BusInjection(Lifting):
     overlap: tuple[Sparse, Sparse, Blocks]
     element_block: Array
     series_flow: Array
-    node_voltage: Sparse
 
     def conductor_power(self, builder: Builder, power: Expr) -> Expr:
         """The power through an ideal element is no function of voltages, so it is a variable."""
@@ -67,7 +64,11 @@ class BusInjection(Lifting):
         loose = np.flatnonzero(
             (~nodes.phase | nodes.floating) & (nodes.number > 0) & ~self.free.pruned[: nodes.count]
         )
-        builder.require(builder.square(self.node_voltage[loose]), -np.inf, UNLIMITED_VOLTAGE**2)
+        builder.require(
+            builder.square(self.basis[self.circuit.local_size + loose]),
+            -np.inf,
+            UNLIMITED_VOLTAGE**2,
+        )
         if self.circuit.net.kind == "multiphase":
             self._cap_lossless(builder, enclosure)
         if self.blocks.real:  # direct voltages are all positive
@@ -165,60 +166,30 @@ class BusInjection(Lifting):
 def lift_voltages(
     enclosure: Enclosure, cover: Callable[[FreeVoltages], Cover], how: Coordinates = "scaled"
 ) -> BusInjection:
-    opf = enclosure.opf
-    circuit, ports, own = opf.circuit, opf.ports, explicit_ports(enclosure)
+    circuit, ports = enclosure.opf.circuit, enclosure.opf.ports
     free = FreeVoltages.of(ports, prune=circuit.net.kind == "multiphase")
-    count, real = len(free.site) + len(own), circuit.net.kind == "dc"
-    nodes, series = widen(free.to_nodes, count), widen(free.to_series, count)
-    plus, minus = (select(end, circuit.nodes.count) @ nodes for end in (ports.plus, ports.minus))
-    column = np.full(ports.count, -1)
-    column[own] = len(free.site) + np.arange(len(own))
-    current = select(column, count)
-
-    sets, overlaps = _unknown_sets(cover(free), free, abs(plus[own]) + abs(minus[own]))
-    blocks, shared = (
-        StackedSets.of(sets, count, real),
-        StackedSets.of([s for *_, s in overlaps], count, real),
-    )
-    flow = _expected_current(opf)
-    centre, spread = port_deviation(enclosure)
-    deviation = diagonal(1 / spread) @ (current[own] - diagonal(centre) @ (plus - minus)[own])
-    # On a transmission mesh the relaxed ℓ of a line can grow until it absorbs all that flows.
-    absorbs = circuit.net.kind == "single-phase" and find_loop(circuit) is not None
-    reach = np.sqrt(flow**2 + absorbs * flow * abs(series).max(axis=1).toarray().ravel())
-    stiff = vstack([diagonal(~free.pruned[circuit.nodes.count :] / reach) @ series, deviation])
-    to_unknowns, to_z = blocks.transform(stiff, how)
-    to_shared = shared.transform(stiff, how)[1] @ select(shared.unknown, count)
-    sides = np.array([pair for *pair, _ in overlaps], dtype=int).reshape(-1, 2)[shared.blocks.block]
-    first, second = (blocks.placed(to_shared, side) @ to_unknowns for side in sides.T)
-
-    conductors = circuit.incidence @ nodes
-    element = blocks.home(
-        select(circuit.conductor_element, len(circuit.elements)).T @ abs(conductors)
-    )
-    site = select(free.node_site, free.node_site.max() + 1)
-    port = blocks.home(abs(plus) + abs(minus) + current)
-    homes = [element[circuit.conductor_element], element[circuit.series_element]]
-    homes += [blocks.home(site.T @ abs(nodes))[free.node_site], port, port, port]
-    rows = vstack([conductors, series, nodes, plus, minus, current])
-    basis = blocks.placed(rows, np.concatenate(homes)) @ to_unknowns
+    unknowns = Unknowns(enclosure, free)
+    (sets, shared, sides), stiff = unknowns.sets(cover(free)), unknowns.stiff()
+    to_unknowns, to_z = sets.transform(stiff, how)
+    to_shared = shared.transform(stiff, how)[1] @ select(shared.unknown, unknowns.count)
+    first, second = (sets.placed(to_shared, s) @ to_unknowns for s in sides[shared.blocks.block].T)
+    y, element_block = unknowns.y_on(sets)
     balanced = np.flatnonzero((circuit.nodes.number > 0) & ~free.pruned[: circuit.nodes.count])
-    node_flow = abs(circuit.n @ circuit.incidence).T @ flow + 1e-3 * ports.size.max(initial=1e-3)
+    flow = abs(circuit.n @ circuit.incidence).T @ unknowns.flow
     return BusInjection(
-        blocks.blocks,
-        basis,
-        balanced,
-        node_flow[balanced],
-        0.01 if absorbs else 1.0,
-        circuit,
-        free,
-        blocks,
-        to_unknowns,
-        to_z,
-        (first, second, shared.blocks),
-        element,
-        flow,
-        basis[circuit.local_size : circuit.local_size + circuit.nodes.count],
+        blocks=sets.blocks,
+        basis=y @ to_unknowns,
+        balanced=balanced,
+        flow=flow[balanced] + 1e-3 * ports.size.max(initial=1e-3),
+        objective_weight=0.01 if unknowns.transmission else 1.0,
+        circuit=circuit,
+        free=free,
+        sets=sets,
+        to_unknowns=to_unknowns,
+        to_z=to_z,
+        overlap=(first, second, shared.blocks),
+        element_block=element_block,
+        series_flow=unknowns.flow,
     )
 
 
@@ -226,30 +197,3 @@ def _on_lines(circuit: Circuit, end: int) -> Array:
     two_ended = np.bincount(circuit.conductor_element)[circuit.conductor_element] == 2
     on_end: Array = two_ended & (circuit.conductor_end == end)
     return on_end
-
-
-def _unknown_sets(
-    cover: Cover, free: FreeVoltages, across: Sparse
-) -> tuple[list[list[int]], list[tuple[int, int, list[int]]]]:
-    """The cover in terms of unknowns, with a further set for each explicit port."""
-    at_site = defaultdict(list)
-    for unknown, site in enumerate(free.site.tolist()):
-        at_site[site].append(unknown)
-    sets = [[u for site in sites for u in at_site[site]] for sites in cover.sets]
-    overlaps = [(a, b, [u for s in sites for u in at_site[s]]) for a, b, sites in cover.overlaps]
-    home = {site: k for k, sites in reversed(list(enumerate(cover.sets))) for site in sites}
-    for k, voltages in enumerate(across.tolil().rows):
-        overlaps.append((len(sets), home[free.site[voltages[0]]], voltages))
-        sets.append([*voltages, len(free.site) + k])
-    return sets, overlaps
-
-
-def _expected_current(opf: Opf) -> Array:
-    """For scaling: the series currents if the ports drew their sizes, in a few mixes of signs."""
-    circuit, ports = opf.circuit, opf.ports
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (ports.count, 8))
-    across = ports.across[:, : circuit.nodes.count] @ circuit.open_circuit
-    drawn = ports.drawn_from @ (signs * (ports.size * np.exp(1j * np.angle(across)))[:, None])
-    series = circuit.factors.solve(drawn + 0j)[circuit.nodes.count :]
-    typical = np.sqrt((abs(series) ** 2).mean(axis=1))
-    return np.maximum(typical, 0.1 * np.median(ports.size) if ports.count else 1e-3)  # type: ignore[no-any-return]

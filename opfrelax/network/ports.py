@@ -112,39 +112,42 @@ class Ports:
 
         A delta on an ungrounded system stays one, since no current could return through ground.
         """
-        nodes, loads, devices = self.circuit.nodes, self.loads, self.devices
-        delta = (self.minus >= 0) & ~nodes.neutral[self.minus] & ~nodes.floating[self.plus]
-        plus, minus, power = self.plus[loads], self.minus[loads], self.laws.nominal
-        split = np.flatnonzero(delta[loads])
-        voltage = self.circuit.open_circuit
-        turn = np.angle(voltage[minus[split]] / voltage[plus[split]], deg=True)
-        split, turn = split[abs(turn) > 15], turn[abs(turn) > 15]
-        moved = power[split] * (1 - 1 / (1 - np.exp(1j * np.radians(30 * np.round(turn / 30)))))
-        kept, wye = power.copy(), self.minus.copy()
-        kept[split] -= moved
-        wye[split] = GROUND
+        return self._with_wye_loads()._with_constant_kvar()
 
-        net, owner = self.circuit.net, self.owner[devices]
-        banks = self.ranges.susceptance
-        size = np.bincount(owner)[owner]
-        wye[devices][delta[devices] & banks & (size == 3)] = GROUND
-        kvar = np.array([getattr(net.devices[k], "kvar", 0) for k in owner]) / size
-        q_max = np.where(banks, kvar / self.circuit.kva, self.ranges.q_max)
-        setting = np.array([getattr(net.devices[k], "setting", 0) for k in owner])
-        found = np.where(banks, 1j * setting * np.where(banks, q_max, 0), self.as_found.device)
+    @property
+    def _splittable(self) -> Array:
+        nodes = self.circuit.nodes
+        delta: Array = (self.minus >= 0) & ~nodes.neutral[self.minus] & ~nodes.floating[self.plus]
+        return delta
+
+    def _with_wye_loads(self) -> Self:
+        """Each delta element keeps V₊/(V₊ − V₋) of its power, and a new port takes the rest."""
+        split, voltage = np.flatnonzero(self._splittable[self.loads]), self.circuit.open_circuit
+        turn = np.angle(voltage[self.minus[split]] / voltage[self.plus[split]], deg=True)
+        split, turn = split[abs(turn) > 15], 30 * np.round(turn[abs(turn) > 15] / 30)
+        kept, minus, end = self.laws.nominal.copy(), self.minus.copy(), self.loads.stop
+        moved = kept[split] * (1 - 1 / (1 - np.exp(1j * np.radians(turn))))
+        kept[split] -= moved
+        minus[split] = GROUND
         return replace(
             self,
-            plus=np.insert(self.plus, loads.stop, minus[split]),
-            minus=np.insert(wye, loads.stop, np.full(len(split), GROUND)),
-            owner=np.insert(self.owner, loads.stop, self.owner[split]),
+            plus=np.insert(self.plus, end, self.minus[split]),
+            minus=np.insert(minus, end, np.full(len(split), GROUND)),
+            owner=np.insert(self.owner, end, self.owner[split]),
             laws=LoadLaws.constant(np.concatenate([kept, moved])),
-            ranges=replace(
-                self.ranges,
-                q_max=q_max,
-                susceptance=np.zeros_like(banks),
-                nameplate=np.where(banks, q_max, self.ranges.nameplate),
-            ),
-            as_found=replace(self.as_found, device=found),
+        )
+
+    def _with_constant_kvar(self) -> Self:
+        r, owner, minus = self.ranges, self.owner[self.devices], self.minus.copy()
+        banks, size = r.susceptance, np.bincount(owner)[owner]
+        minus[self.devices][self._splittable[self.devices] & banks & (size == 3)] = GROUND
+        parts: list[Any] = [self.circuit.net.devices[k] for k in owner[banks]]
+        q_max, nameplate, found = r.q_max.copy(), r.nameplate.copy(), self.as_found.device.copy()
+        q_max[banks] = nameplate[banks] = [p.kvar / self.circuit.kva for p in parts] / size[banks]
+        found[banks] = 1j * q_max[banks] * [part.setting for part in parts]
+        ranges = replace(r, q_max=q_max, susceptance=np.zeros_like(banks), nameplate=nameplate)
+        return replace(
+            self, minus=minus, ranges=ranges, as_found=replace(self.as_found, device=found)
         )
 
 

@@ -7,13 +7,14 @@ from typing import Any
 
 from opfrelax.errors import InputError
 
+REGULARISATION = {"static_regularization_constant": 1e-6}
 # For each solver: the size to scale the objective to, and its settings. Clarabel's regularisation
 # is one constant for primal and dual; a large objective keeps it from swamping the duals.
 _TUNING: dict[str, tuple[float, dict[str, Any]]] = {
     "CLARABEL": (
         1e4,
         {
-            "static_regularization_constant": 1e-6,
+            **REGULARISATION,
             "tol_gap_abs": 1e-10,
             "tol_gap_rel": 1e-10,
             "tol_feas": 1e-10,

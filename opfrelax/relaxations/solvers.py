@@ -16,10 +16,19 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.relaxations.settings import Settings
+from opfrelax.relaxations.settings import REGULARISATION, Settings
 
 _STALLS = ("AlmostSolved", "NumericalError", "InsufficientProgress", "MaxIterations")
 _CONVERGED = 1e-6
+
+
+class Problem(cp.Problem):  # type: ignore[misc]
+    """A CVXPY problem whose own `solve` has defaults that suit it. Clarabel's own can fail."""
+
+    def solve(self, solver: str | None = None, *args: Any, **options: Any) -> Any:
+        solver = solver or "CLARABEL"
+        clarabel = REGULARISATION if str(solver).upper() == "CLARABEL" else {}
+        return super().solve(solver, *args, **{"canon_backend": "COO", **clarabel, **options})
 
 
 @dataclass(frozen=True)

@@ -17,17 +17,16 @@ from opfrelax.powerflow.run import Loads
 from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.network_limits import voltage_range
 from opfrelax.problem.opf import Opf
-from opfrelax.problem.program import Expr
 from opfrelax.relaxations.conic import VARIABLE, Conic
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.relaxations.solution import Solution
-from opfrelax.relaxations.solvers import Answer
+from opfrelax.relaxations.solvers import Answer, Problem
 from opfrelax.result import Result
 from opfrelax.solving import changes, methods, relaxing
 from opfrelax.solving.additions import Additions
+from opfrelax.solving.named import Named
 from opfrelax.solving.optimise import close_envelopes
-from opfrelax.solving.quantities import Names, Quantities, Quantity
 from opfrelax.solving.report import report
 from opfrelax.solving.search import Clock, Search
 
@@ -83,9 +82,7 @@ class Model:
         )
         enclosure = Enclosure.for_relaxing(opf)
         self._conic = Conic(relax(enclosure, lift(enclosure)), reused=True)
-        self._names = Names(opf.layout)
-        self._named: dict[tuple[Any, ...], tuple[Any, Any]] = {}
-        self._quantities: list[Quantity] = []
+        self._named = Named(opf.layout)
         self._constraints: list[Any] = []
         self._costs: list[Any] = []
         self._problem: Any = None
@@ -98,8 +95,8 @@ class Model:
         return self._opf.circuit.net
 
     @property
-    def objective_size(self) -> float:
-        """Roughly how large the objective is. Divide by it before solving `problem` yourself."""
+    def _objective_size(self) -> float:
+        """Roughly how large the objective is."""
         return self._conic.objective_size
 
     @property
@@ -110,10 +107,10 @@ class Model:
     def problem(self) -> Any:
         """The `cvxpy.Problem`, additions included. It may be replaced by one that extends it."""
         if self._problem is None:
-            own = [*self._conic.constraints, *self._link()]
+            own = [*self._conic.constraints, *self._named.link(self._conic)]
             self._issued |= {id(part): part for part in (*own, self._conic.objective)}
             objective = cp.Minimize(sum(self._costs, self._conic.objective))
-            self._problem = cp.Problem(objective, [*own, *self._constraints])
+            self._problem = Problem(objective, [*own, *self._constraints])
         return self._problem
 
     @problem.setter
@@ -188,29 +185,10 @@ class Model:
         return sum(rest, first)
 
     def _expression(self, kind: str, *which: Any) -> Any:
-        """Each quantity is a variable of its own, so that a power flow can give it a value."""
-        if (key := (kind, *which)) not in self._named:
-            parts = getattr(self._names, kind)(*which)
-            variable = cp.Variable(() if len(parts) == 1 else len(parts))
-            sizes = np.reshape([part.size for part in parts], variable.shape)
-            self._named[key] = variable, cp.multiply(sizes, variable)
-            self._quantities += parts
+        known, expression = len(self._named.variables), self._named.expression(kind, *which)
+        if len(self._named.variables) > known:
             self._problem = None
-        return self._named[key][1]
-
-    def _link(self) -> list[Any]:
-        """Ties the named quantities' variables to the blocks."""
-        if not self._named:
-            return []
-        relaxed, quantities = self._conic.relaxed, Quantities(self._quantities)
-        lifting, on_x, products = relaxed.lifting, self._conic.on_x, None
-        if quantities.products:
-            lifted = lifting.blocks.lift(*(side @ lifting.basis for side in quantities.products))
-            products = Expr(lifted, np.zeros(lifted.shape[0], dtype=complex))
-        injection = self._opf.written.controls.injection
-        total = quantities.expr(on_x(relaxed.conductor_power), on_x(injection), products)
-        named = cp.hstack([variable for variable, _ in self._named.values()])
-        return [named == total.matrix.real @ self._conic.x + total.constant.real]
+        return expression
 
     def update(
         self,
@@ -276,20 +254,20 @@ class Model:
         self._solution = solution
         relaxing.conclude(search, solution, settings)
         close_envelopes(search, settings)
-        self._show(search.best.flow if search.best else None)
+        self._named.show(search.best.flow if search.best else None)
         return report(search)
 
     def branch_matrices(self, branch: str) -> BranchMatrices:
         """A branch's v, W, S and ℓ in the latest relaxed solution, whatever the formulation."""
         if self._solution is None or self._solution.x is None:
             raise InputError("there is no relaxed solution; call solve first")
-        return self._solution.branch_matrices(self._names.find("closed branch", branch))
+        return self._solution.branch_matrices(self._named.names.find("closed branch", branch))
 
     def _with_additions(self, search: Search, solution: Solution, answer: Answer) -> Solution:
         assert solution.multipliers is not None
-        named, relaxed = [variable for variable, _ in self._named.values()], solution.relaxed
-        quantities, offset = Quantities(self._quantities), relaxed.program.offset
-        added = Additions.read(answer, self._conic.x, named, quantities, offset)
+        named, relaxed = self._named, solution.relaxed
+        offset = relaxed.program.offset
+        added = Additions.read(answer, self._conic.x, named.variables, named.quantities, offset)
         own = len(search.opf.program.low)
         search.opf, search.judge = replace(search.opf, extension=added.write), self._judge
         search.why_infeasible = "The added constraints conflict with the network."
@@ -299,17 +277,9 @@ class Model:
             solution, relaxed=relax(search.enclosure, relaxed.lifting), multipliers=multipliers
         )
 
-    def _show(self, flow: Flow | None) -> None:
-        """Give the named quantities their values at a flow, or none."""
-        values = Quantities(self._quantities).at(flow) if flow and self._named else None
-        start = 0
-        for variable, _ in self._named.values():
-            own, start = slice(start, start + variable.size), start + variable.size
-            variable.value = None if values is None else values[own].reshape(variable.shape)
-
     def _judge(self, flow: Flow) -> tuple[float, float]:
         """The added cost at a flow, and its worst relative violation of an added constraint."""
-        self._show(flow)
+        self._named.show(flow)
         parts = [*self._costs, *self._constraints]
         if any(variable.value is None for part in parts for variable in part.variables()):
             return np.inf, np.inf

@@ -47,7 +47,7 @@ def solve_mixed_integer(
         model, limits = build(net, "socp", objective=objective, loads=request.loads), _limits(net)
         pins = [_pin_tap(model, search.opf.circuit.net, tap, limits) for tap in taps]
         levels = [_pin_device(model, s, request.loads == "as-given", limits) for s in switched]
-        scale = _OBJECTIVE_SIZE / model.objective_size
+        scale = _OBJECTIVE_SIZE / model._objective_size
         problem = cp.Problem(scale * model.problem.objective, model.problem.constraints)
     with search.clock.stage("solve", "solving the mixed-integer SOCP with SCIP"):
         bound = _run(problem, request) / scale
