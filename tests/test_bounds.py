@@ -145,7 +145,7 @@ def test_bounds_on_real_loads_against_exhaustive_search(method, model):
     assert (result.load_rank_ratio is None) == (result.rank_ratio is None)
 
 
-@pytest.mark.parametrize("options", [{"max_iter": 1}, {"max_iter": 4}, {"max_iter": 7}])
+@pytest.mark.parametrize("options", [{"max_iter": 1}, {"max_iter": 3}, {"max_iter": 4}])
 def test_a_stalled_solver_gives_a_wider_gap_and_no_false_bound(monkeypatch, options):
     net = opf.read("ieee13")
     optimum = opf.solve(net, loads="constant-power").objective
@@ -153,7 +153,7 @@ def test_a_stalled_solver_gives_a_wider_gap_and_no_false_bound(monkeypatch, opti
     result = opf.solve(net, "bfm-sdp", loads="constant-power", solver_options=options)
     assert result.status == "feasible"
     assert result.lower_bound < optimum * (1 - 1e-5)
-    assert "MaxIterations" in result.message or "Almost" not in result.message
+    assert "MaxIterations" in result.message
 
 
 def test_a_crashed_solver_gives_failed_or_a_point_without_a_bound(monkeypatch):

@@ -197,3 +197,12 @@ def test_nothing_heavy_loads_unless_it_is_needed(arguments, heavy):
     )
     assert "opfrelax.cli.main" in outcome.stderr.split()
     assert not heavy & set(outcome.stderr.split())
+
+
+def test_opendss_lengths_and_capacitor_steps_are_kept(tmp_path):
+    script = FEEDER.replace("length=5", "length=2 units=mi") + "edit capacitor.c numsteps=3\n"
+    (master := tmp_path / "master.dss").write_text(script)
+    net = opf.read(master)
+    assert (net.branches[0].length_km, net.devices[0].steps) == (pytest.approx(3.218688), 3)
+    result = strict_json(run("solve", master, "--discrete", "capacitors", "--json").stdout)
+    assert [row["setting"] for row in result["devices"]] == pytest.approx([2 / 3] * 3)

@@ -43,9 +43,10 @@ def capacitor_parts(
         yield from series_parts(element)
         return
     bus, kv = live.pop(), connections.element_kv(element)
+    count = len(steps) if np.allclose(steps, steps[0], atol=0) else 1  # unequal ones move as one
     for name, members, wiring in connections.parts(element, buses[bus]):
         kvar = tidy(1e3 * kv**2 * steps.sum() * len(members))
-        bank = Capacitor(name, bus, kvar, kv=kv, setting=setting, **wiring)
+        bank = Capacitor(name, bus, kvar, kv=kv, setting=setting, steps=count, **wiring)
         if lone_star:  # an ungrounded wye, which is the same as a delta
             bank = replace(bank, connection="delta", neutral=0, kv=tidy(kv * math.sqrt(3)))
         yield bank

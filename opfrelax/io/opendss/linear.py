@@ -14,6 +14,8 @@ Node: TypeAlias = tuple[str, int]
 
 # The engine leaves 1e-12 S on an open conductor, and a switch has under 1e-9 S of charging.
 NEGLIGIBLE_SIEMENS = 2e-9
+# By the engine's codes: mi, kft, km, m, ft, in, cm, mm. A length without a unit is not kept.
+_KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
 _ROUNDING = 4e-15
 _SERIES_WINDING = 2  # the engine's code for `conn=series`
 
@@ -47,9 +49,15 @@ def series_parts(element: Element) -> Iterator[Branch | Shunt]:
             y_siemens=pi_section[1].tolist() if pi_section[1].any() else 0j,
             from_nodes=[from_nodes[k] for k in closed],
             to_nodes=[to_nodes[k] for k in closed],
+            length_km=_length_km(element),
         )
     else:
         yield from admittance_parts(element)
+
+
+def _length_km(element: Element) -> float | None:
+    km = _KM_PER_UNIT.get(element.integer("units")) if element.kind == "line" else None
+    return km and abs(km * element.number("length"))
 
 
 def admittance_parts(element: Element) -> Iterator[TwoPort | Shunt]:
