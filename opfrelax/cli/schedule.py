@@ -95,11 +95,9 @@ def _summary(result: "Schedule") -> str:
     facts = [("Status", f"{result.status} (by {result.method})")]
     if result.objective is not None:
         energy, total = result.requests.sum(), result.total_kw
+        given = f"{energy.delivered_kwh:.7g} of {energy.energy_kwh:.7g} kWh"
         facts += [
-            (
-                "Requests",
-                f"{len(result.requests):,}, given {energy.delivered_kwh:.7g} of {energy.energy_kwh:.7g} kWh",
-            ),
+            ("Requests", f"{len(result.requests):,}, given {given}"),
             ("Total load", f"{total.min():.7g} to {total.max():.7g} kW in {len(total):,} slots"),
             ("Objective", f"{result.objective:.8g} {_UNITS[result.minimised]}"),
         ]

@@ -290,13 +290,20 @@ def _filled(cells: Sequence[Any]) -> int:
     return sum(bool(cell_text(cell)) for cell in cells)
 
 
+def _width(cells: Sequence[Any]) -> int:
+    return max((k + 1 for k, cell in enumerate(cells) if cell_text(cell)), default=0)
+
+
 def _header(head: Sequence[_Row], required: Sequence[str]) -> tuple[tuple[int, bool], int]:
     """How well the likeliest header row fits, and its place. Titles are narrower than it."""
     if not head:
         return (-1, False), 0
-    wanted, usual = set(map(key, required)), median_low(_filled(cells) for _, cells in head)
-    least = max(usual, 2 if _filled(head[-1][1]) > 1 else 1)
-    fits = [(len(wanted & set(map(key, cells))), _filled(cells) >= least) for _, cells in head]
+    wanted, usual = set(map(key, required)), median_low(_width(cells) for _, cells in head)
+    least = min(_filled(head[-1][1]), 2)
+    fits = [
+        (len(wanted & set(map(key, cells))), _width(cells) >= usual and _filled(cells) >= least)
+        for _, cells in head
+    ]
     return max(fits), fits.index(max(fits))
 
 
@@ -306,7 +313,7 @@ def _assembled(where: str, rows: Iterator[_Row], required: Sequence[str], delimi
         raise InputError("the table is empty")
     place = _header(head, required)[1]
     headers = [cell_text(cell) for cell in head[place][1]]
-    width = max(k for k, header in enumerate(headers) if header) + 1
+    width = _width(headers)
     complete = set(map(key, required)) <= set(map(key, headers))
     numbers, body = [], []
     for number, cells in chain(head[place + 1 :], rows) if complete else ():

@@ -9,12 +9,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, timezone
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
+from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.io.tabular import Table, cell_text
 
@@ -43,6 +44,7 @@ _SPELLINGS = [
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?|\d{8}T\d{4,6}Z?")
 _EXAMPLE = "such as 2024-03-31 18:30"
 _YEARS = range(1700, 2250)  # what pandas can hold, in round numbers
+_OUT_OF_RANGE = f"is not between the years {_YEARS.start} and {_YEARS.stop}"
 ASK_FOR_ZONE = "give the time zone, as in timezone='Europe/Berlin' or --timezone Europe/Berlin"
 
 
@@ -70,34 +72,65 @@ def read_times(
 
     If the rows are `ordered` in time, that tells apart the two passes of an hour that repeats.
     """
-    distinct = [_distinct(table, column) for column in columns]
+    spelled = {name: _distinct(table.cells(name)) for name in columns if not _typed(table, name)}
     day_first = calendar.day_first
     if day_first is None:
-        day_first = _evident_order([cell for _, cells in distinct for cell in cells])
+        day_first = _evident_order([text for _, texts in spelled.values() for text in texts])
     found = []
-    for column, (codes, cells) in zip(columns, distinct, strict=True):
-        moments = []
-        for code, cell in enumerate(cells):
-            try:
-                moments.append(_moment(cell, day_first))
-            except ValueError as error:
-                raise table.error(int((codes == code).argmax()), column, str(error)) from None
-        found.append(_in_zone(table, column, moments, codes, calendar, ordered))
+    for name in columns:
+        clock = (
+            _parsed(table, name, *spelled[name], day_first)
+            if name in spelled
+            else _as_typed(table, name)
+        )
+        found.append(_in_zone(table, name, clock, calendar, ordered))
     return found
 
 
-def _distinct(table: Table, column: str) -> tuple[Any, list[Any]]:
-    """Each row's place in a list of cells, so that a repeated cell is parsed once."""
+class _Clock(NamedTuple):
+    times: pd.DatetimeIndex  # naive: in UTC where the offset is `stated`
+    stated: Array
+    zone: Any  # to show them in, if the calendar has none
+
+
+def _typed(table: Table, column: str) -> bool:
     cells = table.cells(column)
-    if isinstance(cells, pd.Series) and cells.dtype.kind == "M":
-        table.refuse(cells.isna(), column, "is empty")
-        codes, moments = pd.factorize(pd.DatetimeIndex(cells))
-        return codes, list(pd.DatetimeIndex(moments).as_unit("us").to_pydatetime())
-    spelled = [
+    return isinstance(cells, pd.Series) and cells.dtype.kind == "M"
+
+
+def _as_typed(table: Table, column: str) -> _Clock:
+    times = pd.DatetimeIndex(table.cells(column))
+    table.refuse(times.isna(), column, "is empty")
+    table.refuse((times.year < _YEARS.start) | (times.year >= _YEARS.stop), column, _OUT_OF_RANGE)
+    naive = times if times.tz is None else times.tz_convert(None)
+    return _Clock(naive.as_unit("ns"), np.full(len(times), times.tz is not None), times.tz)
+
+
+def _distinct(cells: Any) -> tuple[Array, list[str]]:
+    """Each row's place in a list of texts, so that a repeated one is parsed once."""
+    texts = [
         c.isoformat() if isinstance(c, date) and not pd.isna(c) else cell_text(c) for c in cells
     ]
-    codes, texts = pd.factorize(np.array(spelled, dtype=object))
-    return codes, list(texts)
+    codes, distinct = pd.factorize(np.array(texts, dtype=object))
+    return codes, list(distinct)
+
+
+def _parsed(
+    table: Table, column: str, codes: Array, texts: list[str], day_first: bool | None
+) -> _Clock:
+    moments = []
+    for code, text in enumerate(texts):
+        try:
+            moments.append(_iso(text) or _spelled(text, day_first))
+            if moments[-1].year not in _YEARS:
+                raise ValueError(_OUT_OF_RANGE)
+        except ValueError as error:
+            raise table.error(int((codes == code).argmax()), column, str(error)) from None
+    stated = np.array([moment.tzinfo is not None for moment in moments], dtype=bool)
+    naive = [m if m.tzinfo is None else m.astimezone(UTC).replace(tzinfo=None) for m in moments]
+    zones = {moment.tzinfo for moment in moments}
+    zone = zones.pop() if len(zones) == 1 else UTC
+    return _Clock(pd.DatetimeIndex(naive).as_unit("ns")[codes], stated[codes], zone)
 
 
 def _fields(text: str) -> dict[str, Any] | None:
@@ -105,22 +138,15 @@ def _fields(text: str) -> dict[str, Any] | None:
     return next((m.groupdict() for form in _SPELLINGS if (m := form.fullmatch(plain))), None)
 
 
-def _evident_order(cells: Sequence[Any]) -> bool | None:
+def _evident_order(cells: Sequence[str]) -> bool | None:
     """Whether the day comes first, if some cell shows it and none shows the opposite."""
     seen = set()
     for cell in cells:
-        if isinstance(cell, str) and not cell[:4].isdigit():
+        if not cell[:4].isdigit():
             fields = _fields(cell) or {}
             if "first" in fields and max(int(fields["first"]), int(fields["other"])) > 12:
                 seen.add(int(fields["first"]) > 12)
     return seen.pop() if len(seen) == 1 else None
-
-
-def _moment(cell: str | datetime, day_first: bool | None) -> datetime:
-    moment = cell if isinstance(cell, datetime) else _iso(cell) or _spelled(cell, day_first)
-    if moment.year not in _YEARS:
-        raise ValueError(f"is not between the years {_YEARS.start} and {_YEARS.stop}")
-    return moment
 
 
 def _iso(text: str) -> datetime | None:
@@ -132,7 +158,8 @@ def _iso(text: str) -> datetime | None:
 
 def _spelled(text: str, day_first: bool | None) -> datetime:
     if (fields := _fields(text)) is None:
-        raise ValueError(f"is not a date and time, {_EXAMPLE}" if text else "is empty")
+        serial = "; in a spreadsheet, format it as a date" * bool(re.fullmatch(r"\d{5}\S*", text))
+        raise ValueError(f"is not a date and time, {_EXAMPLE}{serial}" if text else "is empty")
     day = _day(fields, day_first)
     try:
         return datetime(*day, tzinfo=_offset(fields)) + _time_of_day(fields)
@@ -182,23 +209,14 @@ def _offset(fields: dict[str, Any]) -> timezone | None:
 
 
 def _in_zone(
-    table: Table,
-    column: str,
-    moments: list[datetime],
-    codes: Any,
-    calendar: Calendar,
-    ordered: bool,
+    table: Table, column: str, read: _Clock, calendar: Calendar, ordered: bool
 ) -> pd.DatetimeIndex:
-    stated = np.array([moment.tzinfo is not None for moment in moments], dtype=bool)[codes]
-    naive = [m if m.tzinfo is None else m.astimezone(UTC).replace(tzinfo=None) for m in moments]
-    clock = pd.DatetimeIndex(naive).as_unit("ns").round("ms")[codes]  # spreadsheets store floats
+    clock, stated, own_zone = read
     if calendar.timezone is None:
         if not stated.any():
             return clock
         table.refuse(~stated, column, f"has no UTC offset, though others do; {ASK_FOR_ZONE}")
-        zones = {moment.tzinfo for moment in moments}
-        own = getattr(getattr(table.cells(column), "dtype", None), "tz", None)
-        return _from_utc(clock, own or (zones.pop() if len(zones) == 1 else UTC))
+        return _from_utc(clock, own_zone)
     zone = ZoneInfo(calendar.timezone)
     passes = [
         clock.tz_localize(zone, ambiguous=np.full(len(clock), summer), nonexistent="NaT")

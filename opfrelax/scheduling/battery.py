@@ -82,7 +82,8 @@ class Storage:
         for battery, short in zip(batteries, final - initial - slots * gain * kw, strict=True):
             if short > 1e-12 * battery.kwh / hours:
                 raise InputError(
-                    f"battery {battery.name!r}: charging all the time leaves it {short * hours:.6g} kWh short of final_kwh"
+                    f"battery {battery.name!r}: charging all the time leaves it "
+                    f"{short * hours:.6g} kWh short of final_kwh"
                 )
         floor = np.maximum(least, final - np.arange(slots)[::-1, None] * gain * kw)
         return cls(kw, initial, floor, capacity, gain, 1 / column("discharge_efficiency"))

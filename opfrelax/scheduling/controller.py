@@ -183,7 +183,7 @@ class Controller:
         if zone := Calendar(state["time_zone"]).timezone:
             first = first.tz_convert(ZoneInfo(zone))
         slots, count = len(state["kw"]), len(self._ids)
-        self._slots = Slots(first, pd.Timedelta(seconds=state["slot_seconds"]).round("ms"), slots)
+        self._slots = Slots(first, pd.Timedelta(seconds=state["slot_seconds"]).round("us"), slots)
         self._kw, self._target = (_numbers(state, name, slots) for name in ("kw", "target_kw"))
         fleet = Fleet(*(_numbers(state["loads"], field.name, count) for field in fields(Fleet)))
         self._backlog = Backlog(fleet, _numbers(state, "plan", len(state["plan"]), count))

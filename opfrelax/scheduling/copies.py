@@ -47,6 +47,8 @@ class Copies:
         factors, solar = self._load_factors(), self._solar_kw()
         self.net_load_kw: Array = horizon.kw - sum(np.array(kw) for kw in solar.values())
         price = horizon.column("price").tolist() if costed and "price" in horizon.table else None
+        if price and min(price) < 0:
+            self.notes.append("Where the price is negative, it pays the devices to raise the loss.")
         free: dict[str, Any] = {} if costed else {"cost": None, "kvar_cost": None}
         self.slots: list[dict[str, list[Any]]] = []
         for t in range(self.count):
@@ -87,7 +89,8 @@ class Copies:
             table.refuse(
                 wrong[np.argsort(self.horizon.order)],
                 "kw",
-                "is not the sum of the loads' own columns, and the network has no other load to take the rest",
+                "is not the sum of the loads' own columns, "
+                "and the network has no other load to take the rest",
             )
         return factors
 
@@ -105,14 +108,15 @@ class Copies:
                 available[part.name] = np.minimum(kw, part.kva).tolist()
         if dark:
             self.notes.append(
-                f"The base load has no column 'solar', so {dark} inverter(s) give reactive power only."
+                f"The base load has no column 'solar', "
+                f"so {dark} inverter(s) give reactive power only."
             )
         return available
 
     def with_sites(
         self, sites: Sequence[Site], least: Array, most: Array
     ) -> list[dict[str, list[Any]]]:
-        """Each slot's components, with a device wherever a site can draw from `least` to `most` kW."""
+        """Each slot's components, with a device for each site that draws `least` to `most` kW."""
         slots = [parts | {"devices": list(parts["devices"])} for parts in self.slots]
         for t, k in np.argwhere((least != 0) | (most != 0)).tolist():
             site = sites[k]

@@ -29,7 +29,7 @@ MOST_NODES = 300_000  # nodes × slots
 MOST_RATES = 2_000_000  # requests × slots
 _START_GAP = 1e-6
 _SERVED = 1e-6  # of a request: a smaller shortfall is the solver's tolerance
-_GIVEN_UP = 1e-5  # of what a short request could get, which leaves the limits an interior
+_GIVEN_UP = 1e-4  # of what a short request could get, which leaves the limits an interior
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,8 @@ def _check(task: Task, feeder: Feeder, ports: Ports) -> None:
     ):
         if count * slots > most:
             raise InputError(
-                f"{count:,} {what} in {slots:,} slots are over the limit of {most:,} on a network; use longer slots or a shorter horizon"
+                f"{count:,} {what} in {slots:,} slots are over the limit of {most:,} "
+                "on a network; use longer slots or a shorter horizon"
             )
 
 
@@ -124,7 +125,7 @@ def _serve_most(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> S
     idle = replace(demand, aim="shortfall", first_rates=demand.freedom[0])
     most = _searched(replace(task, method="auto"), feeder, uncosted, idle)
     if most.best is None:
-        most.notes.append("The limits are not met even with every request at its least rate.")
+        most.notes.append("None was found even with every request at its least rate.")
         return most
     rates, least = plan_of(most.best.flow).rates, demand.freedom[0].sum(axis=0)
     served, asked = rates.sum(axis=0), demand.fleet.energy

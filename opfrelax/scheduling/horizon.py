@@ -43,7 +43,8 @@ class Slots:
         if (times.tz is None) != (self.first.tz is None):
             has, lacks = (where, "the base load")[:: 1 if times.tz else -1]
             raise InputError(
-                f"the times in {has} have a UTC offset, and those in {lacks} have none; {ASK_FOR_ZONE}"
+                f"the times in {has} have a UTC offset, "
+                f"and those in {lacks} have none; {ASK_FOR_ZONE}"
             )
         return np.asarray((times - self.first) / self.length, dtype=float)
 

@@ -31,7 +31,7 @@ _POINT = 1e-13  # of a request: a range narrower than this is rounding
 
 @dataclass(frozen=True)
 class Plan(Setpoints):
-    """Set-points with the schedule behind them. `wanted` is what a solver asked of the batteries."""
+    """Set-points with the schedule behind them. A solver asked the batteries for `wanted`."""
 
     rates: Array
     power: Array

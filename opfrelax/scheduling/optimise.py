@@ -1,4 +1,4 @@
-"""Searches the joint problem: a local optimum and the proof from its prices, then the relaxation."""
+"""Searches the joint problem, by the relaxation and by a local optimum with its proof."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -11,7 +11,7 @@ from opfrelax.relaxations.settings import Settings
 from opfrelax.scheduling import sequential
 from opfrelax.scheduling.joint import Joint, plan_of
 from opfrelax.solving import local, methods
-from opfrelax.solving.search import WITHIN, Point, Search
+from opfrelax.solving.search import STRICTLY, WITHIN, Point, Search
 
 _MOST_DENSE = 50_000_000  # entries of the state × set-points in a slot, for the local solver
 _CHEAP_CONIC = 6000  # nodes × slots, counting a multiphase node five times
@@ -58,11 +58,15 @@ def _solve_locally(search: Search, start: Flow) -> None:
 
 
 def _descend(search: Search, start: Flow) -> Point | None:
-    point = None
-    for flow, multipliers in sequential.minimise(search.opf, start, search.tolerance):
-        point = search.confirm(flow, multipliers)
-    search.prove(point)
-    return point
+    steps = sequential.minimise(search.opf, start, search.tolerance)
+    if not (points := [search.confirm(flow, multipliers) for flow, multipliers in steps]):
+        return None
+    search.prove(points[-1])
+    # Where a limit is very dear, a point a hair outside it can be well below the optimum.
+    inside = [point for point in points if point.excess <= STRICTLY]
+    if inside and search.best and search.best.excess > STRICTLY and (search.gap or 0) < 0:
+        search.best = min(inside, key=lambda point: point.value)
+    return points[-1]
 
 
 def _least_violation(search: Search, start: Flow) -> Flow | None:

@@ -84,7 +84,8 @@ def _refuse_shortfalls(requests: Requests, slots: Slots) -> None:
         stay += f" (its time from {slots.first} to {slots.end}, the horizon)" * bool(cut[k])
         lines.append(
             f"  row {table.rows[k]}, {requests.ids[k]!r}: {asked[k] - possible[k]:.6g} kWh short; "
-            f"it asks for {asked[k]:g} kWh, and {fleet.max_kw[k]:g} kW for {stay} gives {possible[k]:.6g}"
+            f"it asks for {asked[k]:g} kWh, "
+            f"and {fleet.max_kw[k]:g} kW for {stay} gives {possible[k]:.6g}"
         )
     lines += [f"  and {len(short) - _NAMED:,} more"] * (len(short) > _NAMED)
     lines.append("To serve as much as possible, use partial=True or --partial.")

@@ -20,7 +20,7 @@ from opfrelax.scheduling.reduced import Reduced, Step
 from opfrelax.solving.search import STRICTLY
 
 _MOST_STEPS = 25
-_NEW_LIMITS = 8  # for each slot at a time: neighbouring voltages say much the same
+_NEW_LIMITS = 8  # for each slot, at first: neighbouring voltages say much the same
 _FAR_OUTSIDE = 1e-2  # a step that breaks a limit by more is taken again with that limit in it
 
 log = logging.getLogger("opfrelax")
@@ -59,11 +59,14 @@ def _excess(opf: Opf, flow: Flow) -> float:
 
 def _advance(reduced: Reduced, kept: Array, damping: float) -> tuple[Step, Flow] | None:
     """A step that leads to a power flow. The limits that come into play are added to `kept`."""
-    _keep_worst(reduced, reduced.rows, kept)
-    for _ in range(12):
+    _keep_worst(reduced, reduced.rows, kept, _NEW_LIMITS)
+    for attempt in range(12):
         if (step := reduced.step(np.flatnonzero(kept), damping)) is None:
             return None
-        if _keep_worst(reduced, step.rows, kept) > _FAR_OUTSIDE:
+        if (
+            _keep_worst(reduced, step.rows, kept, _NEW_LIMITS << attempt) > _FAR_OUTSIDE
+            and attempt < 3
+        ):
             continue
         try:
             return step, solve_flow(
@@ -74,9 +77,10 @@ def _advance(reduced: Reduced, kept: Array, damping: float) -> tuple[Step, Flow]
     return None
 
 
-def _keep_worst(reduced: Reduced, rows: Array, kept: Array) -> float:
-    outside = np.where(kept, 0, np.maximum(rows - reduced.high, reduced.low - rows))
-    broken = np.flatnonzero(outside > 0)
+def _keep_worst(reduced: Reduced, rows: Array, kept: Array, most: int) -> float:
+    """Keep the rows that are furthest outside their limits. Returns how far that is."""
+    outside = np.where(kept, -np.inf, np.maximum(rows - reduced.high, reduced.low - rows))
+    broken = np.flatnonzero(outside > (-_FAR_OUTSIDE if most > _NEW_LIMITS else 0))
     broken = broken[np.argsort(-outside[broken])]
-    kept[broken[rank_in_group(reduced.row_block[broken]) < _NEW_LIMITS]] = True
+    kept[broken[rank_in_group(reduced.row_block[broken]) < most]] = True
     return float(outside.max())

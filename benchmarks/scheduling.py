@@ -1,0 +1,160 @@
+"""Scheduling: speed against the central program, growth to a million EVs, and the two feeders.
+
+    python -m benchmarks.scheduling [--quick]
+
+Fleets and load profiles are seeded stand-ins, not measurements.
+"""
+
+import argparse
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import opfrelax as opf
+from benchmarks.measure import in_new_process, peak_megabytes, print_table, timed
+from opfrelax.io.times import Calendar
+from opfrelax.scheduling.battery import Storage
+from opfrelax.scheduling.horizon import read_horizon
+from opfrelax.scheduling.requests import read_requests
+
+NOON = pd.Timestamp("2025-01-15 12:00")
+# For each feeder: vmin, the weak places, the strong places, and each request's kW.
+STRESSED = {
+    "sce56": (0.95, [("19", None), ("18", None)], [("3", None), ("5", None), ("6", None)], 200.0),
+    "ieee123": (0.95, [("65", 1), ("66", 1)], [("1", 1), ("2", 2), ("4", 3)], 50.0),
+}
+
+
+def base_load(peak_kw, slots):
+    """Noon to noon, with its peak at 17:00 and its valley at 05:00."""
+    hours = np.arange(slots) * 24 / slots
+    kw = peak_kw * (0.72 + 0.28 * np.cos(2 * np.pi * (hours - 5) / 24))
+    return pd.DataFrame({"time": NOON + pd.to_timedelta(hours, "h").round("s"), "kw": kw})
+
+
+def overnight_fleet(count, seed=0):
+    """Arrivals around 18:30 and departures around 07:00, on three sizes of charger."""
+    random = np.random.default_rng(seed)
+    arrival = random.normal(390, 120, count).clip(0, 900).round()
+    departure = random.normal(1140, 90, count).clip(arrival + 120, 1440).round()
+    max_kw = random.choice([3.3, 7.2, 11.0], count)
+    energy = np.minimum(random.uniform(5, 30, count), 0.9 * max_kw * (departure - arrival) / 60)
+    return pd.DataFrame(
+        {
+            "id": np.arange(count),
+            "arrival": NOON + pd.to_timedelta(arrival, "min"),
+            "departure": NOON + pd.to_timedelta(departure, "min"),
+            "energy_kwh": energy,
+            "max_kw": max_kw,
+        }
+    )
+
+
+def stressed(name, slots=24):
+    """A feeder, its vmin, its base load, and a fleet of which half is at the weakest places."""
+    net, (vmin, weak, strong, kw) = opf.read(name), STRESSED[name]
+    requests = overnight_fleet(60)
+    places = [(weak if k % 2 else strong) for k in range(len(requests))]
+    bus, phase = zip(*(own[k // 2 % len(own)] for k, own in enumerate(places)), strict=True)
+    requests = requests.assign(bus=bus, phase=phase, max_kw=kw)
+    stay = (requests.departure - requests.arrival) / pd.Timedelta(hours=1)
+    requests["energy_kwh"] = 0.3 * kw * stay
+    return net, vmin, base_load(sum(load.kw for load in net.loads), slots), requests
+
+
+def at_slot(net, requests, base_kw, rates):
+    """The feeder at night in one slot, with the requests as plain loads."""
+    factor = base_kw / sum(load.kw for load in net.loads)
+    loads = [replace(d, kw=d.kw * factor, kvar=d.kvar * factor) for d in net.loads]
+    for row, kw in zip(requests.itertuples(), rates, strict=True):
+        phases = None if pd.isna(row.phase) else [int(row.phase)]
+        loads.append(opf.Load(f"ev{row.id}", row.bus, float(kw), phases=phases))
+    dark = [replace(d, kw=0.0) if isinstance(d, opf.Inverter) else d for d in net.devices]
+    return net.replace(loads=loads, devices=dark)
+
+
+def against_central(count):
+    requests, base = overnight_fleet(count), base_load(6 * count, 96)
+    opf.schedule(requests[:10], base, method="central")  # loads the libraries
+    quick, ours = timed(lambda: opf.schedule(requests, base, gap=1e-6), repeats=3)
+    slow, tight = timed(lambda: opf.schedule(requests, base))
+    central, answer = timed(lambda: solve_with_clarabel(requests, base, 1e-6))
+    runs = (
+        ("central program, Clarabel at 1e-6", *answer, central),
+        ("Algorithm 1, gap 1e-6", ours.iterations, ours.objective, quick),
+        ("Algorithm 1, default (1e-12)", tight.iterations, tight.objective, slow),
+    )
+    print_table(
+        f"{count:,} EVs × 96 slots",
+        ["method", "iterations", "above the optimum", "seconds", "central ÷ this"],
+        [
+            (label, steps, f"{value / tight.lower_bound - 1:.1e}", f"{t:.2f}", f"{central / t:.1f}")
+            for label, steps, value, t in runs
+        ],
+    )
+
+
+def solve_with_clarabel(requests, base, tolerance):
+    """The central program at its leanest: built and solved, with no repair and no proof."""
+    from opfrelax.scheduling.central import Central  # CVXPY would count in the memory figures
+
+    horizon = read_horizon(base, Calendar())
+    fleet = read_requests(requests, horizon.slots, Calendar(), partial=False).fleet
+    central = Central(horizon.kw, fleet, Storage.of([], len(base), 1.0), None)
+    problem = central.problem()
+    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+    problem.solve(solver="CLARABEL", **tolerances)
+    return problem.solver_stats.num_iters, problem.value * central.unit / len(base)
+
+
+def one_size(count):
+    requests, base = overnight_fleet(count), base_load(6 * count, 96)
+    opf.schedule(requests[:10], base)
+    seconds, result = timed(lambda: opf.schedule(requests, base, gap=1e-6))
+    error = (result.requests.delivered_kwh - result.requests.energy_kwh).abs().max()
+    times = f"{seconds:.1f}", f"{1e6 * seconds / count:.0f}"
+    return f"{count:,}", result.iterations, f"{error:.0e}", *times, f"{peak_megabytes() / 1e3:.2f}"
+
+
+def growth(counts):
+    print_table(
+        "Growth: 96 slots, gap 1e-6, each in a process of its own",
+        ["EVs", "iterations", "worst energy error, kWh", "seconds", "µs per EV", "peak GB"],
+        [in_new_process(one_size, count) for count in counts],
+    )
+
+
+def on_feeder(name, loads):
+    net, vmin, base, requests = stressed(name)
+    blind = opf.schedule(requests, base).rates.to_numpy()
+    slots = (at_slot(net, requests, kw, rates) for kw, rates in zip(base.kw, blind, strict=True))
+    lowest = min(opf.power_flow(slot, loads=loads).vmin_pu for slot in slots)
+    single, _ = timed(lambda: opf.solve(net, vmin=vmin, loads=loads), repeats=3)
+    seconds, result = timed(lambda: opf.schedule(requests, base, net, vmin=vmin, loads=loads))
+    voltages = vmin, f"{lowest:.4f}", f"{result.slots.vmin_pu.min():.4f}"
+    verdict = result.requests.shortfall_kwh.sum(), result.status, f"{result.gap:.1e}"
+    return name, loads, *voltages, *verdict, f"{seconds:.2f}", f"{seconds / single:.0f}"
+
+
+def feeders(cases):
+    voltages = ["limit, pu", "network-blind, pu", "scheduled, pu"]
+    print_table(
+        "60 requests in 24 slots; a single solve is `solve` at the same limits",
+        ["feeder", "loads", *voltages, "short, kWh", "status", "gap", "seconds", "single solves"],
+        [on_feeder(*case) for case in cases],
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    quick = parser.parse_args().quick
+    growth([1000, 10_000] if quick else [10_000, 100_000, 1_000_000])
+    against_central(500 if quick else 5000)
+    large = [("ieee123", "constant-power"), ("ieee123", "as-given")]
+    feeders([("sce56", "as-given"), *([] if quick else large)])
+
+
+if __name__ == "__main__":
+    main()
