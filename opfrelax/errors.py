@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A file, network or argument cannot be used. The message names the cause."""
 
 
+class TooLarge(InputError):
+    """A relaxation would not fit in memory or time."""
+
+
 class ConvergenceError(RuntimeError):
     """A power flow found no solution."""
 

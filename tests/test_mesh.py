@@ -112,3 +112,15 @@ def test_ieee_123_with_a_tie_closed():
     assert cliques.status == auto.status == "optimal"
     # The cliques alone are not exact here; the sweep, which reduces unloaded buses, is.
     assert 0.99 * auto.objective < cliques.relaxed_objective < auto.lower_bound
+
+
+def test_a_mesh_too_dense_for_cliques_is_refused_and_auto_still_finds_a_point(monkeypatch):
+    monkeypatch.setattr("opfrelax.lifting.bus_injection.most_block_nodes", lambda circuit: 3)
+    monkeypatch.setattr("opfrelax.solving.search.MOST_CLUSTER_NODES", 3)
+    net = random_multiphase(1).add(
+        opf.Line("back", "0", "2", 1 + 1j), opf.Line("tie", "1", "2", 1j)
+    )
+    with pytest.raises(opf.InputError, match="too many"):
+        opf.solve(net, "bim-sdp")
+    result = opf.solve(net)
+    assert (result.status, result.lower_bound) == ("feasible", None)

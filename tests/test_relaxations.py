@@ -251,12 +251,26 @@ def test_costs_and_device_sets_against_a_grid(method):
     assert result.objective == pytest.approx(cost(*abs(result.devices.kw)), rel=1e-9)
 
 
+@pytest.mark.parametrize("method", ["gradient", "socp"])
 @pytest.mark.parametrize(
-    "cost", [opf.PolynomialCost((0, 1, -1)), opf.PiecewiseCost([(0, 0), (1, 5), (2, 6)])]
+    ("cost", "slack"),
+    [
+        (opf.PolynomialCost((1, 0.02, 0, 2e-7)), 1e-5),
+        (opf.PolynomialCost((0, 0.15, -1e-4)), 1e-5),
+        (opf.PiecewiseCost([(0, 0), (100, 20), (500, 30), (700, 90)]), 0.1),
+    ],
 )
-def test_a_concave_cost_is_refused(cost):
-    with pytest.raises(opf.InputError, match=r"cost of 'g' is not (a )?convex"):
-        opf.solve(two_bus(devices=[opf.Generator("g", "b", kw_max=2, cost=cost)]))
+def test_cubic_and_concave_costs_against_a_scan(method, cost, slack):
+    generator = opf.Generator("g", "b", kw_max=800, kvar_min=0, kvar_max=0, cost=cost)
+    source = opf.Source("grid", "a", cost=opf.PolynomialCost((0, 0.1)))
+    net = two_bus(devices=[generator]).replace(sources=[source])
+    scan = ((kw, independent.flow(net, [("b", kw)])[1]) for kw in range(0, 801, 4))
+    least = min(cost(kw) + 0.1 * (1000 - kw + loss) for kw, loss in scan)
+    result = opf.solve(net, method)
+    assert least * (1 - 2 * slack) < result.lower_bound <= least
+    assert result.objective == pytest.approx(least, rel=slack)
+    with pytest.raises(opf.InputError, match="cost of 'g' is not convex and at most quadratic"):
+        opf.solve(net.replace(devices=[replace(generator, kw_max=None)]))
 
 
 @pytest.mark.parametrize("method", ["auto", "socp", "bim-sdp"])

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, diagonal, select
+from opfrelax.errors import TooLarge
 from opfrelax.lifting.base import (
     CAP_MARGIN,
     LOSSLESS,
@@ -163,6 +164,11 @@ class BusInjection(Lifting):
         return self.to_unknowns, self.blocks, self.element_block
 
 
+def most_block_nodes(circuit: Circuit) -> int:
+    """An interior-point step takes memory like n⁴ and time like n⁶."""
+    return 120 if circuit.net.kind == "dc" else 60
+
+
 def lift_voltages(
     enclosure: Enclosure, cover: Callable[[FreeVoltages], Cover], how: Coordinates = "scaled"
 ) -> BusInjection:
@@ -170,6 +176,8 @@ def lift_voltages(
     free = FreeVoltages.of(ports, prune=circuit.net.kind == "multiphase")
     unknowns = Unknowns(enclosure, free)
     (sets, shared, sides), stiff = unknowns.sets(cover(free)), unknowns.stiff()
+    if (largest := sets.blocks.sizes.max()) > most_block_nodes(circuit) + len(circuit.net.sources):
+        raise TooLarge(f"a block would have {largest} nodes, which is too many; use socp or auto")
     to_unknowns, to_z = sets.transform(stiff, how)
     to_shared = shared.transform(stiff, how)[1] @ select(shared.unknown, unknowns.count)
     first, second = (sets.placed(to_shared, s) @ to_unknowns for s in sides[shared.blocks.block].T)

@@ -10,10 +10,7 @@ from opfrelax.network._frozen import Frozen
 
 @dataclass(frozen=True, slots=True)
 class PolynomialCost(Frozen):
-    """c₀ + c₁·P + c₂·P² + …, with `coefficients` in that order.
-
-    An OPF takes convex polynomials up to degree two.
-    """
+    """c₀ + c₁·P + c₂·P² + …, with `coefficients` in that order."""
 
     coefficients: Sequence[float]
 
@@ -23,10 +20,7 @@ class PolynomialCost(Frozen):
 
 @dataclass(frozen=True, slots=True)
 class PiecewiseCost(Frozen):
-    """Straight lines through (power, cost) `points`; the end segments run on beyond them.
-
-    An OPF takes convex ones.
-    """
+    """Straight lines through (power, cost) `points`; the end segments run on beyond them."""
 
     points: Sequence[tuple[float, float]]
 

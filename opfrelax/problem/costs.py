@@ -1,9 +1,15 @@
-"""Writes convex costs into a program."""
+"""Writes costs into a program.
+
+A cost that is not convex, or is a polynomial past degree two, goes in as its convex envelope over
+the range of its power. That lies below the cost, so bounds hold, and any shortfall is in the gap.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
@@ -11,6 +17,17 @@ from opfrelax.network.costs import Cost, PiecewiseCost, PolynomialCost
 from opfrelax.problem.program import Builder, Expr
 
 _ROUNDING = 1e-9  # relative: slopes closer than this are one slope
+_SAMPLES = 400  # of a polynomial
+
+
+class Costed(NamedTuple):
+    """A power in kW or kvar: whose it is, its cost, its range, and the size to expect."""
+
+    name: str
+    cost: Cost | None
+    low: float
+    high: float
+    size: float
 
 
 @dataclass(frozen=True)
@@ -20,49 +37,65 @@ class Charged:
     rows: slice
     power: Expr
     curvature: Array
-    smooth: bool  # no cost has a corner
+    smooth: bool  # every cost is a convex quadratic or a line, and is written exactly
 
 
-def add_costs(
-    builder: Builder, power: Expr, scale: Array, costs: Sequence[Cost | None], names: Sequence[str]
-) -> Charged:
-    """Charge costs[k] on power[k], which is in kW or kvar and of about the size scale[k]."""
-    polynomial, rows_before = np.zeros((len(costs), 3)), builder.row_count
-    for k, cost in enumerate(costs):
-        if isinstance(cost, PolynomialCost):
-            polynomial[k] = _quadratic(cost, names[k])
-        elif cost is not None:
-            own = slice(k, k + 1)
-            _add_piecewise(builder, power[own], scale[k], *_segments(cost, names[k]))
+def add_costs(builder: Builder, power: Expr, parts: Sequence[Costed]) -> Charged:
+    polynomial, smooth = np.zeros((len(parts), 3)), True
+    for k, part in enumerate(parts):
+        coefficients = (*getattr(part.cost, "coefficients", ()), 0.0, 0.0, 0.0)
+        if isinstance(part.cost, PiecewiseCost) or any(coefficients[3:]) or coefficients[2] < 0:
+            _add_piecewise(builder, power[slice(k, k + 1)], part.size, *_corners(part))
+            smooth = False
+        else:
+            polynomial[k] = coefficients[:3]
     constant, linear, quadratic = polynomial.T
     builder.minimise(power * linear + constant)
     curved = np.flatnonzero(quadratic)
-    free = np.full(len(curved), np.inf)
-    copy, _ = builder.scalar(-free, free, scale[curved], 2 * quadratic[curved])
-    rows = builder.require(power[curved] - copy, scale=scale[curved])
-    return Charged(rows, power[curved], 2 * quadratic[curved], rows.start == rows_before)
+    free, scale = np.full(len(curved), np.inf), [parts[k].size for k in curved]
+    copy, _ = builder.scalar(-free, free, scale, 2 * quadratic[curved])
+    rows = builder.require(power[curved] - copy, scale=scale)
+    return Charged(rows, power[curved], 2 * quadratic[curved], smooth)
 
 
-def _quadratic(cost: PolynomialCost, name: str) -> Sequence[float]:
-    coefficients = (*cost.coefficients, 0.0, 0.0, 0.0)
-    if any(coefficients[3:]) or coefficients[2] < 0:
+def _corners(part: Costed) -> tuple[Array, Array]:
+    """Of a convex piecewise-linear function that is the cost, or lies just below it."""
+    cost = part.cost
+    if isinstance(cost, PiecewiseCost):
+        x, y = np.array(cost.points, dtype=float).T
+        slope = np.diff(y) / np.diff(x)
+        if (np.diff(slope) >= -_ROUNDING * abs(slope).max()).all():
+            return _lower_hull(x, y)
+    if not np.isfinite(part.high - part.low):
         raise InputError(
-            f"the cost of {name!r} is not a convex polynomial of degree two or less; "
-            "give it as a PiecewiseCost, or minimise loss"
+            f"the cost of {part.name!r} is not convex and at most quadratic, "
+            "so its power needs both a lower and an upper limit"
         )
-    return coefficients[:3]
+    ends = [part.low, max(part.high, part.low + 1e-6 * part.size)]
+    if isinstance(cost, PolynomialCost):
+        x, curve = np.linspace(ends[0], ends[1], _SAMPLES), Polynomial(cost.coefficients)
+        # Between two samples a curve sags below its chord by at most step²/8 times its curvature.
+        bend = curve.deriv(2)
+        turns = np.clip(bend.deriv().roots().real, *ends)
+        sag = max(bend(np.append(turns, ends)).max(), 0) * (x[1] - x[0]) ** 2 / 8
+        return _lower_hull(x, curve(x) - sag)
+    assert cost is not None
+    x = np.unique(np.clip([*x, *ends], *ends))
+    return _lower_hull(x, np.array([cost(power) for power in x]))
 
 
-def _segments(cost: PiecewiseCost, name: str) -> tuple[Array, Array]:
-    x, y = np.array(cost.points, dtype=float).T
-    slope = np.diff(y) / np.diff(x)
-    bend = np.diff(slope) / max(abs(slope).max(), 1e-300)
-    if (bend < -_ROUNDING).any():
-        raise InputError(
-            f"the cost of {name!r} is not convex: its slope falls at {x[1 + bend.argmin()]:g}"
-        )
-    corner = np.concatenate([[True], bend > _ROUNDING, [True]])
-    return x[corner], y[corner]
+def _lower_hull(x: Array, y: Array) -> tuple[Array, Array]:
+    noise = _ROUNDING * abs(np.diff(y) / np.diff(x)).max()
+
+    def slope(a: int, b: int) -> float:
+        return float((y[b] - y[a]) / (x[b] - x[a]))
+
+    kept = [0]
+    for k in range(1, len(x)):
+        while len(kept) > 1 and slope(kept[-2], kept[-1]) >= slope(kept[-1], k) - noise:
+            kept.pop()
+        kept.append(k)
+    return x[kept], y[kept]
 
 
 def _add_piecewise(builder: Builder, power: Expr, scale: float, x: Array, y: Array) -> None:
@@ -73,7 +106,7 @@ def _add_piecewise(builder: Builder, power: Expr, scale: float, x: Array, y: Arr
         return
     low, high = np.zeros(len(slope)), np.diff(x)
     low[0], high[-1] = -np.inf, np.inf
-    filled, _ = builder.scalar(low, high, scale)
+    filled, _ = builder.scalar(low, high, np.minimum(np.diff(x), scale))
     builder.minimise(filled * slope)
     builder.minimise(Expr.of(y[0]))
     builder.require(power - filled.total(), x[0], x[0], scale)

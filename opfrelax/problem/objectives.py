@@ -6,9 +6,9 @@ from opfrelax._arrays import Array, add_by
 from opfrelax.network.circuit import Circuit
 from opfrelax.network.devices import FlexibleLoad
 from opfrelax.network.model import Network
-from opfrelax.network.ports import Ports
+from opfrelax.network.ports import Ports, limit
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.costs import Charged, add_costs
+from opfrelax.problem.costs import Charged, Costed, add_costs
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import Writer
 from opfrelax.problem.network_limits import source_terminals
@@ -88,11 +88,30 @@ def write_costs(writer: Writer, ports: Ports) -> list[Charged]:
         writer.injection.summed(owner, devices) * -1.0,
     ]
     power = Expr.join(drawn) * _to_costed_kw(c)
-    sizes = np.bincount(owner, ports.size[ports.devices], devices)
-    scale = np.concatenate([np.full(sources, ports.total_size), sizes]) * c.kva
-    parts = (*c.net.sources, *c.net.devices)
-    names = [part.name for part in parts]
     return [
-        add_costs(writer.builder, amount, scale, [getattr(p, field, None) for p in parts], names)
-        for field, amount in zip(_FIELDS, (power, power.imag()), strict=True)
+        add_costs(writer.builder, power, _costed(ports, "cost", "kw")),
+        add_costs(writer.builder, power.imag(), _costed(ports, "kvar_cost", "kvar")),
     ]
+
+
+def _costed(ports: Ports, field: str, unit: str) -> list[Costed]:
+    net, kva, r = ports.circuit.net, ports.circuit.kva, ports.ranges
+    parts = [
+        Costed(
+            source.name,
+            getattr(source, field),
+            limit(getattr(source, f"{unit}_min"), -np.inf),
+            limit(getattr(source, f"{unit}_max")),
+            ports.total_size * kva,
+        )
+        for source in net.sources
+    ]
+    columns = (r.p_min, r.p_max) if unit == "kw" else (r.q_min, r.q_max)
+    totals = (
+        (kva * np.bincount(ports.owner[ports.devices], column, len(net.devices))).tolist()
+        for column in (*columns, ports.size[ports.devices])
+    )
+    for device, low, high, size in zip(net.devices, *totals, strict=True):
+        ends = (-high, -low) if isinstance(device, FlexibleLoad) else (low, high)
+        parts.append(Costed(device.name, getattr(device, field, None), *ends, size))
+    return parts

@@ -2,19 +2,15 @@
 
 from functools import partial
 
-from opfrelax.lifting.bus_injection import lift_voltages
+from opfrelax.lifting.bus_injection import lift_voltages, most_block_nodes
 from opfrelax.lifting.cover import whole
 from opfrelax.network.ports import Ports
 from opfrelax.relaxations.formulation import Formulation, alternating
 
-MOST_NODES = 60  # an interior-point step takes memory like n⁴ and time like n⁶
-
 
 def small(ports: Ports) -> str | None:
     count = int((ports.circuit.nodes.number > 0).sum())
-    most = MOST_NODES * (
-        2 if ports.circuit.net.kind == "dc" else 1
-    )  # a real block is half the size
+    most = most_block_nodes(ports.circuit)
     return f"its dense block takes {most} nodes, and there are {count}" if count > most else None
 
 

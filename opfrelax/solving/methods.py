@@ -6,6 +6,7 @@ from opfrelax.errors import InputError, one_of
 from opfrelax.network.direct_current import to_dc
 from opfrelax.network.model import Network
 from opfrelax.network.ports import Ports
+from opfrelax.network.topology import bus_links
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem.opf import Opf
 from opfrelax.relaxations.formulation import radial
@@ -14,7 +15,7 @@ from opfrelax.relaxations.settings import Settings
 from opfrelax.solving.search import Clock, Search
 
 METHODS = ("auto", "gradient", *FORMULATIONS)
-MOST_SDP_BUSES = 600  # past this a mesh gets the SOC relaxation, unless the SDP is asked for
+MOST_SDP_BUSES, MOST_SDP_LOOPS = 600, 100  # past both, a mesh gets the SOC relaxation by default
 
 
 def relaxation_for(ports: Ports) -> str:
@@ -24,7 +25,9 @@ def relaxation_for(ports: Ports) -> str:
         return "dc-stable-socp"
     if radial(ports) is None:
         return "bfm-sdp" if net.kind == "multiphase" else "socp"
-    return "socp" if net.kind == "single-phase" and len(net.buses) > MOST_SDP_BUSES else "bim-sdp"
+    loops = len(bus_links(ports.circuit)) - len(net.buses)
+    heavy = len(net.buses) > MOST_SDP_BUSES and loops > MOST_SDP_LOOPS
+    return "socp" if net.kind == "single-phase" and heavy else "bim-sdp"
 
 
 def set_up(

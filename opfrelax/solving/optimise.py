@@ -1,5 +1,6 @@
 """The order in which each method tries its tools."""
 
+from opfrelax.errors import TooLarge
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
@@ -19,7 +20,12 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
         if iteration == "default":
             close_envelopes(search, settings)
     if method == "auto" and not search.closed:
-        relax(search, methods.relaxation_for(search.opf.ports), settings, tighten=True)
+        try:
+            relax(search, methods.relaxation_for(search.opf.ports), settings, tighten=True)
+        except TooLarge:
+            search.notes.append("The network is too densely meshed for a semidefinite bound.")
+            search.method = "gradient"
+            local.gradient(search)
         if search.tree and not search.closed and not search.enclosure.matters:
             branch(search, seconds=settings.time_limit)
 
