@@ -106,7 +106,7 @@ def _add_piecewise(builder: Builder, power: Expr, scale: float, x: Array, y: Arr
         return
     low, high = np.zeros(len(slope)), np.diff(x)
     low[0], high[-1] = -np.inf, np.inf
-    filled, _ = builder.scalar(low, high, np.minimum(np.diff(x), scale))
+    filled, _ = builder.scalar(low, high, scale)
     builder.minimise(filled * slope)
     builder.minimise(Expr.of(y[0]))
     builder.require(power - filled.total(), x[0], x[0], scale)
