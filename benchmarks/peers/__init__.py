@@ -1,0 +1,4 @@
+"""opfrelax against other tools on the same problems, each answer judged by an outside power flow.
+
+Install the `bench` extra, then run `python -m benchmarks.peers [--only NAME]`.
+"""
