@@ -2,9 +2,9 @@
 
     python -m benchmarks.study [HOURS]
 
-Every hour is optimal only with `loads="constant-power"`, the thesis's model, so the year uses it.
-Loads as given are timed on a sample. Each study runs in a fresh process, start-up of its workers
-and the writing of its journal included.
+The year uses `loads="constant-power"`, the thesis's model, which is what batches take. Loads as
+given are solved one by one, and timed on a sample. Each study runs in a fresh process; the start-up
+of its workers and the writing of its journal are counted.
 """
 
 import json
