@@ -15,7 +15,7 @@ from opfrelax._arrays import Array
 from opfrelax.network.costs import PolynomialCost
 from opfrelax.network.ports import Setpoints
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.costs import add_costs
+from opfrelax.problem.costs import Costed, add_costs
 from opfrelax.problem.network_limits import source_terminals
 from opfrelax.problem.opf import Opf, Written
 from opfrelax.problem.program import Builder, Expr
@@ -164,11 +164,10 @@ class Joint(Opf):
         builder.require(miss, scale=self.ports.size[self.ports.devices][port] * self.circuit.kva)
         if self.objective != "violation" and demand.aim == "flatten":
             source = written.conductor_power.summed(self._source_slot, slots) * -self.circuit.kva
-            square, size = PolynomialCost((0, 0, 1 / slots)), np.full(slots, self._kw_per_slot)
-            distance = source + -demand.target_kw
-            written.charged.append(
-                add_costs(builder, distance, size, [square] * slots, [""] * slots)
+            square = Costed(
+                "", PolynomialCost((0, 0, 1 / slots)), -np.inf, np.inf, self._kw_per_slot
             )
+            written.charged.append(add_costs(builder, source + -demand.target_kw, [square] * slots))
         if self.objective != "violation" and demand.aim == "shortfall":
             builder.minimise(rates * -1.0)
         return written, rates, power
