@@ -1,6 +1,7 @@
 """Prints the comparison as Markdown."""
 
 import argparse
+import compileall
 import platform
 from dataclasses import replace
 from functools import partial
@@ -8,6 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import opfrelax
 from benchmarks.measure import print_table
 from benchmarks.peers import notes, report
 from benchmarks.peers.running import run
@@ -76,6 +78,8 @@ def main():
         names = "; ".join(name for *_, problems in every for name in problems)
         parser.error(f"no network or peer matches {options.only!r}. The networks are: {names}")
 
+    # pip compiled the peers' sources, but it does not do so for an editable install.
+    compileall.compile_dir(opfrelax.__path__[0], quiet=2)
     print(f"Python {platform.python_version()}, {versions}.")
     lost = []
     for title, objective, remarks, problems in chosen:
