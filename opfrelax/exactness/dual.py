@@ -100,12 +100,18 @@ def _signed(program: Program, y: Array) -> Array:
     return np.where(np.isinf(program.low), np.maximum(y, 0), y)
 
 
+def unbounded_scalars(program: Program, objective: float = 1.0) -> Array:
+    """Those that nothing holds. If there are any, a bound may use slightly other multipliers."""
+    u = program.scalars
+    loose: Array = (objective * u.curvature == 0) & np.isinf(u.high - u.low)
+    loose[program.discs.ravel()] = False
+    return loose
+
+
 def _settled(program: Program, multipliers: Array, objective: float) -> Array:
     """Nudge the multipliers until no unbounded scalar can take the Lagrangian to -inf."""
     u, y = program.scalars, _signed(program, multipliers)
-    flat = objective * u.curvature == 0
-    flat[program.discs.ravel()] = False
-    if not (flat & np.isinf(u.high - u.low)).any():
+    if not (flat := unbounded_scalars(program, objective)).any():
         return y
     stuck, movable = np.zeros(len(flat), dtype=bool), np.ones(len(y), dtype=bool)
     for _ in range(12):

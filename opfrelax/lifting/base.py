@@ -12,6 +12,7 @@ from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.program import Builder, Expr
 
 LOSSLESS = 1e-6  # per-unit resistance below which a branch's ℓ costs nothing
+USELESS_CAP = 1e6  # this far beyond the expected current squared, a cap only hurts the solver
 CAP_MARGIN = 1.1**2  # keeps a cap from binding at a feasible point, and spoiling its multipliers
 
 
@@ -28,6 +29,10 @@ class Lifting(ABC):
     def conductor_power(self, builder: Builder, power: Expr) -> Expr:
         """`power`, with whatever part of it the basis leaves out."""
         return power
+
+    def has_current(self, circuit: Circuit, element: int) -> bool:
+        """Whether y holds the element's series currents."""
+        return True
 
     def cycle_error(self, matrix: Sparse, z: Array) -> float:
         """How far the recovered z is from the blocks that it did not come from. A tree has none."""

@@ -17,6 +17,7 @@ from opfrelax._arrays import Array, Sparse, select, sparse, vstack
 from opfrelax.lifting.base import (
     CAP_MARGIN,
     LOSSLESS,
+    USELESS_CAP,
     Lifting,
     explicit_ports,
     port_deviation,
@@ -31,8 +32,6 @@ from opfrelax.lifting.tree_coordinates import TreeCoordinates
 from opfrelax.network.circuit import Circuit
 from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.program import Builder
-
-_USELESS_CAP = 1e6  # this far beyond the expected current squared, a cap only hurts the solver
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ class BranchFlow(Lifting):
     def constrain(self, builder: Builder, enclosure: Enclosure) -> slice:
         k, size = self.width, len(self.blocks.block)
         cap = self.reach(enclosure) * CAP_MARGIN + 1e-6
-        capped = np.flatnonzero(self.capped & (cap < _USELESS_CAP))
+        capped = np.flatnonzero(self.capped & (cap < USELESS_CAP))
         member, slot = np.nonzero(self.place[capped, k:] >= 0)
         square = builder.square(select(self.place[capped[member], k + slot], size))
         builder.require(square.summed(member, len(capped)), -np.inf, cap[capped], 1 + cap[capped])

@@ -19,6 +19,7 @@ from opfrelax.errors import TooLarge
 from opfrelax.lifting.base import (
     CAP_MARGIN,
     LOSSLESS,
+    USELESS_CAP,
     Lifting,
     explicit_ports,
     require_same,
@@ -91,6 +92,8 @@ class BusInjection(Lifting):
                     abs(gain[c.nodes.internal]) @ enclosure.opf.voltages.high[c.nodes.internal]
                 )
             cap = CAP_MARGIN * most**2 + 1e-6 * self.series_flow[rows] ** 2
+            useful = cap < USELESS_CAP * self.series_flow[rows] ** 2
+            rows, cap = rows[useful], cap[useful]
             current = self.basis[len(c.conductor_node) + rows]
             builder.require(
                 builder.square(current), -np.inf, cap, np.maximum(cap, self.series_flow[rows] ** 2)
@@ -151,6 +154,9 @@ class BusInjection(Lifting):
                     queue.extend(own[new].tolist())
         z: Array = self.to_z @ np.nan_to_num(value)[self.sets.unknown]
         return z
+
+    def has_current(self, circuit: Circuit, element: int) -> bool:
+        return element not in circuit.series_element[self.free.ideal]
 
     def cycle_error(self, matrix: Sparse, z: Array) -> float:
         """Rank one on every line is not enough: the angles must also add up around each cycle."""

@@ -39,16 +39,25 @@ class FreeVoltages:
         pruned, whole = pruned_state(ports, anchor)
         n, no_impedance = circuit.n @ circuit.incidence, abs(circuit.z).sum(axis=1) == 0
         ideal = np.flatnonzero(no_impedance & ~pruned[nodes.count :])
-        kept, leader = _tie(circuit, n[ideal], ideal, pruned[: nodes.count])
+        ties = vstack([n[ideal], _between_sources(circuit)])
+        kept, leader = _tie(circuit, ties, ideal, pruned[: nodes.count])
         series = diagonal(1.0 * ~no_impedance) @ _admittance(circuit, no_impedance) @ n @ kept
         state = whole @ vstack([kept, series])
 
-        row, node = n[ideal].nonzero()
+        row, node = ties.nonzero()
         bus_site = label(chain(row, nodes.bus[node]), len(anchor))[anchor]
         links = np.unique(np.sort(bus_site[bus_links(circuit)], axis=1), axis=0)
         node_site, links = bus_site[nodes.bus], links[links[:, 0] != links[:, 1]]
         to_nodes, to_series = state[: nodes.count], state[nodes.count :]
         return cls(to_nodes, to_series, ideal, pruned, node_site[leader], node_site, links)
+
+
+def _between_sources(circuit: Circuit) -> Sparse:
+    """Rows that make the fixed sources one unknown, which keeps the angles between them."""
+    fixed = np.flatnonzero([not source.adjustable for source in circuit.net.sources])
+    per_unit = diagonal([1 / circuit.net.sources[k].vm_pu for k in fixed])
+    voltage = per_unit @ select(circuit.nodes.internal[fixed], circuit.nodes.count)
+    return voltage[1:] - voltage[:-1]
 
 
 def _tie(circuit: Circuit, ties: Sparse, ideal: Array, pruned: Array) -> tuple[Sparse, Array]:
@@ -62,7 +71,7 @@ def _tie(circuit: Circuit, ties: Sparse, ideal: Array, pruned: Array) -> tuple[S
     leader[group] = np.arange(size)  # the last of each group, so a source's if there is one
     leader = np.delete(leader, group[node[count[row] == 1]])  # tied to ground
     system = sp.csc_array(vstack([ties, select(leader, size)]), dtype=complex)
-    gain = splu(system).solve(np.repeat([0j, 1], [len(ideal), len(leader)]))
+    gain = splu(system).solve(np.repeat([0j, 1], [ties.shape[0], len(leader)]))
     leader = leader[~pruned[leader]]
     column = np.full(group.max() + 1, -1)
     column[group[leader]] = np.arange(len(leader))

@@ -40,6 +40,8 @@ class Norton:
         if width > MOST_CLUSTER_NODES:
             bus = circuit.nodes.bus_name[node_slot.argmax()]
             raise InputError(f"more than {MOST_CLUSTER_NODES} nodes are tied together at {bus!r}")
+        if len(np.unique(tree.node_cluster[circuit.nodes.internal])) < len(circuit.net.sources):
+            raise InputError("two sources are joined, so the network is no tree")
         series_cluster = tree.element_cluster[circuit.series_element]
         cluster = np.concatenate([tree.node_cluster, series_cluster])
         slot = np.concatenate([node_slot, width + rank_in_group(series_cluster)])

@@ -6,7 +6,7 @@ by the same I. A source's voltage sits on an internal node of its own.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,8 +20,9 @@ from opfrelax.network.components import Switch, TwoPort
 from opfrelax.network.model import Network
 from opfrelax.network.nodes import Nodes
 from opfrelax.network.stamps import Passive, stamp
-from opfrelax.network.tracing import Wiring, trace
+from opfrelax.network.tracing import Wiring, chain, label, trace
 
+_HIGH_LEG = 1.5  # a high leg stands √3 times as far from ground as the other two phases
 _LEAK = 1e-12  # per-unit conductance that gives a dead conductor a defined voltage
 
 
@@ -190,7 +191,27 @@ def compile_circuit(net: Network) -> Circuit:
 
     n, z, y = _per_unit(n, z, y, nodes.volts[node], end, 1e3 * _node_kva(net))
     y = y + diagonal(_LEAK * ~nodes.live[node])
-    return Circuit(net, nodes, elements, node, element, end, series_element, n, z, y)
+    circuit = Circuit(net, nodes, elements, node, element, end, series_element, n, z, y)
+    return _with_high_legs(circuit, kind[keep]) if net.kind == "multiphase" else circuit
+
+
+def _with_high_legs(circuit: Circuit, kind: Array) -> Circuit:
+    """A delta grounded at a centre tap or a corner counts as ungrounded, lines and all.
+
+    Its phases stand at unlike voltages to ground, so only line-to-line limits make sense.
+    """
+    nodes, magnitude = circuit.nodes, abs(circuit.open_circuit)
+    own, buses = nodes.phase & ~nodes.floating, nodes.bus.max() + 1
+    least, most = np.full(buses, np.inf), np.zeros(buses)
+    np.minimum.at(least, nodes.bus[own], magnitude[own])
+    np.maximum.at(most, nodes.bus[own], magnitude[own])
+    if not (uneven := most > _HIGH_LEG * least).any():
+        return circuit
+    wired = ~np.isin(kind, ["Transformer", "Source"])
+    bus = nodes.bus[circuit.conductor_node[wired]]
+    zone = label(chain(circuit.conductor_element[wired], bus), buses)
+    floating = nodes.floating | (nodes.live & np.isin(zone, zone[uneven])[nodes.bus])
+    return replace(circuit, nodes=replace(nodes, floating=floating))
 
 
 def _node_kva(net: Network) -> float:

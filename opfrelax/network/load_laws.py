@@ -77,6 +77,12 @@ class LoadLaws:
         varies: Array = stepped | curved
         return varies
 
+    @property
+    def passive_near_zero(self) -> Array:
+        """Whether the admittance stays bounded as the voltage falls to zero."""
+        bounded: Array = ((self.exponent[:, 0] >= 1) | (self.coefficient[:, 0] == 0)).all(axis=1)
+        return bounded
+
     def power(self, v: Array, derivative: int = 0) -> Array:
         if self._all_constant is not None:
             return self._all_constant * (derivative == 0)

@@ -24,7 +24,7 @@ class Nodes:
     volts: Array  # base voltage
     neutral: Array
     live: Array  # a source energises it
-    floating: Array  # nothing but stray admittance ties it to ground
+    floating: Array  # ungrounded, or a high-leg delta: its voltage to ground says little
 
     @classmethod
     def of(cls, net: Network) -> Self:

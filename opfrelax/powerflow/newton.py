@@ -57,7 +57,11 @@ def newton(ports: Ports, setpoints: Setpoints, start: Array | None, held: HeldBu
     circuit = ports.circuit
     state = _flat_start(ports, setpoints, held) if start is None else start.astype(complex)
     state[circuit.nodes.internal] = setpoints.source
-    polar, count = np.flatnonzero(circuit.nodes.phase), circuit.nodes.count
+    # An ungrounded phase can be anywhere, even at zero, so it is left in rectangular form.
+    polar, count = (
+        np.flatnonzero(circuit.nodes.phase & ~circuit.nodes.floating),
+        circuit.nodes.count,
+    )
     size = np.inf if start is None and held else 0.0
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
@@ -68,7 +72,7 @@ def newton(ports: Ports, setpoints: Setpoints, start: Array | None, held: HeldBu
             except RuntimeError:  # a singular Jacobian
                 break
             relative = step[polar] / state[polar]
-            size = abs(relative).max(initial=0)
+            size = abs(np.append(relative, ports.across @ step)).max(initial=0)
             if not np.isfinite(size):
                 break
             length = min(1.0, _LONGEST_STEP / max(abs(relative.real).max(initial=0), 1e-300))

@@ -53,8 +53,8 @@ def notes(flow: Flow) -> list[str]:
         found.append(f"{dead} dead node(s) without load have no limits and no part in the range.")
     if floating := len(np.unique(nodes.bus[nodes.floating & nodes.phase])):
         found.append(
-            f"{floating} bus(es) are ungrounded: their voltages are shown to ground, "
-            "but their limits apply line to line."
+            f"{floating} bus(es) are ungrounded or on a high-leg delta: their voltages are shown "
+            "to ground, but their limits apply line to line."
         )
     return found
 

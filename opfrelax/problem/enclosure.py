@@ -10,10 +10,13 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.network_limits import line_base
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.transfer import Transfer
 
-UNLIMITED = 1000  # times the total load: the rating assumed of a device that nothing bounds
+UNLIMITED = 1e6  # per unit: the rating assumed of a device that nothing bounds
+_ZERO = 1e-6
 _MOST_IMPLIED = 200
 ASSUMED = (0.5, 1.5)  # of nominal, across a port whose voltage no limit bounds
 
@@ -45,13 +48,24 @@ class Enclosure:
         plus, minus = ports.plus, ports.minus
         to_ground = (minus < 0) & nodes.phase[plus] & ~nodes.floating[plus]
         to_line = (minus >= 0) & (nodes.floating & limits.limited)[[plus, minus]].all(axis=0)
-        assumed = ~to_ground & ~to_line
-        factor = np.where(to_line, np.sqrt(3), 1)
-        low, high = factor * np.maximum(limits.low[plus], 1e-6), factor * limits.high[plus]
-        if assumed.any():
-            nominal = abs(ports.across[:, : nodes.count] @ opf.circuit.open_circuit)[assumed]
-            low[assumed], high[assumed] = np.outer(ASSUMED, np.maximum(nominal, 1e-6))
-        return cls(opf, low, np.maximum(high, low), assumed)
+        factor = np.where(to_line, line_base(opf.circuit, plus, minus), 1)
+        low, high = factor * np.maximum(limits.low[plus], _ZERO), factor * limits.high[plus]
+        rest = ~to_ground & ~to_line
+        # Between two grounded phases the limits give a ceiling, and an impedance needs no floor.
+        capped = rest & (minus >= 0) & (nodes.phase & ~nodes.floating)[[plus, minus]].all(axis=0)
+        floorless = rest & np.concatenate([ports.laws.passive_near_zero, ports.ranges.susceptance])
+        if rest.any():
+            nominal = abs(ports.across[:, : nodes.count] @ opf.circuit.open_circuit)[rest]
+            low[rest], high[rest] = ASSUMED[0] * nominal + _ZERO, ASSUMED[1] * nominal.clip(1)
+        low[floorless], high[capped] = _ZERO, limits.high[[plus, minus]].sum(axis=0)[capped]
+        return cls(opf, low, np.maximum(high, low), rest & ~(capped & floorless))
+
+    def covers(self, flow: Flow) -> bool:
+        """Whether the flow keeps to what is only assumed."""
+        across = abs(flow.across)
+        inside = ((self.low <= across) | (self.low <= _ZERO)) & (across <= self.high)
+        within_ratings = (abs(flow.port_power) <= UNLIMITED).all()
+        return bool(inside[self.assumed].all() and within_ratings)
 
     @classmethod
     def for_relaxing(cls, opf: Opf) -> "Enclosure":
@@ -121,15 +135,13 @@ class Enclosure:
             most = np.minimum(most, (abs(self.admittance[0]) + self.admittance[1]) * self.high)
         if (free := np.isinf(most)).any():
             implied = _implied_current(self, most, np.flatnonzero(free))
-            most[free] = (
-                UNLIMITED * ports.total_size / self.low[free] if implied is None else implied
-            )
+            most[free] = UNLIMITED / self.low[free] if implied is None else implied
         return most
 
     @property
     def assumes_ratings(self) -> bool:
         """Whether `current` rests on UNLIMITED for some device."""
-        return bool((self.current == UNLIMITED * self.opf.ports.total_size / self.low).any())
+        return bool((self.current == UNLIMITED / self.low).any())
 
 
 def _implied_current(enclosure: Enclosure, most: Array, free: Array) -> Array | None:

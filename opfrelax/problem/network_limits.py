@@ -73,6 +73,15 @@ def _column(parts: Any, field: str, absent: float) -> Array:
     return np.array([limit(getattr(part, field, None), absent) for part in parts], dtype=float)
 
 
+def line_base(circuit: Circuit, plus: Array, minus: Array) -> Array:
+    """The nominal voltage between two phases: √3 pu, or 2 across a winding based on its halves."""
+    if (minus < 0).all():
+        return np.full(len(plus), np.sqrt(3))
+    first, second = circuit.open_circuit[plus], circuit.open_circuit[minus]
+    opposite = abs(np.angle(first * second.conj(), deg=True)) > 170
+    return np.where(opposite & (abs(first - second) > 1 + np.sqrt(3) / 2), 2, np.sqrt(3))
+
+
 def _voltage(layout: Layout, voltages: VoltageRange) -> Limits:
     """To ground, or line to line where the system is ungrounded."""
     nodes = layout.ports.circuit.nodes
@@ -91,7 +100,7 @@ def _voltage(layout: Layout, voltages: VoltageRange) -> Limits:
         voltages.high[plus],
         np.ones(len(plus)),
         layout.node(plus) - layout.node(minus),
-        np.where(minus < 0, 1, 1 / np.sqrt(3)),
+        np.where(minus < 0, 1, 1 / line_base(layout.ports.circuit, plus, minus)),
     )
 
 

@@ -38,7 +38,7 @@ def tighten(enclosure: Enclosure) -> Enclosure:
 
 def _narrowed(old: Enclosure, discs: Discs, low: Array, high: Array) -> Enclosure:
     low, high = np.maximum(old.low, low - _ROUNDING), np.minimum(old.high, high + _ROUNDING)
-    if (low > high + _CONTRADICTION).any():
+    if (low > high + _CONTRADICTION)[~old.assumed].any():
         return replace(old, empty=True)
     if not (low <= high).all():
         return old

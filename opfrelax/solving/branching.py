@@ -12,6 +12,7 @@ from time import perf_counter
 
 import numpy as np
 
+from opfrelax.exactness.dual import unbounded_scalars
 from opfrelax.network.ports import Setpoints
 from opfrelax.problem.enclosure import Enclosure
 from opfrelax.solving import local
@@ -89,7 +90,7 @@ class _Tree:
             return box.split_levels(box.level_of(node.start.device))
         if not (before := box.extent(node.enclosure).sum()):
             return []
-        if best and inner.proof:
+        if best and inner.proof and not unbounded_scalars(inner.opf.program).any():
             prices, bound = inner.proof
             box = box.trimmed(prices, node.enclosure, max(best.value - bound, 0))
             self.settled = min(self.settled, best.value)  # nothing trimmed is below that

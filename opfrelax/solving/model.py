@@ -31,6 +31,7 @@ from opfrelax.solving.report import report
 from opfrelax.solving.search import Clock, Search
 
 End = Literal["from", "to"]
+_REFIT = 30  # a load that grows by more than this needs blocks of another scale
 
 
 def build(
@@ -73,7 +74,7 @@ class Model:
         lift = formulation.lift if scaled else formulation.lift_unscaled
         if lift is None:
             raise InputError(f"method {method} has no unscaled form")
-        self.method = method
+        self.method, self._lift, self._lifted_sizes = method, lift, opf.ports.size
         self._loads, self._limits, self._clock, self._original = (
             loads,
             limits,
@@ -152,6 +153,7 @@ class Model:
 
     def branch_amps_squared(self, branch: str, phase: int | None = None, end: End = "from") -> Any:
         """|I|² in A²: a vector over the conductors, unless there is one."""
+        self._with_current(branch)
         return self._expression("amps_squared", branch, end, phase)
 
     def branch_kw(self, branch: str, phase: int | None = None, end: End = "from") -> Any:
@@ -178,6 +180,14 @@ class Model:
     def loss_kw(self, branch: str | None = None) -> Any:
         """In one branch, or in all."""
         return self._expression("loss", branch)
+
+    def _with_current(self, branch: str) -> int:
+        element = self._named.names.find("closed branch", branch)
+        if not self._conic.relaxed.lifting.has_current(self._opf.circuit, element):
+            raise InputError(
+                f"{branch!r} has no impedance, so {self.method} knows its power but not its current"
+            )
+        return element
 
     def _from_sources(self, source: str | None, phase: int | None, unit: complex) -> Any:
         names = [s.name for s in self.network.sources] if source is None else [source]
@@ -219,10 +229,23 @@ class Model:
             ports = compile_ports(changes.on_same_circuit(self._opf.circuit, net))
             ports = ports.constant_power() if self._loads == "constant-power" else ports
             opf = replace(self._opf, ports=ports, voltages=voltage_range(ports.circuit, *limits))
-            relaxed = relax(Enclosure.for_relaxing(opf), self._conic.relaxed.lifting)
-            before, self._conic, self._limits = self._conic, self._conic.updated(relaxed), limits
-            if self._conic is not before:
-                self._problem = None
+            self._refit(Enclosure.for_relaxing(opf))
+            self._limits = limits
+
+    def _refit(self, enclosure: Enclosure) -> None:
+        """Keep the blocks, unless their scales no longer suit the loads."""
+        before, growth = self._conic, enclosure.opf.ports.size / self._lifted_sizes
+        if (
+            enclosure.matters
+            or growth.max(initial=1) > _REFIT
+            or growth.min(initial=1) < 1 / _REFIT**2
+        ):
+            self._conic = Conic(relax(enclosure, self._lift(enclosure)), reused=True)
+            self._lifted_sizes = enclosure.opf.ports.size
+        else:
+            self._conic = before.updated(relax(enclosure, before.relaxed.lifting))
+        if self._conic is not before:
+            self._problem = None
 
     def solve(
         self,
@@ -261,7 +284,7 @@ class Model:
         """A branch's v, W, S and ℓ in the latest relaxed solution, whatever the formulation."""
         if self._solution is None or self._solution.x is None:
             raise InputError("there is no relaxed solution; call solve first")
-        return self._solution.branch_matrices(self._named.names.find("closed branch", branch))
+        return self._solution.branch_matrices(self._with_current(branch))
 
     def _with_additions(self, search: Search, solution: Solution, answer: Answer) -> Solution:
         assert solution.multipliers is not None

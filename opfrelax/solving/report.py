@@ -30,10 +30,8 @@ def report(search: Search) -> Result:
 
 def _fields(search: Search) -> dict[str, Any]:
     opf, best, solution = search.opf, search.best, search.solution
+    search.audit()
     notes = [*opf.circuit.net.notes, *search.notes]
-    if (search.gap or 0) < -search.tolerance:
-        notes.append("A bound came out above the confirmed point, and was dropped as unsound.")
-        search.bound = -math.inf
     status = _status(search)
     fields: dict[str, Any] = dict(tables.tables(best.flow if best else None))
     limits = _limits(search, status)
@@ -154,6 +152,8 @@ def _about_relaxation(search: Search, status: Status) -> list[str]:
         return [
             f"The relaxation is inexact: rank ratio {solution.rank_ratio:.1e}, worst on {names}."
         ]
+    if not solution.exact and search.radial:
+        return ["The relaxation is inexact on a branch without resistance."]
     if not solution.exact:
         return [
             "The relaxation is inexact: each line has rank one, but angles do not close cycles."
@@ -171,11 +171,11 @@ def _bound_notes(search: Search) -> list[str]:
         )
     if enclosure.assumed.any():
         notes.append(
-            "The bound takes the voltage across each delta or phase-to-neutral load to be within "
-            f"{ASSUMED[0]} to {ASSUMED[1]} times its no-load value."
+            "Where no limit bounds the voltage across a load or device, the bound takes it to be "
+            f"within {ASSUMED[0]} to {ASSUMED[1]} times its no-load value."
         )
     if enclosure.assumes_ratings:
         notes.append(
-            f"The bound takes each device without limits to stay within {UNLIMITED} times the load."
+            f"The bound takes each device without limits to stay within {UNLIMITED:.0e} pu."
         )
     return notes

@@ -100,6 +100,7 @@ class Search:
     proof: tuple[Prices, float] | None = None  # the latest sweep's prices and bound
     why_infeasible: str = "The network cannot carry the load at any voltage within them."
     proving: bool = True  # False where only a point is wanted
+    _distrusted: bool = False
     notes: list[str] = field(default_factory=list)
     history: list[tuple[float, str, float, float]] = field(default_factory=list)
 
@@ -115,6 +116,10 @@ class Search:
     def enclosure(self) -> Enclosure:
         with self.clock.stage("build"):
             return Enclosure.for_relaxing(self.opf)
+
+    @cached_property
+    def _widest(self) -> Enclosure:
+        return Enclosure.of(self.opf)
 
     @cached_property
     def tree(self) -> BranchFlow | None:
@@ -189,6 +194,7 @@ class Search:
         if point.excess <= WITHIN and math.isfinite(point.value) and self._improves(point):
             self.best = point
             self.record(point.value)
+            self.audit(strictly=True)
 
     def _improves(self, point: Point) -> bool:
         if self.best is None:
@@ -201,9 +207,25 @@ class Search:
         return gain > 1e-9 * (old[1] - new[1])
 
     def raise_bound(self, bound: float) -> None:
-        if bound > self.bound:
+        if bound > self.bound and not self._distrusted:
             self.bound, self.bound_method = bound, self.method
             self.record(self.best.value if self.best else math.nan)
+            self.audit(strictly=True)
+
+    def audit(self, strictly: bool = False) -> None:
+        """Drop the bound, for good, if the best point shows that it cannot be relied on.
+
+        With `strictly`, a point that is a hair outside a limit is no evidence.
+        """
+        if self.best is None or self._distrusted or (strictly and self.best.excess > STRICTLY):
+            return
+        if (self.gap or 0) < -self.tolerance:
+            self.notes.append("A bound came out above a confirmed point, and was dropped.")
+        elif not self._widest.covers(self.best.flow):
+            self.notes.append("No bound is given: the point lies outside what a bound assumes.")
+        else:
+            return
+        self.bound, self.proof, self._distrusted = -math.inf, None, True
 
     def record(self, objective: float) -> None:
         """Add a step to the history. A local solver's iterates go here too, unconfirmed."""
@@ -212,7 +234,7 @@ class Search:
 
     def prove(self, point: Point | None) -> None:
         """Raise the bound by the tree sweep, at the prices of `point`."""
-        if point is None or not self.proving or self.tree is None:
+        if point is None or not self.proving or self._distrusted or self.tree is None:
             return
         with self.clock.stage("verify"):
             if (known := point.prices()) is not None:

@@ -112,7 +112,7 @@ def _cut(search: Search, taps: Sequence[Tap]) -> Network | None:
 
 def _moved_to(part: Any, bus: str) -> Any:
     if isinstance(part, Regulator):
-        return replace(part, to_bus=bus)
+        return replace(part, to_bus=bus, max_amps=None)  # `_pin_tap` puts the rating back
     first, second, *rest = part.windings
     return replace(part, windings=(first, replace(second, bus=bus), *rest))
 
@@ -133,8 +133,14 @@ def _times_voltage(model: Model, choice: Any, factors: Array, bus: str, limits: 
 
 def _pin_tap(model: Model, net: Network, tap: Tap, limits: Any) -> Any:
     inner, choice = _inner(tap), _choice(model, len(tap.positions))
-    bus = next(branch.to_bus for branch in net.branches if branch.name == tap.name)
-    raised = _times_voltage(model, choice, (tap.positions / tap.now) ** 2, inner, limits)
+    part = next(branch for branch in net.branches if branch.name == tap.name)
+    bus, gain = part.to_bus, (tap.positions / tap.now) ** 2
+    raised = _times_voltage(model, choice, gain, inner, limits)
+    if amps := getattr(part, "max_amps", None):  # past the cut, the current is less by the gain
+        model.add_constraint(model.branch_amps_squared(tap.name) / amps**2 <= 1)
+        model.add_constraint(
+            model.branch_amps_squared(tap.name, end="to") / amps**2 <= gain @ choice
+        )
     kva = 1e3 * net.base_mva
     model.add_constraint(
         model.voltage_squared(bus) == raised,
