@@ -31,6 +31,7 @@ _UNITS = {"flatten": "kW² (mean square)", "cost": "in all", "loss": "kWh of los
 @common.loads
 @common.vmin
 @common.vmax
+@common.kv
 @click.option("--timezone", metavar="ZONE", help="For times with no offset, as in Europe/Berlin.")
 @click.option("--day-first/--month-first", default=None, help="How to read dates like 01/02/2024.")
 @common.out
@@ -40,6 +41,7 @@ def schedule(
     base_load: str | Path | None,
     example: bool,
     network: str | None,
+    kv: float | None,
     batteries: str | None,
     out: Path | None,
     as_json: bool,
@@ -56,7 +58,7 @@ def schedule(
     if requests is None or base_load is None:
         raise click.UsageError("give REQUESTS and --base-load, or try --example")
     with common.progress():
-        net = None if network is None else common.read_timed(network)[0]
+        net = None if network is None else common.read_timed(network, kv)[0]
         result = opfrelax.schedule(requests, base_load, net, batteries=batteries or (), **options)
     if out is not None:
         _write(result, out, [Path(name) for name in (requests, base_load, batteries) if name])
