@@ -14,7 +14,7 @@ def against_textbook(name):
     theirs, loss = timed(lambda: textbook.solve(net, OPTIONS["vmin"], OPTIONS["vmax"]))
     answers = (
         f"{result.objective:.5f}, {result.status}",
-        "failed" if loss is None else f"{loss:.5f}",
+        "failed" if loss is None else f"{loss[0]:.5f}",
     )
     return name, f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}×", *answers
 

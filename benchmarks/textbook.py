@@ -14,7 +14,7 @@ from opfrelax.powerflow.run import prepare
 
 
 def solve(net, vmin, vmax):
-    """The solver's least loss in kW, or None. Nothing confirms it."""
+    """The solver's least loss in kW and its kvar by (bus, phase), or None. Nothing confirms it."""
     ports = prepare(net, "constant-power")
     circuit, nodes = ports.circuit, ports.circuit.nodes
     root = nodes.bus[nodes.internal[0]]
@@ -41,8 +41,9 @@ def solve(net, vmin, vmax):
             magnitude >= vmin**2,
             magnitude <= vmax**2,
         ]
+    given = {}
     for j, power in arriving.items():
-        q = cp.Variable(len(own[j]), nonneg=True)
+        given[j] = q = cp.Variable(len(own[j]), nonneg=True)
         constraints += [q <= most_q[own[j]], power + 1j * q == leaving[j] + load[own[j]]]
     problem = cp.Problem(cp.Minimize(cp.real(cp.sum(leaving[root])) - load.real.sum()), constraints)
     with warnings.catch_warnings():
@@ -51,7 +52,14 @@ def solve(net, vmin, vmax):
             problem.solve("CLARABEL")
         except cp.error.SolverError:
             return None
-    return float(problem.value * circuit.kva)
+    if not np.isfinite(problem.value):
+        return None
+    kvar = {
+        (nodes.bus_name[node], int(nodes.number[node])): value * circuit.kva
+        for bus, q in given.items()
+        for node, value in zip(own[bus], q.value, strict=True)
+    }
+    return float(problem.value * circuit.kva), kvar
 
 
 def _diagonal(matrix):
@@ -78,6 +86,6 @@ def _admittances(circuit, own):
 def _chain(edge, i, j):
     y, parts = edge["y"], (slice(edge["split"]), slice(edge["split"], None))
     up, down = parts if i < j else parts[::-1]
-    z = np.linalg.pinv(y[down, down])
+    z = np.linalg.pinv(y[down, down], 1e-6)  # without an ungrounded winding's common mode
     a = -z @ y[down, up]
     return a, z, y[up, up] + y[up, down] @ a, -y[up, down] @ z

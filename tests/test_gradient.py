@@ -6,10 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import random_multiphase, random_radial, two_bus
+from scipy.optimize import lsq_linear
 from test_bounds import MODELS, search_of
 
 import opfrelax as opf
 from benchmarks.feeders import synthetic
+from opfrelax.gradient.box_qp import least_in_box
 from opfrelax.gradient.nonlinear import Nonlinear
 
 seeds = st.integers(0, 10**6)
@@ -128,3 +130,14 @@ def test_verify_lists_what_is_broken():
 def test_verify_refuses_bad_setpoints(given):
     with pytest.raises(opf.InputError, match="set-points"):
         opf.verify(two_bus(devices=[opf.Inverter("pv", "b", 500)]), given)
+
+
+@given(seeds)
+def test_the_box_step_against_scipy(seed):
+    random = np.random.default_rng(seed)
+    root, target = random.normal(size=(12, 8)), random.normal(size=12)
+    low, high = -random.choice([0, 0.1, 1], 8), random.choice([1e-3, 0.1, 1], 8)
+    expected = lsq_linear(root, target, (low, high), method="bvls", tol=1e-14).x
+    assert least_in_box(root.T @ root, -root.T @ target, low, high) == pytest.approx(
+        expected, abs=1e-9
+    )

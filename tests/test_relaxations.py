@@ -84,7 +84,7 @@ def test_equivalent_formulations_agree_on_three_phases(seed):
 def test_the_textbook_model_agrees():
     net = random_multiphase(3)
     net = net.replace(devices=net.devices[:1])
-    assert textbook.solve(net, 0.8, 1.2) == pytest.approx(
+    assert textbook.solve(net, 0.8, 1.2)[0] == pytest.approx(
         opf.solve(net, "bfm-sdp", **WIDE).objective, rel=1e-3
     )
 

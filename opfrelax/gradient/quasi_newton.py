@@ -8,11 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import lsq_linear
 
 from opfrelax._arrays import Array, Sparse, diagonal, select, widen
 from opfrelax.errors import ConvergenceError
+from opfrelax.gradient.box_qp import least_in_box
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.fixed_point import TOLERANCE
 from opfrelax.powerflow.flow import Flow
@@ -80,7 +79,7 @@ def minimise(
             return point, True
         # Early steps are rough, so their power flows can be too.
         noise, accuracy = 1e3 * accuracy * size, float(np.clip(1e-4 * gain, TOLERANCE, accuracy))
-        step = _boxed_newton_step(hessian, gradient, box.low - x, box.high - x)
+        step = least_in_box(hessian, gradient, box.low - x, box.high - x)
         found = _backtrack(opf, box, point.flow, step, value + noise + 1e-12 * size, accuracy)
         if found is None:
             break
@@ -135,21 +134,6 @@ def _loss_hessian(opf: Opf, box: _Box, point: Prices) -> Array:
     floor = 1e-9 * (swing.max(initial=0) or 1.0)
     floored: Array = hessian + np.diag(floor / width**2)
     return floored
-
-
-def _boxed_newton_step(hessian: Array, gradient: Array, low: Array, high: Array) -> Array:
-    if not len(gradient):
-        return gradient
-    width = high - low
-    scale = (hessian.diagonal() * width**2).max()
-    try:
-        root = cholesky(hessian * np.outer(width, width) / scale)
-    except np.linalg.LinAlgError:
-        root = np.eye(len(width))
-    target = -solve_triangular(root, gradient * width / scale, trans="T")
-    bounds = (low / width, high / width)
-    step: Array = lsq_linear(root, target, bounds, method="bvls", tol=1e-15).x * width
-    return np.clip(step, low, high)
 
 
 def _bfgs(hessian: Array, step: Array, change: Array) -> Array:

@@ -57,7 +57,7 @@ def _descend(search: Search, start: Flow) -> tuple[Point | None, bool]:
     with search.clock.stage("solve", "descending on the set-points"):
         try:
             reached, stationary = quasi_newton.minimise(search.opf, start, search.record)
-        except ConvergenceError:
+        except (ConvergenceError, np.linalg.LinAlgError):
             return None, False
     point = search.offer(reached.flow.setpoints, reached.flow.state, reached.multipliers)
     if (

@@ -9,7 +9,6 @@ from opfrelax.powerflow.run import Loads
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving import methods
-from opfrelax.solving.discrete.choices import solve_discrete
 from opfrelax.solving.optimise import optimise
 from opfrelax.solving.report import report
 
@@ -47,6 +46,8 @@ def solve(
     request = methods.Request(method, objective, loads, vmin, vmax, gap, settings)
     search = request.search(net)
     if discrete:
+        from opfrelax.solving.discrete.choices import solve_discrete  # loads scipy.optimize
+
         return solve_discrete(
             search, request, [discrete] if isinstance(discrete, str) else discrete
         )
