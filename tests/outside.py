@@ -1,4 +1,4 @@
-"""Public test networks and the answers of the tools that own them. They are not in the repository."""
+"""Public test networks, with the answers of the tools that own them. Not in the repository."""
 
 import csv
 import os

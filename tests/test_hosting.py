@@ -17,6 +17,7 @@ from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.tables import tables
 from opfrelax.problem.controls import p_range
 from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.tightening import tighten
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.cuts import Responses, cuts
 from opfrelax.studies.hosting.exclusion import Exclusion
@@ -172,7 +173,7 @@ def test_a_cut_is_never_broken_by_more_than_its_limit_is(net):
             ],
         )
         plant = plant_at(tight, "3")
-        enclosure = Enclosure.of(plant.between(400, 400)).tightened()
+        enclosure = tighten(Enclosure.of(plant.between(400, 400)))
         matrix, limit = cuts(enclosure, box, Responses(plant.opf))
         assert -0.01 < (matrix @ x - limit).max() <= 0
     assert not Exclusion(plant).rules_out(400) and Exclusion(plant).rules_out(700)
@@ -180,7 +181,7 @@ def test_a_cut_is_never_broken_by_more_than_its_limit_is(net):
 
 def test_sectors_hold_every_feasible_flow_of_a_large_plant():
     plant = plant_at(opf.read("ieee13"), "634", loads="constant-power", vmax=1.13)
-    start = Enclosure.of(plant.between(5300, 5300)).tightened()
+    start = tighten(Enclosure.of(plant.between(5300, 5300)))
     discs = located(start, start.opf.ports.devices.start + np.flatnonzero(plant.own)).discs
     assert discs.radius.max() < 0.3 < start.discs.radius.max()
     flows = [f for *_, f in random_flows(start.opf, 30) if start.opf.excess(f).max() <= 0]

@@ -55,7 +55,7 @@ class FreeVoltages:
 def _between_sources(circuit: Circuit) -> Sparse:
     """Rows that make the fixed sources one unknown, which keeps the angles between them."""
     fixed = np.flatnonzero([not source.adjustable for source in circuit.net.sources])
-    per_unit = diagonal([1 / circuit.net.sources[k].vm_pu for k in fixed])
+    per_unit = diagonal([1 / circuit.net.sources[k].vm_pu for k in fixed.tolist()])
     voltage = per_unit @ select(circuit.nodes.internal[fixed], circuit.nodes.count)
     return voltage[1:] - voltage[:-1]
 

@@ -71,7 +71,7 @@ def _corners(part: Costed) -> tuple[Array, Array]:
             f"the cost of {part.name!r} is not convex and at most quadratic, "
             "so its power needs both a lower and an upper limit"
         )
-    ends = [part.low, max(part.high, part.low + 1e-6 * part.size)]
+    ends = part.low, max(part.high, part.low + 1e-6 * part.size)
     if isinstance(cost, PolynomialCost):
         x, curve = np.linspace(ends[0], ends[1], _SAMPLES), Polynomial(cost.coefficients)
         # Between two samples a curve sags below its chord by at most step²/8 times its curvature.

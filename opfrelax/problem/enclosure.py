@@ -67,18 +67,6 @@ class Enclosure:
         within_ratings = (abs(flow.port_power) <= UNLIMITED).all()
         return bool(inside[self.assumed].all() and within_ratings)
 
-    @classmethod
-    def for_relaxing(cls, opf: Opf) -> "Enclosure":
-        """Tightened only if that makes a relaxation tighter."""
-        enclosure = cls.of(opf)
-        return enclosure.tightened() if enclosure.matters else enclosure
-
-    def tightened(self) -> "Enclosure":
-        """With what the network's equations add, if there are not too many ports."""
-        from opfrelax.problem.tightening import tighten  # it builds on this class
-
-        return tighten(self)
-
     def of_opf(self, opf: Opf) -> Self:
         """The same ranges, for an OPF with the same feasible points or fewer."""
         return self if opf is self.opf else replace(self, opf=opf)

@@ -12,6 +12,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.network.load_laws import LoadLaws
 from opfrelax.problem.enclosure import Discs, Enclosure
+from opfrelax.problem.opf import Opf
 from opfrelax.problem.transfer import Transfer
 
 MOST_PORTS = 4000  # the transfer matrix is dense
@@ -21,7 +22,14 @@ _ROUNDING = 1e-9  # per unit, allowed for the error of the linear solves
 _CONTRADICTION = 1e-6
 
 
+def enclose(opf: Opf) -> Enclosure:
+    """The enclosure to relax with: tightened only if that makes a relaxation tighter."""
+    enclosure = Enclosure.of(opf)
+    return tighten(enclosure) if enclosure.matters else enclosure
+
+
 def tighten(enclosure: Enclosure) -> Enclosure:
+    """With what the network's equations add, if there are not too many ports."""
     count = enclosure.opf.ports.count
     if not 0 < count <= MOST_PORTS or not np.isfinite(enclosure.power[1]).all():
         return enclosure

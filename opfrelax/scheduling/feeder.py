@@ -14,6 +14,7 @@ from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.network_limits import voltage_range
 from opfrelax.problem.objectives import has_costs
 from opfrelax.problem.opf import Opf
+from opfrelax.problem.tightening import enclose
 from opfrelax.relaxations.formulation import radial
 from opfrelax.scheduling.copies import Copies
 from opfrelax.scheduling.feeder_report import outcome
@@ -104,7 +105,7 @@ def _set_up(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Searc
         for t, parts in enumerate(slots):
             with search.clock.stage("build", f"bounding the voltages in slot {t + 1}"):
                 alone = prepare(copies.joined([parts]), feeder.loads)
-                own = Enclosure.for_relaxing(Opf.of(alone, "loss", feeder.vmin, feeder.vmax))
+                own = enclose(Opf.of(alone, "loss", feeder.vmin, feeder.vmax))
             enclosure.low[slot == t], enclosure.high[slot == t] = own.low, own.high
             search.infeasible |= own.empty
     search.enclosure = enclosure

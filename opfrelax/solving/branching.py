@@ -15,6 +15,7 @@ import numpy as np
 from opfrelax.exactness.dual import unbounded_scalars
 from opfrelax.network.ports import Setpoints
 from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.tightening import tighten
 from opfrelax.solving import local
 from opfrelax.solving.boxes import Box, Switched
 from opfrelax.solving.search import Search, log
@@ -66,7 +67,7 @@ class _Tree:
         inner.radial, inner.tree = outer.radial, outer.tree
         with outer.clock.stage("build"):
             inner.enclosure = node.enclosure.of_opf(opf)
-            inner.enclosure = inner.enclosure.tightened() if outer.tree else inner.enclosure
+            inner.enclosure = tighten(inner.enclosure) if outer.tree else inner.enclosure
         inner.infeasible = inner.enclosure.empty
         if not inner.infeasible:
             self.solve(inner)

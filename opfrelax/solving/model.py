@@ -17,6 +17,7 @@ from opfrelax.powerflow.run import Loads
 from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.network_limits import voltage_range
 from opfrelax.problem.opf import Opf
+from opfrelax.problem.tightening import enclose
 from opfrelax.relaxations.conic import VARIABLE, Conic
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
@@ -81,7 +82,7 @@ class Model:
             clock,
             opf.circuit.net,
         )
-        enclosure = Enclosure.for_relaxing(opf)
+        enclosure = enclose(opf)
         self._conic = Conic(relax(enclosure, lift(enclosure)), reused=True)
         self._named = Named(opf.layout)
         self._constraints: list[Any] = []
@@ -229,7 +230,7 @@ class Model:
             ports = compile_ports(changes.on_same_circuit(self._opf.circuit, net))
             ports = ports.constant_power() if self._loads == "constant-power" else ports
             opf = replace(self._opf, ports=ports, voltages=voltage_range(ports.circuit, *limits))
-            self._refit(Enclosure.for_relaxing(opf))
+            self._refit(enclose(opf))
             self._limits = limits
 
     def _refit(self, enclosure: Enclosure) -> None:

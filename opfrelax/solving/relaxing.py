@@ -10,6 +10,7 @@ from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.lifting.relaxed import relax
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.tightening import tighten
 from opfrelax.relaxations import solvers
 from opfrelax.relaxations.conic import Conic
 from opfrelax.relaxations.registry import FORMULATIONS
@@ -91,7 +92,7 @@ def _use_point(search: Search, solution: Solution) -> Flow:
 def _prove_infeasible(search: Search, lifting: Lifting, settings: Settings) -> None:
     """The plain relaxation can meet a limit by wasting power. Tighter ones may show that it is."""
     with search.clock.stage("build"):
-        enclosure = search.enclosure.of_opf(search.opf.softened()).tightened()
+        enclosure = tighten(search.enclosure.of_opf(search.opf.softened()))
     if enclosure.empty:
         search.infeasible = True
     else:

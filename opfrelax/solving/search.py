@@ -27,6 +27,7 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices, prices
+from opfrelax.problem.tightening import enclose
 from opfrelax.relaxations.solution import Solution
 
 WITHIN = 1e-6  # of a limit's size (1 pu for a voltage): what a confirmed point may be outside it
@@ -115,7 +116,7 @@ class Search:
     @cached_property
     def enclosure(self) -> Enclosure:
         with self.clock.stage("build"):
-            return Enclosure.for_relaxing(self.opf)
+            return enclose(self.opf)
 
     @cached_property
     def _widest(self) -> Enclosure:

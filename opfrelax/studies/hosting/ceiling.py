@@ -4,6 +4,7 @@ import math
 
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.tightening import tighten
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.solving.methods import relaxation_for
@@ -41,7 +42,7 @@ def _by_relaxation(plant: Plant, goal: float, top: float, settings: Settings) ->
     """
     bound = math.inf
     for _ in range(_MOST_RELAXATIONS):
-        most = max(_most_output(Enclosure.of(plant.between(goal, top)).tightened(), settings), goal)
+        most = max(_most_output(tighten(Enclosure.of(plant.between(goal, top))), settings), goal)
         if most < top:
             bound = most
         if most == goal or most - goal > 0.8 * (top - goal):

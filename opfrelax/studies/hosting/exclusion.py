@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 from opfrelax._arrays import Array
 from opfrelax.problem.controls import p_range
 from opfrelax.problem.enclosure import Enclosure
+from opfrelax.problem.tightening import tighten
 from opfrelax.studies.hosting.cuts import Cuts, Responses, cuts
 from opfrelax.studies.hosting.plant import Plant
 from opfrelax.studies.hosting.sectors import located
@@ -34,12 +35,12 @@ class Exclusion:
         return Responses(self.plant.opf)
 
     def enclosure(self, kw: float) -> Enclosure:
-        enclosure = Enclosure.of(self.plant.between(kw, kw)).tightened()
+        enclosure = tighten(Enclosure.of(self.plant.between(kw, kw)))
         if enclosure.discs is None or enclosure.empty or _narrow(enclosure):
             return enclosure
         own = enclosure.opf.ports.devices.start + np.flatnonzero(self.plant.own)
         enclosure = located(enclosure, own)
-        return enclosure if enclosure.empty else enclosure.tightened()
+        return enclosure if enclosure.empty else tighten(enclosure)
 
     def rules_out(self, kw: float) -> bool | None:
         """None if the attempt could not even begin, as it will not for a larger output."""
@@ -73,7 +74,7 @@ def _within(enclosure: Enclosure, box: Array) -> Enclosure:
     ratio = opf.ports.ranges.q_per_p
     q = np.where(np.isfinite(ratio), np.sort(p * ratio, axis=0), q)
     ranges = replace(opf.ports.ranges, p_min=p[0], p_max=p[1], q_min=q[0], q_max=q[1])
-    narrowed = enclosure.of_opf(replace(opf, ports=replace(opf.ports, ranges=ranges))).tightened()
+    narrowed = tighten(enclosure.of_opf(replace(opf, ports=replace(opf.ports, ranges=ranges))))
     return narrowed if narrowed.empty or _narrow(narrowed) else enclosure
 
 
