@@ -42,7 +42,7 @@ def least_of_forms(
         source = lifting.root_node[:, None]
         root = form[: len(source), :, k, k].real
         at_root = np.minimum(root * limits.low[source] ** 2, root * limits.high[source] ** 2)
-        paid = np.where(shift > 0, shift * reach, 0)
+        paid = np.where(shift > 0, shift * reach, 0) + _ROUNDING * abs(form).max(axis=(2, 3))
         return np.where(finite, at_root.sum(axis=0) - paid.sum(axis=0), -np.inf)
 
 

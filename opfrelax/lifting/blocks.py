@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from opfrelax._arrays import Array, Sparse, positions, sparse
 
@@ -58,22 +59,30 @@ class Blocks:
 
     def lift(self, left: Sparse, right: Sparse) -> Sparse:
         """The matrix that gives (left·z)·conj(right·z), row by row, from x."""
-        count_left, count_right = np.diff(left.indptr), np.diff(right.indptr)
-        pairs = count_left * count_right
-        row = np.repeat(np.arange(len(pairs)), pairs)
-        a, b = np.divmod(positions(pairs), count_right[row])
-        a, b = a + left.indptr[row], b + right.indptr[row]
-        i, j = left.indices[a], right.indices[b]
-        assert (self.block[i] == self.block[j]).all(), "a product must lie within one block"
-        value = left.data[a] * np.conj(right.data[b]) + 0j
-        real, imaginary, sign = self.entry(i, j)
-        shape = (len(pairs), self.width)
-        return sparse(value, row, real, shape) + sparse(1j * sign * value, row, imaginary, shape)
+        count = np.diff(right.indptr)
+        row = np.repeat(np.arange(len(count)), np.diff(left.indptr))
+        paired = count[row]  # for each entry of `left`, the entries of `right` that it meets
+        b = positions(paired) + np.repeat(right.indptr[row], paired)
+        block = self.block[left.indices]
+        first = self.block[right.indices[right.indptr[row[paired > 0]]]]
+        assert (block[paired > 0] == first).all(), "a product must lie within one block"
+        reach = self.sizes[self.block]
+        offset = (np.cumsum(reach) - reach)[left.indices] - self.start[block]
+        pair = np.repeat(offset, paired) + right.indices[b]
+        value = np.repeat(left.data, paired) * np.conj(right.data)[b]
+        bounds = np.concatenate([[0], np.cumsum(np.diff(left.indptr) * count)])
+        return sp.csr_array((value, pair, bounds), (len(count), reach.sum())) @ self._to_pairs
+
+    @cached_property
+    def _to_pairs(self) -> Sparse:
+        """X_ij from x, for each of `pairs`."""
+        real, imaginary, sign = self.entry(*self.pairs)
+        rows, shape = np.arange(len(real)), (len(real), self.width)
+        return sparse(1 + 0j, rows, real, shape) + sparse(1j * sign, rows, imaginary, shape)
 
     def matrix(self, x: Array) -> Sparse:
         """The block-diagonal matrix that x holds."""
-        real, imaginary, sign = self.entry(*self.pairs)
-        return self.from_pairs(x[real] + 1j * sign * x[imaginary])
+        return self.from_pairs(self._to_pairs @ x[: self.width])
 
     def from_pairs(self, entries: Array) -> Sparse:
         return sparse(entries, *self.pairs, (len(self.block), len(self.block)))

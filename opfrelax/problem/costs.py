@@ -52,7 +52,7 @@ def add_costs(builder: Builder, power: Expr, parts: Sequence[Costed]) -> Charged
     constant, linear, quadratic = polynomial.T
     builder.minimise(power * linear + constant)
     curved = np.flatnonzero(quadratic)
-    free, scale = np.full(len(curved), np.inf), [parts[k].size for k in curved]
+    free, scale = np.full(len(curved), np.inf), [parts[k].size for k in curved.tolist()]
     copy, _ = builder.scalar(-free, free, scale, 2 * quadratic[curved])
     rows = builder.require(power[curved] - copy, scale=scale)
     return Charged(rows, power[curved], 2 * quadratic[curved], smooth)

@@ -152,6 +152,8 @@ def _about_relaxation(search: Search, status: Status) -> list[str]:
         return [
             f"The relaxation is inexact: rank ratio {solution.rank_ratio:.1e}, worst on {names}."
         ]
+    if status == "optimal":
+        return []
     if not solution.exact and search.radial:
         return ["The relaxation is inexact on a branch without resistance."]
     if not solution.exact:
