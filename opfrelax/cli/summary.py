@@ -47,6 +47,7 @@ def _verdict(result: Any) -> list[tuple[str, str]]:
         ("Lower bound", result.lower_bound, "{:.8g}" + " (on OPF-m)" * (result.bounds == "OPF-m")),
         ("Gap", result.gap, "{:.1e}"),
         ("Rank ratio", result.rank_ratio, "{:.1e}"),
+        ("  of loads", result.load_rank_ratio, "{:.1e}"),
     ]
     known = [(label, form.format(value)) for label, value, form in facts if value is not None]
     return [("Status", f"{result.status} (by {result.method})"), *known]

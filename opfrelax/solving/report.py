@@ -167,9 +167,14 @@ def _bound_notes(search: Search) -> list[str]:
     """What the bound covers, where loads are not all wye and of constant power."""
     enclosure, notes = search.enclosure, []
     if search.opf.ports.laws.varies.any():
+        limits = search.opf.voltages
+        low, high = (
+            limits.low[limits.limited].min(initial=1),
+            limits.high[limits.limited].max(initial=1),
+        )
         notes.append(
             "The bound covers the loads as given, changes of model included, "
-            "at every voltage within the limits."
+            f"at every voltage within the limits ({low:g} to {high:g} pu)."
         )
     if enclosure.assumed.any():
         notes.append(
