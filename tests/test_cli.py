@@ -165,6 +165,17 @@ def test_a_version_1_result_opens(tmp_path):
         opf.read_result(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [('"gap"', '"gaps"', "the key 'gap' is missing"), ('"version": 1', '"version": "1"', "whole")],
+)
+def test_a_damaged_result_names_the_cause(old, new, message, tmp_path):
+    text = (FIXTURES / "result_v1.json").read_text()
+    (tmp_path / "result.json").write_text(text.replace(old, new))
+    with pytest.raises(opf.InputError, match=message):
+        opf.read_result(tmp_path)
+
+
 def test_progress_goes_to_stderr(monkeypatch):
     monkeypatch.setattr(common, "_QUIET_SECONDS", 0.0)
     outcome = run("solve", "sce47", "--json")

@@ -39,13 +39,17 @@ def read_result(path: str | os.PathLike[str]) -> PowerFlow:
         return _restored(json.loads(file.read_bytes()))
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}") from error
-    except (ValueError, TypeError, KeyError, RecursionError) as error:
+    except KeyError as error:
+        raise InputError(f"{file}: the key {error} is missing") from error
+    except (ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{file}: not a result that can be read: {error}") from error
 
 
 def _restored(saved: Any) -> PowerFlow:
     if not isinstance(saved, Mapping) or saved.get("format") != FORMAT:
         raise InputError(f"its format is not {FORMAT!r}")
+    if type(saved["version"]) is not int:
+        raise InputError('"version" must be a whole number')
     if saved["version"] != VERSION:
         raise InputError(f"it has version {saved['version']!r}; upgrade opfrelax")
     kind = Result if "status" in saved else PowerFlow
