@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, select
-from opfrelax.errors import InputError
+from opfrelax.errors import InputError, one_of
 from opfrelax.network.circuit import Circuit
 from opfrelax.network.devices import (
     Capacitor,
@@ -151,7 +151,13 @@ class Ports:
         )
 
 
-def compile_ports(circuit: Circuit) -> Ports:
+def compile_ports(circuit: Circuit, loads: str) -> Ports:
+    one_of("loads", loads, ("as-given", "constant-power"))
+    ports = _as_given(circuit)
+    return ports.constant_power() if loads == "constant-power" else ports
+
+
+def _as_given(circuit: Circuit) -> Ports:
     net = circuit.net
     load_plus, load_minus, load, load_share, load_rated = _locate(circuit, net.loads)
     plus, minus, device, share, rated = _locate(circuit, net.devices)

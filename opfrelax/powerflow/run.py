@@ -19,9 +19,7 @@ Loads: TypeAlias = Literal["as-given", "constant-power"]
 def prepare(net: Network, loads: Loads) -> Ports:
     if not isinstance(net, Network):
         raise InputError(f"expected a Network, not a {type(net).__name__}; use opfrelax.read")
-    one_of("loads", loads, ("as-given", "constant-power"))
-    ports = compile_ports(compile_circuit(net))
-    return ports.constant_power() if loads == "constant-power" else ports
+    return compile_ports(compile_circuit(net), loads)
 
 
 def power_flow(

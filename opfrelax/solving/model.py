@@ -227,8 +227,7 @@ class Model:
                 self._limits[0] if vmin is None else vmin,
                 self._limits[1] if vmax is None else vmax,
             )
-            ports = compile_ports(changes.on_same_circuit(self._opf.circuit, net))
-            ports = ports.constant_power() if self._loads == "constant-power" else ports
+            ports = compile_ports(changes.on_same_circuit(self._opf.circuit, net), self._loads)
             opf = replace(self._opf, ports=ports, voltages=voltage_range(ports.circuit, *limits))
             self._refit(enclose(opf))
             self._limits = limits

@@ -71,8 +71,8 @@ class Feeder:
 
     def problem(self, net: Network, objective: str | None) -> Opf:
         """The OPF of a network that differs from this one only in its loads and devices."""
-        request, ports = self.request, compile_ports(on_same_circuit(self.circuit, net))
-        ports = ports.constant_power() if request.loads == "constant-power" else ports
+        request = self.request
+        ports = compile_ports(on_same_circuit(self.circuit, net), request.loads)
         return Opf.of(ports, objective, request.vmin, request.vmax)
 
     def solve_batch(self, factors: Array) -> dict[int, Row]:

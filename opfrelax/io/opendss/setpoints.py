@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from itertools import count
 from pathlib import Path
 
-from opfrelax.errors import InputError, one_of
+from opfrelax.errors import InputError
 from opfrelax.io.opendss import held_state
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.reader import GENERATORS, WIRING, compiled
@@ -27,9 +27,7 @@ _AT_ANY_VOLTAGE = "model=1 status=fixed vminpu=0 vmaxpu=1000"
 
 def script(master: Path, net: Network, result: Result, loads: str) -> str:
     """`net` is what `master` was read as, and `result` its solution with that model of `loads`."""
-    one_of("loads", loads, ("as-given", "constant-power"))
-    ports = compile_ports(compile_circuit(net))
-    ports = ports if loads == "as-given" else ports.constant_power()
+    ports = compile_ports(compile_circuit(net), loads)
     _check_fit(ports, result)
     try:
         with compiled(Path(master)) as (engine, _):
