@@ -1,7 +1,7 @@
 """`opfrelax.power_flow`."""
 
 from time import perf_counter
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from opfrelax.errors import InputError, one_of
 from opfrelax.network.circuit import compile_circuit
@@ -9,6 +9,7 @@ from opfrelax.network.model import Network
 from opfrelax.network.ports import Ports, compile_ports
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.exact import solve_flow
+from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.linear import linear_flow
 from opfrelax.powerflow.newton import HeldBuses
 from opfrelax.result import PowerFlow
@@ -38,16 +39,15 @@ def power_flow(
     built = perf_counter()
     point, held = ports.as_found, HeldBuses.of(ports)
     flow = (linear_flow if method == "linear" else solve_flow)(ports, point, held=held)
-    seconds = {
-        "read": 0.0,
-        "build": built - started,
-        "solve": perf_counter() - built,
-        "verify": 0.0,
+    return PowerFlow(**flow_fields(net, flow, build=built - started, solve=perf_counter() - built))
+
+
+def flow_fields(net: Network, flow: Flow, *, build: float, solve: float) -> dict[str, Any]:
+    """What a `PowerFlow` holds, given the seconds that building and solving took."""
+    return {
+        **tables.totals(flow),
+        **tables.tables(flow),
+        "seconds": {"read": 0.0, "build": build, "solve": solve, "verify": 0.0},
+        "network": net,
+        "notes": (*net.notes, *tables.notes(flow)),
     }
-    return PowerFlow(
-        **tables.totals(flow),  # type: ignore[arg-type]
-        **tables.tables(flow),  # type: ignore[arg-type]
-        seconds=seconds,
-        network=net,
-        notes=(*net.notes, *tables.notes(flow)),
-    )

@@ -16,7 +16,7 @@ from opfrelax.network.model import Network
 from opfrelax.network.topology import find_loop
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.exact import solve_flow
-from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.powerflow.run import Loads, flow_fields, prepare
 from opfrelax.problem.opf import Opf
 from opfrelax.result import PowerFlow
 
@@ -57,18 +57,8 @@ def run_agents(
     history = [_row(opf, plant, Step(rules.stages[0].mu, 0, 0, 0))]
     history += (_row(opf, plant, step) for step in descend(plant, rules))
     plant.finish()
-    seconds = {
-        "read": 0.0,
-        "build": built - started,
-        "solve": perf_counter() - built,
-        "verify": 0.0,
-    }
     return AgentRun(
-        **tables.totals(plant.flow),  # type: ignore[arg-type]
-        **tables.tables(plant.flow),  # type: ignore[arg-type]
-        seconds=seconds,
-        network=net,
-        notes=(*net.notes, *tables.notes(plant.flow)),
+        **flow_fields(net, plant.flow, build=built - started, solve=perf_counter() - built),
         objective=opf.value(plant.flow),
         rounds=plant.post.rounds,
         messages=plant.post.messages,
