@@ -76,6 +76,7 @@ class Result(PowerFlow):
     objective: float | None = None
     lower_bound: float | None = None
     gap: float | None = None
+    curtailed_kw: float | None = None  # solar power that was available and is not produced
     bounds: Literal["OPF", "OPF-m"] = "OPF"  # the problem that the status and the bound are about
     rank_ratio: float | None = None
     load_rank_ratio: float | None = None

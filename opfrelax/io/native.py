@@ -1,7 +1,7 @@
 """opfrelax's own JSON format, which gives back exactly the network that was written.
 
-Keys are the fields of the components, so a field with a default can be added to a component
-without changing this file. What a field may hold is left to the network's own validation.
+Keys are the fields of the components, and those at their defaults are left out.
+What a field may hold is left to the network's own validation.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ from opfrelax.network.model import Network
 from opfrelax.network.validation import GROUPS
 
 FORMAT = "opfrelax-network"
-VERSION = 1
+VERSION = 2  # version 1 lacks some fields, whose defaults give it its meaning
 
 # The tags are part of the format: they stay when a class is renamed.
 TYPES: dict[str, type] = {
@@ -48,6 +48,19 @@ TYPES: dict[str, type] = {
 _TAGS = {kind: tag for tag, kind in TYPES.items()}
 _SETTINGS = ("name", "kind", "base_mva")
 _MOST_DEPTH = 8
+_TAPPED = "rated_amps rated_kva from_amps_ratio tap tap_range tap_side"
+_NEW_IN_VERSION_2 = {
+    "bus": "start_vm_pu start_va_deg",
+    "source": "pq_limits returns grounded amps",
+    "line": _TAPPED,
+    "two_port": _TAPPED,
+    "switch": "rated_amps rated_kva from_amps_ratio",
+    "regulator": "rated_amps rated_kva from_amps_ratio",
+    "transformer": "rated_kva",
+    "capacitor": "step_settings",
+    "inverter": "available_kw kw_max kvar_min kvar_max wake_kw",
+    "generator": "pq_limits solar dc_from dc_loss_kw dc_loss_percent",
+}
 
 _ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False)
 # Characters that editors take for line ends, and halves of characters that UTF-8 cannot hold.
@@ -60,14 +73,14 @@ def _defaults(kind: type) -> dict[str, Any]:
     return {field.name: field.default for field in dataclasses.fields(kind)}
 
 
-def dumps(net: Network) -> str:
-    """The network as JSON text, one component a line."""
-    writer = _Writer()
+def dumps(net: Network, version: int = VERSION) -> str:
+    """The network as JSON text, one component a line. Version 1 leaves out what it cannot hold."""
+    writer = _Writer(_NEW_IN_VERSION_2 if version == 1 else {})
     groups = {
         group: [_ENCODER.encode(writer.record(part)) for part in getattr(net, group)]
         for group in GROUPS
     }
-    head = {"format": FORMAT, "version": VERSION} | {key: getattr(net, key) for key in _SETTINGS}
+    head = {"format": FORMAT, "version": version} | {key: getattr(net, key) for key in _SETTINGS}
     entries = [f'"{key}": {_ENCODER.encode(value)}' for key, value in head.items()]
     entries += _block("notes", "[]", [_ENCODER.encode(note) for note in net.notes])
     entries += _block("load_models", "{}", [f'"{k}": {text}' for text, k in writer.models.items()])
@@ -85,7 +98,8 @@ def _block(key: str, brackets: str, lines: list[str]) -> list[str]:
 
 
 class _Writer:
-    def __init__(self) -> None:
+    def __init__(self, omitted: dict[str, str]) -> None:
+        self._omitted = {tag: fields.split() for tag, fields in omitted.items()}
         self.models: dict[str, str] = {}  # each distinct load model's text, and its key
         self._key_by_identity: dict[int, str] = {}
 
@@ -99,6 +113,8 @@ class _Writer:
             # Equal is not enough: -0.0 and 0 must not come back as 0.0.
             if not (value is default or (value == default and repr(value) == repr(default))):
                 record[field] = self._encode(value)
+        for field in self._omitted.get(record["type"], ()):
+            record.pop(field, None)
         return record
 
     def _encode(self, value: Any) -> Any:

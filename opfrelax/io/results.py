@@ -13,7 +13,8 @@ from opfrelax.errors import InputError
 from opfrelax.io.output import to_csv, write_text
 from opfrelax.result import PowerFlow, Result
 
-FORMAT, VERSION = "opfrelax-result", 1
+FORMAT, VERSION = "opfrelax-result", 2
+_NEW_IN_VERSION_2 = {"curtailed_kw": None}
 _MOST_BYTES = 2**30
 
 
@@ -50,8 +51,10 @@ def _restored(saved: Any) -> PowerFlow:
         raise InputError(f"its format is not {FORMAT!r}")
     if type(saved["version"]) is not int:
         raise InputError('"version" must be a whole number')
-    if saved["version"] != VERSION:
+    if not 1 <= saved["version"] <= VERSION:
         raise InputError(f"it has version {saved['version']!r}; upgrade opfrelax")
+    if saved["version"] == 1:
+        saved = {**_NEW_IN_VERSION_2, **saved}
     kind = Result if "status" in saved else PowerFlow
     values: Any = {f.name: saved[f.name] for f in fields(kind) if f.name != "network"}
     for name, columns in saved["columns"].items():

@@ -15,13 +15,16 @@ from opfrelax.network.costs import Cost
 Matrix: TypeAlias = complex | Sequence[Sequence[complex]]
 Nodes: TypeAlias = Sequence[int]
 Connection: TypeAlias = Literal["wye", "delta"]
+PqLimits: TypeAlias = Sequence[tuple[float, float, float]]
+"""A capability curve, as rows (a, b, c) that each require a·kW + b·kvar ≤ c."""
 
 
 @dataclass(frozen=True, slots=True)
 class Bus(Frozen):
     """`kv` is the line-to-line base voltage. Limits are per unit, by default 0.9 and 1.1.
 
-    Neutrals have no limits.
+    Neutrals have no limits. `start_vm_pu` and `start_va_deg` are the voltage that the file gives,
+    from which the power flow of a single-phase network starts.
     """
 
     name: str
@@ -32,6 +35,8 @@ class Bus(Frozen):
     vmin: float | None = None
     vmax: float | None = None
     xy: tuple[float, float] | None = None
+    start_vm_pu: float | None = None
+    start_va_deg: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +46,10 @@ class Source(Frozen):
     `vm_pu` is on the bus's base. The first phase is at `va_deg`, and the others at
     `phase_angles_deg` from it (default 0, -120, 120). An OPF may move the voltage of an
     `adjustable` source within its bus's limits.
+
+    Each phase returns to ground, or to its node in `returns`. Where they meet in a star point that
+    is not `grounded`, the phases' currents sum to zero. With `amps` it is a current source, which
+    gives that current at those angles whatever the voltage.
     """
 
     name: str
@@ -58,11 +67,25 @@ class Source(Frozen):
     kvar_max: float | None = None
     cost: Cost | None = None
     kvar_cost: Cost | None = None
+    pq_limits: PqLimits = ()
+    returns: Nodes | None = None
+    grounded: bool = True
+    amps: float | None = None
+
+    @property
+    def ideal(self) -> bool:
+        """Whether it holds its phases' voltages to ground, whatever they draw."""
+        impedance = any(map(any, self.z_ohm)) if isinstance(self.z_ohm, Sequence) else self.z_ohm
+        return not impedance and self.grounded and self.amps is None and not any(self.returns or ())
 
 
 @dataclass(frozen=True, slots=True)
 class _Series(Frozen):
-    """`max_amps` limits each conductor, and `max_kva` the total over phases, at both ends."""
+    """`max_amps` limits each conductor, and `max_kva` the total over phases, at both ends.
+
+    `rated_amps` and `rated_kva` are ratings that are reported on, but are no limits. Both figures
+    in amps are for the to end; the from end's are `from_amps_ratio` times as large.
+    """
 
     name: str
     from_bus: str
@@ -72,10 +95,27 @@ class _Series(Frozen):
     to_nodes: Nodes | None = None
     max_amps: float | None = None
     max_kva: float | None = None
+    rated_amps: float | None = None
+    rated_kva: float | None = None
+    from_amps_ratio: float = 1.0
 
 
 @dataclass(frozen=True, slots=True)
-class Line(_Series):
+class _Tapped(_Series):
+    """A branch that may have a tap changer, which multiplies the rated voltage of its `tap_side`.
+
+    The branch's other fields describe it with the changer at `tap`. With `tap_range`, (lowest,
+    highest, steps), an OPF can be asked to move it.
+    """
+
+    _: KW_ONLY
+    tap: float = 1.0
+    tap_range: tuple[float, float, int] | None = None
+    tap_side: Literal["from", "to"] = "from"
+
+
+@dataclass(frozen=True, slots=True)
+class Line(_Tapped):
     """A π section: series `z_ohm`, and half of the charging `y_siemens` at each end.
 
     As in MATPOWER, an ideal transformer may stand at the from end: it divides the voltage by
@@ -115,7 +155,7 @@ class Regulator(_Series):
 
 
 @dataclass(frozen=True, slots=True)
-class TwoPort(_Series):
+class TwoPort(_Tapped):
     """Any linear branch, by its primitive admittance over the from nodes, then the to nodes."""
 
     y_siemens: Sequence[Sequence[complex]]
@@ -149,6 +189,8 @@ class Transformer(Frozen):
     branch is across the second winding. In a multiphase network `antifloat_ppm` parts per million
     of the rating are drawn to ground, as in OpenDSS, so that an ungrounded winding has a defined
     voltage. `tap_range` is (lowest, highest, steps) for the second winding of a regulator.
+
+    `max_kva` is a limit. Loading is otherwise reported against `rated_kva`, by default `kva`.
     """
 
     name: str
@@ -161,6 +203,7 @@ class Transformer(Frozen):
     antifloat_ppm: float = 1.0
     tap_range: tuple[float, float, int] | None = None
     max_kva: float | None = None
+    rated_kva: float | None = None
 
     @property
     def from_bus(self) -> str:

@@ -5,11 +5,12 @@ Powers are totals, shared equally between a component's elements: one from each 
 of a device on its own.
 """
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TypeAlias
 
 from opfrelax.network._frozen import Frozen
-from opfrelax.network.components import Connection, Nodes
+from opfrelax.network.components import Connection, Nodes, PqLimits
 from opfrelax.network.costs import Cost
 from opfrelax.network.load_model import CONSTANT_POWER, LoadModel
 
@@ -40,6 +41,7 @@ class Capacitor(Connected):
     """Gives up to `kvar` when `kv` is across each element. `setting` is the share now on.
 
     Its output goes with the voltage squared, unless it is `constant_kvar` as in the thesis.
+    If an OPF is asked to switch it, it has `steps` equal steps, or else the shares `step_settings`.
     """
 
     kvar: float
@@ -47,14 +49,17 @@ class Capacitor(Connected):
     kv: float | None = None
     setting: float = 1.0
     constant_kvar: bool = False
-    steps: int = 1  # equal ones, if an OPF is asked to switch it
+    steps: int = 1
+    step_settings: Sequence[float] | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Inverter(Connected):
-    """Gives `kw` and `kvar` now, and any power within `kva` on request.
+    """A solar plant. Gives `kw` and `kvar` now, and any power within its limits on request.
 
-    Real power stays at `kw` unless it is `curtailable`, down to zero.
+    The sun offers `available_kw` (default `kw`), of which it can give up to `kva` and `kw_max`.
+    It gives all of that unless it is `curtailable`, down to zero. While the sun offers less than
+    `wake_kw` it gives no reactive power.
     """
 
     kva: float
@@ -63,6 +68,11 @@ class Inverter(Connected):
     kvar: float = 0.0
     curtailable: bool = False
     cost: Cost | None = None
+    available_kw: float | None = None
+    kw_max: float | None = None
+    kvar_min: float | None = None
+    kvar_max: float | None = None
+    wake_kw: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +80,10 @@ class Generator(Connected):
     """Gives `kw` and `kvar` now, and any power within its limits (and `kva`) on request.
 
     With `vm_pu`, a power flow holds its bus at that voltage, whatever kvar that takes.
+    If it is `solar`, its real power and limits follow the sun, and `kw_max` is what is available.
+
+    The receiving end of a DC line names the generator at the sending end as `dc_from`. In an OPF it
+    gives what that one draws, less `dc_loss_kw` and `dc_loss_percent` of it.
     """
 
     _: KW_ONLY
@@ -83,6 +97,11 @@ class Generator(Connected):
     vm_pu: float | None = None
     cost: Cost | None = None
     kvar_cost: Cost | None = None
+    pq_limits: PqLimits = ()
+    solar: bool = False
+    dc_from: str | None = None
+    dc_loss_kw: float = 0.0
+    dc_loss_percent: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)

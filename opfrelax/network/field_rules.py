@@ -14,7 +14,7 @@ Test: TypeAlias = Callable[[Any], bool]
 Rule: TypeAlias = tuple[Test, str]
 
 _LARGEST = 1e30  # products of a few such values still fit in a float
-MOST_NODES = 12
+MOST_NODES = 48
 
 
 def _real(v: Any) -> bool:
@@ -72,22 +72,50 @@ def _tap_range(v: Any) -> bool:
     return _each(_positive, 3, 3)(v) and v[0] < v[1] and type(v[2]) is int and v[2] <= 1000
 
 
+def _share(v: Any) -> bool:
+    return _real(v) and 0 <= v <= 1
+
+
+def _step_settings(v: Any) -> bool:
+    return _each(_share, 2, 1001)(v) and all(a < b for a, b in pairwise(v))
+
+
+def _pq_limit(v: Any) -> bool:
+    return _each(_real, 3, 3)(v) and any(v[:2])
+
+
 _RULES: dict[str, Rule] = {
-    "name bus from_bus to_bus": (lambda v: type(v) is str and v != "", "text that is not empty"),
+    "name bus from_bus to_bus dc_from": (
+        lambda v: type(v) is str and v != "",
+        "text that is not empty",
+    ),
     "kv kva vm_pu vmax ratio tap max_amps max_kva max_linear_kw": (_positive, "a positive number"),
-    "vmin length_km": (lambda v: _real(v) and v >= 0, "a number that is not negative"),
-    "kw kvar kw_min kw_max kvar_min kvar_max": (_real, "a finite number"),
-    "va_deg shift_deg angle_min_deg angle_max_deg": (_real, "a finite number"),
+    "rated_amps rated_kva from_amps_ratio start_vm_pu": (_positive, "a positive number"),
+    "vmin length_km available_kw wake_kw": (
+        lambda v: _real(v) and v >= 0,
+        "a number that is not negative",
+    ),
+    "kw kvar kw_min kw_max kvar_min kvar_max amps dc_loss_kw dc_loss_percent": (
+        _real,
+        "a finite number",
+    ),
+    "va_deg start_va_deg shift_deg angle_min_deg angle_max_deg": (_real, "a finite number"),
     "r_percent no_load_loss_percent magnetising_percent antifloat_ppm": (_real, "a finite number"),
-    "setting": (lambda v: _real(v) and 0 <= v <= 1, "from 0 to 1"),
+    "setting": (_share, "from 0 to 1"),
+    "step_settings": (_step_settings, "2 to 1001 rising shares, from 0 to 1"),
+    "pq_limits": (_each(_pq_limit, most=100), "rows (a, b, c), for a·kW + b·kvar ≤ c"),
+    "tap_side": (lambda v: v in ("from", "to"), "'from' or 'to'"),
     "power_factor": (lambda v: _real(v) and 0 < abs(v) <= 1, "from -1 to 1, and not 0"),
     "z_ohm y_siemens": (lambda v: _number(v) or _square(v), "a finite number or square matrix"),
     "phases neutrals": (_each(_node, most=MOST_NODES), f"up to {MOST_NODES} node numbers"),
-    "nodes from_nodes to_nodes": (_each(_node, 1, MOST_NODES), f"1 to {MOST_NODES} node numbers"),
+    "nodes from_nodes to_nodes returns": (
+        _each(_node, 1, MOST_NODES),
+        f"1 to {MOST_NODES} node numbers",
+    ),
     "steps": (lambda v: type(v) is int and 0 < v <= 1000, "a whole number from 1 to 1000"),
     "neutral": (_node, "a node number"),
     "connection": (lambda v: v in ("wye", "delta"), "'wye' or 'delta'"),
-    "adjustable closed curtailable forward constant_kvar": (
+    "adjustable closed curtailable forward constant_kvar grounded solar": (
         lambda v: type(v) is bool,
         "True or False",
     ),

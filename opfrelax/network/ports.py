@@ -16,12 +16,12 @@ from opfrelax.network.devices import (
     Connected,
     Device,
     FlexibleLoad,
-    Generator,
     Inverter,
     Load,
 )
 from opfrelax.network.load_laws import LoadLaws
 from opfrelax.network.nodes import ABSENT, GROUND
+from opfrelax.network.solar import as_generator
 from opfrelax.network.wiring import elements
 
 
@@ -245,15 +245,7 @@ def device_range(d: Device, dc: bool) -> tuple[float, ...]:
         q_min, q_max = sorted([-d.kw_min * ratio, -d.kw_max * ratio])
         return -kw, -kw * ratio, -d.kw_max, -d.kw_min, q_min, q_max, math.inf, ratio
     if isinstance(d, Inverter):
-        d = Generator(
-            d.name,
-            d.bus,
-            kw=min(d.kw, d.kva),
-            kvar=d.kvar,
-            kw_min=0 if d.curtailable else d.kw,
-            kw_max=d.kw,
-            kva=d.kva,
-        )
+        d = as_generator(d)
     kva = limit(d.kva)
     p_min, p_max = max(limit(d.kw_min, -kva), -kva), min(limit(d.kw_max), kva)
     spare = 0 if dc else math.sqrt(max(kva**2 - max(p_min, -p_max, 0) ** 2, 0))

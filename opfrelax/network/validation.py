@@ -76,6 +76,8 @@ def _network_causes(net: Network) -> Causes:
         yield "name", "the name and the notes must be text"
     if not net.sources:
         yield "sources", "there must be at least one"
+    elif all(getattr(source, "amps", None) is not None for source in net.sources):
+        yield "sources", "there must be one that is not a current source"
     # Sources and devices share the table of set-points, so they share their names too.
     for group in ("buses", "branches", "shunts", "loads", "sources devices"):
         parts = [part for name in group.split() for part in getattr(net, name)]
@@ -83,6 +85,16 @@ def _network_causes(net: Network) -> Causes:
         for name, count in counts.items():
             if count > 1:
                 yield group.replace(" ", " and "), f"{count} are named {name!r}"
+    generators = [part for part in net.devices if isinstance(part, Generator)]
+    names = {str(part.name) for part in generators}
+    for part in generators:
+        if isinstance(part.dc_from, str) and (
+            part.dc_from not in names or part.dc_from == part.name
+        ):
+            yield (
+                "devices",
+                f"dc_from of {part.name!r}: there is no other generator {part.dc_from!r}",
+            )
 
 
 @cache
@@ -116,16 +128,23 @@ def _range_causes(part: Any) -> Causes:
             yield low, f"{a:g} is above {high}, {b:g}"
     if isinstance(part, Capacitor) and part.kvar < 0:
         yield "kvar", "must not be negative; a reactor is a Shunt"
-    if isinstance(part, Inverter) and not part.curtailable and abs(part.kw) > part.kva:
-        yield "kw", f"{part.kw:g} is beyond the rating, {part.kva:g} kVA"
-    if isinstance(part, Inverter) and part.curtailable and part.kw < 0:
-        yield "kw", "must not be negative on a curtailable inverter"
+    if isinstance(part, Inverter):
+        yield from _inverter_causes(part)
     if isinstance(part, Regulator) and part.tap_range and isinstance(part.taps, tuple):
         yield "tap_range", "needs one tap for all phases; use a Regulator for each phase"
     if isinstance(part, Bus):
         nodes = (*part.phases, *part.neutrals)
         if not nodes or 0 in nodes or len(set(nodes)) < len(nodes):
             yield "phases", "with the neutrals, must be one or more distinct numbers above 0"
+
+
+def _inverter_causes(part: Inverter) -> Causes:
+    if part.available_kw is None and not part.curtailable and abs(part.kw) > part.kva:
+        yield "kw", f"{part.kw:g} is beyond the rating, {part.kva:g} kVA"
+    if part.available_kw is None and part.curtailable and part.kw < 0:
+        yield "kw", "must not be negative on a curtailable inverter"
+    if (part.kw_max or 0) < 0:
+        yield "kw_max", "must not be negative"
 
 
 def _wiring_causes(part: Any, buses: Mapping[str, Bus], named: set[str]) -> Causes:
@@ -184,10 +203,17 @@ def _grounded_causes(part: Source | Shunt, bus: Bus) -> Causes:
         return
     yield from _size_causes("z_ohm", part.z_ohm, len(nodes))
     yield from _size_causes("phase_angles_deg", part.phase_angles_deg, len(nodes))
-    if not nodes or 0 in nodes or len(set(nodes)) < len(nodes):
+    # Behind an impedance, a phase may be short-circuited to ground or to another.
+    if not any(nodes) or (part.ideal and (0 in nodes or len(set(nodes)) < len(nodes))):
         yield field, "must be one or more distinct nodes above 0"
     if len(nodes) > 3 and part.phase_angles_deg is None:
         yield "phase_angles_deg", "is needed with more than three phases"
+    yield from _node_causes("returns", part.returns or (), bus)
+    yield from _size_causes("returns", part.returns, len(nodes))
+    if not part.grounded and (part.returns or part.amps is not None or len(nodes) < 2):
+        yield "grounded", "only a voltage source of several phases, without returns, can float"
+    if part.amps is not None and part.adjustable:
+        yield "adjustable", "a current source has no voltage to adjust"
 
 
 def _series_causes(part: Any, buses: Mapping[str, Bus]) -> Causes:
@@ -229,6 +255,8 @@ def _kind_causes(part: Any, kind: str) -> Causes:
         return
     if isinstance(part, Bus) and (part.phases != (1,) or part.neutrals):
         yield "phases", f"a bus of a {kind} network has the one node 1"
+    if isinstance(part, Source) and (part.returns or part.amps is not None):
+        yield "name", "only a multiphase network can have a current source, or one with returns"
     if kind != "dc":
         return
     if isinstance(part, Capacitor | Transformer | TwoPort):

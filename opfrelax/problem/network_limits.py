@@ -43,11 +43,11 @@ def voltage_range(circuit: Circuit, vmin: float | None, vmax: float | None) -> V
     lows, highs = np.asarray(low, dtype=float)[bus], np.asarray(high, dtype=float)[bus]
     limited = nodes.phase.copy()
     for k, source in enumerate(net.sources):
-        if source.adjustable and np.any(source.z_ohm):
+        if source.adjustable and not source.ideal:
             continue
         own = circuit.conductor_node[circuit.conductor_element == circuit.first_source + k]
         if not source.adjustable:
-            held = nodes.internal[k] if np.any(source.z_ohm) else own
+            held = own if source.ideal else nodes.internal[k]
             lows[held] = highs[held] = source.vm_pu
             limited[held] = False
     if (crossed := np.flatnonzero((lows > highs) & (limited | (nodes.number < 0)))).size:

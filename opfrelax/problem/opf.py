@@ -105,7 +105,7 @@ class Opf:
         internal, sources = self.circuit.nodes.internal, self.circuit.net.sources
         square = builder.square(self.layout.node(internal))
         # An adjustable ideal source is held by its bus's limits, and needs none of its own.
-        own = np.flatnonzero([not s.adjustable or bool(np.any(s.z_ohm)) for s in sources])
+        own = np.flatnonzero([not (s.adjustable and s.ideal) for s in sources])
         low, high = self.voltages.low[internal[own]], self.voltages.high[internal[own]]
         return square, builder.require(square[own], low**2, high**2)
 

@@ -10,27 +10,35 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 from opfrelax.errors import InputError
 from opfrelax.studies.tasks import Outcome
 
-FORMAT, VERSION = "opfrelax-study", 1
+FORMAT, VERSION = "opfrelax-study", 2  # each version fingerprints that version of network JSON
 _MOST_HEADER = 1000
 _START_AGAIN = "Delete it to start again, or name another journal"
 
+Fingerprint: TypeAlias = Callable[[int], str]
+
 
 class Journal:
-    def __init__(self, path: Path, file: BinaryIO, fingerprint: str, rows: int) -> None:
-        self._path, self._file, self._rows = path, file, rows
-        self._header = {"format": FORMAT, "version": VERSION, "study": fingerprint, "rows": rows}
+    def __init__(self, path: Path, file: BinaryIO, fingerprint: Fingerprint, rows: int) -> None:
+        self._path, self._file, self._fingerprint, self._rows = path, file, fingerprint, rows
+
+    def _header(self, version: int) -> dict[str, Any]:
+        study = self._fingerprint(version)
+        return {"format": FORMAT, "version": version, "study": study, "rows": self._rows}
 
     def replay(self, take: Callable[[Outcome], None]) -> None:
         """Hand over what is recorded, and leave the file ready for more."""
         with _naming(self._path):
             self._file.seek(0)
-            first, header = self._file.readline(_MOST_HEADER), _line(self._header)
-            if first != header and header.startswith(first):  # new, or torn in its first line
+            first, header = self._file.readline(_MOST_HEADER), _line(self._header(VERSION))
+            torn = not first.endswith(b"\n") and any(
+                _line(self._header(version)).startswith(first) for version in range(VERSION, 0, -1)
+            )
+            if torn:  # or new
                 self._file.truncate(0)
                 self._write(header)
                 return
@@ -44,12 +52,12 @@ class Journal:
             header = None
         if not (isinstance(header, dict) and header.get("format") == FORMAT and line[-1:] == b"\n"):
             raise InputError("this is not a study's journal, and is left as it is")
-        if header.get("version") != VERSION:
+        if header.get("version") not in range(1, VERSION + 1):
             raise InputError(
                 f"the journal has version {header.get('version')!r}, and this release reads "
-                f"version {VERSION}; upgrade opfrelax"
+                f"up to {VERSION}; upgrade opfrelax"
             )
-        if header != self._header:
+        if header != self._header(header["version"]):
             raise InputError(
                 "this is the journal of a different study: the networks, scenarios or options "
                 f"have changed. {_START_AGAIN}"
@@ -104,7 +112,9 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def open_journal(path: str | os.PathLike[str], fingerprint: str, rows: int) -> Iterator[Journal]:
+def open_journal(
+    path: str | os.PathLike[str], fingerprint: Fingerprint, rows: int
+) -> Iterator[Journal]:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"journal must be a path, not a {type(path).__name__}")
     with _naming(target := Path(path)):

@@ -57,13 +57,13 @@ class Plan:
     def columns(self) -> Sequence[str]:
         return HOSTING_COLUMNS if self.hosting else SOLVE_COLUMNS
 
-    def fingerprint(self) -> str:
-        """Of all that decides the rows. Journals hold it, so it must stay as it is."""
+    def fingerprint(self, version: int) -> str:
+        """Of all that decides the rows. Journals of that version hold it, so it must not change."""
         asked = [self.hosting, self.setpoints, self.options, self.scenarios.columns]
         digest = hashlib.sha256(json.dumps(asked, sort_keys=True, default=repr).encode())
         digest.update(self.scenarios.factors.astype("<f8").tobytes())
         for member in self.members:
-            net = member.net and native.dumps(member.net.replace(name="network", notes=()))
+            net = member.net and native.dumps(member.net.replace(name="network", notes=()), version)
             digest.update(json.dumps([net, member.sites]).encode())
         return digest.hexdigest()
 

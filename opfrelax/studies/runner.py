@@ -50,7 +50,7 @@ def run(plan: Plan, execution: Execution) -> pd.DataFrame:
     labels, state = plan.labels(), _Run(plan, execution.progress)
     with ExitStack() as stack:
         if execution.journal is not None:
-            opened = open_journal(execution.journal, plan.fingerprint(), len(plan))
+            opened = open_journal(execution.journal, plan.fingerprint, len(plan))
             state.resume(stack.enter_context(opened))
         state.announce()
         if state.rows.done < len(plan):

@@ -61,9 +61,11 @@ def _buses(case: Case, kv: Array) -> list[Bus]:
         case.notes, "bus", bus_names(numbers[vmax == np.inf]), "VMAX of Inf is taken as not given"
     )
     lows, highs = optional(np.maximum(vmin, 0), blank), optional(vmax, blank | (vmax == np.inf))
+    vm, va = case.bus["VM"], case.bus["VA"].tolist()
+    rows = zip(bus_names(numbers), kv.tolist(), lows, highs, optional(vm, vm <= 0), va, strict=True)
     return [
-        Bus(name, base, vmin=low, vmax=high)
-        for name, base, low, high in zip(bus_names(numbers), kv.tolist(), lows, highs, strict=True)
+        Bus(name, base, vmin=low, vmax=high, start_vm_pu=magnitude, start_va_deg=angle)
+        for name, base, low, high, magnitude, angle in rows
     ]
 
 

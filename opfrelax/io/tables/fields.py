@@ -21,8 +21,8 @@ from opfrelax.network.devices import Load
 from opfrelax.network.load_model import LoadModel
 
 NO_LIMIT = object()  # an infinite limit: None, where None is not the field's default
-NODE_FIELDS = ("phases", "neutrals", "nodes", "from_nodes", "to_nodes")
-LIST_FIELDS = ("phase_angles_deg", "tap_range")
+NODE_FIELDS = ("phases", "neutrals", "nodes", "from_nodes", "to_nodes", "returns")
+LIST_FIELDS = ("phase_angles_deg", "tap_range", "step_settings")
 NUMBER_OR_LIST_FIELDS = ("taps", "x_percent")
 _CONNECTIONS = {"wye": "wye", "y": "wye", "star": "wye", "delta": "delta", "d": "delta"}
 _PRICES = {"cost": "cost_per_kwh", "kvar_cost": "kvar_cost_per_kvarh"}
@@ -66,11 +66,13 @@ class Reader:
                 return self.impedances.read(sheet, field.name, kind is Line)
             case "length_km":
                 return [length and length.measured_in("km") for length in read_lengths(sheet)]
-            case "max_amps" if kind is Line:
+            case "max_amps" | "rated_amps" if kind is Line:
                 own = _plain(sheet, kind, field)
                 return self.impedances.or_of_code(sheet, own, lambda s: _plain(s, kind, field))
             case "cost" | "kvar_cost":
                 return _costs(sheet, field.name)
+            case "pq_limits":
+                return [[[g]] if type(g) is float else g for g in sheet.grids(field.name)]
             case "xy":
                 return _places(sheet)
             case "model":
@@ -126,7 +128,9 @@ def _plain(sheet: Sheet, kind: type, field: dataclasses.Field[Any], prefix: str 
         unknown = [word is not None and word.lower() not in _CONNECTIONS for word in words]
         sheet.table.refuse(unknown, name, "is not wye or delta")
         return [word and _CONNECTIONS[word.lower()] for word in words]
-    if field.type is str:
+    if field.name == "tap_side":
+        return [word and word.lower() for word in sheet.texts(name)]
+    if field.type in (str, str | None):
         return sheet.texts(*headers)
     if field.type is bool:
         return sheet.flags(name)

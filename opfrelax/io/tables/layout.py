@@ -3,7 +3,7 @@
 from opfrelax.io.tabular import key
 from opfrelax.network import components, devices
 
-VERSION = 1
+VERSION = 2  # version 1 lacks some columns, whose defaults give it its meaning
 
 # Within a group of the network, components come in this order unless rows have an `order`.
 COMPONENTS: dict[str, type] = {

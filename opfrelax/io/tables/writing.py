@@ -140,7 +140,7 @@ def _cells(part: Any, models: dict[LoadModel, str]) -> Iterator[tuple[str, Any]]
         elif isinstance(value, PiecewiseCost):
             yield f"{name}_points", _grid(value.points)
         elif isinstance(value, tuple):
-            yield name, _grid([value])
+            yield name, _grid(value if name == "pq_limits" else [value])
         elif value is None:
             yield name, -math.inf if name.endswith("min") else math.inf
         else:
