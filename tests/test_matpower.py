@@ -63,7 +63,7 @@ def noted(net, words):
 def test_buses_loads_and_shunts(read):
     net = read()
     assert (net.name, net.kind, net.base_mva, net.notes) == ("three", "single-phase", 50, ())
-    assert net.buses[2] == opf.Bus("35", 20, vmin=0.95, vmax=1.05)
+    assert net.buses[2] == opf.Bus("35", 20, vmin=0.95, vmax=1.05, start_vm_pu=1)
     assert net.loads == (opf.Load("load20", "20", 8e3, 3e3), opf.Load("load35", "35", 6e3, 2e3))
     assert net.shunts == (opf.Shunt("shunt35", "35", pytest.approx((1 + 4j) / 20**2)),)
 

@@ -15,13 +15,13 @@ from opfrelax.io.text import read_text
 from opfrelax.network.model import Network
 
 # Imported on demand: OpenDSS's engine is slow to load.
-_READERS = {".dss": "opendss", ".m": "matpower"}
+_READERS = {".dss": "opendss", ".m": "matpower", ".mat": "matpower"}
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 _PICKLES = (".p", ".pkl", ".pickle")
 
 
 def read(case: str | os.PathLike[str] | Mapping[str, Any], *, kv: float | None = None) -> Network:
-    """Read a bundled network by name, a pandapower net, or a path.
+    """Read a bundled network by name, a pandapower net, a PYPOWER dictionary, or a path.
 
     A path is to an OpenDSS, MATPOWER, pandapower JSON or opfrelax JSON file, or to tables: a
     folder of CSV files, a workbook, or one CSV file. `kv` is the line-to-line base voltage, for
@@ -56,13 +56,16 @@ def _refuse_kv(kv: float | None) -> None:
 
 
 def _read_object(case: Mapping[str, Any]) -> Network:
-    from opfrelax.io import pandapower
+    from opfrelax.io import matpower, pandapower
 
-    if not pandapower.is_net(case):
-        raise InputError(
-            f"cannot read a {type(case).__name__}: give a bundled name, a path or a pandapower net"
-        )
-    return pandapower.to_network(pandapower.Net(case))
+    if pandapower.is_net(case):
+        return pandapower.to_network(pandapower.Net(case))
+    if matpower.is_dictionary(case):
+        return matpower.from_dictionary(case)
+    raise InputError(
+        f"cannot read a {type(case).__name__}: give a bundled name, a path, a pandapower net or a "
+        "PYPOWER dictionary"
+    )
 
 
 def _read_path(path: Path, kv: float | None) -> Network:
@@ -80,7 +83,8 @@ def _read_path(path: Path, kv: float | None) -> Network:
         raise InputError("a pickle can run code, so it is never read; use pandapower.to_json")
     if suffix not in (".json", *_READERS):
         raise InputError(
-            "unknown format; expected .dss (OpenDSS), .m (MATPOWER), .json, .xlsx, .csv or a folder"
+            "unknown format; expected .dss (OpenDSS), .m or .mat (MATPOWER), .json, .xlsx, .csv "
+            "or a folder"
         )
     _refuse_kv(kv)
     if suffix == ".json":

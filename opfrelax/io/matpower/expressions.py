@@ -8,7 +8,7 @@ import numpy as np
 
 from opfrelax.errors import InputError
 from opfrelax.io.matpower import limits
-from opfrelax.io.matpower.lexer import Token, tokenize
+from opfrelax.io.matpower.lexer import Token, labels_in, tokenize, unquoted
 from opfrelax.io.matpower.syntax import (
     Brackets,
     Chain,
@@ -133,8 +133,7 @@ class ExpressionParser:
         if token.kind == "number":
             return Constant(np.array([[float(self.take().text.lower().replace("d", "e"))]]))
         if token.kind == "text":
-            quote = self.take().text[0]
-            return Constant(token.text[1:-1].replace(2 * quote, quote))
+            return Constant(unquoted(self.take().text))
         if token.text == "end":
             self.take()
             return End()
@@ -164,7 +163,8 @@ class ExpressionParser:
             closing = _CLOSING[opening.kind]
             while not self.accept(closing):
                 if run := self.accept("rows", "texts"):
-                    rows.append((run.line, [Constant(run.text if run.rows is None else run.rows)]))
+                    value = labels_in(run.text) if run.rows is None else [run.rows]
+                    rows.append((run.line, [Constant(part) for part in value]))
                 elif not self.accept(";", "\n"):
                     rows.append((self.peek().line, self._row(closing)))
         return Brackets(rows, is_cell=opening.kind == "{")

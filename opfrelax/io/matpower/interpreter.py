@@ -149,7 +149,8 @@ class _Interpreter:
                 start, *step, stop = (number(self._evaluate(bound)) for bound in node.bounds)
                 return self._charged(operators.span(start, step[0] if step else 1.0, stop))
             case syntax.Brackets(is_cell=True):
-                return CellArray(len([self._evaluate(e) for _, row in node.rows for e in row]))
+                cells = (self._evaluate(e) for _, row in node.rows for e in row)
+                return CellArray(tuple(cell if isinstance(cell, str) else "" for cell in cells))
             case syntax.Brackets():
                 return self._matrix(node)
             case syntax.End() if self._ends:

@@ -88,6 +88,15 @@ def _next_token(
     return Token(word.lastgroup or word[0], word[0], line, spaced)
 
 
+def unquoted(text: str) -> str:
+    return text[1:-1].replace(2 * text[0], text[0])
+
+
+def labels_in(run: str) -> tuple[str, ...]:
+    """The texts of a "texts" token, without its comments."""
+    return tuple(unquoted(text) for text in re.findall(rf"({_QUOTED})|{_COMMENT}", run) if text)
+
+
 def _plain_rows(run: str, line: int) -> Array:
     bare = re.sub(_COMMENT, "", run).replace(",", " ")
     try:

@@ -11,9 +11,9 @@ from opfrelax.errors import InputError
 
 @dataclass(frozen=True)
 class CellArray:
-    """Cell arrays hold labels, which no network needs, so only their length is kept."""
+    """Cell arrays hold labels, row after row. A cell that is not text is kept as empty text."""
 
-    length: int
+    labels: tuple[str, ...]
 
 
 Struct: TypeAlias = dict[str, "Value"]
@@ -54,7 +54,7 @@ def is_true(value: Value) -> bool:
 
 def is_empty(value: Value) -> bool:
     if isinstance(value, CellArray):
-        return not value.length
+        return not value.labels
     return not (value.size if isinstance(value, np.ndarray) else len(value))
 
 
