@@ -153,14 +153,17 @@ class Circuit:
         return voltage
 
     @cached_property
-    def series_factors(self) -> Any:
+    def unloaded_y(self) -> Sparse:
         """Without shunts on one phase: an unloaded grid can resonate with its own charging."""
         if self.net.kind == "multiphase":
-            return self.factors
+            return self.y
         keep = np.array([isinstance(part, TwoPort) for part in self.elements])
         keep = keep[self.conductor_element] | ~self.nodes.live[self.conductor_node]
-        y = diagonal(keep * 1.0) @ self.y
-        if y.nnz == self.y.nnz:
+        return diagonal(keep * 1.0) @ self.y
+
+    @cached_property
+    def series_factors(self) -> Any:
+        if (y := self.unloaded_y).nnz == self.y.nnz:
             return self.factors
         return self._factorise(diagonal(self.free) @ self._equations(y) + diagonal(1 - self.free))
 
