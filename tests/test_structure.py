@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "opfrelax"
 # A layer may import the ones before it, and those on its own line.
 LAYERS = [
-    "errors _arrays",
+    "errors _arrays _words",
     "network",
     "result",
     "io cases",

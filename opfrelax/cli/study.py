@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import opfrelax
+from opfrelax._words import counted
 from opfrelax.cli import common, summary
 
 _SOLVE_ONLY = ("method", "objective", "solver", "time_limit", "discrete", "setpoints")
@@ -33,7 +34,9 @@ def _words(context: click.Context, option: click.Parameter, text: str | None) ->
     help="A CSV or xlsx table of factors: load, solar, load:NAME, solar:NAME; and a time.",
 )
 @click.option("--load-scale", metavar="X,Y,..", callback=_numbers, help="Factors on every load.")
-@click.option("--solar-scale", metavar="X,Y,..", callback=_numbers, help="On every inverter's kW.")
+@click.option(
+    "--solar-scale", metavar="X,Y,..", callback=_numbers, help="On every solar plant's kW."
+)
 @click.option("--hosting-capacity", "hosting", is_flag=True, help="Find each bus's room for solar.")
 @click.option("--bus", "buses", metavar="NAME", multiple=True, help="Only this bus; may repeat.")
 @click.option("--max-kw", type=float, help="Largest plant to try.  [default: ten times the load]")
@@ -111,15 +114,26 @@ def _counts(table: Any) -> dict[str, int]:
     return {status: int(count) for status, count in table["status"].value_counts().items()}
 
 
+def _messages(table: Any) -> list[str]:
+    """The first few that differ, with those of rows that have no answer ahead of the rest."""
+    told = table[table["message"] != ""]
+    answered = ~told["status"].isin(["infeasible", "failed"])
+    messages = told["message"][answered.sort_values(kind="stable").index].drop_duplicates()
+    shown = messages.head(_MOST_REASONS)
+    parts = [summary.paragraph(text, f"Row {index + 1}: ") for index, text in shown.items()]
+    if more := len(told) - len(shown):
+        rows = counted(more, "more row has", "more rows have")
+        parts.append(f"{rows} a message; --out DIR writes them all.")
+    return parts
+
+
 def _summary(table: Any, out: Path | None) -> str:
     counts = ", ".join(f"{count:,} {status}" for status, count in _counts(table).items())
     shown = table.loc[:, :"message"].drop(columns="message")
     if "gap" in shown:
         shown["gap"] = shown["gap"].map("{:.1e}".format, na_action="ignore")
-    parts = [summary.table(f"{len(table):,} row{'s' * (len(table) > 1)}: {counts}", shown)]
-    failed = table[table["status"].isin(["infeasible", "failed"])].drop_duplicates("message")
-    for index, message in failed["message"].head(_MOST_REASONS).items():
-        parts.append(summary.paragraph(message, f"Row {index + 1}: "))
+    parts = [summary.table(f"{counted(len(table), 'row')}: {counts}", shown)]
+    parts += _messages(table)
     parts += [summary.paragraph(note, "Note: ") for note in table.attrs["notes"]]
     parts += [f"The table is in {out / _TABLE}."] if out else []
     return summary.printable("\n\n".join(parts))

@@ -58,9 +58,11 @@ def _operating_point(result: Any) -> list[tuple[str, str]]:
         row = result.buses.loc[(result.buses.vm_pu - voltage).abs().idxmin()]
         return f"{voltage:.4f} pu at {row.bus}.{row.phase}"
 
+    curtailed = getattr(result, "curtailed_kw", None)
     return [
         ("Loss", f"{result.loss_kw:.7g} kW"),
         ("Source", f"{result.source_kw:.7g} kW"),
+        *([("Curtailed", f"{curtailed:.7g} kW of solar")] if curtailed else []),
         ("Voltage", f"{place(result.vmin_pu)} to {place(result.vmax_pu)}"),
     ]
 

@@ -7,7 +7,8 @@
     raise table.error(3, "kw", "is too large")     # names the file, row, column and value
 
 A column is found whatever its case, spaces and brackets: "Energy (kWh)" is `energy_kwh`.
-`table.headers` keeps the names as written. `io.times.read_times` reads a column of dates.
+`table.headers` keeps the names as written, and `table.unused_notes` names the columns that no
+call has read. `io.times.read_times` reads a column of dates.
 """
 
 import csv
@@ -18,7 +19,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,6 +32,7 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
+from opfrelax._words import counted, listed
 from opfrelax.errors import InputError
 from opfrelax.io.output import as_text
 from opfrelax.io.text import MOST_BYTES, read_text
@@ -79,6 +81,7 @@ class Table:
     columns: Sequence[Any]
     rows: Any  # what each row is called: its line in a file, or its label in a DataFrame
     delimiter: str = ","
+    nameless: int = 0  # columns that have values but no header, and are left out
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str = "the table") -> Self:
@@ -101,6 +104,37 @@ class Table:
             places.setdefault(key(header), []).append(place)
         return places
 
+    @cached_property
+    def _read(self) -> set[int]:
+        return set()
+
+    def unused_notes(self, name: str, idle: Mapping[str, str] | None = None) -> list[str]:
+        """On the columns of the table `name` that have not been read.
+
+        `idle` has the columns that are known but have no effect here, each with the reason.
+        """
+        reasons = {key(column): why for column, why in (idle or {}).items()}
+        notes = [
+            f"The column {header!r} of {name} is not used: {reasons[key(header)]}."
+            for header in self.headers
+            if key(header) in reasons
+        ]
+        unread = [
+            repr(_short(header))
+            for place, header in enumerate(self.headers)
+            if place not in self._read and key(header) not in reasons
+        ]
+        if unread:
+            columns, are = ("column", "is") if len(unread) == 1 else ("columns", "are")
+            notes.append(f"The {columns} {listed(unread, 20)} of {name} {are} not used.")
+        return notes + self.nameless_notes(name)
+
+    def nameless_notes(self, name: str) -> list[str]:
+        columns = counted(
+            self.nameless, "column without a header is", "columns without a header are"
+        )
+        return [f"In {name}, {columns} not used."] * bool(self.nameless)
+
     def require(self, *columns: str) -> None:
         if missing := [column for column in columns if column not in self]:
             found = ", ".join(repr(_short(h)) for h in self.headers[:30]) or "none"
@@ -115,6 +149,7 @@ class Table:
             places = [p for p in places if self.headers[p] == column] or places
         if len(places) > 1:
             raise InputError(f"{self.where}: the column {column!r} appears {len(places)} times")
+        self._read.add(places[0])
         return self.columns[places[0]]
 
     def error(self, row: int, column: str, cause: str) -> InputError:
@@ -327,7 +362,9 @@ def _assembled(where: str, rows: Iterator[_Row], required: Sequence[str], delimi
     columns = list(zip_longest(*body))
     columns += [(None,) * len(body)] * (width - len(columns))
     kept = [k for k in range(width) if headers[k]]
-    return Table(where, [headers[k] for k in kept], [columns[k] for k in kept], numbers, delimiter)
+    nameless = sum(any(map(cell_text, columns[k])) for k in range(width) if not headers[k])
+    headers, columns = [headers[k] for k in kept], [columns[k] for k in kept]
+    return Table(where, headers, columns, numbers, delimiter, nameless)
 
 
 def _read_delimited(path: Path, required: Sequence[str]) -> Table:

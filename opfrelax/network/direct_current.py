@@ -87,4 +87,6 @@ def _branch(branch: Branch, kv: dict[str, float], base_mva: float) -> Branch:
 def _device(device: Inverter | Generator | FlexibleLoad, reactive: dict[str, Any]) -> Any:
     if isinstance(device, FlexibleLoad):
         return replace(device, power_factor=1.0)
-    return replace(device, kvar=0.0, **(reactive if isinstance(device, Generator) else {}))
+    if isinstance(device, Inverter):
+        return replace(device, kvar=0.0, kvar_min=None, kvar_max=None)
+    return replace(device, kvar=0.0, **reactive)

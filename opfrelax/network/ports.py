@@ -244,7 +244,7 @@ def device_range(d: Device, dc: bool) -> tuple[float, ...]:
         kw = limit(d.kw, d.kw_max)
         q_min, q_max = sorted([-d.kw_min * ratio, -d.kw_max * ratio])
         return -kw, -kw * ratio, -d.kw_max, -d.kw_min, q_min, q_max, math.inf, ratio
-    if isinstance(d, Inverter):
+    if isinstance(d, Inverter) or d.solar:
         d = as_generator(d)
     kva = limit(d.kva)
     p_min, p_max = max(limit(d.kw_min, -kva), -kva), min(limit(d.kw_max), kva)

@@ -112,6 +112,8 @@ def _point_facts(result: Any) -> Facts:
     if result.buses.empty:
         return []
     facts = [("Loss", f"{result.loss_kw:.7g} kW"), ("Source", f"{result.source_kw:.7g} kW")]
+    if curtailed := getattr(result, "curtailed_kw", None):
+        facts.append(("Curtailed", f"{curtailed:.7g} kW of solar"))
     for label, pu in (("Lowest voltage", result.vmin_pu), ("Highest voltage", result.vmax_pu)):
         node = result.buses.iloc[(result.buses["vm_pu"] - pu).abs().argmin()]
         facts.append((label, f"{pu:.4f} pu at {node['bus']}.{node['phase']}"))

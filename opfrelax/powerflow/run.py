@@ -8,6 +8,7 @@ from opfrelax.network.circuit import compile_circuit
 from opfrelax.network.model import Network
 from opfrelax.network.ports import Ports, compile_ports
 from opfrelax.powerflow import tables
+from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.linear import linear_flow
@@ -49,5 +50,5 @@ def flow_fields(net: Network, flow: Flow, *, build: float, solve: float) -> dict
         **tables.tables(flow),
         "seconds": {"read": 0.0, "build": build, "solve": solve, "verify": 0.0},
         "network": net,
-        "notes": (*net.notes, *tables.notes(flow)),
+        "notes": (*net.notes, *tables.notes(flow.ports), *Concerns(flow.ports).overloads(flow)),
     }

@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from opfrelax._arrays import Array, add_by
+from opfrelax._arrays import Array
+from opfrelax._words import counted
 from opfrelax.network.components import Transformer
-from opfrelax.network.ports import limit
+from opfrelax.network.ports import Ports
 from opfrelax.powerflow.flow import Flow
+from opfrelax.powerflow.loading import Ratings, end_power
 
 COLUMNS = {
     "buses": "bus phase vm_pu va_deg",
@@ -39,32 +41,27 @@ def totals(flow: Flow) -> dict[str, float]:
     magnitude = abs(flow.voltage[circuit.nodes.phase])
     return {
         "loss_kw": float(flow.element_loss[: circuit.branch_count].sum() * circuit.kva),
-        "source_kw": float(-_end_power(flow, 1)[circuit.first_source :].real.sum()),
+        "source_kw": float(-end_power(flow, 1)[circuit.first_source :].real.sum()),
         "vmin_pu": float(magnitude.min()),
         "vmax_pu": float(magnitude.max()),
     }
 
 
-def notes(flow: Flow) -> list[str]:
-    nodes = flow.circuit.nodes
+def notes(ports: Ports) -> list[str]:
+    """On the network as it was compiled. They hold at every operating point."""
+    nodes = ports.circuit.nodes
     declared = sum(len(bus.phases) for bus in nodes.net.buses)
     found = []
     if dead := declared - int(nodes.phase.sum()):
-        found.append(f"{dead} dead node(s) without load have no limits and no part in the range.")
+        subject = counted(dead, "dead node has", "dead nodes have")
+        found.append(f"{subject} no limits and no part in the voltage range.")
     if floating := len(np.unique(nodes.bus[nodes.floating & nodes.phase])):
+        subject, its = counted(floating, "bus is", "buses are"), "its" if floating == 1 else "their"
         found.append(
-            f"{floating} bus(es) are ungrounded or on a high-leg delta: their voltages are shown "
-            "to ground, but their limits apply line to line."
+            f"{subject} ungrounded or on a high-leg delta: {its} voltages are shown to ground, "
+            f"but {its} limits apply line to line."
         )
     return found
-
-
-def _end_power(flow: Flow, end: int) -> Array:
-    """kVA into each element at its from end (0), or at all of its other ends (1)."""
-    c = flow.circuit
-    at_end = np.minimum(c.conductor_end, 1) == end
-    power = add_by(c.conductor_element[at_end], flow.conductor_power[at_end], len(c.elements))
-    return power * c.kva
 
 
 def _buses(flow: Flow) -> list[Array]:
@@ -77,18 +74,13 @@ def _buses(flow: Flow) -> list[Array]:
 def _branches(flow: Flow) -> list[object]:
     c = flow.circuit
     parts = [c.elements[k] for k in range(c.branch_count)]
-    start, end = (_end_power(flow, k)[: len(parts)] for k in (0, 1))
+    start, end = (end_power(flow, k)[: len(parts)] for k in (0, 1))
     amps = np.zeros(len(c.elements))
     is_transformer = np.array([isinstance(part, Transformer) for part in c.elements])
     shown = ~is_transformer[c.conductor_element] | (c.conductor_end == 0)
     current = abs(flow.conductor_current) * c.conductor_amps
     np.maximum.at(amps, c.conductor_element[shown], current[shown])
-    amps = amps[: len(parts)]
-    max_amps, max_kva = (
-        np.array([limit(getattr(part, field, None), np.nan) for part in parts], dtype=float)
-        for field in ("max_amps", "max_kva")
-    )
-    loading = np.fmax(amps / max_amps, np.maximum(abs(start), abs(end)) / max_kva)
+    amps, loading = amps[: len(parts)], Ratings(c).loading(flow)
     names = ([getattr(part, field) for part in parts] for field in ("name", "from_bus", "to_bus"))
     loss = flow.element_loss[: len(parts)] * c.kva
     return [*names, start.real, start.imag, end.real, end.imag, loss, amps, loading]
@@ -109,6 +101,6 @@ def _devices(flow: Flow) -> list[object]:
 
 def _sources(flow: Flow) -> list[object]:
     sources = flow.circuit.net.sources
-    power = 0.0 - _end_power(flow, 1)[flow.circuit.first_source :]
+    power = 0.0 - end_power(flow, 1)[flow.circuit.first_source :]
     names, buses = [s.name for s in sources], [s.bus for s in sources]
     return [names, buses, power.real, power.imag, flow.setpoints.source]

@@ -8,6 +8,7 @@ from opfrelax.errors import InputError, one_of
 from opfrelax.io.tabular import TableSource
 from opfrelax.io.times import Calendar
 from opfrelax.network.model import Network
+from opfrelax.network.solar import is_solar
 from opfrelax.powerflow.run import Loads
 from opfrelax.scheduling.battery import Battery, Storage, read_batteries
 from opfrelax.scheduling.blind import solve_blind
@@ -18,6 +19,8 @@ from opfrelax.scheduling.result import Schedule, assemble
 from opfrelax.scheduling.task import Method, Objective, Task
 
 __all__ = ["Battery", "Controller", "Schedule", "schedule"]
+
+_NEED_A_NETWORK = dict.fromkeys(("bus", "phase", "solar"), "there is no network")
 
 
 def schedule(
@@ -58,11 +61,29 @@ def schedule(
     calendar = Calendar(timezone, day_first)
     horizon = read_horizon(base_load, calendar)
     asked = read_requests(requests, horizon.slots, calendar, partial)
-    stores = read_batteries(batteries)
+    stores, notes = read_batteries(batteries, _NEED_A_NETWORK if network is None else {})
     storage = Storage.of(stores, horizon.slots.count, horizon.slots.hours)
     task = Task(horizon, asked, stores, storage, objective, method, gap, partial)
     if network is None:
-        return assemble(task, solve_blind(task))
-    from opfrelax.scheduling.feeder import Feeder, solve_on_feeder  # only this needs the OPF
+        outcome = solve_blind(task)
+    else:
+        from opfrelax.scheduling.feeder import Feeder, solve_on_feeder  # only this needs the OPF
 
-    return assemble(task, solve_on_feeder(task, Feeder(network, loads, vmin, vmax)))
+        outcome = solve_on_feeder(task, Feeder(network, loads, vmin, vmax))
+    return assemble(task, outcome, _unused_columns(task, network) + notes)
+
+
+def _unused_columns(task: Task, network: Network | None) -> list[str]:
+    """Call after solving, when every column that counts has been read."""
+    requests = _NEED_A_NETWORK if network is None else {}
+    base = dict(requests)
+    if task.objective != "cost":
+        base["price"] = "it is for the objective cost"
+    if task.objective != "flatten":
+        base["target_kw"] = "it is for the objective flatten"
+    if network is not None and not any(map(is_solar, network.devices)):
+        base["solar"] = "the network has no solar plant"
+    return [
+        *task.horizon.table.unused_notes("the base load", base),
+        *task.requests.table.unused_notes("the requests", requests),
+    ]

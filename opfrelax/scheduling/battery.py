@@ -1,7 +1,7 @@
 """A battery, and the physics that every schedule for one is held to."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
@@ -116,11 +116,15 @@ class Storage:
         return bool((abs(followed - wanted) > 1e-6 * self.kw + 1e-9).any())
 
 
-def read_batteries(source: Sequence[Battery] | Battery | TableSource) -> list[Battery]:
-    """From a list, or from a table with a column for each field."""
+def read_batteries(
+    source: Sequence[Battery] | Battery | TableSource, idle: Mapping[str, str]
+) -> tuple[list[Battery], list[str]]:
+    """Also returns notes on a table's unused columns, among them those that are `idle`."""
     if isinstance(source, Battery):
         source = [source]
-    batteries = list(source) if isinstance(source, list | tuple) else _from_table(source)
+    batteries, notes = (
+        (list(source), []) if isinstance(source, list | tuple) else _from_table(source, idle)
+    )
     names: set[str] = set()
     for battery in batteries:
         if not isinstance(battery, Battery):
@@ -128,10 +132,10 @@ def read_batteries(source: Sequence[Battery] | Battery | TableSource) -> list[Ba
         if battery.name in names:
             raise InputError(f"batteries: two are named {battery.name!r}")
         names.add(battery.name)
-    return batteries
+    return batteries, notes
 
 
-def _from_table(source: Any) -> list[Battery]:
+def _from_table(source: Any, idle: Mapping[str, str]) -> tuple[list[Battery], list[str]]:
     table = read_table(source, required=("name", "kw", "kwh"), name="batteries")
     columns: dict[str, Any] = {field: table.numbers(field).tolist() for field in ("kw", "kwh")}
     columns |= {field: table.text(field, "") for field in ("bus", "phase")}
@@ -153,4 +157,4 @@ def _from_table(source: Any) -> list[Battery]:
             )
         except InputError as error:
             raise InputError(f"{table.where}, row {table.rows[row]}: {error}") from None
-    return batteries
+    return batteries, table.unused_notes("the batteries", idle)

@@ -47,6 +47,12 @@ class Controller:
         self._slots, self._kw, self._target = horizon.slots, horizon.kw, horizon.target_kw
         self._ids: list[str] = []
         self._backlog = Backlog.empty()
+        self._notes = horizon.table.unused_notes("the forecast")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """On the columns that were given and not used, since it was made or loaded."""
+        return tuple(self._notes)
 
     @property
     def time(self) -> pd.Timestamp:
@@ -88,7 +94,7 @@ class Controller:
         """
         if not (isinstance(expected_kwh, Real) and 0 <= expected_kwh <= LARGEST):
             raise InputError(f"expected_kwh must be zero or more, not {expected_kwh!r}")
-        kw, target = self._updated(forecast)
+        kw, target, notes = self._updated(forecast)
         if not len(kw):
             raise InputError(f"the forecast ended at {self.time}; give one that goes on from there")
         slots = replace(self._slots, count=len(kw))
@@ -98,11 +104,13 @@ class Controller:
             known = set(ids)
             new.table.refuse([name in known for name in new.ids], "id", "has already arrived")
             ids, backlog = ids + new.ids, backlog.joined(new.whole.within(0, np.inf))
+            notes += new.table.unused_notes("the arrivals")
         refuse_too_many(len(ids), slots.count, "the controller")
         rates = backlog.solve(kw - target, expected_kwh / slots.hours, TIGHT).rates
         self._backlog, stays = backlog.advanced(rates)
         self._ids, self._kw, self._target = list(compress(ids, stays)), kw[1:], target[1:]
         self._slots = Slots(slots.first + slots.length, slots.length, slots.count - 1)
+        self._notes += [note for note in notes if note not in self._notes]
         return pd.Series(rates[0].copy(), pd.Index(ids, name="id"), name=slots.first)
 
     def _without(self, departed: Iterable[str]) -> tuple[list[str], Backlog]:
@@ -112,15 +120,15 @@ class Controller:
         stays = np.array([name not in gone for name in self._ids], dtype=bool)
         return list(compress(self._ids, stays)), self._backlog[stays]
 
-    def _updated(self, forecast: Any) -> tuple[Array, Array]:
-        """The base load and its target from the present slot on."""
+    def _updated(self, forecast: Any) -> tuple[Array, Array, list[str]]:
+        """The base load and its target from the present slot on, and notes on the table."""
         if forecast is None:
-            return self._kw, self._target
+            return self._kw, self._target, []
         if isinstance(forecast, list | tuple | np.ndarray):
             if len(forecast) != len(self._kw):
                 raise InputError(f"forecast: {len(forecast)} values for {len(self._kw)} slots left")
             table = Table.of(pd.DataFrame({"kw": list(forecast)}), "forecast")
-            return table.numbers("kw", low=-LARGEST, high=LARGEST), self._target
+            return table.numbers("kw", low=-LARGEST, high=LARGEST), self._target, []
         new = read_horizon(forecast, self._calendar, self._slots.length, "forecast")
         first = float(self._slots.place(new.slots.times[:1], new.table.where)[0])
         if first % 1 or not -new.slots.count < first <= len(self._kw):
@@ -136,7 +144,7 @@ class Controller:
         kw[place[place >= 0]] = new.kw[place >= 0]
         if "target_kw" in new.table:
             target[place[place >= 0]] = new.target_kw[place >= 0]
-        return kw, target
+        return kw, target, new.table.unused_notes("the forecast")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state as JSON. A controller loaded from it gives the very same rates."""
@@ -177,6 +185,7 @@ class Controller:
         return controller
 
     def _restore(self, state: dict[str, Any]) -> None:
+        self._notes = []
         options, first = state["options"], pd.Timestamp(state["time"])
         self._calendar = Calendar(options["timezone"], options["day_first"])
         self._partial, self._ids = bool(options["partial"]), [str(name) for name in state["ids"]]

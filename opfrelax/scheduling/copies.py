@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax._words import counted
 from opfrelax.errors import InputError
 from opfrelax.network.costs import PolynomialCost
-from opfrelax.network.devices import Generator, Inverter
+from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
+from opfrelax.network.solar import Plant, available_kw, is_solar, offered, offered_kw
 from opfrelax.network.validation import GROUPS
 from opfrelax.scheduling.horizon import Horizon
 from opfrelax.scheduling.sites import Site
 
-_NAMES = ("name", "bus", "from_bus", "to_bus")
+_NAMES = ("name", "bus", "from_bus", "to_bus", "dc_from")
 _RESERVED = ("time", "kw", "target_kw", "price", "solar")
 SITE = "site"  # stands before the slot in a site's name, so that no user's name can clash with it
 
@@ -32,7 +34,8 @@ def slot_and_name(name: str) -> tuple[int, str]:
 def _copy(part: Any, slot: int, **changes: Any) -> Any:
     own = part.__dataclass_fields__
     changes = {field: value for field, value in changes.items() if field in own}
-    changes |= {field: f"{slot}/{getattr(part, field)}" for field in _NAMES if field in own}
+    names = {field: getattr(part, field) for field in _NAMES if field in own}
+    changes |= {field: f"{slot}/{name}" for field, name in names.items() if name is not None}
     if "windings" in own:
         changes["windings"] = [_copy(winding, slot) for winding in part.windings]
     return replace(part, **changes)
@@ -44,8 +47,9 @@ class Copies:
     def __init__(self, net: Network, horizon: Horizon, costed: bool) -> None:
         self.net, self.horizon, self.count = net, horizon, horizon.slots.count
         self.notes: list[str] = []
-        factors, solar = self._load_factors(), self._solar_kw()
-        self.net_load_kw: Array = horizon.kw - sum(np.array(kw) for kw in solar.values())
+        factors, solar = self._load_factors(), self._plants()
+        sun = sum(np.array([available_kw(p) for p in plants]) for plants in solar.values())
+        self.net_load_kw: Array = horizon.kw - sun
         price = horizon.column("price").tolist() if costed and "price" in horizon.table else None
         if price and min(price) < 0:
             self.notes.append("Where the price is negative, it pays the devices to raise the loss.")
@@ -60,8 +64,7 @@ class Copies:
             parts["sources"] = [_copy(source, t, **tariff) for source in net.sources]
             parts["loads"] = [_copy(d, t, kw=d.kw * f, kvar=d.kvar * f) for d, f in scaled]
             parts["devices"] = [
-                _copy(d, t, **free, **(_lit(d, solar[d.name][t]) if d.name in solar else {}))
-                for d in net.devices
+                _copy(solar[d.name][t] if d.name in solar else d, t, **free) for d in net.devices
             ]
             self.slots.append(parts)
 
@@ -94,24 +97,22 @@ class Copies:
             )
         return factors
 
-    def _solar_kw(self) -> dict[str, list[float]]:
-        """What each inverter has available in each slot."""
-        share = self.horizon.column("solar", 0, 1) if "solar" in self.horizon.table else None
-        available, dark = {}, 0
-        for part in self.net.devices:
-            if isinstance(part, Inverter):
-                if self._own_column(part):
-                    kw = self.horizon.column(part.name, low=0)
-                else:
-                    kw = part.kw * (np.zeros(self.count) if share is None else share)
-                    dark += share is None and part.kw != 0
-                available[part.name] = np.minimum(kw, part.kva).tolist()
+    def _plants(self) -> dict[str, list[Plant]]:
+        """Each solar plant as it stands in each slot."""
+        plants, dark = {}, 0
+        for part in filter(is_solar, self.net.devices):
+            if self._own_column(part):
+                kw = self.horizon.column(part.name, low=0)
+            elif "solar" in self.horizon.table:
+                kw = offered_kw(part) * self.horizon.column("solar", 0, 1)
+            else:
+                kw = np.zeros(self.count)
+                dark += offered_kw(part) != 0
+            plants[part.name] = [offered(part, value) for value in kw.tolist()]
         if dark:
-            self.notes.append(
-                f"The base load has no column 'solar', "
-                f"so {dark} inverter(s) give reactive power only."
-            )
-        return available
+            subject = counted(dark, "solar plant gives", "solar plants give")
+            self.notes.append(f"The base load has no column 'solar', so {subject} no real power.")
+        return plants
 
     def with_sites(
         self, sites: Sequence[Site], least: Array, most: Array
@@ -140,9 +141,3 @@ class Copies:
         return self.net.replace(
             **{g: [part for parts in slots for part in parts[g]] for g in GROUPS}
         )
-
-
-def _lit(inverter: Any, kw: float) -> dict[str, float]:
-    """Its present kvar must fit in what the real power leaves of its rating."""
-    spare = (inverter.kva**2 - kw**2) ** 0.5
-    return {"kw": kw, "kvar": min(max(inverter.kvar, -spare), spare)}

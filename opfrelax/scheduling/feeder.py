@@ -54,7 +54,7 @@ def solve_on_feeder(task: Task, feeder: Feeder) -> Outcome:
     if search.best is None and task.partial:
         search = _serve_most(task, feeder, copies, demand)
     search.notes += [*copies.notes, *methods.notes_on(feeder.loads)]
-    return outcome(task, search, blind.iterations)
+    return outcome(task, search, ports, blind.iterations)
 
 
 def _level(copies: Copies) -> Array:

@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
+from opfrelax.network.ports import Ports
+from opfrelax.powerflow import concerns
 from opfrelax.powerflow.flow import Flow
+from opfrelax.powerflow.tables import notes as network_notes
 from opfrelax.result import Result
 from opfrelax.scheduling.copies import SITE, slot_and_name
 from opfrelax.scheduling.joint import Joint, plan_of
@@ -17,7 +20,7 @@ from opfrelax.solving.report import report
 from opfrelax.solving.search import Search
 
 
-def outcome(task: Task, search: Search, iterations: int) -> Outcome:
+def outcome(task: Task, search: Search, one_slot: Ports, iterations: int) -> Outcome:
     assert isinstance(search.opf, Joint)
     times, aim = task.horizon.slots.times, search.opf.demand.aim
     if aim == "shortfall":  # its bound is on another objective
@@ -31,7 +34,7 @@ def outcome(task: Task, search: Search, iterations: int) -> Outcome:
         iterations,
         bound=None if result.lower_bound is None else result.lower_bound * unit,
         message=_message(task, result, limits),
-        notes=[note for note in result.notes if not note[:1].isdigit()],  # those count all copies
+        notes=_notes(task, search, result, one_slot),
         tables={"limits": limits},
     )
     if search.best is None:
@@ -55,6 +58,22 @@ def outcome(task: Task, search: Search, iterations: int) -> Outcome:
         by_slot={**level, "source_kw": source_kw, **_by_slot(flow, len(times))},
         tables=tables,
     )
+
+
+def _notes(task: Task, search: Search, result: Result, one_slot: Ports) -> list[str]:
+    """The result's, with those that count or name the copies said again of the feeder itself."""
+    slots, ports = task.horizon.slots, search.opf.ports
+    times = [f" at {time}" for time in slots.times]
+
+    def naming(name: str) -> tuple[str, str]:
+        slot, own = slot_and_name(name)
+        return own, times[slot]
+
+    of_copies = {*network_notes(ports), *concerns.among(result.notes)}
+    notes = [note for note in result.notes if note not in of_copies] + network_notes(one_slot)
+    if search.best is not None:
+        notes += concerns.Concerns(ports, naming).notes(search.best.flow, ports.ranges, slots.hours)
+    return notes
 
 
 def _by_slot(flow: Flow, slots: int) -> dict[str, Array]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax._words import counted
 from opfrelax.errors import InputError
 from opfrelax.io.tabular import Table, TableSource, read_table
 from opfrelax.io.times import Calendar, read_times
@@ -78,7 +79,7 @@ def _refuse_shortfalls(requests: Requests, slots: Slots) -> None:
     short = np.flatnonzero(possible < asked * (1 - _ROUNDING))
     if not len(short):
         return
-    lines, cut = [f"{table.where}: {len(short):,} request(s) cannot be met:"], requests.cut
+    lines, cut = [f"{table.where}: {counted(len(short), 'request')} cannot be met:"], requests.cut
     for k in short[:_NAMED]:
         stay = f"{(fleet.stop[k] - fleet.start[k]) * slots.hours:.4g} h"
         stay += f" (its time from {slots.first} to {slots.end}, the horizon)" * bool(cut[k])

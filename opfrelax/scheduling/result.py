@@ -1,12 +1,14 @@
 """What `schedule` returns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from opfrelax._words import counted
 from opfrelax.result import Status
 from opfrelax.scheduling.task import Objective, Outcome, Task
 
@@ -86,7 +88,7 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [dict(zip(table.columns, row, strict=True)) for row in rows]
 
 
-def assemble(task: Task, outcome: Outcome) -> Schedule:
+def assemble(task: Task, outcome: Outcome, unused: Sequence[str]) -> Schedule:
     horizon, requests, storage = task.horizon, task.requests, task.storage
     times, hours = horizon.slots.times, horizon.slots.hours
     ids = pd.Index(requests.ids, name="id")
@@ -116,15 +118,13 @@ def assemble(task: Task, outcome: Outcome) -> Schedule:
         "requests": pd.DataFrame(energies, ids),
         "batteries": pd.DataFrame(batteries),
     }
-    notes = list(outcome.notes)
+    notes = [*unused, *outcome.notes]
     if cut := int(requests.cut.sum()):
-        notes.append(
-            f"{cut:,} request(s) stay beyond the base load's times, and are served within them."
-        )
+        subject, are = counted(cut, "request stays", "requests stay"), "is" if cut == 1 else "are"
+        notes.append(f"{subject} beyond the base load's times, and {are} served within them.")
     if found and short.any():
-        notes.append(
-            f"{np.count_nonzero(short):,} request(s) are {short.sum():.6g} kWh short in all."
-        )
+        subject = counted(int(np.count_nonzero(short)), "request is", "requests are")
+        notes.append(f"{subject} {short.sum():.6g} kWh short in all.")
     return Schedule(
         status=outcome.status,
         method=outcome.method,

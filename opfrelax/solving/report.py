@@ -9,6 +9,7 @@ import pandas as pd
 from opfrelax.exactness.rank import RANK_ONE
 from opfrelax.lifting.base import LOSSLESS, resistance
 from opfrelax.powerflow import tables
+from opfrelax.powerflow.concerns import Concerns
 from opfrelax.problem.enclosure import ASSUMED, UNLIMITED
 from opfrelax.problem.opf import Opf
 from opfrelax.result import Result, Status
@@ -31,13 +32,15 @@ def report(search: Search) -> Result:
 def _fields(search: Search) -> dict[str, Any]:
     opf, best, solution = search.opf, search.best, search.solution
     search.audit()
-    notes = [*opf.circuit.net.notes, *search.notes]
+    notes = [*opf.circuit.net.notes, *search.notes, *tables.notes(opf.ports)]
     status = _status(search)
     fields: dict[str, Any] = dict(tables.tables(best.flow if best else None))
     limits = _limits(search, status)
     if best is not None:
         fields |= tables.totals(best.flow) | {"objective": best.value, "gap": search.gap}
-        notes += tables.notes(best.flow)
+        concerns, ranges = Concerns(opf.ports), opf.ports.ranges
+        fields["curtailed_kw"] = float(concerns.curtailed_kw(best.flow, ranges).sum())
+        notes += concerns.notes(best.flow, ranges)
     if status != "infeasible" and math.isfinite(search.bound):
         fields["lower_bound"] = search.bound
     if math.isfinite(search.bound) or status == "infeasible":

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from opfrelax.errors import InputError
 from opfrelax.powerflow.run import Loads
-from opfrelax.solving.methods import notes_on
 from opfrelax.studies.hosting.capacity import sites_of
-from opfrelax.studies.members import Networks, check_columns, read_members, solve_options
+from opfrelax.studies.members import Networks, read_members, solve_options
+from opfrelax.studies.notes import study_notes
 from opfrelax.studies.plan import Member, Plan
 from opfrelax.studies.runner import Execution, run
 from opfrelax.studies.scenarios import Scenarios, ScenarioSource, refuse_too_many
@@ -36,6 +36,7 @@ def study(
     `scenarios` is a table or a file of factors, in the columns "load", "solar", "load:NAME" and
     "solar:NAME". It is run at every combination of `load_scale` and `solar_scale`. `setpoints`
     adds the devices' powers to the result. A scenario that fails is a row with its reason.
+    The table's `attrs["notes"]` say what was assumed or left out.
 
     The work goes to `workers` local processes (by default one for each core; 1 is this process),
     or to the Dask `scheduler` at an address. With a `journal` file, the same call resumes an
@@ -96,9 +97,9 @@ def _with_sites(members: list[Member], buses: Any, max_kw: float | None) -> list
 
 def _table(plan: Plan, execution: Execution) -> pd.DataFrame:
     refuse_too_many(len(plan))
-    check_columns(plan.members, plan.scenarios)
+    notes = study_notes(plan)
     if taken := {"network", "bus", *plan.columns} & set(plan.scenarios.labels):
         raise InputError(f"the scenarios' index is named {min(taken)!r}, as a result is; rename it")
     table = run(plan, execution)
-    table.attrs["notes"] = tuple(notes_on(plan.options.get("loads", "as-given")))
+    table.attrs["notes"] = notes
     return table

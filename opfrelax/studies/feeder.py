@@ -9,6 +9,7 @@ from opfrelax._arrays import Array
 from opfrelax.network.circuit import Circuit
 from opfrelax.network.model import Network
 from opfrelax.network.ports import compile_ports
+from opfrelax.powerflow import concerns
 from opfrelax.powerflow.tables import totals
 from opfrelax.problem.opf import Opf
 from opfrelax.relaxations.settings import Settings
@@ -20,7 +21,7 @@ from opfrelax.solving.report import report
 from opfrelax.solving.search import Search
 from opfrelax.solving.solve import solve
 from opfrelax.studies.batch import route
-from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells
+from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes
 from opfrelax.studies.scaling import Scaling
 
 _IN_REQUEST = ("method", "objective", "loads", "vmin", "vmax", "gap")
@@ -69,6 +70,10 @@ class Feeder:
     def _route(self) -> route.Route | None:
         return route.Route(self._opf, self.request.gap) if route.applies(self._opf) else None
 
+    @cached_property
+    def _concerns(self) -> concerns.Concerns:
+        return concerns.Concerns(self._opf.ports)
+
     def problem(self, net: Network, objective: str | None) -> Opf:
         """The OPF of a network that differs from this one only in its loads and devices."""
         request = self.request
@@ -91,7 +96,7 @@ class Feeder:
             names = [self.net.devices[k].name for k in ports.owner[own]]
             power = 0.0 - flow.port_power[own] * flow.circuit.kva
             row |= setpoint_cells(names, flow.circuit.nodes.number[ports.plus[own]], power)
-        return row
+        return with_notes(row, self._concerns.notes(flow, flow.ports.ranges))
 
     def solve_one(self, factors: Array) -> Row:
         result = self._result(self.scaling.network(factors))
@@ -104,7 +109,7 @@ class Feeder:
                 list(devices.device), devices.phase, devices.kw + 1j * devices.kvar
             )
             row |= {f"tap:{name}": float(tap) for name, tap in result.taps.to_numpy()[:, :2]}
-        return row
+        return with_notes(row, concerns.among(result.notes))
 
     def _result(self, net: Network) -> Result:
         if not is_plain(self.options):

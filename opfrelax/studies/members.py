@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -12,8 +12,6 @@ from opfrelax.network.model import Network
 from opfrelax.solving.solve import solve
 from opfrelax.studies.feeder import request_of
 from opfrelax.studies.plan import Member
-from opfrelax.studies.scaling import Scaling
-from opfrelax.studies.scenarios import Scenarios
 
 Case: TypeAlias = Network | str | os.PathLike[str]
 Networks: TypeAlias = Case | Iterable[Case] | Mapping[str, Case]
@@ -76,20 +74,3 @@ def _distinct(members: list[Member]) -> list[Member]:
         replace(member, label=f"{member.label}#{k}") if labels.count(member.label) > 1 else member
         for k, member in enumerate(members)
     ]
-
-
-def check_columns(members: Sequence[Member], scenarios: Scenarios) -> None:
-    """A factor that reaches nothing in any network is a mistake."""
-    unused = set(scenarios.columns)
-    for member in members:
-        if unused and member.net is not None:
-            reached = Scaling(member.net, scenarios.columns).reached
-            unused -= {column for column, parts in reached.items() if parts}
-    for column in sorted(unused):
-        kind, _, name = column.partition(":")
-        part = "load" if kind == "load" else "inverter or generator" if name else "inverter"
-        hint = "; to scale a generator, name it as solar:NAME" * (column == "solar")
-        raise InputError(
-            f"{scenarios.where}: the factor {column!r} scales nothing, "
-            f"as there is no {part}{f' named {name!r}' * bool(name)}{hint}"
-        )

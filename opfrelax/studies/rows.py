@@ -24,6 +24,15 @@ def failure(reason: str | Exception) -> Row:
     return {"status": "failed", "message": str(reason)}
 
 
+def with_notes(row: Row, notes: Sequence[str]) -> Row:
+    """With the notes added to its message."""
+    return (
+        row | {"message": " ".join([str(row.get("message", "")), *notes]).lstrip()}
+        if notes
+        else row
+    )
+
+
 def setpoint_cells(names: Sequence[str], phases: Iterable[int], powers: Iterable[complex]) -> Row:
     """Each device's kW and kvar; with its phase, if it has several."""
     cells: Row = {}

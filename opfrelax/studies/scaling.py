@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.network.devices import Connected, Device, Generator, Inverter
+from opfrelax.network.devices import Connected
 from opfrelax.network.model import Network
+from opfrelax.network.solar import Plant, in_the_sun, is_solar
 
 
 class Scaling:
@@ -15,11 +16,11 @@ class Scaling:
 
     def __init__(self, net: Network, columns: Sequence[str]) -> None:
         self.net = net
-        inverters = [k for k, part in enumerate(net.devices) if isinstance(part, Inverter)]
-        reached = {"load": list(range(len(net.loads))), "solar": inverters}
+        plants = [k for k, part in enumerate(net.devices) if is_solar(part)]
+        reached = {"load": list(range(len(net.loads))), "solar": plants}
         for k, load in enumerate(net.loads):
             reached.setdefault(_alias("load", load), [k])
-        suns = [(k, d) for k, d in enumerate(net.devices) if isinstance(d, Inverter | Generator)]
+        suns = [(k, d) for k, d in enumerate(net.devices) if isinstance(d, Plant)]
         for k, device in suns:
             reached.setdefault(_alias("solar", device), [k])
         reached |= {f"load:{load.name}": [k] for k, load in enumerate(net.loads)}
@@ -56,18 +57,3 @@ class Scaling:
 def _alias(kind: str, part: Connected) -> str:
     """OpenDSS's "Load.S1a" is read as "load.s1a", and people call it S1a."""
     return f"{kind}:{part.name.casefold().split('.', 1)[-1]}"
-
-
-def in_the_sun(device: Device, factor: float) -> Device:
-    """With `factor` times the real power, as far as its rating allows."""
-    if factor == 1 or not isinstance(device, Inverter | Generator):
-        return device
-    rating = np.inf if device.kva is None else device.kva
-
-    def scaled(kw: float) -> float:
-        return min(max(kw * factor, -rating), rating)
-
-    if isinstance(device, Inverter):
-        return replace(device, kw=scaled(device.kw))
-    low, high = (None if kw is None else scaled(kw) for kw in (device.kw_min, device.kw_max))
-    return replace(device, kw=scaled(device.kw), kw_min=low, kw_max=high)

@@ -1,5 +1,6 @@
 """The scenarios of a study: a table of factors, crossed with lists of scales."""
 
+import difflib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,6 +30,8 @@ class Scenarios:
     columns: tuple[str, ...]
     factors: Array  # scenarios × columns
     labels: pd.DataFrame  # what the result shows of each scenario
+    in_table: tuple[str, ...]  # those of `columns` that no scale made
+    notes: tuple[str, ...]
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -36,7 +39,8 @@ class Scenarios:
     @classmethod
     def of(cls, source: ScenarioSource, scales: Mapping[str, ArrayLike | None]) -> Self:
         """`scales` holds the lists for "load" and "solar", which vary slower than the table."""
-        where, factors, labels = _read(source)
+        where, factors, labels, notes = _read(source)
+        in_table = tuple(factors)
         labels = labels.assign(**{c: factors[c] for c in ("load", "solar") if c in factors})
         for kind, given in reversed(list(scales.items())):
             if given is None:
@@ -51,7 +55,7 @@ class Scenarios:
         refuse_too_many(len(labels))
         columns = tuple(sorted(factors))
         stacked = np.array([factors[c] for c in columns]).reshape(len(columns), len(labels))
-        return cls(where, columns, np.ascontiguousarray(stacked.T), labels)
+        return cls(where, columns, np.ascontiguousarray(stacked.T), labels, in_table, tuple(notes))
 
 
 def refuse_too_many(rows: int, columns: int = 1) -> None:
@@ -72,9 +76,9 @@ def _scale(name: str, given: Any) -> Array:
     return values
 
 
-def _read(source: ScenarioSource) -> tuple[str, dict[str, Array], pd.DataFrame]:
+def _read(source: ScenarioSource) -> tuple[str, dict[str, Array], pd.DataFrame, list[str]]:
     if source is None:
-        return "the scenarios", {}, pd.DataFrame(index=range(1))
+        return "the scenarios", {}, pd.DataFrame(index=range(1)), []
     if isinstance(source, Mapping | pd.Series | list):
         source = _frame(source)
     index = pd.DataFrame()
@@ -86,6 +90,7 @@ def _read(source: ScenarioSource) -> tuple[str, dict[str, Array], pd.DataFrame]:
         raise InputError(f"{table.where}: there are no rows")
     factors: dict[str, Array] = {}
     labels = index.reindex(range(len(table)))
+    any_factor = any(map(_FACTOR.fullmatch, table.headers))
     for header in table.headers:
         if match := _FACTOR.fullmatch(header):
             column = match[1].lower() + (f":{match[2]}" if match[2] else "")
@@ -94,14 +99,20 @@ def _read(source: ScenarioSource) -> tuple[str, dict[str, Array], pd.DataFrame]:
             factors[column] = table.numbers(header, low=0, high=_MOST_FACTOR)
         elif key(header) in _LABELS:
             labels[key(header)] = _label(table, header)
-        else:
+        elif _is_like_a_factor(header) or not any_factor:
             raise InputError(
                 f"{table.where}: unknown column {header!r}. The factors are load, solar, "
                 f"load:NAME and solar:NAME, and the labels are {', '.join(_LABELS)}"
             )
     if not factors:
         raise InputError(f"{table.where}: there is no column of load or solar factors")
-    return table.where, factors, labels
+    return table.where, factors, labels, table.unused_notes("the scenarios")
+
+
+def _is_like_a_factor(header: str) -> bool:
+    """A misspelt factor must not pass with a note, for every row would be wrong."""
+    kind, kinds = key(header.partition(":")[0])[:100], ("load", "solar")
+    return kind.startswith(kinds) or bool(difflib.get_close_matches(kind, kinds, cutoff=0.75))
 
 
 def _frame(source: Any) -> pd.DataFrame:

@@ -30,7 +30,8 @@ def find_tables(path: Path) -> tuple[dict[str, Table], list[str]]:
             raise InputError(
                 "no buses.csv or lines.csv is in it; for an OpenDSS model, give its master file"
             )
-        return {"lines": _only_table(path, [title for title, _, _ in places])}, []
+        table, unread = _only_table(path, [title for title, _, _ in places])
+        return {"lines": table}, _unread(unread)
     tables, others = {}, []
     for title, file, sheet in places:
         if (name := table_named(title)) is None:
@@ -42,7 +43,11 @@ def find_tables(path: Path) -> tuple[dict[str, Table], list[str]]:
         else:
             required = ("setting", "value") if name == "network" else ()
             tables[name] = read_table(file, sheet=sheet, required=required)
-    return tables, [f"These tables are not read: {listed_names(others)}."] * bool(others)
+    return tables, _unread(others)
+
+
+def _unread(titles: Sequence[str]) -> list[str]:
+    return [f"These tables are not read: {listed_names(titles)}."] * bool(titles)
 
 
 def _check_archive(path: Path) -> None:
@@ -56,12 +61,14 @@ def _check_archive(path: Path) -> None:
         raise InputError(f"the workbook is damaged: {damaged[:200]!r}")
 
 
-def _only_table(path: Path, titles: Sequence[str | None]) -> Table:
-    """Of a workbook's sheets, the one with lines on it."""
-    tables, failures = [], []
+def _only_table(path: Path, titles: Sequence[str | None]) -> tuple[Table, list[str]]:
+    """Of a workbook's sheets, the one with lines on it; and the titles of the other tables."""
+    tables, others, failures = [], [], []
     for title in titles[:50] or [None]:
         try:
             sheet = Sheet(read_table(path, sheet=title))
+            if title is not None and not sheet.present(["from_bus"]) and len(sheet):
+                others.append(title)
             sheet.table.require(sheet.header("from_bus"))
             tables.append(sheet.table)
         except InputError as error:
@@ -70,7 +77,7 @@ def _only_table(path: Path, titles: Sequence[str | None]) -> Table:
         raise InputError("several sheets hold lines; name the one to read 'lines'")
     if not tables:
         raise failures[0]
-    return tables[0]
+    return tables[0], others
 
 
 def listed_names(names: Sequence[str]) -> str:

@@ -34,7 +34,11 @@ _NAMED_MODELS = {
 
 def read(path: Path, kv: float | None = None) -> Network:
     tables, notes = find_tables(path)
-    settings, own_notes = _settings(tables.pop("network", None))
+    settings, own_notes = _settings(network := tables.pop("network", None))
+    if network is not None:
+        sheet = Sheet(network)
+        sheet.present(["setting", "value"])
+        notes += _column_notes({"network": sheet})
     sheets = {name: _in_service(Sheet(table)) for name, table in tables.items() if len(table)}
     reader = _reader(sheets, settings, kv)
     groups = _groups(sheets, reader)
@@ -153,8 +157,11 @@ def _column_notes(sheets: Mapping[str, Sheet]) -> Iterator[str]:
             bare = [h for h in sheet.table.headers if key(h) in units and h not in unread]
             if listed := ", ".join(f"{header} in {units[key(header)]}" for header in bare):
                 yield f"Columns of {name} without a unit are taken as: {listed}."
-        if (name != "linecodes" or "lines" in sheets) and (unread := sheet.unread()):
+        if name == "linecodes" and "lines" not in sheets:
+            yield "The linecodes are not read, as there are no lines."
+        elif unread := sheet.unread():
             yield f"These columns of {name} are not read: {listed_names(unread)}."
+        yield from sheet.table.nameless_notes(name)
 
 
 def _stray_buses(groups: Mapping[str, Any]) -> Iterator[str]:

@@ -9,8 +9,8 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.exactness.dual import best_in_disc
 from opfrelax.network.ports import Ports, Ranges, device_range
+from opfrelax.network.solar import in_the_sun
 from opfrelax.problem.controls import p_range
-from opfrelax.studies.scaling import in_the_sun
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,18 @@ from typing import NamedTuple
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.network.model import Network
+from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.flow import Flow
 from opfrelax.solving import local
 from opfrelax.solving.limit_tables import limit_table
+from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
 from opfrelax.solving.report import report
 from opfrelax.solving.search import STRICTLY, Search
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.ceiling import ceiling
 from opfrelax.studies.hosting.plant import Plant, with_plant
-from opfrelax.studies.rows import Row
+from opfrelax.studies.rows import Row, with_notes
 
 _TIMES_THE_LOAD = 10  # the largest plant considered, by default
 _STRIDE = 1.25  # the most that the output grows between two confirmed points
@@ -53,6 +55,13 @@ def hosting_row(feeder: Feeder, factors: Array, site: Site) -> Row:
         status = "infeasible" if result.status == "infeasible" else "failed"
         return {"status": status, "message": f"Without any new solar: {result.message}"}
     flow = _raised(plant, flow, site.max_kw)
+    ports = plant.opf.ports
+    return with_notes(
+        _verdict(plant, flow, site, request), Concerns(ports).notes(flow, ports.ranges)
+    )
+
+
+def _verdict(plant: Plant, flow: Flow, site: Site, request: Request) -> Row:
     kw = plant.output(flow.setpoints)
     if kw >= site.max_kw * (1 - _RESOLUTION):
         row: Row = {"status": "feasible", "hosting_kw": kw, "upper_bound_kw": math.inf}

@@ -8,9 +8,10 @@ import numpy as np
 from opfrelax.errors import InputError
 from opfrelax.network.circuit import Circuit
 from opfrelax.network.costs import PolynomialCost
-from opfrelax.network.devices import Generator, Inverter
+from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
 from opfrelax.network.ports import Setpoints
+from opfrelax.network.solar import uncurtailed
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import Writer
 from opfrelax.problem.opf import Opf
@@ -23,7 +24,7 @@ def with_plant(net: Network, circuit: Circuit, bus: str, max_kw: float) -> Netwo
         name += "'"
     limits: dict[str, Any] = {"kw_max": max_kw, "kvar_min": 0.0, "kvar_max": 0.0}
     plant = Generator(name, bus, **_wiring(circuit, bus), **limits, cost=PolynomialCost([0, -1]))
-    devices = [*map(_free_of_cost, map(_uncurtailed, net.devices)), plant]
+    devices = [*map(_free_of_cost, map(uncurtailed, net.devices)), plant]
     return net.replace(sources=[_free_of_cost(s) for s in net.sources], devices=devices)
 
 
@@ -41,12 +42,6 @@ def _wiring(circuit: Circuit, bus: str) -> dict[str, Any]:
 
 def _free_of_cost(part: Any) -> Any:
     return replace(part, **{f: None for f in ("cost", "kvar_cost") if hasattr(part, f)})
-
-
-def _uncurtailed(device: Any) -> Any:
-    if isinstance(device, Inverter):
-        return replace(device, kw=min(device.kw, device.kva), curtailable=False)
-    return device
 
 
 class Plant:

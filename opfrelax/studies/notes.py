@@ -1,0 +1,58 @@
+"""What a study assumes or leaves out, whatever the row."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from opfrelax._words import listed
+from opfrelax.errors import InputError
+from opfrelax.network.model import Network
+from opfrelax.powerflow import tables
+from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.solving.methods import notes_on
+from opfrelax.studies.plan import Plan
+from opfrelax.studies.scaling import Scaling
+from opfrelax.studies.scenarios import Scenarios
+
+
+def study_notes(plan: Plan) -> tuple[str, ...]:
+    """Among several networks, a note starts with those that it is about."""
+    loads, columns = plan.options.get("loads", "as-given"), plan.scenarios.columns
+    about: dict[str, list[str]] = {}
+    nowhere = set(columns)
+    for member in plan.members:
+        if member.net is not None:
+            idle = [c for c, parts in Scaling(member.net, columns).reached.items() if not parts]
+            nowhere.intersection_update(idle)
+            for note in dict.fromkeys([*_on_network(member.net, loads), *_on_idle(idle)]):
+                about.setdefault(note, []).append(member.label)
+    _refuse_mistakes(nowhere, plan.scenarios)
+    several = len(plan.members) > 1
+    own = [f"{listed(labels)}: {note}" if several else note for note, labels in about.items()]
+    return (*notes_on(loads), *plan.scenarios.notes, *own)
+
+
+def _on_network(net: Network, loads: Loads) -> Iterator[str]:
+    yield from net.notes
+    with suppress(InputError):  # its rows will fail, and say why
+        yield from tables.notes(prepare(net, loads))
+
+
+def _on_idle(columns: list[str]) -> list[str]:
+    if len(columns) > 1:
+        return [f"The factors {listed([repr(column) for column in columns], 20)} scale nothing."]
+    return [f"The factor {_scales_nothing(column)}." for column in columns]
+
+
+def _scales_nothing(column: str) -> str:
+    kind, _, name = column.partition(":")
+    part = "load" if kind == "load" else "inverter or generator" if name else "inverter"
+    rest = f" named {name!r}" * bool(name)
+    if column == "solar":
+        rest = " or solar generator; to scale another generator, name it as solar:NAME"
+    return f"{column!r} scales nothing, as there is no {part}{rest}"
+
+
+def _refuse_mistakes(idle_everywhere: set[str], scenarios: Scenarios) -> None:
+    """A table of load and sun may serve a feeder without solar. Any other idle factor is a slip."""
+    if mistakes := idle_everywhere - ({"solar"} & set(scenarios.in_table)):
+        raise InputError(f"{scenarios.where}: the factor {_scales_nothing(min(mistakes))}")
