@@ -32,10 +32,11 @@ def certify(case: str, dc: bool, as_json: bool, **options: Any) -> None:
     Exits with 0 whatever the answer is.
     """
     with common.progress():
-        net, _ = common.read_timed(case)
+        common.start_engine(case)
         from opfrelax.certification import api
         from opfrelax.transforms import to_dc
 
+        net, _ = common.read_timed(case)
         with common.naming(case):
             certificate = api.certify(to_dc(net) if dc else net, **options)
             answer = certificate.to_dict()  # the solve and the samples run here

@@ -49,12 +49,23 @@ def print_json(value: Mapping[str, Any]) -> None:
     click.echo(json.dumps(value, allow_nan=False))
 
 
+def start_engine(*names: str | None) -> None:
+    """If a case needs OpenDSS, start its process now, so that it loads while this one works."""
+    from opfrelax.io import engine_process, files
+
+    if any(map(files.is_opendss, names)):
+        click.get_current_context().with_resource(engine_process.standing_by())
+
+
 def read_timed(name: str, kv: float | None = None) -> tuple["Network", float]:
     started = perf_counter()
     logging.getLogger("opfrelax").info("reading %s", name)
-    from opfrelax.io.files import read
+    from opfrelax.io.files import read_each
 
-    return read(name, kv=kv), perf_counter() - started
+    [net] = read_each([name], kv)
+    if isinstance(net, InputError):
+        raise net
+    return net, perf_counter() - started
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from opfrelax.cli.summary import printable
 @click.option("--kv", type=float, help="Line-to-line base voltage, for tables that state none.")
 def convert(case: str, out: str, kv: float | None) -> None:
     """Save CASE in OUT: a .json file, an .xlsx workbook, or a folder of CSV tables."""
-    net = opfrelax.read(case, kv=kv)
+    net = common.read_timed(case, kv)[0]
     opfrelax.write(net, out)
     click.echo(printable(f"Wrote {out}: {len(net.buses)} buses, {len(net.branches)} branches."))
 

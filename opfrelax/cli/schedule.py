@@ -58,8 +58,10 @@ def schedule(
     if requests is None or base_load is None:
         raise click.UsageError("give REQUESTS and --base-load, or try --example")
     with common.progress():
+        common.start_engine(network)
+        solve = opfrelax.schedule  # loads beside the engine
         net = None if network is None else common.read_timed(network, kv)[0]
-        result = opfrelax.schedule(requests, base_load, net, batteries=batteries or (), **options)
+        result = solve(requests, base_load, net, batteries=batteries or (), **options)
     if out is not None:
         _write(result, out, [Path(name) for name in (requests, base_load, batteries) if name])
     if as_json:

@@ -17,6 +17,7 @@ _METHODS = (
     "auto, gradient, socp, bfm-sdp, bim-sdp, sdp, socp-m, "
     "dc-socp, dc-stable-socp, dc-socp-m or dc-sdp."
 )
+_SCRIPT = "opfrelax.io.opendss.setpoints:script"
 _report = click.option(
     "--report", type=click.Path(dir_okay=False, path_type=Path), help="Write one HTML page here."
 )
@@ -57,13 +58,20 @@ def solve(
     **options: Any,
 ) -> None:
     """Find the best set-points for CASE, and prove how good they are."""
-    with common.progress():
-        net, result = _run(opfrelax.solve, case, kv, options)
-        files = _files(result, out, report)
-        if out and result.feasible and Path(case).suffix.lower() == ".dss":
-            from opfrelax.io.opendss.setpoints import script
+    from opfrelax.io.engine_process import Call, run
+    from opfrelax.io.files import is_opendss
 
-            files[out / "setpoints.dss"] = script(Path(case), net, result, options["loads"])
+    with common.progress():
+        net, result = _run("solve", case, kv, options, replayed=out is not None)
+        files = _files(result, out, report)
+        if out and result.feasible and is_opendss(case):
+            arguments = {
+                "master": Path(case),
+                "net": net,
+                "result": result,
+                "loads": options["loads"],
+            }
+            files[out / "setpoints.dss"] = run(Call(case, _SCRIPT, arguments))
         elif out and (stale := out / "setpoints.dss").is_file():
             files[stale] = "! The latest solve in this folder has no set-points for OpenDSS.\n"
     _deliver(net, result, files, as_json)
@@ -91,15 +99,20 @@ def powerflow(
 ) -> None:
     """Solve the power flow of CASE as it stands."""
     with common.progress():
-        net, result = _run(opfrelax.power_flow, case, kv, options)
+        net, result = _run("power_flow", case, kv, options)
         files = _files(result, out, report)
     _deliver(net, result, files, as_json)
 
 
 def _run(
-    function: Any, case: str, kv: float | None, options: dict[str, Any]
+    name: str, case: str, kv: float | None, options: dict[str, Any], replayed: bool = False
 ) -> tuple["Network", Any]:
+    """A result that is to be `replayed` in OpenDSS needs the engine a second time."""
+    common.start_engine(case)
+    function = getattr(opfrelax, name)  # loads beside the engine
     net, seconds = common.read_timed(case, kv)
+    if replayed:
+        common.start_engine(case)
     with common.naming(case):
         result = function(net, **options)
     return net, replace(result, seconds={**result.seconds, "read": seconds})

@@ -72,6 +72,7 @@ def study(
     _refuse_misplaced(given, hosting)
     if out is not None:
         given.setdefault("journal", out / _JOURNAL)
+    common.start_engine(*cases)
     try:
         with common.progress():
             table = (opfrelax.hosting_capacity if hosting else opfrelax.study)(cases, **given)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from numbers import Real
 from pathlib import Path
@@ -10,14 +10,15 @@ from typing import Any
 
 from opfrelax import cases
 from opfrelax.errors import InputError, ValidationError
+from opfrelax.io import engine_process
 from opfrelax.io.output import write_text
 from opfrelax.io.text import read_text
 from opfrelax.network.model import Network
 
-# Imported on demand: OpenDSS's engine is slow to load.
-_READERS = {".dss": "opendss", ".m": "matpower", ".mat": "matpower"}
+_READERS = {".m": "matpower", ".mat": "matpower"}  # imported on demand
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 _PICKLES = (".p", ".pkl", ".pickle")
+_READ = f"{__name__}:read"
 
 
 def read(case: str | os.PathLike[str] | Mapping[str, Any], *, kv: float | None = None) -> Network:
@@ -50,6 +51,28 @@ def read(case: str | os.PathLike[str] | Mapping[str, Any], *, kv: float | None =
         raise InputError(f"{path}: {error.strerror or error}") from error
 
 
+def is_opendss(case: object) -> bool:
+    """Whether `read` would run the OpenDSS engine on it."""
+    if not isinstance(case, str | os.PathLike):
+        return False
+    # Unlike Path's, this check raises nothing, and leaves it to `read` to say what is wrong.
+    return Path(case).suffix.lower() == ".dss" and os.path.isfile(case)  # noqa: PTH113
+
+
+def read_each(wanted: Sequence[Any], kv: float | None = None) -> list[Network | InputError]:
+    """As `read`, with the OpenDSS engine in a child process, and with errors returned."""
+    apart = {k: str(Path(case)) for k, case in enumerate(wanted) if is_opendss(case)}
+    calls = [engine_process.Call(path, _READ, {"case": path, "kv": kv}) for path in apart.values()]
+    found = dict(zip(apart, engine_process.run_each(calls), strict=True))
+    for k, case in enumerate(wanted):
+        if k not in apart:
+            try:
+                found[k] = case if isinstance(case, Network) else read(case, kv=kv)
+            except InputError as error:
+                found[k] = error
+    return [found[k] for k in range(len(wanted))]
+
+
 def _refuse_kv(kv: float | None) -> None:
     if kv is not None:
         raise InputError("kv is only for tables without a base voltage; this network has its own")
@@ -75,6 +98,11 @@ def _read_path(path: Path, kv: float | None) -> Network:
         raise InputError(f"no such file{bundled}")
     if not (path.is_file() or path.is_dir()):
         raise InputError("not a file or a folder")
+    if is_opendss(path):
+        from opfrelax.io import opendss
+
+        _refuse_kv(kv)
+        return opendss.read(path)
     if path.is_dir() or suffix in _TABLES:
         from opfrelax.io import tables
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from opfrelax.errors import InputError
-from opfrelax.io.files import read
+from opfrelax.io.files import read_each
 from opfrelax.network.model import Network
 from opfrelax.solving.solve import solve
 from opfrelax.studies.feeder import request_of
@@ -38,13 +38,13 @@ def _spelled(value: Any) -> Any:
 def read_members(networks: Networks, options: Mapping[str, Any]) -> list[Member]:
     """Among several, a bad network only fails its own rows. If all are bad, so is the input."""
     members, errors = [], []
-    for label, case in _labelled(networks):
-        try:
-            net = case if isinstance(case, Network) else read(case)
+    labelled = _labelled(networks)
+    for (label, _), net in zip(labelled, read_each([case for _, case in labelled]), strict=True):
+        if isinstance(net, InputError):
+            members.append(Member(label, None, str(net)))
+            errors.append(net)
+        else:
             members.append(Member(label or net.name, net))
-        except InputError as error:
-            members.append(Member(label, None, str(error)))
-            errors.append(error)
     request = request_of(options)
     for member in members:
         try:
