@@ -299,3 +299,15 @@ def test_command(tmp_path):
     assert "Theorem 7.10" in run("sce56", "--dc", "--no-solve").stdout
     for bad in ([str(tmp_path / "absent.m")], ["sce56", "--vmin", "2"], ["ieee13", "--dc"]):
         assert run(*bad).exit_code == 2
+
+
+def test_capability_curves_and_dc_lines_stand_in_the_way():
+    net = two_bus()
+    assert opf.certify(net).guaranteed
+    curved = net.replace(sources=[replace(net.sources[0], pq_limits=[(-1, -1, -1600)])])
+    assert "capability curve" in str(obstacles(opf.certify(curved), "6.2"))
+    ends = {"kw_min": -90, "kw_max": 90, "kvar_min": 0, "kvar_max": 0}
+    linked = net.add(opf.Generator("x", "a", **ends), opf.Generator("y", "b", dc_from="x", **ends))
+    assert "DC line" in str(obstacles(opf.certify(linked), "6.5"))
+    must_run = to_dc(net.add(opf.Generator("g", "b", kw_max=2e3, pq_limits=[(-1, 0, -1500)])))
+    assert "capability curve" in str(obstacles(opf.certify(must_run), "7.5"))

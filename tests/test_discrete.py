@@ -117,3 +117,24 @@ def test_no_step_fits_although_a_share_would():
 def test_an_unknown_control_is_refused():
     with pytest.raises(opf.InputError, match="not 'fuses'"):
         opf.solve(two_bus(), discrete="fuses")
+
+
+@pytest.mark.parametrize("scip", [True, False])
+@pytest.mark.parametrize("seed", range(3))
+def test_unequal_steps_against_exhaustive_search(monkeypatch, seed, scip):
+    if not scip:
+        monkeypatch.setattr(choices, "find_spec", lambda name: None)
+    rng = np.random.default_rng(seed)
+    banks = [
+        opf.Capacitor(f"c{bus}", bus, 900, step_settings=[0, *np.sort(rng.random(2)) / 2, 1])
+        for bus in ("2", "4")
+    ]
+    net = random_radial(seed, buses=5).replace(devices=banks)
+    losses = {}
+    for shares in product(*(bank.step_settings for bank in banks)):
+        devices = [replace(bank, setting=s) for bank, s in zip(banks, shares, strict=True)]
+        losses[shares] = opf.power_flow(net.replace(devices=devices)).loss_kw
+    result = opf.solve(net, discrete="capacitors")
+    assert result.status == "optimal"
+    assert result.devices.setting.tolist() == pytest.approx(min(losses, key=losses.get))
+    assert result.lower_bound <= min(losses.values()) * (1 + 1e-7)

@@ -256,6 +256,41 @@ def test_parts_without_effect_are_accepted(read, harmless):
     assert read(harmless).replace(notes=()) == read()
 
 
+@pytest.mark.parametrize(
+    ("change", "note"),
+    [
+        ("mpc.branch(3, :) = mpc.branch(1, :); mpc.branch(3, 11) = 0;", "branch row 3: out of"),
+        ("mpc.gen(2, GEN_STATUS) = 0;", "gen row 2: out of service"),
+        ("mpc.dcline = [10 20 0];", "dcline row 1: out of service"),
+        ("mpc.branch(1, RATE_C) = 31;", "branch row 1: RATE_B and RATE_C"),
+        ("mpc.reserves.req = 5;", "field reserves: reserve requirements are not used"),
+        ("mpc.if.map = [1 1];", "field if: interface limits are not used"),
+        ("mpc.gen(2, RAMP_30) = 4;", "gen row 2: ramp rates"),
+        ("mpc.gen(2, APF) = 0.5;", "gen row 2: participation"),
+        ("mpc.gencost(1, STARTUP) = 900;", "gencost row 1: start-up"),
+        ("mpc.branch(1, 23) = 0.1;", "branch column 23: not one of"),
+        ("mpc.gen(1, PC2) = 40;", "gen row 1: the capability curve encloses no area"),
+        ("mpc.genfuel = {'solar'};", "field genfuel: does not have one label"),
+        ("mpc.genfuel = {'solar', 'ng'};", "gen row 1: solar, but as the reference"),
+    ],
+)
+def test_what_is_not_used_gets_one_note(read, change, note):
+    (found,) = read(change).notes
+    assert found.startswith(note)
+
+
+@pytest.mark.parametrize(
+    ("labels", "solar"),
+    [
+        ("mpc.genfuel = {\n'coal';\n'solar'; % not 'wind'\n'ng';\n};", [True, False]),
+        ("mpc.gentype = {'ST', 'WT', 'PV'};", [False, True]),
+    ],
+)
+def test_solar_labels(read, labels, solar):
+    net = read(add_gen("35 1 0 1 -1 1 100 1 2 0") + labels)
+    assert [device.solar for device in net.devices] == solar
+
+
 def test_unknown_field_is_noted(read):
     assert read("mpc.owner = 'us';").notes == ("field owner: not used",)
 
@@ -263,13 +298,12 @@ def test_unknown_field_is_noted(read):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("mpc.dcline = [10 20 0; 10 35 1];", "dcline row 2 is in service"),
+        ("mpc.dcline = [10 20 0; 10 35 1];", "dcline has 3 columns"),
         ("mpc.A = [1 0];", "user constraints"),
         ("mpc.N = [1 0];", "user costs"),
-        ("mpc.reserves.req = 5;", "reserve"),
-        ("mpc.if.map = [1 1];", "interface"),
-        ("mpc.gen(1, PC1:QC2MAX) = [0 40 -30 30 -30 20];", "gen row 1: its capability curve"),
-        ("mpc.gen(1, PC1:QC2MAX) = [0 40 -20 30 -30 30];", "gen row 1: its capability curve"),
+        ("mpc.userfcn.status.reserves = 1;", "callbacks"),
+        ("mpc.dcline(1, 1:17) = 1;", "dcline row 1, F_BUS = 1: there is no such bus"),
+        ("mpc.dcline = [10 20 ones(1, 15)];", "dcline row 1, LOSS1 = 1: must be below 1"),
         ("mpc.version = '3';", "version"),
         ("mpc.baseMVA = 0;", "baseMVA"),
         ("mpc.bus = 'none';", "'bus' must hold numbers"),

@@ -190,6 +190,12 @@ CHANGES = {
     "gen": lambda n: pp.create_gen(n, 3, 1.0, 1.0, scaling=0.6),
     "gens on joined buses": lambda n: pp.create_gens(n, [3, joined_bus(n)], [1.0, 0.5], 1.0),
     "gen at the slack": lambda n: pp.create_gen(n, 0, 1.0, 1.02),
+    "dc line": lambda n: pp.create_dcline(n, 0, 3, 1.5, 2.0, 0.01, 1.02, 1.0),
+    "dc line, backward": lambda n: pp.create_dcline(n, 3, 1, -0.5, 2.0, 0.01, 1.0, 1.01),
+    "dc line, idle": lambda n: pp.create_dcline(n, 0, 3, 0, 2.0, 0.01, 1.02, 1.0),
+    "dc line to an island": lambda n: pp.create_dcline(
+        n, 3, pp.create_bus(n, 20), 0.5, 2.0, 0.01, 1.0, 1.0
+    ),
     "slack gen": lambda n: (
         edit(n, "ext_grid", in_service=False), pp.create_gen(n, 0, 0, 1.01, slack=True)
     ),
@@ -218,7 +224,6 @@ def test_loads_of_one_bus_keep_their_own_models_and_say_so():
 
 
 REFUSED = {
-    "dcline 0": lambda n: pp.create_dcline(n, 1, 3, 1, 1, 0.01, 1, 1),
     "svc 0": lambda n: pp.create_svc(n, 3, 1, -10, 1, 140),
     "ssc 0": lambda n: pp.create_ssc(n, 3, 0, 5),
     "tcsc 0": lambda n: pp.create_tcsc(n, 1, 3, 1, -10, 1, 140),
@@ -323,9 +328,7 @@ def test_a_binding_limit_is_pandapowers_loading(table, percent):
     edit(net, "trafo", tap_pos=3)
     edit(net, table, max_loading_percent=percent, df=0.9)
     checked = run(opf.to_pandapower(opf.solve(opf.read(net)), net))
-    # A transformer's magnetising current, 0.07% of its rating here, is not counted.
-    slack = 0.1 if table == "trafo" else 1e-4
-    assert checked[f"res_{table}"].loading_percent[0] == pytest.approx(percent, abs=slack)
+    assert checked[f"res_{table}"].loading_percent[0] == pytest.approx(percent, abs=1e-4)
 
 
 def test_an_added_device_becomes_an_sgen():

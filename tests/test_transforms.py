@@ -189,3 +189,54 @@ def test_moving_the_source():
 def test_bad_input(call, message):
     with pytest.raises(opf.InputError, match=message):
         call()
+
+
+def with_dc_line(net):
+    ends = {"kvar_min": 0, "kvar_max": 0}
+    return net.add(
+        opf.Generator("out", "a", kw=-100, kw_min=-300, kw_max=0, **ends),
+        opf.Generator("in", "b", kw=97, kw_max=300, dc_from="out", dc_loss_percent=3, **ends),
+    )
+
+
+def test_the_dc_reduction_keeps_ratings_and_dc_lines_and_drops_what_is_reactive():
+    devices = [
+        opf.Inverter("pv", "b", 90, 50, kvar_min=-20, kvar_max=20),
+        opf.Generator("g", "b", kw_max=80, pq_limits=[(1, 1, 10), (1, 0, 60)]),
+    ]
+    ac = with_dc_line(two_bus(devices=devices, rated_amps=70, from_amps_ratio=2))
+    dc = transforms.to_dc(ac)
+    assert (dc.branches[0].rated_amps, dc.branches[0].from_amps_ratio) == (70 * 3**0.5, 2)
+    kw = opf.solve(dc).devices.set_index("device").kw
+    assert kw.to_dict() == pytest.approx({"pv": 50, "g": 60, "out": -300, "in": 291}, abs=1e-2)
+
+
+def test_a_source_cannot_move_past_one_end_of_a_dc_line():
+    with pytest.raises(opf.InputError, match="DC line from 'out' to 'in' bypasses"):
+        transforms.ideal_source(with_dc_line(two_bus()), "b")
+
+
+def test_sources_that_are_not_a_voltage_to_ground():
+    net = random_multiphase(1, buses=4)
+    current = opf.Source("i", "2", amps=3.0)
+    floating = replace(net.sources[0], grounded=False)
+    ideal = transforms.ideal_source(net.replace(sources=[current, floating]))
+    assert ideal.sources[0].ideal and ideal.sources[1] == current
+    assert "now grounded" in ideal.notes[-1]
+    with pytest.raises(opf.InputError, match="'i' is a current source"):
+        transforms.to_single_phase(ideal)
+    across = replace(net.sources[0], phases=(1,), returns=(2,), z_ohm=1j, phase_angles_deg=None)
+    with pytest.raises(opf.InputError, match="between phases"):
+        transforms.ideal_source(net.replace(sources=[across]))
+
+
+def test_a_transformer_keeps_its_tap_range_as_a_line():
+    windings = [opf.Winding("b", 10, r_percent=0.6), opf.Winding("c", 0.4, tap=1.025)]
+    unit = opf.Transformer("t", windings, 630, 5.0, tap_range=(0.95, 1.1, 6))
+    net = two_bus().add(opf.Bus("c", 0.4), unit, opf.Load("shop", "c", 300, 90))
+    before, after = (
+        opf.solve(own, discrete="taps", vmin=0.94, vmax=1.02)
+        for own in (net, transforms.transformers_to_lines(net))
+    )
+    assert after.objective == pytest.approx(before.objective, rel=1e-7)
+    assert after.feasible and len(after.taps) == 1

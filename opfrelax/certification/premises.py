@@ -1,6 +1,7 @@
 """The theorems' premises. Each check gives what stands in the way, or None if it holds."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -44,8 +45,11 @@ def one_fixed_source(grid: Grid) -> str | None:
     internal = grid.opf.circuit.nodes.internal
     free = np.flatnonzero(limits.low[internal] < limits.high[internal]).tolist()
     second = np.flatnonzero(rank_in_group(grid.island[grid.roots])).tolist()
-    return culprits((sources[k].name for k in second), "is a second source") or culprits(
-        (sources[k].name for k in free), "has an adjustable voltage"
+    odd = (s.name for s in sources if not replace(s, z_ohm=0j).ideal)
+    return (
+        culprits(odd, "does not give a voltage to ground")
+        or culprits((sources[k].name for k in second), "is a second source")
+        or culprits((sources[k].name for k in free), "has an adjustable voltage")
     )
 
 
@@ -83,7 +87,10 @@ def _limited(grid: Grid, fields: Iterable[str], fault: str) -> str | None:
 
 
 def no_line_limits(grid: Grid) -> str | None:
-    return _limited(grid, _RATINGS, "has a current, power or angle limit")
+    fed = (d.name for d in grid.opf.circuit.net.devices if getattr(d, "dc_from", None))
+    return _limited(grid, _RATINGS, "has a current, power or angle limit") or culprits(
+        fed, "is the end of a DC line, which ties two injections together"
+    )
 
 
 def no_linear_limits(grid: Grid) -> str | None:
@@ -108,7 +115,9 @@ def free_supply(grid: Grid) -> str | None:
     c = grid.opf.circuit
     for source, least in zip(c.net.sources, (grid.least_supply * c.kva).T, strict=True):
         limits = source.kw_min, source.kvar_min, source.kw_max, source.kvar_max
-        if np.any(source.z_ohm) and any(value is not None for value in limits):
+        if source.pq_limits:
+            return f"{source.name!r} has a capability curve, which may bind"
+        if not source.ideal and any(value is not None for value in limits):
             return f"{source.name!r} has limits behind an impedance, which are line limits"
         for unit, floor, reach in zip(("kW", "kvar"), limits, least, strict=False):
             if limit(floor, -np.inf) > reach:
@@ -122,7 +131,7 @@ def rising_supply_cost(grid: Grid) -> str | None:
     if grid.opf.objective == "loss":
         return None
     for source, least in zip(c.net.sources, grid.least_supply[0] * c.kva, strict=True):
-        if np.any(source.z_ohm):
+        if not source.ideal:
             return f"the loss in the impedance of {source.name!r} costs nothing"
         if source.kvar_cost and _slopes(source.kvar_cost, -np.inf, np.inf) != {0}:
             return f"{source.name!r} has a cost on kvar"
@@ -174,6 +183,9 @@ def uniform_upper_limits(grid: Grid) -> str | None:
 
 def every_bus_can_consume(grid: Grid) -> str | None:
     ports = grid.opf.ports
+    curved = (d.name for d in ports.circuit.net.devices if getattr(d, "pq_limits", ()))
+    if why := culprits(curved, "has a capability curve, which may keep its bus from drawing power"):
+        return why
     least = grid.by_bus(np.append(-ports.laws.nominal.real, p_range(ports.ranges)[0]))
     buses = np.flatnonzero(grid.branch_bus & (least >= 0))
     more = f" (and {len(buses) - 1} more)" * (len(buses) > 1)

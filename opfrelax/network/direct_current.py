@@ -7,10 +7,11 @@ import numpy as np
 
 from opfrelax.errors import InputError
 from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, Transformer
-from opfrelax.network.devices import Capacitor, FlexibleLoad, Generator, Inverter
+from opfrelax.network.devices import Capacitor, FlexibleLoad
 from opfrelax.network.model import Network
 
 ZERO_RESISTANCE_PU = 1e-3
+_NO_REACTIVE = {"kvar": 0.0, "kvar_min": None, "kvar_max": None, "kvar_cost": None}
 
 
 def to_dc(net: Network) -> Network:
@@ -26,7 +27,6 @@ def to_dc(net: Network) -> Network:
     if net.kind != "single-phase":
         raise InputError("only a single-phase network can be reduced to a DC one")
     kv = {bus.name: bus.kv for bus in net.buses}
-    reactive: dict[str, Any] = {"kvar_min": None, "kvar_max": None, "kvar_cost": None}
     note = (
         "This is the DC reduction of an AC network: reactances, taps and reactive power are left "
         f"out, and a line without resistance has {ZERO_RESISTANCE_PU} pu. "
@@ -34,15 +34,15 @@ def to_dc(net: Network) -> Network:
     )
     return net.replace(
         kind="dc",
-        buses=_unpinned(net),
+        buses=[replace(bus, start_vm_pu=None, start_va_deg=0.0) for bus in _unpinned(net)],
         sources=[
-            replace(s, z_ohm=_real(s.z_ohm), va_deg=0.0, adjustable=False, **reactive)
+            replace(_real_power_only(s), z_ohm=_real(s.z_ohm), va_deg=0.0, adjustable=False)
             for s in net.sources
         ],
         branches=[_branch(branch, kv, net.base_mva) for branch in net.branches],
         shunts=[replace(s, y_siemens=_real(s.y_siemens)) for s in net.shunts if _real(s.y_siemens)],
         loads=[replace(load, kvar=0.0) for load in net.loads],
-        devices=[_device(d, reactive) for d in net.devices if not isinstance(d, Capacitor)],
+        devices=[_real_power_only(d) for d in net.devices if not isinstance(d, Capacitor)],
         notes=(*net.notes, note),
     )
 
@@ -62,7 +62,7 @@ def _real(value: Any) -> float:
 
 def _branch(branch: Branch, kv: dict[str, float], base_mva: float) -> Branch:
     if isinstance(branch, Switch):
-        return branch
+        return replace(branch, **_ratings(branch))
     ends = branch.name, branch.from_bus, branch.to_bus
     if isinstance(branch, Line):
         ohms = _real(branch.z_ohm)
@@ -74,19 +74,26 @@ def _branch(branch: Branch, kv: dict[str, float], base_mva: float) -> Branch:
     else:
         raise InputError(f"{branch.name!r} has no counterpart in a DC network")
     ohms = ohms if ohms > 0 else ZERO_RESISTANCE_PU * kv[branch.to_bus] ** 2 / base_mva
-    amps = getattr(branch, "max_amps", None)
-    return Line(
-        *ends,
-        ohms,
-        ratio=kv[branch.from_bus] / kv[branch.to_bus],
-        max_amps=amps and amps * 3**0.5,  # the same in per unit
-        max_kva=branch.max_kva,
-    )
+    return Line(*ends, ohms, ratio=kv[branch.from_bus] / kv[branch.to_bus], **_ratings(branch))
 
 
-def _device(device: Inverter | Generator | FlexibleLoad, reactive: dict[str, Any]) -> Any:
-    if isinstance(device, FlexibleLoad):
-        return replace(device, power_factor=1.0)
-    if isinstance(device, Inverter):
-        return replace(device, kvar=0.0, kvar_min=None, kvar_max=None)
-    return replace(device, kvar=0.0, **reactive)
+def _ratings(branch: Branch) -> dict[str, Any]:
+    """Currents stay the same in per unit."""
+    if isinstance(branch, Transformer):
+        return {"max_kva": branch.max_kva, "rated_kva": branch.rated_kva or branch.kva}
+    return {
+        "max_amps": branch.max_amps and branch.max_amps * 3**0.5,
+        "rated_amps": branch.rated_amps and branch.rated_amps * 3**0.5,
+        "from_amps_ratio": branch.from_amps_ratio,
+        "max_kva": branch.max_kva,
+        "rated_kva": branch.rated_kva,
+    }
+
+
+def _real_power_only(part: Any) -> Any:
+    if isinstance(part, FlexibleLoad):
+        return replace(part, power_factor=1.0)
+    changes: dict[str, Any] = {k: v for k, v in _NO_REACTIVE.items() if hasattr(part, k)}
+    if hasattr(part, "pq_limits"):
+        changes["pq_limits"] = [row for row in part.pq_limits if not row[1]]
+    return replace(part, **changes)

@@ -118,6 +118,25 @@ class ApparentLimits(PowerLimits):
 
 
 @dataclass(frozen=True)
+class InjectionLimits(Limits):
+    """On the real part of a weighted sum of conductors' powers and devices' injections."""
+
+    on_conductors: Sparse
+    on_devices: Sparse
+
+    def measure(self, flow: Flow, y: Array) -> Array:
+        drawn = flow.port_power[flow.ports.devices]
+        value: Array = (self.on_conductors @ flow.conductor_power - self.on_devices @ drawn).real
+        return value
+
+    def constrain(self, writer: Writer) -> Sensitivity:
+        power = writer.conductor_power.mapped(self.on_conductors)
+        power = writer.limited(power + writer.injection.mapped(self.on_devices), self.size)
+        rows = writer.builder.require(power, self.low, self.high, self.size)
+        return lambda multipliers, y: multipliers[rows]
+
+
+@dataclass(frozen=True)
 class AngleLimits(Limits):
     """On the angle of (first·y)·conj(second·y), in degrees."""
 
@@ -128,23 +147,51 @@ class AngleLimits(Limits):
         angle: Array = np.angle((self.first @ y) * np.conj(self.second @ y), deg=True)
         return angle
 
-    def constrain(self, writer: Writer) -> Sensitivity:
-        # A sector is two half-planes if it spans 180° or less. A wider one is only checked.
+    @property
+    def edges(self) -> tuple[Array, Array]:
+        """The lower and upper edges that are written as half-planes; NaN if only checked.
+
+        A sector of 180° or less is two half-planes. A wider one is not convex: it gets the
+        half-plane of a limit within ±90°, which leaves out angles over 180° from that limit.
+        """
         low, high = np.maximum(self.low, -180), np.minimum(self.high, 180)
-        narrow = np.flatnonzero(high - low <= 180)
-        product = writer.builder.product(self.first[narrow], self.second[narrow])
+        lower, upper = (
+            np.where((high - low <= 180) | (abs(e) <= 90), e, np.nan) for e in (low, high)
+        )
+        return lower, upper
 
-        def past(edge: Array) -> Expr:
-            turned = product * np.exp(-1j * np.radians(edge[narrow]))
-            return writer.limited(turned.imag(), np.radians(self.size[narrow]))
+    def constrain(self, writer: Writer) -> Sensitivity:
+        lower, upper = self.edges
+        own = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        product = writer.builder.product(self.first[own], self.second[own])
 
-        upper = writer.builder.require(past(high), -np.inf, 0)
-        lower = writer.builder.require(past(low), 0, np.inf)
+        def half_planes(edge: Array, low: float, high: float) -> tuple[Array, slice]:
+            kept = np.flatnonzero(np.isfinite(edge[own]))
+            turned = product[kept] * np.exp(-1j * np.radians(edge[own[kept]]))
+            past = writer.limited(turned.imag(), np.radians(self.size[own[kept]]))
+            return own[kept], writer.builder.require(past, low, high)
+
+        sides = half_planes(upper, -np.inf, 0), half_planes(lower, 0, np.inf)
 
         def sensitivity(multipliers: Array, y: Array) -> Array:
-            rate = np.zeros(len(low))
-            rate[narrow] = np.radians(multipliers[upper] + multipliers[lower])
+            rate = np.zeros(len(lower))
+            for limits, rows in sides:
+                rate[limits] += np.radians(multipliers[rows])
             rate *= abs((self.first @ y) * (self.second @ y))
             return rate
 
         return sensitivity
+
+    def notes(self) -> list[str]:
+        """What a bound leaves out, where a sector is written as one half-plane."""
+        lower, upper = self.edges
+        if not (halved := np.flatnonzero(np.isnan(lower) != np.isnan(upper))).size:
+            return []
+        k, others = halved[0], len(set(self.name[halved])) - 1
+        least = np.fmin(lower[k], upper[k] - 180)
+        more = f", and likewise on {others} more" * bool(others)
+        return [
+            "Where an angle limit is one-sided or spans over 180°, a bound or a proof of "
+            f"infeasibility covers the angles within 180° of it: {least:g}° to {least + 180:g}° on "
+            f"{self.name[k]!r}{more}."
+        ]

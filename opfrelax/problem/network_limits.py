@@ -1,19 +1,22 @@
 """Gathers a network's limits into families."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from opfrelax._arrays import Array, select
+from opfrelax._arrays import Array, select, sparse
 from opfrelax.errors import InputError
 from opfrelax.network.circuit import Circuit
-from opfrelax.network.ports import limit
+from opfrelax.network.devices import Generator
+from opfrelax.network.ports import Ports, limit
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import (
     AngleLimits,
     ApparentLimits,
+    InjectionLimits,
     Limits,
     MagnitudeLimits,
     PowerLimits,
@@ -65,6 +68,8 @@ def gather(layout: Layout, voltages: VoltageRange) -> list[Limits]:
         _apparent(layout.ports.circuit, total_kva),
         _angle(layout),
         *(_source(layout.ports.circuit, unit, total_kva) for unit in ("kw", "kvar")),
+        *_capability(layout.ports),
+        *_dc_lines(layout.ports),
     ]
     return [family for family in families if len(family.low)]
 
@@ -115,6 +120,8 @@ def _end_names(end: Array) -> Array:
 def _current(layout: Layout) -> Limits:
     c = layout.ports.circuit
     amps = _column(c.elements, "max_amps", np.inf)[c.conductor_element]
+    ratio = _column(c.elements, "from_amps_ratio", 1.0)[c.conductor_element]
+    amps *= np.where(c.conductor_end == 0, ratio, 1)
     own = np.flatnonzero(np.isfinite(amps))
     phases = c.nodes.number[c.conductor_node[own]].astype(str).astype(object)
     return MagnitudeLimits(
@@ -182,3 +189,59 @@ def _source(c: Circuit, unit: str, total_kva: float) -> Limits:
         source_terminals(c, own),
         -c.kva * (1 if unit == "kw" else -1j),
     )
+
+
+class _Row(NamedTuple):
+    """low ≤ Re Σ weight·(kW + j·kvar injected) ≤ high. Sources are numbered first, then devices."""
+
+    name: str
+    where: str
+    low: float
+    high: float
+    weights: dict[int, complex]
+
+
+def _capability(ports: Ports) -> list[Limits]:
+    net, rows = ports.circuit.net, []
+    for k, part in enumerate((*net.sources, *net.devices)):
+        for line, (a, b, most) in enumerate(getattr(part, "pq_limits", ()), 1):
+            norm = abs(weight := complex(a, -b))
+            rows.append(_Row(part.name, f"line {line}", -np.inf, most / norm, {k: weight / norm}))
+    return _on_injections("capability_kva", ports, rows)
+
+
+def _dc_lines(ports: Ports) -> list[Limits]:
+    """What arrives, less what is left of the power sent, is minus the constant loss."""
+    net, rows = ports.circuit.net, []
+    place = {part.name: k for k, part in enumerate((*net.sources, *net.devices))}
+    for part in net.devices:
+        if isinstance(part, Generator) and part.dc_from:
+            kept, balance = 1 - part.dc_loss_percent / 100, 0.0 - part.dc_loss_kw
+            weights: dict[int, complex] = {place[part.name]: 1, place[part.dc_from]: kept}
+            rows.append(_Row(part.name, "", balance, balance, weights))
+    return _on_injections("dc_line_kw", ports, rows)
+
+
+def _on_injections(kind: str, ports: Ports, rows: Sequence[_Row]) -> list[Limits]:
+    if not rows:
+        return []
+    c, owner = ports.circuit, ports.owner[ports.devices]
+    sources, devices = len(c.net.sources), len(c.net.devices)
+    terms = [(w, k, part) for k, row in enumerate(rows) for part, w in row.weights.items()]
+    weight, row, part = map(np.array, zip(*terms, strict=True))
+    weights = sparse(c.kva * weight, row, part, (len(rows), sources + devices))
+    reach = np.bincount(sources + owner, ports.size[ports.devices], sources + devices)
+    sizes = c.kva * np.where(reach > 0, reach, ports.total_size)
+    name, where, low, high, _ = zip(*rows, strict=True)
+    return [
+        InjectionLimits(
+            kind,
+            np.array(name, dtype=object),
+            np.array(where, dtype=object),
+            np.array(low, dtype=float),
+            np.array(high, dtype=float),
+            np.array([sizes[list(row.weights)].max() for row in rows]),
+            -weights[:, :sources] @ select(source_terminals(c, np.arange(sources)), sources).T,
+            weights[:, sources:] @ select(owner, devices).T,
+        )
+    ]

@@ -22,9 +22,9 @@ def has_costs(net: Network) -> bool:
 
 
 def _counted(circuit: Circuit) -> Array:
-    """Branches and sources: current through a source's impedance must not be free."""
-    index = np.arange(len(circuit.elements))
-    return np.flatnonzero((index < circuit.branch_count) | (index >= circuit.first_source))
+    """Branches and voltage sources: current through a source's impedance must not be free."""
+    sources = np.flatnonzero([source.amps is None for source in circuit.net.sources])
+    return np.concatenate([np.arange(circuit.branch_count), circuit.first_source + sources])
 
 
 def loss(flow: Flow) -> float:

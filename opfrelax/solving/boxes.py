@@ -14,10 +14,14 @@ from opfrelax.problem.prices import Prices
 
 @dataclass(frozen=True)
 class Switched:
-    """A device whose ports move together, from the least of their ranges to the most, in steps."""
+    """A device whose ports move together, in steps: rising `shares` of their ranges."""
 
     device: int
-    steps: int
+    shares: Array
+
+    @property
+    def steps(self) -> int:
+        return len(self.shares) - 1
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Box:
     def ranges(self) -> Ranges:
         (p_min, p_max), (q_min, q_max) = edges = self.edges.copy()
         for switched, levels in zip(self.switched, self.levels.T, strict=True):
-            own, share = self._ports_of(switched), levels[:, None] / switched.steps
+            own, share = self._ports_of(switched), switched.shares[levels, None]
             least, most = edges[:, :1, own], edges[:, 1:, own]
             edges[:, :, own] = least * (1 - share) + most * share
         tied = np.isfinite(ratio := self.ports.ranges.q_per_p)
@@ -61,7 +65,8 @@ class Box:
             least, most = self.edges[:, :, own].sum(axis=2).T
             axis = int(most[0] == least[0])
             value = (device.real, device.imag)[axis][own].sum()
-            levels.append(switched.steps * (value - least[axis]) / (most[axis] - least[axis]))
+            share = (value - least[axis]) / (most[axis] - least[axis])
+            levels.append(np.interp(share, switched.shares, np.arange(switched.steps + 1)))
         return np.clip(levels, *self.levels)  # type: ignore[no-any-return]
 
     def at(self, levels: Array) -> Self:

@@ -8,6 +8,7 @@ from opfrelax.network.model import Network
 from opfrelax.network.ports import Ports
 from opfrelax.network.topology import bus_links
 from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.problem.limits import AngleLimits
 from opfrelax.problem.opf import Opf
 from opfrelax.relaxations.formulation import radial
 from opfrelax.relaxations.registry import FORMULATIONS
@@ -64,6 +65,11 @@ def notes_on(loads: Loads) -> list[str]:
     ]
 
 
+def notes_on_limits(opf: Opf) -> list[str]:
+    angles = (family for family in opf.limits if isinstance(family, AngleLimits))
+    return [note for family in angles for note in family.notes()]
+
+
 @dataclass(frozen=True)
 class Request:
     """What the user asked for, apart from the network."""
@@ -81,4 +87,5 @@ class Request:
         with clock.stage("build"):
             opf = set_up(net, self.method, self.objective, self.loads, self.vmin, self.vmax)
             opf.program  # noqa: B018  # so that a bad cost is refused before any solving
-        return Search(opf, self.gap, self.method, clock, notes=notes_on(self.loads))
+        notes = [*notes_on(self.loads), *notes_on_limits(opf)]
+        return Search(opf, self.gap, self.method, clock, notes=notes)

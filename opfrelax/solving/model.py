@@ -261,7 +261,8 @@ class Model:
         """
         settings, conic = Settings(solver, time_limit, solver_options), self._conic
         clock, self._clock = self._clock, Clock()
-        search = Search(self._opf, gap, self.method, clock, notes=methods.notes_on(self._loads))
+        notes = [*methods.notes_on(self._loads), *methods.notes_on_limits(self._opf)]
+        search = Search(self._opf, gap, self.method, clock, notes=notes)
         search.enclosure = conic.relaxed.enclosure
         extended = bool(self._constraints or self._costs)
         with clock.stage("build"):

@@ -3,13 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.network.components import Branch, Bus, Matrix, Switch, Transformer
+from opfrelax.network.components import Branch, Bus, Matrix, Source, Switch, Transformer
 from opfrelax.network.model import Network
 
 
@@ -27,6 +28,17 @@ def check_per_unit(name: str, value: float | None) -> None:
 
 def noted(net: Network, note: str, **changes: Any) -> Network:
     return net.replace(notes=(*net.notes, note), **changes)
+
+
+def voltage_sources(net: Network) -> list[Source]:
+    return [source for source in net.sources if source.amps is None]
+
+
+def grounded_ideal(source: Source, bus: Bus) -> Source:
+    """The same voltage to ground, fixed and without impedance."""
+    if set(source.returns or ()) & set(bus.phases):
+        raise InputError(f"{source.name!r} lies between phases, so it has no voltage to ground")
+    return replace(source, z_ohm=0j, adjustable=False, returns=None, grounded=True)
 
 
 def is_open(branch: Branch) -> bool:

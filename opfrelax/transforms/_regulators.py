@@ -10,7 +10,14 @@ from opfrelax.network.components import Branch, Bus, Regulator, Transformer
 from opfrelax.network.model import Network
 from opfrelax.network.wiring import series_nodes
 from opfrelax.powerflow.run import power_flow
-from opfrelax.transforms._common import buses_of, check_per_unit, is_open, noted, side_by_side
+from opfrelax.transforms._common import (
+    buses_of,
+    check_per_unit,
+    is_open,
+    noted,
+    side_by_side,
+    voltage_sources,
+)
 from opfrelax.transforms._transformers import is_regulator
 
 _SETTLED_PU, _MOST_ROUNDS = 1e-9, 50
@@ -31,7 +38,8 @@ def fix_regulators(net: Network, gain: float | None = None) -> Network:
     does = f"multiply by {gain:g}" if gain else "give the source's voltage at the present load"
     net = noted(
         net,
-        f"{len(ideal)} bank(s) of regulators became ideal ones, with fixed taps that {does}.",
+        f"{len(ideal)} bank(s) of regulators became ideal ones, with fixed taps that {does}, and "
+        "without ratings.",
         branches=[ideal.get(b.name, b) for b in net.branches if b.name not in replaced],
     )
     return net if gain or not ideal else _held_at_source_voltage(net, set(ideal))
@@ -54,7 +62,7 @@ def _ideal(first: Branch, bank: list[Branch], buses: Mapping[str, Bus], gain: fl
 
 
 def _held_at_source_voltage(net: Network, names: set[str]) -> Network:
-    target, buses = net.sources[0].vm_pu, buses_of(net)
+    target, buses = voltage_sources(net)[0].vm_pu, buses_of(net)
     for _ in range(_MOST_ROUNDS):
         # The linear flow has an answer where unit taps let the voltage collapse.
         try:

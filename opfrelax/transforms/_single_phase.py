@@ -23,7 +23,14 @@ from opfrelax.network.devices import Capacitor, Load
 from opfrelax.network.load_model import CONSTANT_POWER
 from opfrelax.network.model import Network
 from opfrelax.network.wiring import series_nodes
-from opfrelax.transforms._common import buses_of, check_per_unit, is_open, noted, square
+from opfrelax.transforms._common import (
+    buses_of,
+    check_per_unit,
+    grounded_ideal,
+    is_open,
+    noted,
+    square,
+)
 from opfrelax.transforms._switches import merge_switches
 from opfrelax.transforms._transformers import is_regulator, ohms_per_phase, step_down
 
@@ -56,29 +63,35 @@ def to_single_phase(
     Every bus has three phases, and shares its power equally between them. A line has the mean of
     its phases' self impedances, or with "positive-sequence" that less the mean mutual one.
     Regulators multiply by `regulator_gain`, or with None by their mean tap. Transformers become
-    lines, switches are merged, loads are of constant power, and the source is ideal. Charging and
-    ratings are left out.
+    lines, switches are merged, loads are of constant power, and the source is ideal. Charging,
+    ratings and tap ranges are left out.
     """
     buses = buses_of(net)
     check_per_unit("regulator_gain", regulator_gain)
     one_of("impedance", impedance, ("self", "positive-sequence"))
     if net.kind == "dc":
         raise InputError("a DC network has no single-phase equivalent")
+    for source in net.sources:
+        if source.amps is not None:
+            raise InputError(f"{source.name!r} is a current source, which one phase cannot hold")
     groups: dict[frozenset[str], list[_Path]] = defaultdict(list)
     for branch in net.branches:
         for path in _paths(branch, buses, mutual=impedance != "self"):
             if path.nodes and path.from_bus != path.to_bus:
                 groups[frozenset((path.from_bus, path.to_bus))].append(path)
     gain = "their mean tap" if regulator_gain is None else f"{regulator_gain:g}"
-    ideal: dict[str, Any] = {"z_ohm": 0j, "phases": None, "phase_angles_deg": None}
+    one_phase: dict[str, Any] = {"phases": None, "phase_angles_deg": None}
     equivalent = noted(
         net,
         f"This is the single-phase equivalent of a network: balanced constant power, {impedance} "
         f"impedances, transformers as lines, regulators that multiply by {gain}, an ideal source, "
-        "and no charging or ratings. No result for it holds for the original.",
+        "and no charging, ratings or tap ranges. No result for it holds for the original.",
         kind="single-phase",
-        buses=[replace(bus, phases=(1,), neutrals=()) for bus in net.buses],
-        sources=[replace(source, adjustable=False, **ideal) for source in net.sources],
+        buses=[
+            replace(bus, phases=(1,), neutrals=(), start_vm_pu=None, start_va_deg=0.0)
+            for bus in net.buses
+        ],
+        sources=[replace(grounded_ideal(s, buses[s.bus]), **one_phase) for s in net.sources],
         branches=[_branch(paths, regulator_gain) for paths in groups.values()],
         shunts=(),
         loads=[*map(_balanced, net.loads), *(_load(s, buses[s.bus], net) for s in net.shunts)],

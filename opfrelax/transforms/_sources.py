@@ -7,20 +7,34 @@ import networkx as nx
 
 from opfrelax.errors import InputError
 from opfrelax.network.model import Network
-from opfrelax.transforms._common import buses_of, check_per_unit, ends, is_open, noted
+from opfrelax.transforms._common import (
+    buses_of,
+    check_per_unit,
+    ends,
+    grounded_ideal,
+    is_open,
+    noted,
+    voltage_sources,
+)
 
 
 def ideal_source(net: Network, bus: str | None = None, vm_pu: float | None = None) -> Network:
-    """Give each source a fixed voltage, its own or `vm_pu`, and no impedance.
+    """Give each voltage source a fixed voltage to ground, its own or `vm_pu`, and no impedance.
 
     With `bus`, the source moves there, and all that is not fed through that bus is taken out.
     """
     buses = buses_of(net)
     check_per_unit("vm_pu", vm_pu)
-    sources = [replace(s, z_ohm=0j, adjustable=False, vm_pu=vm_pu or s.vm_pu) for s in net.sources]
+    sources = [
+        replace(grounded_ideal(s, buses[s.bus]), vm_pu=vm_pu or s.vm_pu)
+        for s in voltage_sources(net)
+    ]
+    currents = [source for source in net.sources if source.amps is not None]
     note = f"The source is ideal, at {', '.join(f'{s.vm_pu:g}' for s in sources)} pu"
+    if any(not s.grounded or any(s.returns or ()) for s in voltage_sources(net)):
+        note += ", and now grounded"
     if bus is None or [bus] == [source.bus for source in sources]:
-        return noted(net, f"{note}.", sources=sources)
+        return noted(net, f"{note}.", sources=[*sources, *currents])
     if bus not in buses:
         raise InputError(f"there is no bus {bus!r} to move the source to")
     if len(sources) > 1:
@@ -30,11 +44,16 @@ def ideal_source(net: Network, bus: str | None = None, vm_pu: float | None = Non
         group: [part for part in getattr(net, group) if part.bus not in gone]
         for group in ("shunts", "loads", "devices")
     }
+    names = {part.name for part in kept["devices"]}
+    for part in net.devices:
+        if (sender := getattr(part, "dc_from", None)) and (sender in names) != (part.name in names):
+            raise InputError(f"the DC line from {sender!r} to {part.name!r} bypasses bus {bus!r}")
+    moved = replace(sources[0], bus=bus, phases=None, phase_angles_deg=None)
     return noted(
         net,
         f"{note}, on bus {bus!r}; {len(gone)} bus(es) on the supply side of it went.",
         buses=[part for part in net.buses if part.name not in gone],
-        sources=[replace(sources[0], bus=bus, phases=None, phase_angles_deg=None)],
+        sources=[moved, *(source for source in currents if source.bus not in gone)],
         branches=[branch for branch in net.branches if gone.isdisjoint(ends(branch))],
         **kept,
     )
@@ -48,4 +67,4 @@ def _upstream(net: Network, bus: str) -> set[str]:
         if not is_open(branch):
             nx.add_path(graph, ends(branch))
     graph.remove_node(bus)
-    return set(nx.node_connected_component(graph, net.sources[0].bus))
+    return set(nx.node_connected_component(graph, voltage_sources(net)[0].bus))

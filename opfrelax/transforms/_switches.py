@@ -11,7 +11,14 @@ from opfrelax.network.components import Branch, Bus, Line, Switch, Transformer
 from opfrelax.network.model import Network
 from opfrelax.network.wiring import coils, series_nodes
 from opfrelax.problem.network_limits import DEFAULT_VMAX, DEFAULT_VMIN
-from opfrelax.transforms._common import buses_of, ends, is_open, noted, side_by_side
+from opfrelax.transforms._common import (
+    buses_of,
+    ends,
+    is_open,
+    noted,
+    side_by_side,
+    voltage_sources,
+)
 
 SHORT_PU = 1e-6  # on 1 MVA. Files write a closed switch as a line of next to no impedance
 
@@ -50,7 +57,7 @@ def _is_short(branch: Branch, buses: Mapping[str, Bus]) -> bool:
     if kv != buses[branch.from_bus].kv:
         return False
     if isinstance(branch, Line):
-        plain = branch.ratio == 1 and not branch.shift_deg
+        plain = branch.ratio == 1 and not branch.shift_deg and not branch.tap_range
         return plain and bool(np.abs(np.asarray(branch.z_ohm)).max() < SHORT_PU * kv**2)
     return isinstance(branch, Switch)
 
@@ -64,7 +71,7 @@ def _joins_whole_buses(shorts: list[Branch], buses: Mapping[str, Bus]) -> bool:
 
 def _groups(net: Network, links: list[list[str]]) -> list[list[Bus]]:
     """The buses that become one, the one that keeps its name first."""
-    fed = {source.bus for source in net.sources}
+    fed = {source.bus for source in voltage_sources(net)}
     place = {bus.name: k for k, bus in enumerate(net.buses)}
     graph: nx.Graph[str] = nx.Graph([(a, b) for a, b in links])
     return [

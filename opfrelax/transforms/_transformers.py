@@ -54,6 +54,10 @@ def _line(branch: Branch, buses: Mapping[str, Bus]) -> Line | None:
         to_nodes=nodes[1],
         ratio=step_down(branch, 1, buses),
         max_kva=branch.max_kva,
+        rated_kva=branch.rated_kva or branch.kva,
+        tap=branch.windings[1].tap,
+        tap_range=branch.tap_range,
+        tap_side="to",
     )
 
 

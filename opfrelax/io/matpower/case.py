@@ -9,19 +9,20 @@ from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.io.matpower import columns
 from opfrelax.io.matpower.table import Table, bus_names, note_on
-from opfrelax.io.matpower.unsupported import refuse_capability_curves, refuse_extensions
-from opfrelax.io.matpower.values import Struct, Value, is_empty
+from opfrelax.io.matpower.unsupported import DORMANT, check_extensions, note_unused_columns
+from opfrelax.io.matpower.values import CellArray, Struct, Value, is_empty
 
-_READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost"}
+_READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost"}
 _LABELS = {"areas", "bus_name", "gentype", "genfuel"}
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
-_LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4}
+_LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17, "dclinecost": 4}
+_SOLAR = {"genfuel": ("solar",), "gentype": ("pv", "cp")}  # photovoltaic, concentrated
 _LARGEST_BUS_NUMBER = 2**53
 
 
 @dataclass(frozen=True)
 class Case:
-    """The rows in service. Each cost table, if there is one, has a row for each of `gen`."""
+    """The rows in service. A cost table has a row for each of `gen`, or of `dc_line`."""
 
     base_mva: float
     bus: Table
@@ -29,6 +30,9 @@ class Case:
     branch: Table
     real_cost: Table | None
     reactive_cost: Table | None
+    dc_line: Table
+    dc_cost: Table | None
+    is_solar: Array  # for each of `gen`
     notes: list[str]
 
     def bus_places(self, numbers: Array) -> Array:
@@ -38,21 +42,24 @@ class Case:
 
 def extract_case(variables: Struct, outputs: Sequence[str]) -> Case:
     fields = _case_fields(variables, outputs)
-    refuse_extensions(fields)
     notes: list[str] = []
-    note_on(notes, "field", sorted(fields.keys() - _READ - _LABELS), "not used")
+    check_extensions(fields, notes)
+    note_on(notes, "field", sorted(fields.keys() - _READ - _LABELS - DORMANT.keys()), "not used")
     bus, gen, branch = _network_tables(fields, notes)
     _check_numbering(bus, gen, branch)
     live_bus, live_gen, live_branch = _in_service(bus, gen, branch, notes)
-    refuse_capability_curves(gen.where(live_gen))
-    return Case(
+    case = Case(
         _base_mva(fields),
         bus.where(live_bus),
         gen.where(live_gen),
         branch.where(live_branch),
         *_cost_tables(fields, live_gen),
+        *_dc_tables(fields, bus, live_bus, notes),
+        _solar(fields, len(gen), notes)[live_gen],
         notes,
     )
+    note_unused_columns(notes, case.bus, case.gen, case.branch, case.real_cost, case.dc_cost)
+    return case
 
 
 def _case_fields(variables: Struct, outputs: Sequence[str]) -> Struct:
@@ -143,6 +150,8 @@ def _in_service(
     note_on(
         notes, "branch row", branch.rows[branch_on & branch_cut], "at an isolated bus, left out"
     )
+    note_on(notes, "gen row", gen.rows[~gen_on], "out of service, left out")
+    note_on(notes, "branch row", branch.rows[~branch_on], "out of service, left out")
     return ~isolated, gen_on & ~gen_cut, branch_on & ~branch_cut
 
 
@@ -155,3 +164,40 @@ def _cost_tables(fields: Struct, live: Array) -> tuple[Table | None, Table | Non
             f"gencost has {len(table)} rows; {count} generators call for {count} or {2 * count}"
         )
     return table.where(places), table.where(places + count) if len(table) > count else None
+
+
+def _dc_tables(
+    fields: Struct, bus: Table, live_bus: Array, notes: list[str]
+) -> tuple[Table, Table | None]:
+    """The DC lines in service, and their costs."""
+    cells = np.zeros((0, 3)) if is_empty(fields.get("dcline", "")) else _numbers(fields, "dcline")
+    line = Table("dcline", columns.DC_LINE, cells, np.arange(1, len(cells) + 1))
+    if cells.shape[1] < columns.DC_LINE["BR_STATUS"]:
+        raise InputError("dcline must be a table with a status column")
+    live = line["BR_STATUS"] > 0
+    note_on(notes, "dcline row", line.rows[~live], "out of service, left out")
+    if not live.any():
+        return line.where(live), None
+    line = _table(fields, "dcline", columns.DC_LINE)
+    for column in ("F_BUS", "T_BUS"):
+        line.require(np.isin(line[column], bus["BUS_I"]) | ~live, column, "there is no such bus")
+    fed = np.isin([line["F_BUS"], line["T_BUS"]], bus["BUS_I"][live_bus]).all(axis=0)
+    note_on(notes, "dcline row", line.rows[live & ~fed], "at an isolated bus, left out")
+    if is_empty(fields.get("dclinecost", "")):
+        return line.where(live & fed), None
+    cost = _table(fields, "dclinecost", columns.COST)
+    if len(cost) != len(line):
+        raise InputError(f"dclinecost has {len(cost)} rows, and dcline has {len(line)}")
+    return line.where(live & fed), cost.where(live & fed)
+
+
+def _solar(fields: Struct, count: int, notes: list[str]) -> Array:
+    solar = np.zeros(count, bool)
+    for field, words in _SOLAR.items():
+        cells = fields.get(field, CellArray(()))
+        labels = cells.labels if isinstance(cells, CellArray) else (str(cells),)
+        if len(labels) == count:
+            solar |= np.array([label.strip().lower() in words for label in labels], bool)
+        elif labels:
+            notes.append(f"field {field}: does not have one label for each generator, not used")
+    return solar

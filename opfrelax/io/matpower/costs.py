@@ -22,10 +22,10 @@ def read_costs(table: Table | None, count: int, notes: list[str]) -> list[Cost |
         if not piecewise:
             costs.append(_polynomial(data))
             continue
-        points, moved = _without_collinear(_points(row, data))
+        points, moved = _without_collinear(_points(f"{table.name} row {row}", data))
         costs.append(PiecewiseCost([(1e3 * mw, cost) for mw, cost in points.tolist()]))
         straightened += [row] if moved else []
-    note_on(notes, "gencost row", straightened, "points in line up to rounding were left out")
+    note_on(notes, f"{table.name} row", straightened, "points in line up to rounding were left out")
     return costs
 
 
@@ -62,11 +62,11 @@ def _polynomial(descending: Array) -> PolynomialCost:
     return PolynomialCost((per_mw / 1e3 ** np.arange(len(per_mw))).tolist() or [0.0])
 
 
-def _points(row: int, data: Array) -> Array:
+def _points(row: str, data: Array) -> Array:
     points = data.reshape(-1, 2)
     points = points[np.diff(points, axis=0, prepend=np.nan).any(axis=1)]  # drop exact repeats
     if len(points) < 2 or (np.diff(points[:, 0]) <= 0).any():
-        raise InputError(f"gencost row {row}: needs two or more points whose powers rise")
+        raise InputError(f"{row}: needs two or more points whose powers rise")
     return points
 
 

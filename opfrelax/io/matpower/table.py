@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -54,6 +54,10 @@ def bus_names(numbers: Array) -> list[str]:
 
 def optional(values: Array, absent: Array) -> list[float | None]:
     return [None if gone else v for v, gone in zip(values.tolist(), absent.tolist(), strict=True)]
+
+
+def by_row(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def note_on(notes: list[str], subject: str, names: Sequence[object] | Array, remark: str) -> None:

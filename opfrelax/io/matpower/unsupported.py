@@ -1,30 +1,37 @@
-"""Refuses the parts of a case that would change the answer and that a network cannot hold."""
+"""What a network cannot hold: refused if it would change the answer, and otherwise noted."""
 
 import numpy as np
 
 from opfrelax.errors import InputError
-from opfrelax.io.matpower.table import Table
-from opfrelax.io.matpower.values import Struct, Value, is_empty
+from opfrelax.io.matpower.table import Table, note_on
+from opfrelax.io.matpower.values import Struct, is_empty
 
 _EXTENSIONS = {
     "A l u user_constraints": "user constraints",
     "N Cw H fparm": "user costs",
     "z0 zl zu": "user variables",
     "userfcn": "callbacks",
-    "reserves": "reserve requirements",
-    "if": "interface flow limits",
-    "softlims": "soft limits",
     "bus3p buslink gen3p line3p load3p shunt3p xfmr3p": "three-phase tables",
     "busdc convdc branchdc dcbus dcconv dcbranch": "DC grids",
     "storage": "storage units",
     "switch": "switch tables",
 }
 _MEANING = {field: what for fields, what in _EXTENSIONS.items() for field in fields.split()}
-_DCLINE_STATUS = 2
-_ROUNDING_MVAR = 1e-9
+# MATPOWER itself passes these over until a callback, which is refused, switches them on.
+DORMANT = {"reserves": "reserve requirements", "if": "interface limits", "softlims": "soft limits"}
+_NETWORK_TABLES = ("bus", "gen", "branch")
+_UNUSED = {
+    "branch": {"RATE_B RATE_C": "RATE_B and RATE_C are not used; only RATE_A is a limit"},
+    "gen": {
+        "RAMP_AGC RAMP_10 RAMP_30 RAMP_Q": "ramp rates are not used",
+        "APF": "participation factors are not used",
+    },
+    "gencost": {"STARTUP SHUTDOWN": "start-up and shut-down costs are not used"},
+    "dclinecost": {"STARTUP SHUTDOWN": "start-up and shut-down costs are not used"},
+}
 
 
-def refuse_extensions(fields: Struct) -> None:
+def check_extensions(fields: Struct, notes: list[str]) -> None:
     for field, value in fields.items():
         if is_empty(value):
             continue
@@ -32,33 +39,22 @@ def refuse_extensions(fields: Struct) -> None:
             raise InputError(
                 f"field {field!r}: {_MEANING[field]} are not modelled; remove it to do without them"
             )
-        if field == "dcline":
-            _refuse_live_dc_lines(value)
+        if field in DORMANT:
+            remark = f"{DORMANT[field]} are not used, as in MATPOWER until they are toggled on"
+            note_on(notes, "field", [field], remark)
 
 
-def _refuse_live_dc_lines(table: Value) -> None:
-    if not isinstance(table, np.ndarray) or table.shape[1] <= _DCLINE_STATUS:
-        raise InputError("dcline must be a table with a status column")
-    live = np.flatnonzero(table[:, _DCLINE_STATUS])
-    if live.size:
-        raise InputError(
-            f"dcline row {live[0] + 1} is in service, and DC lines are not modelled; "
-            "add 'mpc.dcline(:, 3) = 0;' to do without them"
-        )
-
-
-def refuse_capability_curves(gen: Table) -> None:
-    """A curve is two lines in the P-Q plane. It is harmless if the box of limits lies between."""
-    gen = gen.where(gen["PC1"] != gen["PC2"])
-    cuts = np.zeros(len(gen), bool)
-    for limit, side, outward in (("QMAX", "MAX", 1), ("QMIN", "MIN", -1)):
-        first, second = gen[f"QC1{side}"], gen[f"QC2{side}"]
-        slope = (second - first) / (gen["PC2"] - gen["PC1"])
-        for power in (gen.limit("PMIN"), gen.limit("PMAX")):
-            curve = first + np.where(slope == 0, 0, slope * (power - gen["PC1"]))
-            cuts |= outward * (gen.limit(limit) - curve) > _ROUNDING_MVAR
-    if cuts.any():
-        raise InputError(
-            f"gen row {gen.rows[cuts][0]}: its capability curve cuts into its P and Q limits, and "
-            "such curves are not modelled; add 'mpc.gen(:, 11:16) = 0;' to do without them"
-        )
+def note_unused_columns(notes: list[str], *tables: Table | None) -> None:
+    for table in filter(None, tables):
+        for names, remark in _UNUSED.get(table.name, {}).items():
+            places = np.array([table.columns[name] - 1 for name in names.split()])
+            cells = table.cells[:, places[places < table.cells.shape[1]]]
+            stated = np.isfinite(cells) & (cells != 0)
+            if table.name == "branch":
+                stated &= cells != table.limit("RATE_A")[:, None]
+            note_on(notes, f"{table.name} row", table.rows[stated.any(axis=1)], remark)
+        if table.name in _NETWORK_TABLES:
+            last = max(table.columns.values())
+            further = np.nan_to_num(table.cells[:, last:]).any(axis=0)
+            remark = "not one of MATPOWER's, not used"
+            note_on(notes, f"{table.name} column", last + 1 + np.flatnonzero(further), remark)

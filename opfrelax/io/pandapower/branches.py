@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from opfrelax.io.pandapower.grid import Grid
 from opfrelax.io.pandapower.net import Row
@@ -24,7 +25,7 @@ class Section:
     shift_deg: float = 0.0
     z_back: complex | None = None  # as seen from the to end, if that differs
 
-    def branch(self, name: str, start: Bus, end: Bus, max_amps: float | None) -> Line | TwoPort:
+    def branch(self, name: str, start: Bus, end: Bus, **fields: Any) -> Line | TwoPort:
         z_back = self.z if self.z_back is None else self.z_back
         if self.y_from == self.y_to and z_back == self.z:
             return Line(
@@ -35,30 +36,29 @@ class Section:
                 y_siemens=2 * self.y_from,
                 ratio=self.ratio,
                 shift_deg=self.shift_deg,
-                max_amps=max_amps,
+                **fields,
             )
         tap = cmath.rect(self.ratio, math.radians(self.shift_deg))
         admittance = [
             [(1 / self.z + self.y_from) / self.ratio**2, -1 / self.z / tap.conjugate()],
             [-1 / z_back / tap, 1 / z_back + self.y_to],
         ]
-        return TwoPort(name, start.name, end.name, admittance, max_amps=max_amps)
-
-    def max_amps(self, kva: float | None, kv_from: float, kv_to: float) -> float | None:
-        """One limit for the rated currents of both ends, stated at the end that carries more."""
-        if not kva:
-            return None
-        at_to_end = min(kva / kv_from * self.ratio, kva / kv_to) / math.sqrt(3)
-        return at_to_end / min(self.ratio, 1)
+        return TwoPort(name, start.name, end.name, admittance, **fields)
 
 
-def allowed_share(grid: Grid, row: Row) -> float | None:
-    """The share of its rating that a branch may carry. As in pandapower, 0 is no limit."""
-    share = row.limit("max_loading_percent", 0.01)
-    if share is None:
-        grid.remark(row, "no max_loading_percent, so no limit on current")
-        return None
-    return share * row.positive("df", 1) * row.positive("parallel", 1)
+def rated_amps(mva: float, kv: float) -> float:
+    return 1e3 * mva / kv / math.sqrt(3)
+
+
+def rating(grid: Grid, row: Row, unit: str, nameplate: float | None) -> dict[str, float]:
+    """A limit if there is a `max_loading_percent`, of which 0 is none; and otherwise a rating."""
+    if not nameplate:
+        return {}
+    rated = nameplate * row.positive("df", 1) * row.positive("parallel", 1)
+    if share := row.limit("max_loading_percent", 0.01):
+        return {f"max_{unit}": share * rated}
+    grid.remark(row, "no max_loading_percent, so the rating is no limit")
+    return {f"rated_{unit}": rated}
 
 
 def branches(grid: Grid) -> Iterator[Branch]:
@@ -82,9 +82,8 @@ def _line(grid: Grid, row: Row) -> Branch:
     ratio = start.kv / end.kv
     z = complex(resistance, row.number("x_ohm_per_km")) * km / parallel / ratio**2
     half = y * km * parallel * ratio**2 / 2
-    share, amps = allowed_share(grid, row), row.limit("max_i_ka", 1e3)
-    max_amps = share * amps * max(ratio, 1) if share and amps else None
-    line = Section(z, half, half, ratio).branch(row.name, start, end, max_amps)
+    limits = rating(grid, row, "amps", row.limit("max_i_ka", 1e3))
+    line = Section(z, half, half, ratio).branch(row.name, start, end, **limits)
     return replace(line, length_km=km) if isinstance(line, Line) and km > 0 else line
 
 
@@ -99,7 +98,8 @@ def _impedance(grid: Grid, row: Row) -> Branch:
         complex(row.number(f"g{side}_pu", 0), row.number(f"b{side}_pu", 0)) / base for side in "ft"
     )
     section = Section(z, y_from, y_to, start.kv / end.kv, z_back=z_back)
-    return section.branch(row.name, start, end, section.max_amps(1e3 * mva, start.kv, end.kv))
+    amps = rated_amps(mva, end.kv)
+    return section.branch(row.name, start, end, max_amps=amps, from_amps_ratio=end.kv / start.kv)
 
 
 def _switch(grid: Grid, row: Row) -> Iterator[Branch]:
@@ -107,15 +107,19 @@ def _switch(grid: Grid, row: Row) -> Iterator[Branch]:
     if start is end or start.name not in grid.buses or end.name not in grid.buses:
         return
     ohms, ratio = row.number("z_ohm", 0), start.kv / end.kv
+    amps = row.limit("in_ka", 1e3) or None
     if not row.flag("closed", True):
-        yield Switch(row.name, start.name, end.name, closed=False)
+        yield Switch(row.name, start.name, end.name, closed=False, rated_amps=amps)
     elif ohms > 0:
         direction = complex(grid.net.options.number("switch_rx_ratio", 2), 1)
         z = ohms * direction / abs(direction) / ratio**2
-        yield Section(z, ratio=ratio).branch(row.name, start, end, None)
+        yield Section(z, ratio=ratio).branch(row.name, start, end, rated_amps=amps)
     elif grid.joined[start.name] == grid.joined[end.name]:
         grid.remark(row, "left out, as other closed switches join the same buses")
     else:
         grid.joined.union(start.name, end.name)
         ends = row.name, start.name, end.name
-        yield Switch(*ends) if ratio == 1 else Regulator(*ends, 1 / ratio)
+        if ratio == 1:
+            yield Switch(*ends, rated_amps=amps)
+        else:
+            yield Regulator(*ends, 1 / ratio, rated_amps=amps)

@@ -21,8 +21,9 @@ def read_costs(grid: Grid) -> dict[str, dict[str, Cost]]:
     for table, read in (("poly_cost", _polynomials), ("pwl_cost", _piecewise)):
         for row in grid.net.rows(table):
             kind = row.choice("et", (*SIGNS, "dcline"))
-            own = costs.setdefault(f"{kind}{row.reference('element')}", {})
-            for field, cost in read(grid, row, SIGNS.get(kind, 1.0)).items():
+            end = ".from" * (kind == "dcline")  # its cost is on what it draws there
+            own = costs.setdefault(f"{kind}{row.reference('element')}{end}", {})
+            for field, cost in read(grid, row, SIGNS.get(kind, -1.0)).items():
                 if field in own:
                     row.refuse("element", f"{kind} {row.reference('element')} has a cost already")
                 own[field] = cost

@@ -1,16 +1,22 @@
 """External grids, generators, and whatever else an OPF may move."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from opfrelax.io.pandapower.capability import curve_limits
 from opfrelax.io.pandapower.costs import SIGNS, read_costs
+from opfrelax.io.pandapower.dc_lines import terminal_rows
 from opfrelax.io.pandapower.grid import Grid
 from opfrelax.io.pandapower.net import Row
 from opfrelax.io.pandapower.transformers import uses_angles
 from opfrelax.network.components import Source
 from opfrelax.network.devices import Generator
+
+_SOLAR = re.compile(r"PV|(?i:(?<![a-z])pv|solar|(?:ph|f)oto[- ]?volt)")
+_CONNECTIONS = ("", "wye", "delta", "nan", "None")  # what `type` holds if it names no technology
 
 
 def power(row: Row) -> complex:
@@ -33,20 +39,34 @@ def generation(grid: Grid) -> Iterator[Source | Generator]:
         for row in grid.connected(table):
             kva = power(row) * SIGNS.get(table, 1.0)
             kw, kvar, bus = 0.0 + kva.real, 0.0 + kva.imag, grid.bus(row).name
+            solar = _is_solar(grid, row)
             if is_controllable(row) and table in SIGNS:
                 fields = _limits(grid, row) | costs.get(row.name, {})
-                yield Generator(row.name, bus, kw=kw, kvar=kvar, **fields)
+                yield Generator(row.name, bus, kw=kw, kvar=kvar, solar=solar, **fields)
                 continue
             if costs.get(row.name):
                 grid.remark(row, "not controllable, so its cost is left out")
             if table != "load":
                 fields = {"kw_min": kw, "kw_max": kw, "kvar_min": kvar, "kvar_max": kvar}
-                yield Generator(row.name, bus, kw=kw, kvar=kvar, **fields)
+                yield Generator(row.name, bus, kw=kw, kvar=kvar, solar=solar, **fields)
+
+
+def _is_solar(grid: Grid, row: Row) -> bool:
+    """By its type, or by its profile as in SimBench; failing a type, by an sgen's name."""
+    if not row.table.endswith("gen"):
+        return False
+    kind, profile, name = (str(row.cells.get(key, "")) for key in ("type", "profile", "name"))
+    if _SOLAR.search(kind) or _SOLAR.search(profile):
+        return True
+    named = row.table != "gen" and kind in _CONNECTIONS and bool(_SOLAR.search(name))
+    if named:
+        grid.remark(row, "taken to be solar, by its name")
+    return named
 
 
 def _voltage_holders(grid: Grid, costs: dict[str, Any]) -> Iterator[Source | Generator]:
     """Of those on buses that switches make one, the first holds the voltage; a slack if any."""
-    rows = [*grid.connected("ext_grid"), *grid.connected("gen")]
+    rows = [*grid.connected("ext_grid"), *grid.connected("gen"), *terminal_rows(grid)]
     holders: dict[Any, Row] = {}
     for row in sorted(rows, key=lambda row: not _is_slack(row)):
         bus, vm_pu = grid.bus(row).name, row.positive("vm_pu")
@@ -60,13 +80,14 @@ def _voltage_holders(grid: Grid, costs: dict[str, Any]) -> Iterator[Source | Gen
             adjustable = is_controllable(row)
             yield Source(row.name, bus, vm_pu=vm_pu, va_deg=va_deg, adjustable=adjustable, **fields)
             continue
-        kw = power(row).real if row.table == "gen" else 0.0
+        kw = 0.0 if row.table == "ext_grid" else 0.0 + power(row).real
         if _is_slack(row):
             grid.remark(row, "a second slack on one bus, taken as a generator")
         elif not is_controllable(row):
             fields |= {"kw_min": kw, "kw_max": kw}
         holds = not _is_slack(holder) and grid.bus(holder).name == bus
-        yield Generator(row.name, bus, kw=kw, vm_pu=vm_pu if holds else None, **fields)
+        solar = _is_solar(grid, row)
+        yield Generator(row.name, bus, kw=kw, vm_pu=vm_pu if holds else None, solar=solar, **fields)
 
 
 def _is_slack(row: Row) -> bool:
@@ -88,15 +109,14 @@ def _limit_voltage(grid: Grid, row: Row) -> None:
 
 
 def _limits(grid: Grid, row: Row) -> dict[str, Any]:
-    if row.flag("reactive_capability_curve"):
-        row.refuse(
-            "reactive_capability_curve",
-            "is not modelled; set it to False to use min_q_mvar and max_q_mvar",
-        )
-    sign, limits = SIGNS[row.table], {}
+    sign, limits = SIGNS.get(row.table, 1.0), {}
     for unit, column in (("kw", "p_mw"), ("kvar", "q_mvar")):
         ends = [row.limit(f"{end}_{column}", 1e3 * sign) for end in ("min", "max")]
         limits[f"{unit}_min"], limits[f"{unit}_max"] = ends[:: int(sign)]
+    if row.flag("reactive_capability_curve"):
+        if not (is_controllable(row) or _is_slack(row)):
+            limits["kw_min"] = limits["kw_max"] = power(row).real
+        return curve_limits(grid, row, limits["kw_min"], limits["kw_max"])
     if None in limits.values() and is_controllable(row) and not _is_slack(row):
         grid.remark(row, "controllable, and unlimited where a power limit is not given")
     return limits

@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 from networkx.utils import UnionFind
@@ -18,10 +19,16 @@ class Grid:
     def __init__(self, net: Net) -> None:
         self.net = net
         self.joined: UnionFind[str] = UnionFind()  # buses that closed switches make one
-        self._remarks: dict[str, list[str]] = defaultdict(list)
+        self._remarks: dict[str, dict[str, None]] = defaultdict(dict)  # each name once
         self._steps: dict[str, dict[tuple[float, float], Row]] = {}
         old_places = {row.index: row for row in _old_coordinates(net)}
         self._known = {row.index: _bus(row, old_places) for row in net.rows("bus")}
+        for row in _starting_voltages(net):
+            if row.index in self._known and row.number("vm_pu", 0) > 0:
+                vm, va = row.number("vm_pu"), row.number("va_degree")
+                self._known[row.index] = replace(
+                    self._known[row.index], start_vm_pu=vm, start_va_deg=va
+                )
         self.buses = {str(row.index): self._known[row.index] for row in net.in_service("bus")}
         self._open = {
             (_SWITCHED[kind], row.reference("element"), self.bus(row).name)
@@ -50,7 +57,7 @@ class Grid:
         return bus
 
     def add_bus(self, name: str, beside: Bus, limits: tuple[float, float] = _NO_LIMITS) -> Bus:
-        self.buses[name] = Bus(name, beside.kv, vmin=limits[0], vmax=limits[1], xy=beside.xy)
+        self.buses[name] = replace(beside, name=name, vmin=limits[0], vmax=limits[1])
         return self.buses[name]
 
     def characteristic(self, row: Row, table: str, step_column: str) -> Row:
@@ -66,15 +73,21 @@ class Grid:
         return self._steps[table][key]
 
     def remark(self, about: object, text: str) -> None:
-        self._remarks[text].append(str(about))
+        self._remarks[text][str(about)] = None
 
     def notes(self) -> list[str]:
-        return [f"{listed(names)}: {text}." for text, names in self._remarks.items()]
+        return [f"{listed(list(names))}: {text}." for text, names in self._remarks.items()]
 
 
 def listed(names: list[str]) -> str:
     more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
     return ", ".join(names[:_NAMED]) + more
+
+
+def _starting_voltages(net: Net) -> list[Row]:
+    """`runpp` starts from its last results only if it is told to."""
+    init, vm, va = (net.options.cells.get(key) for key in ("init", "init_vm_pu", "init_va_degree"))
+    return net.rows("res_bus") if init == "results" or vm == va == "results" else []
 
 
 def _old_coordinates(net: Net) -> list[Row]:

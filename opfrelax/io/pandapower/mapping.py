@@ -7,11 +7,13 @@ from networkx.utils import UnionFind
 
 from opfrelax.errors import InputError
 from opfrelax.io.pandapower.branches import branches
+from opfrelax.io.pandapower.dc_lines import linked
 from opfrelax.io.pandapower.demand import demand
 from opfrelax.io.pandapower.generation import generation
 from opfrelax.io.pandapower.grid import Grid, listed
 from opfrelax.io.pandapower.net import Net
 from opfrelax.io.pandapower.transformers import transformers
+from opfrelax.io.pandapower.unused import note_unused
 from opfrelax.network.components import Branch, Source
 from opfrelax.network.model import Network
 from opfrelax.network.validation import GROUPS
@@ -19,21 +21,19 @@ from opfrelax.network.validation import GROUPS
 _MODELLED = (
     *("bus", "line", "trafo", "trafo3w", "impedance", "switch", "ext_grid", "gen", "sgen"),
     *("storage", "load", "motor", "shunt", "ward", "xward", "asymmetric_load", "asymmetric_sgen"),
+    "dcline",
 )
 _BUS_COLUMNS = ("bus", "from_bus", "hv_bus", "bus_dc", "from_bus_dc")
 
 
 def to_network(net: Net, name: str = "pandapower") -> Network:
-    _refuse_unmodelled(net)
+    unmodelled = _unmodelled_tables(net)
+    _refuse_unmodelled(net, unmodelled)
     grid = Grid(net)
     # Branches come first: the rest needs to know which buses the switches join.
     parts = [*branches(grid), *transformers(grid), *generation(grid), *demand(grid)]
-    parts = _supplied(grid, parts)
-    for row in net.in_service("controller"):
-        grid.remark(row, "not run; taps and set-points are as they stand")
-    for option in ("enforce_q_lims", "enforce_p_lims"):
-        if net.options.flag(option):
-            grid.remark(option, "power limits bind in an OPF here, but not in a power flow")
+    parts = linked(grid, _supplied(grid, parts))
+    note_unused(grid, [*_MODELLED, *unmodelled])
     groups: dict[str, Any] = {
         group: [part for part in parts if isinstance(part, kind)] for group, kind in GROUPS.items()
     }
@@ -46,20 +46,24 @@ def to_network(net: Net, name: str = "pandapower") -> Network:
     )
 
 
-def _refuse_unmodelled(net: Net) -> None:
-    """Any other table of things on buses is refused, so that a new kind is never passed over."""
+def _unmodelled_tables(net: Net) -> list[str]:
+    """Any other table of things on buses, so that a new kind is never passed over."""
+    others = (t for t in net.tables() if t not in _MODELLED and not t.startswith(("res_", "_")))
+    return [
+        table
+        for table in others
+        if "in_service" in (columns := net.columns(table))
+        and any(column in columns for column in _BUS_COLUMNS)
+    ]
+
+
+def _refuse_unmodelled(net: Net, tables: Sequence[str]) -> None:
     if any("p_kw" in net.columns(table) for table in ("load", "sgen", "gen")):
         raise InputError("the net is from pandapower 1; load and save it with a later version")
     for option in ("distributed_slack", "tdpf"):
         if net.options.flag(option):
             net.options.refuse(option, "is not modelled")
-    found = []
-    for table in net.tables():
-        if table not in _MODELLED and not table.startswith(("res_", "_")):
-            columns = net.columns(table)
-            if "in_service" in columns and any(column in columns for column in _BUS_COLUMNS):
-                found += [str(row) for row in net.in_service(table)]
-    if found:
+    if found := [str(row) for table in tables for row in net.in_service(table)]:
         raise InputError(f"not modelled: {listed(found)}; set in_service to False to go on without")
 
 

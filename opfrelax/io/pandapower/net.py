@@ -136,6 +136,16 @@ class Net:
     def in_service(self, table: str) -> list[Row]:
         return [row for row in self.rows(table) if row.flag("in_service", True)]
 
+    def holds(self, name: str) -> bool:
+        """Whether there is such an entry, and it is not empty."""
+        entry: Any = self._entries.get(name)
+        if _class_of(entry) != "DataFrame":
+            return hasattr(entry, "__len__") and len(entry) > 0
+        try:
+            return bool(_split(name, entry)[1])
+        except InputError:
+            return True
+
     def columns(self, table: str) -> list[Any]:
         """Empty for a table in a form that is not read."""
         entry: Any = self._entries.get(table)

@@ -7,7 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from opfrelax.errors import InputError
+from opfrelax.io.pandapower.changers import position
 from opfrelax.io.pandapower.costs import SIGNS
+from opfrelax.io.pandapower.dc_lines import direction
 from opfrelax.io.pandapower.grid import listed
 from opfrelax.io.pandapower.mapping import to_network
 from opfrelax.io.pandapower.net import Net, is_net
@@ -17,7 +19,8 @@ from opfrelax.network.model import Network
 if TYPE_CHECKING:
     from opfrelax.result import PowerFlow
 
-_ELEMENT = re.compile(r"(\D+?)(-?\d+)")
+_ELEMENT = re.compile(r"(\D+?)(-?\d+)(?:\.(from|to))?")
+_LEAST_MW = 1e-12  # a DC line at exactly 0 would turn round
 
 
 def to_pandapower(result: "PowerFlow", net: Any) -> Any:
@@ -33,9 +36,10 @@ def to_pandapower(result: "PowerFlow", net: Any) -> Any:
     changed = copy.deepcopy(net)
     voltage = dict(zip(result.buses["bus"], result.buses["vm_pu"], strict=True))
     for part in (*network.sources, *network.devices):
-        table, index = _element(part.name)
-        if table in ("ext_grid", "gen", "xward"):
-            _set(changed[table], index, vm_pu=voltage[part.bus])
+        table, index, end = _element(part.name)
+        if table in ("ext_grid", "gen", "xward", "dcline"):
+            _set(changed[table], index, **{f"vm_{end}_pu" if end else "vm_pu": voltage[part.bus]})
+    _set_taps(changed, result, network)
     known = {device.name: device for device in network.devices}
     devices = result.devices[["device", "bus", "kw", "kvar"]]
     for name, bus, kw, kvar in devices.itertuples(index=False):
@@ -74,14 +78,39 @@ def _check_fit(result: "PowerFlow", network: Network) -> None:
         raise InputError(f"the result is not of this net: they differ in {listed(odd)}")
 
 
-def _element(name: str) -> tuple[str, int]:
+def _set_taps(net: Any, result: "PowerFlow", network: Network) -> None:
+    taps = getattr(result, "taps", None)
+    if taps is None or taps.empty:
+        return
+    movable = {part.name for part in network.branches if getattr(part, "tap_range", None)}
+    rows = {row.name: row for table in ("trafo", "trafo3w") for row in Net(net).rows(table)}
+    for name, tap in zip(taps["transformer"], taps["tap"], strict=True):
+        if name not in movable:
+            raise InputError(f"the result moves the tap of {name!r}, which cannot move in this net")
+        row = rows[name.partition(".")[0]]
+        _set(net[row.table], int(row.index), tap_pos=position(row, tap))
+
+
+def _set_dc_line(net: Any, index: int, end: str, kw: float) -> None:
+    """The sending end says it all."""
+    row = next(row for row in Net(net).rows("dcline") if row.index == index)
+    if end == direction(row)[0]:
+        mw = max(-kw / 1e3, _LEAST_MW)
+        _set(net["dcline"], index, p_mw=mw if end == "from" else -mw)
+
+
+def _element(name: str) -> tuple[str, int, str]:
+    """Its table, its index, and which end of a DC line it is."""
     match = _ELEMENT.fullmatch(name)
     assert match is not None
-    return match[1], int(match[2])
+    return match[1], int(match[2]), match[3] or ""
 
 
 def _set_power(net: Any, device: Generator, kva: complex) -> None:
-    table, index = _element(device.name)
+    table, index, end = _element(device.name)
+    if table == "dcline":
+        _set_dc_line(net, index, end, kva.real)
+        return
     if table == "gen":  # its reactive power follows from its voltage
         kva = complex(kva.real, device.kvar)
     moved = not cmath.isclose(kva, complex(device.kw, device.kvar), rel_tol=1e-12, abs_tol=1e-12)

@@ -1,18 +1,20 @@
-"""Two- and three-winding transformers, with their taps where they stand."""
+"""Two- and three-winding transformers, with their taps and ratings."""
 
 import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
-from opfrelax.io.pandapower.branches import Section, allowed_share
+from opfrelax.io.pandapower.branches import Section, rated_amps, rating
+from opfrelax.io.pandapower.changers import Changer, movable_changer, table_row, tap_factor
 from opfrelax.io.pandapower.grid import Grid
 from opfrelax.io.pandapower.net import Row
-from opfrelax.network.components import Branch, Bus
+from opfrelax.network.components import Branch, Bus, Regulator
 
 _SIDES = ("hv", "mv", "lv")
-_CHANGERS = ("Ratio", "Symmetrical", "Ideal", "Tabular")
+_UNRATED = 2.0  # a star point has no rating; at twice its winding's, it is never the first to bind
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def transformers(grid: Grid) -> Iterator[Branch]:
 
 
 def _two_windings(grid: Grid, row: Row) -> list[Branch]:
-    mva, at_tap = row.positive("sn_mva"), _at_tap(grid, row)
+    mva, at_tap = row.positive("sn_mva"), table_row(grid, row)
     unit = _Unit(
         mva,
         row.positive("vn_hv_kv"),
@@ -62,16 +64,17 @@ def _two_windings(grid: Grid, row: Row) -> list[Branch]:
         ),
         parallel=row.positive("parallel", 1),
     )
-    for tap, table_row in (("tap", at_tap), ("tap2", None)):
+    for tap, entry in (("tap", at_tap), ("tap2", None)):
         if side := row.choice(f"{tap}_side", ("hv", "lv"), ""):
-            unit = unit.tapped(side, _tap_factor(row, tap, table_row))
+            unit = unit.tapped(side, tap_factor(row, tap, entry))
     ends = grid.end(row, "hv"), grid.end(row, "lv")
-    return [_branch(grid, row.name, unit, *ends, allowed_share(grid, row))]
+    tap_fields = _tap_fields(movable_changer(grid, row), row.choice("tap_side", ("hv", "lv"), ""))
+    return [_branch(grid, row.name, unit, *ends, _rating(grid, row, unit) | tap_fields)]
 
 
 def _three_windings(grid: Grid, row: Row) -> list[Branch]:
     """Three two-winding transformers that meet at a star point, on the high side's base."""
-    at_tap, share = _at_tap(grid, row), allowed_share(grid, row)
+    at_tap = table_row(grid, row)
     mva = [row.positive(f"sn_{side}_mva") for side in _SIDES]
     # The cells for hv, mv and lv hold the pairs hv-mv, mv-lv and lv-hv, on the lesser rating.
     pairs = [
@@ -92,26 +95,51 @@ def _three_windings(grid: Grid, row: Row) -> list[Branch]:
             _core(row, mva[k]) if side == loss_side else 0j,
             row.number(f"shift_{side}_degree", 0) if k else 0.0,
         )
-        if row.choice("tap_side", _SIDES, "") == side:
-            unit = _tapped_leg(grid, row, unit, side, at_tap)
-        start, end = (star, grid.end(row, side)) if k else (grid.end(row, side), star)
-        legs.append(_branch(grid, f"{row.name}.{side}", unit, start, end, share))
+        legs += _leg(grid, row, unit, side, star)
     return legs
 
 
-def _tapped_leg(grid: Grid, row: Row, unit: _Unit, side: str, at_tap: Row | None) -> _Unit:
+def _leg(grid: Grid, row: Row, unit: _Unit, side: str, star: Bus) -> list[Branch]:
+    """One winding's transformer; and its tap changer, if that can move at the star point."""
     outer, inner = ("hv", "lv") if side == "hv" else ("lv", "hv")
-    factor = _tap_factor(row, "tap", at_tap)
-    if not row.flag("tap_at_star_point"):
-        return unit.tapped(outer, factor)
-    if at_tap is None and "tap_step_degree" not in row.cells and factor != 1:
-        grid.remark(row, "as in pandapower, a tap at the star point needs a tap_step_degree to act")
-        return unit
-    return unit.tapped(inner, 1 / factor)
+    fields = _rating(grid, row, unit, unrated=inner)
+    parts: list[Branch] = []
+    if row.choice("tap_side", _SIDES, "") == side:
+        at_tap, changer = table_row(grid, row), movable_changer(grid, row)
+        factor = tap_factor(row, "tap", at_tap)
+        if not row.flag("tap_at_star_point"):
+            unit, fields = unit.tapped(outer, factor), fields | _tap_fields(changer, outer)
+        elif changer:  # it divides the winding's voltage, and only its inverse has equal steps
+            name = f"{row.name}.tap"
+            parts = [Regulator(name, star.name, name, changer.tap, tap_range=changer.tap_range)]
+            star = grid.add_bus(name, star)
+        elif at_tap is None and "tap_step_degree" not in row.cells and factor != 1:
+            grid.remark(
+                row, "as in pandapower, a tap at the star point needs a tap_step_degree to act"
+            )
+        else:
+            unit = unit.tapped(inner, 1 / factor)
+    start, end = (grid.end(row, side), star) if side == "hv" else (star, grid.end(row, side))
+    return [*parts, _branch(grid, f"{row.name}.{side}", unit, start, end, fields)]
+
+
+def _tap_fields(changer: Changer | None, side: str) -> dict[str, Any]:
+    return vars(changer) | {"tap_side": "from" if side == "hv" else "to"} if changer else {}
+
+
+def _rating(grid: Grid, row: Row, unit: _Unit, unrated: str = "") -> dict[str, Any]:
+    """Each end has the rated current of its own winding, wherever the tap stands."""
+    if grid.net.options.choice("trafo_loading", ("current", "power"), "current") == "power":
+        return rating(grid, row, "kva", 1e3 * unit.mva)
+    hv, lv = (
+        rated_amps(unit.mva, kv) * (_UNRATED if side == unrated else 1)
+        for side, kv in (("hv", unit.kv_hv), ("lv", unit.kv_lv))
+    )
+    return rating(grid, row, "amps", lv) | {"from_amps_ratio": hv / lv}
 
 
 def _branch(
-    grid: Grid, name: str, unit: _Unit, start: Bus, end: Bus, share: float | None
+    grid: Grid, name: str, unit: _Unit, start: Bus, end: Bus, fields: dict[str, Any]
 ) -> Branch:
     options, kv_lv = grid.net.options, unit.kv_lv * abs(unit.tap_lv)
     z = unit.z_pu * kv_lv**2 / unit.mva / unit.parallel
@@ -125,8 +153,7 @@ def _branch(
     shift = math.degrees(cmath.phase(unit.tap_hv / unit.tap_lv))
     shift += unit.shift_deg if uses_angles(grid) else 0.0
     section = Section(z, y_from, y_to, unit.kv_hv * abs(unit.tap_hv) / kv_lv, shift)
-    kva = 1e3 * unit.mva * share if share else None
-    return section.branch(name, start, end, section.max_amps(kva, unit.kv_hv, unit.kv_lv))
+    return section.branch(name, start, end, **fields)
 
 
 def uses_angles(grid: Grid) -> bool:
@@ -144,30 +171,3 @@ def _core(row: Row, mva: float) -> complex:
     """The magnetising admittance, as MVA at rated voltage."""
     iron, total = row.number("pfe_kw", 0) / 1e3, row.number("i0_percent", 0) / 100 * mva
     return complex(iron, -math.sqrt(max(total**2 - iron**2, 0)))
-
-
-def _at_tap(grid: Grid, row: Row) -> Row | None:
-    if not row.flag("tap_dependency_table"):
-        return None
-    return grid.characteristic(row, "trafo_characteristic_table", "tap_pos")
-
-
-def _tap_factor(row: Row, tap: str, at_tap: Row | None) -> complex:
-    if at_tap is not None:
-        angle = math.radians(at_tap.number("angle_deg", 0))
-        return cmath.rect(at_tap.positive("voltage_ratio"), angle)
-    kind = row.choice(f"{tap}_changer_type", _CHANGERS, "")
-    if not kind and f"{tap}_phase_shifter" in row.cells:  # before version 3
-        kind = "Ideal" if row.flag(f"{tap}_phase_shifter") else "Ratio"
-    if kind in ("", "Tabular") or not {f"{tap}_pos", f"{tap}_neutral"} <= row.cells.keys():
-        return 1
-    steps = row.number(f"{tap}_pos") - row.number(f"{tap}_neutral")
-    size = row.number(f"{tap}_step_percent", 0) / 100
-    angle = math.radians(row.number(f"{tap}_step_degree", 0))
-    if kind != "Ideal":
-        return 1 + steps * cmath.rect(size, angle)
-    if size and angle:
-        row.refuse(f"{tap}_step_degree", "an ideal phase shifter takes this or a step in percent")
-    if abs(steps * size) > 2:
-        row.refuse(f"{tap}_pos", "shifts the phase by more than a half turn")
-    return cmath.rect(1, steps * angle or 2 * math.asin(steps * size / 2))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
+from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.network.devices import Capacitor, FlexibleLoad
 from opfrelax.result import Result
@@ -76,12 +77,12 @@ def _chosen(search: Search, wanted: set[str]) -> tuple[list[Switched], list[Tap]
     if unknown := wanted - {*_KINDS, "taps", *(d.name for _, d in able), *(t.name for t in taps)}:
         raise InputError(
             "discrete takes capacitors, loads, taps, or the name of a capacitor, flexible load or "
-            f"regulator with a tap_range; not {sorted(unknown, key=str)[0]!r}"
+            f"branch with a tap_range; not {sorted(unknown, key=str)[0]!r}"
         )
     kinds, r = tuple(kind for word, kind in _KINDS.items() if word in wanted), ports.ranges
     moving = set(ports.owner[ports.devices][(r.p_max > r.p_min) | (r.q_max > r.q_min)].tolist())
     switched = [
-        Switched(k, getattr(d, "steps", 1))
+        Switched(k, _shares(d))
         for k, d in able
         if k in moving and (isinstance(d, kinds) or d.name in wanted)
     ]
@@ -89,6 +90,12 @@ def _chosen(search: Search, wanted: set[str]) -> tuple[list[Switched], list[Tap]
     if not switched and not taps:
         search.notes.append("The network has none of the discrete controls that were asked for.")
     return switched, taps
+
+
+def _shares(device: Capacitor | FlexibleLoad) -> Array:
+    if isinstance(device, FlexibleLoad):
+        return np.array([0.0, 1.0])
+    return np.array(device.step_settings or np.linspace(0, 1, device.steps + 1), dtype=float)
 
 
 def _use_bound(search: Search, bound: float) -> bool:

@@ -1,6 +1,6 @@
 """The mixed-integer SOCP of a single-phase network, written with the public model and run by SCIP.
 
-A regulator whose tap may move is cut out of the network. The side that feeds it gets a free
+A tap changer that may move is cut out of the network. The side that feeds it gets a free
 generator and the side that it feeds an adjustable source; they exchange the same power, and
 their squared voltages are in the ratio of one tap squared.
 """
@@ -15,14 +15,14 @@ import cvxpy as cp
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.network.components import Bus, Regulator, Source
+from opfrelax.network.components import Bus, Source, Transformer
 from opfrelax.network.devices import Capacitor, Generator
 from opfrelax.network.model import Network
 from opfrelax.network.topology import Tree
 from opfrelax.solving.boxes import Switched
 from opfrelax.solving.discrete.taps import Tap
 from opfrelax.solving.methods import Request
-from opfrelax.solving.model import Model, build
+from opfrelax.solving.model import End, Model, build
 from opfrelax.solving.search import Search
 
 _SECONDS = 120.0  # unless the user gives a time limit
@@ -39,7 +39,7 @@ class MixedAnswer:
 def solve_mixed_integer(
     search: Search, request: Request, switched: Sequence[Switched], taps: Sequence[Tap]
 ) -> MixedAnswer | None:
-    """None if a regulator cannot be cut out, as when another branch runs beside it."""
+    """None if a tap changer cannot be cut out, as when another branch runs beside it."""
     with search.clock.stage("build"):
         if (net := _cut(search, taps)) is None:
             return None
@@ -82,7 +82,7 @@ def _limits(net: Network) -> dict[str, tuple[float, float]]:
 
 
 def _inner(tap: Tap) -> str:
-    """The name of a regulator's own side of the cut, and of the generator and source there."""
+    """The name of a branch's own side of the cut, and of the generator and source there."""
     return f"\0{tap.name}"
 
 
@@ -100,7 +100,7 @@ def _cut(search: Search, taps: Sequence[Tap]) -> Network | None:
         cluster = tree.element_cluster[circuit.elements.index(part)]
         if (tree.element_cluster[: circuit.branch_count] == cluster).sum() > 1:
             return None
-        bus, ratio = buses[part.to_bus], tap.positions / tap.now
+        bus, ratio = buses[_tapped_bus(part)], tap.positions / tap.now
         buses[inner] = Bus(inner, bus.kv, vmin=bus.vmin / ratio.max(), vmax=bus.vmax / ratio.min())
         branches[tap.name] = _moved_to(part, inner)
         forward = tree.node_cluster[nodes.find([(bus.name, 1)])[0]] == cluster
@@ -110,9 +110,17 @@ def _cut(search: Search, taps: Sequence[Tap]) -> Network | None:
     return net.replace(buses=buses.values(), branches=branches.values()).add(*added)
 
 
+def _side(part: Any) -> str:
+    return str(getattr(part, "tap_side", "to"))
+
+
+def _tapped_bus(part: Any) -> str:
+    return str(getattr(part, f"{_side(part)}_bus"))
+
+
 def _moved_to(part: Any, bus: str) -> Any:
-    if isinstance(part, Regulator):
-        return replace(part, to_bus=bus, max_amps=None)  # `_pin_tap` puts the rating back
+    if not isinstance(part, Transformer):  # `_pin_tap` puts the limit on current back
+        return replace(part, max_amps=None, **{f"{_side(part)}_bus": bus})
     first, second, *rest = part.windings
     return replace(part, windings=(first, replace(second, bus=bus), *rest))
 
@@ -133,14 +141,14 @@ def _times_voltage(model: Model, choice: Any, factors: Array, bus: str, limits: 
 
 def _pin_tap(model: Model, net: Network, tap: Tap, limits: Any) -> Any:
     inner, choice = _inner(tap), _choice(model, len(tap.positions))
-    part = next(branch for branch in net.branches if branch.name == tap.name)
-    bus, gain = part.to_bus, (tap.positions / tap.now) ** 2
+    part: Any = next(branch for branch in net.branches if branch.name == tap.name)
+    bus, gain = _tapped_bus(part), (tap.positions / tap.now) ** 2
     raised = _times_voltage(model, choice, gain, inner, limits)
     if amps := getattr(part, "max_amps", None):  # past the cut, the current is less by the gain
-        model.add_constraint(model.branch_amps_squared(tap.name) / amps**2 <= 1)
-        model.add_constraint(
-            model.branch_amps_squared(tap.name, end="to") / amps**2 <= gain @ choice
-        )
+        limits_by_end: dict[End, float] = {"from": amps * part.from_amps_ratio, "to": amps}
+        for end, most in limits_by_end.items():
+            loading = model.branch_amps_squared(tap.name, end=end) / most**2
+            model.add_constraint(loading <= (gain @ choice if end == _side(part) else 1))
     kva = 1e3 * net.base_mva
     model.add_constraint(
         model.voltage_squared(bus) == raised,
@@ -152,7 +160,7 @@ def _pin_tap(model: Model, net: Network, tap: Tap, limits: Any) -> Any:
 
 def _pin_device(model: Model, switched: Switched, as_given: bool, limits: Any) -> Any:
     device: Any = model.network.devices[switched.device]
-    choice, share = _choice(model, switched.steps + 1), np.linspace(0, 1, switched.steps + 1)
+    choice, share = _choice(model, switched.steps + 1), switched.shares
     if not isinstance(device, Capacitor):
         span = device.kw_max - device.kw_min
         model.add_constraint(

@@ -1,4 +1,4 @@
-"""Searches regulator taps: linearise in them, round by a small integer program, and polish."""
+"""Searches taps: linearise in them, round by a small integer program, and polish."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,9 +8,10 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from opfrelax._arrays import Array
-from opfrelax.network.components import Regulator, Transformer
+from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, Transformer, TwoPort
 from opfrelax.network.model import Network
 from opfrelax.network.ports import Setpoints
+from opfrelax.network.wiring import series_nodes
 from opfrelax.powerflow.flow import Flow
 from opfrelax.solving.methods import Request
 from opfrelax.solving.search import Search, log
@@ -33,21 +34,42 @@ class Tap:
 def find_taps(net: Network) -> list[Tap]:
     taps = []
     for part in net.branches:
-        if isinstance(part, Regulator | Transformer) and part.tap_range:
+        if not isinstance(part, Switch) and part.tap_range:
             low, high, steps = part.tap_range
-            now: Any = part.taps if isinstance(part, Regulator) else part.windings[1].tap
-            taps.append(Tap(part.name, np.linspace(low, high, steps + 1).round(12), now))
+            taps.append(Tap(part.name, np.linspace(low, high, steps + 1).round(12), _tap_of(part)))
     return taps
 
 
-def with_taps(net: Network, taps: Mapping[str, float]) -> Network:
-    def moved(part: Any) -> Any:
-        if isinstance(part, Regulator):
-            return replace(part, taps=taps[part.name])
-        first, second, *rest = part.windings
-        return replace(part, windings=(first, replace(second, tap=taps[part.name]), *rest))
+def _tap_of(part: Any) -> Any:
+    if isinstance(part, Transformer):
+        return part.windings[1].tap
+    return part.taps if isinstance(part, Regulator) else part.tap
 
-    return net.replace(branches=[moved(b) if b.name in taps else b for b in net.branches])
+
+def with_taps(net: Network, taps: Mapping[str, float]) -> Network:
+    buses = {bus.name: bus for bus in net.buses}
+    return net.replace(
+        branches=[_at_tap(b, taps[b.name], buses) if b.name in taps else b for b in net.branches]
+    )
+
+
+def _at_tap(part: Any, tap: float, buses: Mapping[str, Bus]) -> Branch:
+    """Moving a tap puts an ideal transformer of ratio new / old at its side of the branch."""
+    if isinstance(part, Regulator):
+        return replace(part, taps=tap)
+    if isinstance(part, Transformer):
+        first, second, *rest = part.windings
+        return replace(part, windings=(first, replace(second, tap=tap), *rest))
+    gain, y = tap / part.tap, np.asarray(part.y_siemens)
+    if isinstance(part, TwoPort):
+        at_from_end = np.arange(len(y)) < len(series_nodes(part, buses)[0])
+        scale = np.where(at_from_end == (part.tap_side == "from"), 1 / gain, 1)
+        return replace(part, tap=tap, y_siemens=(y * np.outer(scale, scale)).tolist())
+    line: Line = part
+    if line.tap_side == "from":
+        return replace(line, tap=tap, ratio=line.ratio * gain)
+    z_ohm, y_siemens = (np.asarray(line.z_ohm) * gain**2).tolist(), (y / gain**2).tolist()
+    return replace(line, tap=tap, ratio=line.ratio / gain, z_ohm=z_ohm, y_siemens=y_siemens)
 
 
 def _named(taps: Sequence[Tap], index: Array) -> dict[str, float]:
