@@ -8,7 +8,7 @@ from opfrelax._arrays import Array, diagonal, real_form
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.fixed_point import TOLERANCE, fixed_point
 from opfrelax.powerflow.flow import Flow
-from opfrelax.powerflow.newton import port_derivatives
+from opfrelax.powerflow.jacobian import port_derivatives
 
 
 def adjoint(
@@ -20,7 +20,7 @@ def adjoint(
     price minus j times its reactive price.
     """
     ports, factors = flow.ports, flow.circuit.factors
-    a, b = port_derivatives(ports, flow.across, flow.setpoints)
+    a, b = port_derivatives(flow)
 
     def sweep(across: Array) -> Array:
         feedback = ports.drawn_from @ (a.conj() * across + b * across.conj())

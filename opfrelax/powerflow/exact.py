@@ -1,10 +1,28 @@
-"""The nonlinear power flow: a forward-backward sweep, and Newton's method where that fails."""
+"""The nonlinear power flow. Of its many solutions, the *operable* one is what a simulator reaches
+from the file's voltages or from no load.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.errors import ConvergenceError
 from opfrelax.network.ports import Ports, Setpoints
+from opfrelax.powerflow.continuation import Ramp
 from opfrelax.powerflow.fixed_point import TOLERANCE, fixed_point
 from opfrelax.powerflow.flow import Flow
-from opfrelax.powerflow.newton import HeldBuses, newton
+from opfrelax.powerflow.held import HeldBuses, set_voltages
+from opfrelax.powerflow.jacobian import orientation
+from opfrelax.powerflow.newton import newton
+from opfrelax.powerflow.starts import file_start, flat_start
+
+_STRAINED = 0.7  # of the no-load voltage: a solution below this has to be reached by continuation
+_COLLAPSED = 0.5  # and one below this is believed on no other ground
+_WIDE_DROP = 1.0  # pu across one impedance, which is 60° between two healthy voltages
+_NEAR_NOSE = 0.5  # change from no load over the voltage itself; at the nose it is one or more
+_NO_SOLUTION = "the power flow found no solution: the load may be more than the network can carry"
 
 
 def solve_flow(
@@ -14,9 +32,79 @@ def solve_flow(
     held: HeldBuses | None = None,
     tolerance: float = TOLERANCE,
 ) -> Flow:
-    """The power flow at `setpoints`, from the state `start` if there is one."""
+    """The operable solution at `setpoints`; or, given a state to `start` from, one near that."""
+    if start is None:
+        flow = _from_cold(Ramp(ports, setpoints, held), tolerance)
+        # A simulator does not leave a generator with `vm_pu` at a fixed kvar.
+        free = ~np.isin(ports.plus[ports.devices], held.node if held else [])
+        if flow and np.isnan(set_voltages(ports)[free]).all():
+            flow = replace(flow, operable=True)
+    else:
+        flow = _near(Flow(ports, setpoints, start), held, tolerance)
+    if flow is None:
+        raise ConvergenceError(_NO_SOLUTION)
+    return flow
+
+
+def _near(guess: Flow, held: HeldBuses | None, tolerance: float) -> Flow | None:
+    if _sweeps(guess.ports, held) and (flow := _sweep(guess, tolerance)):
+        return flow
+    root = newton(guess, held)
+    return root.flow if root else None
+
+
+def _from_cold(ramp: Ramp, tolerance: float) -> Flow | None:
+    """Quick ways first. What they find counts only if it is plainly on no load's branch."""
+    if _sweeps(ramp.ports, ramp.held) and (flow := _cold_sweep(ramp, tolerance)):
+        return flow
+    doubtful = []
+    for flow in _from_starts(ramp):
+        if _lowest(flow) >= _STRAINED and _widest_drop(flow) <= _WIDE_DROP:
+            return flow
+        doubtful.append(flow)
+    return ramp.follow() or next((f for f in doubtful if _lowest(f) >= _COLLAPSED), None)
+
+
+def _from_starts(ramp: Ramp) -> Iterator[Flow]:
+    """Newton's solutions from a simulator's starts. With no bus held, the ramp begins flat."""
+    for start in (file_start, flat_start) if ramp.held else (file_start,):
+        guess = start(ramp.ports, ramp.setpoints, ramp.held)
+        root = newton(guess, ramp.held) if guess else None
+        if root and ramp.on_near_side(root.jacobian.sign):
+            yield root.flow
+
+
+def _lowest(flow: Flow) -> float:
+    nodes = flow.circuit.nodes
+    own = nodes.phase & ~nodes.floating
+    return float(abs(flow.voltage[own] / flow.circuit.open_circuit[own]).min(initial=1))
+
+
+def _widest_drop(flow: Flow) -> float:
+    return float(abs(flow.circuit.z @ flow.state[flow.circuit.nodes.count :]).max(initial=0))
+
+
+def _sweeps(ports: Ports, held: HeldBuses | None) -> bool:
+    """A transmission mesh can lead the sweep to another solution; Newton keeps to the nearest."""
     circuit, nodes = ports.circuit, ports.circuit.nodes
-    excitation, factors = circuit.excitation(setpoints.source), circuit.factors
+    meshed = len(circuit.series_element) > nodes.count - len(nodes.internal)
+    return held is None and not (meshed and circuit.net.kind == "single-phase")
+
+
+def _cold_sweep(ramp: Ramp, tolerance: float) -> Flow | None:
+    """Only the near solution attracts the sweep, but by the nose its acceleration can overshoot."""
+    circuit, phase = ramp.ports.circuit, np.flatnonzero(ramp.ports.circuit.nodes.phase)
+    unloaded = circuit.factors.solve(circuit.excitation(ramp.setpoints.source))
+    flow = _sweep(Flow(ramp.ports, ramp.setpoints, unloaded), tolerance)
+    if flow is None:
+        return None
+    far_from_nose = abs(flow.state - unloaded)[phase] <= _NEAR_NOSE * abs(flow.state[phase])
+    return flow if far_from_nose.all() or ramp.on_near_side(orientation(flow, None)) else None
+
+
+def _sweep(guess: Flow, tolerance: float) -> Flow | None:
+    ports, setpoints = guess.ports, guess.setpoints
+    excitation, factors = guess.circuit.excitation(setpoints.source), guess.circuit.factors
 
     def sweep(across: Array) -> Array:
         """Sum currents toward the source, and drop voltages away from it."""
@@ -25,11 +113,5 @@ def solve_flow(
         )
         return state
 
-    # A transmission mesh can lead the sweep to another solution; Newton keeps to the nearest.
-    meshed = len(circuit.series_element) > nodes.count - len(nodes.internal)
-    if held is None and not (meshed and circuit.net.kind == "single-phase"):
-        guess = factors.solve(excitation) if start is None else start
-        state = fixed_point(sweep, ports.across, guess, 1.0, tolerance)
-        if state is not None:
-            return Flow(ports, setpoints, state)
-    return newton(ports, setpoints, start, held)
+    state = fixed_point(sweep, ports.across, guess.state, 1.0, tolerance)
+    return None if state is None else Flow(ports, setpoints, state)

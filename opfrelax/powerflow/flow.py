@@ -1,6 +1,6 @@
 """A solved operating point, in per unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ class Flow:
     ports: Ports
     setpoints: Setpoints
     state: Array
+    operable: bool = field(default=False, kw_only=True)  # a cold start is known to reach it
 
     @property
     def circuit(self) -> Circuit:
@@ -40,7 +41,7 @@ class Flow:
 
     @cached_property
     def port_current(self) -> Array:
-        current: Array = np.conj(self.port_power / self.across)
+        current: Array = np.conj(self.port_power / np.where(self.across == 0, np.inf, self.across))
         return current
 
     @cached_property

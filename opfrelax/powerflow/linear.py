@@ -13,7 +13,7 @@ from opfrelax._arrays import Array
 from opfrelax.errors import ConvergenceError
 from opfrelax.network.ports import Ports, Setpoints
 from opfrelax.powerflow.flow import Flow
-from opfrelax.powerflow.newton import HeldBuses
+from opfrelax.powerflow.held import HeldBuses
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
+from opfrelax.powerflow.held import HeldBuses
 from opfrelax.powerflow.linear import linear_flow
-from opfrelax.powerflow.newton import HeldBuses
 from opfrelax.result import PowerFlow
 
 Loads: TypeAlias = Literal["as-given", "constant-power"]
@@ -32,7 +32,8 @@ def power_flow(
 ) -> PowerFlow:
     """Solve the power flow, with devices as they stand. No limit is enforced.
 
-    Raises `ConvergenceError` if there is no solution.
+    The solution is the one reached from the file's voltages or from no load, never a collapsed
+    one. Raises `ConvergenceError` if there is none.
     """
     one_of("method", method, ("exact", "linear"))
     started = perf_counter()
