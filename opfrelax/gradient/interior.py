@@ -5,7 +5,7 @@ devices there are and however many limits bind. The start need not be feasible.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,7 @@ _TOLERANCE = 1e-10  # on the scaled residuals and the total complementarity
 _GOOD_ENOUGH = 1e-6  # for the multipliers to be worth keeping
 _PATIENCE = 10  # steps without progress
 _LONGEST_VOLTAGE_STEP = 0.15
+_RESCALES = (30.0, 1000.0)
 
 
 @dataclass
@@ -41,6 +42,28 @@ class _Point:
 
 def minimise(opf: Opf, flow: Flow) -> LocalOptimum:
     """A local optimum near `flow`, or the closest that the method came to one."""
+    optimum = _minimise(opf, flow)
+    for factor in _RESCALES:
+        if optimum.multipliers is not None or (rescaled := _rescaled(opf, factor)) is None:
+            break
+        if (again := _minimise(rescaled, flow)).multipliers is not None:
+            return again
+    return optimum
+
+
+def _rescaled(opf: Opf, factor: float) -> Opf | None:
+    """Devices are scaled by the load, which misleads where one can grow to dwarf it."""
+    ports, r = replace(opf.ports), opf.ports.ranges
+    reach = np.minimum(abs(np.array([r.p_min, r.p_max, r.q_min, r.q_max])).max(axis=0), r.s_max)
+    size, own = opf.ports.size.copy(), ports.devices
+    if opf.objective != "cost" or not (reach > 2 * size[own]).any():
+        return None
+    size[own] = np.clip(reach, size[own], factor * size[own])
+    vars(ports)["size"] = size
+    return replace(opf, ports=ports)
+
+
+def _minimise(opf: Opf, flow: Flow) -> LocalOptimum:
     nlp = Nonlinear(opf)
     method = _Method(nlp, nlp.start(flow))
     point = best = method.first

@@ -1,28 +1,67 @@
 """The power flow at set-points that a user gives, in physical units."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from opfrelax._arrays import Array
 from opfrelax.errors import ConvergenceError, InputError
 from opfrelax.network.ports import Ports, Setpoints
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
+from opfrelax.powerflow.held import HeldBuses, set_voltages
+from opfrelax.powerflow.operable import operable_flow
 from opfrelax.result import PowerFlow
 
 Given: TypeAlias = PowerFlow | pd.DataFrame | Mapping[str, Any]
 _FIELDS = ("phase", "kw", "kvar", "setting", "vm_pu")
 
 
-def flow_at_given(ports: Ports, given: Given) -> Flow:
+class _Wanted(NamedTuple):
+    setpoints: Setpoints
+    by_power: Array  # capacitors whose kvar is given, not their setting
+    voltages: Array  # that each device port holds, or NaN
+
+
+def flows_at_given(ports: Ports, given: Given, guesses: Sequence[Array]) -> Iterator[Flow]:
+    """The operable flows at these set-points. `guesses` are node voltages to look near.
+
+    A feeder has one. But where generators that hold a voltage are given a kvar instead, several
+    voltages can yield it, and a simulator that is given any of them stays there.
+    """
+    wanted = _wanted(ports, given)
+    for start in _starts(ports, given, wanted, guesses):
+        with suppress(ConvergenceError):
+            if flow := operable_flow(_solve(ports, wanted, start)):
+                yield flow
+
+
+def _starts(
+    ports: Ports, given: Given, wanted: _Wanted, guesses: Sequence[Array]
+) -> Iterator[Array | None]:
+    """None is a cold start."""
+    usual = set_voltages(ports)
+    released = np.isfinite(usual) & np.isnan(wanted.voltages)
+    if released.any() and (state := _state_of(ports, given)) is not None:
+        yield state
+    yield None
+    at_devices = [guess[ports.plus[ports.devices]] for guess in guesses]
+    for guess in (usual, *at_devices) if released.any() else ():
+        held = HeldBuses.among(ports, np.where(released, guess, wanted.voltages))
+        with suppress(ConvergenceError):
+            yield solve_flow(ports, wanted.setpoints, held=held).state
+
+
+def _wanted(ports: Ports, given: Given) -> _Wanted:
     """A capacitor's kvar is what it gives at the solved voltage; its `setting` overrides that."""
     net, kva = ports.circuit.net, ports.circuit.kva
     device, source = ports.as_found.device.copy(), ports.as_found.source.copy()
-    by_power = np.zeros(len(device), dtype=bool)
+    by_power, voltages = np.zeros(len(device), dtype=bool), set_voltages(ports)
     devices = {part.name: k for k, part in enumerate(net.devices)}
     sources = {part.name: k for k, part in enumerate(net.sources)}
     owner, phases = (
@@ -47,14 +86,17 @@ def flow_at_given(ports: Ports, given: Given) -> Flow:
         elif "kvar" in row:
             device.imag[own] = row["kvar"] / kva / len(own)
             by_power[own] = ports.ranges.susceptance[own]
-    return _solve(ports, Setpoints(device, source), by_power, _start(ports, given))
+        if "vm_pu" in row or "kvar" in row:
+            voltages[own] = np.where(np.isnan(voltages[own]), np.nan, row.get("vm_pu", np.nan))
+    return _Wanted(Setpoints(device, source), by_power, voltages)
 
 
-def _solve(ports: Ports, wanted: Setpoints, by_power: Any, start: Any) -> Flow:
+def _solve(ports: Ports, wanted: _Wanted, start: Array | None) -> Flow:
     """Find the susceptances at which capacitors give the kvar that was asked of them."""
-    v = np.ones(len(wanted.device))
+    (setpoints, by_power, voltages), v = wanted, np.ones(len(wanted.by_power))
+    held = HeldBuses.among(ports, voltages)
     for _ in range(100):
-        flow = solve_flow(ports, Setpoints(wanted.device / v, wanted.source), start)
+        flow = solve_flow(ports, Setpoints(setpoints.device / v, setpoints.source), start, held)
         before, v = v, np.where(by_power, abs(flow.across[ports.devices]) ** 2, 1)
         if abs(v - before).max(initial=0) < 1e-11:
             return flow
@@ -62,8 +104,8 @@ def _solve(ports: Ports, wanted: Setpoints, by_power: Any, start: Any) -> Flow:
     raise ConvergenceError("no capacitor settings give the kvar that was asked for")
 
 
-def _start(ports: Ports, given: Given) -> Any:
-    """A mesh can have several solutions at one set of powers. A result says which it meant."""
+def _state_of(ports: Ports, given: Given) -> Array | None:
+    """A result says which voltages it meant."""
     real = ports.circuit.nodes.number > 0
     if not isinstance(given, PowerFlow) or len(given.buses) != real.sum():
         return None

@@ -1,6 +1,6 @@
 """A local optimum of the joint problem, by sequential quadratic programming.
 
-Every iterate is a true power flow of a schedule that delivers its energy exactly.
+Every iterate is the power flow, started cold, of a schedule that delivers its energy exactly.
 """
 
 import logging
@@ -69,9 +69,7 @@ def _advance(reduced: Reduced, kept: Array, damping: float) -> tuple[Step, Flow]
         ):
             continue
         try:
-            return step, solve_flow(
-                reduced.nlp.opf.ports, step.optimum.setpoints, step.optimum.state
-            )
+            return step, solve_flow(reduced.nlp.opf.ports, step.optimum.setpoints)
         except ConvergenceError:
             damping = max(10 * damping, 1e-1)
     return None

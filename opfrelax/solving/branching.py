@@ -71,6 +71,7 @@ class _Tree:
         inner.infeasible = inner.enclosure.empty
         if not inner.infeasible:
             self.solve(inner)
+        outer.keep_far(inner.far if box.pinned else None)
         if inner.best and box.pinned:
             outer.keep(inner.best)
         elif inner.closest and box.pinned:

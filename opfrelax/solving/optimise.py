@@ -28,12 +28,15 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
             local.gradient(search)
         if search.tree and not search.closed and not search.enclosure.matters:
             branch(search, seconds=settings.time_limit)
+    if iteration == "default":
+        local.add_prices(search)
 
 
 def close_envelopes(search: Search, settings: Settings) -> None:
     """Where loads are relaxed over their voltage ranges, narrowing the ranges narrows the gap."""
     if search.best and not search.closed and search.enclosure.matters and search.tree:
         branch(search, seconds=settings.time_limit)
+        local.add_prices(search)
 
 
 def relax(search: Search, method: str, settings: Settings, tighten: bool = False) -> None:

@@ -58,6 +58,7 @@ def conclude(search: Search, solution: Solution, settings: Settings) -> None:
     start = None
     if solution.x is not None:
         start = _use_point(search, solution)
+        local.from_safe_start(search)
     if search.best is None:
         with search.clock.stage("verify"):
             if solution.proves_infeasible():
@@ -70,6 +71,8 @@ def conclude(search: Search, solution: Solution, settings: Settings) -> None:
         _prove_infeasible(search, solution.relaxed.lifting, settings)
     if search.best is None and not search.infeasible and search.radial and start:
         _repair(search, solution.relaxed.lifting, settings)
+    local.from_safe_start(search)
+    local.add_prices(search)
 
 
 def _use_point(search: Search, solution: Solution) -> Flow:
@@ -85,7 +88,11 @@ def _use_point(search: Search, solution: Solution) -> Flow:
     if point is not None:
         point.multipliers = None
     start = point.flow if point and (search.radial or point.excess < 0.1) else recovered
-    local.polish(search, start)
+    if not local.polish(search, start) and search.radial and not search.closed:
+        # A relaxation that wastes power can point far beyond what the network takes.
+        idle = search.offer(local.any_start(search).setpoints)
+        if idle and search.best:
+            local.polish(search, idle.flow)
     return start
 
 

@@ -32,7 +32,7 @@ def report(search: Search) -> Result:
 def _fields(search: Search) -> dict[str, Any]:
     opf, best, solution = search.opf, search.best, search.solution
     search.audit()
-    notes = [*opf.circuit.net.notes, *search.notes, *tables.notes(opf.ports)]
+    notes = [*opf.circuit.net.notes, *search.all_notes, *tables.notes(opf.ports)]
     status = _status(search)
     fields: dict[str, Any] = dict(tables.tables(best.flow if best else None))
     limits = _limits(search, status)

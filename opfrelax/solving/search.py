@@ -1,6 +1,6 @@
 """What is known so far: the best confirmed point, the best bound, any proof of infeasibility.
 
-Solvers only make offers. A point counts once a power flow has confirmed it here.
+Solvers only make offers. A point counts once a power flow, started cold, has confirmed it here.
 """
 
 import logging
@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from time import perf_counter
 
@@ -24,6 +24,7 @@ from opfrelax.network.ports import Setpoints
 from opfrelax.network.topology import Tree, find_loop
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
+from opfrelax.powerflow.operable import operable_flow
 from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices, prices
@@ -33,6 +34,11 @@ from opfrelax.relaxations.solution import Solution
 WITHIN = 1e-6  # of a limit's size (1 pu for a voltage): what a confirmed point may be outside it
 STRICTLY = 1e-9  # a point further out than this is polished, and loses to one that is not
 _ROUNDING = 1e-11  # of the load: an objective smaller than this is zero
+_FAR_SOLUTION = (
+    "The limits can also be met at an objective of {:.8g}, but on a solution of the power flow "
+    "that a simulator does not reach from those set-points. That point is not returned. The bound "
+    "covers every solution, so the gap may be wide even where no operable point is better."
+)
 
 log = logging.getLogger("opfrelax")
 
@@ -70,6 +76,7 @@ class Point:
     method: str
     multipliers: Array | None = None
     known_prices: Prices | None = None
+    moved: bool = False  # a cold start does not reach the solution that was offered
 
     def prices(self) -> Prices | None:
         if self.known_prices is None and self.multipliers is not None:
@@ -96,11 +103,13 @@ class Search:
     bound_method: str | None = None
     infeasible: bool = False
     closest: Flow | None = None  # the least violation found
+    far: Point | None = None  # the best that meets the limits, but is not operable
     conflict: Array | None = None  # multipliers that prove infeasibility
     solution: Solution | None = None
     proof: tuple[Prices, float] | None = None  # the latest sweep's prices and bound
     why_infeasible: str = "The network cannot carry the load at any voltage within them."
     proving: bool = True  # False where only a point is wanted
+    tried_safe_start: bool = False
     _distrusted: bool = False
     notes: list[str] = field(default_factory=list)
     history: list[tuple[float, str, float, float]] = field(default_factory=list)
@@ -160,7 +169,11 @@ class Search:
         """Whether there is nothing left to find out."""
         if self.best is None:
             return self.infeasible
-        return self._strict(self.best) and self.gap is not None and self.gap <= self.tolerance
+        return self._strict(self.best) and self.optimal
+
+    @property
+    def optimal(self) -> bool:
+        return self.gap is not None and self.gap <= self.tolerance
 
     def _strict(self, point: Point) -> bool:
         """A point below the bound can only be so by lying a hair outside a limit."""
@@ -182,17 +195,51 @@ class Search:
         return self.confirm(flow, multipliers)
 
     def confirm(self, flow: Flow, multipliers: Array | None = None) -> Point:
+        """A flow within the limits is judged again, as a simulator would reach it from cold."""
         with self.clock.stage("verify"):
-            cost, excess = self.judge(flow) if self.judge else (0.0, -math.inf)
-            excess = float(np.append(self.opf.excess(flow), excess).max())
-            point = Point(
-                self.opf, flow, self.opf.value(flow) + cost, excess, self.method, multipliers
-            )
+            point = self._judged(flow, multipliers)
+            if point.excess <= WITHIN and not flow.operable:
+                point = self._from_cold(point)
         self.keep(point)
         return point
 
+    def _judged(self, flow: Flow, multipliers: Array | None = None) -> Point:
+        cost, excess = self.judge(flow) if self.judge else (0.0, -math.inf)
+        excess = float(np.append(self.opf.excess(flow), excess).max())
+        return Point(self.opf, flow, self.opf.value(flow) + cost, excess, self.method, multipliers)
+
+    def _from_cold(self, point: Point) -> Point:
+        reached = operable_flow(point.flow)
+        if reached is not None and reached.state is point.flow.state:
+            return replace(point, flow=reached)
+        self.keep_far(point)
+        if reached is None:
+            return replace(point, excess=math.inf, multipliers=None, moved=True)
+        # On another solution, generators need other kvar to hold their voltages.
+        beyond = abs(reached.setpoints.device - self.opf.clipped(reached.setpoints).device)
+        judged = replace(self._judged(reached), moved=True)
+        return judged if beyond.max(initial=0) <= STRICTLY else replace(judged, excess=math.inf)
+
+    def keep_far(self, point: Point | None) -> None:
+        if point is not None and (self.far is None or point.value < self.far.value):
+            self.far = point
+
+    @property
+    def far_is_better(self) -> bool:
+        """Whether a point that is not operable beats every confirmed one."""
+        if self.far is None or self.best is None:
+            return self.far is not None
+        return (self.gap_of(self.best.value, self.far.value) or 0) > self.tolerance
+
+    @property
+    def all_notes(self) -> list[str]:
+        if self.far is None or not self.far_is_better:
+            return self.notes
+        return [*self.notes, _FAR_SOLUTION.format(self.far.value)]
+
     def keep(self, point: Point) -> None:
-        if point.excess <= WITHIN and math.isfinite(point.value) and self._improves(point):
+        confirmed = point.flow.operable and point.excess <= WITHIN and math.isfinite(point.value)
+        if confirmed and self._improves(point):
             self.best = point
             self.record(point.value)
             self.audit(strictly=True)

@@ -6,20 +6,20 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from opfrelax.errors import ConvergenceError
 from opfrelax.network.model import Network
 from opfrelax.powerflow.flow import Flow
-from opfrelax.powerflow.given import Given, flow_at_given
+from opfrelax.powerflow.given import Given, flows_at_given
 from opfrelax.powerflow.run import Loads
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import marginal_costs
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving.limit_tables import COLUMNS, describe_limits, limit_table
+from opfrelax.solving.local import add_prices
 from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
 from opfrelax.solving.report import report
-from opfrelax.solving.search import WITHIN, Search
+from opfrelax.solving.search import WITHIN, Point, Search
 
 
 def verify(
@@ -36,27 +36,50 @@ def verify(
 
     `setpoints` is a Result, a table like `Result.devices`, or a mapping from a device's name to
     its (kW, kvar). If they break a limit, `feasible` is false and `limits` lists what they break.
+    A generator with `vm_pu` goes on holding its voltage, unless it is given a kvar.
     """
     request = Request("auto", objective, loads, vmin, vmax, gap, Settings())
     search = request.search(net)
-    try:
-        flow = flow_at_given(search.opf.ports, setpoints)
-    except ConvergenceError:
-        return _rejected(search, request, pd.DataFrame(columns=COLUMNS), "No power flow exists.")
-    broken = [_outside_ranges(search.opf, flow), limit_table(search.opf, flow, None, WITHIN)]
-    if found := [table for table in broken if len(table)]:
-        table = pd.concat(found, ignore_index=True)
-        return _rejected(search, request, table, f"They break limits: {describe_limits(table)}.")
+    flow, broken = _likeliest_flow(search.opf, setpoints)
+    if flow is None:
+        return _rejected(search, request, broken, "No power flow exists.")
+    if len(broken):
+        return _rejected(search, request, broken, f"They break limits: {describe_limits(broken)}.")
     search.method = "gradient"
     given = search.confirm(flow, marginal_costs(search.opf, flow))
     search.prove(given)
     if (search.gap_of(given.value, search.bound) or 0) > gap or not np.isfinite(search.bound):
         optimise(search, "auto", request.settings)
-        given.multipliers = given.known_prices = None
+        _take_prices(search, given)
     best, search.best, search.solution = search.best, given, None
     if best and (search.gap_of(given.value, best.value) or 0) > gap:
         search.notes.append(f"Other set-points reach {best.value:.8g}; opfrelax.solve finds them.")
     return report(search)
+
+
+def _likeliest_flow(opf: Opf, setpoints: Given) -> tuple[Flow | None, pd.DataFrame]:
+    """The operable flow that breaks the fewest limits, and those limits."""
+    best, fewest = None, pd.DataFrame(columns=COLUMNS)
+    for flow in flows_at_given(opf.ports, setpoints, (opf.voltages.high, opf.voltages.low)):
+        tables = [_outside_ranges(opf, flow), limit_table(opf, flow, None, WITHIN)]
+        if not (found := [table for table in tables if len(table)]):
+            return flow, pd.DataFrame(columns=COLUMNS)
+        if best is None or sum(map(len, found)) < len(fewest):
+            best, fewest = flow, pd.concat(found, ignore_index=True)
+    return best, fewest
+
+
+def _take_prices(search: Search, given: Point) -> None:
+    """Set-points as good as the optimum have its prices, and any others have none."""
+    best, gap = search.best, search.gap_of(given.value, search.bound)
+    if best is None or gap is None or gap > search.tolerance:
+        given.multipliers = given.known_prices = None
+        return
+    if best is given:  # its own multipliers leave out the limits that bind
+        given.multipliers = given.known_prices = None
+        add_prices(search)
+        best = search.best or given
+    given.opf, given.multipliers, given.known_prices = best.opf, best.multipliers, best.prices()
 
 
 def _rejected(search: Search, request: Request, limits: pd.DataFrame, why: str) -> Result:

@@ -72,6 +72,11 @@ class Descent:
         gradient = slopes.on_setpoints - np.vstack([on_p, price.imag])
         return Points(x, u, nu, state, slopes.value, gradient, slopes.on_state, slopes.marginal)
 
+    def cold_states(self, demands: Demands, x: Array) -> Array:
+        """The power flow at `x` from no load; NaN where it does not settle."""
+        start = np.repeat(self.sweeps.open_circuit, len(demands), axis=1)
+        return self.sweeps.flow(*self._drawn(demands, x), start, np.full(len(demands), _FINE))[1]
+
     def node_prices(self, demands: Demands, points: Points) -> Array:
         drawn, count = self._drawn(demands, points.x), self.ports.circuit.nodes.count
         nu = self.sweeps.whole_adjoint(*drawn, points.across, points.on_state, points.adjoint)

@@ -11,6 +11,8 @@ from opfrelax.network.ports import Ports, Setpoints
 from opfrelax.network.topology import find_loop
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
+from opfrelax.powerflow.held import HeldBuses
+from opfrelax.powerflow.operable import is_operable
 from opfrelax.problem.controls import clip
 from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.opf import Opf
@@ -50,6 +52,7 @@ class Route:
         given = Demands.of(opf.ports, np.ones((len(net.loads), 1)), np.ones((len(net.devices), 1)))
         with np.errstate(all="ignore"):
             self.descent = Descent(opf, template, given)
+        self._holds_voltages = HeldBuses.of(opf.ports) is not None
         self.bounds = Bounds(opf, template, self.descent.sweeps.unloaded[:, 0])
 
     def solve(self, loads: Array, devices: Array) -> dict[int, Proven]:
@@ -63,11 +66,11 @@ class Route:
 
     def _proven(self, demands: Demands) -> Iterator[tuple[int, Proven]]:
         points, stationary = self.descent.minimise(demands, min(1e-8, 1e-2 * self.tolerance))
-        setpoints = demands.setpoints(points.x)
+        setpoints, cold = demands.setpoints(points.x), self.descent.cold_states(demands, points.x)
         flows = {
             k: flow
             for k in np.flatnonzero(stationary).tolist()
-            if (flow := self._confirmed(demands.ports(k), setpoints[:, k], points.state[:, k]))
+            if (flow := self._confirmed(demands.ports(k), setpoints[:, k], cold[:, k]))
         }
         if not flows:
             return
@@ -81,9 +84,10 @@ class Route:
                 yield k, Proven(flow, value, bound, gap)
 
     def _confirmed(self, ports: Ports, device: Array, state: Array) -> Flow | None:
-        """By the ordinary power flow, and inside every limit with no tolerance at all."""
+        """By the ordinary power flow from a cold sweep's `state`, and strictly within limits."""
         try:
             flow = solve_flow(ports, Setpoints(clip(ports.ranges, device), self.source), state)
         except ConvergenceError:
             return None
-        return flow if (self.opf.excess(flow) <= 0).all() else None
+        within = (self.opf.excess(flow) <= 0).all()
+        return flow if within and (not self._holds_voltages or is_operable(flow)) else None

@@ -1,0 +1,72 @@
+"""A local solve that is kept on no load's side of the nose, by planes that touch the nose."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from opfrelax._arrays import vstack
+from opfrelax.gradient.nonlinear import LocalOptimum
+from opfrelax.powerflow.flow import Flow
+from opfrelax.powerflow.nose import Plane, tangent_to_nose
+from opfrelax.problem.layout import Layout
+from opfrelax.problem.limits import Writer
+from opfrelax.problem.opf import Opf
+from opfrelax.solving.search import WITHIN, Search
+
+Solver: TypeAlias = Callable[[Opf, Flow], LocalOptimum]
+
+_MARGIN = 1e-3  # of the way back to the safe state; any closer, a power flow loses its digits
+_MOST_PLANES = 15
+_ALIKE = 0.9  # the cosine between two planes that touch the same nose
+
+
+def minimise_on_near_side(search: Search, minimise: Solver, safe: Flow, far: Flow) -> None:
+    """Cut `far` off, solve again, and repeat with the new optimum."""
+    planes: list[Plane] = []
+    confirmed, value = False, np.inf
+    for _ in range(_MOST_PLANES):
+        with search.clock.stage("solve", "solving locally on the near side of voltage collapse"):
+            if (plane := tangent_to_nose(safe, far)) is None:
+                return
+            if confirmed:  # the nose curves away, so the old plane cuts off too much
+                planes = [old for old in planes if _cosine(old, plane) < _ALIKE]
+            planes.append(plane)
+            narrower = _within(search.opf, planes)
+            # An upper voltage limit can wall the nose off from the safe state.
+            optimum = minimise(narrower, far)
+            if optimum.multipliers is None:
+                optimum = minimise(narrower, safe)
+        if abs(optimum.state - far.state).max() < _MARGIN / 100:
+            return
+        far = Flow(safe.ports, optimum.setpoints, optimum.state)
+        # The multipliers are of a narrower problem, so they give neither a bound nor prices.
+        point = search.offer(optimum.setpoints, optimum.state)
+        confirmed = point is not None and point.excess <= WITHIN and not point.moved
+        if point and confirmed:
+            if point.value > value - search.tolerance * abs(point.value):
+                return
+            value = point.value
+        elif optimum.multipliers is None:
+            return
+
+
+def _cosine(first: Plane, second: Plane) -> float:
+    a, b = np.concatenate(first), np.concatenate(second)
+    return float(np.vdot(a, b).real / np.linalg.norm(a) / np.linalg.norm(b))
+
+
+def _within(opf: Opf, planes: Sequence[Plane]) -> Opf:
+    def write(writer: Writer, layout: Layout) -> None:
+        if opf.extension:
+            opf.extension(writer, layout)
+        nodes = opf.circuit.nodes
+        terms = vstack([layout.across, layout.port_current, layout.node(np.arange(nodes.count))])
+        linear = sp.csr_array(np.array([np.concatenate(plane) for plane in planes])) @ terms
+        # Rows are products, and a source's own voltage is a real factor of about one.
+        source = layout.node(np.full(len(planes), nodes.internal[0]))
+        writer.builder.require(writer.builder.product(linear, source), _MARGIN, np.inf)
+
+    return replace(opf, extension=write)
