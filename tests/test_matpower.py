@@ -375,6 +375,8 @@ STATEMENTS = """k = find(mpc.bus(:, PD) > 0 & ~isinf(mpc.bus(:, VMAX)));
 if ~isempty(k), mpc.bus(k, [PD QD]) = mpc.bus(k, 3:4) .* max(ones(numel(k), 2), 0.5)'; end
 mpc.gen(end+1, :) = [35 -2 -1 0 -2 1 100 1 0 -4];
 mpc.gencost(3, 1:10) = [1 0 0 3 -4 -90 -1 -40 0 0];
+mpc.gen(1, PC1:QC2MAX) = [0 40 -20 30 -10 15]; mpc.gentype = {'ST'; 'PV'; 'DL'};
+mpc.dcline = [10 35 1 2 0 0 0 1.02 1 -3 4 -1 1 -1 1 0.1 0.02]; mpc.dclinecost = [2 0 0 2 3 0];
 """
 NUMBERS = ["0", "-1", "1", "2", "3", "4", "0.5", "1e308", "1e-320", "Inf", "-Inf", "NaN"]
 WORDS = ["[]", "{}", "'a'", "mpc", "k", "end", "true", "zeros", "sum", "struct", "if", "...", ""]

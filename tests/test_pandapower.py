@@ -400,8 +400,12 @@ def test_any_damage_gives_a_network_or_an_input_error(saved):
     net = market()
     for change in (three_windings, tap_table, open_tie, shunt_table):
         change(net)
-    for name in ("xward", "motor", "one-way impedance", "switch with impedance"):
+    for name in ("xward", "motor", "one-way impedance", "switch with impedance", "dc line, idle"):
         CHANGES[name](net)
+    edit(net, "sgen", reactive_capability_curve=True, id_q_capability_characteristic=0)
+    net["q_capability_curve_table"] = pd.DataFrame(
+        {"id_q_capability_curve": 0, "p_mw": [0, 3], "q_min_mvar": -1, "q_max_mvar": [1, 0.2]}
+    )
     pp.create_pwl_cost(net, 0, "sgen", [[0, 1, 10]], power_type="q", check=False)
     entries = json.loads(pp.to_json(net))["_object"]
     entries = {k: v for k, v in entries.items() if "[]}" not in str(v) and k != "std_types"}

@@ -25,7 +25,7 @@ class Grid:
         self._known = {row.index: _bus(row, old_places) for row in net.rows("bus")}
         for row in _starting_voltages(net):
             if row.index in self._known and row.number("vm_pu", 0) > 0:
-                vm, va = row.number("vm_pu"), row.number("va_degree")
+                vm, va = row.number("vm_pu"), row.number("va_degree", 0)
                 self._known[row.index] = replace(
                     self._known[row.index], start_vm_pu=vm, start_va_deg=va
                 )
