@@ -135,6 +135,19 @@ def test_a_study_gives_the_operable_point():
     assert table.objective.iloc[0] > -20_000
 
 
+def test_a_schedule_gives_the_operable_point():
+    net, times = (
+        exporting([0.03 + 0.02j], 400, 500),
+        pd.date_range("2030-05-01", periods=3, freq="h"),
+    )
+    base = pd.DataFrame({"time": times[:2], "kw": 400, "price": 0.0})
+    car = {"id": "car", "bus": "1", "energy_kwh": 1e-3, "max_kw": 7}
+    requests = pd.DataFrame([car | {"arrival": times[0], "departure": times[2]}])
+    result = opf.schedule(requests, base, net, objective="cost")
+    assert result.status == "feasible" and says_why(result)
+    assert result.devices.kw.to_numpy() == pytest.approx(-least_cost_by_scan(net), rel=1e-2)
+
+
 def triangle(extra_kw=(0, 0, 0)):
     costs = [opf.PolynomialCost([0, 0.017, 3.2e-8]), opf.PolynomialCost([0, 0.023, 5e-8])]
     ends = {"ab": 1.8 + 8.5j, "bc": 2.4 + 11j, "ac": 3 + 13.2j}

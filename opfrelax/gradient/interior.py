@@ -43,23 +43,30 @@ class _Point:
 def minimise(opf: Opf, flow: Flow) -> LocalOptimum:
     """A local optimum near `flow`, or the closest that the method came to one."""
     optimum = _minimise(opf, flow)
-    for factor in _RESCALES:
-        if optimum.multipliers is not None or (rescaled := _rescaled(opf, factor)) is None:
-            break
-        if (again := _minimise(rescaled, flow)).multipliers is not None:
-            return again
+    if optimum.multipliers is None and dwarfs_the_load(opf):
+        for factor in _RESCALES:
+            if (again := _minimise(_rescaled(opf, factor), flow)).multipliers is not None:
+                return again
     return optimum
 
 
-def _rescaled(opf: Opf, factor: float) -> Opf | None:
-    """Devices are scaled by the load, which misleads where one can grow to dwarf it."""
-    ports, r = replace(opf.ports), opf.ports.ranges
-    reach = np.minimum(abs(np.array([r.p_min, r.p_max, r.q_min, r.q_max])).max(axis=0), r.s_max)
-    size, own = opf.ports.size.copy(), ports.devices
-    if opf.objective != "cost" or not (reach > 2 * size[own]).any():
-        return None
-    size[own] = np.clip(reach, size[own], factor * size[own])
-    vars(ports)["size"] = size
+def dwarfs_the_load(opf: Opf) -> bool:
+    """Whether a cost could drive a device far beyond its scale, which is taken from the load."""
+    ports = opf.ports
+    return opf.objective == "cost" and bool((_reach(opf) > 2 * ports.size[ports.devices]).any())
+
+
+def _reach(opf: Opf) -> Array:
+    r = opf.ports.ranges
+    reach: Array = np.minimum(np.abs([r.p_min, r.p_max, r.q_min, r.q_max]).max(axis=0), r.s_max)
+    return reach
+
+
+def _rescaled(opf: Opf, factor: float) -> Opf:
+    """With each device's scale up to `factor` times as large."""
+    ports, size, own = replace(opf.ports), opf.ports.size.copy(), opf.ports.devices
+    size[own] = np.clip(_reach(opf), size[own], factor * size[own])
+    vars(ports)["size"] = size  # in place of the cached property
     return replace(opf, ports=ports)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from opfrelax.errors import ConvergenceError
 from opfrelax.exactness.proof import bound_from_prices
+from opfrelax.gradient import interior
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.prices import prices
 from opfrelax.relaxations.settings import Settings
@@ -34,6 +35,15 @@ def optimise(search: Search, relaxation_first: bool) -> None:
         before, start = search.best, _relax(search)
         if start and not search.closed and (search.best is None or search.best is not before):
             _solve_locally(search, start)
+    if search.best and not search.closed:
+        _in_short_steps(search, search.best.flow)
+    local.from_safe_start(search)
+
+
+def _in_short_steps(search: Search, start: Flow) -> None:
+    """Where a device can dwarf the load, the quadratic steps leap past what the feeder takes."""
+    if interior.dwarfs_the_load(search.opf) or search.far_is_better:
+        local.polish(search, start)
 
 
 def _unloaded(search: Search) -> Flow:
