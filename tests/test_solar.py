@@ -117,3 +117,16 @@ def test_a_solar_column_that_reaches_nothing_gets_a_note():
     nets = {"sunny": two_bus(devices=[PLANTS["inverter"]]), "plain": diesel}
     [note] = opf.study(nets, solar_scale=0.5, workers=1).attrs["notes"]
     assert note.startswith("plain: The factor 'solar' scales nothing")
+
+
+@pytest.mark.parametrize("column", [{"solar": [0, 1, 0, 0]}, {"sgen0": [0, 35, 0, 0]}])
+def test_a_pandapower_pv_sgen_is_solar(column):
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    grid, yard = pp.create_buses(net, 2, 0.4)
+    pp.create_ext_grid(net, grid)
+    pp.create_line_from_parameters(net, grid, yard, 0.07, 0.3, 0.08, 0, 0.3)
+    pp.create_load(net, yard, 0.06)
+    pp.create_sgen(net, yard, 0.035, type="PV")
+    day = opf.schedule(VAN.assign(bus=yard), BASE.assign(kw=55, **column), opf.read(net))
+    assert list(day.devices.kw) == pytest.approx([0, 35, 0, 0], abs=1e-6)
