@@ -1,5 +1,6 @@
 """OpenDSS's own answer for a master file, by its ordinary interface and not through the reader."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -63,3 +64,16 @@ def voltage_error(ours, theirs, line_to_line=()):
         abs(np.array(error) - (np.mean(error) if bus in line_to_line else 0)).max()
         for bus, error in errors.items()
     )
+
+
+def currents_add_up():
+    """Whether the last solution is one. With a singular matrix the engine reports garbage."""
+    dss, total, gross = _context(), Counter(), 0.0
+    for name in dss.Circuit.AllElementNames():
+        dss.Circuit.SetActiveElement(name)
+        if dss.CktElement.Enabled() and not name.startswith("Fuse"):
+            amps = np.array(dss.CktElement.Currents()).view(complex)
+            gross += abs(amps).sum()
+            for node, own in zip(dss.CktElement.NodeRef(), amps, strict=True):
+                total[node] += own * (node > 0)
+    return all(abs(amps) <= 1e-4 * gross + 1e-3 < np.inf for amps in total.values())

@@ -36,14 +36,15 @@ def master(tmp_path):
 def checked(master):
     """Reads the feeder with `body` added, and compares its power flow with OpenDSS's."""
 
-    def check(body, after="", floating=()):
+    def check(body, after="", floating=(), to_ground=True):
         path = master(body, after)
         net, expected = opf.read(path), dss_engine.solve(path)
         flow = opf.power_flow(net)
         voltages = dss_engine.phasors(flow)
         assert {node for node, v in expected.voltages.items() if abs(v) > 0.5} <= voltages.keys()
         assert dss_engine.voltage_error(voltages, expected.voltages, floating) < 2e-8
-        assert flow.source_kw == pytest.approx(expected.source_kw, abs=1e-3)
+        if to_ground:  # the engine's total is at each source's first terminal alone
+            assert flow.source_kw == pytest.approx(expected.source_kw, abs=1e-3)
         assert flow.loss_kw == pytest.approx(expected.loss_kw, abs=1e-3)
         return net
 
@@ -123,10 +124,13 @@ def test_an_open_line_is_an_open_switch_with_its_dead_bus_kept(checked, line, te
     assert len(net.shunts) == (line == LATERAL)  # the charging of the end that stays connected
 
 
-def test_a_dead_island_with_load_is_refused_by_the_power_flow(master):
-    net = opf.read(master(LATERAL + ONE_PHASE_LOAD, "open line.lat 1"))
-    with pytest.raises(opf.InputError, match=r"load\.b"):
-        opf.power_flow(net)
+def test_a_load_behind_an_open_line_is_kept_and_noted_as_unserved(checked):
+    net = checked(LATERAL + ONE_PHASE_LOAD, "open line.lat 1")
+    assert part(net, "load.b").kw == 200
+    for result in (opf.power_flow(net), opf.solve(net)):
+        assert any(
+            n.startswith("200 kW of load is unserved") and "load.b" in n for n in result.notes
+        )
 
 
 @pytest.mark.parametrize("line", [LATERAL, SWITCH])
@@ -191,7 +195,6 @@ def test_a_centre_tapped_transformer(checked, centre):
 @pytest.mark.parametrize(
     ("body", "after"),
     [
-        (STEP_DOWN + "conns=[delta wye] wdg=2 bus=b.1.2.3.4 rneut=3 xneut=1", ""),
         (STEP_DOWN + "conns=[delta wye]", "open transformer.t 1 2"),
         ("new autotrans.t buses=[a b] conns=[s w] kvs=[12.47 4.16] kvas=[1000 1000] xhx=5", ""),
     ],
@@ -291,7 +294,8 @@ def test_multipliers_growth_and_allocation(checked, load, after, kw):
 def test_an_open_load_is_as_if_absent(master):
     body = REGULATOR + "new load.x bus1=b kv=12.47 kw=4000"
     opened = opf.read(master(body, "open load.x 1"))
-    assert opened == opf.read(master(REGULATOR))
+    assert opened.notes[-1] == "Disabled or open elements are left out: load.x."
+    assert opened.replace(notes=opened.notes[:-1]) == opf.read(master(REGULATOR))
 
 
 @pytest.mark.parametrize(
@@ -332,7 +336,8 @@ def test_a_pv_system_is_a_curtailable_inverter(checked, connection):
 
 def test_a_pv_system_keeps_a_reactive_limit_below_its_rating(checked):
     pv = part(checked(PV + "kvarmax=200 kvarmaxabs=100"), "pvsystem.x")
-    assert (pv.kw_min, pv.kw_max, pv.kvar_min, pv.kvar_max) == pytest.approx((0, 300, -100, 200))
+    assert isinstance(pv, opf.Inverter)
+    assert (pv.kw, pv.kvar_min, pv.kvar_max) == pytest.approx((300, -100, 200))
 
 
 def test_a_pv_system_has_the_output_that_its_control_gives_it(checked):
@@ -374,7 +379,12 @@ def test_storage_is_limited_by_its_charge(checked, state, limits):
 @pytest.mark.parametrize(
     ("body", "after", "message"),
     [
-        ("new isource.i bus1=a amps=5", "", r"not modelled: isource\.i"),
+        (
+            LATERAL + "new isource.i bus1=b amps=5\nnew load.b bus1=b kv=12.47",
+            "open line.lat 1",
+            r"isource\.i.*no voltage source reaches",
+        ),
+        (PV + "controlmode=gfm", "", r"grid-forming.*pvsystem\.x"),
         ("new indmach012.m bus1=a kv=12.47 kw=100", "", r"not modelled: indmach012\.m"),
         ("new reactor.r bus1=a r=0 x=0", "", r"reactor\.r has no finite admittance"),
         ("new vsource.v bus1=a bus2=b", "", r"vsource\.v.*bus2"),
@@ -385,8 +395,8 @@ def test_storage_is_limited_by_its_charge(checked, state, limits):
         ("new load.x bus1=a.1.2.3.4 kv=12.47 rneut=5", "", r"load\.x: Rneut"),
         ("new load.x bus1=a kv=12.47 model=8 zipv=[0 0 1 0 0 1 1.012]", "", r"load\.x.*ZIPV"),
         (
-            "new transformer.t windings=3 buses=[a b.1.2.3.4 c] wdg=2 rneut=1",
-            "",
+            "new transformer.t windings=3 buses=[a b c]",
+            "open transformer.t 2 1",
             r"transformer\.t joins 3 buses",
         ),
     ],

@@ -114,10 +114,22 @@ def test_whatever_the_master_ends_with(after, loads, tmp_path):
     replay(write(tmp_path, UNEVEN + REGULATOR.format("") + PV, after), tmp_path, loads)
 
 
-def test_a_regulator_that_is_read_as_an_admittance(tmp_path):
+def test_a_regulator_with_an_impedance_at_its_neutral(tmp_path):
     body = REGULATOR.format("wdg=2 bus=r.1.2.3.4 rneut=2 xneut=1")
     net, _ = replay(write(tmp_path, body), tmp_path)
-    assert any(isinstance(branch, opf.TwoPort) for branch in net.branches)
+    assert net.branches[0].tap_range and net.branches[1].z_ohm == pytest.approx(2 + 1j)
+
+
+@pytest.mark.parametrize("connection", ["wye", "delta"])
+def test_devices_behind_an_open_phase(tmp_path, connection):
+    body = f"{UNEVEN}{PV} conn={connection} irradiance=0.3\n{CAPACITOR} conn={connection}"
+    master = write(tmp_path, body)
+    master.write_text(master.read_text() + "open line.lat 1 1\n")
+    net = opf.read(master)
+    result = opf.solve(net, vmin=0.75, vmax=1.2, gap=0.9)
+    # The stand-ins leave out the little that a device draws from a dead phase.
+    live = replace(result, buses=result.buses[result.buses.vm_pu > 0.3])
+    assert_replays(master, tmp_path, script(master, net, result, "as-given"), live)
 
 
 def test_an_ungrounded_secondary(tmp_path):

@@ -78,9 +78,11 @@ def test_real_power_makes_room_for_vars_that_must_be_given(limits):
     assert (result.devices.kw[0], abs(result.devices.kvar[0])) == pytest.approx((400, 300))
 
 
-def test_a_plant_gives_no_more_than_is_available():
+def test_an_opf_takes_no_more_than_is_available_whatever_the_plant_gives_now():
+    """Above its Vmaxpu, OpenDSS makes a plant give more than its panels do."""
     net = two_bus(devices=[opf.Inverter("roof", "b", 500, 450, available_kw=120)])
-    assert opf.power_flow(net).devices.kw[0] == pytest.approx(120)
+    assert opf.power_flow(net).devices.kw[0] == pytest.approx(450)
+    assert opf.solve(net).devices.kw[0] == pytest.approx(120)
 
 
 def test_an_inverter_without_the_newer_fields_has_the_range_of_its_kw_and_kva():

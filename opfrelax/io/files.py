@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from importlib import import_module
 from numbers import Real
@@ -18,6 +19,12 @@ from opfrelax.network.model import Network
 _READERS = {".m": "matpower", ".mat": "matpower"}  # imported on demand
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 _PICKLES = (".p", ".pkl", ".pickle")
+_MAYBE_SCRIPTS = (".txt", ".dat", "")
+_COMMAND = re.compile(
+    rb"(?im)(?:^|\r)[\xbb\xbf\xef\xfe\xff \t]*"
+    rb"(?:new[ \t]+(?:object[ \t]*=[ \t]*)?\W?circuit\.|(?:redirect|compile)[ \t]+\S.*\.\w)"
+)
+_SNIFFED_BYTES = 2**20
 _READ = f"{__name__}:read"
 
 
@@ -56,7 +63,19 @@ def is_opendss(case: object) -> bool:
     if not isinstance(case, str | os.PathLike):
         return False
     # Unlike Path's, this check raises nothing, and leaves it to `read` to say what is wrong.
-    return Path(case).suffix.lower() == ".dss" and os.path.isfile(case)  # noqa: PTH113
+    if not os.path.isfile(case):  # noqa: PTH113
+        return False
+    suffix = Path(case).suffix.lower()
+    return suffix == ".dss" or (suffix in _MAYBE_SCRIPTS and _has_commands(Path(case)))
+
+
+def _has_commands(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            start = file.read(_SNIFFED_BYTES)
+    except OSError:
+        return False
+    return bool(_COMMAND.search(start.replace(b"\0", b"")))  # which makes ASCII of UTF-16
 
 
 def read_each(wanted: Sequence[Any], kv: float | None = None) -> list[Network | InputError]:

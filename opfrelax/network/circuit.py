@@ -5,32 +5,30 @@ gives every element its own copy of the voltages that it touches, one for each c
 by the same I. A source's voltage sits on an internal node of its own.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, sparse, widen
+from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, widen
 from opfrelax.errors import InputError
-from opfrelax.network.components import Switch, TwoPort
+from opfrelax.network.components import TwoPort
 from opfrelax.network.model import Network
 from opfrelax.network.nodes import Nodes
-from opfrelax.network.stamps import Passive, stamp
-from opfrelax.network.tracing import Wiring, chain, label, trace
+from opfrelax.network.stamps import Passive
 
-_HIGH_LEG = 1.5  # a high leg stands √3 times as far from ground as the other two phases
-_LEAK = 1e-12  # per-unit conductance that gives a dead conductor a defined voltage
+LoadElement: TypeAlias = tuple[str, int, int]  # a load's name, and the numbers of two nodes
 
 
 @dataclass(frozen=True)
 class Circuit:
     net: Network
     nodes: Nodes
-    elements: Sequence[Passive]  # closed branches, then shunts, then sources
+    elements: Sequence[Passive]  # closed branches, then shunts and anchors, then sources
     conductor_node: Array
     conductor_element: Array
     conductor_end: Array
@@ -38,6 +36,7 @@ class Circuit:
     n: Sparse  # series × conductors
     z: Sparse  # series × series
     y: Sparse  # conductors × conductors
+    anchors: Mapping[LoadElement, complex]  # in siemens; see `anchoring`
 
     @property
     def size(self) -> int:
@@ -49,7 +48,7 @@ class Circuit:
 
     @property
     def branch_count(self) -> int:
-        return len(self.elements) - len(self.net.shunts) - len(self.net.sources)
+        return self.first_source - len(self.net.shunts) - len(self.anchors)
 
     @property
     def first_source(self) -> int:
@@ -58,7 +57,7 @@ class Circuit:
     @cached_property
     def kva(self) -> float:
         """The base power of one node."""
-        return _node_kva(self.net)
+        return node_kva(self.net)
 
     @cached_property
     def conductor_amps(self) -> Array:
@@ -172,72 +171,5 @@ class Circuit:
         return widen(on_nodes, self.size)
 
 
-def compile_circuit(net: Network) -> Circuit:
-    closed = [b for b in net.branches if not isinstance(b, Switch) or b.closed]
-    elements: list[Passive] = [*closed, *net.shunts, *net.sources]
-    stamps = stamp(elements, {bus.name: bus for bus in net.buses}, net.kind == "multiphase")
-    nodes = Nodes.of(net)
-    node = nodes.find([conductor for group in stamps for conductor in group.conductors])
-    element = np.concatenate([np.repeat(g.members, len(g.end)) for g in stamps])
-    end = np.concatenate([np.tile(g.end, len(g.members)) for g in stamps])
-    series_element = np.concatenate([np.repeat(g.members, g.z.shape[1]) for g in stamps])
-    n, z, y = (_block_diagonal([getattr(g, name) for g in stamps]) for name in "nzy")
-
-    kind = np.array([type(part).__name__ for part in elements])[element]
-    nodes = trace(nodes, Wiring(node, element, end, kind, n, y))
-    # Conductors on ground carry no unknown, and nor does anything on a wholly dead bus.
-    keep = (node >= 0) & nodes.on_live_bus[node]
-    n, y, node, element, end = n[:, keep], y[keep][:, keep], node[keep], element[keep], end[keep]
-    rows = np.diff(n.indptr) > 0
-    n, z, series_element = n[rows], z[rows][:, rows], series_element[rows]
-    nodes, node = nodes.restricted_to(node)
-
-    n, z, y = _per_unit(n, z, y, nodes.volts[node], end, 1e3 * _node_kva(net))
-    y = y + diagonal(_LEAK * ~nodes.live[node])
-    circuit = Circuit(net, nodes, elements, node, element, end, series_element, n, z, y)
-    return _with_high_legs(circuit, kind[keep]) if net.kind == "multiphase" else circuit
-
-
-def _with_high_legs(circuit: Circuit, kind: Array) -> Circuit:
-    """A delta grounded at a centre tap or a corner counts as ungrounded, lines and all.
-
-    Its phases stand at unlike voltages to ground, so only line-to-line limits make sense.
-    """
-    nodes, magnitude = circuit.nodes, abs(circuit.open_circuit)
-    own, buses = nodes.phase & ~nodes.floating, nodes.bus.max() + 1
-    least, most = np.full(buses, np.inf), np.zeros(buses)
-    np.minimum.at(least, nodes.bus[own], magnitude[own])
-    np.maximum.at(most, nodes.bus[own], magnitude[own])
-    if not (uneven := most > _HIGH_LEG * least).any():
-        return circuit
-    wired = ~np.isin(kind, ["Transformer", "Source"])
-    bus = nodes.bus[circuit.conductor_node[wired]]
-    zone = label(chain(circuit.conductor_element[wired], bus), buses)
-    floating = nodes.floating | (nodes.live & np.isin(zone, zone[uneven])[nodes.bus])
-    return replace(circuit, nodes=replace(nodes, floating=floating))
-
-
-def _node_kva(net: Network) -> float:
+def node_kva(net: Network) -> float:
     return 1e3 * net.base_mva / (3 if net.kind == "multiphase" else 1)
-
-
-def _block_diagonal(stacks: list[Array]) -> Sparse:
-    parts = []
-    for stack in stacks:
-        count, height, width = stack.shape
-        block, row, col = np.nonzero(stack)
-        shape = (count * height, count * width)
-        parts.append(
-            sparse(stack[block, row, col], block * height + row, block * width + col, shape)
-        )
-    return sp.csr_array(sp.block_diag(parts, format="csr"), dtype=complex)
-
-
-def _per_unit(
-    n: Sparse, z: Sparse, y: Sparse, volts: Array, end: Array, va: float
-) -> tuple[Sparse, Sparse, Sparse]:
-    """A series current takes its base from the element's to end (or the from end, if grounded)."""
-    n = n @ diagonal(volts)
-    to_end = (abs(n) @ diagonal(1.0 * (end > 0))).max(axis=1).toarray().ravel()
-    base = diagonal(1 / np.where(to_end > 0, to_end, abs(n).max(axis=1).toarray().ravel()))
-    return base @ n, base @ z @ base * va, diagonal(volts) @ y @ diagonal(volts) / va

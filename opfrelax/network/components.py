@@ -24,7 +24,7 @@ class Bus(Frozen):
     """`kv` is the line-to-line base voltage. Limits are per unit, by default 0.9 and 1.1.
 
     Neutrals have no limits. `start_vm_pu` and `start_va_deg` are the voltage that the file gives,
-    from which the power flow of a single-phase network starts.
+    from which a power flow starts. A multiphase bus has one for each phase and then each neutral.
     """
 
     name: str
@@ -35,8 +35,8 @@ class Bus(Frozen):
     vmin: float | None = None
     vmax: float | None = None
     xy: tuple[float, float] | None = None
-    start_vm_pu: float | None = None
-    start_va_deg: float = 0.0
+    start_vm_pu: float | Sequence[float] | None = None
+    start_va_deg: float | Sequence[float] = 0.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -90,7 +90,8 @@ _RULES: dict[str, Rule] = {
         "text that is not empty",
     ),
     "kv kva vm_pu vmax ratio tap max_amps max_kva max_linear_kw": (_positive, "a positive number"),
-    "rated_amps rated_kva from_amps_ratio start_vm_pu": (_positive, "a positive number"),
+    "rated_amps rated_kva from_amps_ratio": (_positive, "a positive number"),
+    "start_vm_pu start_va_deg": (lambda v: _real(v) or _each(_real, 1)(v), "finite numbers"),
     "vmin length_km available_kw wake_kw": (
         lambda v: _real(v) and v >= 0,
         "a number that is not negative",
@@ -99,7 +100,7 @@ _RULES: dict[str, Rule] = {
         _real,
         "a finite number",
     ),
-    "va_deg start_va_deg shift_deg angle_min_deg angle_max_deg": (_real, "a finite number"),
+    "va_deg shift_deg angle_min_deg angle_max_deg": (_real, "a finite number"),
     "r_percent no_load_loss_percent magnetising_percent antifloat_ppm": (_real, "a finite number"),
     "setting": (_share, "from 0 to 1"),
     "step_settings": (_step_settings, "2 to 1001 rising shares, from 0 to 1"),

@@ -62,6 +62,15 @@ class LoadLaws:
         c, p, q = self.coefficient, p[:, None, None], q[:, None, None]
         return type(self)(nominal, self.edges, c.real * p + 1j * c.imag * q, self.exponent)
 
+    def less_admittance(self, admittance: Array) -> Self:
+        """Without what each element would draw as that per-unit admittance."""
+        term = np.ones((*self.coefficient.shape[:2], 1))
+        coefficient = np.concatenate(
+            [self.coefficient, -admittance.conj()[:, None, None] * term], 2
+        )
+        exponent = np.concatenate([self.exponent, term], 2)
+        return type(self)(self.nominal, self.edges, coefficient, exponent)
+
     def per_volt_squared(self) -> Self:
         """The laws divided by v: the conjugate of each element's admittance."""
         return type(self)(self.nominal, self.edges, self.coefficient, self.exponent - 1)

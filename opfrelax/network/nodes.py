@@ -25,6 +25,8 @@ class Nodes:
     neutral: Array
     live: Array  # a source energises it
     floating: Array  # ungrounded, or a high-leg delta: its voltage to ground says little
+    wired: Array  # labels the nodes that conductors and coils join; those joined to ground have 0
+    reached: Array  # closed branches lead from a source to its bus
 
     @classmethod
     def of(cls, net: Network) -> Self:
@@ -39,7 +41,7 @@ class Nodes:
         neutral = np.concatenate([np.less(signed, 0), np.zeros(len(net.sources), dtype=bool)])
         volts = 1e3 * kv[bus] / (np.sqrt(3) if net.kind == "multiphase" else 1)
         nothing = np.zeros(len(bus), dtype=bool)
-        return cls(net, bus, number, volts, neutral, ~nothing, nothing)
+        return cls(net, bus, number, volts, neutral, ~nothing, nothing, 0 * bus, ~nothing)
 
     @property
     def count(self) -> int:
@@ -56,11 +58,6 @@ class Nodes:
         return phase
 
     @cached_property
-    def on_live_bus(self) -> Array:
-        live: Array = np.bincount(self.bus, self.live)[self.bus] > 0
-        return live
-
-    @cached_property
     def bus_index(self) -> dict[str, int]:
         return {bus.name: k for k, bus in enumerate(self.net.buses)}
 
@@ -70,12 +67,21 @@ class Nodes:
         names = [bus.name for bus in self.net.buses] + [s.name for s in self.net.sources]
         return np.array(names, dtype=object)[self.bus]
 
+    @cached_property
+    def names(self) -> list[tuple[str, int]]:
+        """The bus and the number of each node."""
+        return list(zip(self.bus_name.tolist(), self.number.tolist(), strict=True))
+
     def find(self, wanted: Sequence[tuple[str, int]]) -> Array:
         """The index of each (bus, node number), or GROUND, or ABSENT."""
         buses = self.bus_index
         sources = {s.name: len(buses) + k for k, s in enumerate(self.net.sources)}
         number = np.array([n for _, n in wanted], dtype=np.int64)
         bus = np.array([sources[b] if n == INTERNAL else buses[b] for b, n in wanted], np.int64)
+        return self.index_of(bus, number)
+
+    def index_of(self, bus: Array, number: Array) -> Array:
+        """As `find`, given the buses' indices."""
         keys, asked = self.bus * _KEY + self.number, bus * _KEY + number
         order = np.argsort(keys)
         found = order[np.minimum(np.searchsorted(keys[order], asked), self.count - 1)]
@@ -84,5 +90,5 @@ class Nodes:
     def restricted_to(self, used: Array) -> tuple[Self, Array]:
         """Only the nodes in `used`, and `used` in their new numbering."""
         kept, renumbered = np.unique(used, return_inverse=True)
-        fields = ("bus", "number", "volts", "neutral", "live", "floating")
+        fields = ("bus", "number", "volts", "neutral", "live", "floating", "wired", "reached")
         return replace(self, **{f: getattr(self, f)[kept] for f in fields}), renumbered

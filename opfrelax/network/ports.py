@@ -1,7 +1,6 @@
 """Loads and devices in per unit. A *port* is one element of either, across two nodes."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,20 +8,20 @@ from typing import Any, Self
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, select
+from opfrelax._words import listed
 from opfrelax.errors import InputError, one_of
 from opfrelax.network.circuit import Circuit
 from opfrelax.network.devices import (
     Capacitor,
-    Connected,
     Device,
     FlexibleLoad,
     Inverter,
-    Load,
 )
 from opfrelax.network.load_laws import LoadLaws
-from opfrelax.network.nodes import ABSENT, GROUND
+from opfrelax.network.nodes import GROUND
 from opfrelax.network.solar import as_generator
-from opfrelax.network.wiring import elements
+from opfrelax.network.supply import served, supply_notes
+from opfrelax.network.terminals import Terminals
 
 
 @dataclass(frozen=True)
@@ -95,6 +94,18 @@ class Ports:
         """State × ports: where the ports' currents enter the circuit's equations."""
         return self.across.T.tocsr()
 
+    @cached_property
+    def anchored(self) -> Array:
+        """The per-unit admittance that the circuit holds in place of a part of each port's law."""
+        c = self.circuit
+        admittance: Array = np.zeros(self.count, dtype=complex)
+        number = np.append(c.nodes.number, 0)
+        for k in range(len(self.laws)) if c.anchors else ():
+            element = c.net.loads[self.owner[k]].name, number[self.plus[k]], number[self.minus[k]]
+            admittance[k] = c.anchors.get(element, 0) * c.nodes.volts[self.plus[k]] ** 2
+        admittance /= 1e3 * c.kva
+        return admittance
+
     def power(self, v: Array, setpoints: Setpoints, derivative: int = 0) -> Array:
         """What each port draws at v = |U|², or its first derivative in v."""
         susceptance, v_device = self.ranges.susceptance, v[self.devices]
@@ -107,6 +118,24 @@ class Ports:
         current: Array = np.conj(self.power(abs(u) ** 2, setpoints) / u)
         return current
 
+    @property
+    def unwired(self) -> Array:
+        """Ports whose current has no way back but through other ports, or stray admittance."""
+        wired = np.append(self.circuit.nodes.wired, 0)
+        unwired: Array = wired[self.plus] != wired[self.minus]
+        return unwired
+
+    def notes(self) -> list[str]:
+        """On the loads and devices that no source reaches, or that nothing else holds."""
+        owners = self.owner[self.loads], self.owner[self.devices]
+        notes = list(supply_notes(self.circuit, *owners))
+        if buses := list(dict.fromkeys(self.circuit.nodes.bus_name[self.plus[self.unwired]])):
+            notes.append(
+                "Only loads and devices fix the voltage of a neutral, an open phase or an "
+                f"ungrounded system, so there may be other solutions, at {listed(buses)}."
+            )
+        return notes
+
     def constant_power(self) -> Self:
         """The thesis's model: nameplate powers, with deltas split to wye at balanced voltages.
 
@@ -118,7 +147,7 @@ class Ports:
     def _splittable(self) -> Array:
         nodes = self.circuit.nodes
         delta: Array = (self.minus >= 0) & ~nodes.neutral[self.minus] & ~nodes.floating[self.plus]
-        return delta
+        return delta & (self.anchored == 0)
 
     def _with_wye_loads(self) -> Self:
         """Each delta element keeps V₊/(V₊ − V₋) of its power, and a new port takes the rest."""
@@ -154,80 +183,49 @@ class Ports:
 def compile_ports(circuit: Circuit, loads: str) -> Ports:
     one_of("loads", loads, ("as-given", "constant-power"))
     ports = _as_given(circuit)
-    return ports.constant_power() if loads == "constant-power" else ports
+    ports = ports.constant_power() if loads == "constant-power" else ports
+    if not circuit.anchors:
+        return ports
+    return replace(ports, laws=ports.laws.less_admittance(ports.anchored[ports.loads]))
 
 
 def _as_given(circuit: Circuit) -> Ports:
     net = circuit.net
-    load_plus, load_minus, load, load_share, load_rated = _locate(circuit, net.loads)
-    plus, minus, device, share, rated = _locate(circuit, net.devices)
-
-    # Models are told apart by identity first: hashing thousands of equal ones is slow.
-    models = {id(part.model): part.model for part in net.loads}
-    distinct = {model: k for k, model in enumerate(dict.fromkeys(models.values()))}
-    index = {key: distinct[model] for key, model in models.items()}
-    model = np.array([index[id(part.model)] for part in net.loads], dtype=int)
-    power = np.array([complex(part.kw, part.kvar) for part in net.loads], dtype=complex)
-    laws = LoadLaws.of(power[load] * load_share, load_rated, model[load], list(distinct))
-
-    table = np.array([device_range(d, net.kind == "dc") for d in net.devices]).reshape(-1, 8)[
-        device
-    ]
-    bank = np.array([not getattr(d, "constant_kvar", True) for d in net.devices], dtype=bool)[
-        device
-    ]
-    capacitor = np.array([isinstance(d, Capacitor) for d in net.devices], dtype=bool)[device]
-    per_unit = (share / np.where(bank, rated**2, 1))[:, None]
-    p, q, p_min, p_max, q_min, q_max, s_max = (table[:, :7] * per_unit).T
+    loads, devices = served(circuit, net.loads), served(circuit, net.devices)
+    ranges, found = _device_ranges(circuit, devices)
     return Ports(
         circuit,
-        np.concatenate([load_plus, plus]),
-        np.concatenate([load_minus, minus]),
-        np.concatenate([load, device]),
-        laws,
-        Ranges(p_min, p_max, q_min, q_max, s_max, table[:, 7], bank, np.where(capacitor, q_max, 0)),
-        Setpoints(p + 1j * q, np.array([source.vm_pu for source in net.sources], dtype=float)),
+        np.concatenate([loads.plus, devices.plus]),
+        np.concatenate([loads.minus, devices.minus]),
+        np.concatenate([loads.owner, devices.owner]),
+        _load_laws(circuit, loads),
+        ranges,
+        Setpoints(found, np.array([source.vm_pu for source in net.sources], dtype=float)),
     )
 
 
-def _locate(circuit: Circuit, parts: Sequence[Any]) -> tuple[Array, Array, Array, Array, Array]:
-    """For each port: its two nodes, its owner, its pu per kW of the owner, its rated voltage."""
-    nodes, buses = circuit.nodes, circuit.net.buses
-    pairs = [elements(part, buses[nodes.bus_index[part.bus]]) for part in parts]
-    size = np.array([len(own) for own in pairs], dtype=int)
-    owner = np.repeat(np.arange(len(parts)), size)
-    ends = [(p.bus, n) for p, own in zip(parts, pairs, strict=True) for pair in own for n in pair]
-    plus, minus = nodes.find(ends).reshape(-1, 2).T
-    returns = (minus == GROUND) | ((minus != ABSENT) & (nodes.live | nodes.neutral)[minus])
-    energised = (plus >= 0) & nodes.live[plus]
-    for part in (parts[k] for k in owner[energised & (minus == ABSENT)]):
-        if part.connection == "wye":
-            raise InputError(
-                f"{part.name!r}: nothing but loads and devices is on its neutral, node "
-                f"{part.neutral} of bus {part.bus!r}; ground it, or give the equivalent delta"
-            )
-    fed = energised & returns
-    _refuse_islands([parts[k] for k in np.unique(owner[~fed])])
-    plus, minus, owner = plus[fed], minus[fed], owner[fed]
-
-    kv = np.array([getattr(part, "kv", None) or np.nan for part in parts], dtype=float)[owner]
-    delta = np.array([part.connection == "delta" for part in parts], dtype=bool)[owner]
-    rated = np.where(np.isnan(kv), np.where(delta, np.sqrt(3), 1), 1e3 * kv / nodes.volts[plus])
-    return plus, minus, owner, 1 / size[owner] / circuit.kva, rated
+def _load_laws(circuit: Circuit, at: Terminals) -> LoadLaws:
+    loads = circuit.net.loads
+    # Models are told apart by identity first: hashing thousands of equal ones is slow.
+    models = {id(part.model): part.model for part in loads}
+    distinct = {model: k for k, model in enumerate(dict.fromkeys(models.values()))}
+    index = {key: distinct[model] for key, model in models.items()}
+    model = np.array([index[id(part.model)] for part in loads], dtype=int)
+    power = np.array([complex(part.kw, part.kvar) for part in loads], dtype=complex)
+    per_unit = at.share / circuit.kva
+    return LoadLaws.of(power[at.owner] * per_unit, at.rated, model[at.owner], list(distinct))
 
 
-def _refuse_islands(unfed: list[Connected]) -> None:
-    idle = [
-        isinstance(p, Capacitor) or (isinstance(p, Load) and p.kw == p.kvar == 0) for p in unfed
-    ]
-    stranded = [part for part, harmless in zip(unfed, idle, strict=True) if not harmless]
-    if stranded:
-        names = ", ".join(f"{part.name!r} at bus {part.bus!r}" for part in stranded[:5])
-        more = f" and {len(stranded) - 5} more" if len(stranded) > 5 else ""
-        raise InputError(
-            f"no source reaches {names}{more}: an island, or an open phase or neutral. "
-            "Reconnect it, or take out what is on it"
-        )
+def _device_ranges(circuit: Circuit, at: Terminals) -> tuple[Ranges, Array]:
+    """The ranges, and the set-points as found."""
+    devices, dc = circuit.net.devices, circuit.net.kind == "dc"
+    table = np.array([device_range(d, dc) for d in devices]).reshape(-1, 8)[at.owner]
+    bank = np.array([not getattr(d, "constant_kvar", True) for d in devices], dtype=bool)[at.owner]
+    capacitor = np.array([isinstance(d, Capacitor) for d in devices], dtype=bool)[at.owner]
+    per_unit = (at.share / circuit.kva / np.where(bank, at.rated**2, 1))[:, None]
+    p, q, p_min, p_max, q_min, q_max, s_max = (table[:, :7] * per_unit).T
+    nameplate = np.where(capacitor, q_max, 0)
+    return Ranges(p_min, p_max, q_min, q_max, s_max, table[:, 7], bank, nameplate), p + 1j * q
 
 
 def limit(value: float | None, absent: float = math.inf) -> float:

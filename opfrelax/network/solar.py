@@ -48,7 +48,7 @@ def as_generator(plant: Plant) -> Generator:
     return Generator(
         plant.name,
         plant.bus,
-        kw=min(plant.kw, most),
+        kw=most if plant.available_kw is None else plant.kw,  # a simulator may give more
         kvar=0.0 if asleep else plant.kvar,
         kw_min=0.0 if plant.curtailable else most,
         kw_max=most,

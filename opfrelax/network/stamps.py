@@ -57,23 +57,29 @@ def stamp(parts: Sequence[Passive], buses: Mapping[str, Bus], multiphase: bool) 
     )
     for index, part in enumerate(parts):
         ends = _ends(part, buses)
-        members, conductors = groups[type(part), *map(len, ends)]
+        members, conductors = groups[type(part), _source_kind(part), *map(len, ends)]
         members.append(index)
         for end in ends:
             conductors += end
     stamps = []
-    for (kind, *sizes), (members, conductors) in groups.items():
+    for (kind, _, *sizes), (members, conductors) in groups.items():
         group: list[Any] = [parts[index] for index in members]
         if issubclass(kind, Transformer):
             matrices = _transformers(group, sizes[0] // 2, multiphase)
         elif issubclass(kind, Source):
-            matrices = _sources(group, sizes[1])
+            matrices = _sources(group, buses, sizes[1])
         elif issubclass(kind, Shunt | TwoPort):
             matrices = _admittances(group, sum(sizes))
         else:
             matrices = _lines(group, sizes[0])
         stamps.append(Stamps(members, conductors, np.repeat(range(len(sizes)), sizes), *matrices))
     return stamps
+
+
+def _source_kind(part: Passive) -> tuple[bool, ...]:
+    if not isinstance(part, Source):
+        return ()
+    return part.returns is None, part.grounded, part.amps is None
 
 
 def _ends(part: Passive, buses: Mapping[str, Bus]) -> list[list[tuple[str, int]]]:
@@ -83,8 +89,8 @@ def _ends(part: Passive, buses: Mapping[str, Bus]) -> list[list[tuple[str, int]]
             for w in part.windings
         ]
     if isinstance(part, Source):
-        phases = part.phases or buses[part.bus].phases
-        return [[(part.name, INTERNAL)], [(part.bus, node) for node in phases]]
+        nodes = (*(part.phases or buses[part.bus].phases), *(part.returns or ()))
+        return [[(part.name, INTERNAL)], [(part.bus, node) for node in nodes]]
     if isinstance(part, Shunt):
         return [[(part.bus, node) for node in part.nodes or buses[part.bus].phases]]
     start, end = series_nodes(part, buses)
@@ -124,15 +130,32 @@ def _admittances(group: list[Any], size: int) -> tuple[Array, Array, Array]:
     return np.zeros((len(group), 0, size), complex), np.zeros((len(group), 0, 0), complex), y
 
 
-def _sources(group: list[Source], size: int) -> tuple[Array, Array, Array]:
+def _sources(group: list[Source], buses: Mapping[str, Bus], size: int) -> tuple[Array, ...]:
     """A line from one internal node, whose voltage is the source's magnitude, to each phase."""
-    n = np.zeros((len(group), size, size + 1), dtype=complex)
-    for row, source in zip(n, group, strict=True):
-        angles = source.phase_angles_deg or (0.0, -120.0, 120.0)[:size]
-        row[:, 0] = np.exp(1j * np.radians(source.va_deg + np.array(angles)))
-        row[:, 1:] = -np.eye(size)
-    z = _stack([source.z_ohm for source in group], size)
-    return n, z, np.zeros((len(group), size + 1, size + 1), dtype=complex)
+    like = group[0]
+    phases = size // 2 if like.returns else size
+    across = np.hstack([np.eye(phases), -np.eye(phases)])[:, :size]
+    angles = [s.va_deg + np.array(s.phase_angles_deg or (0, -120, 120)[:phases]) for s in group]
+    turn = np.exp(1j * np.radians(angles))
+    n = np.concatenate([turn[:, :, None], np.tile(-across, (len(group), 1, 1))], axis=2)
+    z = _stack([source.z_ohm for source in group], phases)
+    y = np.zeros((len(group), size + 1, size + 1), dtype=complex)
+    if like.amps is not None:  # the internal voltage is fixed, so a current can be tied to it
+        gain = [(s.amps or 0) * np.sqrt(3) / (1e3 * buses[s.bus].kv * s.vm_pu) for s in group]
+        y[:, 1:, 0] = -np.array(gain)[:, None] * turn @ across
+        return n[:, :0], z[:, :0, :0], y
+    if not like.grounded:
+        loops = zero_sum_basis(phases)
+        return loops @ n, loops @ z @ loops.T, y
+    return n, z, y
+
+
+def zero_sum_basis(size: int) -> Array:
+    """Orthonormal rows that span the sets of `size` currents that sum to zero."""
+    count = np.arange(1, size)[:, None]
+    rows = np.tri(size - 1, size) - count * np.eye(size - 1, size, 1)
+    basis: Array = rows / np.sqrt(count * (count + 1))
+    return basis
 
 
 def _transformers(group: list[Transformer], phases: int, multiphase: bool) -> tuple[Array, ...]:

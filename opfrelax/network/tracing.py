@@ -1,6 +1,7 @@
 """Traces the wiring, to find the nodes that are dead and the ones that are not grounded."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -9,6 +10,7 @@ from opfrelax._arrays import Array, Sparse, sparse
 from opfrelax.network.nodes import Nodes
 
 _STRAY = 1e-4  # of a two-port's own admittance: anything less is charging or anti-float
+_COUPLED = 0.05  # likewise, between two conductors: anything less carries no power
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,13 @@ class Wiring:
     kind: Array
     n: Sparse
     y: Sparse
+
+    @cached_property
+    def conducts(self) -> Array:
+        """The conductors of two-ports, but for those that are nothing but charging."""
+        own = self.y.diagonal()
+        wires = self.element[(self.kind == "TwoPort") & (own.imag < abs(own.real))]
+        return np.isin(self.element, wires)
 
 
 def label(links: Array, size: int) -> Array:
@@ -37,12 +46,17 @@ def chain(group: Array, vertex: Array) -> Array:
 
 
 def trace(nodes: Nodes, wiring: Wiring) -> Nodes:
-    energy = label(_energy_links(wiring), nodes.count)
+    energy, on_node = label(_energy_links(wiring), nodes.count), wiring.node >= 0
+    ends = chain(wiring.element[on_node], nodes.bus[wiring.node[on_node]])
+    buses = label(ends, nodes.bus.max() + 1)
     live = np.isin(energy, energy[nodes.internal])
+    feeding = nodes.internal[[source.amps is None for source in nodes.net.sources]]
+    reached = np.isin(buses, buses[nodes.bus[feeding]])[nodes.bus] | (nodes.number < 0)
     if nodes.net.kind != "multiphase":
-        return replace(nodes, live=live)
-    wired = label(_wires(nodes, wiring), nodes.count + 1)
-    return replace(nodes, live=live, floating=live & (wired[:-1] != wired[-1]))
+        return replace(nodes, live=live, reached=reached)
+    groups = label(_wires(nodes, wiring), nodes.count + 1)
+    wired = np.where(groups == groups[-1], 0, groups + 1)[:-1]
+    return replace(nodes, live=live, floating=live & (wired > 0), wired=wired, reached=reached)
 
 
 def _energy_links(w: Wiring) -> Array:
@@ -50,8 +64,8 @@ def _energy_links(w: Wiring) -> Array:
     series, shunt = w.n.tocoo(), w.y.tocoo()
     on_node = w.node[series.col] >= 0
     own = abs(w.y.diagonal())
-    strong = abs(shunt.data) > _STRAY * np.sqrt(own[shunt.row] * own[shunt.col])
-    coupled = (w.kind[shunt.row] == "TwoPort") & strong
+    strong = abs(shunt.data) > _COUPLED * np.sqrt(own[shunt.row] * own[shunt.col])
+    coupled = w.conducts[shunt.row] & strong
     return np.concatenate(
         [
             chain(series.row[on_node], w.node[series.col[on_node]]),
@@ -67,13 +81,14 @@ def _wires(nodes: Nodes, w: Wiring) -> Array:
     series = w.n.tocoo()
     plain = w.kind[series.col] != "Transformer"
     earthed = node[(w.kind == "Shunt") & (w.y.diagonal() != 0) & nodes.neutral[w.node]]
-    earthed = np.concatenate([earthed, nodes.internal])
+    to_ground = [source.grounded and not source.returns for source in nodes.net.sources]
+    earthed = np.concatenate([earthed, nodes.internal[to_ground]])
     links = [
         chain(series.row[plain], node[series.col[plain]]),
         node[w.kind == "Transformer"].reshape(-1, 2),
         np.column_stack([earthed, np.full(len(earthed), ground)]),
     ]
-    for element in np.unique(w.element[w.kind == "TwoPort"]):
+    for element in np.unique(w.element[w.conducts]):
         own = np.flatnonzero((w.element == element) & (w.node >= 0))
         links += _two_port_wires(node[own], w.end[own], w.y[own][:, own].toarray(), ground)
     return np.concatenate(links)

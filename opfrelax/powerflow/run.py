@@ -4,7 +4,7 @@ from time import perf_counter
 from typing import Any, Literal, TypeAlias
 
 from opfrelax.errors import InputError, one_of
-from opfrelax.network.circuit import compile_circuit
+from opfrelax.network.assembly import compile_circuit
 from opfrelax.network.model import Network
 from opfrelax.network.ports import Ports, compile_ports
 from opfrelax.powerflow import tables

@@ -51,7 +51,7 @@ def notes(ports: Ports) -> list[str]:
     """On the network as it was compiled. They hold at every operating point."""
     nodes = ports.circuit.nodes
     declared = sum(len(bus.phases) for bus in nodes.net.buses)
-    found = []
+    found = ports.notes()
     if dead := declared - int(nodes.phase.sum()):
         subject = counted(dead, "dead node has", "dead nodes have")
         found.append(f"{subject} no limits and no part in the voltage range.")

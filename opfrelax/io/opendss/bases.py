@@ -19,7 +19,7 @@ def completed_bases(
     for element in elements:
         if element.kind == "vsource":
             bases.setdefault(element.terminals[0][0], phase_kv(element) * math.sqrt(3))
-        else:
+        elif element.kind != "isource":
             for bus, other, kv in _steps(element, neutrals):
                 neighbours[bus].append((other, kv))
     queue = deque(bases)

@@ -4,6 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
+from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.engine import Element
 from opfrelax.network.components import Bus
@@ -60,6 +63,11 @@ def parts(element: Element, bus: Bus, balanced: bool = True) -> list[Part]:
     return [Part(f"{element.name}.{k + 1}", [k], each) for k, each in enumerate(single) if each]
 
 
+def part_names(element: Element) -> set[str]:
+    """The names that `parts` can give."""
+    return {element.name, *(f"{element.name}.{k + 1}" for k in range(element.phases))}
+
+
 def _wiring(pairs: list[Pair], bus: Bus) -> dict[str, Any] | None:
     if len(pairs) == 1:
         start, end = pairs[0]
@@ -75,3 +83,11 @@ def _wiring(pairs: list[Pair], bus: Bus) -> dict[str, Any] | None:
     if len(starts) == 3 and ends == (*starts[1:], starts[0]):
         return {"phases": starts, "connection": "delta"}
     return None
+
+
+def incidence(element: Element) -> Array:
+    """Conductors by phases: +1 where a phase starts and -1 where it ends."""
+    signs = np.zeros((sum(len(nodes) for _, nodes in element.terminals), element.phases))
+    for phase, (start, end) in enumerate(conductor_pairs(element)):
+        signs[[start, end], phase] = 1, -1
+    return signs

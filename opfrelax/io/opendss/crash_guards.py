@@ -1,12 +1,15 @@
 """Mistakes on which the engine would crash the process instead of reporting an error."""
 
 import re
+from collections.abc import Iterator
 
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.engine import Engine
+from opfrelax.io.opendss.syntax import Parameter
 
 _COUNT = re.compile(r"""\b(windings|npts)\s*=\s*["'(\[]?\s*(-?\d{1,30})\b""", re.IGNORECASE)
 _RANGES = {"windings": (2, 8), "npts": (0, 10**8)}
+_MOST_FUSE_PHASES = 6
 
 
 def check_counts(line: str) -> None:
@@ -14,6 +17,12 @@ def check_counts(line: str) -> None:
         low, high = _RANGES[name.lower()]
         if not low <= int(count) <= high:
             raise InputError(f"{name} must be from {low} to {high}, not {count}")
+
+
+def fuse_action(action: str) -> Iterator[Parameter]:
+    """The same by `state`: `action` writes past the end of an array."""
+    state = "open" if action[:1].lower() in ("o", "t") else "closed"
+    yield Parameter("state", f"[{' '.join([state] * _MOST_FUSE_PHASES)}]")
 
 
 def check_meters(engine: Engine) -> None:

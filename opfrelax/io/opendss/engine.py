@@ -79,6 +79,12 @@ class Engine:
     def floats(self, function: str) -> list[float]:
         return _floats(lambda *result: self.call(function, *result))
 
+    def node_volts(self) -> dict[tuple[str, int], complex]:
+        """The solved voltage at each (bus, node)."""
+        names = (name.lower().rpartition(".") for name in self.texts("Circuit_Get_AllNodeNames"))
+        volts = np.array(self.floats("Circuit_Get_AllBusVolts")).view(complex).tolist()
+        return {(bus, int(node)): v for (bus, _, node), v in zip(names, volts, strict=True)}
+
     @cached_property
     def classes(self) -> list[str]:
         return [name.lower() for name in self.texts("DSS_Get_Classes")]
@@ -87,7 +93,8 @@ class Engine:
         """The circuit elements of one class. The next command may invalidate them."""
         index = self.classes.index(kind) + 1
         handles = _LIB.Obj_GetListPointer(self._context, index)
-        return [Element(kind, handles[k]) for k in range(_LIB.Obj_GetCount(self._context, index))]
+        count = _LIB.Obj_GetCount(self._context, index)
+        return [Element(self, kind, handles[k]) for k in range(count)]
 
     def current_elements(self, kind: str) -> list["Element"]:
         """Those that are enabled."""
@@ -107,8 +114,9 @@ class Engine:
 class Element:
     """A circuit element. Properties go by their lower-case OpenDSS names."""
 
-    def __init__(self, kind: str, handle: Any) -> None:
+    def __init__(self, engine: Engine, kind: str, handle: Any) -> None:
         self.kind = kind
+        self._engine = engine
         self._handle = handle
         self._index = properties(kind)
 
@@ -128,6 +136,25 @@ class Element:
         """The full name of the object that a property refers to, if any."""
         handle = _LIB.Obj_GetObject(self._handle, self._index[name])
         return _full_name(handle) if handle else ""
+
+    def linked_element(self, name: str) -> "Element | None":
+        """The object that a property refers to, whose class is named like the property."""
+        handle = _LIB.Obj_GetObject(self._handle, self._index[name])
+        return Element(self._engine, name, handle) if handle else None
+
+    def order_set(self, name: str) -> int:
+        """When the script last set a property, counted from 1; or 0 if it never did."""
+        return int(_LIB.Obj_GetPropSeqPtr(self._handle)[self._index[name]])
+
+    def variables(self) -> dict[str, float]:
+        """The state of a generator, PV system or storage unit, by lower-case name."""
+        names = map(str.lower, _texts(_LIB.Alt_PCE_Get_VariableNames, self._handle))
+        return dict(zip(names, _floats(_LIB.Alt_PCE_Get_VariableValues, self._handle), strict=True))
+
+    def solar_dispatch(self) -> complex:
+        """The kW and kvar that a PV system is set to give. No property holds them."""
+        self._engine.call("PVSystems_Set_idx", _LIB.Obj_GetIdx(self._handle))
+        return complex(*(self._engine.call(f"PVSystems_Get_{unit}") for unit in ("kW", "kvar")))
 
     def select_winding(self, winding: int) -> None:
         _LIB.Obj_SetInt32(self._handle, self._index["wdg"], winding, 0)

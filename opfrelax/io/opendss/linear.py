@@ -41,16 +41,19 @@ def series_parts(element: Element) -> Iterator[Branch | Shunt]:
         )
         yield from _end_shunts(element)
     elif pi_section := _pi_section(y, closed):
+        z, charging, rest = pi_section
         yield Line(
             element.name,
             start,
             end,
-            pi_section[0].tolist(),
-            y_siemens=pi_section[1].tolist() if pi_section[1].any() else 0j,
+            z.tolist(),
+            y_siemens=charging.tolist() if charging.any() else 0j,
             from_nodes=[from_nodes[k] for k in closed],
             to_nodes=[to_nodes[k] for k in closed],
             length_km=_length_km(element),
         )
+        if rest is not None:
+            yield from _on_buses(f"{element.name}.charging", *_connected(element, rest))
     else:
         yield from admittance_parts(element)
 
@@ -62,20 +65,21 @@ def _length_km(element: Element) -> float | None:
 
 def admittance_parts(element: Element) -> Iterator[TwoPort | Shunt]:
     """The exact fallback: a `Shunt` on one bus, a `TwoPort` between two."""
-    nodes, y = _connected_admittance(element)
+    yield from _on_buses(element.name, *_connected(element, element.admittance()))
+
+
+def _on_buses(name: str, nodes: list[Node], y: Array) -> Iterator[TwoPort | Shunt]:
     buses = list(dict.fromkeys(bus for bus, _ in nodes))
-    on = [[node for bus, node in nodes if bus == name] for name in buses]
+    on = [[node for bus, node in nodes if bus == own] for own in buses]
     if len(buses) > 2:
         raise InputError(
-            f"{element.name} joins {len(buses)} buses, which only an ordinary transformer can do: "
-            "one without Rneut or open conductors"
+            f"{name} joins {len(buses)} buses, which only an ordinary transformer can do: "
+            "one without open conductors, and with no node twice in a winding"
         )
     if len(buses) == 2:
-        yield TwoPort(
-            element.name, buses[0], buses[1], y.tolist(), from_nodes=on[0], to_nodes=on[1]
-        )
+        yield TwoPort(name, buses[0], buses[1], y.tolist(), from_nodes=on[0], to_nodes=on[1])
     elif buses:
-        yield Shunt(element.name, buses[0], y.tolist(), nodes=on[0])
+        yield Shunt(name, buses[0], y.tolist(), nodes=on[0])
 
 
 def conductors(element: Element) -> list[Node]:
@@ -99,9 +103,10 @@ def live_nodes(element: Element) -> list[Node]:
     return sorted(nodes, key=lambda node: buses.index(node[0]))
 
 
-def _connected_admittance(element: Element) -> tuple[list[Node], Array]:
+def _connected(element: Element, y: Array) -> tuple[list[Node], Array]:
+    """An admittance over the element's conductors, on the nodes that draw any current."""
     nodes = live_nodes(element)
-    y = on_nodes(element.admittance(), conductors(element), nodes)
+    y = on_nodes(y, conductors(element), nodes)
     used = np.flatnonzero(abs(y).max(axis=0, initial=0) > NEGLIGIBLE_SIEMENS)
     return [nodes[k] for k in used], y[np.ix_(used, used)]
 
@@ -110,7 +115,7 @@ def _end_shunts(element: Element) -> Iterator[Shunt]:
     """The charging of an open line, at whichever end is still connected."""
     if np.abs(element.admittance()).max() <= NEGLIGIBLE_SIEMENS:
         return
-    nodes, y = _connected_admittance(element)
+    nodes, y = _connected(element, element.admittance())
     buses = list(dict.fromkeys(bus for bus, _ in nodes))
     for name in buses:
         here = [k for k, (bus, _) in enumerate(nodes) if bus == name]
@@ -118,20 +123,26 @@ def _end_shunts(element: Element) -> Iterator[Shunt]:
         yield Shunt(label, name, y[np.ix_(here, here)].tolist(), nodes=[nodes[k][1] for k in here])
 
 
-def _pi_section(y: Array, closed: list[int]) -> tuple[Array, Array] | None:
-    """The impedance and charging of the closed conductors, if nothing else draws current."""
-    size = len(closed)
+def _pi_section(y: Array, closed: list[int]) -> tuple[Array, Array, Array | None] | None:
+    """The impedance and charging of the closed conductors.
+
+    If an open one is still charged from one end, all the charging comes last, over every conductor.
+    """
+    size, rest = len(closed), None
     if 2 * size < len(y):
         kept = [*closed, *(k + len(y) // 2 for k in closed)]
         if abs(np.delete(y, kept, axis=0)).max() > NEGLIGIBLE_SIEMENS:
-            return None
+            rest = y.copy()
         y = y[np.ix_(kept, kept)]
     series = -y[:size, size:]
     try:
         z = np.linalg.inv(series)
     except np.linalg.LinAlgError:
         return None
-    return _denoised(z, z), _denoised(2 * (y[:size, :size] - series), series)
+    if rest is None:
+        return _denoised(z, z), _denoised(2 * (y[:size, :size] - series), series), None
+    rest[np.ix_(kept, kept)] -= np.kron([[1, -1], [-1, 1]], series)
+    return _denoised(z, z), 0 * z, _denoised(rest, series)
 
 
 def _denoised(matrix: Array, source: Array) -> Array:

@@ -56,6 +56,10 @@ class _Roles:
         ends = [[(bus, node) for node in nodes] for bus, nodes in element.terminals]
         if element.kind == "vsource":
             self.phases.update(ends[0])
+            for phase, star in zip(*ends, strict=True):
+                self.returns[star].add(phase)
+        elif element.kind == "isource":
+            self.feeds.update(ends[0])
         elif element.kind in ("line", "reactor", "capacitor", "fault"):
             if len(ends) == 2:
                 self._add_series(element.kind, *ends)

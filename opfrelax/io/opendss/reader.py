@@ -1,32 +1,34 @@
 """From a master file to a network: run the script, solve a snapshot, convert each element."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from opfrelax._words import listed
 from opfrelax.errors import InputError
-from opfrelax.io.opendss.buses import read_buses
+from opfrelax.io.opendss.buses import read_buses, with_starts
+from opfrelax.io.opendss.capacitors import capacitor_parts, loose_neutrals
 from opfrelax.io.opendss.crash_guards import check_meters
-from opfrelax.io.opendss.devices import capacitor_parts, generator_parts, loose_neutrals
 from opfrelax.io.opendss.engine import Element, Engine, private_engine
+from opfrelax.io.opendss.generators import generator_parts
+from opfrelax.io.opendss.kinds import DEVICES, GENERATORS, MODELLED, SERIES, WIRING
 from opfrelax.io.opendss.linear import admittance_parts, series_parts
 from opfrelax.io.opendss.loads import loads
+from opfrelax.io.opendss.ratings import rated
+from opfrelax.io.opendss.remarks import remarks
 from opfrelax.io.opendss.script import Script
-from opfrelax.io.opendss.snapshot import solve_snapshot
-from opfrelax.io.opendss.sources import source
+from opfrelax.io.opendss.self_check import check, without_generation
+from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generation
+from opfrelax.io.opendss.sources import current_sources, voltage_sources
+from opfrelax.io.opendss.stranded import fixed_notes, with_stranded_fixed
 from opfrelax.io.opendss.transformers import transformer_parts
-from opfrelax.network.components import Branch, Bus, Shunt
-from opfrelax.network.devices import Device
+from opfrelax.network.assembly import compile_circuit
+from opfrelax.network.components import Bus
 from opfrelax.network.model import Network
-
-_SERIES = ("line", "reactor", "fault")
-GENERATORS = ("pvsystem", "generator", "storage")
-WIRING = ("vsource", "transformer", "autotrans", *_SERIES)
-_CONNECTED = ("capacitor", "load", *GENERATORS)
-_MODELLED = (*WIRING, *_CONNECTED)
-_MOST_NAMED = 10
+from opfrelax.network.ports import compile_ports
+from opfrelax.network.validation import GROUPS
 
 
 def read_master(path: Path) -> Network:
@@ -52,48 +54,66 @@ def _check_circuit(engine: Engine) -> None:
         raise InputError("every Vsource is disabled")
     if engine.call("Settings_Get_CktModel"):
         raise InputError("a positive-sequence circuit is not read; give the multiphase model")
-    others = [k for k in engine.classes if k not in _MODELLED and engine.carries_power(k)]
+    inverters = (e for kind in ("pvsystem", "storage") for e in engine.current_elements(kind))
+    if names := [element.name for element in inverters if element.integer("controlmode")]:
+        raise InputError(f"grid-forming inverters are not modelled: {listed(names)}")
+    others = [k for k in engine.classes if k not in MODELLED and engine.carries_power(k)]
     if names := [element.name for element in _every(engine, others)]:
-        more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
         raise InputError(
-            f"these elements carry power but are not modelled: {', '.join(names[:_MOST_NAMED])}"
-            f"{more}; disable them to read the rest"
+            f"these elements carry power but are not modelled: {listed(names)}; "
+            "disable them to read the rest"
         )
 
 
 def _network(engine: Engine, notes: list[str]) -> Network:
     tolerance = solve_snapshot(engine, notes)
+    notes += remarks(engine)
+    elements, generators = _every(engine, MODELLED), _every(engine, GENERATORS)
+    if dark := tolerance is None:
+        tolerance = solve_without_generation(engine, notes)
+    buses = read_buses(engine, elements, notes)
+    parts = [*_passive_parts(engine, buses), *loads(engine, buses, tolerance)]
+    for element in generators:
+        parts += generator_parts(element, buses, None if dark else tolerance)
+    net = _assembled(engine, buses, parts)
+    devices = _every(engine, ("capacitor",) if dark else DEVICES)
+    if tolerance is not None:
+        circuit = compile_circuit(net)
+        if (mended := with_stranded_fixed(parts, devices, circuit)) is not parts:
+            circuit = compile_circuit(net := _assembled(engine, buses, mended))
+        ports = compile_ports(circuit, "as-given")
+        notes += check(engine, elements, without_generation(ports) if dark else ports, tolerance)
+        if ports.unwired.any() and not dark:  # there may be several solutions, close together
+            net = net.replace(buses=with_starts(engine, net.buses))
+    notes += fixed_notes(devices, net)
+    object.__setattr__(net, "notes", tuple(notes))  # `replace` would validate it all again
+    return net
+
+
+def _assembled(engine: Engine, buses: Mapping[str, Bus], parts: Sequence[Any]) -> Network:
+    groups: dict[str, Any] = {
+        group: [part for part in (*buses.values(), *parts) if isinstance(part, kind)]
+        for group, kind in GROUPS.items()
+    }
+    if not groups["sources"]:
+        raise InputError("every Vsource is disabled or open")
+    return Network(name=engine.text("Circuit_Get_Name"), kind="multiphase", **groups)
+
+
+def _passive_parts(engine: Engine, buses: Mapping[str, Bus]) -> Iterator[Any]:
     frequency = engine.call("Solution_Get_Frequency")
-    buses = read_buses(engine, _every(engine, _MODELLED), notes)
-    sources = [source(element, buses, frequency) for element in engine.elements("vsource")]
-    parts = list(_parts(engine, buses, frequency, tolerance))
-    return Network(
-        name=engine.text("Circuit_Get_Name"),
-        kind="multiphase",
-        buses=list(buses.values()),
-        sources=sources,
-        branches=[part for part in parts if isinstance(part, Branch)],
-        shunts=[part for part in parts if isinstance(part, Shunt)],
-        loads=list(loads(engine, buses, tolerance)),
-        devices=[part for part in parts if isinstance(part, Device)],
-        notes=notes,
-    )
-
-
-def _parts(
-    engine: Engine, buses: Mapping[str, Bus], frequency: float, tolerance: float | None
-) -> Iterator[Any]:
+    for element in engine.elements("vsource"):
+        yield from voltage_sources(element, buses, frequency)
+    for element in engine.elements("isource"):
+        yield from current_sources(element)
     yield from transformer_parts(engine)
     for element in engine.elements("autotrans"):
-        yield from admittance_parts(element)
-    for element in _every(engine, _SERIES):
-        yield from series_parts(element)
-    loose = loose_neutrals(_every(engine, WIRING), _every(engine, _CONNECTED), buses)
+        yield from (rated(part, element) for part in admittance_parts(element))
+    for element in _every(engine, SERIES):
+        yield from (rated(part, element) for part in series_parts(element))
+    loose = loose_neutrals(_every(engine, WIRING), _every(engine, ("load", *DEVICES)), buses)
     for element in engine.elements("capacitor"):
         yield from capacitor_parts(element, buses, frequency, loose)
-    for element in _every(engine, GENERATORS):
-        assert tolerance is not None  # without a solution, generators are refused
-        yield from generator_parts(element, buses, tolerance)
 
 
 def _every(engine: Engine, kinds: Iterable[str]) -> list[Element]:

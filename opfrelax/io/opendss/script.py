@@ -11,7 +11,7 @@ from pathlib import Path
 
 from opfrelax.errors import InputError
 from opfrelax.io.opendss import policy
-from opfrelax.io.opendss.crash_guards import check_counts, check_meters
+from opfrelax.io.opendss.crash_guards import check_counts, check_meters, fuse_action
 from opfrelax.io.opendss.engine import Engine, EngineError, keywords, properties
 from opfrelax.io.opendss.locate import locate
 from opfrelax.io.opendss.snapshot import CONTROLS_UNSETTLED
@@ -152,7 +152,9 @@ class Script:
         if name in policy.LIBRARY_PROPERTIES and value.lower() not in ("", "none"):
             raise InputError(f"{kind} {name}={value}: user-written libraries are not loaded")
         saves = name == "action" and value[:1].lower() in policy.SAVING_ACTIONS.get(kind, ())
-        if name in policy.TEXT_FILE_PROPERTIES | policy.BINARY_FILE_PROPERTIES:
+        if kind == "fuse" and name == "action":
+            yield from fuse_action(value)
+        elif name in policy.TEXT_FILE_PROPERTIES | policy.BINARY_FILE_PROPERTIES:
             yield Parameter(name, self._copy(value, name in policy.TEXT_FILE_PROPERTIES))
         elif not saves and name != "debugtrace":
             yield given

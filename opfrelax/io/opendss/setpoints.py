@@ -11,11 +11,13 @@ from pathlib import Path
 
 from opfrelax.errors import InputError
 from opfrelax.io.opendss import held_state
+from opfrelax.io.opendss.connections import part_names
 from opfrelax.io.opendss.engine import Element, Engine
-from opfrelax.io.opendss.reader import GENERATORS, WIRING, compiled
-from opfrelax.io.opendss.snapshot import solve_snapshot
+from opfrelax.io.opendss.kinds import GENERATORS, WIRING
+from opfrelax.io.opendss.reader import compiled
+from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generation
 from opfrelax.io.opendss.syntax import literal
-from opfrelax.network.circuit import compile_circuit
+from opfrelax.network.assembly import compile_circuit
 from opfrelax.network.devices import Capacitor
 from opfrelax.network.model import Network
 from opfrelax.network.ports import Ports, compile_ports
@@ -49,8 +51,11 @@ def _check_fit(ports: Ports, result: Result) -> None:
 def _sections(
     engine: Engine, ports: Ports, result: Result, replace_loads: bool
 ) -> dict[str, list[str]]:
-    generators, loads = _enabled(engine, *GENERATORS), _enabled(engine, "load")
-    tolerance = solve_snapshot(engine, [])  # this disables the loads that are open
+    shunts = {shunt.name for shunt in ports.circuit.net.shunts}
+    generators = [name for name in _enabled(engine, *GENERATORS) if name not in shunts]
+    loads = _enabled(engine, "load")
+    # This disables the loads that are open.
+    tolerance = solve_snapshot(engine, []) or solve_without_generation(engine, [])
     kept = set() if replace_loads else set(_enabled(engine, "load"))
     banks, fixed = _capacitors(engine, ports.circuit.net)
     wiring = [element for kind in WIRING for element in engine.elements(kind)]
@@ -86,8 +91,7 @@ def _capacitors(engine: Engine, net: Network) -> tuple[list[str], list[Element]]
     passive = {part.name for part in (*net.branches, *net.shunts)}
     banks, fixed = [], []
     for element in engine.elements("capacitor"):
-        names = {element.name, *(f"{element.name}.{k + 1}" for k in range(element.phases))}
-        if names & devices and element.name not in passive:
+        if part_names(element) & devices and element.name not in passive:
             banks.append(element.name)
         else:
             fixed.append(element)

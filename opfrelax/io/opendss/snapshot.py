@@ -1,8 +1,14 @@
 """The final solve, which settles taps, capacitor states and the output of devices."""
 
+from collections import defaultdict
+
+import numpy as np
+
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.connections import is_disconnected
 from opfrelax.io.opendss.engine import Engine, EngineError
+from opfrelax.io.opendss.kinds import GENERATORS, MODELLED
+from opfrelax.io.opendss.linear import conductors
 from opfrelax.io.opendss.syntax import literal
 
 CONTROLS_UNSETTLED = 485  # the engine's error number
@@ -10,12 +16,35 @@ CONTROLS_UNSETTLED = 485  # the engine's error number
 _TOLERANCES = (1e-10, 1e-7, 1e-4)  # rounding keeps some ungrounded circuits from the first
 _ITERATIONS = 200
 _CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
-_SOLVED_STATE = ("generator", "pvsystem", "storage")
 
 
 def solve_snapshot(engine: Engine, notes: list[str]) -> float | None:
     """The tolerance that the solution meets, or None if there is no solution."""
     _prepare(engine)
+    return _solve(engine, notes)
+
+
+def solve_without_generation(engine: Engine, notes: list[str]) -> float | None:
+    """For a circuit that has no solution as it stands. Generators stay disabled after this."""
+    generators = [element for kind in GENERATORS for element in engine.elements(kind)]
+    for element in generators:
+        element.terminals  # noqa: B018  # the engine forgets those of a disabled element
+        engine.run(f"edit {literal(element.name)} enabled=no")
+    engine.call("YMatrix_Set_SolutionInitialized", False)
+    if generators and (tolerance := _solve(engine, notes)) is not None:
+        notes.append(
+            "OpenDSS's power flow does not converge with the generation on. Taps and capacitors "
+            "are as its controls set them without it, and each device gives what it is set to."
+        )
+        return tolerance
+    notes.append(
+        "OpenDSS's power flow did not converge, so its controls may not have acted, and the "
+        "network could not be checked against its solution."
+    )
+    return None
+
+
+def _solve(engine: Engine, notes: list[str]) -> float | None:
     for tolerance in _TOLERANCES:
         engine.call("Solution_Set_Tolerance", tolerance)
         try:
@@ -27,12 +56,27 @@ def solve_snapshot(engine: Engine, notes: list[str]) -> float | None:
             engine.call("Solution_Set_ControlMode", _CONTROLS_OFF)
             engine.run("solve")
         if engine.call("Solution_Get_Converged"):
-            return tolerance
-    for kind in _SOLVED_STATE:
-        for device in engine.elements(kind):
-            raise InputError(f"OpenDSS's power flow diverges, so {device.name} has no output")
-    notes.append("OpenDSS's power flow did not converge, so its controls may not have acted.")
+            return tolerance if _is_solution(engine) else None
     return None
+
+
+def _is_solution(engine: Engine) -> bool:
+    """With a singular matrix the engine "converges" on whatever its memory held.
+
+    An inverter that gives nothing, alone on a node, is enough for that.
+    """
+    volts = np.array(engine.floats("Circuit_Get_AllBusVolts")).view(complex)
+    if not np.isfinite(volts).all():
+        return False
+    source = engine.elements("vsource")[0]
+    bus = source.terminals[0][0]
+    total: dict[int, complex] = defaultdict(complex)
+    for element in (element for kind in MODELLED for element in engine.elements(kind)):
+        if any(at == bus for at, _ in element.terminals) and element.integer("enabled"):
+            for (at, node), amps in zip(conductors(element), element.amps().tolist(), strict=True):
+                total[node] += amps * (at == bus and node > 0)
+    short_circuit = 1e3 * source.number("basekv") * abs(source.admittance()).max()
+    return bool(max(map(abs, total.values())) <= 1e-2 * short_circuit)
 
 
 def _prepare(engine: Engine) -> None:
@@ -49,7 +93,7 @@ def _prepare(engine: Engine) -> None:
 
 def _disable_open_devices(engine: Engine) -> None:
     """The engine gives an opened load an arbitrary current, which also spoils earlier solves."""
-    for kind in ("load", *_SOLVED_STATE):
+    for kind in ("load", *GENERATORS):
         for element in engine.current_elements(kind):
             if is_disconnected(element):
                 engine.run(f"edit {literal(element.name)} enabled=no")

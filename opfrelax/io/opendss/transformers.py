@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.engine import Element, Engine
-from opfrelax.io.opendss.linear import admittance_parts, conductors, live_nodes, on_nodes
-from opfrelax.network.components import Branch, Bus, Shunt, Transformer, Winding
+from opfrelax.io.opendss.linear import Node, admittance_parts, conductors, live_nodes, on_nodes
+from opfrelax.io.opendss.ratings import rated
+from opfrelax.network.components import Branch, Bus, Line, Shunt, Transformer, Winding
 from opfrelax.network.stamps import stamp
 
 _TOLERANCE = 1e-11  # relative; fine enough to see a regulator's anti-float admittance
@@ -28,16 +31,34 @@ def transformer_parts(engine: Engine) -> Iterator[Branch | Shunt]:
             raise InputError(f"{element.name}: kV, kVA and taps must be positive")
         typed = _transformer(element, nameplate)
         design = (*nameplate.values(), _wiring(element), element.admittance().tobytes())
+        earthed = list(dict.fromkeys(_earthed_neutrals(element, typed)))
         if design not in directions:
-            directions[design] = _delta_direction(typed, element)
+            directions[design] = _delta_direction(typed, earthed, element)
         if directions[design] is None:
-            yield from admittance_parts(element)
+            yield from (rated(part, element) for part in admittance_parts(element))
             continue
         if directions[design]:
             typed = _forward(typed)
         if regulated.get(typed.name) == 2:
             typed = replace(typed, tap_range=_tap_range(element))
-        yield typed
+        yield from (rated(typed, element), *_earthing(typed, earthed, element))
+
+
+def _earthed_neutrals(element: Element, typed: Transformer) -> Iterator[Node]:
+    """Those that `Rneut` and `Xneut` join to ground."""
+    for number, winding in enumerate(typed.windings, 1):
+        if winding.neutral:
+            element.select_winding(number)
+            if element.number("rneut") >= 0:
+                yield winding.bus, winding.neutral
+
+
+def _earthing(typed: Transformer, earthed: list[Node], element: Element) -> Iterator[Line]:
+    """A line to ground from each, with the admittance that the engine adds there."""
+    for bus, node in earthed:
+        ours, theirs = _admittances(typed, element, [(bus, node)])
+        name, ohms = f"{typed.name}.{bus}.{node}", complex(1 / (theirs - ours).item())
+        yield Line(name, bus, bus, ohms, from_nodes=(node,), to_nodes=(0,))
 
 
 def _nameplate(element: Element) -> dict[str, Any]:
@@ -85,7 +106,7 @@ def _forward(typed: Transformer) -> Transformer:
     return replace(typed, windings=turned)
 
 
-def _delta_direction(typed: Transformer, element: Element) -> bool | None:
+def _delta_direction(typed: Transformer, earthed: list[Node], element: Element) -> bool | None:
     """Whether delta windings run forward, or None if neither way gives the engine's admittance."""
     if element.phases == 2 and any(w.connection == "delta" for w in typed.windings):
         return None
@@ -93,21 +114,33 @@ def _delta_direction(typed: Transformer, element: Element) -> bool | None:
         ends = [*(winding.nodes or ()), *[winding.neutral] * (winding.connection == "wye")]
         if len(set(ends)) < len(ends):
             return None
-    if _matches(typed, element):
+    if earthed and any(element.is_open(*place) for place in _places(element)):
+        return None
+    if _matches(typed, earthed, element):
         return False
-    return True if _matches(_forward(typed), element) else None
+    return True if _matches(_forward(typed), earthed, element) else None
 
 
-def _matches(typed: Transformer, element: Element) -> bool:
-    buses = {winding.bus: Bus(winding.bus, winding.kv) for winding in typed.windings}
-    stamps, nodes = stamp([typed], buses, multiphase=True)[0], live_nodes(element)
+def _places(element: Element) -> Iterator[tuple[int, int]]:
+    return product(range(len(element.terminals)), range(element.conductor_count))
+
+
+def _matches(typed: Transformer, earthed: list[Node], element: Element) -> bool:
+    nodes = live_nodes(element)
     try:
-        ours = on_nodes(stamps.primitive()[0], stamps.conductors, nodes)
+        ours, theirs = _admittances(typed, element, nodes)
     except np.linalg.LinAlgError:
         return False
-    theirs = on_nodes(element.admittance(), conductors(element), nodes)
-    scale = np.sqrt(abs(theirs.diagonal()))
-    return bool((abs(ours - theirs) <= _TOLERANCE * np.outer(scale, scale)).all())
+    scale, free = np.sqrt(abs(theirs.diagonal())), np.diag([node in earthed for node in nodes])
+    return bool((free | (abs(ours - theirs) <= _TOLERANCE * np.outer(scale, scale))).all())
+
+
+def _admittances(typed: Transformer, element: Element, nodes: list[Node]) -> tuple[Array, Array]:
+    """Ours and the engine's, on those nodes."""
+    buses = {winding.bus: Bus(winding.bus, winding.kv) for winding in typed.windings}
+    stamps = stamp([typed], buses, multiphase=True)[0]
+    ours = on_nodes(stamps.primitive()[0], stamps.conductors, nodes)
+    return ours, on_nodes(element.admittance(), conductors(element), nodes)
 
 
 def _tap_range(element: Element) -> tuple[float, float, int] | None:

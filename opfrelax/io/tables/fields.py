@@ -23,7 +23,7 @@ from opfrelax.network.load_model import LoadModel
 NO_LIMIT = object()  # an infinite limit: None, where None is not the field's default
 NODE_FIELDS = ("phases", "neutrals", "nodes", "from_nodes", "to_nodes", "returns")
 LIST_FIELDS = ("phase_angles_deg", "tap_range", "step_settings")
-NUMBER_OR_LIST_FIELDS = ("taps", "x_percent")
+NUMBER_OR_LIST_FIELDS = ("taps", "x_percent", "start_vm_pu", "start_va_deg")
 _CONNECTIONS = {"wye": "wye", "y": "wye", "star": "wye", "delta": "delta", "d": "delta"}
 _PRICES = {"cost": "cost_per_kwh", "kvar_cost": "kvar_cost_per_kvarh"}
 

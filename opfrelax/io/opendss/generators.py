@@ -1,0 +1,124 @@
+"""PV systems, generators and storage: their output in the snapshot, and their limits."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.io.opendss import connections
+from opfrelax.io.opendss.connections import tidy
+from opfrelax.io.opendss.engine import Element
+from opfrelax.network.components import Bus
+from opfrelax.network.devices import Generator, Inverter
+
+
+def generator_parts(
+    element: Element, buses: Mapping[str, Bus], tolerance: float | None
+) -> Iterator[Inverter | Generator]:
+    """A device whose phases give unequal power becomes one component a phase.
+
+    `tolerance` is that of the engine's solution. Without one, the device gives what it is set to.
+    """
+    bus, nodes = element.terminals[0]
+    if not any(nodes):
+        return
+    limits = _LIMITS[element.kind](element)
+    outputs, balanced = np.full(element.phases, dispatch(element) / element.phases), True
+    if tolerance is not None and element.volts().any():
+        outputs, balanced = _outputs(element, 100 * tolerance * limits["kva"])
+    for name, members, wiring in connections.parts(element, buses[bus], balanced):
+        own: dict[str, Any] = {
+            key: tidy(v * len(members) / element.phases) for key, v in limits.items()
+        }
+        found = outputs[list(members)].sum()
+        # What lies below the solution's accuracy is noise, and may have the wrong sign.
+        kw, kvar = (round(float(x), 7) + 0.0 for x in (found.real, found.imag))
+        if element.kind == "pvsystem":
+            if math.isclose(kw, own["available_kw"], rel_tol=1e-8, abs_tol=1e-7):
+                kw = own.pop("available_kw")  # so that a change of `kw` changes both
+            yield Inverter(name, bus, kw=kw, kvar=kvar, curtailable=True, **own, **wiring)
+        else:
+            yield Generator(name, bus, kw=kw, kvar=kvar, **_widened(own, kw, kvar), **wiring)
+
+
+def _widened(limits: Mapping[str, float], kw: float, kvar: float) -> dict[str, Any]:
+    """OpenDSS holds a generator to its ratings only in some models."""
+    return {
+        "kw_min": min(limits["kw_min"], kw),
+        "kw_max": max(limits["kw_max"], kw),
+        "kvar_min": min(limits["kvar_min"], kvar),
+        "kvar_max": max(limits["kvar_max"], kvar),
+        "kva": max(limits["kva"], math.hypot(kw, kvar)) or None,
+    }
+
+
+def _outputs(element: Element, slack_kva: float) -> tuple[Array, bool]:
+    """The kW and kvar that each phase gives, and whether they are equal."""
+    incidence, amps = connections.incidence(element), -element.amps()
+    kv = element.volts() @ incidence / 1e3
+    outputs = kv * np.linalg.lstsq(incidence, amps)[0].conj()
+    equal = np.full_like(outputs, outputs.mean())
+    if not kv.all():
+        return outputs, False
+    # The current that circles a delta is unseen, so equal shares are tested at the terminals.
+    balanced = abs(incidence @ (equal / kv).conj() - amps).max() * abs(kv).max() <= slack_kva
+    return (equal if balanced else outputs), bool(balanced)
+
+
+def dispatch(element: Element) -> complex:
+    """The kW and kvar that the device is set to give."""
+    if element.kind != "pvsystem":
+        return complex(element.number("kw"), element.number("kvar"))
+    return element.solar_dispatch()
+
+
+def is_cut_out(pv: Element) -> bool:
+    """Whether the panels give too little for the inverter to run."""
+    panel = 100 * pv.variables()["panelkw"] / pv.number("kva")
+    waiting = panel < pv.number("%cutin") and pv.solar_dispatch().real == 0
+    return panel < pv.number("%cutout") or waiting
+
+
+def _pv_limits(pv: Element) -> dict[str, float]:
+    """The fields of an `Inverter`, without the limits that its rating implies."""
+    state, kva, pmpp = pv.variables(), pv.number("kva"), pv.number("pmpp")
+    available = 0.0 if is_cut_out(pv) else max(state["panelkw"] * state["efficiency"], 0)
+    limits = {"kva": kva, "available_kw": available}
+    if (ceiling := max(pmpp * pv.number("%pmpp") / 100, 0)) < kva:
+        limits["kw_max"] = ceiling
+    no_vars, full_vars = (pmpp * pv.number(name) / 100 for name in ("%pminnovars", "%pminkvarmax"))
+    most = min(available, ceiling)
+    share = 0.0 if ceiling < no_vars else most / full_vars if most < full_vars else 1.0
+    for field, sign, name in (("kvar_min", -1, "kvarmaxabs"), ("kvar_max", 1, "kvarmax")):
+        if (kvar := share * abs(pv.number(name))) < kva:
+            limits[field] = sign * kvar
+    follows = pv.integer("varfollowinverter") * max(pv.number("%cutout"), 0) * kva / 100
+    if pv.integer("varfollowinverter") and is_cut_out(pv):
+        follows = max(follows, pv.number("%cutin") * kva / 100)
+    if wake := max(follows * state["efficiency"], no_vars, 0):
+        limits["wake_kw"] = wake
+    return limits
+
+
+def _generator_limits(element: Element) -> dict[str, float]:
+    kw, kva = element.number("kw"), element.number("kva")
+    low, high = sorted(map(element.number, ("minkvar", "maxkvar")))
+    real = {"kw_min": min(kw, 0.0), "kw_max": max(kw, 0.0)}
+    return real | {"kvar_min": low, "kvar_max": high, "kva": max(kva, abs(kw))}
+
+
+def _storage_limits(element: Element) -> dict[str, float]:
+    rated = element.number("kwrated") * element.number("%kwrated") / 100
+    stored = element.number("%stored")
+    return {
+        "kw_min": -rated if stored < 100 else 0.0,
+        "kw_max": rated if stored > element.number("%reserve") else 0.0,
+        "kvar_min": -element.number("kvarmaxabs"),
+        "kvar_max": element.number("kvarmax"),
+        "kva": element.number("kva"),
+    }
+
+
+_LIMITS = {"pvsystem": _pv_limits, "generator": _generator_limits, "storage": _storage_limits}

@@ -1,0 +1,41 @@
+"""The ratings that a script states. OpenDSS gives every other line 400 A, which means nothing."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from opfrelax.io.opendss.engine import Element
+from opfrelax.network.components import Branch, Transformer
+
+_DEFAULT_AMPS = 400.0
+_DEFAULT_OVERLOAD = 1.1  # NormHkVA over kVA
+
+
+def rated(part: Any, element: Element) -> Any:
+    """`part` with the rating of the element that it stands for."""
+    if not isinstance(part, Branch) or part.name != element.name:
+        return part
+    if element.kind == "line":
+        amps = _stated_amps(element)
+        return (
+            replace(part, rated_amps=amps) if amps and not isinstance(part, Transformer) else part
+        )
+    if element.kind not in ("transformer", "autotrans"):
+        return part
+    kva, normal = element.numbers("kvas")[0], element.number("normhkva")
+    stated = element.order_set("normhkva") or not math.isclose(normal, _DEFAULT_OVERLOAD * kva)
+    if stated and normal > 0:
+        return replace(part, rated_kva=normal)
+    return part if isinstance(part, Transformer) else replace(part, rated_kva=kva)
+
+
+def _stated_amps(line: Element) -> float | None:
+    amps = line.number("normamps")
+    if amps != _DEFAULT_AMPS:
+        return amps if amps > 0 else None
+    # A code, geometry or wire sets the line's `ratings` and then its `normamps`, stated or not.
+    own, ratings = line.order_set("normamps"), line.order_set("ratings")
+    if own and (not ratings or own != ratings + 1):
+        return amps
+    code = line.linked_element("linecode")
+    return amps if (code.order_set("normamps") if code else own) else None

@@ -1,0 +1,101 @@
+"""Notes on what a script says and the network leaves out."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from opfrelax._words import listed
+from opfrelax.io.opendss.capacitors import MOST_COMBINED_STEPS
+from opfrelax.io.opendss.engine import Element, Engine
+from opfrelax.io.opendss.generators import is_cut_out
+from opfrelax.io.opendss.kinds import MODELLED
+
+_SHAPES = ("daily", "yearly", "duty")
+
+
+class _Remark(NamedTuple):
+    kinds: str
+    applies: Callable[[Element], object]
+    text: str
+
+
+def _has_shape(element: Element) -> bool:
+    return any(map(element.linked, _SHAPES))
+
+
+def _ties_vars_to_power(element: Element) -> bool:
+    return element.number("%pminnovars") > 0 or element.number("%pminkvarmax") > 0
+
+
+def _has_own_voltage_range(element: Element) -> bool:
+    """Narrower than the default limits of an OPF."""
+    return element.number("vminpu") > 0.9 or element.number("vmaxpu") < 1.1
+
+
+def _has_many_unequal_steps(bank: Element) -> bool:
+    steps = bank.numbers("cuf")
+    return len(steps) > MOST_COMBINED_STEPS and len(set(steps)) > 1
+
+
+_REMARKS = (
+    _Remark(
+        "load generator pvsystem storage vsource isource",
+        _has_shape,
+        "Load shapes are not used, as this is one snapshot",
+    ),
+    _Remark(
+        "regcontrol capcontrol invcontrol expcontrol storagecontroller gendispatcher",
+        lambda control: True,
+        "Controls act in the snapshot, and do not respond to an OPF's set-points",
+    ),
+    _Remark("pvsystem", is_cut_out, "Too little sun to run the inverter, so no real power"),
+    _Remark(
+        "pvsystem",
+        _ties_vars_to_power,
+        "%PminNoVars and %PminkvarMax apply at the available power, not at a curtailed one",
+    ),
+    _Remark(
+        "storage",
+        lambda unit: _ties_vars_to_power(unit) or unit.integer("varfollowinverter"),
+        "%PminNoVars, %PminkvarMax and VarFollowInverter do not limit an OPF's reactive power",
+    ),
+    _Remark(
+        "storage",
+        lambda unit: unit.number("%cutin") > 0 or unit.number("%cutout") > 0,
+        "%CutIn and %CutOut do not keep an OPF from a small output",
+    ),
+    _Remark(
+        "storage",
+        lambda unit: True,
+        "Stored energy limits an OPF only when full or at the reserve; losses are left out",
+    ),
+    _Remark(
+        "pvsystem storage",
+        lambda unit: unit.integer("limitcurrent") or unit.number("amplimit") > 0,
+        "An OPF limits kVA, and not current as LimitCurrent and AmpLimit do",
+    ),
+    _Remark(
+        "pvsystem storage generator",
+        lambda unit: unit.integer("balanced"),
+        "An OPF sets each phase on its own, in spite of Balanced",
+    ),
+    _Remark(
+        "pvsystem storage generator",
+        lambda unit: unit.integer("model") != 1 or _has_own_voltage_range(unit),
+        "Power is constant at any voltage, whatever Model, Vminpu and Vmaxpu say",
+    ),
+    _Remark(
+        "capacitor",
+        _has_many_unequal_steps,
+        f"More than {MOST_COMBINED_STEPS} unequal steps switch only in their order",
+    ),
+)
+
+
+def remarks(engine: Engine) -> Iterator[str]:
+    for kinds, applies, text in _REMARKS:
+        elements = (element for kind in kinds.split() for element in engine.elements(kind))
+        if names := [element.name for element in elements if applies(element)]:
+            yield f"{text}: {listed(names)}."
+    defined = (element for kind in MODELLED for element in engine.defined(kind))
+    if names := [element.name for element in defined if not element.integer("enabled")]:
+        yield f"Disabled or open elements are left out: {listed(names)}."

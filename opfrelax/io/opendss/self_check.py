@@ -1,0 +1,128 @@
+"""Checks the network that was read against the engine's own solution.
+
+A proof about some other circuit is worse than none, so a network that fails is refused.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from opfrelax._arrays import Array, add_by
+from opfrelax._words import listed
+from opfrelax.errors import InputError
+from opfrelax.io.opendss.engine import Element, Engine
+from opfrelax.io.opendss.linear import conductors
+from opfrelax.network.circuit import Circuit
+from opfrelax.network.ports import Ports
+
+_AGREES = 7e-7  # per unit
+_MOST_SWEEPS = 50
+_STRAY_VOLTAGE = 0.01  # per unit, on a node that no source reaches
+_ROUNDING = 1e-14  # of the terms in a node's sum of currents
+_STRAY_PU = 1e-9  # and the circuit adds less than this to ungrounded conductors
+_STRAY_SIEMENS = 1e-8  # the reader drops charging below this, and the engine adds some
+
+
+def check(
+    engine: Engine, elements: Sequence[Element], ports: Ports, tolerance: float
+) -> Iterator[str]:
+    """Raises if the engine's solution breaks our equations. Yields any note on its rounding."""
+    circuit, nodes = ports.circuit, ports.circuit.nodes
+    volts = engine.node_volts()
+    voltage = np.array([volts.pop(node, 0j) for node in nodes.names]) / nodes.volts
+    voltage[nodes.internal] = ports.as_found.source
+    with np.errstate(all="ignore"):
+        settled = _settled(ports, voltage)
+        error = np.zeros(len(voltage)) if settled is None else abs(settled - voltage)
+        differs = error > max(_AGREES, 10 * tolerance)
+        if settled is None or differs[nodes.live].any():
+            _require_balance(elements, ports, voltage, tolerance)
+    undefined = dict(zip(compress(nodes.names, differs), error[differs].tolist(), strict=True))
+    for (bus, node), phasor in volts.items():  # those that nothing in our circuit reaches
+        base = 1e3 * circuit.net.buses[nodes.bus_index[bus]].kv / np.sqrt(3)
+        if abs(phasor) > _STRAY_VOLTAGE * base:
+            undefined[bus, node] = abs(phasor) / base
+    if undefined:
+        yield (
+            f"The voltage at {listed([f'{bus}.{node}' for bus, node in undefined])} is undefined: "
+            "a dead or ungrounded conductor, or a tiny impedance, leaves it to rounding. "
+            f"OpenDSS's differs by up to {max(undefined.values()):.1g} pu."
+        )
+
+
+def _settled(ports: Ports, voltage: Array) -> Array | None:
+    """Where our own sweep goes from that voltage; None if it runs away."""
+    circuit, count = ports.circuit, len(voltage)
+    excitation, across = circuit.excitation(ports.as_found.source), ports.across[:, :count]
+    changes: list[float] = []
+    while len(changes) < _MOST_SWEEPS:
+        drawn = ports.drawn_from @ ports.current(across @ voltage, ports.as_found)
+        before, voltage = voltage, circuit.factors.solve(excitation - drawn)[:count]
+        changes.append(abs(voltage - before).max())
+        if changes[-1] < _AGREES / 100:
+            return voltage
+        if not changes[-1] < 100 * changes[0]:
+            return None
+    return voltage
+
+
+def _require_balance(
+    elements: Sequence[Element], ports: Ports, voltage: Array, tolerance: float
+) -> None:
+    """Our currents at the engine's voltages must add up at every node, but for rounding."""
+    circuit, nodes = ports.circuit, ports.circuit.nodes
+    drawn = ports.current(ports.across[:, : nodes.count] @ voltage, ports.as_found)
+    current, allowed = _conductor_currents(circuit, voltage)
+    mismatch = circuit.incidence.T @ current + ports.drawn_from[: nodes.count] @ drawn
+    allowed = circuit.incidence.T @ allowed + max(1e-8, 100 * tolerance) * abs(drawn).sum()
+    excess = np.where(nodes.number > 0, np.nan_to_num(abs(mismatch) / allowed, nan=np.inf), 0)
+    if excess.max() > 1:
+        node = int(excess.argmax())
+        name = _culprit(elements, ports, node, current, drawn)
+        raise InputError(
+            f"{name} is not modelled as OpenDSS solves it: the currents at node "
+            f"{nodes.bus_name[node]}.{nodes.number[node]} do not add up; change or disable it"
+        )
+
+
+def without_generation(ports: Ports) -> Ports:
+    device = np.where(ports.ranges.nameplate > 0, ports.as_found.device, 0)
+    return replace(ports, as_found=replace(ports.as_found, device=device))
+
+
+def _conductor_currents(circuit: Circuit, voltage: Array) -> tuple[Array, Array]:
+    """What each conductor draws at those voltages, and how much of that could be rounding."""
+    local, impedance = voltage[circuit.conductor_node], splu(sp.csc_array(circuit.z))
+    current = circuit.y @ local + circuit.n.conj().T @ impedance.solve(circuit.n @ local)
+    gross = abs(circuit.n).T @ (abs(circuit.n) @ abs(local) / abs(circuit.z.diagonal()))
+    stray = _STRAY_SIEMENS * circuit.nodes.volts[circuit.conductor_node] / circuit.conductor_amps
+    rounding = _ROUNDING * (gross + abs(circuit.y) @ abs(local))
+    return current, rounding + (stray + _STRAY_PU) * np.maximum(abs(local), 1)
+
+
+def _culprit(
+    elements: Sequence[Element], ports: Ports, node: int, current: Array, drawn: Array
+) -> str:
+    """The element whose current at the node is furthest from that of the parts made of it."""
+    circuit, net = ports.circuit, ports.circuit.net
+    here = circuit.conductor_node == node
+    names = [part.name for part in circuit.elements]
+    ours = add_by(circuit.conductor_element[here], current[here], len(names))
+    names += [net.loads[k].name for k in ports.owner[ports.loads]]
+    names += [net.devices[k].name for k in ports.owner[ports.devices]]
+    ours = np.append(ours, drawn * ((ports.plus == node) * 1 - (ports.minus == node)))
+    ours *= 1e3 * circuit.kva / circuit.nodes.volts[node]
+    parts = [(names[k], ours[k]) for k in np.flatnonzero(ours)]
+    wanted = circuit.nodes.names[node]
+
+    def difference(element: Element) -> float:
+        own = sum(amps for name, amps in parts if f"{name}.".startswith(f"{element.name}."))
+        at_node = [conductor == wanted for conductor in conductors(element)]
+        return float(abs(element.amps()[at_node].sum() - own))
+
+    near = (element for element in elements if wanted in conductors(element))
+    return max(near, key=difference).name
