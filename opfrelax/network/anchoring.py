@@ -54,6 +54,20 @@ class LoadElements:
         idle: Array = terminals.present & is_idle(circuit, terminals)
         return idle
 
+    def weakly_held(self, circuit: Circuit) -> Array:
+        """Those whose own currents would swing their voltages by more than it is, as on the
+        zero-sequence side of a transformer that cannot supply it.
+        """
+        t, loads = self.terminals.renumbered(self.nodes, circuit.nodes), self.nodes.net.loads
+        kva = np.array([abs(complex(load.kw, load.kvar)) for load in loads], dtype=float)
+        current = t.present * kva[t.owner] * t.share / circuit.kva / t.rated
+        across = select(t.plus, circuit.size) - select(t.minus, circuit.size)
+        # Scattered angles, since balanced currents could hide it.
+        scattered = current * np.exp(1j * np.arange(len(current)) ** 2)
+        swing = across @ circuit.factors.solve(across.T @ scattered)
+        weak: Array = t.present & (abs(swing) > np.maximum(t.rated, 1))
+        return weak
+
     def anchors(self, which: Array) -> dict[LoadElement, complex]:
         """The admittance in siemens of each of those elements that has any."""
         t, number, found = self.terminals, np.append(self.nodes.number, 0), {}

@@ -33,8 +33,9 @@ def compile_circuit(net: Network) -> Circuit:
     loads = LoadElements.of(nodes)
     anchors = loads.anchors(loads.unwired)
     circuit = (_Stamped(net, anchors) if anchors else stamped).circuit(nodes)
-    if (idle := loads.idle(circuit) & ~loads.unwired).any():
-        circuit = _Stamped(net, anchors | loads.anchors(idle)).circuit(nodes)
+    for also in (loads.weakly_held, loads.idle):
+        if not (more := loads.anchors(also(circuit))).keys() <= anchors.keys():
+            circuit = _Stamped(net, anchors := anchors | more).circuit(nodes)
     return _with_high_legs(_without_dead_phases(circuit))
 
 

@@ -119,17 +119,17 @@ class Ports:
         return current
 
     @property
-    def unwired(self) -> Array:
+    def loosely_held(self) -> Array:
         """Ports whose current has no way back but through other ports, or stray admittance."""
         wired = np.append(self.circuit.nodes.wired, 0)
-        unwired: Array = wired[self.plus] != wired[self.minus]
-        return unwired
+        loose: Array = (wired[self.plus] != wired[self.minus]) | (self.anchored != 0)
+        return loose
 
     def notes(self) -> list[str]:
         """On the loads and devices that no source reaches, or that nothing else holds."""
         owners = self.owner[self.loads], self.owner[self.devices]
         notes = list(supply_notes(self.circuit, *owners))
-        if buses := list(dict.fromkeys(self.circuit.nodes.bus_name[self.plus[self.unwired]])):
+        if buses := list(dict.fromkeys(self.circuit.nodes.bus_name[self.plus[self.loosely_held]])):
             notes.append(
                 "Only loads and devices fix the voltage of a neutral, an open phase or an "
                 f"ungrounded system, so there may be other solutions, at {listed(buses)}."
@@ -147,7 +147,8 @@ class Ports:
     def _splittable(self) -> Array:
         nodes = self.circuit.nodes
         delta: Array = (self.minus >= 0) & ~nodes.neutral[self.minus] & ~nodes.floating[self.plus]
-        return delta & (self.anchored == 0)
+        delta &= self.anchored == 0
+        return delta
 
     def _with_wye_loads(self) -> Self:
         """Each delta element keeps V₊/(V₊ − V₋) of its power, and a new port takes the rest."""

@@ -16,12 +16,13 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses, set_voltages
 from opfrelax.powerflow.jacobian import orientation
 from opfrelax.powerflow.newton import newton
-from opfrelax.powerflow.starts import file_start, flat_start
+from opfrelax.powerflow.starts import file_start, flat_start, solved_start
 
 _STRAINED = 0.7  # of the no-load voltage: a solution below this has to be reached by continuation
 _COLLAPSED = 0.5  # and one below this is believed on no other ground
 _WIDE_DROP = 1.0  # pu across one impedance, which is 60° between two healthy voltages
 _NEAR_NOSE = 0.5  # change from no load over the voltage itself; at the nose it is one or more
+_COMMON_MODE = 1e-8  # how well the common voltage of an ungrounded system can be known
 _NO_SOLUTION = "the power flow found no solution: the load may be more than the network can carry"
 
 
@@ -55,6 +56,8 @@ def _near(guess: Flow, held: HeldBuses | None, tolerance: float) -> Flow | None:
 
 def _from_cold(ramp: Ramp, tolerance: float) -> Flow | None:
     """Quick ways first. What they find counts only if it is plainly on no load's branch."""
+    if (guess := solved_start(ramp.ports, ramp.setpoints)) and (flow := _beside(guess, tolerance)):
+        return flow
     if _sweeps(ramp.ports, ramp.held) and (flow := _cold_sweep(ramp, tolerance)):
         return flow
     doubtful = []
@@ -63,6 +66,12 @@ def _from_cold(ramp: Ramp, tolerance: float) -> Flow | None:
             return flow
         doubtful.append(flow)
     return ramp.follow() or next((f for f in doubtful if _lowest(f) >= _COLLAPSED), None)
+
+
+def _beside(guess: Flow, tolerance: float) -> Flow | None:
+    """Newton's method first: among solutions that lie close together, the sweep can drift."""
+    root = newton(guess, None, cautious=True, tolerance=_COMMON_MODE)
+    return root.flow if root else _sweep(guess, tolerance)
 
 
 def _from_starts(ramp: Ramp) -> Iterator[Flow]:

@@ -17,6 +17,7 @@ TOLERANCE = 1e-10  # on the last step; convergence is quadratic, so the error is
 _MOST_STEPS = 30
 _NEAR = 1e-3  # past this, currents from voltage differences would only lose digits
 _LONGEST_STEP = 0.4  # relative change in a voltage's magnitude
+_NEAR_ZERO = 0.05  # per unit: a voltage without an angle to speak of
 _MODEST = 0.5  # the longest first step of a cautious run, in per unit or radians
 _CONTRACTION = 0.7  # of each later one; even at the nose, steps shrink by half
 
@@ -36,7 +37,8 @@ def newton(
     state = guess.state.astype(complex)
     state[circuit.nodes.internal] = setpoints.source
     # An ungrounded phase can be anywhere, even at zero, so it is left in rectangular form.
-    polar = np.flatnonzero(circuit.nodes.phase & ~circuit.nodes.floating)
+    grounded = circuit.nodes.phase & ~circuit.nodes.floating
+    polar = np.flatnonzero(grounded & (abs(state[: len(grounded)]) > _NEAR_ZERO))
     longest = _MODEST if cautious else np.inf
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):

@@ -14,15 +14,32 @@ def file_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Fl
     circuit, nodes = ports.circuit, ports.circuit.nodes
     if circuit.net.kind != "single-phase":
         return None
-    given = np.array([(b.start_vm_pu, b.start_va_deg) for b in circuit.net.buses], dtype=float)
+    pairs = [(b.start_vm_pu, b.start_va_deg) for b in circuit.net.buses]
+    given = np.array([[v[0] if isinstance(v, tuple) else v for v in p] for p in pairs], dtype=float)
     node = np.flatnonzero(nodes.phase)
     magnitude, angle = given[nodes.bus[node]].T
-    known = np.isfinite(magnitude)
+    known = magnitude > 0
     if len(np.unique(angle[known])) < 2:
         return None
     state = _unloaded(ports)
     state[node[known]] = (magnitude * np.exp(1j * np.radians(angle)))[known]
     return _holding(ports, setpoints, state, held)
+
+
+def solved_start(ports: Ports, setpoints: Setpoints) -> Flow | None:
+    """The solution that came with a multiphase network, where it may be one of several."""
+    nodes = ports.circuit.nodes
+    known = {}
+    for bus in nodes.net.buses:
+        if isinstance(bus.start_vm_pu, tuple):
+            angles = np.radians(np.resize(bus.start_va_deg, len(bus.start_vm_pu)))
+            names = [(bus.name, node) for node in (*bus.phases, *bus.neutrals)]
+            known |= dict(zip(names, bus.start_vm_pu * np.exp(1j * angles), strict=False))
+    if not known or nodes.net.kind != "multiphase":
+        return None
+    state = _unloaded(ports)
+    state[: nodes.count] = [known.get(name, state[k]) for k, name in enumerate(nodes.names)]
+    return _holding(ports, setpoints, state, None)
 
 
 def flat_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Flow:

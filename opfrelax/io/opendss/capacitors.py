@@ -30,7 +30,8 @@ def capacitor_parts(
     steps = 2e-6 * math.pi * frequency * np.array(element.numbers("cuf"))
     setting = _setting(element, steps) if len(live) == 1 and steps.sum() > 0 else None
     users = [loose[node] for node in conductors(element) if node in loose]
-    lone_star = element.phases == 3 and users == [1, 1, 1] and len(set(conductors(element))) == 4
+    star = len(set(conductors(element)[3:])) == 1 and all(node for _, node in conductors(element))
+    lone_star = star and users == [1, 1, 1] and len(set(conductors(element))) == 4
     if setting is None or (users and not lone_star):
         yield from series_parts(element)
         return

@@ -19,16 +19,19 @@ from opfrelax.io.opendss.loads import loads
 from opfrelax.io.opendss.ratings import rated
 from opfrelax.io.opendss.remarks import remarks
 from opfrelax.io.opendss.script import Script
-from opfrelax.io.opendss.self_check import check, without_generation
+from opfrelax.io.opendss.self_check import SelfCheck, without_generation
 from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generation
 from opfrelax.io.opendss.sources import current_sources, voltage_sources
 from opfrelax.io.opendss.stranded import fixed_notes, with_stranded_fixed
 from opfrelax.io.opendss.transformers import transformer_parts
 from opfrelax.network.assembly import compile_circuit
+from opfrelax.network.circuit import Circuit
 from opfrelax.network.components import Bus
 from opfrelax.network.model import Network
 from opfrelax.network.ports import compile_ports
 from opfrelax.network.validation import GROUPS
+
+_ASTRAY = 0.01  # per unit: a power flow that differs by more may have found another solution
 
 
 def read_master(path: Path) -> Network:
@@ -81,13 +84,23 @@ def _network(engine: Engine, notes: list[str]) -> Network:
         circuit = compile_circuit(net)
         if (mended := with_stranded_fixed(parts, devices, circuit)) is not parts:
             circuit = compile_circuit(net := _assembled(engine, buses, mended))
-        ports = compile_ports(circuit, "as-given")
-        notes += check(engine, elements, without_generation(ports) if dark else ports, tolerance)
-        if ports.unwired.any() and not dark:  # there may be several solutions, close together
-            net = net.replace(buses=with_starts(engine, net.buses))
+        net = _checked(engine, SelfCheck(engine, elements, tolerance), circuit, dark, notes)
     notes += fixed_notes(devices, net)
     object.__setattr__(net, "notes", tuple(notes))  # `replace` would validate it all again
     return net
+
+
+def _checked(
+    engine: Engine, check: SelfCheck, circuit: Circuit, dark: bool, notes: list[str]
+) -> Network:
+    """The network; with the engine's solution as its start, if there may be others close by."""
+    ports = compile_ports(circuit, "as-given")
+    differences = check.differences(without_generation(ports) if dark else ports)
+    if not dark and (ports.loosely_held.any() or max(differences.values(), default=0) > _ASTRAY):
+        circuit = compile_circuit(circuit.net.replace(buses=with_starts(engine, circuit.net.buses)))
+        differences = check.differences(compile_ports(circuit, "as-given"))
+    notes += check.notes(circuit, differences)
+    return circuit.net
 
 
 def _assembled(engine: Engine, buses: Mapping[str, Bus], parts: Sequence[Any]) -> Network:

@@ -3,7 +3,7 @@
 A proof about some other circuit is worse than none, so a network that fails is refused.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -13,61 +13,60 @@ from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, add_by
 from opfrelax._words import listed
-from opfrelax.errors import InputError
+from opfrelax.errors import ConvergenceError, InputError
 from opfrelax.io.opendss.engine import Element, Engine
-from opfrelax.io.opendss.linear import conductors
+from opfrelax.io.opendss.linear import Node, conductors
 from opfrelax.network.circuit import Circuit
 from opfrelax.network.ports import Ports
+from opfrelax.powerflow.exact import solve_flow
 
-_AGREES = 7e-7  # per unit
-_MOST_SWEEPS = 50
+_AGREES = 1e-6  # per unit
 _STRAY_VOLTAGE = 0.01  # per unit, on a node that no source reaches
 _ROUNDING = 1e-14  # of the terms in a node's sum of currents
 _STRAY_PU = 1e-9  # and the circuit adds less than this to ungrounded conductors
 _STRAY_SIEMENS = 1e-8  # the reader drops charging below this, and the engine adds some
 
 
-def check(
-    engine: Engine, elements: Sequence[Element], ports: Ports, tolerance: float
-) -> Iterator[str]:
-    """Raises if the engine's solution breaks our equations. Yields any note on its rounding."""
-    circuit, nodes = ports.circuit, ports.circuit.nodes
-    volts = engine.node_volts()
-    voltage = np.array([volts.pop(node, 0j) for node in nodes.names]) / nodes.volts
-    voltage[nodes.internal] = ports.as_found.source
-    with np.errstate(all="ignore"):
-        settled = _settled(ports, voltage)
-        error = np.zeros(len(voltage)) if settled is None else abs(settled - voltage)
-        differs = error > max(_AGREES, 10 * tolerance)
-        if settled is None or differs[nodes.live].any():
-            _require_balance(elements, ports, voltage, tolerance)
-    undefined = dict(zip(compress(nodes.names, differs), error[differs].tolist(), strict=True))
-    for (bus, node), phasor in volts.items():  # those that nothing in our circuit reaches
-        base = 1e3 * circuit.net.buses[nodes.bus_index[bus]].kv / np.sqrt(3)
-        if abs(phasor) > _STRAY_VOLTAGE * base:
-            undefined[bus, node] = abs(phasor) / base
-    if undefined:
-        yield (
-            f"The voltage at {listed([f'{bus}.{node}' for bus, node in undefined])} is undefined: "
-            "a dead or ungrounded conductor, or a tiny impedance, leaves it to rounding. "
-            f"OpenDSS's differs by up to {max(undefined.values()):.1g} pu."
-        )
+class SelfCheck:
+    """`tolerance` is that of the engine's solution."""
 
+    def __init__(self, engine: Engine, elements: Sequence[Element], tolerance: float) -> None:
+        self._volts, self._elements, self._tolerance = engine.node_volts(), elements, tolerance
 
-def _settled(ports: Ports, voltage: Array) -> Array | None:
-    """Where our own sweep goes from that voltage; None if it runs away."""
-    circuit, count = ports.circuit, len(voltage)
-    excitation, across = circuit.excitation(ports.as_found.source), ports.across[:, :count]
-    changes: list[float] = []
-    while len(changes) < _MOST_SWEEPS:
-        drawn = ports.drawn_from @ ports.current(across @ voltage, ports.as_found)
-        before, voltage = voltage, circuit.factors.solve(excitation - drawn)[:count]
-        changes.append(abs(voltage - before).max())
-        if changes[-1] < _AGREES / 100:
-            return voltage
-        if not changes[-1] < 100 * changes[0]:
-            return None
-    return voltage
+    def differences(self, ports: Ports) -> dict[Node, float]:
+        """Where our own power flow differs from the engine's, and by how much, in per unit.
+
+        Raises if the difference is one of equations, and not of rounding or of where it started.
+        """
+        nodes = ports.circuit.nodes
+        theirs = np.array([self._volts.get(node, 0j) for node in nodes.names]) / nodes.volts
+        theirs[nodes.internal] = ports.as_found.source
+        try:
+            error = abs(solve_flow(ports, ports.as_found).voltage - theirs)
+        except ConvergenceError:
+            error = np.full(nodes.count, np.inf)
+        differs = error > max(_AGREES, 10 * self._tolerance)
+        if differs[nodes.live].any():
+            with np.errstate(all="ignore"):
+                _require_balance(self._elements, ports, theirs, self._tolerance)
+        return dict(zip(compress(nodes.names, differs), error[differs].tolist(), strict=True))
+
+    def notes(self, circuit: Circuit, differences: Mapping[Node, float]) -> Iterator[str]:
+        if np.inf in differences.values():
+            yield "OpenDSS's solution meets the network's equations, but a power flow misses it."
+            return
+        undefined, nodes = dict(differences), circuit.nodes
+        for bus, node in sorted(self._volts.keys() - set(nodes.names)):
+            base = 1e3 * circuit.net.buses[nodes.bus_index[bus]].kv / np.sqrt(3)
+            if (stray := abs(self._volts[bus, node]) / base) > _STRAY_VOLTAGE:
+                undefined[bus, node] = stray
+        if undefined:
+            names = listed([f"{bus}.{node}" for bus, node in undefined])
+            yield (
+                f"The voltage at {names} is undefined: a dead or ungrounded conductor, or a tiny "
+                "impedance, leaves it to rounding. "
+                f"OpenDSS's differs by up to {max(undefined.values()):.1g} pu."
+            )
 
 
 def _require_balance(
