@@ -66,6 +66,7 @@ def voltage_error(ours, theirs, line_to_line=()):
     )
 
 
+@np.errstate(all="ignore")
 def currents_add_up():
     """Whether the last solution is one. With a singular matrix the engine reports garbage."""
     dss, total, gross = _context(), Counter(), 0.0

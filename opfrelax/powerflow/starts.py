@@ -29,7 +29,7 @@ def file_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Fl
 def solved_start(ports: Ports, setpoints: Setpoints) -> Flow | None:
     """The solution that came with a multiphase network, where it may be one of several."""
     nodes = ports.circuit.nodes
-    known = {}
+    known: dict[tuple[str, int], complex] = {}
     for bus in nodes.net.buses:
         if isinstance(bus.start_vm_pu, tuple):
             angles = np.radians(np.resize(bus.start_va_deg, len(bus.start_vm_pu)))

@@ -66,7 +66,7 @@ def _is_solution(engine: Engine) -> bool:
     An inverter that gives nothing, alone on a node, is enough for that.
     """
     volts = np.array(engine.floats("Circuit_Get_AllBusVolts")).view(complex)
-    if not np.isfinite(volts).all():
+    if not (abs(volts.view(float)) < 1e30).all():
         return False
     source = engine.elements("vsource")[0]
     bus = source.terminals[0][0]
