@@ -121,6 +121,23 @@ def test_a_solar_column_that_reaches_nothing_gets_a_note():
     assert note.startswith("plain: The factor 'solar' scales nothing")
 
 
+def test_an_opendss_plant_with_var_limits_is_solar(tmp_path):
+    (master := tmp_path / "farm.dss").write_text("""
+        new circuit.farm basekv=11 mvasc3=900 mvasc1=900
+        new line.l bus1=sourcebus bus2=b r1=2 x1=3 r0=4 x0=7 c1=0 c0=0 length=1
+        new load.dairy bus1=b kv=11 kw=800 kvar=200
+        new pvsystem.field bus1=b kv=11 pmpp=900 kva=1000 irradiance=1 kvarmax=300 kvarmaxabs=300
+        set voltagebases=[11]
+        calcv""")
+    net = opf.read(master)
+    sun = opf.study(net, {"solar": [0, 0.5]}, setpoints=True, workers=1)
+    assert list(sun.filter(like="kw:").sum(axis=1)) == pytest.approx([0, 450], abs=0.1)
+    day = opf.schedule(VAN, BASE.assign(solar=[0, 0, 0.5, 0]), net, objective="loss")
+    assert list(day.devices.groupby("time").kw.sum()) == pytest.approx([0, 0, 450, 0], abs=0.1)
+    room = opf.hosting_capacity(net, "b", solar_scale=[0.5, 1], vmax=1.02, workers=1).hosting_kw
+    assert room[0] - room[1] == pytest.approx(450, abs=0.5)
+
+
 @pytest.mark.parametrize("column", [{"solar": [0, 1, 0, 0]}, {"sgen0": [0, 35, 0, 0]}])
 def test_a_pandapower_pv_sgen_is_solar(column):
     pp = pytest.importorskip("pandapower")
