@@ -9,9 +9,9 @@ from typing import Any
 
 _MODULES = {
     "errors": "ConvergenceError InputError ValidationError",
-    "certification.api": "Certificate certify",
-    "exactness.maps": "bfm_to_bim bim_to_bfm",
-    "gradient.thesis.agents": "AgentRun run_agents",
+    "exactness.api": "Certificate certify",
+    "relaxations.maps": "bfm_to_bim bim_to_bfm",
+    "gradient.agents": "AgentRun run_agents",
     "io.files": "read write",
     "io.pandapower": "to_pandapower",
     "io.results": "read_result write_result",
@@ -23,8 +23,8 @@ _MODULES = {
     "powerflow.run": "power_flow",
     "result": "PowerFlow Result",
     "scheduling.api": "Battery Controller Schedule schedule",
-    "solving.model": "Model build",
-    "solving.solve": "solve",
+    "modelling.model": "Model build",
+    "api": "solve",
     "solving.verify": "verify",
     "studies.api": "hosting_capacity study",
 }

@@ -8,9 +8,9 @@ from time import perf_counter
 import opfrelax as opf
 from benchmarks.feeders import synthetic
 from benchmarks.thesis.reporting import beside, markdown, printed, seconds, shown
-from opfrelax.gradient import thesis
-from opfrelax.gradient.thesis.barrier import Barrier
-from opfrelax.gradient.thesis.descent import Stage, descend
+from opfrelax.gradient import minimise as thesis
+from opfrelax.gradient.barrier import Barrier
+from opfrelax.gradient.descent import Stage, descend
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.solving.methods import set_up
 

@@ -8,7 +8,7 @@ from opfrelax.cli import common
 from opfrelax.cli.summary import paragraph, printable
 
 if TYPE_CHECKING:
-    from opfrelax.certification.api import Certificate
+    from opfrelax.exactness.api import Certificate
 
 
 @click.command()
@@ -33,7 +33,7 @@ def certify(case: str, dc: bool, as_json: bool, **options: Any) -> None:
     """
     with common.progress():
         common.start_engine(case)
-        from opfrelax.certification import api
+        from opfrelax.exactness import api
         from opfrelax.transforms import to_dc
 
         net, _ = common.read_timed(case)

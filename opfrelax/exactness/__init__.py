@@ -1,1 +1,1 @@
-"""What can be proved: rank ratios, recovery, dual bounds and a-priori conditions."""
+"""Chapters 6 and 7: whether a relaxation is exact, told before solving it."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, positions
+from opfrelax.circuit.circuit import Circuit
 from opfrelax.lifting.blocks import Blocks
-from opfrelax.network.circuit import Circuit
-from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.program import Builder, Expr
+from opfrelax.ranges.enclosure import Enclosure
 
 LOSSLESS = 1e-6  # per-unit resistance below which a branch's ℓ costs nothing
 USELESS_CAP = 1e6  # this far beyond the expected current squared, a cap only hurts the solver

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, select, sparse, vstack
+from opfrelax.circuit.circuit import Circuit
 from opfrelax.lifting.base import (
     CAP_MARGIN,
     LOSSLESS,
@@ -29,9 +30,8 @@ from opfrelax.lifting.blocks import Blocks
 from opfrelax.lifting.norton import Norton
 from opfrelax.lifting.segments import Segments
 from opfrelax.lifting.tree_coordinates import TreeCoordinates
-from opfrelax.network.circuit import Circuit
-from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.program import Builder
+from opfrelax.ranges.enclosure import Enclosure
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, diagonal, select
+from opfrelax.circuit.circuit import Circuit
 from opfrelax.errors import TooLarge
 from opfrelax.lifting.base import (
     CAP_MARGIN,
@@ -31,9 +32,8 @@ from opfrelax.lifting.cover import Cover
 from opfrelax.lifting.free_voltages import FreeVoltages
 from opfrelax.lifting.stacked_sets import Coordinates, StackedSets
 from opfrelax.lifting.unknowns import Unknowns
-from opfrelax.network.circuit import Circuit
-from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.program import Builder, Expr
+from opfrelax.ranges.enclosure import Enclosure
 
 UNLIMITED_VOLTAGE = 2.0  # per unit: taken as the ceiling of neutrals and ungrounded nodes
 

@@ -8,13 +8,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, Sparse, diagonal, select, sparse, vstack
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Ports
+from opfrelax.circuit.topology import bus_links
+from opfrelax.circuit.tracing import chain, label
 from opfrelax.errors import InputError
 from opfrelax.lifting.blocks import Blocks
 from opfrelax.lifting.pruning import anchors, pruned_state
-from opfrelax.network.circuit import Circuit
-from opfrelax.network.ports import Ports
-from opfrelax.network.topology import bus_links
-from opfrelax.network.tracing import chain, label
 
 
 @dataclass(frozen=True)

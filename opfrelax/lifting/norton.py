@@ -14,9 +14,9 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array, rank_in_group
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.topology import Tree
 from opfrelax.errors import InputError
-from opfrelax.network.circuit import Circuit
-from opfrelax.network.topology import Tree
 
 MOST_CLUSTER_NODES = 24
 

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, Sparse, rank_in_group, select, sparse
-from opfrelax.network.ports import Ports
-from opfrelax.network.topology import bus_links
+from opfrelax.circuit.ports import Ports
+from opfrelax.circuit.topology import bus_links
 
 
 def anchors(ports: Ports) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from opfrelax._arrays import Array, diagonal
 from opfrelax.lifting.base import Lifting, explicit_ports
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.program import Builder, Expr, Program
+from opfrelax.ranges.enclosure import Enclosure
 
 _EXACT = 1e-13  # of a load: an envelope thinner than this is a line
 _THINNEST_DISC = 1e-3  # of an admittance: a conic solver needs the disc to have an interior

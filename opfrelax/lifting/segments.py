@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array, adjoint
+from opfrelax.circuit.ports import Ports
 from opfrelax.lifting.norton import Norton
-from opfrelax.network.ports import Ports
 
 _THINNEST = 1e-14  # squared ratio of an ellipsoid's axes; eigenvalues are noise below it
 _IDLE = 1e-2  # of the mean port current: the scale of a branch that feeds nothing

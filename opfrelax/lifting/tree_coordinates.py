@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, adjoint, select, sparse, vstack
+from opfrelax.circuit.ports import Ports
 from opfrelax.lifting.segments import Segments
-from opfrelax.network.ports import Ports
 
 _NO_RANGE = 1e-12  # relative: a voltage direction with less range than this does not move
 

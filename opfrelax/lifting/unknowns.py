@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, diagonal, select, vstack, widen
+from opfrelax.circuit.topology import find_loop
 from opfrelax.lifting.base import explicit_ports, port_deviation
 from opfrelax.lifting.cover import Cover
 from opfrelax.lifting.free_voltages import FreeVoltages
 from opfrelax.lifting.stacked_sets import StackedSets
-from opfrelax.network.topology import find_loop
-from opfrelax.problem.enclosure import Enclosure
+from opfrelax.ranges.enclosure import Enclosure
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax._words import counted, listed
-from opfrelax.network.ports import Ports, Ranges
+from opfrelax.circuit.ports import Ports, Ranges
 from opfrelax.network.solar import is_solar
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.loading import Ratings

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.network.ports import Ports, Setpoints
+from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
 from opfrelax.powerflow.jacobian import orientation

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.errors import ConvergenceError
-from opfrelax.network.ports import Ports, Setpoints
 from opfrelax.powerflow.continuation import Ramp
 from opfrelax.powerflow.fixed_point import TOLERANCE, fixed_point
 from opfrelax.powerflow.flow import Flow

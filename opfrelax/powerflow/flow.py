@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.network.circuit import Circuit
-from opfrelax.network.ports import Ports, Setpoints
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Ports, Setpoints
 
 
 @dataclass(frozen=True)

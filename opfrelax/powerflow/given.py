@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
+from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.errors import ConvergenceError, InputError
-from opfrelax.network.ports import Ports, Setpoints
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses, set_voltages

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, diagonal, select
-from opfrelax.network.circuit import Circuit
-from opfrelax.network.ports import Ports
-from opfrelax.network.tracing import label
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Ports
+from opfrelax.circuit.tracing import label
 from opfrelax.powerflow.flow import Flow
 
 

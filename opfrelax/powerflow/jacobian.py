@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, Sparse, diagonal, real_form, select
-from opfrelax.network.tracing import label
+from opfrelax.circuit.tracing import label
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
 

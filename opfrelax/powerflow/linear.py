@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.errors import ConvergenceError
-from opfrelax.network.ports import Ports, Setpoints
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from opfrelax._arrays import Array, add_by
-from opfrelax.network.circuit import Circuit
+from opfrelax.circuit.circuit import Circuit
 from opfrelax.network.components import Transformer
 from opfrelax.powerflow.flow import Flow
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, diagonal
-from opfrelax.network.circuit import Circuit
+from opfrelax.circuit.circuit import Circuit
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
 from opfrelax.powerflow.jacobian import Jacobian

@@ -3,10 +3,10 @@
 from time import perf_counter
 from typing import Any, Literal, TypeAlias
 
+from opfrelax.circuit.assembly import compile_circuit
+from opfrelax.circuit.ports import Ports, compile_ports
 from opfrelax.errors import InputError, one_of
-from opfrelax.network.assembly import compile_circuit
 from opfrelax.network.model import Network
-from opfrelax.network.ports import Ports, compile_ports
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.exact import solve_flow

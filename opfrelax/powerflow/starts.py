@@ -3,7 +3,7 @@
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.network.ports import Ports, Setpoints
+from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
 from opfrelax.powerflow.newton import with_series_currents

@@ -7,8 +7,8 @@ import pandas as pd
 
 from opfrelax._arrays import Array
 from opfrelax._words import counted
+from opfrelax.circuit.ports import Ports
 from opfrelax.network.components import Transformer
-from opfrelax.network.ports import Ports
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.loading import Ratings, end_power
 

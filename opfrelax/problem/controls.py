@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.network.ports import Ranges
+from opfrelax.circuit.ports import Ranges
 from opfrelax.problem.program import Builder, Expr
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, select, vstack, widen
-from opfrelax.network.ports import Ports
+from opfrelax.circuit.ports import Ports
 from opfrelax.powerflow.flow import Flow
 
 

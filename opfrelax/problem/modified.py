@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, Sparse, add_by, diagonal, select, vstack, zeros
+from opfrelax.circuit.ports import Ports
 from opfrelax.errors import InputError
 from opfrelax.network.components import Line, Shunt, Transformer, TwoPort
-from opfrelax.network.ports import Ports
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import Limits, Sensitivity, Writer

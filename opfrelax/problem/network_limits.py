@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opfrelax._arrays import Array, select, sparse
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Ports, limit
 from opfrelax.errors import InputError
-from opfrelax.network.circuit import Circuit
 from opfrelax.network.devices import Generator
-from opfrelax.network.ports import Ports, limit
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import (
     AngleLimits,

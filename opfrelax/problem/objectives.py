@@ -3,10 +3,10 @@
 import numpy as np
 
 from opfrelax._arrays import Array, add_by
-from opfrelax.network.circuit import Circuit
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Ports, limit
 from opfrelax.network.devices import FlexibleLoad
 from opfrelax.network.model import Network
-from opfrelax.network.ports import Ports, limit
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.costs import Charged, Costed, add_costs
 from opfrelax.problem.layout import Layout

@@ -12,9 +12,9 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.errors import InputError, one_of
-from opfrelax.network.circuit import Circuit
-from opfrelax.network.ports import Ports, Setpoints
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem import network_limits, objectives
 from opfrelax.problem.controls import Controls, clip, write_controls

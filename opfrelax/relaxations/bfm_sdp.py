@@ -2,7 +2,7 @@
 
 from opfrelax.lifting.base import Lifting
 from opfrelax.lifting.branch_flow import lift_tree
-from opfrelax.problem.enclosure import Enclosure
+from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.relaxations.formulation import Formulation, alternating, radial
 
 

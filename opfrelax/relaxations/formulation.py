@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from opfrelax.circuit.ports import Ports
+from opfrelax.circuit.topology import find_loop
 from opfrelax.lifting.base import Lifting
-from opfrelax.network.ports import Ports
-from opfrelax.network.topology import find_loop
-from opfrelax.problem.enclosure import Enclosure
+from opfrelax.ranges.enclosure import Enclosure
 
 Check: TypeAlias = Callable[[Ports], str | None]
 

@@ -2,9 +2,9 @@
 
 from functools import partial
 
+from opfrelax.circuit.ports import Ports
 from opfrelax.lifting.bus_injection import lift_voltages, most_block_nodes
 from opfrelax.lifting.cover import whole
-from opfrelax.network.ports import Ports
 from opfrelax.relaxations.formulation import Formulation, alternating
 
 

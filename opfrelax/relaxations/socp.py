@@ -4,7 +4,7 @@ from opfrelax.lifting.base import Lifting
 from opfrelax.lifting.branch_flow import lift_tree
 from opfrelax.lifting.bus_injection import lift_voltages
 from opfrelax.lifting.cover import by_links
-from opfrelax.problem.enclosure import Enclosure
+from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.relaxations.formulation import Formulation, alternating, radial, single_phase
 
 

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse
-from opfrelax.exactness import rank
-from opfrelax.exactness.dual import dual_bound
-from opfrelax.exactness.maps import BranchMatrices
+from opfrelax.bounds.dual import dual_bound
 from opfrelax.lifting.relaxed import Relaxed
 from opfrelax.powerflow.flow import Flow
+from opfrelax.relaxations import rank
+from opfrelax.relaxations.maps import BranchMatrices
 
 _CYCLE_CLOSED = 1e-3  # the most that a recovered product of voltages may differ from the relaxed
 

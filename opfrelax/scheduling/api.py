@@ -11,9 +11,9 @@ from opfrelax.network.model import Network
 from opfrelax.network.solar import is_solar
 from opfrelax.powerflow.run import Loads
 from opfrelax.scheduling.battery import Battery, Storage, read_batteries
-from opfrelax.scheduling.blind import solve_blind
 from opfrelax.scheduling.controller import Controller
 from opfrelax.scheduling.horizon import read_horizon
+from opfrelax.scheduling.on_feeder.blind import solve_blind
 from opfrelax.scheduling.requests import read_requests
 from opfrelax.scheduling.result import Schedule, assemble
 from opfrelax.scheduling.task import Method, Objective, Task
@@ -67,7 +67,10 @@ def schedule(
     if network is None:
         outcome = solve_blind(task)
     else:
-        from opfrelax.scheduling.feeder import Feeder, solve_on_feeder  # only this needs the OPF
+        from opfrelax.scheduling.on_feeder.feeder import (
+            Feeder,
+            solve_on_feeder,
+        )
 
         outcome = solve_on_feeder(task, Feeder(network, loads, vmin, vmax))
     return assemble(task, outcome, _unused_columns(task, network) + notes)

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.network.ports import Ports, Ranges
-from opfrelax.problem.enclosure import Enclosure
+from opfrelax.circuit.ports import Ports, Ranges
 from opfrelax.problem.prices import Prices
+from opfrelax.ranges.enclosure import Enclosure
 
 
 @dataclass(frozen=True)

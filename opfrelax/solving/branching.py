@@ -12,11 +12,11 @@ from time import perf_counter
 
 import numpy as np
 
-from opfrelax.exactness.dual import unbounded_scalars
-from opfrelax.network.ports import Setpoints
-from opfrelax.problem.enclosure import Enclosure
-from opfrelax.problem.tightening import tighten
-from opfrelax.solving import local
+from opfrelax.bounds.dual import unbounded_scalars
+from opfrelax.circuit.ports import Setpoints
+from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.ranges.tightening import tighten
+from opfrelax.solving import polishing
 from opfrelax.solving.boxes import Box, Switched
 from opfrelax.solving.search import Search, log
 
@@ -103,7 +103,7 @@ class _Tree:
 def branch(
     search: Search,
     switched: Sequence[Switched] = (),
-    solve: Callable[[Search], object] = local.gradient,
+    solve: Callable[[Search], object] = polishing.gradient,
     seconds: float | None = None,
     first: Box | None = None,
 ) -> None:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+from opfrelax.circuit.ports import Ports
+from opfrelax.circuit.topology import bus_links
 from opfrelax.errors import InputError, one_of
 from opfrelax.network.direct_current import to_dc
 from opfrelax.network.model import Network
-from opfrelax.network.ports import Ports
-from opfrelax.network.topology import bus_links
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem.limits import AngleLimits
 from opfrelax.problem.opf import Opf

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from opfrelax._arrays import vstack
-from opfrelax.gradient.nonlinear import LocalOptimum
+from opfrelax.local.nonlinear import LocalOptimum
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.nose import Plane, tangent_to_nose
 from opfrelax.problem.layout import Layout

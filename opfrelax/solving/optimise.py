@@ -4,7 +4,7 @@ from opfrelax.errors import TooLarge
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import local, methods
+from opfrelax.solving import methods, polishing
 from opfrelax.solving.branching import branch
 from opfrelax.solving.search import Search
 
@@ -16,7 +16,7 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
         return
     if search.tree:
         search.method = "gradient"
-        local.gradient(search, iteration)
+        polishing.gradient(search, iteration)
         if iteration == "default":
             close_envelopes(search, settings)
     if method == "auto" and not search.closed:
@@ -25,18 +25,18 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
         except TooLarge:
             search.notes.append("The network is too densely meshed for a semidefinite bound.")
             search.method = "gradient"
-            local.gradient(search)
+            polishing.gradient(search)
         if search.tree and not search.closed and not search.enclosure.matters:
             branch(search, seconds=settings.time_limit)
     if iteration == "default":
-        local.add_prices(search)
+        polishing.add_prices(search)
 
 
 def close_envelopes(search: Search, settings: Settings) -> None:
     """Where loads are relaxed over their voltage ranges, narrowing the ranges narrows the gap."""
     if search.best and not search.closed and search.enclosure.matters and search.tree:
         branch(search, seconds=settings.time_limit)
-        local.add_prices(search)
+        polishing.add_prices(search)
 
 
 def relax(search: Search, method: str, settings: Settings, tighten: bool = False) -> None:

@@ -9,15 +9,15 @@ from opfrelax.lifting.base import Lifting
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.lifting.relaxed import relax
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.enclosure import Enclosure
-from opfrelax.problem.tightening import tighten
+from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.ranges.tightening import tighten
 from opfrelax.relaxations import solvers
 from opfrelax.relaxations.conic import Conic
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.relaxations.solution import Solution
 from opfrelax.relaxations.solvers import Answer
-from opfrelax.solving import local
+from opfrelax.solving import polishing
 from opfrelax.solving.search import WITHIN, Search
 
 _PENALTIES = (0.01, 0.3, 10.0)
@@ -58,7 +58,7 @@ def conclude(search: Search, solution: Solution, settings: Settings) -> None:
     start = None
     if solution.x is not None:
         start = _use_point(search, solution)
-        local.from_safe_start(search)
+        polishing.from_safe_start(search)
     if search.best is None:
         with search.clock.stage("verify"):
             if solution.proves_infeasible():
@@ -66,13 +66,13 @@ def conclude(search: Search, solution: Solution, settings: Settings) -> None:
     if not search.closed and search.radial:
         search.offer(search.opf.ports.as_found)  # never worse than the network as it was found
     if search.best is None and (start or search.infeasible):
-        local.least_violation(search, start or local.any_start(search))
+        polishing.least_violation(search, start or polishing.any_start(search))
     if search.best is None and not search.infeasible:
         _prove_infeasible(search, solution.relaxed.lifting, settings)
     if search.best is None and not search.infeasible and search.radial and start:
         _repair(search, solution.relaxed.lifting, settings)
-    local.from_safe_start(search)
-    local.add_prices(search)
+    polishing.from_safe_start(search)
+    polishing.add_prices(search)
 
 
 def _use_point(search: Search, solution: Solution) -> Flow:
@@ -88,11 +88,11 @@ def _use_point(search: Search, solution: Solution) -> Flow:
     if point is not None:
         point.multipliers = None
     start = point.flow if point and (search.radial or point.excess < 0.1) else recovered
-    if not local.polish(search, start) and search.radial and not search.closed:
+    if not polishing.polish(search, start) and search.radial and not search.closed:
         # A relaxation that wastes power can point far beyond what the network takes.
-        idle = search.offer(local.any_start(search).setpoints)
+        idle = search.offer(polishing.any_start(search).setpoints)
         if idle and search.best:
-            local.polish(search, idle.flow)
+            polishing.polish(search, idle.flow)
     return start
 
 
@@ -109,7 +109,7 @@ def _prove_infeasible(search: Search, lifting: Lifting, settings: Settings) -> N
             if solution.bound() > WITHIN or solution.proves_infeasible():
                 search.infeasible, search.conflict = True, solution.multipliers
     if search.infeasible:
-        local.least_violation(search, local.any_start(search))
+        polishing.least_violation(search, polishing.any_start(search))
 
 
 def _repair(search: Search, lifting: Lifting, settings: Settings) -> None:
@@ -122,6 +122,6 @@ def _repair(search: Search, lifting: Lifting, settings: Settings) -> None:
         solution = solve_lifted(search, search.enclosure.of_opf(other), lifting, settings, penalty)
         if solution.x is not None:
             point = search.offer(solution.recovered.setpoints, solution.recovered.state)
-            local.polish(search, point.flow if point else solution.recovered)
+            polishing.polish(search, point.flow if point else solution.recovered)
         if search.best is not None:
             return

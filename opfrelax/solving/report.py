@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfrelax.exactness.rank import RANK_ONE
 from opfrelax.lifting.base import LOSSLESS, resistance
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
-from opfrelax.problem.enclosure import ASSUMED, UNLIMITED
 from opfrelax.problem.opf import Opf
+from opfrelax.ranges.enclosure import ASSUMED, UNLIMITED
+from opfrelax.relaxations.rank import RANK_ONE
 from opfrelax.result import Result, Status
 from opfrelax.solving.limit_tables import COLUMNS, conflict_table, describe_limits, limit_table
 from opfrelax.solving.search import WITHIN, Search

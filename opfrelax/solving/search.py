@@ -15,20 +15,20 @@ from time import perf_counter
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.bounds.from_prices import bound_from_prices
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Setpoints
+from opfrelax.circuit.topology import Tree, find_loop
 from opfrelax.errors import ConvergenceError, InputError
-from opfrelax.exactness.proof import bound_from_prices
 from opfrelax.lifting.branch_flow import BranchFlow, lift_tree
 from opfrelax.lifting.norton import MOST_CLUSTER_NODES
-from opfrelax.network.circuit import Circuit
-from opfrelax.network.ports import Setpoints
-from opfrelax.network.topology import Tree, find_loop
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.operable import operable_flow
-from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices, prices
-from opfrelax.problem.tightening import enclose
+from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations.solution import Solution
 
 WITHIN = 1e-6  # of a limit's size (1 pu for a voltage): what a confirmed point may be outside it

@@ -15,9 +15,9 @@ from opfrelax.problem.prices import marginal_costs
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving.limit_tables import COLUMNS, describe_limits, limit_table
-from opfrelax.solving.local import add_prices
 from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
+from opfrelax.solving.polishing import add_prices
 from opfrelax.solving.report import report
 from opfrelax.solving.search import WITHIN, Point, Search
 

@@ -6,20 +6,20 @@ from functools import cached_property
 from typing import Any
 
 from opfrelax._arrays import Array
-from opfrelax.network.circuit import Circuit
+from opfrelax.api import solve
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import compile_ports
+from opfrelax.modelling.changes import on_same_circuit
 from opfrelax.network.model import Network
-from opfrelax.network.ports import compile_ports
 from opfrelax.powerflow import concerns
 from opfrelax.powerflow.tables import totals
 from opfrelax.problem.opf import Opf
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
-from opfrelax.solving.changes import on_same_circuit
 from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
 from opfrelax.solving.report import report
 from opfrelax.solving.search import Search
-from opfrelax.solving.solve import solve
 from opfrelax.studies.batch import route
 from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes
 from opfrelax.studies.scaling import Scaling

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+from opfrelax.api import solve
 from opfrelax.errors import InputError
 from opfrelax.io.files import read_each
 from opfrelax.network.model import Network
-from opfrelax.solving.solve import solve
 from opfrelax.studies.feeder import request_of
 from opfrelax.studies.plan import Member
 

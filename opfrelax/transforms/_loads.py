@@ -3,11 +3,11 @@
 from collections import defaultdict
 from dataclasses import replace
 
+from opfrelax.circuit.nodes import GROUND
+from opfrelax.circuit.ports import Ports
 from opfrelax.network.devices import Capacitor, Load
 from opfrelax.network.load_model import CONSTANT_POWER
 from opfrelax.network.model import Network
-from opfrelax.network.nodes import GROUND
-from opfrelax.network.ports import Ports
 from opfrelax.powerflow.run import prepare
 from opfrelax.transforms._common import noted
 

@@ -7,6 +7,9 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from opfrelax._words import listed
+from opfrelax.circuit.assembly import compile_circuit
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import compile_ports
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.buses import read_buses, with_starts
 from opfrelax.io.opendss.capacitors import capacitor_parts, loose_neutrals
@@ -24,11 +27,8 @@ from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generatio
 from opfrelax.io.opendss.sources import current_sources, voltage_sources
 from opfrelax.io.opendss.stranded import fixed_notes, with_stranded_fixed
 from opfrelax.io.opendss.transformers import transformer_parts
-from opfrelax.network.assembly import compile_circuit
-from opfrelax.network.circuit import Circuit
 from opfrelax.network.components import Bus
 from opfrelax.network.model import Network
-from opfrelax.network.ports import compile_ports
 from opfrelax.network.validation import GROUPS
 
 _ASTRAY = 0.01  # per unit: a power flow that differs by more may have found another solution

@@ -13,11 +13,11 @@ from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, add_by
 from opfrelax._words import listed
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Ports
 from opfrelax.errors import ConvergenceError, InputError
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.linear import Node, conductors
-from opfrelax.network.circuit import Circuit
-from opfrelax.network.ports import Ports
 from opfrelax.powerflow.exact import solve_flow
 
 _AGREES = 1e-6  # per unit

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Iterator
 from itertools import count
 from pathlib import Path
 
+from opfrelax.circuit.assembly import compile_circuit
+from opfrelax.circuit.ports import Ports, compile_ports
 from opfrelax.errors import InputError
 from opfrelax.io.opendss import held_state
 from opfrelax.io.opendss.connections import part_names
@@ -17,10 +19,8 @@ from opfrelax.io.opendss.kinds import GENERATORS, WIRING
 from opfrelax.io.opendss.reader import compiled
 from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generation
 from opfrelax.io.opendss.syntax import literal
-from opfrelax.network.assembly import compile_circuit
 from opfrelax.network.devices import Capacitor
 from opfrelax.network.model import Network
-from opfrelax.network.ports import Ports, compile_ports
 from opfrelax.result import Result
 
 _HEADER = "! Set-points from opfrelax. Compile the master file, redirect to this one, and solve."

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.circuit.stamps import zero_sum_basis
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.connections import tidy
 from opfrelax.io.opendss.engine import Element
 from opfrelax.network.components import Bus, Source
-from opfrelax.network.stamps import zero_sum_basis
 
 _UNGROUNDED = 1e-9  # zero-sequence admittance, relative to the rest
 

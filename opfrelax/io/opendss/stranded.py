@@ -11,16 +11,16 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax._words import listed
+from opfrelax.circuit.anchoring import IDLE, is_idle
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.supply import is_held
+from opfrelax.circuit.terminals import Terminals
 from opfrelax.io.opendss.connections import element_kv, incidence, part_names
 from opfrelax.io.opendss.engine import Element
 from opfrelax.io.opendss.generators import dispatch
 from opfrelax.io.opendss.linear import conductors, series_parts
-from opfrelax.network.anchoring import IDLE, is_idle
-from opfrelax.network.circuit import Circuit
 from opfrelax.network.components import Shunt
 from opfrelax.network.model import Network
-from opfrelax.network.supply import is_held
-from opfrelax.network.terminals import Terminals
 
 _NO_VOLTAGE = 1e-9  # of a rated voltage
 

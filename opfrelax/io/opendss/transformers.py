@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.circuit.stamps import stamp
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.linear import Node, admittance_parts, conductors, live_nodes, on_nodes
 from opfrelax.io.opendss.ratings import rated
 from opfrelax.network.components import Branch, Bus, Line, Shunt, Transformer, Winding
-from opfrelax.network.stamps import stamp
 
 _TOLERANCE = 1e-11  # relative; fine enough to see a regulator's anti-float admittance
 

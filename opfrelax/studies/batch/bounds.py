@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, sparse
-from opfrelax.exactness.sweep import least_of_forms
+from opfrelax.bounds.sweep import least_of_forms
+from opfrelax.circuit.load_laws import LoadLaws
+from opfrelax.circuit.ports import Ports
 from opfrelax.lifting.branch_flow import BranchFlow, lift_tree
 from opfrelax.lifting.relaxed import relax
-from opfrelax.network.load_laws import LoadLaws
-from opfrelax.network.ports import Ports
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.opf import Opf
+from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.studies.batch.demands import Demands
 from opfrelax.studies.batch.objective import setpoint_scalars
 

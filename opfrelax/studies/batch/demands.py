@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.exactness.dual import best_in_disc
-from opfrelax.network.ports import Ports, Ranges, device_range
+from opfrelax.bounds.dual import best_in_disc
+from opfrelax.circuit.ports import Ports, Ranges, device_range
 from opfrelax.network.solar import in_the_sun
 from opfrelax.problem.controls import p_range
 

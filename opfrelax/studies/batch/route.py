@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.circuit.ports import Ports, Setpoints
+from opfrelax.circuit.topology import find_loop
 from opfrelax.errors import ConvergenceError
-from opfrelax.network.ports import Ports, Setpoints
-from opfrelax.network.topology import find_loop
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
 from opfrelax.powerflow.operable import is_operable
 from opfrelax.problem.controls import clip
-from opfrelax.problem.enclosure import Enclosure
 from opfrelax.problem.opf import Opf
+from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.studies.batch.bounds import Bounds, template_of
 from opfrelax.studies.batch.demands import Demands
 from opfrelax.studies.batch.descent import Descent

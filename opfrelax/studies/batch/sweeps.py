@@ -6,7 +6,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.problem.opf import Opf
-from opfrelax.problem.transfer import Transfer
+from opfrelax.ranges.transfer import Transfer
 
 _MOST_DENSE_PORTS = 500  # up to here a dense product is quicker than two triangular solves
 _MOST_SWEEPS = 80

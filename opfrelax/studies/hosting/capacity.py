@@ -10,7 +10,7 @@ from opfrelax.errors import InputError
 from opfrelax.network.model import Network
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.flow import Flow
-from opfrelax.solving import local
+from opfrelax.solving import polishing
 from opfrelax.solving.limit_tables import limit_table
 from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
@@ -84,7 +84,7 @@ def _within_limits(dark: Search, feeder: Feeder) -> Flow | None:
     """Any point that meets the limits while the plant gives nothing."""
     dark.offer(dark.opf.ports.as_found)
     if dark.best is None:
-        local.least_violation(dark, local.any_start(dark), then_polish=False)
+        polishing.least_violation(dark, polishing.any_start(dark), then_polish=False)
     if dark.best is None and not dark.infeasible:
         optimise(dark, "auto", feeder.request.settings)
     return dark.best.flow if dark.best else None
@@ -103,7 +103,7 @@ def _raised(plant: Plant, flow: Flow, max_kw: float) -> Flow:
         if kw >= max_kw * (1 - _RESOLUTION):
             break
         search = Search(plant.between(kw / _STRIDE, top), 0.5, "auto", proving=False)
-        local.polish(search, flow)
+        polishing.polish(search, flow)
         if search.best is None or (more := plant.output(search.best.flow.setpoints)) <= kw:
             break
         if (moved := _confirmed(plant, judge, search.best.flow, more)) is None:

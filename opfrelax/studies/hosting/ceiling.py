@@ -3,8 +3,8 @@
 import math
 
 from opfrelax.lifting.branch_flow import BranchFlow
-from opfrelax.problem.enclosure import Enclosure
-from opfrelax.problem.tightening import tighten
+from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.ranges.tightening import tighten
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.solving.methods import relaxation_for

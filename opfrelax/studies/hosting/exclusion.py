@@ -12,11 +12,11 @@ from scipy.optimize import linprog
 
 from opfrelax._arrays import Array
 from opfrelax.problem.controls import p_range
-from opfrelax.problem.enclosure import Enclosure
-from opfrelax.problem.tightening import tighten
-from opfrelax.studies.hosting.cuts import Cuts, Responses, cuts
+from opfrelax.ranges.cuts import Cuts, Responses, cuts
+from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.ranges.sectors import located
+from opfrelax.ranges.tightening import tighten
 from opfrelax.studies.hosting.plant import Plant
-from opfrelax.studies.hosting.sectors import located
 
 _MOST_PORTS = 600  # for the cuts, which are dense
 _MOST_BOXES = 40

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import InputError
-from opfrelax.network.circuit import Circuit
 from opfrelax.network.costs import PolynomialCost
 from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
-from opfrelax.network.ports import Setpoints
 from opfrelax.network.solar import uncurtailed
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import Writer

@@ -1,0 +1,55 @@
+"""`opfrelax.solve`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+from opfrelax.errors import InputError, one_of
+from opfrelax.network.model import Network
+from opfrelax.powerflow.run import Loads
+from opfrelax.relaxations.settings import Settings
+from opfrelax.result import Result
+from opfrelax.solving import methods
+from opfrelax.solving.optimise import optimise
+from opfrelax.solving.report import report
+
+
+def solve(
+    net: Network,
+    method: str = "auto",
+    *,
+    objective: Literal["loss", "cost"] | None = None,
+    loads: Loads = "as-given",
+    vmin: float | None = None,
+    vmax: float | None = None,
+    discrete: str | Iterable[str] = (),
+    solver: str = "CLARABEL",
+    gap: float = 1e-5,
+    time_limit: float | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    iteration: Literal["default", "thesis", "thesis-linear"] = "default",
+) -> Result:
+    """Find set-points, confirm them by power flow, and bound how far from optimal they are.
+
+    `objective` defaults to the network's costs, or loss if it has none. `vmin` and `vmax` replace
+    the buses' own limits (default 0.9 and 1.1 pu). The status is "optimal" at a relative gap of
+    `gap` or less. `time_limit` is in seconds, for each conic solve and each branch and bound.
+
+    `discrete` lists what moves in steps: "capacitors", "loads" (flexible ones, on or off), "taps",
+    or the names of single ones. `iteration` picks the gradient method's own.
+    """
+    settings = Settings(solver, time_limit, solver_options)
+    one_of("iteration", iteration, ("default", "thesis", "thesis-linear"))
+    if iteration != "default" and (method != "gradient" or discrete):
+        raise InputError(
+            "an iteration can be chosen for method gradient, without discrete controls"
+        )
+    request = methods.Request(method, objective, loads, vmin, vmax, gap, settings)
+    search = request.search(net)
+    if discrete:
+        from opfrelax.discrete.choices import solve_discrete  # loads scipy.optimize
+
+        return solve_discrete(
+            search, request, [discrete] if isinstance(discrete, str) else discrete
+        )
+    optimise(search, method, settings, iteration)
+    return report(search)

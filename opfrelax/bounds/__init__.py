@@ -1,0 +1,1 @@
+"""Lower bounds, from any multipliers or from the prices at a point."""

@@ -1,0 +1,35 @@
+"""The bound that the prices at a flow give, with no conic solver: one sweep of the tree."""
+
+import math
+
+import numpy as np
+
+from opfrelax.bounds.dual import dual_bound
+from opfrelax.lifting.base import explicit_ports
+from opfrelax.lifting.branch_flow import BranchFlow
+from opfrelax.lifting.relaxed import relax
+from opfrelax.problem.prices import Prices
+from opfrelax.ranges.enclosure import Enclosure
+
+_DISC_PRICES = 10.0 ** np.arange(0, -7, -0.5)  # relative to the largest nodal price
+
+
+def bound_from_prices(enclosure: Enclosure, lifting: BranchFlow, prices: Prices) -> float:
+    """A lower bound on the OPF, or -inf. It meets a local optimum where the relaxation is exact."""
+    relaxed = relax(enclosure, lifting, around=prices.flow)
+    node, port = prices.node[lifting.balanced], -prices.port[explicit_ports(enclosure)]
+    y = np.zeros(len(relaxed.program.low))
+    y[: len(prices.multipliers)] = prices.multipliers
+    y[relaxed.balance_rows] = np.concatenate([node.real, node.imag])
+    y[relaxed.port_rows] = np.concatenate([port.real, port.imag])
+    if not len(port):
+        return dual_bound(relaxed, y, prices.flow.voltage)
+    # No price says what the delta loads' discs are worth, but the bound is concave in it.
+    best = -math.inf
+    for factor in _DISC_PRICES:
+        y[relaxed.disc_rows] = factor * abs(prices.port).max() / relaxed.disc_radius
+        bound = dual_bound(relaxed, y, prices.flow.voltage)
+        if bound < best:
+            break
+        best = bound
+    return best

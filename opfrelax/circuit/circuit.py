@@ -1,0 +1,175 @@
+"""The passive network as per-unit sparse matrices.
+
+The *state* is the node voltages V followed by the elements' series currents I. The *local state*
+gives every element its own copy of the voltages that it touches, one for each conductor, followed
+by the same I. A source's voltage sits on an internal node of its own.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, widen
+from opfrelax.circuit.nodes import Nodes
+from opfrelax.circuit.stamps import Passive
+from opfrelax.errors import InputError
+from opfrelax.network.components import TwoPort
+from opfrelax.network.model import Network
+
+LoadElement: TypeAlias = tuple[str, int, int]  # a load's name, and the numbers of two nodes
+
+
+@dataclass(frozen=True)
+class Circuit:
+    net: Network
+    nodes: Nodes
+    elements: Sequence[Passive]  # closed branches, then shunts and anchors, then sources
+    conductor_node: Array
+    conductor_element: Array
+    conductor_end: Array
+    series_element: Array
+    n: Sparse  # series × conductors
+    z: Sparse  # series × series
+    y: Sparse  # conductors × conductors
+    anchors: Mapping[LoadElement, complex]  # in siemens; see `anchoring`
+
+    @property
+    def size(self) -> int:
+        return self.nodes.count + len(self.series_element)
+
+    @property
+    def local_size(self) -> int:
+        return len(self.conductor_node) + len(self.series_element)
+
+    @property
+    def branch_count(self) -> int:
+        return self.first_source - len(self.net.shunts) - len(self.anchors)
+
+    @property
+    def first_source(self) -> int:
+        return len(self.elements) - len(self.net.sources)
+
+    @cached_property
+    def kva(self) -> float:
+        """The base power of one node."""
+        return node_kva(self.net)
+
+    @cached_property
+    def conductor_amps(self) -> Array:
+        """Base currents. A single-phase model's current is that of one of the three phases."""
+        balanced = np.sqrt(3) if self.net.kind == "single-phase" else 1.0
+        amps: Array = 1e3 * self.kva / self.nodes.volts[self.conductor_node] / balanced
+        return amps
+
+    @cached_property
+    def incidence(self) -> Sparse:
+        """Conductors × nodes."""
+        return select(self.conductor_node, self.nodes.count)
+
+    @cached_property
+    def to_local(self) -> Sparse:
+        """Local state × state."""
+        series = self.nodes.count + np.arange(len(self.series_element))
+        return select(np.concatenate([self.conductor_node, series]), self.size)
+
+    @cached_property
+    def conductor_voltage(self) -> Sparse:
+        """Conductors × local state."""
+        return select(np.arange(len(self.conductor_node)), self.local_size)
+
+    @cached_property
+    def conductor_current(self) -> Sparse:
+        """Conductors × local state: the current into the element."""
+        return hstack([self.y, self.n.conj().T])
+
+    @cached_property
+    def series_current(self) -> Sparse:
+        """Series currents × local state."""
+        return select(np.arange(len(self.conductor_node), self.local_size), self.local_size)
+
+    @cached_property
+    def equations(self) -> Sparse:
+        """Current drawn from each node, then N V − Z I, as functions of the state."""
+        return self._equations(self.y)
+
+    def _equations(self, y: Sparse) -> Sparse:
+        n = self.n @ self.incidence
+        shunt = self.incidence.T @ y @ self.incidence
+        return sp.block_array([[shunt, n.conj().T], [n, -self.z]], format="csr", dtype=complex)
+
+    @cached_property
+    def free(self) -> Array:
+        """1 on the rows of `equations` that must hold, 0 where a source fixes the voltage."""
+        free = np.ones(self.size)
+        free[self.nodes.internal] = 0
+        return free
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        """`equations`, with each internal node's row replaced by its voltage."""
+        return diagonal(self.free) @ self.equations + diagonal(1 - self.free)
+
+    @cached_property
+    def factors(self) -> Any:
+        """On a tree the two triangular factors are the backward and the forward sweep."""
+        return self._factorise(self.matrix)
+
+    def _factorise(self, matrix: Sparse) -> Any:
+        try:
+            # Supernodes only slow the factors of a tree down.
+            return splu(sp.csc_array(matrix), relax=1, panel_size=1)
+        except RuntimeError as error:
+            raise InputError(self._why_singular()) from error
+
+    def _why_singular(self) -> str:
+        ideal = abs(self.z).sum(axis=1) == 0
+        links = abs(self.n @ self.incidence)[ideal].tolil().rows
+        group = np.arange(self.nodes.count)
+        group[self.nodes.internal] = self.nodes.internal[0]
+        for element, nodes in zip(self.series_element[ideal], links, strict=True):
+            if len(nodes) == 2 and group[nodes[0]] == group[nodes[1]]:
+                name = self.elements[element].name
+                return f"{name!r} closes a loop without impedance, so its current is undefined"
+            group[np.isin(group, group[nodes])] = group[nodes[0]]
+        return "some voltages are undefined: a part of the network has no path to ground"
+
+    def excitation(self, source_voltage: Array) -> Array:
+        """The right-hand side for `matrix` with nothing connected."""
+        rhs = np.zeros(self.size, dtype=complex)
+        rhs[self.nodes.internal] = source_voltage
+        return rhs
+
+    @cached_property
+    def open_circuit(self) -> Array:
+        """Node voltages without load: these give each node its nominal angle."""
+        rhs = self.excitation(np.array([source.vm_pu for source in self.net.sources]))
+        voltage: Array = self.series_factors.solve(rhs)[: self.nodes.count]
+        return voltage
+
+    @cached_property
+    def unloaded_y(self) -> Sparse:
+        """Without shunts on one phase: an unloaded grid can resonate with its own charging."""
+        if self.net.kind == "multiphase":
+            return self.y
+        keep = np.array([isinstance(part, TwoPort) for part in self.elements])
+        keep = keep[self.conductor_element] | ~self.nodes.live[self.conductor_node]
+        return diagonal(keep * 1.0) @ self.y
+
+    @cached_property
+    def series_factors(self) -> Any:
+        if (y := self.unloaded_y).nnz == self.y.nnz:
+            return self.factors
+        return self._factorise(diagonal(self.free) @ self._equations(y) + diagonal(1 - self.free))
+
+    def on_state(self, on_nodes: Sparse) -> Sparse:
+        """A function of node voltages, as a function of the state."""
+        return widen(on_nodes, self.size)
+
+
+def node_kva(net: Network) -> float:
+    return 1e3 * net.base_mva / (3 if net.kind == "multiphase" else 1)

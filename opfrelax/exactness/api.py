@@ -1,0 +1,96 @@
+"""`opfrelax.certify`."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+from opfrelax.errors import InputError
+from opfrelax.exactness import c1, theorems, words
+from opfrelax.exactness.certificate import Certificate, Pending
+from opfrelax.exactness.estimate import Estimate
+from opfrelax.exactness.grid import Feeder, Grid
+from opfrelax.network.model import Network
+from opfrelax.powerflow.run import Loads
+from opfrelax.relaxations.formulation import single_phase
+from opfrelax.solving import methods
+from opfrelax.transforms import to_single_phase
+
+__all__ = ["Certificate", "certify"]
+
+_SAMPLES = 1000  # as in §6.5.4
+_FEWEST_SAMPLES, _BUS_SAMPLES = 20, 500_000  # a large network gets fewer by default
+
+
+def certify(
+    net: Network,
+    *,
+    objective: Literal["loss", "cost"] | None = None,
+    loads: Loads = "as-given",
+    vmin: float | None = None,
+    vmax: float | None = None,
+    solve: bool = True,
+    samples: int | None = None,
+    seed: int = 0,
+) -> Certificate:
+    """Check the thesis's conditions for an exact relaxation, with every premise of its theorems.
+
+    The first four options define the OPF, as in `opfrelax.solve`. The conditions take O(n). A solve
+    (unless `solve` is off) and `samples` power flows for the modification gap wait until their
+    answers are asked for. `samples` defaults to 1000, or fewer past 500 buses.
+    """
+    opf = methods.set_up(net, "auto", objective, loads, vmin, vmax)
+    if samples is None:
+        samples = min(_SAMPLES, max(_BUS_SAMPLES // len(net.buses), _FEWEST_SAMPLES))
+    for name, value in (("samples", samples), ("seed", seed)):
+        if not hasattr(value, "__index__") or value < 0:
+            raise InputError(f"{name} must be a whole number, zero or more; not {value!r}")
+    pending = Pending(opf, None, solve, samples, seed, tuple(methods.notes_on(loads)))
+    blank = Certificate(
+        network=net.name,
+        kind=net.kind,
+        theorems=theorems.for_multiphase(),
+        notes=(*net.notes, *pending.notes),
+        _pending=pending,
+    )
+    if single_phase(opf.ports) is None:
+        return _by_theorems(blank, pending)
+    try:
+        equivalent = certify(
+            to_single_phase(net, regulator_gain=None),
+            objective=objective,
+            vmin=vmin,
+            vmax=vmax,
+            solve=solve,
+            samples=samples,
+            seed=seed,
+        )
+    except InputError as error:
+        return replace(blank, notes=(*blank.notes, f"There is no single-phase equivalent: {error}"))
+    shared = {name: value for name, value in vars(equivalent).items() if name.startswith("c1_")}
+    return replace(blank, equivalent=equivalent, **shared)
+
+
+def _by_theorems(blank: Certificate, pending: Pending) -> Certificate:
+    grid = Grid.of(pending.opf)
+    estimate = Estimate.of(grid)
+    blank = replace(blank, _pending=replace(pending, estimate=estimate))
+    if blank.kind == "dc":
+        return replace(blank, theorems=theorems.for_direct_current(grid, estimate))
+    if (feeder := Feeder.of(grid)) is None:
+        return replace(blank, theorems=theorems.for_single_phase(grid, None, "C1 is not defined"))
+    found = _c1(grid, feeder)
+    obstacle = found["c1_failure"] and f"C1 fails {words.lines_named(found['c1_failure'])}"
+    return replace(blank, theorems=theorems.for_single_phase(grid, estimate, obstacle), **found)
+
+
+def _c1(grid: Grid, feeder: Feeder) -> dict[str, Any]:
+    def named(pair: c1.Pair | None) -> tuple[str, ...] | None:
+        return pair and tuple(grid.name(feeder.element[line]) for line in pair)
+
+    failure, (margin, limiting) = c1.first_failure(feeder), c1.margin(feeder)
+    return {
+        "c1_holds": failure is None,
+        "c1_margin": margin,
+        "c1_failure": named(failure),
+        "c1_limiting": named(limiting),
+        "c1_conditions": c1.sufficient_conditions(feeder),
+    }

@@ -1,0 +1,141 @@
+"""What `certify` returns."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+from opfrelax.exactness import verdict, words
+from opfrelax.exactness.estimate import Estimate, Gap
+from opfrelax.exactness.theorems import Theorem
+from opfrelax.problem.opf import Opf
+from opfrelax.result import Result
+
+_OF_RESULT = (
+    "status",
+    "method",
+    "exact",
+    "rank_ratio",
+    "objective",
+    "lower_bound",
+    "gap",
+    "message",
+)
+
+
+@dataclass(frozen=True)
+class Pending:
+    """What the dear parts need. They are worked out when first asked for."""
+
+    opf: Opf
+    estimate: Estimate | None
+    solve: bool
+    samples: int
+    seed: int
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Certificate:
+    """What the thesis's theorems guarantee for a network, and what a solve shows.
+
+    Only `guaranteed` is a guarantee: C1 may hold while another premise fails. For a multiphase
+    network, C1, C2 and the modification gap are those of `equivalent`, as `subject` says.
+    `result`, `c2_holds` and `modification_gap` are worked out on first use.
+    """
+
+    network: str
+    kind: str
+    theorems: tuple[Theorem, ...]
+    c1_holds: bool | None = None  # None where C1 is not defined: on a mesh, or for DC
+    c1_margin: float | None = None  # math.inf if unbounded
+    c1_failure: tuple[str, str] | None = None  # the upstream and the downstream line
+    c1_limiting: tuple[str, str] | None = None  # the pair that fails just beyond the margin
+    c1_conditions: tuple[int, ...] = ()  # those of Theorem 6.8 that hold
+    equivalent: "Certificate | None" = None
+    notes: tuple[str, ...] = ()
+    _pending: Pending
+
+    @property
+    def subject(self) -> Literal["network", "single-phase equivalent"]:
+        return "single-phase equivalent" if self.equivalent else "network"
+
+    @property
+    def guaranteed(self) -> tuple[str, ...]:
+        """The methods that are exact on this network, whenever they have a solution."""
+        return tuple(dict.fromkeys(m for t in self.theorems if t.applies for m in t.methods))
+
+    @cached_property
+    def _verdict(self) -> verdict.Verdict | None:
+        work = self._pending
+        return verdict.solve(work.opf, work.estimate, list(work.notes)) if work.solve else None
+
+    @cached_property
+    def _gap(self) -> Gap:
+        work = self._pending
+        if self.equivalent:
+            return self.equivalent._gap
+        return work.estimate.modification_gap(work.samples, work.seed) if work.estimate else Gap()
+
+    @property
+    def result(self) -> Result | None:
+        """A solve of the network itself, by its plain relaxation."""
+        return self._verdict.result if self._verdict else None
+
+    @property
+    def c2_holds(self) -> bool | None:
+        """Whether v̂ ≤ v̄ at the relaxation's solution; None without one, or without a v̂."""
+        if self.equivalent:
+            return self.equivalent.c2_holds
+        return self._verdict.c2_holds if self._verdict else None
+
+    @property
+    def modification_gap(self) -> float | None:
+        """The largest v̂ − v, in pu², over the feasible samples: a low estimate of (6.15)."""
+        return self._gap.largest
+
+    @property
+    def summary(self) -> str:
+        """In plain words, a paragraph a line."""
+        lines = words.on_theorems(self.theorems)
+        if self.equivalent:
+            lines += [words.EQUIVALENT, *(f"  {s}" for s in self.equivalent.summary.splitlines())]
+        else:
+            lines += words.on_c1(self)
+        lines += words.on_solve(self._verdict, self.kind)
+        return "\n".join(lines + ([] if self.equivalent else words.on_gap(self._gap)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for strict JSON. `c1_margin` is None if unbounded, or if `c1_holds` is."""
+        result = self.result
+        return {
+            "network": self.network,
+            "kind": self.kind,
+            "guaranteed": list(self.guaranteed),
+            "subject": self.subject,
+            "c1_holds": self.c1_holds,
+            "c1_margin": _finite(self.c1_margin),
+            "c1_failure": self.c1_failure and list(self.c1_failure),
+            "c1_limiting": self.c1_limiting and list(self.c1_limiting),
+            "c1_conditions": list(self.c1_conditions),
+            "c2_holds": self.c2_holds,
+            "modification_gap": self.modification_gap,
+            "samples": self._gap.drawn,
+            "feasible_samples": self._gap.feasible,
+            "theorems": [theorem.to_dict() for theorem in self.theorems],
+            "result": result and {key: _finite(getattr(result, key)) for key in _OF_RESULT},
+            "equivalent": self.equivalent.to_dict() if self.equivalent else None,
+            "summary": self.summary,
+            "notes": list(self.notes),
+        }
+
+    def __str__(self) -> str:
+        return self.summary
+
+    def __repr__(self) -> str:
+        shown = ("network", "guaranteed", "subject", "c1_holds", "c1_margin")
+        return f"Certificate({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value

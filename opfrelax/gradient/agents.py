@@ -1,0 +1,83 @@
+"""`opfrelax.run_agents`: Algorithms 8 and 9, simulated on a network."""
+
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Literal
+
+import pandas as pd
+
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.topology import find_loop
+from opfrelax.errors import InputError
+from opfrelax.gradient.barrier import Barrier
+from opfrelax.gradient.descent import Step, descend
+from opfrelax.gradient.distributed import Distributed
+from opfrelax.gradient.feeder import obstacle
+from opfrelax.network.model import Network
+from opfrelax.powerflow import tables
+from opfrelax.powerflow.exact import solve_flow
+from opfrelax.powerflow.run import Loads, flow_fields, prepare
+from opfrelax.problem.opf import Opf
+from opfrelax.result import PowerFlow
+
+MOST_BUSES = 2500  # every agent is simulated in turn
+_HISTORY = ["barrier", "trials", "rounds", "messages", "objective", "vmin_pu", "vmax_pu"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class AgentRun(PowerFlow):
+    """Where the agents settled. `history` has a row for the start and for each accepted step."""
+
+    objective: float
+    rounds: int
+    messages: int
+    history: pd.DataFrame
+
+
+def run_agents(
+    net: Network,
+    *,
+    objective: Literal["loss", "cost"] | None = None,
+    loads: Loads = "as-given",
+    vmin: float | None = None,
+    vmax: float | None = None,
+) -> AgentRun:
+    """Solve the OPF of a single-phase feeder by agents that only talk to their neighbours.
+
+    The arguments are those of `solve`. The point is within every limit, but comes with no bound.
+    """
+    started = perf_counter()
+    ports = prepare(net, loads)
+    if in_the_way := _obstacle(ports.circuit):
+        raise InputError(f"the agents do not fit: {in_the_way}. Use opfrelax.solve")
+    opf = Opf.of(ports, objective, vmin, vmax)
+    barrier = Barrier.of(opf, solve_flow(ports, opf.clipped(ports.as_found)))
+    plant, rules = Distributed(barrier), barrier.rules()
+    built = perf_counter()
+    history = [_row(opf, plant, Step(rules.stages[0].mu, 0, 0, 0))]
+    history += (_row(opf, plant, step) for step in descend(plant, rules))
+    plant.finish()
+    return AgentRun(
+        **flow_fields(net, plant.flow, build=built - started, solve=perf_counter() - built),
+        objective=opf.value(plant.flow),
+        rounds=plant.post.rounds,
+        messages=plant.post.messages,
+        history=pd.DataFrame(history, columns=_HISTORY),
+    )
+
+
+def _obstacle(circuit: Circuit) -> str | None:
+    net = circuit.net
+    if len(net.buses) > MOST_BUSES:
+        return f"the network has {len(net.buses)} buses, and the limit is {MOST_BUSES}"
+    if len(net.sources) > 1:
+        return f"{net.sources[1].name!r} is a second source, and there is one coordinator"
+    if loop := find_loop(circuit):
+        return f"{loop!r} closes a loop"
+    return obstacle(circuit)
+
+
+def _row(opf: Opf, plant: Distributed, step: Step) -> tuple[float, ...]:
+    totals, post = tables.totals(plant.flow), plant.post
+    counts = step.trials, post.rounds, post.messages
+    return step.mu, *counts, opf.value(plant.flow), totals["vmin_pu"], totals["vmax_pu"]

@@ -1,0 +1,1 @@
+"""Local solvers. They propose set-points, and prove nothing."""

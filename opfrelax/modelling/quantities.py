@@ -1,0 +1,153 @@
+"""The physical quantities that a user can name in a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from opfrelax._arrays import Array, Sparse, select, vstack
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.errors import InputError, one_of
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.layout import Layout
+from opfrelax.problem.program import Builder, Expr
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Re(Σ weight·term) over conductor powers, device injections, or products of two rows of y."""
+
+    of: str  # "conductors", "devices" or "products"
+    weight: Array
+    size: float
+    index: Array | None = None
+    left: Sparse = None
+    right: Sparse = None
+
+
+class Quantities:
+    """Several of them, to be written or evaluated at once. Each comes out over its `size`."""
+
+    def __init__(self, members: list[Quantity]) -> None:
+        self._members = members
+
+    def _gather(self, of: str) -> tuple[list[Quantity], Array, Array]:
+        own = [(k, q) for k, q in enumerate(self._members) if q.of == of]
+        group = np.concatenate([np.zeros(0, int), *(np.full(len(q.weight), k) for k, q in own)])
+        weight = np.concatenate([[], *(q.weight / q.size for _, q in own)])
+        return [q for _, q in own], group, weight
+
+    def _summed(self, of: str, terms: Expr) -> Expr:
+        members, group, weight = self._gather(of)
+        if of != "products":
+            terms = terms[np.concatenate([np.zeros(0, int), *(q.index for q in members)])]
+        return (terms * weight).summed(group, len(self._members))
+
+    @cached_property
+    def products(self) -> tuple[Sparse, Sparse] | None:
+        members = self._gather("products")[0]
+        return (
+            (vstack([q.left for q in members]), vstack([q.right for q in members]))
+            if members
+            else None
+        )
+
+    def expr(self, conductor_power: Expr, injection: Expr, products: Expr | None) -> Expr:
+        total = self._summed("conductors", conductor_power) + self._summed("devices", injection)
+        return total if products is None else total + self._summed("products", products)
+
+    def write(self, builder: Builder, conductor_power: Expr, injection: Expr) -> Expr:
+        return self.expr(
+            conductor_power, injection, self.products and builder.product(*self.products)
+        )
+
+    def at(self, flow: Flow) -> Array:
+        y, products = Layout(flow.ports).at(flow), None
+        if self.products:
+            products = Expr.of((self.products[0] @ y) * np.conj(self.products[1] @ y))
+        injection = Expr.of(-flow.port_power[flow.ports.devices])
+        return self.expr(Expr.of(flow.conductor_power), injection, products).constant.real
+
+
+class Names:
+    """Finds quantities by name."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._ports = layout, layout.ports
+        self._circuit: Circuit = layout.ports.circuit
+        c = self._circuit
+        self._kva = self._ports.total_size * c.kva
+        self._index = {
+            "bus": c.nodes.bus_index,
+            "closed branch": {c.elements[k].name: k for k in range(c.branch_count)},
+            "source": {s.name: c.first_source + k for k, s in enumerate(c.net.sources)},
+            "device": {d.name: k for k, d in enumerate(c.net.devices)},
+        }
+
+    def find(self, kind: str, name: Any) -> int:
+        if (index := self._index[kind].get(str(name))) is None:
+            known = ", ".join(map(repr, list(self._index[kind])[:6]))
+            raise InputError(
+                f"there is no {kind} {name!r}; names are like {known or 'nothing here'}"
+            )
+        return index
+
+    def _on_phase(self, own: Array, node: Array, phase: int | None, name: Any) -> Array:
+        numbers = self._circuit.nodes.number[node]
+        if not (chosen := own if phase is None else own[numbers == phase]).size:
+            raise InputError(f"{name!r} has no live phase {phase or ''}; it has {numbers.tolist()}")
+        return chosen
+
+    def _conductors(self, kind: str, name: Any, end: str, phase: int | None) -> Array:
+        one_of("end", end, ("from", "to"))
+        c, element = self._circuit, self.find(kind, name)
+        own = np.flatnonzero(
+            (c.conductor_element == element) & ((c.conductor_end > 0) == (end == "to"))
+        )
+        return self._on_phase(own, c.conductor_node[own], phase, name)
+
+    def voltage_squared(self, bus: Any, phase: int | None) -> list[Quantity]:
+        nodes = self._circuit.nodes
+        own = np.flatnonzero(
+            (nodes.bus == self.find("bus", bus)) & (nodes.phase | (phase is not None))
+        )
+        rows = [self._layout.node(np.array([k])) for k in self._on_phase(own, own, phase, bus)]
+        return [Quantity("products", np.ones(1), 1.0, None, row, row) for row in rows]
+
+    def amps_squared(self, branch: Any, end: str, phase: int | None) -> list[Quantity]:
+        c, quantities = self._circuit, []
+        for k in self._conductors("closed branch", branch, end, phase):
+            row, base = self._layout.local(c.conductor_current[[k]]), c.conductor_amps[[k]] ** 2
+            size = float(base[0] * self._ports.total_size**2)
+            quantities.append(Quantity("products", base, size, None, row, row))
+        return quantities
+
+    def power(
+        self, kind: str, name: Any, end: str, phase: int | None, unit: complex
+    ) -> list[Quantity]:
+        own = self._conductors(kind, name, end, phase)
+        return [Quantity("conductors", np.full(len(own), unit * self._circuit.kva), self._kva, own)]
+
+    def injection(self, device: Any, phase: int | None, unit: complex) -> list[Quantity]:
+        ports, kva = self._ports, self._circuit.kva
+        own = np.flatnonzero(ports.owner[ports.devices] == self.find("device", device))
+        own = self._on_phase(own, ports.plus[ports.devices][own], phase, device)
+        size = float(ports.size[ports.devices][own].sum() * kva)
+        return [Quantity("devices", np.full(len(own), unit * kva), size, own)]
+
+    def loss(self, branch: Any | None) -> list[Quantity]:
+        c = self._circuit
+        counted = np.arange(len(c.elements)) < c.branch_count
+        if branch is not None:
+            counted = np.arange(len(c.elements)) == self.find("closed branch", branch)
+        series = select(np.flatnonzero(counted[c.series_element]), len(c.series_element))
+        shunt = select(np.flatnonzero(counted[c.conductor_element]), len(c.conductor_node))
+        left = vstack([series @ c.z @ c.series_current, shunt @ c.y @ c.conductor_voltage])
+        right = vstack([series @ c.series_current, shunt @ c.conductor_voltage])
+        weight = np.full(left.shape[0], c.kva)
+        return [
+            Quantity(
+                "products", weight, 0.01 * self._kva, None, *map(self._layout.local, (left, right))
+            )
+        ]

@@ -1,0 +1,151 @@
+"""Ranges that hold at every feasible point: the voltage across each port, and what it draws.
+
+The relaxation of a delta or voltage-dependent load is as tight as these are.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.network_limits import line_base
+from opfrelax.problem.opf import Opf
+from opfrelax.ranges.transfer import Transfer
+
+UNLIMITED = 1e6  # per unit: the rating assumed of a device that nothing bounds
+_ZERO = 1e-6
+_MOST_IMPLIED = 200
+ASSUMED = (0.5, 1.5)  # of nominal, across a port whose voltage no limit bounds
+
+
+@dataclass(frozen=True)
+class Discs:
+    """Each port's voltage U lies within `radius` of `centre`."""
+
+    transfer: Transfer
+    centre: Array
+    radius: Array
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """`low` ≤ |U| ≤ `high` for each port. `assumed` marks those that rest on ASSUMED."""
+
+    opf: Opf
+    low: Array
+    high: Array
+    assumed: Array
+    empty: bool = False  # the ranges contradict the limits, so there is no feasible point
+    discs: Discs | None = None
+
+    @classmethod
+    def of(cls, opf: Opf) -> Self:
+        """From the voltage limits alone."""
+        ports, nodes, limits = opf.ports, opf.circuit.nodes, opf.voltages
+        plus, minus = ports.plus, ports.minus
+        to_ground = (minus < 0) & nodes.phase[plus] & ~nodes.floating[plus]
+        to_line = (minus >= 0) & (nodes.floating & limits.limited)[[plus, minus]].all(axis=0)
+        factor = np.where(to_line, line_base(opf.circuit, plus, minus), 1)
+        low, high = factor * np.maximum(limits.low[plus], _ZERO), factor * limits.high[plus]
+        rest = ~to_ground & ~to_line
+        # Between two grounded phases the limits give a ceiling, and an impedance needs no floor.
+        capped = rest & (minus >= 0) & (nodes.phase & ~nodes.floating)[[plus, minus]].all(axis=0)
+        floorless = rest & np.concatenate([ports.laws.passive_near_zero, ports.ranges.susceptance])
+        if rest.any():
+            nominal = abs(ports.across[:, : nodes.count] @ opf.circuit.open_circuit)[rest]
+            low[rest], high[rest] = ASSUMED[0] * nominal + _ZERO, ASSUMED[1] * nominal.clip(1)
+        low[floorless], high[capped] = _ZERO, limits.high[[plus, minus]].sum(axis=0)[capped]
+        return cls(opf, low, np.maximum(high, low), rest & ~(capped & floorless))
+
+    def covers(self, flow: Flow) -> bool:
+        """Whether the flow keeps to what is only assumed."""
+        across = abs(flow.across)
+        inside = ((self.low <= across) | (self.low <= _ZERO)) & (across <= self.high)
+        within_ratings = (abs(flow.port_power) <= UNLIMITED).all()
+        return bool(inside[self.assumed].all() and within_ratings)
+
+    def of_opf(self, opf: Opf) -> Self:
+        """The same ranges, for an OPF with the same feasible points or fewer."""
+        return self if opf is self.opf else replace(self, opf=opf)
+
+    @property
+    def matters(self) -> bool:
+        """Whether any port is relaxed by its range, and not exactly."""
+        ports = self.opf.ports
+        return bool(ports.laws.varies.any() or (ports.minus >= 0).any())
+
+    def _device_box(self, per_volt_squared: bool) -> tuple[Array, Array]:
+        """Corners of a box around what each device draws (over |U|², if asked)."""
+        ports = self.opf.ports
+        r, v = ports.ranges, np.array([self.low, self.high])[:, ports.devices] ** 2
+        gain = v ** (r.susceptance * 1 - per_volt_squared)
+        p = -np.array([r.p_min, r.p_max])[:, None] * gain
+        q = -np.array([r.q_min, r.q_max])[:, None] * gain
+        low, high = np.empty((2, len(r.p_min)), dtype=complex)
+        low.real, low.imag = p.min(axis=(0, 1)), q.min(axis=(0, 1))
+        high.real, high.imag = p.max(axis=(0, 1)), q.max(axis=(0, 1))
+        return low, high
+
+    def _box(self, per_volt_squared: bool) -> tuple[Array, Array]:
+        ports = self.opf.ports
+        laws = ports.laws.per_volt_squared() if per_volt_squared else ports.laws
+        loads = laws.span(self.low[ports.loads] ** 2, self.high[ports.loads] ** 2)
+        low, high = zip(loads, self._device_box(per_volt_squared), strict=True)
+        return np.concatenate(low), np.concatenate(high)
+
+    @cached_property
+    def power(self) -> tuple[Array, Array]:
+        """The centre and radius of a disc around each port's power."""
+        return self._finite_disc(*self._box(False))
+
+    @cached_property
+    def admittance(self) -> tuple[Array, Array]:
+        """The centre and radius of a disc around each port's current over its voltage."""
+        centre, radius = self._finite_disc(*self._box(True))
+        return centre.conj(), radius
+
+    @staticmethod
+    def _finite_disc(low: Array, high: Array) -> tuple[Array, Array]:
+        finite = np.isfinite(low) & np.isfinite(high)
+        low, high = np.where(finite, low, 0), np.where(finite, high, 0)
+        return (low + high) / 2, np.where(finite, abs(high - low) / 2, np.inf)
+
+    @cached_property
+    def current(self) -> Array:
+        """The most current that each port can draw."""
+        ports = self.opf.ports
+        rating = np.concatenate([np.full(len(ports.laws), np.inf), ports.ranges.s_max])
+        most: Array = np.minimum(abs(self.power[0]) + self.power[1], rating) / self.low
+        if ports.laws.varies.any() or ports.ranges.susceptance.any():
+            most = np.minimum(most, (abs(self.admittance[0]) + self.admittance[1]) * self.high)
+        if (free := np.isinf(most)).any():
+            implied = _implied_current(self, most, np.flatnonzero(free))
+            most[free] = UNLIMITED / self.low[free] if implied is None else implied
+        return most
+
+    @property
+    def assumes_ratings(self) -> bool:
+        """Whether `current` rests on UNLIMITED for some device."""
+        return bool((self.current == UNLIMITED / self.low).any())
+
+
+def _implied_current(enclosure: Enclosure, most: Array, free: Array) -> Array | None:
+    """A device without limits still cannot draw more than keeps its voltage within range.
+
+    None if that bounds nothing, as with two on one node, or one at an ideal source.
+    """
+    opf, sources = enclosure.opf, enclosure.opf.circuit.nodes.internal
+    if len(free) > _MOST_IMPLIED:
+        return None
+    gain = opf.circuit.factors.solve(opf.ports.across[free].T.toarray() + 0j, trans="T")
+    impedance = opf.ports.across @ gain
+    own = impedance[free].T
+    if not np.linalg.svd(own, compute_uv=False).min() > 1e-10 * max(abs(own).max(), 1e-3):
+        return None
+    swing = enclosure.high[free] + opf.voltages.high[sources] @ abs(gain[sources])
+    swing += np.where(np.isinf(most), 0, most) @ abs(impedance)
+    implied: Array = abs(np.linalg.inv(own)) @ swing
+    return implied

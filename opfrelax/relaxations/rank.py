@@ -1,0 +1,42 @@
+"""How far from rank one a relaxation's blocks are."""
+
+import numpy as np
+
+from opfrelax._arrays import Array, Sparse, vstack
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.lifting.base import LOSSLESS, Lifting, explicit_ports, resistance
+from opfrelax.lifting.blocks import Blocks
+from opfrelax.ranges.enclosure import Enclosure
+
+RANK_ONE = 1e-5  # a ratio up to this counts as rank one
+
+
+def ratios(vectors: Sparse, groups: Blocks, matrix: Sparse) -> Array:
+    """|λ₂/λ₁| of vectors·matrix·vectorsᴴ, for each group of rows."""
+    i, j = groups.pairs
+    entries = ((vectors @ matrix)[i] * vectors[j].conj()).sum(axis=1)
+    ratio = np.zeros(len(groups))
+    for members, stack in groups.stacks(groups.from_pairs(entries)):
+        if stack.shape[1] > 1:
+            values = np.sort(abs(np.linalg.eigvalsh(stack)), axis=1)
+            ratio[members] = values[:, -2] / np.maximum(values[:, -1], 1e-300)
+    return ratio
+
+
+def element_ratios(lifting: Lifting, matrix: Sparse) -> Array:
+    vectors, groups, group = lifting.physical()
+    return np.where(group >= 0, ratios(vectors, groups, matrix)[group], 0.0)
+
+
+def port_ratio(lifting: Lifting, enclosure: Enclosure, matrix: Sparse) -> float | None:
+    """The worst over the blocks [V; J] of the delta loads and devices, if there are any."""
+    layout, own = enclosure.opf.layout, explicit_ports(enclosure)
+    rows = vstack([part[own] for part in (layout.plus, layout.minus, layout.port_current)])
+    by_port = np.arange(3 * len(own)).reshape(3, -1).T.ravel()
+    groups = Blocks(np.full(len(own), 3))
+    return float(ratios(rows[by_port] @ lifting.basis, groups, matrix).max()) if len(own) else None
+
+
+def worst(circuit: Circuit, element_ratio: Array) -> float:
+    """Over the branches with resistance: elsewhere ℓ is free, and its rank says nothing."""
+    return float(element_ratio[resistance(circuit) >= LOSSLESS].max(initial=0))

@@ -1,0 +1,144 @@
+"""Scheduling within a feeder's limits: sets the joint problem up, searches it, and reports."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.circuit.ports import Ports
+from opfrelax.errors import InputError
+from opfrelax.network.model import Network
+from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.problem.network_limits import voltage_range
+from opfrelax.problem.objectives import has_costs
+from opfrelax.problem.opf import Opf
+from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.ranges.tightening import enclose
+from opfrelax.relaxations.formulation import radial
+from opfrelax.scheduling.on_feeder.copies import Copies
+from opfrelax.scheduling.on_feeder.joint import Demand, Joint, plan_of
+from opfrelax.scheduling.on_feeder.optimise import optimise
+from opfrelax.scheduling.on_feeder.report import outcome
+from opfrelax.scheduling.on_feeder.sites import locate
+from opfrelax.scheduling.task import OPTIMAL, Outcome, Task
+from opfrelax.scheduling.valley import fill_valley
+from opfrelax.solving import methods
+from opfrelax.solving.search import Search
+
+MOST_NODES = 300_000  # nodes × slots
+MOST_RATES = 2_000_000  # requests × slots
+_START_GAP = 1e-6
+_SERVED = 1e-6  # of a request: a smaller shortfall is the solver's tolerance
+_GIVEN_UP = 1e-4  # of what a short request could get, which leaves the limits an interior
+
+
+@dataclass(frozen=True)
+class Feeder:
+    net: Network
+    loads: Loads
+    vmin: float | None
+    vmax: float | None
+
+
+def solve_on_feeder(task: Task, feeder: Feeder) -> Outcome:
+    horizon, fleet = task.horizon, task.requests.fleet
+    ports = prepare(feeder.net, feeder.loads)
+    _check(task, feeder, ports)
+    sites = locate(ports.circuit, task.requests.table, task.batteries)
+    copies = Copies(feeder.net, horizon, task.objective == "cost")
+    level = _level(copies) if task.objective == "flatten" else horizon.target_kw
+    blind = fill_valley(copies.net_load_kw - level, fleet, _START_GAP)
+    demand = Demand(fleet, task.storage, sites, task.objective, level, blind.rates)
+    search = _searched(task, feeder, copies, demand)
+    if search.best is None and task.partial:
+        search = _serve_most(task, feeder, copies, demand)
+    search.notes += [*copies.notes, *methods.notes_on(feeder.loads)]
+    return outcome(task, search, ports, blind.iterations)
+
+
+def _level(copies: Copies) -> Array:
+    """What the source's power is measured from: the target, moved to below the net load.
+
+    Below the target it would pay to waste power. Moving all of it changes no lossless optimum.
+    """
+    target = copies.horizon.target_kw
+    drop = 2 * max(float((target - copies.net_load_kw).max()), 0.0)
+    if drop:
+        start = "its target" if target.any() else "zero"
+        copies.notes.append(
+            f"So that wasting power never pays, the source's power is measured from {drop:.7g} kW "
+            f"below {start}."
+        )
+    return target - drop
+
+
+def _check(task: Task, feeder: Feeder, ports: Ports) -> None:
+    net, slots = feeder.net, task.horizon.slots.count
+    if obstacle := radial(ports):
+        raise InputError(f"cannot schedule on {net.name!r}: {obstacle}")
+    voltage_range(ports.circuit, feeder.vmin, feeder.vmax)  # so that errors name the user's buses
+    if task.objective == "cost" and "price" not in task.horizon.table and not has_costs(net):
+        raise InputError(
+            "to minimise cost, give the base load a column 'price', or the network costs"
+        )
+    for count, what, most in (
+        (ports.circuit.nodes.count, "nodes", MOST_NODES),
+        (len(task.requests.ids), "requests", MOST_RATES),
+    ):
+        if count * slots > most:
+            raise InputError(
+                f"{count:,} {what} in {slots:,} slots are over the limit of {most:,} "
+                "on a network; use longer slots or a shorter horizon"
+            )
+
+
+def _set_up(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
+    slots = copies.with_sites(demand.sites.sites, *demand.site_range)
+    ports = prepare(copies.joined(slots), feeder.loads)
+    voltages = voltage_range(ports.circuit, feeder.vmin, feeder.vmax)
+    joint = Joint(ports, voltages, "loss" if demand.aim == "loss" else "cost", demand=demand)
+    search = Search(joint, task.gap or OPTIMAL, "gradient")
+    enclosure = Enclosure.of(joint)
+    if enclosure.matters:  # tightening is dense, so each slot goes through it alone
+        slot = ports.circuit.nodes.bus[ports.plus] // len(feeder.net.buses)
+        for t, parts in enumerate(slots):
+            with search.clock.stage("build", f"bounding the voltages in slot {t + 1}"):
+                alone = prepare(copies.joined([parts]), feeder.loads)
+                own = enclose(Opf.of(alone, "loss", feeder.vmin, feeder.vmax))
+            enclosure.low[slot == t], enclosure.high[slot == t] = own.low, own.high
+            search.infeasible |= own.empty
+    search.enclosure = enclosure
+    return search
+
+
+def _searched(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
+    search = _set_up(task, feeder, copies, demand)
+    # On one phase with constant loads the relaxation is usually exact, and the quicker of the two.
+    simple = feeder.net.kind != "multiphase" and not search.enclosure.matters
+    optimise(search, relaxation_first=simple or task.method == "central")
+    return search
+
+
+def _serve_most(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
+    """Find the most energy that the limits allow, and then the best schedule for that energy."""
+    uncosted = Copies(feeder.net, task.horizon, costed=False)
+    idle = replace(demand, aim="shortfall", first_rates=demand.freedom[0])
+    most = _searched(replace(task, method="auto"), feeder, uncosted, idle)
+    if most.best is None:
+        most.notes.append("None was found even with every request at its least rate.")
+        return most
+    rates, least = plan_of(most.best.flow).rates, demand.freedom[0].sum(axis=0)
+    served, asked = rates.sum(axis=0), demand.fleet.energy
+    energy = np.where(served >= asked * (1 - _SERVED), asked, served - _GIVEN_UP * (served - least))
+    reduced = replace(demand, fleet=replace(demand.fleet, energy=energy), first_rates=rates)
+    search = _searched(task, feeder, copies, reduced)
+    hours = task.horizon.slots.hours
+    limit = f"; no schedule can deliver more than {-most.bound * hours:.7g}" * math.isfinite(
+        most.bound
+    )
+    search.notes.append(
+        f"The network's limits let {energy.sum() * hours:.7g} kWh through{limit}. "
+        "The status and the bound are for the energy that each request gets here."
+    )
+    return search

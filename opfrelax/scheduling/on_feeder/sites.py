@@ -1,0 +1,103 @@
+"""Where requests and batteries connect. A *site* is one pair of nodes of one bus."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from opfrelax._arrays import Sparse, sparse
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.errors import InputError
+from opfrelax.io.tabular import Table, cell_text
+from opfrelax.network.components import Bus
+from opfrelax.scheduling.battery import Battery
+
+
+@dataclass(frozen=True)
+class Site:
+    bus: Bus
+    phases: tuple[int, ...]  # one, to neutral; or two, line to line
+
+
+@dataclass(frozen=True)
+class Sites:
+    sites: Sequence[Site]
+    requests: Sparse  # sites × requests: the share of each one's power that each site carries
+    batteries: Sparse
+
+
+class _Misplaced(ValueError):
+    """The column at fault, and why."""
+
+
+def locate(circuit: Circuit, requests: Table, batteries: Sequence[Battery]) -> Sites:
+    places = list(zip(requests.text("bus"), requests.text("phase", ""), strict=True))
+    places += [(cell_text(battery.bus), cell_text(battery.phase)) for battery in batteries]
+    known: dict[tuple[str, str], list[int]] = {}
+    index: dict[Site, int] = {}
+    for row, place in enumerate(places):
+        try:
+            if place not in known:
+                known[place] = [index.setdefault(s, len(index)) for s in _sites(circuit, *place)]
+        except _Misplaced as error:
+            column, cause = error.args
+            if row < len(requests):
+                raise requests.error(row, column, cause) from None
+            battery = batteries[row - len(requests)]
+            raise InputError(
+                f"battery {battery.name!r}: {column} {getattr(battery, column)!r} {cause}"
+            ) from None
+    counts = np.array([len(known[place]) for place in places], dtype=int)
+    user = np.repeat(np.arange(len(places)), counts)
+    site = np.array([s for place in places for s in known[place]], dtype=int)
+    share = sparse(1 / counts[user], site, user, (len(index), len(places)))
+    return Sites(list(index), share[:, : len(requests)], share[:, len(requests) :])
+
+
+def _sites(circuit: Circuit, name: str, phase: str) -> list[Site]:
+    """Without a phase, the power is shared equally between all of the bus's."""
+    bus, nodes = _bus(circuit, name), circuit.nodes
+    phases = _phases(phase) if phase else tuple(bus.phases)
+    if not set(phases) <= set(bus.phases):
+        if circuit.net.kind == "single-phase":
+            raise _Misplaced("phase", "has no meaning on a single-phase equivalent; leave it empty")
+        raise _Misplaced(
+            "phase", f"is not at bus {name!r}, which has {', '.join(map(str, bus.phases))}"
+        )
+    found = nodes.find([(bus.name, number) for number in phases])
+    if not ((found >= 0) & nodes.live[found]).all():
+        raise _Misplaced("phase" if phase else "bus", "has a conductor that no source reaches")
+    floating = nodes.floating[found].any() and not bus.neutrals
+    if floating and len(phases) == 1:
+        raise _Misplaced(
+            "phase" if phase else "bus",
+            "is ungrounded, and takes loads between two phases, such as 1-2",
+        )
+    if len(phases) == 2 and (phase or floating):
+        return [Site(bus, tuple(sorted(phases)))]
+    if floating:
+        return [Site(bus, tuple(sorted((p, phases[k - 1])))) for k, p in enumerate(phases)]
+    return [Site(bus, (number,)) for number in phases]
+
+
+def _bus(circuit: Circuit, name: str) -> Bus:
+    buses = circuit.net.buses
+    if name in circuit.nodes.bus_index:
+        return buses[circuit.nodes.bus_index[name]]
+    alike = [bus for bus in buses if bus.name.casefold() == name.casefold()]
+    if len(alike) != 1:
+        raise _Misplaced("bus", f"is not a bus of {circuit.net.name!r}")
+    return alike[0]
+
+
+def _phases(text: str) -> tuple[int, ...]:
+    """From 1, a or L1; or several, as in 1-2, ab or 1.2.3."""
+    digits = re.sub(r"[-.,+/ l]", "", text.lower().removesuffix(".0")).translate(
+        str.maketrans("abc", "123")
+    )
+    if not re.fullmatch("[1-9]{1,3}", digits) or len(set(digits)) < len(digits):
+        raise _Misplaced(
+            "phase", "is not a phase; write 1, 2 or 3 (or a, b, c), or a pair such as 1-2"
+        )
+    return tuple(map(int, digits))

@@ -1,0 +1,190 @@
+"""Looks for good points with the local solvers, and for the least violation if there is none."""
+
+from contextlib import suppress
+from importlib.util import find_spec
+
+import numpy as np
+
+from opfrelax.bounds.from_prices import bound_from_prices
+from opfrelax.circuit.ports import Setpoints
+from opfrelax.errors import ConvergenceError
+from opfrelax.local import interior, quasi_newton
+from opfrelax.local.nonlinear import LocalOptimum
+from opfrelax.powerflow.exact import solve_flow
+from opfrelax.powerflow.flow import Flow
+from opfrelax.powerflow.held import HeldBuses, set_voltages
+from opfrelax.problem.prices import marginal_costs, prices
+from opfrelax.solving.near_side import Solver, minimise_on_near_side
+from opfrelax.solving.search import STRICTLY, WITHIN, Point, Search
+
+NEEDS_IPOPT = "A local solve on a meshed AC network needs Ipopt: install the extra opfrelax[mesh]."
+
+
+def gradient(search: Search, iteration: str = "default") -> None:
+    """The fast path: a local optimum, and a proof from its prices."""
+    opf = search.opf
+    found = search.offer(opf.ports.as_found)
+    start = found.flow if found else any_start(search)
+    if iteration != "default":
+        _thesis_iteration(search, start, iteration)
+        return
+    if found and quasi_newton.applies(opf):
+        point, stationary = _descend(search, start)
+        if point and point.excess < max(found.excess, 0) + 0.01:
+            start = point.flow
+        if point and point.excess <= STRICTLY:
+            search.prove(point)
+            if search.closed or stationary:
+                return
+    if not polish(search, start) and found and found.excess <= WITHIN and start is not found.flow:
+        polish(search, found.flow)  # the descent may have crossed into a dead end
+    if search.best is None:
+        least_violation(search, start)
+    from_safe_start(search)
+
+
+def _thesis_iteration(search: Search, start: Flow, iteration: str) -> None:
+    from opfrelax.gradient.minimise import minimise
+
+    if search.best is None:  # the barrier needs a start within the limits
+        least_violation(search, start, then_polish=False)
+    if search.best is not None:
+        with search.clock.stage("solve", "running the thesis's gradient projection"):
+            linear = iteration == "thesis-linear"
+            optimum = minimise(search.opf, search.best.flow, "linear" if linear else "exact")
+        search.prove(search.offer(optimum.setpoints, optimum.state, optimum.multipliers))
+
+
+def _descend(search: Search, start: Flow) -> tuple[Point | None, bool]:
+    """The best point in the devices' boxes, and whether it also lay within their ratings."""
+    with search.clock.stage("solve", "descending on the set-points"):
+        try:
+            reached, stationary = quasi_newton.minimise(search.opf, start, search.record)
+        except (ConvergenceError, np.linalg.LinAlgError):
+            return None, False
+    point = search.offer(reached.flow.setpoints, reached.flow.state, reached.multipliers)
+    if (
+        point is None
+        or point.moved
+        or abs(point.flow.setpoints.device - reached.flow.setpoints.device).max(initial=0) > 1e-12
+    ):
+        return point, False
+    if stationary:
+        point.known_prices = reached
+    return point, stationary
+
+
+def any_start(search: Search) -> Flow:
+    """Devices at zero if the network has a solution there, and otherwise no load at all."""
+    ports, circuit = search.opf.ports, search.opf.circuit
+    idle = search.opf.clipped(Setpoints(0 * ports.as_found.device, ports.as_found.source))
+    unloaded = np.concatenate([circuit.open_circuit, np.zeros(len(circuit.series_element))])
+    return search.flow_at(idle) or Flow(ports, idle, unloaded)
+
+
+def _solver(search: Search, quiet: bool = False) -> Solver | None:
+    """Our own method has no safeguards for the nonconvexity of a transmission mesh."""
+    if search.radial or search.opf.circuit.net.kind != "single-phase":
+        return interior.minimise
+    if find_spec("casadi") is None:
+        if not quiet and NEEDS_IPOPT not in search.notes:
+            search.notes.append(NEEDS_IPOPT)
+        return None
+    from opfrelax.local import ipopt
+
+    return ipopt.minimise
+
+
+def polish(search: Search, start: Flow) -> bool:
+    """Solve locally from `start`, and say whether that converged."""
+    if not (minimise := _solver(search)):
+        return False
+    optimum, point = _solve(search, minimise, start)
+    if _past_the_nose(optimum, point) and not search.closed:
+        _from_safe_start(search, minimise)
+    return optimum.multipliers is not None
+
+
+def _solve(search: Search, minimise: Solver, start: Flow) -> tuple[LocalOptimum, Point | None]:
+    with search.clock.stage("solve", "solving locally within the limits"):
+        optimum = minimise(search.opf, start)
+    point = search.offer(optimum.setpoints, optimum.state, optimum.multipliers)
+    search.prove(point)
+    return optimum, point
+
+
+def _past_the_nose(optimum: LocalOptimum, point: Point | None) -> bool:
+    """Right at the nose, the power flow finds no solution at all, or only a rough one."""
+    if point is not None and point.moved:
+        return True
+    return optimum.multipliers is not None and (point is None or point.excess > WITHIN)
+
+
+def from_safe_start(search: Search) -> None:
+    """Where only a far solution has been found, or a far one is the best, try the near side."""
+    if search.far_is_better and (minimise := _solver(search)):
+        _from_safe_start(search, minimise)
+
+
+def _from_safe_start(search: Search, minimise: Solver) -> None:
+    if search.tried_safe_start:
+        return
+    search.tried_safe_start = True
+    safe = _safe_start(search)
+    optimum, point = _solve(search, minimise, safe)
+    if _past_the_nose(optimum, point):
+        minimise_on_near_side(
+            search, minimise, safe, Flow(safe.ports, optimum.setpoints, optimum.state)
+        )
+    elif search.far and search.far_is_better:
+        minimise_on_near_side(search, minimise, safe, search.far.flow)
+
+
+def _safe_start(search: Search) -> Flow:
+    """Devices idle; but a grid cannot do without the generators that hold its voltages."""
+    ports = search.opf.ports
+    if (held := HeldBuses.among(ports, set_voltages(ports))) is not None:
+        with search.clock.stage("verify"), suppress(ConvergenceError):
+            return solve_flow(ports, search.opf.clipped(ports.as_found), held=held)
+    return any_start(search)
+
+
+def add_prices(search: Search) -> None:
+    """Give an optimal point that came without multipliers those of a local optimum beside it."""
+    best = search.best
+    if best is None or not search.optimal or best.prices() is not None:
+        return
+    multipliers = None
+    if minimise := _solver(search, quiet=True):
+        _, point = _solve(search, minimise, best.flow)
+        multipliers = point.multipliers if point else None
+    if multipliers is None and search.solution and search.solution.multipliers is not None:
+        # The gap is closed, so the relaxation's are as good to within it.
+        multipliers = search.solution.multipliers[: len(search.opf.program.low)]
+    if best is search.best:
+        if multipliers is None:
+            multipliers = marginal_costs(search.opf, best.flow)
+        best.opf, best.multipliers = search.opf, multipliers
+
+
+def least_violation(search: Search, start: Flow, then_polish: bool = True) -> None:
+    """Find a feasible start if there is one; if not, try to prove that."""
+    if search.closest is not None or not (minimise := _solver(search)):
+        return
+    soft = search.opf.softened()
+    with search.clock.stage("solve", "looking for the smallest violation of the limits"):
+        optimum = minimise(soft, start)
+    if (point := search.offer(optimum.setpoints, optimum.state)) is None:
+        return
+    search.closest = point.flow
+    if point.excess <= WITHIN:
+        if then_polish:
+            polish(search, point.flow)
+    elif search.proving and search.tree and optimum.multipliers is not None and not point.moved:
+        with search.clock.stage("verify"):
+            try:
+                known = prices(soft, point.flow, optimum.multipliers)
+            except ConvergenceError:
+                return
+            least = bound_from_prices(search.enclosure.of_opf(soft), search.tree, known)
+        search.infeasible |= least > WITHIN
