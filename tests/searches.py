@@ -4,6 +4,7 @@ import opfrelax as opf
 from opfrelax.relaxations.settings import Settings
 from opfrelax.solving.methods import Request
 
+STEPPED = opf.LoadModel(pieces=[opf.LoadPiece(0, 0.99, [(1.05, 2)], [(0.9, 2)])])
 MODELS = (
     opf.LoadModel(),
     opf.LoadModel.exponential(1),

@@ -19,7 +19,6 @@ from opfrelax.relaxations.settings import Settings
 from opfrelax.solving import polishing, relaxing
 
 seeds = st.integers(0, 10**6)
-STEPPED = opf.LoadModel(pieces=[opf.LoadPiece(0, 0.99, [(1.05, 2)], [(0.9, 2)])])
 
 
 def any_network(seed):
