@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from opfrelax.bounds.dual import dual_bound
-from opfrelax.lifting.base import explicit_ports
+from opfrelax.lifting.base import two_node_ports
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.lifting.relaxed import relax
 from opfrelax.problem.prices import Prices
@@ -17,7 +17,7 @@ _DISC_PRICES = 10.0 ** np.arange(0, -7, -0.5)  # relative to the largest nodal p
 def bound_from_prices(enclosure: Enclosure, lifting: BranchFlow, prices: Prices) -> float:
     """A lower bound on the OPF, or -inf. It meets a local optimum where the relaxation is exact."""
     relaxed = relax(enclosure, lifting, around=prices.flow)
-    node, port = prices.node[lifting.balanced], -prices.port[explicit_ports(enclosure)]
+    node, port = prices.node[lifting.balance_nodes], -prices.port[two_node_ports(enclosure)]
     y = np.zeros(len(relaxed.program.low))
     y[: len(prices.multipliers)] = prices.multipliers
     y[relaxed.balance_rows] = np.concatenate([node.real, node.imag])

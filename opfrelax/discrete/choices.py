@@ -15,7 +15,7 @@ from opfrelax.discrete.taps import Tap, find_taps, merit, search_taps, with_taps
 from opfrelax.errors import InputError
 from opfrelax.network.devices import Capacitor, FlexibleLoad
 from opfrelax.result import Result
-from opfrelax.solving import polishing
+from opfrelax.solving import local_search
 from opfrelax.solving.boxes import Box, Switched
 from opfrelax.solving.branching import branch
 from opfrelax.solving.methods import Request, relaxation_for
@@ -39,7 +39,7 @@ def solve_discrete(search: Search, request: Request, wanted: Iterable[str]) -> R
     answer = job.mixed_integer()
     if not job.taps:
         job.finish(search, answer)
-        if answer and not search.closed and answer.bound > search.bound:
+        if answer and not search.finished and answer.bound > search.bound:
             _use_bound(search, answer.bound)
         return report(search)
     settings = math.prod(len(tap.positions) for tap in job.taps)
@@ -135,8 +135,8 @@ class _Job:
 
     def quick(self, search: Search) -> Search:
         """A point and a bound, by the cheapest means that the network allows."""
-        if search.radial or search.tree:
-            polishing.gradient(search)
+        if search.radial or search.tree_lifting:
+            local_search.gradient(search)
         else:
             relax(search, relaxation_for(search.opf.ports), self.request.settings)
         return search
@@ -147,7 +147,7 @@ class _Job:
             optimise(search, self.request.method, self.request.settings)
             return search
         search.why_infeasible = "No choice of steps for the switched devices does."
-        search.method = "gradient" if search.tree else relaxation_for(search.opf.ports)
+        search.method = "gradient" if search.tree_lifting else relaxation_for(search.opf.ports)
         box = Box.whole(search.opf.ports, self.switched)
         likely = box.at(np.array(answer.levels)) if answer and answer.levels else None
         branch(search, self.switched, self.quick, self.request.settings.time_limit, likely)
@@ -181,14 +181,16 @@ class _Job:
 
     def _relaxed_trial(self, positions: Positions) -> Search:
         trial = self.at(positions)
-        trial.proving = False
+        trial.wants_bound = False
         return self.quick(trial)
 
     def _rounded_trial(self, positions: Positions) -> Search:
         trial = self._relaxed_trial(positions)
-        if trial.nearest is None:
+        if trial.best_flow is None:
             return trial
         box = Box.whole(trial.opf.ports, self.switched)
-        ranges = box.at(box.level_of(trial.nearest.setpoints.device)).ranges
+        ranges = box.at(box.level_of(trial.best_flow.setpoints.device)).ranges
         opf = replace(trial.opf, ports=replace(box.ports, ranges=ranges))
-        return self.quick(Search(opf, trial.tolerance, trial.method, trial.clock, proving=False))
+        return self.quick(
+            Search(opf, trial.tolerance, trial.method, trial.clock, wants_bound=False)
+        )

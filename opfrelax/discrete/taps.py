@@ -80,7 +80,11 @@ def merit(search: Search) -> tuple[float, float]:
     """The violation first, and then the objective."""
     if search.best:
         return 0.0, search.best.value
-    return (search.opf.softened().value(search.closest) if search.closest else np.inf), np.inf
+    return (
+        search.opf.with_soft_limits().value(search.least_violating)
+        if search.least_violating
+        else np.inf
+    ), np.inf
 
 
 def search_taps(
@@ -117,7 +121,7 @@ def _linear_model(
     search: Search, taps: Sequence[Tap], here: Array, request: Request
 ) -> Callable[[int], Array]:
     """For a given reach, the best whole steps if the objective and the limits stay linear."""
-    flow, last = search.nearest, np.array([len(tap.positions) - 1 for tap in taps])
+    flow, last = search.best_flow, np.array([len(tap.positions) - 1 for tap in taps])
     if flow is None:
         return lambda reach: np.minimum(reach, last - here)  # no power flow yet: raise the voltage
     base, slopes = _measured(search, flow), []

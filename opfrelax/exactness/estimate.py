@@ -13,7 +13,7 @@ from opfrelax.exactness import premises
 from opfrelax.exactness.grid import Grid
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.problem.controls import clip, p_range
-from opfrelax.problem.modified import LinearModel
+from opfrelax.problem.linear_distflow import LinearDistFlow
 
 _MOST_DRAWS = 100  # for one set-point within a kVA rating; a half disc fills 79% of its box
 
@@ -38,8 +38,8 @@ class Estimate:
         return None if unfit or premises.constant_power(grid) else cls(grid)
 
     @cached_property
-    def _model(self) -> LinearModel:
-        return LinearModel(self.grid.opf.ports)
+    def _model(self) -> LinearDistFlow:
+        return LinearDistFlow(self.grid.opf.ports)
 
     def worst(self, source_squared: Array, injected: Array) -> tuple[str, float, float]:
         """The bus where √v̂ is furthest over its limit, or least under; √v̂ there; the limit."""

@@ -10,9 +10,9 @@ from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.relaxations.solution import Solution
 from opfrelax.result import Result
-from opfrelax.solving import methods, polishing
+from opfrelax.solving import local_search, methods
 from opfrelax.solving.report import report
-from opfrelax.solving.search import WITHIN, Search
+from opfrelax.solving.search import FEASIBILITY_TOL, Search
 
 MOST_SDP_BUSES = 500  # past this a multiphase feeder first tries the bound that needs no SDP
 _SECOND_OPINION = Settings("SCS", time_limit=3)
@@ -30,8 +30,8 @@ def solve(opf: Opf, estimate: Estimate | None, notes: list[str]) -> Verdict:
     search = Search(opf, 1e-5, methods.relaxation_for(opf.ports), notes=notes)
     if search.method == "bfm-sdp" and len(opf.circuit.net.buses) > MOST_SDP_BUSES:
         search.method = "gradient"
-        polishing.gradient(search)
-        if search.closed:
+        local_search.gradient(search)
+        if search.finished:
             return Verdict(report(search))
         search.method = "bfm-sdp"
     solution = _relax(search)
@@ -39,9 +39,11 @@ def solve(opf: Opf, estimate: Estimate | None, notes: list[str]) -> Verdict:
     settled = solution.status.lower() in ("solved", "almostsolved")
     if estimate is None or solution.atoms is None or result.exact is None or not settled:
         return Verdict(result)
-    injected = np.append(-opf.ports.laws.nominal, opf.written.controls.injection.at(solution.atoms))
-    worst = estimate.worst(opf.written.source_squared.at(solution.atoms).real, injected)
-    return Verdict(result, worst[1] <= worst[2] + WITHIN, worst)
+    injected = np.append(
+        -opf.ports.laws.nominal, opf.formulated.controls.injection.at(solution.atoms)
+    )
+    worst = estimate.worst(opf.formulated.source_squared.at(solution.atoms).real, injected)
+    return Verdict(result, worst[1] <= worst[2] + FEASIBILITY_TOL, worst)
 
 
 def _relax(search: Search) -> Solution:

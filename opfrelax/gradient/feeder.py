@@ -126,7 +126,7 @@ class Feeder:
     @cached_property
     def forms(self) -> Sparse:
         """The program's atoms, as linear in the meters and then the devices' p and q."""
-        p, controls = self.opf.program, self.opf.written.controls
+        p, controls = self.opf.program, self.opf.formulated.controls
         (v, u, i), (v2, u2, i2) = (
             [side @ part for part in self._parts()] for side in (p.left, p.right)
         )

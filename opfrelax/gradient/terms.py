@@ -116,9 +116,9 @@ class Corners(Terms):
 
 def limit_terms(opf: Opf) -> list[Barriers]:
     """Every limit but those of the set-points, which the projection keeps."""
-    p, written = opf.program, opf.written
+    p, formulated = opf.program, opf.formulated
     ranged = p.low < p.high
-    ranged[written.controls.capacitor_rows] = ranged[written.source_rows] = False
+    ranged[formulated.controls.capacitor_rows] = ranged[formulated.source_rows] = False
     upper, lower = (np.flatnonzero(ranged & np.isfinite(limit)) for limit in (p.high, p.low))
     sides = Sides(
         np.concatenate([upper, lower]),
@@ -149,7 +149,7 @@ def cost_terms(opf: Opf) -> list[Terms]:
 
 def _row_of_scalar(opf: Opf) -> Array:
     """The row that ties each scalar to the flow, or -1 for a set-point."""
-    entries, controls = opf.program.on_scalars.tocoo(), opf.written.controls
+    entries, controls = opf.program.on_scalars.tocoo(), opf.formulated.controls
     row = np.full(entries.shape[1] + 1, -1)  # index -1 lands in the spare place
     row[entries.col] = entries.row
     row[controls.p_index] = row[controls.q_index] = -1

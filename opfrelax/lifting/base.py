@@ -22,8 +22,8 @@ class Lifting(ABC):
 
     blocks: Blocks
     basis: Sparse
-    balanced: Array  # the nodes that need a power balance; the basis takes care of the others
-    flow: Array  # the power to expect at each of them
+    balance_nodes: Array  # the nodes that need a power balance; the basis takes care of the others
+    balance_scale: Array  # the power to expect at each of them
     objective_weight: float  # on the size that a solver wants the objective to have
 
     def conductor_power(self, builder: Builder, power: Expr) -> Expr:
@@ -43,7 +43,7 @@ class Lifting(ABC):
         """Add the lifting's own rows, over z. Returns those that make the blocks agree."""
 
     @abstractmethod
-    def least(self, hermitian: Sparse, enclosure: Enclosure) -> float:
+    def blockwise_bound(self, hermitian: Sparse, enclosure: Enclosure) -> float:
         """A lower bound on zᴴ H z over the feasible points, taking each block on its own."""
 
     @abstractmethod
@@ -51,21 +51,21 @@ class Lifting(ABC):
         """z from the blocks, by the thesis's Algorithm 3 or 4."""
 
     @abstractmethod
-    def physical(self) -> tuple[Sparse, Blocks, Array]:
+    def thesis_blocks(self) -> tuple[Sparse, Blocks, Array]:
         """The thesis's unscaled blocks: their vectors from z, their sizes, and each element's."""
 
 
-def explicit_ports(enclosure: Enclosure) -> Array:
+def two_node_ports(enclosure: Enclosure) -> Array:
     """Ports between two nodes. Each needs its current in a block, to share its power out."""
     return np.flatnonzero(enclosure.opf.ports.minus >= 0)
 
 
 def port_deviation(enclosure: Enclosure) -> tuple[Array, Array]:
     """For the explicit ports, y₀ and ρ such that the current is y₀·U + ρ·ζ with ζ of size one."""
-    own = explicit_ports(enclosure)
-    centre, radius = (values[own] for values in enclosure.admittance)
-    size = enclosure.opf.ports.size[own] / enclosure.high[own]
-    return centre, np.clip(radius * enclosure.high[own], 1e-3 * size, 3 * size)
+    two_node = two_node_ports(enclosure)
+    centre, radius = (values[two_node] for values in enclosure.admittance_disc)
+    size = enclosure.opf.ports.size[two_node] / enclosure.high[two_node]
+    return centre, np.clip(radius * enclosure.high[two_node], 1e-3 * size, 3 * size)
 
 
 def resistance(circuit: Circuit) -> Array:
@@ -75,16 +75,18 @@ def resistance(circuit: Circuit) -> Array:
     return np.where(np.bincount(circuit.series_element, minlength=len(most)), most, np.inf)
 
 
-def require_same(builder: Builder, first: Sparse, second: Sparse, sets: Blocks) -> slice:
+def require_same_outer_product(
+    builder: Builder, first: Sparse, second: Sparse, sets: Blocks
+) -> slice:
     """Require that each set's rows of `first` and `second` have the same outer product."""
-    reach = positions(sets.sizes) + 1
-    b = np.repeat(np.arange(len(reach)), reach)
-    a = sets.start[sets.block[b]] + positions(reach)
+    column_count = positions(sets.sizes) + 1
+    b = np.repeat(np.arange(len(column_count)), column_count)
+    a = sets.start[sets.block[b]] + positions(column_count)
     gap = builder.product(first[a], first[b]) - builder.product(second[a], second[b])
     return builder.require(Expr.join([gap, gap[(a != b) & (not sets.real)].imag()]))
 
 
-def shortfall(blocks: Blocks, hermitian: Sparse, trace: Array) -> Array:
+def eigenvalue_bound(blocks: Blocks, hermitian: Sparse, trace: Array) -> Array:
     """Per block, the least of ⟨H, X⟩ over X ⪰ 0 with at most the given trace."""
     least = np.zeros(len(blocks))
     for members, stack in blocks.stacks(hermitian):

@@ -66,12 +66,12 @@ class Blocks:
         block = self.block[left.indices]
         first = self.block[right.indices[right.indptr[row[paired > 0]]]]
         assert (block[paired > 0] == first).all(), "a product must lie within one block"
-        reach = self.sizes[self.block]
-        offset = (np.cumsum(reach) - reach)[left.indices] - self.start[block]
+        block_size = self.sizes[self.block]
+        offset = (np.cumsum(block_size) - block_size)[left.indices] - self.start[block]
         pair = np.repeat(offset, paired) + right.indices[b]
         value = np.repeat(left.data, paired) * np.conj(right.data)[b]
         bounds = np.concatenate([[0], np.cumsum(np.diff(left.indptr) * count)])
-        return sp.csr_array((value, pair, bounds), (len(count), reach.sum())) @ self._to_pairs
+        return sp.csr_array((value, pair, bounds), (len(count), block_size.sum())) @ self._to_pairs
 
     @cached_property
     def _to_pairs(self) -> Sparse:
@@ -90,9 +90,9 @@ class Blocks:
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
         """Every pair of places in z that share a block."""
-        reach = self.sizes[self.block]
-        i = np.repeat(np.arange(len(reach)), reach)
-        return i, self.start[self.block[i]] + positions(reach)
+        block_size = self.sizes[self.block]
+        i = np.repeat(np.arange(len(block_size)), block_size)
+        return i, self.start[self.block[i]] + positions(block_size)
 
     def stacks(self, matrix: Sparse) -> Iterator[tuple[Array, Array]]:
         """For each size: the blocks, and their dense parts of a block-diagonal `matrix`."""
@@ -100,13 +100,13 @@ class Blocks:
         block = self.block[entries.row]
         for members, places in self.by_size():
             size = places.shape[1]
-            own = self.sizes[block] == size
-            row, col = entries.row[own], entries.col[own]
-            first = self.start[block[own]]
+            of_size = self.sizes[block] == size
+            row, col = entries.row[of_size], entries.col[of_size]
+            first = self.start[block[of_size]]
             stack = np.zeros((len(members), size, size), dtype=complex)
-            stack[np.searchsorted(members, block[own]), row - first, col - first] = entries.data[
-                own
-            ]
+            stack[np.searchsorted(members, block[of_size]), row - first, col - first] = (
+                entries.data[of_size]
+            )
             yield members, stack
 
     def from_stacks(self, stacks: list[tuple[Array, Array]]) -> Sparse:

@@ -20,11 +20,11 @@ from opfrelax.lifting.base import (
     LOSSLESS,
     USELESS_CAP,
     Lifting,
-    explicit_ports,
+    eigenvalue_bound,
     port_deviation,
-    require_same,
+    require_same_outer_product,
     resistance,
-    shortfall,
+    two_node_ports,
 )
 from opfrelax.lifting.blocks import Blocks
 from opfrelax.lifting.norton import Norton
@@ -42,8 +42,8 @@ class BranchFlow(Lifting):
     segments: Segments
     parent: Array  # of each block; -1 for a source's, which holds only its voltage, as ω
     place: Array  # blocks × slots: the index in z, or -1
-    inherit: Array  # ξ = inherit·(the parent block's vector)
-    locate: Sparse  # the ξ slots of every block, from the node voltages
+    from_parent: Array  # ξ = inherit·(the parent block's vector)
+    from_voltages: Sparse  # the ξ slots of every block, from the node voltages
     port_scale: Array
     capped: Array  # the blocks whose |ω|² is held to what the loads below could draw
 
@@ -60,17 +60,17 @@ class BranchFlow(Lifting):
         order = np.argsort(depth, kind="stable")
         return np.split(order, np.cumsum(np.bincount(depth))[:-1])[1:]
 
-    def tightened(self) -> "BranchFlow":
+    def with_current_caps(self) -> "BranchFlow":
         return replace(self, capped=self.parent >= 0)
 
-    def reach(self, enclosure: Enclosure) -> Array:
+    def max_current_squared(self, enclosure: Enclosure) -> Array:
         """The most that |ω|² can be in each block."""
-        own = explicit_ports(enclosure)
-        reach = self.segments.reach(enclosure.current)
-        reach[: len(self.root_node)] = enclosure.opf.voltages.high[self.root_node] ** 2
-        centre, radius = (values[own] for values in enclosure.admittance)
-        deviation = (abs(centre - self.port_scale[0]) + radius) * enclosure.high[own]
-        return np.concatenate([reach, (deviation / self.port_scale[1].real) ** 2])
+        two_node = two_node_ports(enclosure)
+        largest = self.segments.max_current_squared(enclosure.max_current)
+        largest[: len(self.root_node)] = enclosure.opf.voltages.high[self.root_node] ** 2
+        centre, radius = (values[two_node] for values in enclosure.admittance_disc)
+        deviation = (abs(centre - self.port_scale[0]) + radius) * enclosure.high[two_node]
+        return np.concatenate([largest, (deviation / self.port_scale[1].real) ** 2])
 
     @cached_property
     def root_node(self) -> Array:
@@ -79,7 +79,7 @@ class BranchFlow(Lifting):
 
     def constrain(self, builder: Builder, enclosure: Enclosure) -> slice:
         k, size = self.width, len(self.blocks.block)
-        cap = self.reach(enclosure) * CAP_MARGIN + 1e-6
+        cap = self.max_current_squared(enclosure) * CAP_MARGIN + 1e-6
         capped = np.flatnonzero(self.capped & (cap < USELESS_CAP))
         member, slot = np.nonzero(self.place[capped, k:] >= 0)
         square = builder.square(select(self.place[capped[member], k + slot], size))
@@ -88,16 +88,20 @@ class BranchFlow(Lifting):
         block, slot = np.nonzero(self.place[:, :k] >= 0)
         rows = np.arange(len(block))[:, None]
         above = sparse(
-            self.inherit[block, slot], rows, self.place[self.parent[block]], (len(block), size)
+            self.from_parent[block, slot], rows, self.place[self.parent[block]], (len(block), size)
         )
         sets = Blocks((self.place[:, :k] >= 0).sum(axis=1))
-        return require_same(builder, select(self.place[block, slot], size), above, sets)
+        return require_same_outer_product(
+            builder, select(self.place[block, slot], size), above, sets
+        )
 
-    def least(self, hermitian: Sparse, enclosure: Enclosure) -> float:
-        trace = self.reach(enclosure)
-        for level in self.levels:  # `inherit` has orthonormal rows, so |ξ| ≤ |the parent's vector|
+    def blockwise_bound(self, hermitian: Sparse, enclosure: Enclosure) -> float:
+        trace = self.max_current_squared(enclosure)
+        for (
+            level
+        ) in self.levels:  # `from_parent` has orthonormal rows, so |ξ| ≤ |the parent's vector|
             trace[level] += trace[self.parent[level]]
-        return float(shortfall(self.blocks, hermitian, trace).sum())
+        return float(eigenvalue_bound(self.blocks, hermitian, trace).sum())
 
     def padded(self, matrix: Sparse) -> Array:
         """A block-diagonal matrix over z, as padded blocks."""
@@ -114,12 +118,12 @@ class BranchFlow(Lifting):
         vector[self.parent < 0, k] = np.sqrt(abs(stack[self.parent < 0, k, k]))
         trace = np.maximum(np.trace(stack[:, :k, :k], axis1=1, axis2=2).real, 1e-300)
         for level in self.levels:
-            upper = self.inherit[level] @ vector[self.parent[level], :, None]
+            upper = self.from_parent[level] @ vector[self.parent[level], :, None]
             current = stack[level, k:, :k] @ upper / trace[level, None, None]
             vector[level] = np.concatenate([upper, current], axis=1)[:, :, 0]
         return vector[self.place >= 0]
 
-    def physical(self) -> tuple[Sparse, Blocks, Array]:
+    def thesis_blocks(self) -> tuple[Sparse, Blocks, Array]:
         c, norton = self.circuit, self.segments.norton
         home = norton.tree.element_cluster[c.conductor_element]
         upper = np.flatnonzero(norton.cluster[c.conductor_node] != home)
@@ -134,24 +138,24 @@ class BranchFlow(Lifting):
 
 
 def lift_tree(enclosure: Enclosure, reduced: bool) -> BranchFlow:
-    ports, explicit = enclosure.opf.ports, explicit_ports(enclosure)
+    ports, two_node = enclosure.opf.ports, two_node_ports(enclosure)
     segments = Segments.of(Norton.of(ports.circuit), ports, ports.size / enclosure.high, reduced)
-    coordinates = TreeCoordinates.of(ports, segments, explicit)
-    port_scale, (balanced, flow) = np.array(port_deviation(enclosure)), segments.balanced()
+    coordinates = TreeCoordinates.of(ports, segments, two_node)
+    port_scale, (balanced, flow) = np.array(port_deviation(enclosure)), segments.balance_nodes()
     return BranchFlow(
         blocks=Blocks((coordinates.place >= 0).sum(axis=1)),
         basis=coordinates.basis(port_scale),
-        balanced=balanced,
-        flow=flow,
+        balance_nodes=balanced,
+        balance_scale=flow,
         objective_weight=1.0,
         circuit=ports.circuit,
         segments=segments,
         parent=coordinates.parent,
         place=coordinates.place,
-        inherit=coordinates.upper.inherit,
-        locate=coordinates.locator(),
+        from_parent=coordinates.upper.from_parent,
+        from_voltages=coordinates.from_voltages(),
         port_scale=port_scale,
-        capped=np.pad(_needs_cap(ports.circuit, segments, reduced), (0, len(explicit))),
+        capped=np.pad(_needs_cap(ports.circuit, segments, reduced), (0, len(two_node))),
     )
 
 
@@ -161,5 +165,5 @@ def _needs_cap(circuit: Circuit, segments: Segments, reduced: bool) -> Array:
     home = segments.norton.tree.element_cluster
     counted = np.isfinite(r := resistance(circuit)) & (r >= LOSSLESS)
     lossy[segments.block[home[counted]]] = True
-    capped: Array = (segments.source >= 0) & (reduced | ~lossy)
+    capped: Array = (segments.upstream >= 0) & (reduced | ~lossy)
     return capped

@@ -22,10 +22,10 @@ from opfrelax.lifting.base import (
     LOSSLESS,
     USELESS_CAP,
     Lifting,
-    explicit_ports,
-    require_same,
+    eigenvalue_bound,
+    require_same_outer_product,
     resistance,
-    shortfall,
+    two_node_ports,
 )
 from opfrelax.lifting.blocks import Blocks
 from opfrelax.lifting.cover import Cover
@@ -47,15 +47,15 @@ class BusInjection(Lifting):
     to_z: Sparse
     overlap: tuple[Sparse, Sparse, Blocks]
     element_block: Array
-    series_flow: Array
+    typical_current: Array
 
     def conductor_power(self, builder: Builder, power: Expr) -> Expr:
         """The power through an ideal element is no function of voltages, so it is a variable."""
         ideal = self.free.ideal
         free = np.full(len(ideal), np.inf)
-        through = builder.scalar(-free, free, self.series_flow[ideal])[0]
+        through = builder.scalar(-free, free, self.typical_current[ideal])[0]
         if not self.blocks.real:
-            through += builder.scalar(-free, free, self.series_flow[ideal])[0] * 1j
+            through += builder.scalar(-free, free, self.typical_current[ideal])[0] * 1j
         ends = abs(self.circuit.n[ideal]).sign()
         ends = diagonal(1.0 * (ends.sum(axis=1) == 2)) @ ends
         sign = diagonal(np.where(self.circuit.conductor_end == 0, 1.0, -1.0))
@@ -76,7 +76,7 @@ class BusInjection(Lifting):
         if self.blocks.real:  # direct voltages are all positive
             ends = (self.basis[np.flatnonzero(_on_lines(self.circuit, end))] for end in (0, 1))
             builder.require(builder.product(*ends), 0, np.inf)
-        return require_same(builder, *self.overlap)
+        return require_same_outer_product(builder, *self.overlap)
 
     def _cap_lossless(self, builder: Builder, enclosure: Enclosure) -> None:
         """Where current costs nothing, hold it to what the ports and sources could cause."""
@@ -87,19 +87,22 @@ class BusInjection(Lifting):
             most = np.empty(len(rows))
             for k, row in enumerate(rows):
                 gain = c.factors.solve(1j * (np.arange(c.size) == c.nodes.count + row), trans="T")
-                most[k] = abs(ports.across @ gain) @ enclosure.current
+                most[k] = abs(ports.across @ gain) @ enclosure.max_current
                 most[k] += (
                     abs(gain[c.nodes.internal]) @ enclosure.opf.voltages.high[c.nodes.internal]
                 )
-            cap = CAP_MARGIN * most**2 + 1e-6 * self.series_flow[rows] ** 2
-            useful = cap < USELESS_CAP * self.series_flow[rows] ** 2
+            cap = CAP_MARGIN * most**2 + 1e-6 * self.typical_current[rows] ** 2
+            useful = cap < USELESS_CAP * self.typical_current[rows] ** 2
             rows, cap = rows[useful], cap[useful]
             current = self.basis[len(c.conductor_node) + rows]
             builder.require(
-                builder.square(current), -np.inf, cap, np.maximum(cap, self.series_flow[rows] ** 2)
+                builder.square(current),
+                -np.inf,
+                cap,
+                np.maximum(cap, self.typical_current[rows] ** 2),
             )
 
-    def _most(self, enclosure: Enclosure) -> Array:
+    def _max_magnitude(self, enclosure: Enclosure) -> Array:
         """The largest magnitude of the unknown at each place."""
         nodes, limits = self.circuit.nodes, enclosure.opf.voltages
         known = (nodes.phase & ~nodes.floating) | (nodes.number < 0)
@@ -108,20 +111,20 @@ class BusInjection(Lifting):
         np.minimum.at(
             most, gain.col, np.where(known, limits.high, UNLIMITED_VOLTAGE)[gain.row] / gain.data
         )
-        return np.concatenate([most, enclosure.current[explicit_ports(enclosure)]])[
+        return np.concatenate([most, enclosure.max_current[two_node_ports(enclosure)]])[
             self.sets.unknown
         ]
 
-    def least(self, hermitian: Sparse, enclosure: Enclosure) -> float:
+    def blockwise_bound(self, hermitian: Sparse, enclosure: Enclosure) -> float:
         """The trace has one bound in z and another in voltages; each block takes the better."""
-        most, block, count = self._most(enclosure), self.blocks.block, len(self.blocks)
-        in_z = shortfall(
+        most, block, count = self._max_magnitude(enclosure), self.blocks.block, len(self.blocks)
+        in_z = eigenvalue_bound(
             self.blocks, hermitian, np.bincount(block, (abs(self.to_z) @ most) ** 2, count)
         )
         plain = (self.to_z.conj().T @ hermitian @ self.to_z).tocsr()
         return float(
             np.maximum(
-                in_z, shortfall(self.blocks, plain, np.bincount(block, most**2, count))
+                in_z, eigenvalue_bound(self.blocks, plain, np.bincount(block, most**2, count))
             ).sum()
         )
 
@@ -147,11 +150,11 @@ class BusInjection(Lifting):
         while queue:
             for block in holders[queue.popleft()]:
                 if (w := dense.pop(block, None)) is not None:
-                    own = unknowns[block]
-                    new = np.isnan(value[own])
+                    in_block = unknowns[block]
+                    new = np.isnan(value[in_block])
                     trace = max(w.diagonal()[~new].real.sum(), 1e-300)
-                    value[own[new]] = w[np.ix_(new, ~new)] @ value[own[~new]] / trace
-                    queue.extend(own[new].tolist())
+                    value[in_block[new]] = w[np.ix_(new, ~new)] @ value[in_block[~new]] / trace
+                    queue.extend(in_block[new].tolist())
         z: Array = self.to_z @ np.nan_to_num(value)[self.sets.unknown]
         return z
 
@@ -166,7 +169,7 @@ class BusInjection(Lifting):
         voltages = (self.sets.unknown < len(self.free.site))[[i, j]].all(axis=0)
         return float(abs(outer[i, j] - unknown[i] * unknown[j].conj())[voltages].max())
 
-    def physical(self) -> tuple[Sparse, Blocks, Array]:
+    def thesis_blocks(self) -> tuple[Sparse, Blocks, Array]:
         return self.to_unknowns, self.blocks, self.element_block
 
 
@@ -181,20 +184,20 @@ def lift_voltages(
     circuit, ports = enclosure.opf.circuit, enclosure.opf.ports
     free = FreeVoltages.of(ports, prune=circuit.net.kind == "multiphase")
     unknowns = Unknowns(enclosure, free)
-    (sets, shared, sides), stiff = unknowns.sets(cover(free)), unknowns.stiff()
+    (sets, shared, sides), small_terms = unknowns.sets(cover(free)), unknowns.small_terms()
     if (largest := sets.blocks.sizes.max()) > most_block_nodes(circuit) + len(circuit.net.sources):
         raise TooLarge(f"a block would have {largest} nodes, which is too many; use socp or auto")
-    to_unknowns, to_z = sets.transform(stiff, how)
-    to_shared = shared.transform(stiff, how)[1] @ select(shared.unknown, unknowns.count)
+    to_unknowns, to_z = sets.transform(small_terms, how)
+    to_shared = shared.transform(small_terms, how)[1] @ select(shared.unknown, unknowns.count)
     first, second = (sets.placed(to_shared, s) @ to_unknowns for s in sides[shared.blocks.block].T)
     y, element_block = unknowns.y_on(sets)
     balanced = np.flatnonzero((circuit.nodes.number > 0) & ~free.pruned[: circuit.nodes.count])
-    flow = abs(circuit.n @ circuit.incidence).T @ unknowns.flow
+    flow = abs(circuit.n @ circuit.incidence).T @ unknowns.typical_current
     return BusInjection(
         blocks=sets.blocks,
         basis=y @ to_unknowns,
-        balanced=balanced,
-        flow=flow[balanced] + 1e-3 * ports.size.max(initial=1e-3),
+        balance_nodes=balanced,
+        balance_scale=flow[balanced] + 1e-3 * ports.size.max(initial=1e-3),
         objective_weight=0.01 if unknowns.transmission else 1.0,
         circuit=circuit,
         free=free,
@@ -203,7 +206,7 @@ def lift_voltages(
         to_z=to_z,
         overlap=(first, second, shared.blocks),
         element_block=element_block,
-        series_flow=unknowns.flow,
+        typical_current=unknowns.typical_current,
     )
 
 

@@ -14,7 +14,7 @@ from opfrelax.circuit.topology import bus_links
 from opfrelax.circuit.tracing import chain, label
 from opfrelax.errors import InputError
 from opfrelax.lifting.blocks import Blocks
-from opfrelax.lifting.pruning import anchors, pruned_state
+from opfrelax.lifting.pruning import feeding_buses, pruned_state
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class FreeVoltages:
     @classmethod
     def of(cls, ports: Ports, prune: bool) -> Self:
         circuit, nodes = ports.circuit, ports.circuit.nodes
-        anchor = anchors(ports) if prune else np.arange(nodes.bus.max() + 1)
-        pruned, whole = pruned_state(ports, anchor)
+        feeding_bus = feeding_buses(ports) if prune else np.arange(nodes.bus.max() + 1)
+        pruned, whole = pruned_state(ports, feeding_bus)
         n, no_impedance = circuit.n @ circuit.incidence, abs(circuit.z).sum(axis=1) == 0
         ideal = np.flatnonzero(no_impedance & ~pruned[nodes.count :])
         ties = vstack([n[ideal], _between_sources(circuit)])
@@ -45,7 +45,7 @@ class FreeVoltages:
         state = whole @ vstack([kept, series])
 
         row, node = ties.nonzero()
-        bus_site = label(chain(row, nodes.bus[node]), len(anchor))[anchor]
+        bus_site = label(chain(row, nodes.bus[node]), len(feeding_bus))[feeding_bus]
         links = np.unique(np.sort(bus_site[bus_links(circuit)], axis=1), axis=0)
         node_site, links = bus_site[nodes.bus], links[links[:, 0] != links[:, 1]]
         to_nodes, to_series = state[: nodes.count], state[nodes.count :]

@@ -46,25 +46,27 @@ class Norton:
         cluster = np.concatenate([tree.node_cluster, series_cluster])
         slot = np.concatenate([node_slot, width + rank_in_group(series_cluster)])
 
-        own, up, down = _dense(circuit, len(tree), cluster, slot, width)
+        within, on_parent, in_parent = _dense(circuit, len(tree), cluster, slot, width)
         used = np.zeros((len(tree), width), dtype=bool)
         home = tree.element_cluster[circuit.conductor_element]
         above = tree.node_cluster[circuit.conductor_node] != home
         used[home[above], node_slot[circuit.conductor_node[above]]] = True
 
         # Solved against [−up, unit currents], which leaves [through, drop] in its place.
-        solved = np.concatenate([-up, np.broadcast_to(np.eye(*up.shape[1:]), up.shape)], axis=2)
+        solved = np.concatenate(
+            [-on_parent, np.broadcast_to(np.eye(*on_parent.shape[1:]), on_parent.shape)], axis=2
+        )
         for level in reversed(tree.levels):
             try:
-                solved[level] = np.linalg.solve(own[level], solved[level])
+                solved[level] = np.linalg.solve(within[level], solved[level])
             except np.linalg.LinAlgError:
-                worst = level.start + abs(np.linalg.det(own[level])).argmin()
+                worst = level.start + abs(np.linalg.det(within[level])).argmin()
                 bus = circuit.nodes.bus_name[np.argmax(tree.node_cluster == worst)]
                 raise InputError(f"bus {bus!r} is not fed wholly from the source's side") from None
-            shunt = down[level] @ solved[level, :, :width]
-            np.add.at(own[:, :width, :width], tree.parent[level], shunt)
+            shunt = in_parent[level] @ solved[level, :, :width]
+            np.add.at(within[:, :width, :width], tree.parent[level], shunt)
         through, drop = solved[:, :, :width], solved[:, :, width:]
-        return cls(tree, cluster, slot, width, used, through, drop, -down @ drop)
+        return cls(tree, cluster, slot, width, used, through, drop, -in_parent @ drop)
 
 
 def _dense(
@@ -74,12 +76,12 @@ def _dense(
     size = max(int(slot.max()) + 1, width)
     entries = circuit.equations.tocoo()
     row, col, value = entries.row, entries.col, entries.data
-    own = np.tile(np.eye(size, dtype=complex), (count, 1, 1))
-    own[cluster, slot, slot] = 0
-    up = np.zeros((count, size, width), dtype=complex)
-    down = np.zeros((count, width, size), dtype=complex)
+    within = np.tile(np.eye(size, dtype=complex), (count, 1, 1))
+    within[cluster, slot, slot] = 0
+    on_parent = np.zeros((count, size, width), dtype=complex)
+    in_parent = np.zeros((count, width, size), dtype=complex)
     deeper = np.maximum(cluster[row], cluster[col])
     order = np.sign(cluster[row] - cluster[col])
-    for target, part in ((own, order == 0), (up, order > 0), (down, order < 0)):
+    for target, part in ((within, order == 0), (on_parent, order > 0), (in_parent, order < 0)):
         target[deeper[part], slot[row[part]], slot[col[part]]] = value[part]
-    return own, up, down
+    return within, on_parent, in_parent

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from opfrelax._arrays import Array, diagonal
-from opfrelax.lifting.base import Lifting, explicit_ports
+from opfrelax.lifting.base import Lifting, two_node_ports
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.program import Builder, Expr, Program
 from opfrelax.ranges.enclosure import Enclosure
@@ -16,7 +16,7 @@ _THINNEST_DISC = 1e-3  # of an admittance: a conic solver needs the disc to have
 
 
 @dataclass(frozen=True)
-class Relaxed:
+class RelaxedOpf:
     enclosure: Enclosure
     lifting: Lifting
     builder: Builder
@@ -32,37 +32,39 @@ class Relaxed:
         return self.builder.program()
 
 
-def relax(enclosure: Enclosure, lifting: Lifting, around: Flow | None = None) -> Relaxed:
+def relax(enclosure: Enclosure, lifting: Lifting, around: Flow | None = None) -> RelaxedOpf:
     """`around` makes the loads' envelopes tangent at that flow, and leaves the blocks uncoupled.
 
     That form is for the tree sweep, which couples the blocks itself.
     """
     opf = enclosure.opf
-    ports, layout, written = opf.ports, opf.layout, opf.written
-    nodes, builder = opf.circuit.nodes.count, written.builder.fork()
-    conductor_power = lifting.conductor_power(builder, written.conductor_power)
-    drawn = Expr.join([_load_power(builder, enclosure, around), written.controls.injection * -1.0])
+    ports, layout, formulated = opf.ports, opf.layout, opf.formulated
+    nodes, builder = opf.circuit.nodes.count, formulated.builder.fork()
+    conductor_power = lifting.conductor_power(builder, formulated.conductor_power)
+    drawn = Expr.join(
+        [_load_power(builder, enclosure, around), formulated.controls.injection * -1.0]
+    )
 
-    own = explicit_ports(enclosure)
-    at_plus = builder.product(layout.plus[own], layout.port_current[own])
-    at_minus = builder.product(layout.minus[own], layout.port_current[own])
+    two_node = two_node_ports(enclosure)
+    at_plus = builder.product(layout.plus[two_node], layout.port_current[two_node])
+    at_minus = builder.product(layout.minus[two_node], layout.port_current[two_node])
     balance = (
         conductor_power.summed(opf.circuit.conductor_node, nodes)
         + drawn.summed(np.where(ports.minus < 0, ports.plus, -1), nodes)
-        + at_plus.summed(ports.plus[own], nodes)
-        - at_minus.summed(ports.minus[own], nodes)
+        + at_plus.summed(ports.plus[two_node], nodes)
+        - at_minus.summed(ports.minus[two_node], nodes)
     )
     balance_rows = builder.require(
-        balance[lifting.balanced].parts(), scale=np.tile(lifting.flow, 2)
+        balance[lifting.balance_nodes].parts(), scale=np.tile(lifting.balance_scale, 2)
     )
-    shared = (at_plus - at_minus - drawn[own]).parts()
-    port_rows = builder.require(shared, scale=np.tile(opf.ports.size[own], 2))
+    shared = (at_plus - at_minus - drawn[two_node]).parts()
+    port_rows = builder.require(shared, scale=np.tile(opf.ports.size[two_node], 2))
     disc_rows, radius = _admittance_discs(builder, enclosure, around)
 
     builder = builder.fork(lifting.basis)
     coupling = slice(0) if around else lifting.constrain(builder, enclosure)
     rows = (balance_rows, port_rows, disc_rows)
-    return Relaxed(enclosure, lifting, builder, conductor_power, *rows, radius, coupling)
+    return RelaxedOpf(enclosure, lifting, builder, conductor_power, *rows, radius, coupling)
 
 
 def _load_power(builder: Builder, enclosure: Enclosure, around: Flow | None) -> Expr:
@@ -75,11 +77,11 @@ def _load_power(builder: Builder, enclosure: Enclosure, around: Flow | None) -> 
     else:
         slope = laws.power(abs(around.across[loads]) ** 2, derivative=1)
     least, most = laws.span(low, high, slope)
-    power: Expr = opf.written.across_squared[loads] * slope + (least + most) / 2
+    power: Expr = opf.formulated.across_squared[loads] * slope + (least + most) / 2
     for part, unit in ((np.real, 1), (np.imag, 1j)):
         half = part(most - least) / 2
-        reach = 1.0 * (half > _EXACT * opf.ports.size[loads])
-        power += builder.between(-reach, reach, 1.0)[0] * (half * unit)
+        has_width = 1.0 * (half > _EXACT * opf.ports.size[loads])
+        power += builder.between(-has_width, has_width, 1.0)[0] * (half * unit)
     return power
 
 
@@ -87,14 +89,14 @@ def _admittance_discs(
     builder: Builder, enclosure: Enclosure, around: Flow | None
 ) -> tuple[slice, Array]:
     """|J − y₀U|² ≤ r²|U|². Without it a delta load could split its power between phases at will."""
-    opf, own = enclosure.opf, explicit_ports(enclosure)
-    centre, radius = (values[own] for values in enclosure.admittance)
+    opf, two_node = enclosure.opf, two_node_ports(enclosure)
+    centre, radius = (values[two_node] for values in enclosure.admittance_disc)
     if around is not None:
-        actual = (around.port_current / around.across)[own]
+        actual = (around.port_current / around.across)[two_node]
         centre, radius = actual, radius + abs(actual - centre)
-    size = opf.ports.size[own] / enclosure.high[own] ** 2
+    size = opf.ports.size[two_node] / enclosure.high[two_node] ** 2
     finite, thinnest = np.isfinite(radius), 1e-8 if around else _THINNEST_DISC
     radius = np.where(finite, np.maximum(radius, thinnest * size), size)
-    deviation = opf.layout.port_current[own] - diagonal(centre) @ opf.layout.across[own]
-    outside = builder.square(deviation) - opf.written.across_squared[own] * radius**2
+    deviation = opf.layout.port_current[two_node] - diagonal(centre) @ opf.layout.across[two_node]
+    outside = builder.square(deviation) - opf.formulated.across_squared[two_node] * radius**2
     return builder.require(outside, -np.inf, np.where(finite, 0, np.inf), radius**2), radius

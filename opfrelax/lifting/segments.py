@@ -27,7 +27,7 @@ class Segments:
     is_head: Array
     current: Array  # w = current·ω, for each cluster
     foot: Array  # of each block: its lowest cluster
-    source: Array  # of each block: the cluster that feeds it, or -1
+    upstream: Array  # of each block: the cluster that feeds it, or -1
     rank: Array  # of each block: the length of ω
     port_cluster: Array
     weight: Array  # of each port
@@ -67,28 +67,30 @@ class Segments:
         rank[tree.parent[foot] < 0] = 1
         passes = (count > 0) & ~is_head & (tree.parent >= 0)
         for level in reversed(tree.levels if passes.any() else []):
-            own = level.start + np.flatnonzero(passes[level])
-            current[tree.parent[own]] = norton.passed[own] @ current[own]
-        source = np.full(len(foot), -1)
-        source[block[is_head]] = tree.parent[is_head]
-        return cls(norton, block, is_head, current, foot, source, rank, port_cluster, weight, total)
+            passing = level.start + np.flatnonzero(passes[level])
+            current[tree.parent[passing]] = norton.passed[passing] @ current[passing]
+        upstream = np.full(len(foot), -1)
+        upstream[block[is_head]] = tree.parent[is_head]
+        return cls(
+            norton, block, is_head, current, foot, upstream, rank, port_cluster, weight, total
+        )
 
-    def reach(self, most_current: Array) -> Array:
+    def max_current_squared(self, most_current: Array) -> Array:
         """The most that |ω|² can be in each block, given the most that each port can draw."""
         tree = self.norton.tree
         stretch = np.bincount(self.port_cluster, most_current**2 / self.weight, len(tree))
-        reach: Array = tree.below(stretch)[self.foot] / np.maximum(self.total, 1e-300)
-        return reach
+        largest: Array = tree.below(stretch)[self.foot] / np.maximum(self.total, 1e-300)
+        return largest
 
-    def balanced(self) -> tuple[Array, Array]:
+    def balance_nodes(self) -> tuple[Array, Array]:
         """The nodes at the feet that current can flow into, and how much to expect."""
         norton, nodes = self.norton, len(self.norton.tree.node_cluster)
         cluster, slot = norton.cluster[:nodes], norton.slot[:nodes]
         axes = np.linalg.norm(self.current, axis=2)
         at_foot = (self.foot[self.block[cluster]] == cluster) & (norton.tree.parent[cluster] >= 0)
-        own = np.flatnonzero(at_foot & (axes[cluster, slot] > 0))
+        fed = np.flatnonzero(at_foot & (axes[cluster, slot] > 0))
         # A trickle through mutual coupling must not be scaled up into a full-size row.
-        return own, np.maximum(axes[cluster, slot], 1e-4 * axes.max(axis=1)[cluster])[own]
+        return fed, np.maximum(axes[cluster, slot], 1e-4 * axes.max(axis=1)[cluster])[fed]
 
 
 def _cut(parent: Array, here: Array, count: Array) -> tuple[Array, Array, Array]:
@@ -107,8 +109,8 @@ def _cut(parent: Array, here: Array, count: Array) -> tuple[Array, Array, Array]
 def _axes(gram: Array, ports: Array) -> tuple[Array, Array]:
     """Each ellipsoid's axes as columns, longest first, and how many there are."""
     k = gram.shape[1]
-    spread = np.einsum("bii->bi", gram).real
-    support, size = spread > 0, spread.sum(axis=1)
+    diagonal = np.einsum("bii->bi", gram).real
+    support, size = diagonal > 0, diagonal.sum(axis=1)
     # Pushed to the far end of the spectrum, unsupported nodes cannot mix with a thin axis.
     values, vectors = np.linalg.eigh(gram - (size[:, None] * ~support)[:, :, None] * np.eye(k))
     rank = np.minimum(support.sum(axis=1), ports)

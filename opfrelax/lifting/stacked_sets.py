@@ -45,12 +45,12 @@ class StackedSets:
         np.minimum.at(home, *self.holding(support))
         return home
 
-    def transform(self, stiff: Sparse, how: Coordinates) -> tuple[Sparse, Sparse]:
-        """T and its inverse, such that |z|² ≈ the mean |unknown|² + |the set's stiff rows|²."""
+    def transform(self, small_terms: Sparse, how: Coordinates) -> tuple[Sparse, Sparse]:
+        """T and its inverse, such that |z|² ≈ the mean |unknown|² + |the set's small terms|²."""
         if how == "plain":
             return (diagonal(np.ones(len(self.unknown))),) * 2
-        row, block = self.holding(stiff)
-        inside = self.placed(stiff[row], block)
+        row, block = self.holding(small_terms)
+        inside = self.placed(small_terms[row], block)
         forward, inverse = [], []
         for members, metric in self.blocks.stacks((inside.conj().T @ inside).tocsr()):
             size = metric.shape[1]

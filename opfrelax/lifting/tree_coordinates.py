@@ -17,15 +17,15 @@ from opfrelax.lifting.segments import Segments
 _NO_RANGE = 1e-12  # relative: a voltage direction with less range than this does not move
 
 
-class _Upper(NamedTuple):
+class _SendingEnd(NamedTuple):
     """A block's upper voltages are scale·ξ, with ξ = inherit·(its parent's vector) = locate·V."""
 
     scale: Array
-    inherit: Array  # its rows are orthonormal
-    locate: Array
+    from_parent: Array  # its rows are orthonormal
+    from_voltages: Array
 
     @classmethod
-    def of(cls, voltage: Array) -> "_Upper":
+    def of(cls, voltage: Array) -> "_SendingEnd":
         u, s, vh = np.linalg.svd(voltage, full_matrices=False)
         moves = s > _NO_RANGE * s[:, :1]
         inverse = adjoint(u) * (moves / np.where(moves, s, 1))[:, :, None]
@@ -36,47 +36,51 @@ class _Upper(NamedTuple):
 class TreeCoordinates:
     ports: Ports
     segments: Segments
-    explicit: Array
+    two_node: Array
     above: Array  # for each cluster, its parent's voltages over its own block
     state: Array  # and its own voltages and currents
-    upper: _Upper  # for each block
+    upper: _SendingEnd  # for each block
 
     @classmethod
-    def of(cls, ports: Ports, segments: Segments, explicit: Array) -> Self:
+    def of(cls, ports: Ports, segments: Segments, two_node: Array) -> Self:
         norton = segments.norton
         above, state, on_segments = _sweep_forward(segments)
-        used = np.zeros((len(explicit), norton.width, 1))
+        used = np.zeros((len(two_node), norton.width, 1))
         for end in (ports.plus, ports.minus):
-            used[np.arange(len(explicit)), norton.slot[end[explicit]]] = 1
-        on_ports = _Upper.of(state[norton.cluster[ports.plus[explicit]], : norton.width] * used)
-        upper = _Upper(*map(np.concatenate, zip(on_segments, on_ports, strict=True)))
-        return cls(ports, segments, explicit, above, state, upper)
+            used[np.arange(len(two_node)), norton.slot[end[two_node]]] = 1
+        on_ports = _SendingEnd.of(
+            state[norton.cluster[ports.plus[two_node]], : norton.width] * used
+        )
+        upper = _SendingEnd(*map(np.concatenate, zip(on_segments, on_ports, strict=True)))
+        return cls(ports, segments, two_node, above, state, upper)
 
     @cached_property
     def place(self) -> Array:
         """Blocks × slots: the index in z, or -1."""
-        ranks = np.concatenate([self.segments.rank, np.ones(len(self.explicit), dtype=int)])
+        ranks = np.concatenate([self.segments.rank, np.ones(len(self.two_node), dtype=int)])
         currents = np.arange(self.segments.norton.width) < ranks[:, None]
-        present = np.hstack([self.upper.inherit.any(axis=2), currents])
+        present = np.hstack([self.upper.from_parent.any(axis=2), currents])
         return np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
 
     @cached_property
     def _feeder(self) -> Array:
         """The cluster that each block takes its upper voltages from, or -1."""
-        at_ports = self.segments.norton.cluster[self.ports.plus[self.explicit]]
-        return np.concatenate([self.segments.source, at_ports])
+        at_ports = self.segments.norton.cluster[self.ports.plus[self.two_node]]
+        return np.concatenate([self.segments.upstream, at_ports])
 
     @property
     def parent(self) -> Array:
         return np.where(self._feeder < 0, -1, self.segments.block[self._feeder])
 
-    def locator(self) -> Sparse:
+    def from_voltages(self) -> Sparse:
         """The ξ slots of every block, from the node voltages."""
         norton, count = self.segments.norton, self.ports.circuit.nodes.count
         node_at = np.full((len(norton.tree) + 1, norton.width), -1)
         node_at[norton.cluster[:count], norton.slot[:count]] = np.arange(count)
         slots = np.arange(len(self.place) * norton.width).reshape(-1, norton.width, 1)
-        return sparse(self.upper.locate, slots, node_at[self._feeder, None], (slots.size, count))
+        return sparse(
+            self.upper.from_voltages, slots, node_at[self._feeder, None], (slots.size, count)
+        )
 
     def basis(self, port_scale: Array) -> Sparse:
         """y from z. `port_scale` holds y₀ and ρ of the explicit ports."""
@@ -98,30 +102,36 @@ class TreeCoordinates:
 
     def _port_rows(self, voltage: Sparse, scale: Array) -> list[Sparse]:
         """The two voltages and the current. A port to ground needs only its node's voltage."""
-        ports, own, slot = self.ports, self.explicit, self.segments.norton.slot
-        block = len(self.segments.rank) + np.arange(len(own))
-        plus, minus = (self.upper.scale[block, slot[end[own]]] for end in (ports.plus, ports.minus))
+        ports, two_node, slot = self.ports, self.two_node, self.segments.norton.slot
+        block = len(self.segments.rank) + np.arange(len(two_node))
+        plus, minus = (
+            self.upper.scale[block, slot[end[two_node]]] for end in (ports.plus, ports.minus)
+        )
         current = np.hstack([scale[0][:, None] * (plus - minus), scale[1][:, None]])
-        spread = select(own, ports.count).T
-        rows = [(spread @ self._rows(part, block)).tocsr() for part in (plus, minus, current)]
+        to_ports = select(two_node, ports.count).T
+        rows = [(to_ports @ self._rows(part, block)).tocsr() for part in (plus, minus, current)]
         rows[0] += select(np.where(ports.minus < 0, ports.plus, -1), voltage.shape[0]) @ voltage
         return rows
 
 
-def _sweep_forward(segments: Segments) -> tuple[Array, Array, _Upper]:
+def _sweep_forward(segments: Segments) -> tuple[Array, Array, _SendingEnd]:
     norton, tree, k = segments.norton, segments.norton.tree, segments.norton.width
     above = np.zeros((len(tree), k, 2 * k), dtype=complex)
     state = np.zeros((len(tree), norton.through.shape[1], 2 * k), dtype=complex)
     state[:, :, k:] = -norton.drop @ segments.current
     state[tree.parent < 0] = 0
     state[tree.parent < 0, 0, k] = 1
-    upper = _Upper(*(np.zeros((len(segments.rank), k, n), dtype=complex) for n in (k, 2 * k, k)))
+    upper = _SendingEnd(
+        *(np.zeros((len(segments.rank), k, n), dtype=complex) for n in (k, 2 * k, k))
+    )
     for level in tree.levels:
         above[level] = state[tree.parent[level], :k] * norton.used[level, :, None]
         heads = level.start + np.flatnonzero(segments.is_head[level])
         if len(heads):
             block = segments.block[heads]
-            upper.scale[block], upper.inherit[block], upper.locate[block] = _Upper.of(above[heads])
+            upper.scale[block], upper.from_parent[block], upper.from_voltages[block] = (
+                _SendingEnd.of(above[heads])
+            )
             above[heads, :, :k], above[heads, :, k:] = upper.scale[block], 0
         state[level] += norton.through[level] @ above[level]
     return above, state, upper

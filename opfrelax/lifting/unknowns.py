@@ -8,7 +8,7 @@ import numpy as np
 
 from opfrelax._arrays import Array, Sparse, diagonal, select, vstack, widen
 from opfrelax.circuit.topology import find_loop
-from opfrelax.lifting.base import explicit_ports, port_deviation
+from opfrelax.lifting.base import port_deviation, two_node_ports
 from opfrelax.lifting.cover import Cover
 from opfrelax.lifting.free_voltages import FreeVoltages
 from opfrelax.lifting.stacked_sets import StackedSets
@@ -22,7 +22,7 @@ class Unknowns:
 
     @property
     def count(self) -> int:
-        return len(self.free.site) + len(explicit_ports(self.enclosure))
+        return len(self.free.site) + len(two_node_ports(self.enclosure))
 
     @cached_property
     def _nodes(self) -> Sparse:
@@ -31,9 +31,9 @@ class Unknowns:
     @cached_property
     def _ports(self) -> tuple[Sparse, Sparse, Sparse]:
         """Each port's two voltages and its current."""
-        ports, own = self.enclosure.opf.ports, explicit_ports(self.enclosure)
+        ports, two_node = self.enclosure.opf.ports, two_node_ports(self.enclosure)
         column = np.full(ports.count, -1)
-        column[own] = len(self.free.site) + np.arange(len(own))
+        column[two_node] = len(self.free.site) + np.arange(len(two_node))
         plus, minus = (
             select(e, self._nodes.shape[0]) @ self._nodes for e in (ports.plus, ports.minus)
         )
@@ -45,13 +45,13 @@ class Unknowns:
         Each explicit port gets a further block, which overlaps that of its bus.
         """
         site, at_site = self.free.site, defaultdict(list)
-        for unknown, own in enumerate(site.tolist()):
-            at_site[own].append(unknown)
+        for unknown, its_site in enumerate(site.tolist()):
+            at_site[its_site].append(unknown)
         blocks = [[u for s in sites for u in at_site[s]] for sites in cover.sets]
         shared = [[u for s in sites for u in at_site[s]] for *_, sites in cover.overlaps]
         sides = [(a, b) for a, b, _ in cover.overlaps]
         home = {s: k for k, sites in reversed(list(enumerate(cover.sets))) for s in sites}
-        across = (abs(self._ports[0]) + abs(self._ports[1]))[explicit_ports(self.enclosure)]
+        across = (abs(self._ports[0]) + abs(self._ports[1]))[two_node_ports(self.enclosure)]
         for k, voltages in enumerate(across.tolil().rows):
             sides.append((len(blocks), home[site[voltages[0]]]))
             shared.append(voltages)
@@ -77,7 +77,7 @@ class Unknowns:
         return circuit.net.kind == "single-phase" and find_loop(circuit) is not None
 
     @cached_property
-    def flow(self) -> Array:
+    def typical_current(self) -> Array:
         """For scaling: the series currents if the ports drew their sizes, with mixed signs."""
         circuit, ports = self.enclosure.opf.circuit, self.enclosure.opf.ports
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (ports.count, 8))
@@ -87,12 +87,18 @@ class Unknowns:
         typical: Array = np.sqrt((abs(series) ** 2).mean(axis=1))
         return typical.clip(0.1 * float(np.median(ports.size)) if ports.count else 1e-3)
 
-    def stiff(self) -> Sparse:
+    def small_terms(self) -> Sparse:
         """The combinations of unknowns that stay small, each over the size that it can reach."""
-        series, own = widen(self.free.to_series, self.count), explicit_ports(self.enclosure)
-        (plus, minus, current), (centre, spread) = self._ports, port_deviation(self.enclosure)
-        deviation = diagonal(1 / spread) @ (current[own] - diagonal(centre) @ (plus - minus)[own])
+        series, two_node = widen(self.free.to_series, self.count), two_node_ports(self.enclosure)
+        (plus, minus, current), (centre, radius) = self._ports, port_deviation(self.enclosure)
+        deviation = diagonal(1 / radius) @ (
+            current[two_node] - diagonal(centre) @ (plus - minus)[two_node]
+        )
         # On a transmission mesh the relaxed ℓ of a line can grow until it absorbs all that flows.
-        absorbed = self.transmission * self.flow * abs(series).max(axis=1).toarray().ravel()
+        absorbed = (
+            self.transmission * self.typical_current * abs(series).max(axis=1).toarray().ravel()
+        )
         kept = ~self.free.pruned[self._nodes.shape[0] :]
-        return vstack([diagonal(kept / np.sqrt(self.flow**2 + absorbed)) @ series, deviation])
+        return vstack(
+            [diagonal(kept / np.sqrt(self.typical_current**2 + absorbed)) @ series, deviation]
+        )

@@ -53,19 +53,21 @@ def minimise(opf: Opf, flow: Flow) -> LocalOptimum:
 def dwarfs_the_load(opf: Opf) -> bool:
     """Whether a cost could drive a device far beyond its scale, which is taken from the load."""
     ports = opf.ports
-    return opf.objective == "cost" and bool((_reach(opf) > 2 * ports.size[ports.devices]).any())
+    return opf.objective == "cost" and bool(
+        (_device_rating(opf) > 2 * ports.size[ports.devices]).any()
+    )
 
 
-def _reach(opf: Opf) -> Array:
+def _device_rating(opf: Opf) -> Array:
     r = opf.ports.ranges
-    reach: Array = np.minimum(np.abs([r.p_min, r.p_max, r.q_min, r.q_max]).max(axis=0), r.s_max)
-    return reach
+    rating: Array = np.minimum(np.abs([r.p_min, r.p_max, r.q_min, r.q_max]).max(axis=0), r.s_max)
+    return rating
 
 
 def _rescaled(opf: Opf, factor: float) -> Opf:
     """With each device's scale up to `factor` times as large."""
-    ports, size, own = replace(opf.ports), opf.ports.size.copy(), opf.ports.devices
-    size[own] = np.clip(_reach(opf), size[own], factor * size[own])
+    ports, size, devices = replace(opf.ports), opf.ports.size.copy(), opf.ports.devices
+    size[devices] = np.clip(_device_rating(opf), size[devices], factor * size[devices])
     vars(ports)["size"] = size  # in place of the cached property
     return replace(opf, ports=ports)
 
@@ -198,7 +200,9 @@ class _Method:
         def longest(value: Array, change: Array) -> float:
             return float(0.9995 / max((-change / value).max(initial=0), 0.9995))
 
-        reach = _LONGEST_VOLTAGE_STEP / max(abs(step.x[self.voltages]).max(), _LONGEST_VOLTAGE_STEP)
-        return min(longest(point.slack, step.slack), reach), longest(
+        voltage_step = _LONGEST_VOLTAGE_STEP / max(
+            abs(step.x[self.voltages]).max(), _LONGEST_VOLTAGE_STEP
+        )
+        return min(longest(point.slack, step.slack), voltage_step), longest(
             point.inequality, step.inequality
         )

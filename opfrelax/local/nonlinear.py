@@ -39,11 +39,11 @@ class Nonlinear:
 
     def __init__(self, opf: Opf) -> None:
         self.opf = opf
-        ports, circuit, layout, written = opf.ports, opf.circuit, opf.layout, opf.written
-        builder = written.builder.fork()
+        ports, circuit, layout, formulated = opf.ports, opf.circuit, opf.layout, opf.formulated
+        builder = formulated.builder.fork()
         # The loads' own power is not a polynomial, so `rows` takes it off separately.
         power = builder.product(layout.across, layout.port_current)
-        power += Expr.join([Expr.of(np.zeros(len(ports.laws))), written.controls.injection])
+        power += Expr.join([Expr.of(np.zeros(len(ports.laws))), formulated.controls.injection])
         port_rows = builder.require(power.parts(), scale=np.tile(ports.size, 2))
         self.load_rows = port_rows.start + np.arange(len(ports.laws)) + [[0], [ports.count]]
         self.program = p = builder.fork(layout.from_state).program()
@@ -69,16 +69,16 @@ class Nonlinear:
 
     def start(self, flow: Flow) -> Array:
         """The flow, with the scalars that are not set-points fitted to their rows."""
-        p, controls = self.program, self.opf.written.controls
+        p, controls = self.program, self.opf.formulated.controls
         w = np.concatenate([flow.state, flow.port_current])
         u = self.opf.atoms(flow)[p.scalars.atom].real
         value = (p.rows @ p.atoms(w, u)).real
-        own = slice(len(self.opf.program.low))
-        miss = ((np.clip(value, p.low, p.high) - value) / p.scale)[own]
+        opf_rows = slice(len(self.opf.program.low))
+        miss = ((np.clip(value, p.low, p.high) - value) / p.scale)[opf_rows]
         fitted = np.setdiff1d(np.arange(len(u)), [controls.p_index, controls.q_index])
         if len(fitted):
-            counted = (p.low == p.high)[own] | (miss != 0)
-            b = diagonal(counted / p.scale[own]) @ p.on_scalars[own][:, fitted]
+            counted = (p.low == p.high)[opf_rows] | (miss != 0)
+            b = diagonal(counted / p.scale[opf_rows]) @ p.on_scalars[opf_rows][:, fitted]
             b = b @ diagonal(p.scalars.scale[fitted])
             normal = sp.csc_array(b.T @ b + 1e-10 * sp.eye_array(len(fitted)))
             u[fitted] = splu(normal).solve(b.T @ miss) * p.scalars.scale[fitted]
@@ -88,9 +88,9 @@ class Nonlinear:
     def optimum(self, x: Array, multipliers: Array | None) -> LocalOptimum:
         w, u = self.split(x)
         count = len(self.opf.program.low)
-        own = None if multipliers is None else multipliers[:count] / self.program.scale[:count]
+        unscaled = None if multipliers is None else multipliers[:count] / self.program.scale[:count]
         setpoints = self.opf.setpoints(self.program.atoms(w, u))
-        return LocalOptimum(setpoints, w[: self.opf.circuit.size], own)
+        return LocalOptimum(setpoints, w[: self.opf.circuit.size], unscaled)
 
     def objective(self, x: Array) -> float:
         return self.program.objective(self.program.atoms(*self.split(x)))
@@ -115,24 +115,24 @@ class Nonlinear:
 
     def rows(self, x: Array) -> Array:
         p, (w, u) = self.program, self.split(x)
-        own = (p.rows @ p.atoms(w, u)).real
-        own[self.load_rows] += self._loads(w, 0)
+        values = (p.rows @ p.atoms(w, u)).real
+        values[self.load_rows] += self._loads(w, 0)
         discs = (u[p.discs] ** 2).sum(axis=0) / p.radius**2
-        return np.concatenate([own / p.scale, self.linear @ x, discs, self._scalar_rows @ x])
+        return np.concatenate([values / p.scale, self.linear @ x, discs, self._scalar_rows @ x])
 
     def jacobian(self, x: Array) -> Sparse:
         p, (w, _) = self.program, self.split(x)
         products = p.on_products @ diagonal(np.conj(p.right @ w)) @ p.left
         products += (p.on_products @ diagonal(p.left @ w)).conj() @ p.right
         scalars = p.on_scalars @ diagonal(p.scalars.scale)
-        own = hstack([products.real, -products.imag, scalars])
+        of_program = hstack([products.real, -products.imag, scalars])
         if self.opf.ports.laws.varies.any():
             loads = np.arange(self.load_rows.shape[1])
             slope = sparse(self._loads(w, 1), self.load_rows, loads, (len(p.low), len(loads)))
-            own += slope @ self._load_voltage_jacobian(w)
+            of_program += slope @ self._load_voltage_jacobian(w)
         pair, count = 2 * self.size + p.discs, len(p.radius)
         discs = sparse(2 * self._disc_weight * x[pair], np.arange(count), pair, (count, self.width))
-        return vstack([diagonal(1 / p.scale) @ own, self.linear, discs, self._scalar_rows])
+        return vstack([diagonal(1 / p.scale) @ of_program, self.linear, discs, self._scalar_rows])
 
     def hessian(self, x: Array, multipliers: Array, objective: float) -> Sparse:
         """Of objective·f + multipliers·rows."""
@@ -143,8 +143,8 @@ class Nonlinear:
         np.add.at(on_scalars, p.discs, 2 * self._disc_weight * multipliers[self._discs])
         if not self.opf.ports.laws.varies.any():
             return sp.block_diag([2 * real_form(hermitian), diagonal(on_scalars)], format="csr")
-        slope, bend = ((self._loads(w, k) * y[self.load_rows]).sum(axis=0) for k in (1, 2))
+        slope, curvature = ((self._loads(w, k) * y[self.load_rows]).sum(axis=0) for k in (1, 2))
         hermitian = hermitian + self.load_across.T @ diagonal(slope) @ self.load_across
         by_v = self._load_voltage_jacobian(w)
         quadratic = sp.block_diag([2 * real_form(hermitian), diagonal(on_scalars)], format="csr")
-        return quadratic + by_v.T @ diagonal(bend) @ by_v
+        return quadratic + by_v.T @ diagonal(curvature) @ by_v

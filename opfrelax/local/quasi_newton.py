@@ -38,7 +38,7 @@ class _Box:
 
 
 def _box(opf: Opf) -> _Box:
-    r, controls = opf.ports.ranges, opf.written.controls
+    r, controls = opf.ports.ranges, opf.formulated.controls
     p, q = np.flatnonzero(controls.p_index >= 0), np.flatnonzero(controls.q_index >= 0)
     port, (p_min, p_max) = np.concatenate([p, q]), p_range(r)
     direction = np.concatenate([1 + 1j * np.nan_to_num(r.q_per_p[p]), np.full(len(q), 1j)])
@@ -57,7 +57,7 @@ def applies(opf: Opf) -> bool:
     return (
         len(box.port) <= MOST_VARIABLES
         and bool(np.isfinite(box.high - box.low).all())
-        and all(charged.smooth for charged in opf.written.charged)
+        and all(costs.smooth for costs in opf.formulated.quadratic_costs)
         and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
         and opf.extension is None
     )
@@ -125,10 +125,10 @@ def _loss_hessian(opf: Opf, box: _Box, point: Prices) -> Array:
     price = circuit.kva if opf.objective == "loss" else np.median(abs(point.node))
     hessian: Array = 2 * price * (series.conj().T @ (circuit.z.real @ series)).real
     hessian = (hessian + hessian.T) / 2
-    for charged in opf.written.charged:
+    for costs in opf.formulated.quadratic_costs:
         atoms = opf.program.scalars.atom[box.scalar]
-        slope = widen(charged.power.matrix, len(opf.program.cost))[:, atoms].real.toarray()
-        hessian += slope.T @ (charged.curvature[:, None] * slope)
+        slope = widen(costs.power.matrix, len(opf.program.cost))[:, atoms].real.toarray()
+        hessian += slope.T @ (costs.curvature[:, None] * slope)
     # Two devices at one node, or one at the source, or a linear cost, would leave it singular.
     swing = hessian.diagonal() * width**2 + abs(_gradient(box, point)) * width
     floor = 1e-9 * (swing.max(initial=0) or 1.0)

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from opfrelax._arrays import Array, Sparse, diagonal, sparse
 from opfrelax.modelling.quantities import Quantities
 from opfrelax.problem.layout import Layout
-from opfrelax.problem.limits import Writer
+from opfrelax.problem.limits import ConstraintContext
 from opfrelax.relaxations.solvers import Answer
 
 
@@ -61,13 +61,13 @@ class Additions:
         multipliers = np.concatenate([link, y])
         return cls(quantities, len(linked), matrix, low, high, cost, curvature, offset, multipliers)
 
-    def write(self, writer: Writer, layout: Layout) -> None:
-        builder, free = writer.builder, np.full(len(self.cost), np.inf)
-        u, _ = builder.scalar(-free, free, 1.0, self.curvature * (not writer.soft))
-        named = self.quantities.write(builder, writer.conductor_power, writer.injection)
+    def write(self, context: ConstraintContext, layout: Layout) -> None:
+        builder, free = context.builder, np.full(len(self.cost), np.inf)
+        u, _ = builder.scalar(-free, free, 1.0, self.curvature * (not context.soft))
+        named = self.quantities.write(builder, context.conductor_power, context.injection)
         builder.require(named - u[slice(self.count)])
         builder.require(u.mapped(self.matrix), self.low, self.high)
-        if not writer.soft:
+        if not context.soft:
             builder.minimise((u * self.cost).total() + self.offset)
 
 

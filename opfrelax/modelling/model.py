@@ -110,10 +110,10 @@ class Model:
     def problem(self) -> Any:
         """The `cvxpy.Problem`, additions included. It may be replaced by one that extends it."""
         if self._problem is None:
-            own = [*self._conic.constraints, *self._named.link(self._conic)]
-            self._issued |= {id(part): part for part in (*own, self._conic.objective)}
+            built_in = [*self._conic.constraints, *self._named.link(self._conic)]
+            self._issued |= {id(part): part for part in (*built_in, self._conic.objective)}
             objective = cp.Minimize(sum(self._costs, self._conic.objective))
-            self._problem = Problem(objective, [*own, *self._constraints])
+            self._problem = Problem(objective, [*built_in, *self._constraints])
         return self._problem
 
     @problem.setter
@@ -237,7 +237,7 @@ class Model:
         """Keep the blocks, unless their scales no longer suit the loads."""
         before, growth = self._conic, enclosure.opf.ports.size / self._lifted_sizes
         if (
-            enclosure.matters
+            enclosure.needs_envelopes
             or growth.max(initial=1) > _REFIT
             or growth.min(initial=1) < 1 / _REFIT**2
         ):
@@ -293,11 +293,11 @@ class Model:
         named, relaxed = self._named, solution.relaxed
         offset = relaxed.program.offset
         added = Additions.read(answer, self._conic.x, named.variables, named.quantities, offset)
-        own = len(search.opf.program.low)
-        search.opf, search.judge = replace(search.opf, extension=added.write), self._judge
+        opf_rows = len(search.opf.program.low)
+        search.opf, search.user_terms = replace(search.opf, extension=added.write), self._judge
         search.why_infeasible = "The added constraints conflict with the network."
-        search.enclosure = search.enclosure.of_opf(search.opf)
-        multipliers = np.insert(solution.multipliers, own, added.multipliers)
+        search.enclosure = search.enclosure.for_opf(search.opf)
+        multipliers = np.insert(solution.multipliers, opf_rows, added.multipliers)
         return replace(
             solution, relaxed=relax(search.enclosure, relaxed.lifting), multipliers=multipliers
         )

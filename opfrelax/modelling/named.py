@@ -46,7 +46,7 @@ class Named:
             sides = (side @ relaxed.lifting.basis for side in quantities.products)
             lifted = relaxed.lifting.blocks.lift(*sides)
             products = Expr(lifted, np.zeros(lifted.shape[0], dtype=complex))
-        injection = conic.on_x(relaxed.enclosure.opf.written.controls.injection)
+        injection = conic.on_x(relaxed.enclosure.opf.formulated.controls.injection)
         total = quantities.expr(conic.on_x(relaxed.conductor_power), injection, products)
         return [cp.hstack(self.variables) == total.matrix.real @ conic.x + total.constant.real]
 
@@ -54,5 +54,5 @@ class Named:
         """Give the variables their values at a flow, or none."""
         values, start = self.quantities.at(flow) if flow and self.variables else None, 0
         for variable in self.variables:
-            own, start = slice(start, start + variable.size), start + variable.size
-            variable.value = None if values is None else values[own].reshape(variable.shape)
+            place, start = slice(start, start + variable.size), start + variable.size
+            variable.value = None if values is None else values[place].reshape(variable.shape)

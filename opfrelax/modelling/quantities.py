@@ -33,10 +33,12 @@ class Quantities:
         self._members = members
 
     def _gather(self, of: str) -> tuple[list[Quantity], Array, Array]:
-        own = [(k, q) for k, q in enumerate(self._members) if q.of == of]
-        group = np.concatenate([np.zeros(0, int), *(np.full(len(q.weight), k) for k, q in own)])
-        weight = np.concatenate([[], *(q.weight / q.size for _, q in own)])
-        return [q for _, q in own], group, weight
+        selected = [(k, q) for k, q in enumerate(self._members) if q.of == of]
+        group = np.concatenate(
+            [np.zeros(0, int), *(np.full(len(q.weight), k) for k, q in selected)]
+        )
+        weight = np.concatenate([[], *(q.weight / q.size for _, q in selected)])
+        return [q for _, q in selected], group, weight
 
     def _summed(self, of: str, terms: Expr) -> Expr:
         members, group, weight = self._gather(of)
@@ -93,26 +95,28 @@ class Names:
             )
         return index
 
-    def _on_phase(self, own: Array, node: Array, phase: int | None, name: Any) -> Array:
+    def _on_phase(self, selected: Array, node: Array, phase: int | None, name: Any) -> Array:
         numbers = self._circuit.nodes.number[node]
-        if not (chosen := own if phase is None else own[numbers == phase]).size:
+        if not (chosen := selected if phase is None else selected[numbers == phase]).size:
             raise InputError(f"{name!r} has no live phase {phase or ''}; it has {numbers.tolist()}")
         return chosen
 
     def _conductors(self, kind: str, name: Any, end: str, phase: int | None) -> Array:
         one_of("end", end, ("from", "to"))
         c, element = self._circuit, self.find(kind, name)
-        own = np.flatnonzero(
+        selected = np.flatnonzero(
             (c.conductor_element == element) & ((c.conductor_end > 0) == (end == "to"))
         )
-        return self._on_phase(own, c.conductor_node[own], phase, name)
+        return self._on_phase(selected, c.conductor_node[selected], phase, name)
 
     def voltage_squared(self, bus: Any, phase: int | None) -> list[Quantity]:
         nodes = self._circuit.nodes
-        own = np.flatnonzero(
+        selected = np.flatnonzero(
             (nodes.bus == self.find("bus", bus)) & (nodes.phase | (phase is not None))
         )
-        rows = [self._layout.node(np.array([k])) for k in self._on_phase(own, own, phase, bus)]
+        rows = [
+            self._layout.node(np.array([k])) for k in self._on_phase(selected, selected, phase, bus)
+        ]
         return [Quantity("products", np.ones(1), 1.0, None, row, row) for row in rows]
 
     def amps_squared(self, branch: Any, end: str, phase: int | None) -> list[Quantity]:
@@ -126,15 +130,19 @@ class Names:
     def power(
         self, kind: str, name: Any, end: str, phase: int | None, unit: complex
     ) -> list[Quantity]:
-        own = self._conductors(kind, name, end, phase)
-        return [Quantity("conductors", np.full(len(own), unit * self._circuit.kva), self._kva, own)]
+        selected = self._conductors(kind, name, end, phase)
+        return [
+            Quantity(
+                "conductors", np.full(len(selected), unit * self._circuit.kva), self._kva, selected
+            )
+        ]
 
     def injection(self, device: Any, phase: int | None, unit: complex) -> list[Quantity]:
         ports, kva = self._ports, self._circuit.kva
-        own = np.flatnonzero(ports.owner[ports.devices] == self.find("device", device))
-        own = self._on_phase(own, ports.plus[ports.devices][own], phase, device)
-        size = float(ports.size[ports.devices][own].sum() * kva)
-        return [Quantity("devices", np.full(len(own), unit * kva), size, own)]
+        selected = np.flatnonzero(ports.owner[ports.devices] == self.find("device", device))
+        selected = self._on_phase(selected, ports.plus[ports.devices][selected], phase, device)
+        size = float(ports.size[ports.devices][selected].sum() * kva)
+        return [Quantity("devices", np.full(len(selected), unit * kva), size, selected)]
 
     def loss(self, branch: Any | None) -> list[Quantity]:
         c = self._circuit

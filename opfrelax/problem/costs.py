@@ -20,7 +20,7 @@ _ROUNDING = 1e-9  # relative: slopes closer than this are one slope
 _SAMPLES = 400  # of a polynomial
 
 
-class Costed(NamedTuple):
+class CostTerm(NamedTuple):
     """A power in kW or kvar: whose it is, its cost, its range, and the size to expect."""
 
     name: str
@@ -31,7 +31,7 @@ class Costed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Charged:
+class QuadraticCosts:
     """The powers with a quadratic cost. A row's multiplier is its curvature times its power."""
 
     rows: slice
@@ -40,12 +40,12 @@ class Charged:
     smooth: bool  # every cost is a convex quadratic or a line, and is written exactly
 
 
-def add_costs(builder: Builder, power: Expr, parts: Sequence[Costed]) -> Charged:
+def add_costs(builder: Builder, power: Expr, parts: Sequence[CostTerm]) -> QuadraticCosts:
     polynomial, smooth = np.zeros((len(parts), 3)), True
     for k, part in enumerate(parts):
         coefficients = (*getattr(part.cost, "coefficients", ()), 0.0, 0.0, 0.0)
         if isinstance(part.cost, PiecewiseCost) or any(coefficients[3:]) or coefficients[2] < 0:
-            _add_piecewise(builder, power[slice(k, k + 1)], part.size, *_corners(part))
+            _add_piecewise(builder, power[slice(k, k + 1)], part.size, *_breakpoints(part))
             smooth = False
         else:
             polynomial[k] = coefficients[:3]
@@ -55,10 +55,10 @@ def add_costs(builder: Builder, power: Expr, parts: Sequence[Costed]) -> Charged
     free, scale = np.full(len(curved), np.inf), [parts[k].size for k in curved.tolist()]
     copy, _ = builder.scalar(-free, free, scale, 2 * quadratic[curved])
     rows = builder.require(power[curved] - copy, scale=scale)
-    return Charged(rows, power[curved], 2 * quadratic[curved], smooth)
+    return QuadraticCosts(rows, power[curved], 2 * quadratic[curved], smooth)
 
 
-def _corners(part: Costed) -> tuple[Array, Array]:
+def _breakpoints(part: CostTerm) -> tuple[Array, Array]:
     """Of a convex piecewise-linear function that is the cost, or lies just below it."""
     cost = part.cost
     if isinstance(cost, PiecewiseCost):
@@ -75,9 +75,9 @@ def _corners(part: Costed) -> tuple[Array, Array]:
     if isinstance(cost, PolynomialCost):
         x, curve = np.linspace(ends[0], ends[1], _SAMPLES), Polynomial(cost.coefficients)
         # Between two samples a curve sags below its chord by at most step²/8 times its curvature.
-        bend = curve.deriv(2)
-        turns = np.clip(bend.deriv().roots().real, *ends)
-        sag = max(bend(np.append(turns, ends)).max(), 0) * (x[1] - x[0]) ** 2 / 8
+        second_derivative = curve.deriv(2)
+        turns = np.clip(second_derivative.deriv().roots().real, *ends)
+        sag = max(second_derivative(np.append(turns, ends)).max(), 0) * (x[1] - x[0]) ** 2 / 8
         return _lower_hull(x, curve(x) - sag)
     assert cost is not None
     x = np.unique(np.clip([*x, *ends], *ends))

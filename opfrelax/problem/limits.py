@@ -16,7 +16,7 @@ Sensitivity: TypeAlias = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
-class Writer:
+class ConstraintContext:
     """What a family of limits is written with."""
 
     builder: Builder
@@ -24,7 +24,7 @@ class Writer:
     injection: Expr
     soft: bool
 
-    def limited(self, row: Expr, per_excess: Array) -> Expr:
+    def with_slack(self, row: Expr, per_excess: Array) -> Expr:
         """`row`; if limits are soft, plus an excess that is paid for in the objective."""
         if not self.soft:
             return row
@@ -49,7 +49,7 @@ class Limits(ABC):
     def measure(self, flow: Flow, y: Array) -> Array: ...
 
     @abstractmethod
-    def constrain(self, writer: Writer) -> Sensitivity: ...
+    def constrain(self, context: ConstraintContext) -> Sensitivity: ...
 
     def excess(self, value: Array) -> Array:
         """How far outside each limit `value` is, relative to its size; negative if inside."""
@@ -68,11 +68,11 @@ class MagnitudeLimits(Limits):
         value: Array = abs(self.linear @ y) * self.unit
         return value
 
-    def constrain(self, writer: Writer) -> Sensitivity:
+    def constrain(self, context: ConstraintContext) -> Sensitivity:
         scale = (self.size / self.unit) ** 2
         low = np.where(self.low > 0, (self.low / self.unit) ** 2, -np.inf)
-        square = writer.limited(writer.builder.square(self.linear), 2 * scale)
-        rows = writer.builder.require(square, low, (self.high / self.unit) ** 2, scale)
+        square = context.with_slack(context.builder.square(self.linear), 2 * scale)
+        rows = context.builder.require(square, low, (self.high / self.unit) ** 2, scale)
         return lambda multipliers, y: 2 * multipliers[rows] * abs(self.linear @ y) / self.unit
 
 
@@ -88,15 +88,15 @@ class PowerLimits(Limits):
         power = add_by(self.group[counted], flow.conductor_power[counted], len(self.low))
         return self.weight * power
 
-    def _expr(self, writer: Writer) -> Expr:
-        return writer.conductor_power.summed(self.group, len(self.low)) * self.weight
+    def _expr(self, context: ConstraintContext) -> Expr:
+        return context.conductor_power.summed(self.group, len(self.low)) * self.weight
 
     def measure(self, flow: Flow, y: Array) -> Array:
         return self._power(flow).real
 
-    def constrain(self, writer: Writer) -> Sensitivity:
-        power = writer.limited(self._expr(writer), self.size)
-        rows = writer.builder.require(power, self.low, self.high, self.size)
+    def constrain(self, context: ConstraintContext) -> Sensitivity:
+        power = context.with_slack(self._expr(context), self.size)
+        rows = context.builder.require(power, self.low, self.high, self.size)
         return lambda multipliers, y: multipliers[rows]
 
 
@@ -107,13 +107,13 @@ class ApparentLimits(PowerLimits):
     def measure(self, flow: Flow, y: Array) -> Array:
         return abs(self._power(flow))
 
-    def constrain(self, writer: Writer) -> Sensitivity:
+    def constrain(self, context: ConstraintContext) -> Sensitivity:
         count = len(self.high)
         size, free = np.tile(self.size, 2), np.full(2 * count, np.inf)
-        within, index = writer.builder.scalar(-free, free, size)
-        writer.builder.disc(index[:count], index[count:], self.high)
-        power = writer.limited(self._expr(writer).parts(), size)
-        rows = writer.builder.require(power - within, scale=size)
+        within, index = context.builder.scalar(-free, free, size)
+        context.builder.disc(index[:count], index[count:], self.high)
+        power = context.with_slack(self._expr(context).parts(), size)
+        rows = context.builder.require(power - within, scale=size)
         return lambda multipliers, y: np.hypot(*multipliers[rows].reshape(2, count))
 
 
@@ -129,10 +129,10 @@ class InjectionLimits(Limits):
         value: Array = (self.on_conductors @ flow.conductor_power - self.on_devices @ drawn).real
         return value
 
-    def constrain(self, writer: Writer) -> Sensitivity:
-        power = writer.conductor_power.mapped(self.on_conductors)
-        power = writer.limited(power + writer.injection.mapped(self.on_devices), self.size)
-        rows = writer.builder.require(power, self.low, self.high, self.size)
+    def constrain(self, context: ConstraintContext) -> Sensitivity:
+        power = context.conductor_power.mapped(self.on_conductors)
+        power = context.with_slack(power + context.injection.mapped(self.on_devices), self.size)
+        rows = context.builder.require(power, self.low, self.high, self.size)
         return lambda multipliers, y: multipliers[rows]
 
 
@@ -160,16 +160,16 @@ class AngleLimits(Limits):
         )
         return lower, upper
 
-    def constrain(self, writer: Writer) -> Sensitivity:
+    def constrain(self, context: ConstraintContext) -> Sensitivity:
         lower, upper = self.edges
-        own = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-        product = writer.builder.product(self.first[own], self.second[own])
+        bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        product = context.builder.product(self.first[bounded], self.second[bounded])
 
         def half_planes(edge: Array, low: float, high: float) -> tuple[Array, slice]:
-            kept = np.flatnonzero(np.isfinite(edge[own]))
-            turned = product[kept] * np.exp(-1j * np.radians(edge[own[kept]]))
-            past = writer.limited(turned.imag(), np.radians(self.size[own[kept]]))
-            return own[kept], writer.builder.require(past, low, high)
+            kept = np.flatnonzero(np.isfinite(edge[bounded]))
+            rotated = product[kept] * np.exp(-1j * np.radians(edge[bounded[kept]]))
+            beyond_edge = context.with_slack(rotated.imag(), np.radians(self.size[bounded[kept]]))
+            return bounded[kept], context.builder.require(beyond_edge, low, high)
 
         sides = half_planes(upper, -np.inf, 0), half_planes(lower, 0, np.inf)
 

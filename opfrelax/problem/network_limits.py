@@ -48,9 +48,9 @@ def voltage_range(circuit: Circuit, vmin: float | None, vmax: float | None) -> V
     for k, source in enumerate(net.sources):
         if source.adjustable and not source.ideal:
             continue
-        own = circuit.conductor_node[circuit.conductor_element == circuit.first_source + k]
+        terminals = circuit.conductor_node[circuit.conductor_element == circuit.first_source + k]
         if not source.adjustable:
-            held = own if source.ideal else nodes.internal[k]
+            held = terminals if source.ideal else nodes.internal[k]
             lows[held] = highs[held] = source.vm_pu
             limited[held] = False
     if (crossed := np.flatnonzero((lows > highs) & (limited | (nodes.number < 0)))).size:
@@ -60,7 +60,7 @@ def voltage_range(circuit: Circuit, vmin: float | None, vmax: float | None) -> V
     return VoltageRange(lows, highs, limited)
 
 
-def gather(layout: Layout, voltages: VoltageRange) -> list[Limits]:
+def limit_families(layout: Layout, voltages: VoltageRange) -> list[Limits]:
     total_kva = layout.ports.total_size * layout.ports.circuit.kva
     families = [
         _voltage(layout, voltages),
@@ -122,26 +122,26 @@ def _current(layout: Layout) -> Limits:
     amps = _column(c.elements, "max_amps", np.inf)[c.conductor_element]
     ratio = _column(c.elements, "from_amps_ratio", 1.0)[c.conductor_element]
     amps *= np.where(c.conductor_end == 0, ratio, 1)
-    own = np.flatnonzero(np.isfinite(amps))
-    phases = c.nodes.number[c.conductor_node[own]].astype(str).astype(object)
+    rated = np.flatnonzero(np.isfinite(amps))
+    phases = c.nodes.number[c.conductor_node[rated]].astype(str).astype(object)
     return MagnitudeLimits(
         "current_amps",
-        _names(c, c.conductor_element[own]),
-        _end_names(c.conductor_end[own]) + " " + phases,
-        np.full(len(own), -np.inf),
-        amps[own],
-        amps[own],
-        layout.local(c.conductor_current[own]),
-        c.conductor_amps[own],
+        _names(c, c.conductor_element[rated]),
+        _end_names(c.conductor_end[rated]) + " " + phases,
+        np.full(len(rated), -np.inf),
+        amps[rated],
+        amps[rated],
+        layout.local(c.conductor_current[rated]),
+        c.conductor_amps[rated],
     )
 
 
 def _apparent(c: Circuit, total_kva: float) -> Limits:
     kva = _column(c.elements, "max_kva", np.inf)
-    own = np.isfinite(kva[c.conductor_element])
+    rated = np.isfinite(kva[c.conductor_element])
     key = 2 * c.conductor_element + np.minimum(c.conductor_end, 1)
     group = np.full(len(key), -1)
-    ends, group[own] = np.unique(key[own], return_inverse=True)
+    ends, group[rated] = np.unique(key[rated], return_inverse=True)
     rating, low = kva[ends // 2], np.full(len(ends), -np.inf)
     names = _names(c, ends // 2), _end_names(ends % 2)
     size = np.minimum(rating, 10 * total_kva)  # files write "no limit" as a huge rating
@@ -178,15 +178,15 @@ def source_terminals(c: Circuit, sources: Array) -> Array:
 def _source(c: Circuit, unit: str, total_kva: float) -> Limits:
     low = _column(c.net.sources, f"{unit}_min", -np.inf)
     high = _column(c.net.sources, f"{unit}_max", np.inf)
-    own = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+    limited = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
     return PowerLimits(
         f"source_{unit}",
-        _names(c, c.first_source + own),
-        np.full(len(own), "", dtype=object),
-        low[own],
-        high[own],
-        np.full(len(own), total_kva),
-        source_terminals(c, own),
+        _names(c, c.first_source + limited),
+        np.full(len(limited), "", dtype=object),
+        low[limited],
+        high[limited],
+        np.full(len(limited), total_kva),
+        source_terminals(c, limited),
         -c.kva * (1 if unit == "kw" else -1j),
     )
 
@@ -204,9 +204,11 @@ class _Row(NamedTuple):
 def _capability(ports: Ports) -> list[Limits]:
     net, rows = ports.circuit.net, []
     for k, part in enumerate((*net.sources, *net.devices)):
-        for line, (a, b, most) in enumerate(getattr(part, "pq_limits", ()), 1):
+        for line, (a, b, limit_kva) in enumerate(getattr(part, "pq_limits", ()), 1):
             norm = abs(weight := complex(a, -b))
-            rows.append(_Row(part.name, f"line {line}", -np.inf, most / norm, {k: weight / norm}))
+            rows.append(
+                _Row(part.name, f"line {line}", -np.inf, limit_kva / norm, {k: weight / norm})
+            )
     return _on_injections("capability_kva", ports, rows)
 
 
@@ -230,8 +232,8 @@ def _on_injections(kind: str, ports: Ports, rows: Sequence[_Row]) -> list[Limits
     terms = [(w, k, part) for k, row in enumerate(rows) for part, w in row.weights.items()]
     weight, row, part = map(np.array, zip(*terms, strict=True))
     weights = sparse(c.kva * weight, row, part, (len(rows), sources + devices))
-    reach = np.bincount(sources + owner, ports.size[ports.devices], sources + devices)
-    sizes = c.kva * np.where(reach > 0, reach, ports.total_size)
+    device_size = np.bincount(sources + owner, ports.size[ports.devices], sources + devices)
+    sizes = c.kva * np.where(device_size > 0, device_size, ports.total_size)
     name, where, low, high, _ = zip(*rows, strict=True)
     return [
         InjectionLimits(

@@ -8,9 +8,9 @@ from opfrelax.circuit.ports import Ports, limit
 from opfrelax.network.devices import FlexibleLoad
 from opfrelax.network.model import Network
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.costs import Charged, Costed, add_costs
+from opfrelax.problem.costs import CostTerm, QuadraticCosts, add_costs
 from opfrelax.problem.layout import Layout
-from opfrelax.problem.limits import Writer
+from opfrelax.problem.limits import ConstraintContext
 from opfrelax.problem.network_limits import source_terminals
 from opfrelax.problem.program import Builder, Expr
 
@@ -21,22 +21,22 @@ def has_costs(net: Network) -> bool:
     return any(getattr(p, field, None) for p in (*net.sources, *net.devices) for field in _FIELDS)
 
 
-def _counted(circuit: Circuit) -> Array:
+def _elements_in_loss(circuit: Circuit) -> Array:
     """Branches and voltage sources: current through a source's impedance must not be free."""
     sources = np.flatnonzero([source.amps is None for source in circuit.net.sources])
     return np.concatenate([np.arange(circuit.branch_count), circuit.first_source + sources])
 
 
 def loss(flow: Flow) -> float:
-    return float(flow.element_loss[_counted(flow.circuit)].sum() * flow.circuit.kva)
+    return float(flow.element_loss[_elements_in_loss(flow.circuit)].sum() * flow.circuit.kva)
 
 
-def write_loss(builder: Builder, layout: Layout) -> Expr:
+def loss_expression(builder: Builder, layout: Layout) -> Expr:
     circuit = layout.ports.circuit
-    return write_element_losses(builder, layout)[_counted(circuit)] * circuit.kva
+    return element_loss_expressions(builder, layout)[_elements_in_loss(circuit)] * circuit.kva
 
 
-def write_element_losses(builder: Builder, layout: Layout) -> Expr:
+def element_loss_expressions(builder: Builder, layout: Layout) -> Expr:
     """Each element's real loss, from its resistance and conductance."""
     c = layout.ports.circuit
     total = Expr.of(np.zeros(len(c.elements)))
@@ -46,9 +46,9 @@ def write_element_losses(builder: Builder, layout: Layout) -> Expr:
     ):
         lossy = ((matrix + matrix.conj().T) / 2).tocsr()
         lossy.eliminate_zeros()
-        own = np.flatnonzero(np.diff(lossy.indptr))
-        terms = builder.product(layout.local(lossy[own] @ quantity), layout.local(quantity[own]))
-        total += terms.summed(element[own], len(c.elements))
+        rows = np.flatnonzero(np.diff(lossy.indptr))
+        terms = builder.product(layout.local(lossy[rows] @ quantity), layout.local(quantity[rows]))
+        total += terms.summed(element[rows], len(c.elements))
     return total
 
 
@@ -80,24 +80,24 @@ def largest_marginal_cost(ports: Ports) -> float:
     return float(max(abs(function(kw) - function(0)) / kw for function in costs if function))
 
 
-def write_costs(writer: Writer, ports: Ports) -> list[Charged]:
+def add_generation_costs(context: ConstraintContext, ports: Ports) -> list[QuadraticCosts]:
     c, owner = ports.circuit, ports.owner[ports.devices]
     sources, devices = len(c.net.sources), len(c.net.devices)
     drawn = [
-        writer.conductor_power.summed(source_terminals(c, np.arange(sources)), sources),
-        writer.injection.summed(owner, devices) * -1.0,
+        context.conductor_power.summed(source_terminals(c, np.arange(sources)), sources),
+        context.injection.summed(owner, devices) * -1.0,
     ]
     power = Expr.join(drawn) * _to_costed_kw(c)
     return [
-        add_costs(writer.builder, power, _costed(ports, "cost", "kw")),
-        add_costs(writer.builder, power.imag(), _costed(ports, "kvar_cost", "kvar")),
+        add_costs(context.builder, power, _cost_terms(ports, "cost", "kw")),
+        add_costs(context.builder, power.imag(), _cost_terms(ports, "kvar_cost", "kvar")),
     ]
 
 
-def _costed(ports: Ports, field: str, unit: str) -> list[Costed]:
+def _cost_terms(ports: Ports, field: str, unit: str) -> list[CostTerm]:
     net, kva, r = ports.circuit.net, ports.circuit.kva, ports.ranges
     parts = [
-        Costed(
+        CostTerm(
             source.name,
             getattr(source, field),
             limit(getattr(source, f"{unit}_min"), -np.inf),
@@ -113,5 +113,5 @@ def _costed(ports: Ports, field: str, unit: str) -> list[Costed]:
     )
     for device, low, high, size in zip(net.devices, *totals, strict=True):
         ends = (-high, -low) if isinstance(device, FlexibleLoad) else (low, high)
-        parts.append(Costed(device.name, getattr(device, field, None), *ends, size))
+        parts.append(CostTerm(device.name, getattr(device, field, None), *ends, size))
     return parts

@@ -17,11 +17,11 @@ from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.errors import InputError, one_of
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem import network_limits, objectives
-from opfrelax.problem.controls import Controls, clip, write_controls
-from opfrelax.problem.costs import Charged
+from opfrelax.problem.controls import Controls, add_controls, clip
+from opfrelax.problem.costs import QuadraticCosts
 from opfrelax.problem.layout import Layout
-from opfrelax.problem.limits import Limits, Sensitivity, Writer
-from opfrelax.problem.modified import linearised_flow_limits, linearised_voltage_limits
+from opfrelax.problem.limits import ConstraintContext, Limits, Sensitivity
+from opfrelax.problem.linear_distflow import linearised_flow_limits, linearised_voltage_limits
 from opfrelax.problem.network_limits import VoltageRange
 from opfrelax.problem.program import Builder, Expr, Program
 
@@ -29,7 +29,7 @@ Objective: TypeAlias = Literal["loss", "cost", "violation"]
 
 
 @dataclass(frozen=True)
-class Written:
+class FormulatedOpf:
     """A builder that holds the OPF, and the expressions in it. Powers are per unit."""
 
     builder: Builder
@@ -39,7 +39,7 @@ class Written:
     source_squared: Expr
     source_rows: slice
     sensitivities: list[Sensitivity]
-    charged: list[Charged]
+    quadratic_costs: list[QuadraticCosts]
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,9 @@ class Opf:
     voltages: VoltageRange
     objective: Objective
     modified: bool = False  # OPF-m: the linearised voltage keeps the upper limit too
-    extension: Callable[[Writer, Layout], None] | None = None  # adds rows after all the others
+    extension: Callable[[ConstraintContext, Layout], None] | None = (
+        None  # adds rows after all the others
+    )
 
     @classmethod
     def of(
@@ -74,51 +76,55 @@ class Opf:
 
     @cached_property
     def limits(self) -> list[Limits]:
-        families = network_limits.gather(self.layout, self.voltages)
+        families = network_limits.limit_families(self.layout, self.voltages)
         if self.modified:
             families.append(linearised_voltage_limits(self.ports, self.voltages))
         return [*families, *linearised_flow_limits(self.ports)]
 
     @cached_property
-    def written(self) -> Written:
+    def formulated(self) -> FormulatedOpf:
         c, layout, ports = self.circuit, self.layout, self.ports
         builder = Builder(layout.size)
         power = builder.product(
             layout.local(c.conductor_voltage), layout.local(c.conductor_current)
         )
-        across, own = builder.square(layout.across), ports.devices
-        vmax = self.voltages.high[ports.plus[own]]
-        controls = write_controls(builder, ports.ranges, across[own], ports.size[own], vmax)
-        source, source_rows = self._write_sources(builder)
-        writer = Writer(builder, power, controls.injection, self.objective == "violation")
-        sensitivities = [family.constrain(writer) for family in self.limits]
+        across, devices = builder.square(layout.across), ports.devices
+        vmax = self.voltages.high[ports.plus[devices]]
+        controls = add_controls(builder, ports.ranges, across[devices], ports.size[devices], vmax)
+        source, source_rows = self._add_source_voltages(builder)
+        context = ConstraintContext(
+            builder, power, controls.injection, self.objective == "violation"
+        )
+        sensitivities = [family.constrain(context) for family in self.limits]
         if self.objective == "loss":
-            builder.minimise(objectives.write_loss(builder, layout))
-        charged = objectives.write_costs(writer, ports) if self.objective == "cost" else []
+            builder.minimise(objectives.loss_expression(builder, layout))
+        quadratic_costs = (
+            objectives.add_generation_costs(context, ports) if self.objective == "cost" else []
+        )
         if self.extension:
-            self.extension(writer, layout)
-        return Written(
-            builder, power, across, controls, source, source_rows, sensitivities, charged
+            self.extension(context, layout)
+        return FormulatedOpf(
+            builder, power, across, controls, source, source_rows, sensitivities, quadratic_costs
         )
 
-    def _write_sources(self, builder: Builder) -> tuple[Expr, slice]:
+    def _add_source_voltages(self, builder: Builder) -> tuple[Expr, slice]:
         internal, sources = self.circuit.nodes.internal, self.circuit.net.sources
         square = builder.square(self.layout.node(internal))
         # An adjustable ideal source is held by its bus's limits, and needs none of its own.
-        own = np.flatnonzero([not (s.adjustable and s.ideal) for s in sources])
-        low, high = self.voltages.low[internal[own]], self.voltages.high[internal[own]]
-        return square, builder.require(square[own], low**2, high**2)
+        bounded = np.flatnonzero([not (s.adjustable and s.ideal) for s in sources])
+        low, high = self.voltages.low[internal[bounded]], self.voltages.high[internal[bounded]]
+        return square, builder.require(square[bounded], low**2, high**2)
 
     @cached_property
     def program(self) -> Program:
-        return self.written.builder.program()
+        return self.formulated.builder.program()
 
     @cached_property
     def cost_per_kw(self) -> float:
         """The size of a marginal cost."""
         return objectives.largest_marginal_cost(self.ports)
 
-    def softened(self) -> Self:
+    def with_soft_limits(self) -> Self:
         return replace(self, objective="violation")
 
     def value(self, flow: Flow) -> float:
@@ -134,7 +140,7 @@ class Opf:
 
     def atoms(self, flow: Flow) -> Array:
         """The program's atoms at a flow. Scalars other than set-points are left at zero."""
-        controls, injection = self.written.controls, -flow.port_power[self.ports.devices]
+        controls, injection = self.formulated.controls, -flow.port_power[self.ports.devices]
         injection = injection - 1j * controls.floor * abs(flow.across[self.ports.devices]) ** 2
         scalars = np.zeros(len(self.program.scalars.atom) + 1)  # index -1 lands in the spare place
         scalars[controls.p_index], scalars[controls.q_index] = injection.real, injection.imag
@@ -142,10 +148,12 @@ class Opf:
 
     def setpoints(self, atoms: Array) -> Setpoints:
         """The set-points in a solution, moved into their ranges if a solver left them just out."""
-        w, ports = self.written, self.ports
-        v = np.maximum(w.across_squared.at(atoms).real[ports.devices], 1e-12)
-        device = w.controls.injection.at(atoms) / np.where(ports.ranges.susceptance, v, 1)
-        return self.clipped(Setpoints(device, np.sqrt(abs(w.source_squared.at(atoms).real))))
+        formulated, ports = self.formulated, self.ports
+        v = np.maximum(formulated.across_squared.at(atoms).real[ports.devices], 1e-12)
+        device = formulated.controls.injection.at(atoms) / np.where(ports.ranges.susceptance, v, 1)
+        return self.clipped(
+            Setpoints(device, np.sqrt(abs(formulated.source_squared.at(atoms).real)))
+        )
 
     def clipped(self, setpoints: Setpoints) -> Setpoints:
         internal, limits = self.circuit.nodes.internal, self.voltages

@@ -30,23 +30,23 @@ def prices(
     start: Array | None = None,
     tolerance: float = TOLERANCE,
 ) -> Prices:
-    program, controls, ports = opf.program, opf.written.controls, opf.ports
+    program, controls, ports = opf.program, opf.formulated.controls, opf.ports
     # The power flow already ties a capacitor's q to its voltage, and fixes the sources'.
     y = multipliers.copy()
-    y[controls.capacitor_rows] = y[opf.written.source_rows] = 0
+    y[controls.capacitor_rows] = y[opf.formulated.source_rows] = 0
     weights = program.weights(y)
-    own = np.append(weights[program.scalars.atom].real, 0)
+    on_scalars = np.append(weights[program.scalars.atom].real, 0)
     banks = controls.capacitors
     susceptance = flow.setpoints.device.imag[banks] - controls.floor[banks]
-    square = opf.written.across_squared.matrix.indices[ports.devices][banks]
-    weights[square] += own[controls.q_index[banks]] * susceptance
+    square = opf.formulated.across_squared.matrix.indices[ports.devices][banks]
+    weights[square] += on_scalars[controls.q_index[banks]] * susceptance
     gradient = opf.layout.from_state.T @ program.gradient(weights, opf.layout.at(flow))
     nu = adjoint(flow, gradient[: len(flow.state)], start, tolerance)
 
     voltage = flow.voltage
     node = np.conj(nu[: len(voltage)] / np.where(abs(voltage) > 1e-12, voltage, np.inf))
     port = np.conj(ports.across @ nu / flow.across)
-    device = own[controls.p_index] + 1j * own[controls.q_index] - port[ports.devices]
+    device = on_scalars[controls.p_index] + 1j * on_scalars[controls.q_index] - port[ports.devices]
     y[controls.capacitor_rows] = np.maximum(-device.imag[banks], 0)
     return Prices(flow, y, nu, node, port, device)
 
@@ -54,8 +54,8 @@ def prices(
 def marginal_costs(opf: Opf, flow: Flow) -> Array:
     """The multipliers at a flow where no limit binds and no cost has a corner."""
     multipliers = np.zeros(len(opf.program.low))
-    if any(len(charged.power) for charged in opf.written.charged):
+    if any(len(costs.power) for costs in opf.formulated.quadratic_costs):
         atoms = opf.atoms(flow)
-        for charged in opf.written.charged:
-            multipliers[charged.rows] = charged.curvature * charged.power.at(atoms).real
+        for costs in opf.formulated.quadratic_costs:
+            multipliers[costs.rows] = costs.curvature * costs.power.at(atoms).real
     return multipliers

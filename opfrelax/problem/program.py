@@ -127,9 +127,9 @@ class Builder:
         """Like `scalar`, but a constant (with index -1) wherever the range is one point."""
         varies = np.flatnonzero(low < high)
         sizes = np.broadcast_to(scale, len(low))[varies]
-        expr, own = self.scalar(low[varies], high[varies], sizes)
+        expr, new_index = self.scalar(low[varies], high[varies], sizes)
         index = np.full(len(low), -1)
-        index[varies] = own
+        index[varies] = new_index
         return expr.summed(varies, len(low)) + np.where(index < 0, low, 0), index
 
     def require(

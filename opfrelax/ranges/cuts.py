@@ -81,7 +81,7 @@ def _rating_cuts(opf: Opf) -> Cuts:
 class _Model:
     def __init__(self, enclosure: Enclosure, box: Array) -> None:
         assert enclosure.discs is not None
-        ports, transfer, c = enclosure.opf.ports, enclosure.discs.transfer, enclosure.discs.centre
+        ports, thevenin, c = enclosure.opf.ports, enclosure.discs.thevenin, enclosure.discs.centre
         self.middle, self.half = box.mean(axis=0), (box[1] - box[0]) / 2
         tied = np.diag(1 + 1j * np.nan_to_num(ports.ranges.q_per_p))
         to_setpoints = np.hstack([tied, 1j * np.eye(len(tied))])
@@ -96,10 +96,10 @@ class _Model:
         def feedback(change: Array) -> Array:
             return a * change + b * change.conj()  # type: ignore[no-any-return]
 
-        z = transfer.impedance
+        z = thevenin.impedance
         inverse = np.linalg.inv(np.eye(2 * len(c)) + _parts(feedback(np.hstack([z, 1j * z]))))
         self.from_t = inverse[: len(c)] + 1j * inverse[len(c) :]
-        rest = np.conj(power / c) + feedback((transfer.open_circuit - c)[:, None])[:, 0]
+        rest = np.conj(power / c) + feedback((thevenin.open_circuit - c)[:, None])[:, 0]
         self.centre = self.from_t @ _parts(rest)
         self.t = np.zeros((len(c), len(self.half)), dtype=complex)
         self.t[ports.devices] = -np.conj((gain / c[ports.devices])[:, None] * to_setpoints)

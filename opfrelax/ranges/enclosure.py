@@ -13,26 +13,26 @@ from opfrelax._arrays import Array
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.network_limits import line_base
 from opfrelax.problem.opf import Opf
-from opfrelax.ranges.transfer import Transfer
+from opfrelax.ranges.thevenin import Thevenin
 
-UNLIMITED = 1e6  # per unit: the rating assumed of a device that nothing bounds
+ASSUMED_RATING = 1e6  # per unit: the rating assumed of a device that nothing bounds
 _ZERO = 1e-6
 _MOST_IMPLIED = 200
-ASSUMED = (0.5, 1.5)  # of nominal, across a port whose voltage no limit bounds
+ASSUMED_VOLTAGE = (0.5, 1.5)  # of nominal, across a port whose voltage no limit bounds
 
 
 @dataclass(frozen=True)
 class Discs:
     """Each port's voltage U lies within `radius` of `centre`."""
 
-    transfer: Transfer
+    thevenin: Thevenin
     centre: Array
     radius: Array
 
 
 @dataclass(frozen=True)
 class Enclosure:
-    """`low` ≤ |U| ≤ `high` for each port. `assumed` marks those that rest on ASSUMED."""
+    """`low` ≤ |U| ≤ `high` for each port. `assumed` marks those that rest on ASSUMED_VOLTAGE."""
 
     opf: Opf
     low: Array
@@ -53,26 +53,31 @@ class Enclosure:
         rest = ~to_ground & ~to_line
         # Between two grounded phases the limits give a ceiling, and an impedance needs no floor.
         capped = rest & (minus >= 0) & (nodes.phase & ~nodes.floating)[[plus, minus]].all(axis=0)
-        floorless = rest & np.concatenate([ports.laws.passive_near_zero, ports.ranges.susceptance])
+        needs_no_floor = rest & np.concatenate(
+            [ports.laws.passive_near_zero, ports.ranges.susceptance]
+        )
         if rest.any():
             nominal = abs(ports.across[:, : nodes.count] @ opf.circuit.open_circuit)[rest]
-            low[rest], high[rest] = ASSUMED[0] * nominal + _ZERO, ASSUMED[1] * nominal.clip(1)
-        low[floorless], high[capped] = _ZERO, limits.high[[plus, minus]].sum(axis=0)[capped]
-        return cls(opf, low, np.maximum(high, low), rest & ~(capped & floorless))
+            low[rest], high[rest] = (
+                ASSUMED_VOLTAGE[0] * nominal + _ZERO,
+                ASSUMED_VOLTAGE[1] * nominal.clip(1),
+            )
+        low[needs_no_floor], high[capped] = _ZERO, limits.high[[plus, minus]].sum(axis=0)[capped]
+        return cls(opf, low, np.maximum(high, low), rest & ~(capped & needs_no_floor))
 
     def covers(self, flow: Flow) -> bool:
         """Whether the flow keeps to what is only assumed."""
         across = abs(flow.across)
         inside = ((self.low <= across) | (self.low <= _ZERO)) & (across <= self.high)
-        within_ratings = (abs(flow.port_power) <= UNLIMITED).all()
+        within_ratings = (abs(flow.port_power) <= ASSUMED_RATING).all()
         return bool(inside[self.assumed].all() and within_ratings)
 
-    def of_opf(self, opf: Opf) -> Self:
+    def for_opf(self, opf: Opf) -> Self:
         """The same ranges, for an OPF with the same feasible points or fewer."""
         return self if opf is self.opf else replace(self, opf=opf)
 
     @property
-    def matters(self) -> bool:
+    def needs_envelopes(self) -> bool:
         """Whether any port is relaxed by its range, and not exactly."""
         ports = self.opf.ports
         return bool(ports.laws.varies.any() or (ports.minus >= 0).any())
@@ -97,12 +102,12 @@ class Enclosure:
         return np.concatenate(low), np.concatenate(high)
 
     @cached_property
-    def power(self) -> tuple[Array, Array]:
+    def power_disc(self) -> tuple[Array, Array]:
         """The centre and radius of a disc around each port's power."""
         return self._finite_disc(*self._box(False))
 
     @cached_property
-    def admittance(self) -> tuple[Array, Array]:
+    def admittance_disc(self) -> tuple[Array, Array]:
         """The centre and radius of a disc around each port's current over its voltage."""
         centre, radius = self._finite_disc(*self._box(True))
         return centre.conj(), radius
@@ -114,38 +119,44 @@ class Enclosure:
         return (low + high) / 2, np.where(finite, abs(high - low) / 2, np.inf)
 
     @cached_property
-    def current(self) -> Array:
+    def max_current(self) -> Array:
         """The most current that each port can draw."""
         ports = self.opf.ports
         rating = np.concatenate([np.full(len(ports.laws), np.inf), ports.ranges.s_max])
-        most: Array = np.minimum(abs(self.power[0]) + self.power[1], rating) / self.low
+        largest: Array = np.minimum(abs(self.power_disc[0]) + self.power_disc[1], rating) / self.low
         if ports.laws.varies.any() or ports.ranges.susceptance.any():
-            most = np.minimum(most, (abs(self.admittance[0]) + self.admittance[1]) * self.high)
-        if (free := np.isinf(most)).any():
-            implied = _implied_current(self, most, np.flatnonzero(free))
-            most[free] = UNLIMITED / self.low[free] if implied is None else implied
-        return most
+            largest = np.minimum(
+                largest, (abs(self.admittance_disc[0]) + self.admittance_disc[1]) * self.high
+            )
+        if (unbounded := np.isinf(largest)).any():
+            implied = _implied_current(self, largest, np.flatnonzero(unbounded))
+            largest[unbounded] = (
+                ASSUMED_RATING / self.low[unbounded] if implied is None else implied
+            )
+        return largest
 
     @property
     def assumes_ratings(self) -> bool:
-        """Whether `current` rests on UNLIMITED for some device."""
-        return bool((self.current == UNLIMITED / self.low).any())
+        """Whether `max_current` rests on ASSUMED_RATING for some device."""
+        return bool((self.max_current == ASSUMED_RATING / self.low).any())
 
 
-def _implied_current(enclosure: Enclosure, most: Array, free: Array) -> Array | None:
+def _implied_current(enclosure: Enclosure, largest: Array, unbounded: Array) -> Array | None:
     """A device without limits still cannot draw more than keeps its voltage within range.
 
     None if that bounds nothing, as with two on one node, or one at an ideal source.
     """
     opf, sources = enclosure.opf, enclosure.opf.circuit.nodes.internal
-    if len(free) > _MOST_IMPLIED:
+    if len(unbounded) > _MOST_IMPLIED:
         return None
-    gain = opf.circuit.factors.solve(opf.ports.across[free].T.toarray() + 0j, trans="T")
+    gain = opf.circuit.factors.solve(opf.ports.across[unbounded].T.toarray() + 0j, trans="T")
     impedance = opf.ports.across @ gain
-    own = impedance[free].T
-    if not np.linalg.svd(own, compute_uv=False).min() > 1e-10 * max(abs(own).max(), 1e-3):
+    self_impedance = impedance[unbounded].T
+    if not np.linalg.svd(self_impedance, compute_uv=False).min() > 1e-10 * max(
+        abs(self_impedance).max(), 1e-3
+    ):
         return None
-    swing = enclosure.high[free] + opf.voltages.high[sources] @ abs(gain[sources])
-    swing += np.where(np.isinf(most), 0, most) @ abs(impedance)
-    implied: Array = abs(np.linalg.inv(own)) @ swing
+    swing = enclosure.high[unbounded] + opf.voltages.high[sources] @ abs(gain[sources])
+    swing += np.where(np.isinf(largest), 0, largest) @ abs(impedance)
+    implied: Array = abs(np.linalg.inv(self_impedance)) @ swing
     return implied

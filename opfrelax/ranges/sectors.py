@@ -38,7 +38,7 @@ def located(enclosure: Enclosure, own: Array) -> Enclosure:
             return replace(enclosure, empty=True)
         cells, centre, radius = cells[:, possible], centre[:, possible], radius[:, possible]
         middle = centre.mean(axis=1)
-        discs = Discs(discs.transfer, middle, (abs(centre - middle[:, None]) + radius).max(axis=1))
+        discs = Discs(discs.thevenin, middle, (abs(centre - middle[:, None]) + radius).max(axis=1))
         if (discs.radius < _ENOUGH * abs(middle)).all():
             break
     return replace(enclosure, discs=discs)
@@ -56,15 +56,18 @@ def _voltages(
 ) -> tuple[Array, Array, Array]:
     """Discs around every port's voltage in each combination, and which are possible."""
     assert enclosure.discs is not None
-    transfer, low, high = enclosure.discs.transfer, enclosure.low, enclosure.high
-    (power, doubt), shape = enclosure.power, (len(low), cells.shape[1])
-    current, spread = np.zeros(shape, dtype=complex), np.zeros(shape) + enclosure.current[:, None]
+    thevenin, low, high = enclosure.discs.thevenin, enclosure.low, enclosure.high
+    (power, doubt), shape = enclosure.power_disc, (len(low), cells.shape[1])
+    current, spread = (
+        np.zeros(shape, dtype=complex),
+        np.zeros(shape) + enclosure.max_current[:, None],
+    )
     inverse, inverse_radius = _disc(-cells, half)
     current[own] = np.conj(power[own, None] * inverse)
     spread[own] = abs(power[own, None]) * inverse_radius
     for _ in range(_SWEEPS):
-        u = transfer.open_circuit[:, None] - transfer.impedance @ current
-        radius = transfer.spread[:, None] + transfer.magnitude @ spread + _ROUNDING
+        u = thevenin.open_circuit[:, None] - thevenin.impedance @ current
+        radius = thevenin.source_radius[:, None] + thevenin.abs_impedance @ spread + _ROUNDING
         room = np.maximum(abs(u) ** 2 - radius**2, 1e-100)  # 1/U lies in a disc, if U ≠ 0
         new = (abs(power[:, None]) * radius + doubt[:, None] * (abs(u) + radius)) / room
         current = np.where(new < spread, power[:, None].conj() * u / room, current)

@@ -13,7 +13,7 @@ from opfrelax._arrays import Array
 from opfrelax.circuit.load_laws import LoadLaws
 from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import Discs, Enclosure
-from opfrelax.ranges.transfer import Transfer
+from opfrelax.ranges.thevenin import Thevenin
 
 MOST_PORTS = 4000  # the transfer matrix is dense
 MOST_PORTS_SECOND_ORDER = 400  # and the second kind of step inverts one of twice its size
@@ -25,13 +25,13 @@ _CONTRADICTION = 1e-6
 def enclose(opf: Opf) -> Enclosure:
     """The enclosure to relax with: tightened only if that makes a relaxation tighter."""
     enclosure = Enclosure.of(opf)
-    return tighten(enclosure) if enclosure.matters else enclosure
+    return tighten(enclosure) if enclosure.needs_envelopes else enclosure
 
 
 def tighten(enclosure: Enclosure) -> Enclosure:
     """With what the network's equations add, if there are not too many ports."""
     count = enclosure.opf.ports.count
-    if not 0 < count <= MOST_PORTS or not np.isfinite(enclosure.power[1]).all():
+    if not 0 < count <= MOST_PORTS or not np.isfinite(enclosure.power_disc[1]).all():
         return enclosure
     steps = [_first_order, _second_order] if count <= MOST_PORTS_SECOND_ORDER else [_first_order]
     for step in steps[-1:] if enclosure.discs else steps:
@@ -44,7 +44,7 @@ def tighten(enclosure: Enclosure) -> Enclosure:
     return enclosure
 
 
-def _narrowed(old: Enclosure, discs: Discs, low: Array, high: Array) -> Enclosure:
+def _intersected(old: Enclosure, discs: Discs, low: Array, high: Array) -> Enclosure:
     low, high = np.maximum(old.low, low - _ROUNDING), np.minimum(old.high, high + _ROUNDING)
     if (low > high + _CONTRADICTION)[~old.assumed].any():
         return replace(old, empty=True)
@@ -57,31 +57,35 @@ def _narrowed(old: Enclosure, discs: Discs, low: Array, high: Array) -> Enclosur
             np.where(kept, old.discs.centre, centre),
             np.minimum(old.discs.radius, radius),
         )
-    return replace(old, low=low, high=high, discs=Discs(discs.transfer, centre, radius))
+    return replace(old, low=low, high=high, discs=Discs(discs.thevenin, centre, radius))
 
 
 def _first_order(enclosure: Enclosure) -> Enclosure:
-    transfer = enclosure.discs.transfer if enclosure.discs else Transfer.of(enclosure.opf)
-    centre, radius = _currents(enclosure)
-    u = transfer.open_circuit - transfer.impedance @ centre
-    spread = transfer.spread + transfer.magnitude @ radius
-    return _narrowed(enclosure, Discs(transfer, u, spread), abs(u) - spread, abs(u) + spread)
+    thevenin = enclosure.discs.thevenin if enclosure.discs else Thevenin.of(enclosure.opf)
+    centre, radius = _current_discs(enclosure)
+    u = thevenin.open_circuit - thevenin.impedance @ centre
+    u_radius = thevenin.source_radius + thevenin.abs_impedance @ radius
+    return _intersected(
+        enclosure, Discs(thevenin, u, u_radius), abs(u) - u_radius, abs(u) + u_radius
+    )
 
 
-def _currents(enclosure: Enclosure) -> tuple[Array, Array]:
+def _current_discs(enclosure: Enclosure) -> tuple[Array, Array]:
     """The smallest of three discs around each port's current."""
     nothing = np.zeros(len(enclosure.low), dtype=complex)
     if enclosure.discs is None:
-        return nothing, enclosure.current
-    u, spread = enclosure.discs.centre, enclosure.discs.radius
-    (y, y_radius), (s, s_radius) = enclosure.admittance, enclosure.power
-    room = abs(u) ** 2 - spread**2
-    safe = np.where(room > 0, room, 1)
-    inverse, inverse_radius = u.conj() / safe, spread / safe  # the disc of 1/U
+        return nothing, enclosure.max_current
+    u, u_radius = enclosure.discs.centre, enclosure.discs.radius
+    (y, y_radius), (s, s_radius) = enclosure.admittance_disc, enclosure.power_disc
+    clearance = abs(u) ** 2 - u_radius**2
+    safe = np.where(clearance > 0, clearance, 1)
+    inverse, inverse_radius = u.conj() / safe, u_radius / safe  # the disc of 1/U
     by_power = abs(s) * inverse_radius + s_radius * (abs(inverse) + inverse_radius)
-    by_admittance = abs(y) * spread + y_radius * enclosure.high
+    by_admittance = abs(y) * u_radius + y_radius * enclosure.high
     centres = np.array([nothing, y * u, np.conj(s * inverse)])
-    radii = np.array([enclosure.current, by_admittance, np.where(room > 0, by_power, np.inf)])
+    radii = np.array(
+        [enclosure.max_current, by_admittance, np.where(clearance > 0, by_power, np.inf)]
+    )
     pick = radii.argmin(axis=0), np.arange(len(u))
     return centres[pick], radii[pick]
 
@@ -93,31 +97,31 @@ def _second_order(enclosure: Enclosure) -> Enclosure:
     its set-point, plus a remainder of second order.
     """
     assert enclosure.discs is not None
-    transfer, rho = enclosure.discs.transfer, enclosure.discs.radius
+    thevenin, rho = enclosure.discs.thevenin, enclosure.discs.radius
     m, count = abs(enclosure.discs.centre), len(rho)
     if not (m > rho).all():
         return enclosure
-    turn = enclosure.discs.centre / m
+    rotation = enclosure.discs.centre / m
     g, sigma, epsilon = _admittance_line(enclosure, m**2)
     inputs, cross = _setpoint_effects(enclosure, m, rho)
     swing = np.maximum(abs(enclosure.high**2 - m**2), abs(enclosure.low**2 - m**2))
     remainder = abs(sigma) * (swing * rho + rho**2 * m) + epsilon * enclosure.high + cross
 
-    z = turn.conj()[:, None] * transfer.impedance * turn
+    z = rotation.conj()[:, None] * thevenin.impedance * rotation
     system = np.eye(2 * count) + _parts(np.hstack([z * (g + 2 * sigma * m**2), z * 1j * g]))
     inverse = np.linalg.inv(system)
-    centre = inverse @ _parts(turn.conj() * transfer.open_circuit - m - z @ (g * m))
+    centre = inverse @ _parts(rotation.conj() * thevenin.open_circuit - m - z @ (g * m))
     on_real, on_imaginary = inverse @ _parts(z), inverse @ _parts(1j * z)
     radius = abs(on_real) @ inputs.real + abs(on_imaginary) @ inputs.imag
     radius += np.hypot(on_real, on_imaginary) @ remainder + abs(inverse) @ np.tile(
-        transfer.spread, 2
+        thevenin.source_radius, 2
     )
 
     (along, across), (along_radius, across_radius) = centre.reshape(2, -1), radius.reshape(2, -1)
     along = along + m
-    discs = Discs(transfer, turn * (along + 1j * across), np.hypot(along_radius, across_radius))
+    discs = Discs(thevenin, rotation * (along + 1j * across), np.hypot(along_radius, across_radius))
     high = np.hypot(abs(along) + along_radius, abs(across) + across_radius)
-    return _narrowed(enclosure, discs, along - along_radius, high)
+    return _intersected(enclosure, discs, along - along_radius, high)
 
 
 def _parts(values: Array) -> Array:
@@ -131,11 +135,11 @@ def _admittance_line(enclosure: Enclosure, v: Array) -> tuple[Array, Array, Arra
     middle = -(r.p_min + r.p_max + 1j * (r.q_min + r.q_max)) / 2
     constant = LoadLaws.constant(np.where(r.susceptance, 0, middle))
     lines = []
-    for laws, own in ((ports.laws, ports.loads), (constant, ports.devices)):
+    for laws, members in ((ports.laws, ports.loads), (constant, ports.devices)):
         admittance = laws.per_volt_squared()
-        slope = admittance.chord(low[own], high[own])
-        least, most = admittance.span(low[own], high[own], slope)
-        lines.append([(least + most) / 2 + slope * v[own], slope, abs(most - least) / 2])
+        slope = admittance.chord(low[members], high[members])
+        least, most = admittance.span(low[members], high[members], slope)
+        lines.append([(least + most) / 2 + slope * v[members], slope, abs(most - least) / 2])
     lines[1][0] += np.where(r.susceptance, middle, 0)
     g, sigma, epsilon = np.hstack(lines).conj()
     return g, sigma, epsilon.real
@@ -144,9 +148,11 @@ def _admittance_line(enclosure: Enclosure, v: Array) -> tuple[Array, Array, Arra
 def _setpoint_effects(enclosure: Enclosure, m: Array, rho: Array) -> tuple[Array, Array]:
     """How far the set-points can move each current's two parts at U = m, and how much more else."""
     ports = enclosure.opf.ports
-    r, own = ports.ranges, ports.devices
+    r, devices = ports.ranges, ports.devices
     half = (r.p_max - r.p_min + 1j * (r.q_max - r.q_min)) / 2
     inputs, cross = np.zeros(len(m), dtype=complex), np.zeros(len(m))
-    inputs[own] = half * np.where(r.susceptance, m[own], 1 / m[own])
-    cross[own] = abs(half) * rho[own] / np.where(r.susceptance, 1, m[own] * enclosure.low[own])
+    inputs[devices] = half * np.where(r.susceptance, m[devices], 1 / m[devices])
+    cross[devices] = (
+        abs(half) * rho[devices] / np.where(r.susceptance, 1, m[devices] * enclosure.low[devices])
+    )
     return inputs, cross

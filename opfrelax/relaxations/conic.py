@@ -9,7 +9,7 @@ import numpy as np
 
 from opfrelax._arrays import Array, Sparse, diagonal, select, sparse, vstack, widen
 from opfrelax.lifting.blocks import Blocks
-from opfrelax.lifting.relaxed import Relaxed
+from opfrelax.lifting.relaxed import RelaxedOpf
 from opfrelax.problem.program import Expr
 from opfrelax.relaxations.solvers import Answer
 
@@ -24,7 +24,7 @@ _MOST_PARAMETRIC = 1_000_000
 class _Arrays:
     """The program on x, which holds the blocks and then the scalars over their scales."""
 
-    relaxed: Relaxed
+    relaxed: RelaxedOpf
     row_scale: Array
     scalar_scale: Array
 
@@ -91,7 +91,7 @@ class _Arrays:
 class Conic:
     """If `reused`, right-hand sides are parameters, so new loads and limits need no new compile."""
 
-    def __init__(self, relaxed: Relaxed, reused: bool = False) -> None:
+    def __init__(self, relaxed: RelaxedOpf, reused: bool = False) -> None:
         self._arrays = a = _Arrays(relaxed, relaxed.program.scale, relaxed.program.scalars.scale)
         self.x = x = cp.Variable(a.width, name=VARIABLE)
         self._parametric = reused and a.width * sum(map(len, a.sides)) <= _MOST_PARAMETRIC
@@ -112,10 +112,10 @@ class Conic:
         self.objective = cp.sum(total)  # one term, which a user's sum cannot flatten
 
     @property
-    def relaxed(self) -> Relaxed:
+    def relaxed(self) -> RelaxedOpf:
         return self._arrays.relaxed
 
-    def updated(self, relaxed: Relaxed) -> "Conic":
+    def updated(self, relaxed: RelaxedOpf) -> "Conic":
         """This same object if only right-hand sides have changed, and otherwise a new one."""
         old, program = self._arrays, relaxed.program
         shape = len(program.low), len(program.scalars.low)

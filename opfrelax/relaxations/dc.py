@@ -4,7 +4,7 @@ from functools import partial
 
 from opfrelax.lifting.bus_injection import lift_voltages
 from opfrelax.lifting.cover import by_links
-from opfrelax.problem.modified import why_no_linear_model
+from opfrelax.problem.linear_distflow import why_no_linear_model
 from opfrelax.relaxations import sdp
 from opfrelax.relaxations.formulation import Formulation
 

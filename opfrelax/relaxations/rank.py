@@ -4,7 +4,7 @@ import numpy as np
 
 from opfrelax._arrays import Array, Sparse, vstack
 from opfrelax.circuit.circuit import Circuit
-from opfrelax.lifting.base import LOSSLESS, Lifting, explicit_ports, resistance
+from opfrelax.lifting.base import LOSSLESS, Lifting, resistance, two_node_ports
 from opfrelax.lifting.blocks import Blocks
 from opfrelax.ranges.enclosure import Enclosure
 
@@ -24,17 +24,21 @@ def ratios(vectors: Sparse, groups: Blocks, matrix: Sparse) -> Array:
 
 
 def element_ratios(lifting: Lifting, matrix: Sparse) -> Array:
-    vectors, groups, group = lifting.physical()
+    vectors, groups, group = lifting.thesis_blocks()
     return np.where(group >= 0, ratios(vectors, groups, matrix)[group], 0.0)
 
 
 def port_ratio(lifting: Lifting, enclosure: Enclosure, matrix: Sparse) -> float | None:
     """The worst over the blocks [V; J] of the delta loads and devices, if there are any."""
-    layout, own = enclosure.opf.layout, explicit_ports(enclosure)
-    rows = vstack([part[own] for part in (layout.plus, layout.minus, layout.port_current)])
-    by_port = np.arange(3 * len(own)).reshape(3, -1).T.ravel()
-    groups = Blocks(np.full(len(own), 3))
-    return float(ratios(rows[by_port] @ lifting.basis, groups, matrix).max()) if len(own) else None
+    layout, two_node = enclosure.opf.layout, two_node_ports(enclosure)
+    rows = vstack([part[two_node] for part in (layout.plus, layout.minus, layout.port_current)])
+    by_port = np.arange(3 * len(two_node)).reshape(3, -1).T.ravel()
+    groups = Blocks(np.full(len(two_node), 3))
+    return (
+        float(ratios(rows[by_port] @ lifting.basis, groups, matrix).max())
+        if len(two_node)
+        else None
+    )
 
 
 def worst(circuit: Circuit, element_ratio: Array) -> float:

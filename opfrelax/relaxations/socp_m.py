@@ -3,7 +3,7 @@
 from functools import partial
 
 from opfrelax.lifting.branch_flow import lift_tree
-from opfrelax.problem.modified import why_no_linear_model
+from opfrelax.problem.linear_distflow import why_no_linear_model
 from opfrelax.relaxations.formulation import Formulation, alternating, radial, single_phase
 
 FORMULATION = Formulation(

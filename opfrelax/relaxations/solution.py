@@ -8,7 +8,7 @@ import numpy as np
 
 from opfrelax._arrays import Array, Sparse
 from opfrelax.bounds.dual import dual_bound
-from opfrelax.lifting.relaxed import Relaxed
+from opfrelax.lifting.relaxed import RelaxedOpf
 from opfrelax.powerflow.flow import Flow
 from opfrelax.relaxations import rank
 from opfrelax.relaxations.maps import BranchMatrices
@@ -20,7 +20,7 @@ _CYCLE_CLOSED = 1e-3  # the most that a recovered product of voltages may differ
 class Solution:
     """Without `atoms` the solver gave no point, and `multipliers` may certify infeasibility."""
 
-    relaxed: Relaxed
+    relaxed: RelaxedOpf
     status: str
     multipliers: Array | None
     x: Array | None = None
@@ -71,11 +71,15 @@ class Solution:
 
     def branch_matrices(self, element: int) -> BranchMatrices:
         c, basis = self.relaxed.enclosure.opf.circuit, self.relaxed.lifting.basis
-        own, series = c.conductor_element == element, np.flatnonzero(c.series_element == element)
-        start, end = (
-            basis[np.flatnonzero(own & ((c.conductor_end > 0) == to))] for to in (False, True)
+        conductors, series = (
+            c.conductor_element == element,
+            np.flatnonzero(c.series_element == element),
         )
-        current = basis[len(own) + series]
+        start, end = (
+            basis[np.flatnonzero(conductors & ((c.conductor_end > 0) == to))]
+            for to in (False, True)
+        )
+        current = basis[len(conductors) + series]
         pairs = (start, start), (end, end), (start, end), (start, current), (current, current)
         outer = [(a @ self.matrix @ b.conj().T).toarray() for a, b in pairs]
         return BranchMatrices._make([*outer, c.z[series][:, series].toarray()])

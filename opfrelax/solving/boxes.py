@@ -43,16 +43,16 @@ class Box:
         return np.flatnonzero(self.ports.owner[self.ports.devices] == switched.device)
 
     @property
-    def pinned(self) -> bool:
+    def steps_fixed(self) -> bool:
         return bool((self.levels[0] == self.levels[1]).all())
 
     @property
     def ranges(self) -> Ranges:
         (p_min, p_max), (q_min, q_max) = edges = self.edges.copy()
         for switched, levels in zip(self.switched, self.levels.T, strict=True):
-            own, share = self._ports_of(switched), switched.shares[levels, None]
-            least, most = edges[:, :1, own], edges[:, 1:, own]
-            edges[:, :, own] = least * (1 - share) + most * share
+            members, share = self._ports_of(switched), switched.shares[levels, None]
+            least, most = edges[:, :1, members], edges[:, 1:, members]
+            edges[:, :, members] = least * (1 - share) + most * share
         tied = np.isfinite(ratio := self.ports.ranges.q_per_p)
         edges[1][:, tied] = np.sort(edges[0][:, tied] * ratio[tied], axis=0)
         return replace(self.ports.ranges, p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max)
@@ -61,10 +61,10 @@ class Box:
         """Where set-points put each switched device, counted in steps."""
         levels = []
         for switched in self.switched:
-            own = self._ports_of(switched)
-            least, most = self.edges[:, :, own].sum(axis=2).T
+            members = self._ports_of(switched)
+            least, most = self.edges[:, :, members].sum(axis=2).T
             axis = int(most[0] == least[0])
-            value = (device.real, device.imag)[axis][own].sum()
+            value = (device.real, device.imag)[axis][members].sum()
             share = (value - least[axis]) / (most[axis] - least[axis])
             levels.append(np.interp(share, switched.shares, np.arange(switched.steps + 1)))
         return np.clip(levels, *self.levels)  # type: ignore[no-any-return]
@@ -89,31 +89,31 @@ class Box:
             free[:, self._ports_of(switched)] = False
         return free
 
-    def extent(self, enclosure: Enclosure) -> Array:
+    def voltage_effect(self, enclosure: Enclosure) -> Array:
         """[p, q] × ports: how much each range unsettles the voltages across the ports."""
         if enclosure.discs is None:
             return np.zeros(self.edges[:, 0].shape)
-        reach = self.ports.size @ enclosure.discs.transfer.magnitude[:, self.ports.devices]
-        return np.where(self._free(), self.edges[:, 1] - self.edges[:, 0], 0) * reach  # type: ignore[no-any-return]
+        impedance = self.ports.size @ enclosure.discs.thevenin.abs_impedance[:, self.ports.devices]
+        return np.where(self._free(), self.edges[:, 1] - self.edges[:, 0], 0) * impedance  # type: ignore[no-any-return]
 
     def halves(self, enclosure: Enclosure) -> list[Self]:
-        extent = self.extent(enclosure)
-        axis, port = np.unravel_index(extent.argmax(), extent.shape)
+        voltage_effect = self.voltage_effect(enclosure)
+        axis, port = np.unravel_index(voltage_effect.argmax(), voltage_effect.shape)
         below, above = self.edges.copy(), self.edges.copy()
         below[axis, 1, port] = above[axis, 0, port] = self.edges[axis, :, port].mean()
         return [replace(self, edges=below), replace(self, edges=above)]
 
-    def trimmed(self, prices: Prices, enclosure: Enclosure, room: float) -> Self:
-        """Without the parts where the bound from `prices` would be higher by `room` or more."""
+    def tightened_by_reduced_costs(self, prices: Prices, enclosure: Enclosure, gap: float) -> Self:
+        """Without the parts where the bound from `prices` would be higher by `gap` or more."""
         r = self.ports.ranges
         gain = np.where(r.susceptance, enclosure.low[self.ports.devices] ** 2, 1)
         slope = np.array([prices.device.real, prices.device.imag]) * gain
         plain = self._free() & np.isinf(r.s_max) & np.isnan(r.q_per_p)
-        reach = np.where(plain, room / np.maximum(abs(slope), 1e-200), np.inf)
+        max_move = np.where(plain, gap / np.maximum(abs(slope), 1e-200), np.inf)
         least, most = self.edges[:, 0], self.edges[:, 1]
         edges = [
-            np.where(slope < 0, np.fmax(least, most - reach), least),
-            np.where(slope > 0, np.fmin(most, least + reach), most),
+            np.where(slope < 0, np.fmax(least, most - max_move), least),
+            np.where(slope > 0, np.fmin(most, least + max_move), most),
         ]
         return replace(self, edges=np.stack(edges, axis=1))
 

@@ -16,7 +16,7 @@ from opfrelax.bounds.dual import unbounded_scalars
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import tighten
-from opfrelax.solving import polishing
+from opfrelax.solving import local_search
 from opfrelax.solving.boxes import Box, Switched
 from opfrelax.solving.search import Search, log
 
@@ -38,12 +38,12 @@ class _Tree:
     search: Search
     solve: Callable[[Search], object]
     open: list[_Node]
-    settled: float = math.inf  # the least bound on what has been closed or cut away
+    closed_bound: float = math.inf  # the least bound on what has been closed or cut away
     tried: set[bytes] = field(default_factory=set)
 
     @property
     def bound(self) -> float:
-        return min([self.settled, *(node.bound for node in self.open[:1])])
+        return min([self.closed_bound, *(node.bound for node in self.open[:1])])
 
     def explore(self, node: _Node) -> None:
         if node.box.empty or (inner := self.solved(node, node.box)).infeasible:
@@ -51,32 +51,34 @@ class _Tree:
         search, box = self.search, node.box
         start = inner.best.flow.setpoints if inner.best else node.start
         node = _Node(max(node.bound, inner.bound), box, inner.enclosure, start)
-        if not box.pinned:
+        if not box.steps_fixed:
             self._try_rounding(node)
         gap = search.gap_of(search.best.value, node.bound) if search.best else None
-        children = [] if gap is not None and gap <= search.tolerance else self._cut(node, inner)
+        children = (
+            [] if gap is not None and gap <= search.tolerance else self._children(node, inner)
+        )
         if not children:
-            self.settled = min(self.settled, node.bound)
+            self.closed_bound = min(self.closed_bound, node.bound)
         for child in children:
             heapq.heappush(self.open, replace(node, box=child))
 
     def solved(self, node: _Node, box: Box) -> Search:
         outer = self.search
         opf = replace(outer.opf, ports=replace(box.ports, ranges=box.ranges, as_found=node.start))
-        inner = Search(opf, outer.tolerance, outer.method, outer.clock, outer.judge)
-        inner.radial, inner.tree = outer.radial, outer.tree
+        inner = Search(opf, outer.tolerance, outer.method, outer.clock, outer.user_terms)
+        inner.radial, inner.tree_lifting = outer.radial, outer.tree_lifting
         with outer.clock.stage("build"):
-            inner.enclosure = node.enclosure.of_opf(opf)
-            inner.enclosure = tighten(inner.enclosure) if outer.tree else inner.enclosure
+            inner.enclosure = node.enclosure.for_opf(opf)
+            inner.enclosure = tighten(inner.enclosure) if outer.tree_lifting else inner.enclosure
         inner.infeasible = inner.enclosure.empty
         if not inner.infeasible:
             self.solve(inner)
-        outer.keep_far(inner.far if box.pinned else None)
-        if inner.best and box.pinned:
+        outer.keep_inoperable(inner.inoperable if box.steps_fixed else None)
+        if inner.best and box.steps_fixed:
             outer.keep(inner.best)
-        elif inner.closest and box.pinned:
-            known = [flow for flow in (outer.closest, inner.closest) if flow]
-            outer.closest = min(known, key=outer.opf.softened().value)
+        elif inner.least_violating and box.steps_fixed:
+            known = [flow for flow in (outer.least_violating, inner.least_violating) if flow]
+            outer.least_violating = min(known, key=outer.opf.with_soft_limits().value)
         inner.infeasible &= inner.best is None
         return inner
 
@@ -86,24 +88,24 @@ class _Tree:
             self.tried.add(key)
             self.solved(node, rounded)
 
-    def _cut(self, node: _Node, inner: Search) -> list[Box]:
+    def _children(self, node: _Node, inner: Search) -> list[Box]:
         box, best = node.box, self.search.best
-        if not box.pinned:
+        if not box.steps_fixed:
             return box.split_levels(box.level_of(node.start.device))
-        if not (before := box.extent(node.enclosure).sum()):
+        if not (before := box.voltage_effect(node.enclosure).sum()):
             return []
-        if best and inner.proof and not unbounded_scalars(inner.opf.program).any():
-            prices, bound = inner.proof
-            box = box.trimmed(prices, node.enclosure, max(best.value - bound, 0))
-            self.settled = min(self.settled, best.value)  # nothing trimmed is below that
-        shrunk = box.extent(node.enclosure).sum() < 0.8 * before
+        if best and inner.last_sweep and not unbounded_scalars(inner.opf.program).any():
+            prices, bound = inner.last_sweep
+            box = box.tightened_by_reduced_costs(prices, node.enclosure, max(best.value - bound, 0))
+            self.closed_bound = min(self.closed_bound, best.value)  # nothing trimmed is below that
+        shrunk = box.voltage_effect(node.enclosure).sum() < 0.8 * before
         return [box] if shrunk else box.halves(node.enclosure)
 
 
 def branch(
     search: Search,
     switched: Sequence[Switched] = (),
-    solve: Callable[[Search], object] = polishing.gradient,
+    solve: Callable[[Search], object] = local_search.gradient,
     seconds: float | None = None,
     first: Box | None = None,
 ) -> None:
@@ -124,7 +126,7 @@ def branch(
             search.raise_bound(tree.bound)
             gaps.append(math.inf if search.gap is None else search.gap)
             stuck = len(gaps) > _PATIENCE and gaps[-1] >= 0.9 * gaps[-1 - _PATIENCE]
-            stuck &= all(node.box.pinned for node in tree.open[:1])
+            stuck &= all(node.box.steps_fixed for node in tree.open[:1])
             late = perf_counter() - started > (
                 seconds or (SWITCHED_SECONDS if switched else SECONDS)
             )

@@ -9,7 +9,7 @@ import pandas as pd
 from opfrelax._arrays import Array
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
-from opfrelax.solving.search import WITHIN
+from opfrelax.solving.search import FEASIBILITY_TOL
 
 COLUMNS = ["limit", "name", "where", "side", "bound", "value", "violation", "multiplier"]
 _NAMED = 3
@@ -23,12 +23,12 @@ def limit_table(opf: Opf, flow: Flow, multipliers: Array | None, beyond: float) 
         excess, upper = family.excess(value), value - family.high > family.low - value
         rate = np.full(len(value), np.nan)
         if multipliers is not None:
-            rate = opf.written.sensitivities[k](multipliers, y)
+            rate = opf.formulated.sensitivities[k](multipliers, y)
             upper = np.where(family.low == family.high, rate > 0, upper)
-        own = np.flatnonzero(excess > beyond)
-        violation = np.where(excess > WITHIN, excess * family.size, 0)
+        listed = np.flatnonzero(excess > beyond)
+        violation = np.where(excess > FEASIBILITY_TOL, excess * family.size, 0)
         parts.append(
-            _rows(family, own, upper, value, violation, abs(rate)).assign(order=excess[own])
+            _rows(family, listed, upper, value, violation, abs(rate)).assign(order=excess[listed])
         )
     return _joined(parts)
 
@@ -39,20 +39,20 @@ def conflict_table(opf: Opf, multipliers: Array) -> pd.DataFrame:
     unloaded = np.concatenate([c.open_circuit, np.ones(c.size + opf.ports.count - c.nodes.count)])
     y = opf.layout.from_state @ unloaded
     largest = abs(multipliers[: len(opf.program.low)] * opf.program.scale).max()
-    for family, sensitivity in zip(opf.limits, opf.written.sensitivities, strict=True):
+    for family, sensitivity in zip(opf.limits, opf.formulated.sensitivities, strict=True):
         rate, unknown = sensitivity(multipliers, y), np.full(len(family.low), np.nan)
         weight = abs(rate) * family.size / max(largest, 1e-300)
-        own = np.flatnonzero(weight > 1e-3)
+        listed = np.flatnonzero(weight > 1e-3)
         parts.append(
-            _rows(family, own, rate > 0, unknown, unknown, unknown).assign(order=weight[own])
+            _rows(family, listed, rate > 0, unknown, unknown, unknown).assign(order=weight[listed])
         )
     return _joined(parts)
 
 
-def _rows(family: Any, own: Array, upper: Array, *numbers: Array) -> pd.DataFrame:
+def _rows(family: Any, listed: Array, upper: Array, *numbers: Array) -> pd.DataFrame:
     kind, side = np.full(len(upper), family.kind), np.where(upper, "max", "min")
     columns = [kind, family.name, family.where, side, np.where(upper, family.high, family.low)]
-    return pd.DataFrame(dict(zip(COLUMNS, (c[own] for c in (*columns, *numbers)), strict=True)))
+    return pd.DataFrame(dict(zip(COLUMNS, (c[listed] for c in (*columns, *numbers)), strict=True)))
 
 
 def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from opfrelax.errors import TooLarge
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import methods, polishing
+from opfrelax.solving import local_search, methods
 from opfrelax.solving.branching import branch
 from opfrelax.solving.search import Search
 
@@ -14,29 +14,34 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
         relax(search, method, settings)
         close_envelopes(search, settings)
         return
-    if search.tree:
+    if search.tree_lifting:
         search.method = "gradient"
-        polishing.gradient(search, iteration)
+        local_search.gradient(search, iteration)
         if iteration == "default":
             close_envelopes(search, settings)
-    if method == "auto" and not search.closed:
+    if method == "auto" and not search.finished:
         try:
             relax(search, methods.relaxation_for(search.opf.ports), settings, tighten=True)
         except TooLarge:
             search.notes.append("The network is too densely meshed for a semidefinite bound.")
             search.method = "gradient"
-            polishing.gradient(search)
-        if search.tree and not search.closed and not search.enclosure.matters:
+            local_search.gradient(search)
+        if search.tree_lifting and not search.finished and not search.enclosure.needs_envelopes:
             branch(search, seconds=settings.time_limit)
     if iteration == "default":
-        polishing.add_prices(search)
+        local_search.add_prices(search)
 
 
 def close_envelopes(search: Search, settings: Settings) -> None:
     """Where loads are relaxed over their voltage ranges, narrowing the ranges narrows the gap."""
-    if search.best and not search.closed and search.enclosure.matters and search.tree:
+    if (
+        search.best
+        and not search.finished
+        and search.enclosure.needs_envelopes
+        and search.tree_lifting
+    ):
         branch(search, seconds=settings.time_limit)
-        polishing.add_prices(search)
+        local_search.add_prices(search)
 
 
 def relax(search: Search, method: str, settings: Settings, tighten: bool = False) -> None:
@@ -45,6 +50,8 @@ def relax(search: Search, method: str, settings: Settings, tighten: bool = False
     search.method = method
     with search.clock.stage("build"):
         lifting = FORMULATIONS[method].lift(search.enclosure)
-        lifting = lifting.tightened() if tighten and isinstance(lifting, BranchFlow) else lifting
+        lifting = (
+            lifting.with_current_caps() if tighten and isinstance(lifting, BranchFlow) else lifting
+        )
     solution = relaxing.solve_lifted(search, search.enclosure, lifting, settings)
     relaxing.conclude(search, solution, settings)

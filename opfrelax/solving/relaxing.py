@@ -17,8 +17,8 @@ from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.relaxations.solution import Solution
 from opfrelax.relaxations.solvers import Answer
-from opfrelax.solving import polishing
-from opfrelax.solving.search import WITHIN, Search
+from opfrelax.solving import local_search
+from opfrelax.solving.search import FEASIBILITY_TOL, Search
 
 _PENALTIES = (0.01, 0.3, 10.0)
 
@@ -58,58 +58,58 @@ def conclude(search: Search, solution: Solution, settings: Settings) -> None:
     start = None
     if solution.x is not None:
         start = _use_point(search, solution)
-        polishing.from_safe_start(search)
+        local_search.from_safe_start(search)
     if search.best is None:
         with search.clock.stage("verify"):
             if solution.proves_infeasible():
-                search.infeasible, search.conflict = True, solution.multipliers
-    if not search.closed and search.radial:
+                search.infeasible, search.farkas_multipliers = True, solution.multipliers
+    if not search.finished and search.radial:
         search.offer(search.opf.ports.as_found)  # never worse than the network as it was found
     if search.best is None and (start or search.infeasible):
-        polishing.least_violation(search, start or polishing.any_start(search))
+        local_search.least_violation(search, start or local_search.any_start(search))
     if search.best is None and not search.infeasible:
         _prove_infeasible(search, solution.relaxed.lifting, settings)
     if search.best is None and not search.infeasible and search.radial and start:
         _repair(search, solution.relaxed.lifting, settings)
-    polishing.from_safe_start(search)
-    polishing.add_prices(search)
+    local_search.from_safe_start(search)
+    local_search.add_prices(search)
 
 
 def _use_point(search: Search, solution: Solution) -> Flow:
     with search.clock.stage("verify", "checking the relaxed point by power flow"):
         search.raise_bound(solution.bound())
-        recovered, own = solution.recovered, slice(len(search.opf.program.low))
+        recovered, opf_rows = solution.recovered, slice(len(search.opf.program.low))
         # Unless the relaxation is exact, its multipliers are not those of the point.
         tight = solution.multipliers is not None and solution.exact
-        multipliers = solution.multipliers[own] if tight else None  # type: ignore[index]
+        multipliers = solution.multipliers[opf_rows] if tight else None  # type: ignore[index]
     point = search.offer(recovered.setpoints, recovered.state, multipliers)
-    if search.closed:
+    if search.finished:
         return recovered
     if point is not None:
         point.multipliers = None
     start = point.flow if point and (search.radial or point.excess < 0.1) else recovered
-    if not polishing.polish(search, start) and search.radial and not search.closed:
+    if not local_search.polish(search, start) and search.radial and not search.finished:
         # A relaxation that wastes power can point far beyond what the network takes.
-        idle = search.offer(polishing.any_start(search).setpoints)
+        idle = search.offer(local_search.any_start(search).setpoints)
         if idle and search.best:
-            polishing.polish(search, idle.flow)
+            local_search.polish(search, idle.flow)
     return start
 
 
 def _prove_infeasible(search: Search, lifting: Lifting, settings: Settings) -> None:
     """The plain relaxation can meet a limit by wasting power. Tighter ones may show that it is."""
     with search.clock.stage("build"):
-        enclosure = tighten(search.enclosure.of_opf(search.opf.softened()))
+        enclosure = tighten(search.enclosure.for_opf(search.opf.with_soft_limits()))
     if enclosure.empty:
         search.infeasible = True
     else:
-        lifting = lifting.tightened() if isinstance(lifting, BranchFlow) else lifting
+        lifting = lifting.with_current_caps() if isinstance(lifting, BranchFlow) else lifting
         solution = solve_lifted(search, enclosure, lifting, settings)
         with search.clock.stage("verify"):
-            if solution.bound() > WITHIN or solution.proves_infeasible():
-                search.infeasible, search.conflict = True, solution.multipliers
+            if solution.bound() > FEASIBILITY_TOL or solution.proves_infeasible():
+                search.infeasible, search.farkas_multipliers = True, solution.multipliers
     if search.infeasible:
-        polishing.least_violation(search, polishing.any_start(search))
+        local_search.least_violation(search, local_search.any_start(search))
 
 
 def _repair(search: Search, lifting: Lifting, settings: Settings) -> None:
@@ -119,9 +119,9 @@ def _repair(search: Search, lifting: Lifting, settings: Settings) -> None:
     if not opf.modified and not FORMULATIONS["socp-m"].obstacle(opf.ports):
         attempts.insert(0, (replace(opf, modified=True), 0.0))
     for other, penalty in attempts:
-        solution = solve_lifted(search, search.enclosure.of_opf(other), lifting, settings, penalty)
+        solution = solve_lifted(search, search.enclosure.for_opf(other), lifting, settings, penalty)
         if solution.x is not None:
             point = search.offer(solution.recovered.setpoints, solution.recovered.state)
-            polishing.polish(search, point.flow if point else solution.recovered)
+            local_search.polish(search, point.flow if point else solution.recovered)
         if search.best is not None:
             return

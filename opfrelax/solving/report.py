@@ -10,11 +10,11 @@ from opfrelax.lifting.base import LOSSLESS, resistance
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.problem.opf import Opf
-from opfrelax.ranges.enclosure import ASSUMED, UNLIMITED
+from opfrelax.ranges.enclosure import ASSUMED_RATING, ASSUMED_VOLTAGE
 from opfrelax.relaxations.rank import RANK_ONE
 from opfrelax.result import Result, Status
 from opfrelax.solving.limit_tables import COLUMNS, conflict_table, describe_limits, limit_table
-from opfrelax.solving.search import WITHIN, Search
+from opfrelax.solving.search import FEASIBILITY_TOL, Search
 
 _BINDING = 1e-5  # of a limit's size
 _NAMED = 3
@@ -31,7 +31,7 @@ def report(search: Search) -> Result:
 
 def _fields(search: Search) -> dict[str, Any]:
     opf, best, solution = search.opf, search.best, search.solution
-    search.audit()
+    search.check_bound()
     notes = [*opf.circuit.net.notes, *search.all_notes, *tables.notes(opf.ports)]
     status = _status(search)
     fields: dict[str, Any] = dict(tables.tables(best.flow if best else None))
@@ -103,10 +103,10 @@ def _add_prices(search: Search, buses: pd.DataFrame) -> None:
 def _limits(search: Search, status: Status) -> pd.DataFrame:
     if search.best is not None:
         return limit_table(search.best.opf, search.best.flow, search.best.multipliers, -_BINDING)
-    if search.closest is not None:
-        return limit_table(search.opf, search.closest, None, WITHIN)
-    if status == "infeasible" and search.conflict is not None:
-        return conflict_table(search.opf, search.conflict)
+    if search.least_violating is not None:
+        return limit_table(search.opf, search.least_violating, None, FEASIBILITY_TOL)
+    if status == "infeasible" and search.farkas_multipliers is not None:
+        return conflict_table(search.opf, search.farkas_multipliers)
     return pd.DataFrame(columns=COLUMNS)
 
 
@@ -137,7 +137,11 @@ def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
 
 def _why_infeasible(search: Search, limits: pd.DataFrame) -> str:
     if len(limits):
-        lead = "In conflict:" if search.closest is None else "With the smallest violation found,"
+        lead = (
+            "In conflict:"
+            if search.least_violating is None
+            else "With the smallest violation found,"
+        )
         return f"{lead} {describe_limits(limits)}."
     return search.why_infeasible
 
@@ -182,10 +186,10 @@ def _bound_notes(search: Search) -> list[str]:
     if enclosure.assumed.any():
         notes.append(
             "Where no limit bounds the voltage across a load or device, the bound takes it to be "
-            f"within {ASSUMED[0]} to {ASSUMED[1]} times its no-load value."
+            f"within {ASSUMED_VOLTAGE[0]} to {ASSUMED_VOLTAGE[1]} times its no-load value."
         )
     if enclosure.assumes_ratings:
         notes.append(
-            f"The bound takes each device without limits to stay within {UNLIMITED:.0e} pu."
+            f"The bound takes each device without limits to stay within {ASSUMED_RATING:.0e} pu."
         )
     return notes

@@ -31,10 +31,12 @@ from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations.solution import Solution
 
-WITHIN = 1e-6  # of a limit's size (1 pu for a voltage): what a confirmed point may be outside it
-STRICTLY = 1e-9  # a point further out than this is polished, and loses to one that is not
+FEASIBILITY_TOL = (
+    1e-6  # of a limit's size (1 pu for a voltage): what a confirmed point may be outside it
+)
+STRICT_TOL = 1e-9  # a point further out than this is polished, and loses to one that is not
 _ROUNDING = 1e-11  # of the load: an objective smaller than this is zero
-_FAR_SOLUTION = (
+_INOPERABLE_NOTE = (
     "The limits can also be met at an objective of {:.8g}, but on a solution of the power flow "
     "that a simulator does not reach from those set-points. That point is not returned. The bound "
     "covers every solution, so the gap may be wide even where no operable point is better."
@@ -76,7 +78,7 @@ class Point:
     method: str
     multipliers: Array | None = None
     known_prices: Prices | None = None
-    moved: bool = False  # a cold start does not reach the solution that was offered
+    cold_start_differs: bool = False  # a cold start does not reach the solution that was offered
 
     def prices(self) -> Prices | None:
         if self.known_prices is None and self.multipliers is not None:
@@ -87,7 +89,7 @@ class Point:
         return self.known_prices
 
 
-def _thin(circuit: Circuit) -> bool:
+def _has_small_clusters(circuit: Circuit) -> bool:
     return bool(np.bincount(Tree.of(circuit).node_cluster).max() <= MOST_CLUSTER_NODES)
 
 
@@ -97,20 +99,20 @@ class Search:
     tolerance: float
     method: str  # the one at work
     clock: Clock = field(default_factory=Clock)
-    judge: Callable[[Flow], tuple[float, float]] | None = None  # the user's cost, and excess
+    user_terms: Callable[[Flow], tuple[float, float]] | None = None  # the user's cost, and excess
     best: Point | None = None
     bound: float = -math.inf
     bound_method: str | None = None
     infeasible: bool = False
-    closest: Flow | None = None  # the least violation found
-    far: Point | None = None  # the best that meets the limits, but is not operable
-    conflict: Array | None = None  # multipliers that prove infeasibility
+    least_violating: Flow | None = None  # the least violation found
+    inoperable: Point | None = None  # the best that meets the limits, but is not operable
+    farkas_multipliers: Array | None = None  # multipliers that prove infeasibility
     solution: Solution | None = None
-    proof: tuple[Prices, float] | None = None  # the latest sweep's prices and bound
+    last_sweep: tuple[Prices, float] | None = None  # the latest sweep's prices and bound
     why_infeasible: str = "The network cannot carry the load at any voltage within them."
-    proving: bool = True  # False where only a point is wanted
+    wants_bound: bool = True  # False where only a point is wanted
     tried_safe_start: bool = False
-    _distrusted: bool = False
+    _bound_dropped: bool = False
     notes: list[str] = field(default_factory=list)
     history: list[tuple[float, str, float, float]] = field(default_factory=list)
 
@@ -128,15 +130,17 @@ class Search:
             return enclose(self.opf)
 
     @cached_property
-    def _widest(self) -> Enclosure:
+    def _from_limits_alone(self) -> Enclosure:
         return Enclosure.of(self.opf)
 
     @cached_property
-    def tree(self) -> BranchFlow | None:
+    def tree_lifting(self) -> BranchFlow | None:
         """For the sweep. A multiphase feeder with a few loops is a tree of pairs of buses."""
         circuit = self.opf.circuit
         with self.clock.stage("build"):
-            if not self.radial and not (circuit.net.kind == "multiphase" and _thin(circuit)):
+            if not self.radial and not (
+                circuit.net.kind == "multiphase" and _has_small_clusters(circuit)
+            ):
                 return None
             try:
                 return lift_tree(self.enclosure, reduced=True)
@@ -160,12 +164,12 @@ class Search:
         return None if self.best is None else self.gap_of(self.best.value, self.bound)
 
     @property
-    def nearest(self) -> Flow | None:
+    def best_flow(self) -> Flow | None:
         """The best point, or failing that the least infeasible one."""
-        return self.best.flow if self.best else self.closest
+        return self.best.flow if self.best else self.least_violating
 
     @property
-    def closed(self) -> bool:
+    def finished(self) -> bool:
         """Whether there is nothing left to find out."""
         if self.best is None:
             return self.infeasible
@@ -177,7 +181,7 @@ class Search:
 
     def _strict(self, point: Point) -> bool:
         """A point below the bound can only be so by lying a hair outside a limit."""
-        return point.excess <= STRICTLY and (self.gap_of(point.value, self.bound) or 0) >= 0
+        return point.excess <= STRICT_TOL and (self.gap_of(point.value, self.bound) or 0) >= 0
 
     def flow_at(self, setpoints: Setpoints, start: Array | None = None) -> Flow | None:
         with self.clock.stage("verify"):
@@ -197,14 +201,14 @@ class Search:
     def confirm(self, flow: Flow, multipliers: Array | None = None) -> Point:
         """A flow within the limits is judged again, as a simulator would reach it from cold."""
         with self.clock.stage("verify"):
-            point = self._judged(flow, multipliers)
-            if point.excess <= WITHIN and not flow.operable:
+            point = self._evaluated(flow, multipliers)
+            if point.excess <= FEASIBILITY_TOL and not flow.operable:
                 point = self._from_cold(point)
         self.keep(point)
         return point
 
-    def _judged(self, flow: Flow, multipliers: Array | None = None) -> Point:
-        cost, excess = self.judge(flow) if self.judge else (0.0, -math.inf)
+    def _evaluated(self, flow: Flow, multipliers: Array | None = None) -> Point:
+        cost, excess = self.user_terms(flow) if self.user_terms else (0.0, -math.inf)
         excess = float(np.append(self.opf.excess(flow), excess).max())
         return Point(self.opf, flow, self.opf.value(flow) + cost, excess, self.method, multipliers)
 
@@ -212,37 +216,43 @@ class Search:
         reached = operable_flow(point.flow)
         if reached is not None and reached.state is point.flow.state:
             return replace(point, flow=reached)
-        self.keep_far(point)
+        self.keep_inoperable(point)
         if reached is None:
-            return replace(point, excess=math.inf, multipliers=None, moved=True)
+            return replace(point, excess=math.inf, multipliers=None, cold_start_differs=True)
         # On another solution, generators need other kvar to hold their voltages.
         beyond = abs(reached.setpoints.device - self.opf.clipped(reached.setpoints).device)
-        judged = replace(self._judged(reached), moved=True)
-        return judged if beyond.max(initial=0) <= STRICTLY else replace(judged, excess=math.inf)
+        evaluated = replace(self._evaluated(reached), cold_start_differs=True)
+        return (
+            evaluated
+            if beyond.max(initial=0) <= STRICT_TOL
+            else replace(evaluated, excess=math.inf)
+        )
 
-    def keep_far(self, point: Point | None) -> None:
-        if point is not None and (self.far is None or point.value < self.far.value):
-            self.far = point
+    def keep_inoperable(self, point: Point | None) -> None:
+        if point is not None and (self.inoperable is None or point.value < self.inoperable.value):
+            self.inoperable = point
 
     @property
-    def far_is_better(self) -> bool:
+    def inoperable_is_better(self) -> bool:
         """Whether a point that is not operable beats every confirmed one."""
-        if self.far is None or self.best is None:
-            return self.far is not None
-        return (self.gap_of(self.best.value, self.far.value) or 0) > self.tolerance
+        if self.inoperable is None or self.best is None:
+            return self.inoperable is not None
+        return (self.gap_of(self.best.value, self.inoperable.value) or 0) > self.tolerance
 
     @property
     def all_notes(self) -> list[str]:
-        if self.far is None or not self.far_is_better:
+        if self.inoperable is None or not self.inoperable_is_better:
             return self.notes
-        return [*self.notes, _FAR_SOLUTION.format(self.far.value)]
+        return [*self.notes, _INOPERABLE_NOTE.format(self.inoperable.value)]
 
     def keep(self, point: Point) -> None:
-        confirmed = point.flow.operable and point.excess <= WITHIN and math.isfinite(point.value)
+        confirmed = (
+            point.flow.operable and point.excess <= FEASIBILITY_TOL and math.isfinite(point.value)
+        )
         if confirmed and self._improves(point):
             self.best = point
             self.record(point.value)
-            self.audit(strictly=True)
+            self.check_bound(strictly=True)
 
     def _improves(self, point: Point) -> bool:
         if self.best is None:
@@ -255,37 +265,44 @@ class Search:
         return gain > 1e-9 * (old[1] - new[1])
 
     def raise_bound(self, bound: float) -> None:
-        if bound > self.bound and not self._distrusted:
+        if bound > self.bound and not self._bound_dropped:
             self.bound, self.bound_method = bound, self.method
             self.record(self.best.value if self.best else math.nan)
-            self.audit(strictly=True)
+            self.check_bound(strictly=True)
 
-    def audit(self, strictly: bool = False) -> None:
+    def check_bound(self, strictly: bool = False) -> None:
         """Drop the bound, for good, if the best point shows that it cannot be relied on.
 
         With `strictly`, a point that is a hair outside a limit is no evidence.
         """
-        if self.best is None or self._distrusted or (strictly and self.best.excess > STRICTLY):
+        if self.best is None or self._bound_dropped or (strictly and self.best.excess > STRICT_TOL):
             return
         if (self.gap or 0) < -self.tolerance:
             self.notes.append("A bound came out above a confirmed point, and was dropped.")
-        elif not self._widest.covers(self.best.flow):
+        elif not self._from_limits_alone.covers(self.best.flow):
             self.notes.append("No bound is given: the point lies outside what a bound assumes.")
         else:
             return
-        self.bound, self.proof, self._distrusted = -math.inf, None, True
+        self.bound, self.last_sweep, self._bound_dropped = -math.inf, None, True
 
     def record(self, objective: float) -> None:
         """Add a step to the history. A local solver's iterates go here too, unconfirmed."""
         bound = self.bound if math.isfinite(self.bound) else math.nan
         self.history.append((perf_counter() - self.clock.started, self.method, objective, bound))
 
-    def prove(self, point: Point | None) -> None:
+    def bound_at(self, point: Point | None) -> None:
         """Raise the bound by the tree sweep, at the prices of `point`."""
-        if point is None or not self.proving or self._distrusted or self.tree is None:
+        if (
+            point is None
+            or not self.wants_bound
+            or self._bound_dropped
+            or self.tree_lifting is None
+        ):
             return
         with self.clock.stage("verify"):
             if (known := point.prices()) is not None:
-                bound = bound_from_prices(self.enclosure.of_opf(point.opf), self.tree, known)
-                self.proof = known, bound
+                bound = bound_from_prices(
+                    self.enclosure.for_opf(point.opf), self.tree_lifting, known
+                )
+                self.last_sweep = known, bound
                 self.raise_bound(bound)

@@ -15,11 +15,11 @@ from opfrelax.problem.prices import marginal_costs
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving.limit_tables import COLUMNS, describe_limits, limit_table
+from opfrelax.solving.local_search import add_prices
 from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
-from opfrelax.solving.polishing import add_prices
 from opfrelax.solving.report import report
-from opfrelax.solving.search import WITHIN, Point, Search
+from opfrelax.solving.search import FEASIBILITY_TOL, Point, Search
 
 
 def verify(
@@ -47,7 +47,7 @@ def verify(
         return _rejected(search, request, broken, f"They break limits: {describe_limits(broken)}.")
     search.method = "gradient"
     given = search.confirm(flow, marginal_costs(search.opf, flow))
-    search.prove(given)
+    search.bound_at(given)
     if (search.gap_of(given.value, search.bound) or 0) > gap or not np.isfinite(search.bound):
         optimise(search, "auto", request.settings)
         _take_prices(search, given)
@@ -61,7 +61,7 @@ def _likeliest_flow(opf: Opf, setpoints: Given) -> tuple[Flow | None, pd.DataFra
     """The operable flow that breaks the fewest limits, and those limits."""
     best, fewest = None, pd.DataFrame(columns=COLUMNS)
     for flow in flows_at_given(opf.ports, setpoints, (opf.voltages.high, opf.voltages.low)):
-        tables = [_outside_ranges(opf, flow), limit_table(opf, flow, None, WITHIN)]
+        tables = [_outside_ranges(opf, flow), limit_table(opf, flow, None, FEASIBILITY_TOL)]
         if not (found := [table for table in tables if len(table)]):
             return flow, pd.DataFrame(columns=COLUMNS)
         if best is None or sum(map(len, found)) < len(fewest):
@@ -99,9 +99,11 @@ def _outside_ranges(opf: Opf, flow: Flow) -> pd.DataFrame:
     phases = circuit.nodes.number[ports.plus[ports.devices]].astype(str)
     for kind, part in (("device_kw", np.real), ("device_kvar", np.imag)):
         value, bound = part(given.device), part(nearest.device)
-        for k in np.flatnonzero(abs(value - bound) > WITHIN * ports.size[ports.devices]).tolist():
+        for k in np.flatnonzero(
+            abs(value - bound) > FEASIBILITY_TOL * ports.size[ports.devices]
+        ).tolist():
             rows.append((kind, names[k], phases[k], bound[k] * gain[k], value[k] * gain[k]))
-    for k in np.flatnonzero(abs(given.source - nearest.source) > WITHIN).tolist():
+    for k in np.flatnonzero(abs(given.source - nearest.source) > FEASIBILITY_TOL).tolist():
         rows.append(
             ("source_pu", circuit.net.sources[k].name, "", nearest.source[k], given.source[k])
         )

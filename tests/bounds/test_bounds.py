@@ -11,12 +11,12 @@ from networks import random_multiphase, random_radial, two_bus
 from searches import MODELS, search_of
 
 import opfrelax as opf
-from opfrelax.bounds.dual import best_in_disc, dual_bound
+from opfrelax.bounds.dual import argmin_in_disc, dual_bound
 from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.lifting.relaxed import relax
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import polishing, relaxing
+from opfrelax.solving import local_search, relaxing
 
 seeds = st.integers(0, 10**6)
 
@@ -37,7 +37,7 @@ def sampled_flows(net, random, count):
 def test_any_prices_give_a_bound_below_every_feasible_point(seed):
     net, random = any_network(seed), np.random.default_rng(seed)
     search = search_of(net)
-    polishing.gradient(search)
+    local_search.gradient(search)
     best = search.best.prices()
     least = min([search.best.value, *(f.loss_kw for f in sampled_flows(net, random, 5))])
 
@@ -50,7 +50,9 @@ def test_any_prices_give_a_bound_below_every_feasible_point(seed):
         fields = {
             name: noisy(getattr(best, name), size) for name in ("node", "port", "multipliers")
         }
-        bounds.append(bound_from_prices(search.enclosure, search.tree, replace(best, **fields)))
+        bounds.append(
+            bound_from_prices(search.enclosure, search.tree_lifting, replace(best, **fields))
+        )
     assert max(bounds) <= least
     assert bounds[0] > 0.7 * least  # so the test is not passed by having no bound
 
@@ -87,7 +89,7 @@ def test_the_enclosure_holds_every_feasible_point(seed):
             assert (abs(flow.across - enclosure.discs.centre) <= enclosure.discs.radius).all()
             assert (enclosure.low <= abs(flow.across)).all()
             assert (abs(flow.across) <= enclosure.high).all()
-            assert (abs(flow.port_current) <= enclosure.current * (1 + 1e-12)).all()
+            assert (abs(flow.port_current) <= enclosure.max_current * (1 + 1e-12)).all()
 
 
 @given(seeds)
@@ -114,7 +116,7 @@ def test_the_best_point_of_a_cut_disc(seed):
     )
     points = np.array(list(independent.grid(*zip(low[:, 0], high[:, 0], strict=True), points=40))).T
     least = (slope.T @ points[:, np.hypot(*points) <= 1]).min()
-    best = best_in_disc(slope, low, high, np.ones(1))
+    best = argmin_in_disc(slope, low, high, np.ones(1))
     assert least - 0.2 <= (slope * best).sum() <= least + 1e-12
 
 
@@ -137,7 +139,7 @@ def test_bounds_on_real_loads_against_exhaustive_search(method, model):
 def test_a_stalled_solver_gives_a_wider_gap_and_no_false_bound(monkeypatch, options):
     net = opf.read("ieee13")
     optimum = opf.solve(net, loads="constant-power").objective
-    monkeypatch.setattr("opfrelax.solving.polishing._solver", lambda search: None)
+    monkeypatch.setattr("opfrelax.solving.local_search._solver", lambda search: None)
     result = opf.solve(net, "bfm-sdp", loads="constant-power", solver_options=options)
     assert result.status == "feasible"
     assert result.lower_bound < optimum * (1 - 1e-5)

@@ -10,7 +10,7 @@ import opfrelax as opf
 from benchmarks.thesis.table_7_1 import case_file
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.run import prepare
-from opfrelax.problem.modified import LinearModel
+from opfrelax.problem.linear_distflow import LinearDistFlow
 
 
 def linear(price):
@@ -62,7 +62,7 @@ def assert_exact(net, method, **options):
 def estimate_and_truth(net):
     ports = prepare(net, "as-given")
     flow, real = solve_flow(ports, ports.as_found), ports.circuit.nodes.number > 0
-    return LinearModel(ports).at(flow)[: len(real)][real], abs(flow.voltage[real]) ** 2
+    return LinearDistFlow(ports).at(flow)[: len(real)][real], abs(flow.voltage[real]) ** 2
 
 
 def test_whenever_c1_holds_socp_m_is_exact_and_socp_is_under_c2():

@@ -12,7 +12,7 @@ import opfrelax as opf
 from opfrelax.lifting.cover import by_cliques
 from opfrelax.lifting.free_voltages import FreeVoltages
 from opfrelax.powerflow.run import prepare
-from opfrelax.solving import polishing
+from opfrelax.solving import local_search
 
 PGLIB, MATPOWER = reference("pglib"), reference("matpower")
 
@@ -77,12 +77,12 @@ def test_rank_one_lines_do_not_make_a_mesh_exact():
 
 @needs_data
 def test_without_ipopt_there_is_a_bound_and_advice(monkeypatch):
-    monkeypatch.setattr(polishing, "find_spec", lambda name: None)
+    monkeypatch.setattr(local_search, "find_spec", lambda name: None)
     inexact, exact = (
         opf.solve(opf.read(DATA / "pglib" / f"pglib_opf_case{c}.m")) for c in ("5_pjm", "14_ieee")
     )
     assert inexact.status == "bound_only" and inexact.buses.empty
-    assert polishing.NEEDS_IPOPT in inexact.notes
+    assert local_search.NEEDS_IPOPT in inexact.notes
     assert exact.status == "optimal"
 
 

@@ -12,7 +12,7 @@ from networks import random_multiphase, random_radial, two_bus
 import opfrelax as opf
 from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.cli.main import main
-from opfrelax.solving import polishing
+from opfrelax.solving import local_search
 from opfrelax.studies.batch import route, sweeps
 from opfrelax.studies.batch.demands import Demands
 from opfrelax.studies.feeder import Feeder
@@ -166,7 +166,7 @@ def test_sparse_sweeps_give_the_rows_of_dense_ones(monkeypatch):
 def test_the_batch_bound_is_the_ordinary_one_and_holds_at_any_prices(net):
     feeder, factors = Feeder(net, ["load", "solar"], {}), np.array([[1.4, 0.6]] * 12)
     search = feeder.request.search(scaled(net, 1.4, 0.6))
-    polishing.gradient(search)
+    local_search.gradient(search)
     prices, problem = search.best.prices(), feeder.request.search(net).opf
     demands = Demands.of(
         problem.ports, feeder.scaling.loads(factors), feeder.scaling.devices(factors)
@@ -175,7 +175,7 @@ def test_the_batch_bound_is_the_ordinary_one_and_holds_at_any_prices(net):
         1e-14, 0.1, 12
     )
     marginal = np.concatenate(
-        [[], *(prices.multipliers[c.rows] for c in search.opf.written.charged)]
+        [[], *(prices.multipliers[c.rows] for c in search.opf.formulated.quadratic_costs)]
     )
     bounds = route.Route(problem, 1e-5).bounds.at(
         demands,
@@ -185,7 +185,7 @@ def test_the_batch_bound_is_the_ordinary_one_and_holds_at_any_prices(net):
         np.tile(prices.flow.voltage[:, None], 12),
     )
     assert bounds[0] == pytest.approx(
-        bound_from_prices(search.enclosure, search.tree, prices), rel=1e-7
+        bound_from_prices(search.enclosure, search.tree_lifting, prices), rel=1e-7
     )
     assert (bounds <= search.best.value).all() and bounds[-1] < 0.999 * search.best.value
 

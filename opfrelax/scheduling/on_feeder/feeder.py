@@ -100,7 +100,7 @@ def _set_up(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Searc
     joint = Joint(ports, voltages, "loss" if demand.aim == "loss" else "cost", demand=demand)
     search = Search(joint, task.gap or OPTIMAL, "gradient")
     enclosure = Enclosure.of(joint)
-    if enclosure.matters:  # tightening is dense, so each slot goes through it alone
+    if enclosure.needs_envelopes:  # tightening is dense, so each slot goes through it alone
         slot = ports.circuit.nodes.bus[ports.plus] // len(feeder.net.buses)
         for t, parts in enumerate(slots):
             with search.clock.stage("build", f"bounding the voltages in slot {t + 1}"):
@@ -115,7 +115,7 @@ def _set_up(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Searc
 def _searched(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
     search = _set_up(task, feeder, copies, demand)
     # On one phase with constant loads the relaxation is usually exact, and the quicker of the two.
-    simple = feeder.net.kind != "multiphase" and not search.enclosure.matters
+    simple = feeder.net.kind != "multiphase" and not search.enclosure.needs_envelopes
     optimise(search, relaxation_first=simple or task.method == "central")
     return search
 

@@ -15,9 +15,9 @@ from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.network.costs import PolynomialCost
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.costs import Costed, add_costs
+from opfrelax.problem.costs import CostTerm, add_costs
 from opfrelax.problem.network_limits import source_terminals
-from opfrelax.problem.opf import Opf, Written
+from opfrelax.problem.opf import FormulatedOpf, Opf
 from opfrelax.problem.program import Builder, Expr
 from opfrelax.scheduling.battery import Storage
 from opfrelax.scheduling.fleet import Fleet
@@ -144,33 +144,35 @@ class Joint(Opf):
         )
 
     @cached_property
-    def written(self) -> Written:
+    def formulated(self) -> FormulatedOpf:
         return self._coupled[0]
 
     @cached_property
-    def _coupled(self) -> tuple[Written, Expr, Expr]:
-        written, demand = super().written, self.demand
-        builder, slots = written.builder, len(demand.target_kw)
+    def _coupled(self) -> tuple[FormulatedOpf, Expr, Expr]:
+        formulated, demand = super().formulated, self.demand
+        builder, slots = formulated.builder, len(demand.target_kw)
         rates, power = demand.write_rates(builder), demand.write_batteries(builder)
         each_slot = sp.eye_array(slots, format="csr")
         drawn = rates.mapped(sp.kron(each_slot, demand.sites.requests, format="csr"))
         drawn += power.mapped(sp.kron(each_slot, demand.sites.batteries, format="csr"))
-        varies = written.controls.p_index[self._site_ports[0]] >= 0
+        varies = formulated.controls.p_index[self._site_ports[0]] >= 0
         port, slot, site = (values[varies] for values in self._site_ports)
         miss = (
-            written.controls.injection[port] * self.circuit.kva
+            formulated.controls.injection[port] * self.circuit.kva
             + drawn[slot * len(demand.sites.sites) + site]
         )
         builder.require(miss, scale=self.ports.size[self.ports.devices][port] * self.circuit.kva)
         if self.objective != "violation" and demand.aim == "flatten":
-            source = written.conductor_power.summed(self._source_slot, slots) * -self.circuit.kva
-            square = Costed(
+            source = formulated.conductor_power.summed(self._source_slot, slots) * -self.circuit.kva
+            square = CostTerm(
                 "", PolynomialCost((0, 0, 1 / slots)), -np.inf, np.inf, self._kw_per_slot
             )
-            written.charged.append(add_costs(builder, source + -demand.target_kw, [square] * slots))
+            formulated.quadratic_costs.append(
+                add_costs(builder, source + -demand.target_kw, [square] * slots)
+            )
         if self.objective != "violation" and demand.aim == "shortfall":
             builder.minimise(rates * -1.0)
-        return written, rates, power
+        return formulated, rates, power
 
     @property
     def _kw_per_slot(self) -> float:

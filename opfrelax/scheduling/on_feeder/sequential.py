@@ -17,7 +17,7 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import marginal_costs
 from opfrelax.scheduling.on_feeder.reduced import Reduced, Step
-from opfrelax.solving.search import STRICTLY
+from opfrelax.solving.search import STRICT_TOL
 
 _MOST_STEPS = 25
 _NEW_LIMITS = 8  # for each slot, at first: neighbouring voltages say much the same
@@ -46,7 +46,7 @@ def minimise(opf: Opf, flow: Flow, gap: float) -> Iterator[tuple[Flow, Array]]:
         yield flow, multipliers
         gain, worst = value - opf.value(flow), _excess(opf, flow)
         # Damped steps creep along a corner of a load's model, and never gain much again.
-        if abs(gain) <= gap * (1 if damping else 0.01) * abs(value) and worst <= STRICTLY:
+        if abs(gain) <= gap * (1 if damping else 0.01) * abs(value) and worst <= STRICT_TOL:
             return
         if gain < 0 and worst >= 0.5 * excess and step.length > 0.5 * length:  # it is circling
             damping = max(10 * damping, 1e-3)

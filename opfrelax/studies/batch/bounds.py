@@ -1,4 +1,4 @@
-"""The bound of `exactness.proof` over a batch, each scenario's from its own prices.
+"""The bound of `bounds.from_prices` over a batch, each scenario's from its own prices.
 
 With constant-power wye loads, the Lagrangian's quadratic form is a fixed linear function of the
 multipliers. A scenario changes only the constant that the loads add, the set that the set-points
@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, sparse
-from opfrelax.bounds.sweep import least_of_forms
+from opfrelax.bounds.sweep import sweep_bounds
 from opfrelax.circuit.load_laws import LoadLaws
 from opfrelax.circuit.ports import Ports
 from opfrelax.lifting.branch_flow import BranchFlow, lift_tree
@@ -36,11 +36,11 @@ def template_of(opf: Opf) -> Opf:
 
 class Bounds:
     def __init__(self, opf: Opf, template: Opf, unloaded: Array) -> None:
-        self.opf, self.written = opf, template.written
+        self.opf, self.formulated = opf, template.formulated
         self.enclosure = Enclosure.of(opf)  # not tightened, for that would depend on the loads
         self.lifting = lift_tree(self.enclosure, reduced=True)
         around = Flow(template.ports, template.ports.as_found, unloaded)
-        self.relaxed = relax(self.enclosure.of_opf(template), self.lifting, around)
+        self.relaxed = relax(self.enclosure.for_opf(template), self.lifting, around)
         self.program = p = self.relaxed.program
         products = self.lifting.blocks.lift(p.left, p.right)
         self._cost = (p.cost[p.product_atom] @ products).real[:, None]
@@ -57,23 +57,30 @@ class Bounds:
         """A lower bound for each scenario, or -inf, whatever the nodal `prices` are."""
         lifting, side = self.lifting, 2 * self.lifting.width
         on_balances = np.zeros_like(prices)
-        on_balances[lifting.balanced] = prices[lifting.balanced]
+        on_balances[lifting.balance_nodes] = prices[lifting.balance_nodes]
         y = self._multipliers(on_balances, marginal)
         form = self._to_form @ (self._cost + self._rows @ y)
         form = np.moveaxis(form.reshape(-1, side, side, len(ports)), 3, 1).copy()
-        enclosures = (self.enclosure.of_opf(replace(self.opf, ports=own)) for own in ports)
-        reach = np.column_stack([lifting.reach(enclosure) for enclosure in enclosures])
-        bound = least_of_forms(lifting, form, reach, voltage, self.opf.voltages)
+        enclosures = (self.enclosure.for_opf(replace(self.opf, ports=own)) for own in ports)
+        largest = np.column_stack(
+            [lifting.max_current_squared(enclosure) for enclosure in enclosures]
+        )
+        bound = sweep_bounds(lifting, form, largest, voltage, self.opf.voltages)
         bound += self._without_blocks(demands, y, on_balances)
         return np.where(np.isfinite(bound), bound, -np.inf)
 
     def _multipliers(self, prices: Array, marginal: Array) -> Array:
-        ports, controls = self.opf.ports, self.written.controls
-        y, node = np.zeros((len(self.program.low), prices.shape[1])), prices[self.lifting.balanced]
+        ports, controls = self.opf.ports, self.formulated.controls
+        y, node = (
+            np.zeros((len(self.program.low), prices.shape[1])),
+            prices[self.lifting.balance_nodes],
+        )
         y[self.relaxed.balance_rows] = np.vstack([node.real, node.imag])
         y[controls.capacitor_rows] = prices[ports.plus[ports.devices][controls.capacitors]].imag
         y[controls.capacitor_rows] = y[controls.capacitor_rows].clip(0)
-        y[[k for c in self.written.charged for k in range(c.rows.start, c.rows.stop)]] = marginal
+        y[
+            [k for c in self.formulated.quadratic_costs for k in range(c.rows.start, c.rows.stop)]
+        ] = marginal
         return y
 
     def _without_blocks(self, demands: Demands, y: Array, prices: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.bounds.dual import best_in_disc
+from opfrelax.bounds.dual import argmin_in_disc
 from opfrelax.circuit.ports import Ports, Ranges, device_range
 from opfrelax.network.solar import in_the_sun
 from opfrelax.problem.controls import p_range
@@ -82,5 +82,5 @@ class Demands:
         if len(port):
             pair = np.array([port, port + len(self.rating)]), scenario
             low, high = (edge[pair] for edge in self.box)
-            best[pair] = best_in_disc(slope[pair], low, high, self.rating[port, scenario])
+            best[pair] = argmin_in_disc(slope[pair], low, high, self.rating[port, scenario])
         return best

@@ -19,15 +19,17 @@ class Slopes(NamedTuple):
 
 def setpoint_scalars(opf: Opf) -> Array:
     """The program's scalar behind each entry of x, or -1."""
-    return np.concatenate([opf.written.controls.p_index, opf.written.controls.q_index])
+    return np.concatenate([opf.formulated.controls.p_index, opf.formulated.controls.q_index])
 
 
 class Objective:
     """One linear term, plus half of each other term's square times its curvature."""
 
     def __init__(self, opf: Opf) -> None:
-        program, written = opf.program, opf.written
-        terms = Expr.join([written.builder.objective, *(c.power for c in written.charged)])
+        program, formulated = opf.program, opf.formulated
+        terms = Expr.join(
+            [formulated.builder.objective, *(c.power for c in formulated.quadratic_costs)]
+        )
         matrix = widen(terms.matrix, len(program.cost))
         used = np.unique(matrix[:, program.product_atom].indices)
         on_state = opf.layout.from_state[:, : opf.circuit.size]
@@ -41,7 +43,9 @@ class Objective:
         self._on_products: Sparse = matrix[:, program.product_atom[used]]
         self._on_setpoints: Sparse = (matrix @ select(atom, len(program.cost)).T).real
         self._constant = terms.constant.real[:, None]
-        self._curvature = np.concatenate([[], *(c.curvature for c in written.charged)])[:, None]
+        self._curvature = np.concatenate([[], *(c.curvature for c in formulated.quadratic_costs)])[
+            :, None
+        ]
 
     def at(self, state: Array, x: Array) -> Slopes:
         products = (self._products.left @ state) * np.conj(self._products.right @ state)

@@ -36,9 +36,9 @@ def applies(opf: Opf) -> bool:
     return (
         ports.count > 0
         and len(ports.ranges.p_min) <= MOST_DEVICE_PORTS
-        and not (enclosure.matters or enclosure.assumed.any())
+        and not (enclosure.needs_envelopes or enclosure.assumed.any())
         and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
-        and all(charged.smooth for charged in opf.written.charged)
+        and all(costs.smooth for costs in opf.formulated.quadratic_costs)
         and find_loop(opf.circuit) is None
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.problem.opf import Opf
-from opfrelax.ranges.transfer import Transfer
+from opfrelax.ranges.thevenin import Thevenin
 
 _MOST_DENSE_PORTS = 500  # up to here a dense product is quicker than two triangular solves
 _MOST_SWEEPS = 80
@@ -21,7 +21,7 @@ class Sweeps:
         self.unloaded = self.factors.solve(opf.circuit.excitation(source))[:, None]
         self.open_circuit = self.ports.across @ self.unloaded
         dense = self.ports.count <= _MOST_DENSE_PORTS
-        z = Transfer.of(opf).impedance if dense else None
+        z = Thevenin.of(opf).impedance if dense else None
         self._impedance = None if z is None else {"N": z, "H": z.conj().T}
 
     def _solve(self, rhs: Array, trans: str) -> Array:

@@ -10,12 +10,12 @@ from opfrelax.errors import InputError
 from opfrelax.network.model import Network
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.flow import Flow
-from opfrelax.solving import polishing
+from opfrelax.solving import local_search
 from opfrelax.solving.limit_tables import limit_table
 from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
 from opfrelax.solving.report import report
-from opfrelax.solving.search import STRICTLY, Search
+from opfrelax.solving.search import STRICT_TOL, Search
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.ceiling import ceiling
 from opfrelax.studies.hosting.plant import Plant, with_plant
@@ -84,7 +84,7 @@ def _within_limits(dark: Search, feeder: Feeder) -> Flow | None:
     """Any point that meets the limits while the plant gives nothing."""
     dark.offer(dark.opf.ports.as_found)
     if dark.best is None:
-        polishing.least_violation(dark, polishing.any_start(dark), then_polish=False)
+        local_search.least_violation(dark, local_search.any_start(dark), then_polish=False)
     if dark.best is None and not dark.infeasible:
         optimise(dark, "auto", feeder.request.settings)
     return dark.best.flow if dark.best else None
@@ -95,15 +95,15 @@ def _raised(plant: Plant, flow: Flow, max_kw: float) -> Flow:
 
     One free maximisation could leap over a range in which the voltage is too high.
     """
-    judge = Search(plant.opf, 0.5, "auto", proving=False)
+    judge = Search(plant.opf, 0.5, "auto", wants_bound=False)
     flow = _ramped(plant, judge, flow, max_kw)
     for _ in range(_MOST_MOVES if plant.has_help else 0):
         kw = plant.output(flow.setpoints)
         top = min(max(_STRIDE * kw, _FIRST * max_kw), max_kw)
         if kw >= max_kw * (1 - _RESOLUTION):
             break
-        search = Search(plant.between(kw / _STRIDE, top), 0.5, "auto", proving=False)
-        polishing.polish(search, flow)
+        search = Search(plant.between(kw / _STRIDE, top), 0.5, "auto", wants_bound=False)
+        local_search.polish(search, flow)
         if search.best is None or (more := plant.output(search.best.flow.setpoints)) <= kw:
             break
         if (moved := _confirmed(plant, judge, search.best.flow, more)) is None:
@@ -128,7 +128,7 @@ def _ramped(plant: Plant, judge: Search, flow: Flow, max_kw: float) -> Flow:
 
 def _confirmed(plant: Plant, judge: Search, near: Flow, kw: float) -> Flow | None:
     point = judge.offer(plant.giving(kw, near.setpoints), near.state)
-    return point.flow if point and point.excess <= STRICTLY else None
+    return point.flow if point and point.excess <= STRICT_TOL else None
 
 
 def _limit(plant: Plant, flow: Flow) -> str:

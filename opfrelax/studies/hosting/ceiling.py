@@ -58,7 +58,7 @@ def _most_output(enclosure: Enclosure, settings: Settings) -> float:
         return -math.inf
     method = relaxation_for(enclosure.opf.ports)
     lifting = FORMULATIONS[method].lift(enclosure)
-    lifting = lifting.tightened() if isinstance(lifting, BranchFlow) else lifting
+    lifting = lifting.with_current_caps() if isinstance(lifting, BranchFlow) else lifting
     search = Search(enclosure.opf, 0.5, method)
     solution = relaxing.solve_lifted(search, enclosure, lifting, settings)
     return -math.inf if solution.proves_infeasible() else -solution.bound()

@@ -74,7 +74,7 @@ def _within(enclosure: Enclosure, box: Array) -> Enclosure:
     ratio = opf.ports.ranges.q_per_p
     q = np.where(np.isfinite(ratio), np.sort(p * ratio, axis=0), q)
     ranges = replace(opf.ports.ranges, p_min=p[0], p_max=p[1], q_min=q[0], q_max=q[1])
-    narrowed = tighten(enclosure.of_opf(replace(opf, ports=replace(opf.ports, ranges=ranges))))
+    narrowed = tighten(enclosure.for_opf(replace(opf, ports=replace(opf.ports, ranges=ranges))))
     return narrowed if narrowed.empty or _narrow(narrowed) else enclosure
 
 

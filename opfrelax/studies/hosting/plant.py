@@ -13,7 +13,7 @@ from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
 from opfrelax.network.solar import uncurtailed
 from opfrelax.problem.layout import Layout
-from opfrelax.problem.limits import Writer
+from opfrelax.problem.limits import ConstraintContext
 from opfrelax.problem.opf import Opf
 
 
@@ -73,10 +73,10 @@ class Plant:
         balanced = low < high and self.own.sum() > 1
         return replace(self.opf, ports=ports, extension=self._balance if balanced else None)
 
-    def _balance(self, writer: Writer, layout: Layout) -> None:
+    def _balance(self, context: ConstraintContext, layout: Layout) -> None:
         own, ports = np.flatnonzero(self.own), layout.ports
-        difference = writer.injection[own[1:]] - writer.injection[own[:-1]]
-        writer.builder.require(difference, scale=ports.size[ports.devices][own[1:]])
+        difference = context.injection[own[1:]] - context.injection[own[:-1]]
+        context.builder.require(difference, scale=ports.size[ports.devices][own[1:]])
 
     def output(self, setpoints: Setpoints) -> float:
         return float(setpoints.device[self.own].real.mean() / self._per_kw)

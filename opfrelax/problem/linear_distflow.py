@@ -18,7 +18,7 @@ from opfrelax.errors import InputError
 from opfrelax.network.components import Line, Shunt, Transformer, TwoPort
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.layout import Layout
-from opfrelax.problem.limits import Limits, Sensitivity, Writer
+from opfrelax.problem.limits import ConstraintContext, Limits, Sensitivity
 from opfrelax.problem.network_limits import VoltageRange
 from opfrelax.problem.program import Expr
 
@@ -44,7 +44,7 @@ def why_no_linear_model(ports: Ports) -> str | None:
 
 
 @dataclass(frozen=True)
-class LinearModel:
+class LinearDistFlow:
     """The unknowns are v̂ at each node, then P̂ and Q̂ (not in a DC network) for each series row."""
 
     ports: Ports
@@ -86,9 +86,9 @@ class LinearModel:
     def at(self, flow: Flow) -> Array:
         return self.solve(flow.setpoints.source**2, flow.port_power)
 
-    def write(self, writer: Writer) -> Expr:
-        ports, c, builder = self.ports, self.ports.circuit, writer.builder
-        injection = Expr.join([Expr.of(-ports.laws.nominal), writer.injection])
+    def add_equations(self, context: ConstraintContext) -> Expr:
+        ports, c, builder = self.ports, self.ports.circuit, context.builder
+        injection = Expr.join([Expr.of(-ports.laws.nominal), context.injection])
         injection = injection.summed(ports.plus, c.nodes.count)[c.nodes.number > 0]
         source = builder.square(Layout(ports).node(c.nodes.internal))
         parts = [injection, injection.imag()][: self.parts]
@@ -105,32 +105,32 @@ class LinearModel:
 
 @dataclass(frozen=True)
 class LinearVoltageLimits(Limits):
-    model: LinearModel
+    model: LinearDistFlow
     node: Array
 
     def measure(self, flow: Flow, y: Array) -> Array:
         value: Array = np.sqrt(np.maximum(self.model.at(flow)[self.node], 0))
         return value
 
-    def constrain(self, writer: Writer) -> Sensitivity:
-        estimate = writer.limited(self.model.write(writer)[self.node], 2 * self.size)
-        rows = writer.builder.require(estimate, -np.inf, self.high**2)
+    def constrain(self, context: ConstraintContext) -> Sensitivity:
+        estimate = context.with_slack(self.model.add_equations(context)[self.node], 2 * self.size)
+        rows = context.builder.require(estimate, -np.inf, self.high**2)
         return lambda multipliers, y: 2 * multipliers[rows] * self.high
 
 
 @dataclass(frozen=True)
 class LinearFlowLimits(Limits):
-    model: LinearModel
+    model: LinearDistFlow
     unknown: Array
 
     def measure(self, flow: Flow, y: Array) -> Array:
         value: Array = self.model.at(flow)[self.unknown] * flow.circuit.kva
         return value
 
-    def constrain(self, writer: Writer) -> Sensitivity:
-        power = self.model.write(writer)[self.unknown] * self.model.ports.circuit.kva
-        rows = writer.builder.require(
-            writer.limited(power, self.size), self.low, self.high, self.size
+    def constrain(self, context: ConstraintContext) -> Sensitivity:
+        power = self.model.add_equations(context)[self.unknown] * self.model.ports.circuit.kva
+        rows = context.builder.require(
+            context.with_slack(power, self.size), self.low, self.high, self.size
         )
         return lambda multipliers, y: multipliers[rows]
 
@@ -139,20 +139,20 @@ def linearised_voltage_limits(ports: Ports, voltages: VoltageRange) -> Limits:
     node = np.flatnonzero(voltages.limited)
     names, where = ports.circuit.nodes.bus_name[node], np.full(len(node), "1", dtype=object)
     low, high, size = np.full(len(node), -np.inf), voltages.high[node], np.ones(len(node))
-    model = LinearModel(ports)
+    model = LinearDistFlow(ports)
     return LinearVoltageLimits("linear_voltage_pu", names, where, low, high, size, model, node)
 
 
 def linearised_flow_limits(ports: Ports) -> tuple[Limits, ...]:
     c = ports.circuit
-    most = np.array(
+    max_kw = np.array(
         [getattr(c.elements[k], "max_linear_kw", None) for k in c.series_element], float
     )
-    if not (row := np.flatnonzero(np.isfinite(most))).size:
+    if not (row := np.flatnonzero(np.isfinite(max_kw))).size:
         return ()
     if why := why_no_linear_model(ports):
         raise InputError(f"max_linear_kw is a limit in the lossless linear model, but {why}")
     names = np.array([c.elements[k].name for k in c.series_element[row]], dtype=object)
-    where, high = np.full(len(row), "", dtype=object), most[row]
-    model, unknown = LinearModel(ports), c.nodes.count + row
+    where, high = np.full(len(row), "", dtype=object), max_kw[row]
+    model, unknown = LinearDistFlow(ports), c.nodes.count + row
     return (LinearFlowLimits("linear_flow_kw", names, where, -high, high, high, model, unknown),)

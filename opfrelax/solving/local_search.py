@@ -14,8 +14,8 @@ from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses, set_voltages
 from opfrelax.problem.prices import marginal_costs, prices
-from opfrelax.solving.near_side import Solver, minimise_on_near_side
-from opfrelax.solving.search import STRICTLY, WITHIN, Point, Search
+from opfrelax.solving.operable_side import Solver, minimise_on_operable_side
+from opfrelax.solving.search import FEASIBILITY_TOL, STRICT_TOL, Point, Search
 
 NEEDS_IPOPT = "A local solve on a meshed AC network needs Ipopt: install the extra opfrelax[mesh]."
 
@@ -32,11 +32,16 @@ def gradient(search: Search, iteration: str = "default") -> None:
         point, stationary = _descend(search, start)
         if point and point.excess < max(found.excess, 0) + 0.01:
             start = point.flow
-        if point and point.excess <= STRICTLY:
-            search.prove(point)
-            if search.closed or stationary:
+        if point and point.excess <= STRICT_TOL:
+            search.bound_at(point)
+            if search.finished or stationary:
                 return
-    if not polish(search, start) and found and found.excess <= WITHIN and start is not found.flow:
+    if (
+        not polish(search, start)
+        and found
+        and found.excess <= FEASIBILITY_TOL
+        and start is not found.flow
+    ):
         polish(search, found.flow)  # the descent may have crossed into a dead end
     if search.best is None:
         least_violation(search, start)
@@ -52,7 +57,7 @@ def _thesis_iteration(search: Search, start: Flow, iteration: str) -> None:
         with search.clock.stage("solve", "running the thesis's gradient projection"):
             linear = iteration == "thesis-linear"
             optimum = minimise(search.opf, search.best.flow, "linear" if linear else "exact")
-        search.prove(search.offer(optimum.setpoints, optimum.state, optimum.multipliers))
+        search.bound_at(search.offer(optimum.setpoints, optimum.state, optimum.multipliers))
 
 
 def _descend(search: Search, start: Flow) -> tuple[Point | None, bool]:
@@ -65,7 +70,7 @@ def _descend(search: Search, start: Flow) -> tuple[Point | None, bool]:
     point = search.offer(reached.flow.setpoints, reached.flow.state, reached.multipliers)
     if (
         point is None
-        or point.moved
+        or point.cold_start_differs
         or abs(point.flow.setpoints.device - reached.flow.setpoints.device).max(initial=0) > 1e-12
     ):
         return point, False
@@ -100,7 +105,7 @@ def polish(search: Search, start: Flow) -> bool:
     if not (minimise := _solver(search)):
         return False
     optimum, point = _solve(search, minimise, start)
-    if _past_the_nose(optimum, point) and not search.closed:
+    if _past_the_nose(optimum, point) and not search.finished:
         _from_safe_start(search, minimise)
     return optimum.multipliers is not None
 
@@ -109,20 +114,20 @@ def _solve(search: Search, minimise: Solver, start: Flow) -> tuple[LocalOptimum,
     with search.clock.stage("solve", "solving locally within the limits"):
         optimum = minimise(search.opf, start)
     point = search.offer(optimum.setpoints, optimum.state, optimum.multipliers)
-    search.prove(point)
+    search.bound_at(point)
     return optimum, point
 
 
 def _past_the_nose(optimum: LocalOptimum, point: Point | None) -> bool:
     """Right at the nose, the power flow finds no solution at all, or only a rough one."""
-    if point is not None and point.moved:
+    if point is not None and point.cold_start_differs:
         return True
-    return optimum.multipliers is not None and (point is None or point.excess > WITHIN)
+    return optimum.multipliers is not None and (point is None or point.excess > FEASIBILITY_TOL)
 
 
 def from_safe_start(search: Search) -> None:
     """Where only a far solution has been found, or a far one is the best, try the near side."""
-    if search.far_is_better and (minimise := _solver(search)):
+    if search.inoperable_is_better and (minimise := _solver(search)):
         _from_safe_start(search, minimise)
 
 
@@ -133,11 +138,11 @@ def _from_safe_start(search: Search, minimise: Solver) -> None:
     safe = _safe_start(search)
     optimum, point = _solve(search, minimise, safe)
     if _past_the_nose(optimum, point):
-        minimise_on_near_side(
+        minimise_on_operable_side(
             search, minimise, safe, Flow(safe.ports, optimum.setpoints, optimum.state)
         )
-    elif search.far and search.far_is_better:
-        minimise_on_near_side(search, minimise, safe, search.far.flow)
+    elif search.inoperable and search.inoperable_is_better:
+        minimise_on_operable_side(search, minimise, safe, search.inoperable.flow)
 
 
 def _safe_start(search: Search) -> Flow:
@@ -169,22 +174,27 @@ def add_prices(search: Search) -> None:
 
 def least_violation(search: Search, start: Flow, then_polish: bool = True) -> None:
     """Find a feasible start if there is one; if not, try to prove that."""
-    if search.closest is not None or not (minimise := _solver(search)):
+    if search.least_violating is not None or not (minimise := _solver(search)):
         return
-    soft = search.opf.softened()
+    soft = search.opf.with_soft_limits()
     with search.clock.stage("solve", "looking for the smallest violation of the limits"):
         optimum = minimise(soft, start)
     if (point := search.offer(optimum.setpoints, optimum.state)) is None:
         return
-    search.closest = point.flow
-    if point.excess <= WITHIN:
+    search.least_violating = point.flow
+    if point.excess <= FEASIBILITY_TOL:
         if then_polish:
             polish(search, point.flow)
-    elif search.proving and search.tree and optimum.multipliers is not None and not point.moved:
+    elif (
+        search.wants_bound
+        and search.tree_lifting
+        and optimum.multipliers is not None
+        and not point.cold_start_differs
+    ):
         with search.clock.stage("verify"):
             try:
                 known = prices(soft, point.flow, optimum.multipliers)
             except ConvergenceError:
                 return
-            least = bound_from_prices(search.enclosure.of_opf(soft), search.tree, known)
-        search.infeasible |= least > WITHIN
+            least = bound_from_prices(search.enclosure.for_opf(soft), search.tree_lifting, known)
+        search.infeasible |= least > FEASIBILITY_TOL

@@ -12,13 +12,13 @@ _BATCH = 16  # right-hand sides at a time: more would fall out of the cache
 
 
 @dataclass(frozen=True)
-class Transfer:
-    """U = open_circuit − impedance·J over the ports, give or take `spread` from the sources."""
+class Thevenin:
+    """U = open_circuit − impedance·J over the ports, give or take `source_radius`."""
 
     open_circuit: Array
-    spread: Array
+    source_radius: Array
     impedance: Array
-    magnitude: Array
+    abs_impedance: Array
 
     @classmethod
     def of(cls, opf: Opf) -> Self:

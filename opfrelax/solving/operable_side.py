@@ -12,9 +12,9 @@ from opfrelax.local.nonlinear import LocalOptimum
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.nose import Plane, tangent_to_nose
 from opfrelax.problem.layout import Layout
-from opfrelax.problem.limits import Writer
+from opfrelax.problem.limits import ConstraintContext
 from opfrelax.problem.opf import Opf
-from opfrelax.solving.search import WITHIN, Search
+from opfrelax.solving.search import FEASIBILITY_TOL, Search
 
 Solver: TypeAlias = Callable[[Opf, Flow], LocalOptimum]
 
@@ -23,28 +23,32 @@ _MOST_PLANES = 15
 _ALIKE = 0.9  # the cosine between two planes that touch the same nose
 
 
-def minimise_on_near_side(search: Search, minimise: Solver, safe: Flow, far: Flow) -> None:
-    """Cut `far` off, solve again, and repeat with the new optimum."""
+def minimise_on_operable_side(
+    search: Search, minimise: Solver, safe: Flow, inoperable: Flow
+) -> None:
+    """Cut `inoperable` off, solve again, and repeat with the new optimum."""
     planes: list[Plane] = []
     confirmed, value = False, np.inf
     for _ in range(_MOST_PLANES):
         with search.clock.stage("solve", "solving locally on the near side of voltage collapse"):
-            if (plane := tangent_to_nose(safe, far)) is None:
+            if (plane := tangent_to_nose(safe, inoperable)) is None:
                 return
             if confirmed:  # the nose curves away, so the old plane cuts off too much
                 planes = [old for old in planes if _cosine(old, plane) < _ALIKE]
             planes.append(plane)
-            narrower = _within(search.opf, planes)
+            narrower = _with_planes(search.opf, planes)
             # An upper voltage limit can wall the nose off from the safe state.
-            optimum = minimise(narrower, far)
+            optimum = minimise(narrower, inoperable)
             if optimum.multipliers is None:
                 optimum = minimise(narrower, safe)
-        if abs(optimum.state - far.state).max() < _MARGIN / 100:
+        if abs(optimum.state - inoperable.state).max() < _MARGIN / 100:
             return
-        far = Flow(safe.ports, optimum.setpoints, optimum.state)
+        inoperable = Flow(safe.ports, optimum.setpoints, optimum.state)
         # The multipliers are of a narrower problem, so they give neither a bound nor prices.
         point = search.offer(optimum.setpoints, optimum.state)
-        confirmed = point is not None and point.excess <= WITHIN and not point.moved
+        confirmed = (
+            point is not None and point.excess <= FEASIBILITY_TOL and not point.cold_start_differs
+        )
         if point and confirmed:
             if point.value > value - search.tolerance * abs(point.value):
                 return
@@ -58,15 +62,15 @@ def _cosine(first: Plane, second: Plane) -> float:
     return float(np.vdot(a, b).real / np.linalg.norm(a) / np.linalg.norm(b))
 
 
-def _within(opf: Opf, planes: Sequence[Plane]) -> Opf:
-    def write(writer: Writer, layout: Layout) -> None:
+def _with_planes(opf: Opf, planes: Sequence[Plane]) -> Opf:
+    def write(context: ConstraintContext, layout: Layout) -> None:
         if opf.extension:
-            opf.extension(writer, layout)
+            opf.extension(context, layout)
         nodes = opf.circuit.nodes
         terms = vstack([layout.across, layout.port_current, layout.node(np.arange(nodes.count))])
         linear = sp.csr_array(np.array([np.concatenate(plane) for plane in planes])) @ terms
         # Rows are products, and a source's own voltage is a real factor of about one.
         source = layout.node(np.full(len(planes), nodes.internal[0]))
-        writer.builder.require(writer.builder.product(linear, source), _MARGIN, np.inf)
+        context.builder.require(context.builder.product(linear, source), _MARGIN, np.inf)
 
     return replace(opf, extension=write)
