@@ -13,7 +13,7 @@ import pandas as pd
 
 import opfrelax as opf
 from benchmarks.measure import in_new_process, peak_megabytes, print_table, timed
-from opfrelax.io.times import Calendar
+from opfrelax.io.parsing.times import Calendar
 from opfrelax.scheduling.battery import Storage
 from opfrelax.scheduling.horizon import read_horizon
 from opfrelax.scheduling.requests import read_requests

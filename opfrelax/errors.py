@@ -1,6 +1,8 @@
 """The errors that opfrelax raises on purpose."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 _MOST_SHOWN = 50
@@ -44,6 +46,27 @@ class ValidationError(InputError):
         if count > _MOST_SHOWN:
             lines.append(f"  and {count - _MOST_SHOWN} more")
         return "\n".join(lines)
+
+
+@contextmanager
+def naming(file: str | os.PathLike[str], os_error: str | None = "") -> Iterator[None]:
+    """Puts the file's name on an `InputError` that does not start with it already.
+
+    An `OSError` becomes one too, with the words `os_error` before its cause. Pass None where such
+    an error would not be about this file.
+    """
+    try:
+        yield
+    except ValidationError as error:
+        raise ValidationError(error.faults, f"{file}: ") from None
+    except InputError as error:
+        if str(error).startswith((f"{file}:", f"{file},", f"{file}{os.sep}")):
+            raise
+        raise InputError(f"{file}: {error}") from error
+    except OSError as error:
+        if os_error is None:
+            raise
+        raise InputError(f"{file}: {os_error}{error.strerror or error}") from error
 
 
 def one_of(argument: str, value: object, choices: Iterable[str]) -> None:

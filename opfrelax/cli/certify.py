@@ -6,6 +6,7 @@ import click
 
 from opfrelax.cli import common
 from opfrelax.cli.summary import paragraph, printable
+from opfrelax.errors import naming
 
 if TYPE_CHECKING:
     from opfrelax.exactness.api import Certificate
@@ -37,7 +38,7 @@ def certify(case: str, dc: bool, as_json: bool, **options: Any) -> None:
         from opfrelax.transforms import to_dc
 
         net, _ = common.read_timed(case)
-        with common.naming(case):
+        with naming(case, os_error=None):
             certificate = api.certify(to_dc(net) if dc else net, **options)
             answer = certificate.to_dict()  # the solve and the samples run here
     if as_json:

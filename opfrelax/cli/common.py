@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from opfrelax.errors import InputError, ValidationError
+from opfrelax.errors import InputError
 
 if TYPE_CHECKING:
     from opfrelax.network.model import Network
@@ -66,17 +66,6 @@ def read_timed(name: str, kv: float | None = None) -> tuple["Network", float]:
     if isinstance(net, InputError):
         raise net
     return net, perf_counter() - started
-
-
-@contextmanager
-def naming(file: str) -> Iterator[None]:
-    """Puts the file's name on errors about the network in it."""
-    try:
-        yield
-    except ValidationError as error:
-        raise ValidationError(error.faults, f"{file}: ") from None
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
 
 
 class _Progress(logging.Handler):

@@ -8,6 +8,7 @@ import click
 
 import opfrelax
 from opfrelax.cli import common, summary
+from opfrelax.errors import naming
 
 if TYPE_CHECKING:
     from opfrelax.network.model import Network
@@ -113,7 +114,7 @@ def _run(
     net, seconds = common.read_timed(case, kv)
     if replayed:
         common.start_engine(case)
-    with common.naming(case):
+    with naming(case, os_error=None):
         result = function(net, **options)
     return net, replace(result, seconds={**result.seconds, "read": seconds})
 

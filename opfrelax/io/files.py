@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from opfrelax import cases
-from opfrelax.errors import InputError, ValidationError
+from opfrelax.errors import InputError, naming
 from opfrelax.io import engine_process
 from opfrelax.io.output import write_text
-from opfrelax.io.text import read_text
+from opfrelax.io.parsing.text import read_text
 from opfrelax.network.model import Network
 
 _READERS = {".m": "matpower", ".mat": "matpower"}  # imported on demand
@@ -45,17 +45,8 @@ def read(case: str | os.PathLike[str] | Mapping[str, Any], *, kv: float | None =
     if not isinstance(case, str | os.PathLike):
         _refuse_kv(kv)
         return _read_object(case)
-    path = Path(case)
-    try:
+    with naming(path := Path(case)):
         return _read_path(path, kv)
-    except ValidationError as error:
-        raise ValidationError(error.faults, f"{path}: ") from None
-    except InputError as error:
-        if str(error).startswith((f"{path}:", f"{path},", f"{path}{os.sep}")):
-            raise  # a table names its own file
-        raise InputError(f"{path}: {error}") from error
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}") from error
 
 
 def is_opendss(case: object) -> bool:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from opfrelax.errors import InputError
-from opfrelax.io.text import read_text
+from opfrelax.io.parsing.text import read_text
 from opfrelax.network import components, costs, devices
 from opfrelax.network.load_model import LoadModel, LoadPiece
 from opfrelax.network.model import Network

@@ -6,10 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from opfrelax.errors import InputError
+from opfrelax.errors import naming
 
 if TYPE_CHECKING:
     import pandas as pd
+
+CANNOT_WRITE = "cannot write: "
 
 
 def write_text(files: Mapping[Path, str]) -> None:
@@ -17,14 +19,16 @@ def write_text(files: Mapping[Path, str]) -> None:
     drafts = {path: path.parent / f".{path.name}.{os.getpid()}.part" for path in files}
     try:
         for path, text in files.items():
-            if path.is_dir():
-                raise IsADirectoryError("it is a folder")
-            path.parent.mkdir(parents=True, exist_ok=True)
-            drafts[path].write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+            with naming(path, CANNOT_WRITE):
+                if path.is_dir():
+                    raise IsADirectoryError("it is a folder")
+                path.parent.mkdir(parents=True, exist_ok=True)
+                drafts[path].write_text(
+                    text, encoding="utf-8", errors="backslashreplace", newline=""
+                )
         for path, draft in drafts.items():
-            draft.replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write: {error.strerror or error}") from error
+            with naming(path, CANNOT_WRITE):
+                draft.replace(path)
     finally:
         for draft in drafts.values():
             with suppress(OSError):

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from opfrelax.errors import InputError
+from opfrelax.errors import InputError, naming
 from opfrelax.io.output import to_csv, write_text
 from opfrelax.result import PowerFlow, Result
 
@@ -34,16 +34,15 @@ def write_result(result: PowerFlow, folder: str | os.PathLike[str]) -> None:
 def read_result(path: str | os.PathLike[str]) -> PowerFlow:
     """Open a saved result, given its folder or its `result.json`."""
     file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
-    try:
-        if file.stat().st_size > _MOST_BYTES:
-            raise InputError(f"it is larger than {_MOST_BYTES} bytes")
-        return _restored(json.loads(file.read_bytes()))
-    except OSError as error:
-        raise InputError(f"{file}: {error.strerror}") from error
-    except KeyError as error:
-        raise InputError(f"{file}: the key {error} is missing") from error
-    except (ValueError, TypeError, RecursionError) as error:
-        raise InputError(f"{file}: not a result that can be read: {error}") from error
+    with naming(file):
+        try:
+            if file.stat().st_size > _MOST_BYTES:
+                raise InputError(f"it is larger than {_MOST_BYTES} bytes")
+            return _restored(json.loads(file.read_bytes()))
+        except KeyError as error:
+            raise InputError(f"the key {error} is missing") from error
+        except (ValueError, TypeError, RecursionError) as error:
+            raise InputError(f"not a result that can be read: {error}") from error
 
 
 def _restored(saved: Any) -> PowerFlow:

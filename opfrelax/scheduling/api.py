@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from opfrelax.errors import InputError, one_of
-from opfrelax.io.tabular import TableSource
-from opfrelax.io.times import Calendar
+from opfrelax.io.parsing.reading import TableSource
+from opfrelax.io.parsing.times import Calendar
 from opfrelax.network.model import Network
 from opfrelax.network.solar import is_solar
 from opfrelax.powerflow.run import Loads

@@ -10,7 +10,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.io.tabular import TableSource, read_table
+from opfrelax.io.parsing.reading import TableSource, read_table
 from opfrelax.network._frozen import Frozen
 from opfrelax.scheduling.horizon import LARGEST
 

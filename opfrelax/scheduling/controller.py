@@ -14,11 +14,13 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
-from opfrelax.errors import InputError
+from opfrelax.errors import InputError, naming
 from opfrelax.io.output import write_text
-from opfrelax.io.tabular import Table, TableSource, cell_text
-from opfrelax.io.text import read_text
-from opfrelax.io.times import Calendar
+from opfrelax.io.parsing.cells import cell_text
+from opfrelax.io.parsing.reading import TableSource
+from opfrelax.io.parsing.table import Table
+from opfrelax.io.parsing.text import read_text
+from opfrelax.io.parsing.times import Calendar
 from opfrelax.scheduling.fleet import Fleet
 from opfrelax.scheduling.horizon import LARGEST, Slots, read_horizon
 from opfrelax.scheduling.realtime import Backlog
@@ -167,21 +169,20 @@ class Controller:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """The controller that `save` wrote."""
-        try:
-            state = json.loads(read_text(Path(path)))
-            if not isinstance(state, dict) or state.get("format") != _FORMAT:
-                raise InputError("not a saved controller")
-            if state["version"] != _VERSION:
-                raise InputError(f"version {state['version']!r} needs a newer opfrelax")
-            controller = cls.__new__(cls)
-            controller._restore(state)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror or error}") from error
-        except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise InputError(f"{path}: the saved controller is damaged: {cause}") from error
+        with naming(path):
+            try:
+                state = json.loads(read_text(Path(path)))
+                if not isinstance(state, dict) or state.get("format") != _FORMAT:
+                    raise InputError("not a saved controller")
+                if state["version"] != _VERSION:
+                    raise InputError(f"version {state['version']!r} needs a newer opfrelax")
+                controller = cls.__new__(cls)
+                controller._restore(state)
+            except InputError:
+                raise
+            except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+                cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+                raise InputError(f"the saved controller is damaged: {cause}") from error
         return controller
 
     def _restore(self, state: dict[str, Any]) -> None:

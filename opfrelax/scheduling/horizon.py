@@ -7,8 +7,9 @@ import pandas as pd
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.io.tabular import Table, TableSource, read_table
-from opfrelax.io.times import ASK_FOR_ZONE, Calendar, read_times
+from opfrelax.io.parsing.reading import TableSource, read_table
+from opfrelax.io.parsing.table import Table
+from opfrelax.io.parsing.times import ASK_FOR_ZONE, Calendar, read_times
 
 MOST_SLOTS = 110_000  # a year of five-minute slots
 LARGEST = 1e12  # kW or kWh

@@ -7,8 +7,9 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax._words import counted
 from opfrelax.errors import InputError
-from opfrelax.io.tabular import Table, TableSource, read_table
-from opfrelax.io.times import Calendar, read_times
+from opfrelax.io.parsing.reading import TableSource, read_table
+from opfrelax.io.parsing.table import Table
+from opfrelax.io.parsing.times import Calendar, read_times
 from opfrelax.scheduling.fleet import Fleet
 from opfrelax.scheduling.horizon import LARGEST, Slots
 

@@ -9,15 +9,17 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
-from opfrelax.errors import InputError
+from opfrelax.errors import InputError, naming
 from opfrelax.studies.tasks import Outcome
 
 FORMAT, VERSION = "opfrelax-study", 2  # each version fingerprints that version of network JSON
 _MOST_HEADER = 1000
 _START_AGAIN = "Delete it to start again, or name another journal"
+_naming = partial(naming, os_error="cannot keep the journal: ")
 
 Fingerprint: TypeAlias = Callable[[int], str]
 
@@ -99,16 +101,6 @@ class Journal:
 
 def _line(entry: dict[str, Any]) -> bytes:
     return json.dumps(entry, separators=(",", ":")).encode() + b"\n"
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot keep the journal: {error.strerror or error}") from error
 
 
 @contextmanager

@@ -12,8 +12,11 @@ from numpy.typing import ArrayLike
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.io.tabular import MOST_CELLS, Table, TableSource, key, read_table
-from opfrelax.io.times import Calendar, read_times
+from opfrelax.io.parsing.cells import key
+from opfrelax.io.parsing.reading import TableSource, read_table
+from opfrelax.io.parsing.rows import MOST_CELLS
+from opfrelax.io.parsing.table import Table
+from opfrelax.io.parsing.times import Calendar, read_times
 
 ScenarioSource: TypeAlias = TableSource | Mapping[str, ArrayLike] | pd.Series | None
 

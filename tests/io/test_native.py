@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import opfrelax as opf
-from opfrelax.io import native, text
+from opfrelax.io import native
+from opfrelax.io.parsing import text
 from opfrelax.network.model import Component
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "network_v1.json"

@@ -13,7 +13,7 @@ from opfrelax.io.matpower.mapping import to_network
 from opfrelax.io.matpower.objects import to_struct
 from opfrelax.io.matpower.parser import parse
 from opfrelax.io.matpower.values import Struct
-from opfrelax.io.text import read_text
+from opfrelax.io.parsing.text import read_text
 from opfrelax.network.model import Network
 
 

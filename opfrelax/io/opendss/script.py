@@ -9,14 +9,14 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
-from opfrelax.errors import InputError
+from opfrelax.errors import InputError, naming
 from opfrelax.io.opendss import policy
 from opfrelax.io.opendss.crash_guards import check_counts, check_meters, fuse_action
 from opfrelax.io.opendss.engine import Engine, EngineError, keywords, properties
 from opfrelax.io.opendss.locate import locate
 from opfrelax.io.opendss.snapshot import CONTROLS_UNSETTLED
 from opfrelax.io.opendss.syntax import Parameter, expand, parameters, spelled_out, statements
-from opfrelax.io.text import decode
+from opfrelax.io.parsing.text import decode
 
 _VARIABLE = re.compile(r"@[^.^]*")
 
@@ -203,10 +203,8 @@ class Script:
     def _copy(self, name: str, is_text: bool) -> str:
         path = locate(name, self._folder)
         self._count(path)
-        try:
+        with naming(path, os_error=None):
             data = _read_text(path).encode() if is_text else path.read_bytes()
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         # The engine's messages name the copy, so it keeps what it safely can of the name.
         copy = f"{self._files}_{re.sub(r'[^A-Za-z0-9.]', '_', path.name)[-100:]}"
         (self._scratch / copy).write_bytes(data)

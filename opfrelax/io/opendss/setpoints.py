@@ -11,7 +11,7 @@ from pathlib import Path
 
 from opfrelax.circuit.assembly import compile_circuit
 from opfrelax.circuit.ports import Ports, compile_ports
-from opfrelax.errors import InputError
+from opfrelax.errors import InputError, naming
 from opfrelax.io.opendss import held_state
 from opfrelax.io.opendss.connections import part_names
 from opfrelax.io.opendss.engine import Element, Engine
@@ -31,11 +31,8 @@ def script(master: Path, net: Network, result: Result, loads: str) -> str:
     """`net` is what `master` was read as, and `result` its solution with that model of `loads`."""
     ports = compile_ports(compile_circuit(net), loads)
     _check_fit(ports, result)
-    try:
-        with compiled(Path(master)) as (engine, _):
-            sections = _sections(engine, ports, result, replace_loads=loads != "as-given")
-    except InputError as error:
-        raise InputError(f"{master}: {error}") from None
+    with naming(master, os_error=None), compiled(Path(master)) as (engine, _):
+        sections = _sections(engine, ports, result, replace_loads=loads != "as-given")
     blocks = ["\n".join([f"! {title}", *lines]) for title, lines in sections.items() if lines]
     return "\n\n".join([_HEADER, *blocks]) + "\n"
 

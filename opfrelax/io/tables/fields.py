@@ -11,10 +11,10 @@ from dataclasses import MISSING, dataclass
 from itertools import chain
 from typing import Any
 
+from opfrelax.io.parsing.cells import key
 from opfrelax.io.tables.impedances import Impedances, read_lengths
 from opfrelax.io.tables.layout import WINDING_PREFIXES
 from opfrelax.io.tables.sheet import Column, Sheet
-from opfrelax.io.tabular import key
 from opfrelax.network.components import Bus, Line, Winding
 from opfrelax.network.costs import PiecewiseCost, PolynomialCost
 from opfrelax.network.devices import Load

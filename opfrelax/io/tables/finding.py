@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from opfrelax.errors import InputError
+from opfrelax.io.parsing.reading import read_table
+from opfrelax.io.parsing.table import Table
+from opfrelax.io.parsing.workbook import sheet_names
 from opfrelax.io.tables.layout import TABLES, table_named
 from opfrelax.io.tables.sheet import Sheet
-from opfrelax.io.tabular import Table, read_table, sheet_names
 
 
 def table_files(folder: Path) -> list[Path]:

@@ -1,6 +1,6 @@
 """The tables of the format, and the other names that people give to tables and columns."""
 
-from opfrelax.io.tabular import key
+from opfrelax.io.parsing.cells import key
 from opfrelax.network import components, devices
 
 VERSION = 2  # version 1 lacks some columns, whose defaults give it its meaning

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from opfrelax.errors import InputError
+from opfrelax.io.parsing.cells import key
+from opfrelax.io.parsing.table import Table
 from opfrelax.io.tables.fields import Reader, pairs, power_forms
 from opfrelax.io.tables.finding import find_tables, listed_names
 from opfrelax.io.tables.impedances import Impedances
 from opfrelax.io.tables.layout import COMPONENTS, VERSION
 from opfrelax.io.tables.sheet import Sheet
-from opfrelax.io.tabular import Table, key
 from opfrelax.network.components import Bus, Source, Transformer
 from opfrelax.network.devices import Load
 from opfrelax.network.load_model import CONSTANT_POWER, LoadModel, LoadPiece

@@ -10,8 +10,9 @@ from itertools import islice
 from typing import Any, TypeAlias
 
 from opfrelax.errors import InputError
+from opfrelax.io.parsing.cells import cell_text, key
+from opfrelax.io.parsing.table import Table
 from opfrelax.io.tables.layout import SYNONYMS
-from opfrelax.io.tabular import Table, cell_text, key
 
 Grid: TypeAlias = float | list[list[float]]  # a bare number, or rows of numbers
 Column: TypeAlias = list[Any]  # None for an empty cell

@@ -11,12 +11,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, TypeAlias
 
-from opfrelax.errors import InputError
-from opfrelax.io.output import as_text, write_text
+from opfrelax.errors import InputError, naming
+from opfrelax.io.output import CANNOT_WRITE, as_text, write_text
+from opfrelax.io.parsing.cells import cell_text
 from opfrelax.io.tables.fields import NODE_FIELDS
 from opfrelax.io.tables.finding import table_files
 from opfrelax.io.tables.layout import COMPONENTS, VERSION, WINDING_PREFIXES, table_named
-from opfrelax.io.tabular import cell_text
 from opfrelax.network.costs import PiecewiseCost, PolynomialCost
 from opfrelax.network.load_model import LoadModel
 from opfrelax.network.model import Network
@@ -61,13 +61,11 @@ def write_workbook(net: Network, path: Path) -> None:
 
 
 def _write_whole(path: Path, content: bytes) -> None:
-    try:
+    with naming(path, CANNOT_WRITE):
         path.parent.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(prefix=".", dir=path.parent) as folder:
             (draft := Path(folder, "draft")).write_bytes(content)
             draft.replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write: {error.strerror or error}") from error
 
 
 def _csv(rows: Rows) -> str:

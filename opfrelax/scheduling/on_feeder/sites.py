@@ -9,7 +9,8 @@ import numpy as np
 from opfrelax._arrays import Sparse, sparse
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.errors import InputError
-from opfrelax.io.tabular import Table, cell_text
+from opfrelax.io.parsing.cells import cell_text
+from opfrelax.io.parsing.table import Table
 from opfrelax.network.components import Bus
 from opfrelax.scheduling.battery import Battery
 

@@ -10,7 +10,7 @@ import pytest
 from outside import DATA, needs_data, reference
 
 import opfrelax as opf
-from opfrelax.io import text
+from opfrelax.io.parsing import text
 
 CASE = """function mpc = three
 % Café feeder

@@ -17,7 +17,8 @@ import pandas as pd
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.io.tabular import Table, cell_text
+from opfrelax.io.parsing.cells import cell_text
+from opfrelax.io.parsing.table import Table
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"

@@ -1,0 +1,40 @@
+"""Reads a table from a CSV file, an xlsx workbook or a DataFrame."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from opfrelax.errors import InputError, naming
+from opfrelax.io.parsing.delimited import read_delimited
+from opfrelax.io.parsing.table import Table
+from opfrelax.io.parsing.workbook import is_workbook, read_workbook
+
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+
+def read_table(
+    source: TableSource,
+    *,
+    sheet: str | None = None,
+    required: Sequence[str] = (),
+    name: str = "the table",
+) -> Table:
+    """Read a file, or wrap a DataFrame, which messages call `name`.
+
+    `required` columns also mark the header row, and without `sheet` a workbook's sheet.
+    """
+    if isinstance(source, pd.DataFrame):
+        table = Table.of(source, name)
+    elif isinstance(source, str | os.PathLike):
+        with naming(path := Path(source)):
+            if is_workbook(path):
+                table = read_workbook(path, sheet, required)
+            else:
+                table = read_delimited(path, required)
+    else:
+        raise InputError(f"{name}: expected a DataFrame or a path, not a {type(source).__name__}")
+    table.require(*required)
+    return table
