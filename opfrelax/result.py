@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
+from opfrelax._html import html_summary
 from opfrelax.network.model import Network
 
 Status: TypeAlias = Literal["optimal", "feasible", "bound_only", "infeasible", "failed"]
@@ -57,8 +58,6 @@ class PowerFlow(_Record):
     network: Network | None = None  # the one that was solved; a saved result does not keep it
 
     def _repr_html_(self) -> str:
-        from opfrelax.plot.report import html_summary
-
         return html_summary(self)
 
 

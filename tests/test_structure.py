@@ -4,6 +4,9 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from graphlib import CycleError, TopologicalSorter
+from importlib.util import resolve_name
+from itertools import accumulate
 from pathlib import Path
 
 import pytest
@@ -15,7 +18,7 @@ PACKAGE = ROOT / "opfrelax"
 # A layer may import the ones before it, and those on its own line.
 LAYERS = [
     "errors _arrays _words",
-    "network",
+    "_html network",
     "circuit",
     "result",
     "powerflow",
@@ -37,24 +40,73 @@ LAYERS = [
     "cli __main__ __init__",
 ]
 RANK = {name: rank for rank, line in enumerate(LAYERS) for name in line.split()}
-DISPLAY_HOOK = "_repr_html_"  # notebooks look for it on the object, and it must reach `plot`
 
 
-def imports(node):
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.Import):
-            yield from (alias.name for alias in child.names)
-        elif isinstance(child, ast.ImportFrom):
-            yield from (f"{child.module}.{alias.name}" for alias in child.names)
-        elif getattr(child, "name", None) != DISPLAY_HOOK:
-            yield from imports(child)
+def imports(path, root):
+    """Every dotted name that a file imports, inside functions and for type checkers too."""
+    package = ".".join(path.parent.relative_to(root).parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
 def modules():
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name in imports(ast.parse(path.read_text(encoding="utf-8"))):
+        for name in imports(path, ROOT):
             yield path.relative_to(PACKAGE).as_posix(), layer, name.split(".")
+
+
+def import_circle(package):
+    """The modules of one circle, or None."""
+    files = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in package.rglob("*.py")
+    }
+    graph = TopologicalSorter()
+    for module, path in files.items():
+        for name in imports(path, package.parent):
+            along = [part for part in accumulate(name.split("."), "{}.{}".format) if part in files]
+            # Entering another package runs its __init__ as well.
+            entered = [part for part in along if not f"{module}.".startswith(f"{part}.")]
+            graph.add(module, *entered, *along[-1:])
+    try:
+        graph.prepare()
+    except CycleError as error:
+        return error.args[1]
+    return None
+
+
+def test_no_modules_import_each_other():
+    assert import_circle(PACKAGE) is None
+
+
+@pytest.mark.parametrize(
+    "closing",
+    [
+        "import room.a",
+        "from . import a",
+        "def _repr_html_():\n    from room.a import name",
+        "if TYPE_CHECKING:\n    from room import a",
+    ],
+)
+def test_a_circle_is_found_however_it_is_closed(tmp_path, closing):
+    (room := tmp_path / "room").mkdir()
+    for name, text in {
+        "__init__": "",
+        "a": "import room.b",
+        "b": "from room import c",
+        "c": "",
+    }.items():
+        (room / f"{name}.py").write_text(text)
+    assert import_circle(room) is None
+    (room / "c.py").write_text(closing)
+    assert set(import_circle(room)) == {"room.a", "room.b", "room.c"}
 
 
 def test_imports_run_one_way():

@@ -101,7 +101,9 @@ class Certificate:
         if self.equivalent:
             lines += [words.EQUIVALENT, *(f"  {s}" for s in self.equivalent.summary.splitlines())]
         else:
-            lines += words.on_c1(self)
+            lines += words.on_c1(
+                self.kind, self.c1_margin, self.c1_failure, self.c1_limiting, self.c1_conditions
+            )
         lines += words.on_solve(self._verdict, self.kind)
         return "\n".join(lines + ([] if self.equivalent else words.on_gap(self._gap)))
 

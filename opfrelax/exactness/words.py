@@ -2,14 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+from opfrelax._words import counted, listed
 from opfrelax.exactness.estimate import Gap
 from opfrelax.exactness.theorems import Theorem
 from opfrelax.exactness.verdict import Verdict
-
-if TYPE_CHECKING:
-    from opfrelax.exactness.certificate import Certificate
 
 EQUIVALENT = "For the single-phase equivalent (§6.5.1), which proves nothing about the feeder:"
 
@@ -23,8 +20,8 @@ def on_theorems(theorems: Sequence[Theorem]) -> list[str]:
             obstacles = "; ".join(why for why in theorem.premises.values() if why)
             by_obstacles.setdefault(obstacles, []).append(theorem)
     for obstacles, own in by_obstacles.items():
-        methods = _listed(list(dict.fromkeys(m for theorem in own for m in theorem.methods)), "or")
-        names = _listed([theorem.name for theorem in own], "or")
+        methods = _any_of(list(dict.fromkeys(m for theorem in own for m in theorem.methods)))
+        names = _any_of([theorem.name for theorem in own])
         lines.append(f"Not guaranteed by Theorem {names}: that {methods} is exact, as {obstacles}.")
     if not covered:
         lines.append("The conditions are only sufficient: a relaxation may be exact all the same.")
@@ -33,7 +30,7 @@ def on_theorems(theorems: Sequence[Theorem]) -> list[str]:
 
 def _guarantee(theorem: Theorem) -> str:
     claim = (
-        f"Guaranteed by Theorem {theorem.name}: any solution of {_listed(theorem.methods, 'or')} "
+        f"Guaranteed by Theorem {theorem.name}: any solution of {_any_of(theorem.methods)} "
         "is exact, and so a global optimum of "
     )
     if theorem.methods[0].endswith("-m"):
@@ -41,32 +38,35 @@ def _guarantee(theorem: Theorem) -> str:
     return claim + "the OPF."
 
 
-def _listed(items: Sequence[object], last: str) -> str:
-    *most, final = map(str, items)
-    return f"{', '.join(most)} {last} {final}" if most else final
+def _any_of(names: Sequence[str]) -> str:
+    return listed(names, most=len(names), last="or")
 
 
 def lines_named(pair: tuple[str, str]) -> str:
     return f"on {pair[0]!r}" if pair[0] == pair[1] else f"from {pair[1]!r} up to {pair[0]!r}"
 
 
-def on_c1(c: "Certificate") -> list[str]:
-    if c.c1_margin is None:
-        return (
-            [] if c.kind == "dc" else ["C1 is not defined: it needs a single-phase tree of lines."]
-        )
-    state = f"C1 fails {lines_named(c.c1_failure)}." if c.c1_failure else "C1 holds."
-    if c.c1_margin == math.inf:
-        margin = "Its margin is unbounded: nothing can inject through a line that feeds another."
-    elif c.c1_margin == 0 or c.c1_limiting is None:
-        margin = "Its margin is 0."
+def on_c1(
+    kind: str,
+    margin: float | None,
+    failure: tuple[str, str] | None,
+    limiting: tuple[str, str] | None,
+    conditions: Sequence[int],
+) -> list[str]:
+    if margin is None:
+        return [] if kind == "dc" else ["C1 is not defined: it needs a single-phase tree of lines."]
+    state = f"C1 fails {lines_named(failure)}." if failure else "C1 holds."
+    if margin == math.inf:
+        on_margin = "Its margin is unbounded: nothing can inject through a line that feeds another."
+    elif margin == 0 or limiting is None:
+        on_margin = "Its margin is 0."
     else:
-        margin = (
-            f"Its margin is {c.c1_margin:.4f}: with more than that multiple of the generation and "
-            f"capacitors, it fails {lines_named(c.c1_limiting)}."
+        on_margin = (
+            f"Its margin is {margin:.4f}: with more than that multiple of the generation and "
+            f"capacitors, it fails {lines_named(limiting)}."
         )
-    met = _listed(c.c1_conditions, "and") if c.c1_conditions else "none"
-    return [f"{state} {margin} Conditions of Theorem 6.8 that hold: {met}."]
+    met = listed([str(number) for number in conditions]) or "none"
+    return [f"{state} {on_margin} Conditions of Theorem 6.8 that hold: {met}."]
 
 
 def on_solve(verdict: Verdict | None, kind: str) -> list[str]:
@@ -96,8 +96,10 @@ def on_gap(gap: Gap) -> list[str]:
     if not gap.drawn:
         return []
     if gap.largest is None:
-        return [f"The modification gap is unknown: none of {gap.drawn} sample(s) was feasible."]
+        none = "the one sample was not" if gap.drawn == 1 else f"none of {gap.drawn:,} samples was"
+        return [f"The modification gap is unknown: {none} feasible."]
     return [
-        f"The modification gap is at least {gap.largest:.2g} pu², from {gap.feasible} feasible "
-        f"sample(s) of {gap.drawn}. OPF-m only leaves out points within the gap of an upper limit."
+        f"The modification gap is at least {gap.largest:.2g} pu², from "
+        f"{counted(gap.feasible, 'feasible sample')} of {gap.drawn:,}. "
+        "OPF-m only leaves out points within the gap of an upper limit."
     ]

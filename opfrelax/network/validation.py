@@ -5,10 +5,10 @@ from __future__ import annotations
 import dataclasses
 import reprlib
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from types import NoneType
-from typing import TYPE_CHECKING, Any, TypeAlias, get_args
+from typing import Any, Protocol, TypeAlias, get_args
 
 from opfrelax.errors import Fault
 from opfrelax.network.components import (
@@ -26,9 +26,6 @@ from opfrelax.network.components import (
 from opfrelax.network.devices import Capacitor, Connected, Device, Generator, Inverter, Load
 from opfrelax.network.field_rules import FIELD_RULES, Rule
 from opfrelax.network.wiring import coils, series_nodes
-
-if TYPE_CHECKING:
-    from opfrelax.network.model import Network
 
 GROUPS: dict[str, Any] = {
     "buses": Bus,
@@ -49,7 +46,26 @@ _REACTIVE = ("kvar", "kvar_min", "kvar_max", "kvar_cost", "shift_deg", "va_deg")
 Causes: TypeAlias = Iterator[tuple[str, str]]  # (field, what is wrong with it)
 
 
-def find_faults(net: Network) -> list[Fault]:
+class Unchecked(Protocol):
+    """A network that is being made. It has each of `GROUPS`."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def kind(self) -> str: ...
+    @property
+    def base_mva(self) -> float: ...
+    @property
+    def notes(self) -> Sequence[str]: ...
+    @property
+    def buses(self) -> Sequence[Bus]: ...
+    @property
+    def sources(self) -> Sequence[Source]: ...
+    @property
+    def devices(self) -> Sequence[Device]: ...
+
+
+def find_faults(net: Unchecked) -> list[Fault]:
     faults = [Fault("Network", str(net.name), *cause) for cause in _network_causes(net)]
     named = {b.name for b in net.buses if isinstance(b, Bus) and isinstance(b.name, str)}
     buses: dict[str, Bus] = {}  # only the sound ones: a bad bus must not spoil its neighbours
@@ -67,7 +83,7 @@ def find_faults(net: Network) -> list[Fault]:
     return faults
 
 
-def _network_causes(net: Network) -> Causes:
+def _network_causes(net: Unchecked) -> Causes:
     if net.kind not in ("single-phase", "multiphase", "dc"):
         yield "kind", "must be 'single-phase', 'multiphase' or 'dc'"
     if not FIELD_RULES["kva"][0](net.base_mva):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opfrelax._html import html_summary
 from opfrelax._words import counted
 from opfrelax.result import Status
 from opfrelax.scheduling.task import Objective, Outcome, Task
@@ -48,6 +49,9 @@ class Schedule:
     def __repr__(self) -> str:
         sizes = f"{len(self.requests)} requests, {len(self.slots)} slots"
         return f"<Schedule {self.status}: {sizes}, objective={self.objective}, gap={self.gap}>"
+
+    def _repr_html_(self) -> str:
+        return html_summary(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON. Each column of `slots` is a list, and `rates` is by id."""

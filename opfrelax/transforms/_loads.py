@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 
+from opfrelax._words import counted
 from opfrelax.circuit.nodes import GROUND
 from opfrelax.circuit.ports import Ports
 from opfrelax.network.devices import Capacitor, Load
@@ -33,7 +34,8 @@ def constant_power(net: Network) -> Network:
             if k in to_ground and device.connection == "delta":
                 device = replace(device, connection="wye", neutral=0, kv=None)
             devices[k] = device
-    note = f"Loads and capacitors are of constant power; {len(shares)} delta load(s) became wye."
+    deltas = counted(len(shares), "delta load")
+    note = f"Loads and capacitors are of constant power; {deltas} became wye."
     return noted(net, note, loads=loads, devices=devices)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from opfrelax._words import counted
 from opfrelax.errors import ConvergenceError
 from opfrelax.network.components import Branch, Bus, Regulator, Transformer
 from opfrelax.network.model import Network
@@ -36,10 +37,14 @@ def fix_regulators(net: Network, gain: float | None = None) -> Network:
             ideal[first.name] = _ideal(first, bank, buses, gain or 1.0)
             replaced |= {part.name for part in bank} - {first.name}
     does = f"multiply by {gain:g}" if gain else "give the source's voltage at the present load"
+    banks = counted(
+        len(ideal),
+        "bank of regulators became an ideal one",
+        "banks of regulators became ideal ones",
+    )
     net = noted(
         net,
-        f"{len(ideal)} bank(s) of regulators became ideal ones, with fixed taps that {does}, and "
-        "without ratings.",
+        f"{banks}, with fixed taps that {does}, and without ratings.",
         branches=[ideal.get(b.name, b) for b in net.branches if b.name not in replaced],
     )
     return net if gain or not ideal else _held_at_source_voltage(net, set(ideal))

@@ -5,6 +5,7 @@ from typing import Any
 
 import networkx as nx
 
+from opfrelax._words import counted
 from opfrelax.errors import InputError
 from opfrelax.network.model import Network
 from opfrelax.transforms._common import (
@@ -51,7 +52,7 @@ def ideal_source(net: Network, bus: str | None = None, vm_pu: float | None = Non
     moved = replace(sources[0], bus=bus, phases=None, phase_angles_deg=None)
     return noted(
         net,
-        f"{note}, on bus {bus!r}; {len(gone)} bus(es) on the supply side of it went.",
+        f"{note}, on bus {bus!r}; {counted(len(gone), 'bus', 'buses')} on the supply side of it went.",
         buses=[part for part in net.buses if part.name not in gone],
         sources=[moved, *(source for source in currents if source.bus not in gone)],
         branches=[branch for branch in net.branches if gone.isdisjoint(ends(branch))],

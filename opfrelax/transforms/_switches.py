@@ -7,6 +7,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from opfrelax._words import counted
 from opfrelax.network.components import Branch, Bus, Line, Switch, Transformer
 from opfrelax.network.model import Network
 from opfrelax.network.wiring import coils, series_nodes
@@ -39,10 +40,15 @@ def merge_switches(net: Network) -> Network:
     merged = {group[0].name: _merged(group) for group in groups}
     moved = [_moved_branch(branch, buses, home) for branch in closed]
     kept = [branch for branch in moved if branch is not None]
+    joined = counted(len(home) - len(groups), "bus", "buses")
+    went = counted(
+        len(net.branches) - len(kept),
+        "open or shorted branch went, with its rating",
+        "open or shorted branches went, with their ratings",
+    )
     return noted(
         net,
-        f"Switches are merged: {len(home) - len(groups)} bus(es) joined a neighbour, and "
-        f"{len(net.branches) - len(kept)} open or shorted branch(es) went, with their ratings.",
+        f"Switches are merged: {joined} joined a neighbour, and {went}.",
         buses=[merged.get(n, bus) for n, bus in buses.items() if home.get(n, n) == n],
         branches=kept,
         **{

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from opfrelax._words import counted
 from opfrelax.network.components import Branch, Bus, Line, Regulator, Transformer
 from opfrelax.network.model import Network
 from opfrelax.network.wiring import coils
@@ -21,7 +22,8 @@ def transformers_to_lines(net: Network) -> Network:
     branches = [_line(branch, buses) or branch for branch in net.branches]
     changed = sum(new is not old for new, old in zip(branches, net.branches, strict=True))
     left = sum(isinstance(b, Transformer) and not is_regulator(b, buses) for b in branches)
-    note = f"{changed} transformer(s) became lines, without phase shift or core loss"
+    became = counted(changed, "transformer became a line", "transformers became lines")
+    note = f"{became}, without phase shift or core loss"
     note += f"; {left} that no line can stand for stayed." if left else "."
     return noted(net, note, branches=branches)
 

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 import opfrelax as opf
 from benchmarks.feeders import synthetic
 from opfrelax import plot
-from opfrelax.plot.report import html_report, html_summary
+from opfrelax._html import html_summary
+from opfrelax.plot.report import html_report
 
 HOSTILE = '<img src=x onerror="alert(1)">$\\frac{$&母\x1b'
 
@@ -188,6 +189,17 @@ def test_a_long_table_is_cut_to_its_worst_rows_and_says_so():
     page = html_report(flow)
     first = re.search(r"1 pu first \(500 of 600\).*?<td>(\d+)</td>", page, re.DOTALL)
     assert first[1] == flow.buses.bus[flow.buses.vm_pu.idxmin()]
+
+
+def test_a_notebook_shows_results_and_schedules_without_matplotlib():
+    code = """
+import sys, opfrelax as opf
+from opfrelax.cli.schedule import EXAMPLE
+assert "Lowest voltage" in opf.power_flow(opf.read("sce56"))._repr_html_()
+assert "Peak" in opf.schedule(EXAMPLE / "requests.csv", EXAMPLE / "base_load.csv")._repr_html_()
+assert "matplotlib" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_pyplot_is_never_loaded():

@@ -7,9 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax._words import listed
 from opfrelax.errors import InputError
-
-_MOST_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,4 @@ def by_row(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
 def note_on(notes: list[str], subject: str, names: Sequence[object] | Array, remark: str) -> None:
     """Add one note for all of `names`, if there are any."""
     if len(names):
-        listed = ", ".join(map(str, names[:_MOST_LISTED]))
-        more = f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
-        notes.append(f"{subject} {listed}{more}: {remark}")
+        notes.append(f"{subject} {listed([str(name) for name in names])}: {remark}")

@@ -7,10 +7,10 @@ from typing import Any
 
 from networkx.utils import UnionFind
 
+from opfrelax._words import listed
 from opfrelax.io.pandapower.net import Net, Row
 from opfrelax.network.components import Bus
 
-_NAMED = 5
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _NO_LIMITS = 0.0, 2.0  # as pandapower spells it
 
@@ -77,11 +77,6 @@ class Grid:
 
     def notes(self) -> list[str]:
         return [f"{listed(list(names))}: {text}." for text, names in self._remarks.items()]
-
-
-def listed(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(names[:_NAMED]) + more
 
 
 def _starting_voltages(net: Net) -> list[Row]:

@@ -5,12 +5,13 @@ from typing import Any
 
 from networkx.utils import UnionFind
 
+from opfrelax._words import listed
 from opfrelax.errors import InputError
 from opfrelax.io.pandapower.branches import branches
 from opfrelax.io.pandapower.dc_lines import linked
 from opfrelax.io.pandapower.demand import demand
 from opfrelax.io.pandapower.generation import generation
-from opfrelax.io.pandapower.grid import Grid, listed
+from opfrelax.io.pandapower.grid import Grid
 from opfrelax.io.pandapower.net import Net
 from opfrelax.io.pandapower.transformers import transformers
 from opfrelax.io.pandapower.unused import note_unused

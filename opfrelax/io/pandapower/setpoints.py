@@ -6,11 +6,11 @@ import re
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from opfrelax._words import listed
 from opfrelax.errors import InputError
 from opfrelax.io.pandapower.changers import position
 from opfrelax.io.pandapower.costs import SIGNS
 from opfrelax.io.pandapower.dc_lines import direction
-from opfrelax.io.pandapower.grid import listed
 from opfrelax.io.pandapower.mapping import to_network
 from opfrelax.io.pandapower.net import Net, is_net
 from opfrelax.network.devices import Generator

@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from opfrelax._words import listed
 from opfrelax.errors import InputError
 from opfrelax.io.parsing.reading import read_table
 from opfrelax.io.parsing.table import Table
@@ -83,4 +84,4 @@ def _only_table(path: Path, titles: Sequence[str | None]) -> tuple[Table, list[s
 
 
 def listed_names(names: Sequence[str]) -> str:
-    return ", ".join(repr(name[:60]) for name in names[:20]) + ", ..." * (len(names) > 20)
+    return listed([repr(name[:60]) for name in names], 20)
