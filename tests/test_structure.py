@@ -118,6 +118,11 @@ def test_imports_run_one_way():
     assert upward == []
 
 
+def test_chapters_2_and_3_stand_apart_from_the_feeder():
+    users = {path for path, _, name in modules() if "on_feeder" in name}
+    assert {path for path in users if "on_feeder" not in path} == {"scheduling/api.py"}
+
+
 def test_cvxpy_is_not_known_below_the_relaxations():
     users = {layer for _, layer, name in modules() if name[0] == "cvxpy"}
     assert min(RANK[layer] for layer in users) == RANK["relaxations"]

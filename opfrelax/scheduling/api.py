@@ -13,10 +13,10 @@ from opfrelax.powerflow.run import Loads
 from opfrelax.scheduling.battery import Battery, Storage, read_batteries
 from opfrelax.scheduling.controller import Controller
 from opfrelax.scheduling.horizon import read_horizon
-from opfrelax.scheduling.on_feeder.blind import solve_blind
 from opfrelax.scheduling.requests import read_requests
 from opfrelax.scheduling.result import Schedule, assemble
 from opfrelax.scheduling.task import Method, Objective, Task
+from opfrelax.scheduling.without_network import solve_without_network
 
 __all__ = ["Battery", "Controller", "Schedule", "schedule"]
 
@@ -65,12 +65,9 @@ def schedule(
     storage = Storage.of(stores, horizon.slots.count, horizon.slots.hours)
     task = Task(horizon, asked, stores, storage, objective, method, gap, partial)
     if network is None:
-        outcome = solve_blind(task)
+        outcome = solve_without_network(task)
     else:
-        from opfrelax.scheduling.on_feeder.feeder import (
-            Feeder,
-            solve_on_feeder,
-        )
+        from opfrelax.scheduling.on_feeder.solve import Feeder, solve_on_feeder
 
         outcome = solve_on_feeder(task, Feeder(network, loads, vmin, vmax))
     return assemble(task, outcome, _unused_columns(task, network) + notes)

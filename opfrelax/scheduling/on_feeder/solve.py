@@ -16,11 +16,11 @@ from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations.formulation import radial
-from opfrelax.scheduling.on_feeder.copies import Copies
-from opfrelax.scheduling.on_feeder.joint import Demand, Joint, plan_of
-from opfrelax.scheduling.on_feeder.optimise import optimise
-from opfrelax.scheduling.on_feeder.report import outcome
+from opfrelax.scheduling.on_feeder.joint_opf import Demand, Joint, plan_of
+from opfrelax.scheduling.on_feeder.outcome import outcome
+from opfrelax.scheduling.on_feeder.search import optimise
 from opfrelax.scheduling.on_feeder.sites import locate
+from opfrelax.scheduling.on_feeder.slot_copies import Copies
 from opfrelax.scheduling.task import OPTIMAL, Outcome, Task
 from opfrelax.scheduling.valley import fill_valley
 from opfrelax.solving import methods

@@ -16,7 +16,7 @@ from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import marginal_costs
-from opfrelax.scheduling.on_feeder.reduced import Reduced, Step
+from opfrelax.scheduling.on_feeder.sqp_step import Reduced, Step
 from opfrelax.solving.search import STRICT_TOL
 
 _MOST_STEPS = 25

@@ -12,7 +12,7 @@ _CENTRAL_GAP = 1e-11
 _BATCH = 1_000_000  # entries
 
 
-def solve_blind(task: Task) -> Outcome:
+def solve_without_network(task: Task) -> Outcome:
     horizon, fleet = task.horizon, task.requests.fleet
     price = horizon.column("price") if task.objective == "cost" else None
     base = horizon.kw - horizon.target_kw if price is None else horizon.kw

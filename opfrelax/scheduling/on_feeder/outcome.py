@@ -12,8 +12,8 @@ from opfrelax.powerflow import concerns
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.tables import notes as network_notes
 from opfrelax.result import Result
-from opfrelax.scheduling.on_feeder.copies import SITE, slot_and_name
-from opfrelax.scheduling.on_feeder.joint import Joint, plan_of
+from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
+from opfrelax.scheduling.on_feeder.slot_copies import SITE, slot_and_name
 from opfrelax.scheduling.task import Outcome, Task
 from opfrelax.solving.limit_tables import describe_limits
 from opfrelax.solving.report import report

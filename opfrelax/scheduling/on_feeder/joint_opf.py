@@ -21,8 +21,8 @@ from opfrelax.problem.opf import FormulatedOpf, Opf
 from opfrelax.problem.program import Builder, Expr
 from opfrelax.scheduling.battery import Storage
 from opfrelax.scheduling.fleet import Fleet
-from opfrelax.scheduling.on_feeder.copies import SITE, slot_and_name
 from opfrelax.scheduling.on_feeder.sites import Sites
+from opfrelax.scheduling.on_feeder.slot_copies import SITE, slot_and_name
 from opfrelax.scheduling.projection import project
 
 Aim: TypeAlias = Literal["flatten", "cost", "loss", "shortfall"]

@@ -9,8 +9,8 @@ from opfrelax.local import interior
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.prices import prices
 from opfrelax.relaxations.settings import Settings
-from opfrelax.scheduling.on_feeder import sequential
-from opfrelax.scheduling.on_feeder.joint import Joint, plan_of
+from opfrelax.scheduling.on_feeder import sqp
+from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
 from opfrelax.solving import local_search, methods
 from opfrelax.solving.search import FEASIBILITY_TOL, STRICT_TOL, Point, Search
 
@@ -68,7 +68,7 @@ def _solve_locally(search: Search, start: Flow) -> None:
 
 
 def _descend(search: Search, start: Flow) -> Point | None:
-    steps = sequential.minimise(search.opf, start, search.tolerance)
+    steps = sqp.minimise(search.opf, start, search.tolerance)
     if not (points := [search.confirm(flow, multipliers) for flow, multipliers in steps]):
         return None
     search.bound_at(points[-1])
@@ -82,7 +82,7 @@ def _descend(search: Search, start: Flow) -> Point | None:
 def _least_violation(search: Search, start: Flow) -> Flow | None:
     """A flow within the limits if there is one; if not, try to prove that."""
     soft, last = search.opf.with_soft_limits(), None
-    for last in sequential.minimise(soft, start, search.tolerance):
+    for last in sqp.minimise(soft, start, search.tolerance):
         if search.confirm(last[0]).excess <= FEASIBILITY_TOL:
             return last[0]
     if last is not None and search.tree_lifting is not None:
@@ -104,7 +104,7 @@ def _one_way(search: Search, start: Flow) -> None:
     assert isinstance(joint, Joint)
     if joint.demand.storage.wastes(plan.power, plan.wanted):
         narrower = replace(joint, demand=replace(joint.demand, charging=plan.wanted > 0))
-        for flow, _ in sequential.minimise(narrower, start, search.tolerance):
+        for flow, _ in sqp.minimise(narrower, start, search.tolerance):
             search.confirm(flow)
 
 
