@@ -50,9 +50,10 @@ def ideal_source(net: Network, bus: str | None = None, vm_pu: float | None = Non
         if (sender := getattr(part, "dc_from", None)) and (sender in names) != (part.name in names):
             raise InputError(f"the DC line from {sender!r} to {part.name!r} bypasses bus {bus!r}")
     moved = replace(sources[0], bus=bus, phases=None, phase_angles_deg=None)
+    upstream = counted(len(gone), "bus", "buses")
     return noted(
         net,
-        f"{note}, on bus {bus!r}; {counted(len(gone), 'bus', 'buses')} on the supply side of it went.",
+        f"{note}, on bus {bus!r}; {upstream} on the supply side of it went.",
         buses=[part for part in net.buses if part.name not in gone],
         sources=[moved, *(source for source in currents if source.bus not in gone)],
         branches=[branch for branch in net.branches if gone.isdisjoint(ends(branch))],
