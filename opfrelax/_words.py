@@ -8,7 +8,8 @@ def counted(count: int, one: str, several: str = "") -> str:
     return f"{count:,} {one if count == 1 else several or one + 's'}"
 
 
-def listed(items: Sequence[str], most: int = 5, last: str = "and") -> str:
-    """As in "a, b and c"; past `most` items, "a, b and 7 more"."""
-    shown = [*items[:most], *[f"{len(items) - most:,} more"] * (len(items) > most)]
-    return f" {last} ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+def listed(items: Sequence[str], most: int = 5, last: str = " and ") -> str:
+    """As in "a, b and c", with `last` before the last; past `most` items, "a, b and 7 more"."""
+    if len(items) > most:
+        return f"{', '.join(items[:most])} and {len(items) - most:,} more"
+    return last.join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -39,7 +39,7 @@ def _guarantee(theorem: Theorem) -> str:
 
 
 def _any_of(names: Sequence[str]) -> str:
-    return listed(names, most=len(names), last="or")
+    return listed(names, most=len(names), last=" or ")
 
 
 def lines_named(pair: tuple[str, str]) -> str:

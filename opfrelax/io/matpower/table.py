@@ -62,4 +62,5 @@ def by_row(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
 def note_on(notes: list[str], subject: str, names: Sequence[object] | Array, remark: str) -> None:
     """Add one note for all of `names`, if there are any."""
     if len(names):
-        notes.append(f"{subject} {listed([str(name) for name in names])}: {remark}")
+        shown = listed([str(name) for name in names], last=", ")
+        notes.append(f"{subject} {shown}: {remark}")

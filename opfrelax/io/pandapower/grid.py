@@ -76,7 +76,9 @@ class Grid:
         self._remarks[text][str(about)] = None
 
     def notes(self) -> list[str]:
-        return [f"{listed(list(names))}: {text}." for text, names in self._remarks.items()]
+        return [
+            f"{listed(list(names), last=', ')}: {text}." for text, names in self._remarks.items()
+        ]
 
 
 def _starting_voltages(net: Net) -> list[Row]:

@@ -65,7 +65,8 @@ def _refuse_unmodelled(net: Net, tables: Sequence[str]) -> None:
         if net.options.flag(option):
             net.options.refuse(option, "is not modelled")
     if found := [str(row) for table in tables for row in net.in_service(table)]:
-        raise InputError(f"not modelled: {listed(found)}; set in_service to False to go on without")
+        shown = listed(found, last=", ")
+        raise InputError(f"not modelled: {shown}; set in_service to False to go on without")
 
 
 def _supplied(grid: Grid, parts: Sequence[Any]) -> list[Any]:

@@ -75,7 +75,7 @@ def _check_fit(result: "PowerFlow", network: Network) -> None:
         wanted -= set(zip(table[column], table["bus"], strict=True))
     buses = {bus.name for bus in network.buses} ^ set(result.buses["bus"])
     if odd := sorted(name for name, _ in wanted) + sorted(f"bus {bus}" for bus in buses):
-        raise InputError(f"the result is not of this net: they differ in {listed(odd)}")
+        raise InputError(f"the result is not of this net: they differ in {listed(odd, last=', ')}")
 
 
 def _set_taps(net: Any, result: "PowerFlow", network: Network) -> None:

@@ -84,4 +84,4 @@ def _only_table(path: Path, titles: Sequence[str | None]) -> tuple[Table, list[s
 
 
 def listed_names(names: Sequence[str]) -> str:
-    return listed([repr(name[:60]) for name in names], 20)
+    return listed([repr(name[:60]) for name in names], 20, last=", ")
