@@ -1,1 +1,1 @@
-"""Lower bounds, from any multipliers or from the prices at a point."""
+"""Lower bounds on the OPF. `bounds/dual.py` says why they hold."""

@@ -1,8 +1,20 @@
 """A true lower bound from any multipliers at all, by weak duality.
 
-At a feasible point the Lagrangian is at most the objective, so its least value over any set that
-holds the feasible points is a bound. Nothing here relies on the multipliers being accurate: poor
-ones give a poor bound, or none.
+The program is: minimise f, with low ≤ g ≤ high. Take any multipliers λ, and let b be a row's `high`
+where λ > 0 and its `low` where λ < 0. At a feasible point each λ·(g − b) is at most zero, so
+
+    f  ≥  f + Σ λ·(g − b)  =  constant + Σ (slope·u + ½·curvature·u²) + zᴴ H z.
+
+Here u are the scalars, and z the blocks' vectors. Each part is bounded over a set that holds every
+feasible point, so the sum is below the optimum:
+
+    the constant and u    over their boxes and discs, by `_scalar_bound`
+    zᴴ H z                block by block, by `lifting/base.py::eigenvalue_bound`; or along a tree,
+                          by `bounds/sweep.py::sweep_bound`. The better is kept
+
+Nothing relies on the multipliers being accurate: poor ones give a poor bound, or none. The bound
+does rest on the ranges of `ranges/enclosure.py`, and on floating point with an allowance for
+rounding. Under "Assumptions", docs/results.md lists what it takes for granted.
 """
 
 import math
@@ -23,50 +35,56 @@ _EPS = np.finfo(float).eps
 def dual_bound(
     relaxed: RelaxedOpf, multipliers: Array, voltage: Array, objective: float = 1.0
 ) -> float:
-    """The bound, or -inf. `voltage` is any estimate of the node voltages.
+    """The bound in the objective's units (kW, or cost), or -inf.
 
-    With `objective` zero, a positive value proves that there is no feasible point.
+    `multipliers` has one entry for each row of the relaxed program. `voltage` is any estimate of
+    the node voltages, per unit. With `objective` zero the inequality reads 0 ≥ bound, so a positive
+    value proves that there is no feasible point.
     """
     program, lifting, enclosure = relaxed.program, relaxed.lifting, relaxed.enclosure
     if not np.isfinite(multipliers).all():
         return -math.inf
-    y = _dual_feasible(program, multipliers, objective)
+    duals = _dual_feasible(program, multipliers, objective)
 
-    def hermitian_and_rest(y: Array) -> tuple[Sparse, float]:
-        weights = program.weights(y, objective)
-        return program.hermitian(weights), _scalar_bound(program, y, weights, objective)
+    def hermitian_and_rest(duals: Array) -> tuple[Sparse, float]:
+        weights = program.weights(duals, objective)
+        return program.hermitian(weights), _scalar_bound(program, duals, weights, objective)
 
     bounds = []
     if relaxed.coupling_rows != slice(0):
-        hermitian, rest = hermitian_and_rest(y)
+        hermitian, rest = hermitian_and_rest(duals)
         bounds.append(rest + lifting.blockwise_bound(hermitian, enclosure))
     if isinstance(lifting, BranchFlow):  # the sweep finds the best multipliers for these rows
-        y[relaxed.coupling_rows] = y[enclosure.opf.formulated.source_rows] = 0
-        hermitian, rest = hermitian_and_rest(y)
+        duals[relaxed.coupling_rows] = duals[enclosure.opf.formulated.source_rows] = 0
+        hermitian, rest = hermitian_and_rest(duals)
         bounds.append(rest + sweep_bound(lifting, hermitian, enclosure, voltage))
     return max((bound for bound in bounds if math.isfinite(bound)), default=-math.inf)
 
 
-def _scalar_bound(program: Program, y: Array, weights: Array, objective: float) -> float:
-    """The constants, and the least over the scalars, less an allowance for rounding."""
+def _scalar_bound(program: Program, duals: Array, weights: Array, objective: float) -> float:
+    """The constants, and the least over the scalars, less an allowance for rounding.
+
+    `duals` is by row and `weights` by atom. On an unbounded scalar, a slope within rounding of zero
+    is taken as zero, and any steeper one toward its open end gives -inf.
+    """
     u = program.scalars
     slope, curvature = weights[u.atom].real, objective * u.curvature
     minimiser = np.where(slope > 0, u.low, u.high)
     curved = curvature > 0
     minimiser[curved] = np.clip(-slope[curved] / curvature[curved], u.low[curved], u.high[curved])
-    minimiser[np.isinf(minimiser) & (abs(slope) <= _slope_rounding(program, y, objective))] = 0
+    minimiser[np.isinf(minimiser) & (abs(slope) <= _slope_rounding(program, duals, objective))] = 0
     a, b = program.discs
     minimiser[a], minimiser[b] = argmin_in_disc(
         slope[[a, b]], u.low[[a, b]], u.high[[a, b]], program.radius
     )
     if np.isinf(minimiser).any():
         return -math.inf
-    active = np.flatnonzero(y)
-    limit = np.where(y > 0, program.high, program.low)[active]
+    active = np.flatnonzero(duals)
+    limit = np.where(duals > 0, program.high, program.low)[active]
     terms = np.concatenate(
         [
             slope * minimiser + curvature * minimiser**2 / 2,
-            -y[active] * limit,
+            -duals[active] * limit,
             [objective * program.offset],
         ]
     )
@@ -74,7 +92,10 @@ def _scalar_bound(program: Program, y: Array, weights: Array, objective: float) 
 
 
 def argmin_in_disc(slope: Array, low: Array, high: Array, radius: Array) -> Array:
-    """Where a linear function is least in a box cut by a disc: a corner, or a point of the rim."""
+    """Where a linear function is least in a box cut by a disc: a corner, or a point of the rim.
+
+    `radius` is by disc. The other arrays, and the result, are [p, q] × discs.
+    """
     low, high = np.maximum(low, -radius), np.minimum(high, radius)
     norm = np.hypot(*slope)
     points = [-slope * radius / np.where(norm > 0, norm, 1)]
@@ -92,18 +113,20 @@ def argmin_in_disc(slope: Array, low: Array, high: Array, radius: Array) -> Arra
     return minimiser
 
 
-def _slope_rounding(program: Program, y: Array, objective: float) -> Array:
+def _slope_rounding(program: Program, duals: Array, objective: float) -> Array:
     """For each scalar, the slope that rounding alone could give it."""
-    largest = max(abs(y * program.scale).max(initial=0), 1e-300)
-    terms = objective * abs(program.cost[program.scalars.atom]) + abs(program.on_scalars).T @ abs(y)
+    largest = max(abs(duals * program.scale).max(initial=0), 1e-300)
+    terms = objective * abs(program.cost[program.scalars.atom]) + abs(program.on_scalars).T @ abs(
+        duals
+    )
     noise: Array = 16 * _EPS * (terms + largest / program.scalars.scale)
     return noise
 
 
-def _with_valid_signs(program: Program, y: Array) -> Array:
+def _with_valid_signs(program: Program, duals: Array) -> Array:
     """A row cannot press on a limit that it does not have."""
-    y = np.where(np.isinf(program.high), np.minimum(y, 0), y)
-    return np.where(np.isinf(program.low), np.maximum(y, 0), y)
+    duals = np.where(np.isinf(program.high), np.minimum(duals, 0), duals)
+    return np.where(np.isinf(program.low), np.maximum(duals, 0), duals)
 
 
 def unbounded_scalars(program: Program, objective: float = 1.0) -> Array:
@@ -115,24 +138,27 @@ def unbounded_scalars(program: Program, objective: float = 1.0) -> Array:
 
 
 def _dual_feasible(program: Program, multipliers: Array, objective: float) -> Array:
-    """Nudge the multipliers until no unbounded scalar can take the Lagrangian to -inf."""
-    u, y = program.scalars, _with_valid_signs(program, multipliers)
+    """Nudge the multipliers until no unbounded scalar can take the Lagrangian to -inf.
+
+    Any multipliers give a bound, so moving them cannot make it false.
+    """
+    u, duals = program.scalars, _with_valid_signs(program, multipliers)
     if not (unbounded := unbounded_scalars(program, objective)).any():
-        return y
-    to_zero, movable = np.zeros(len(unbounded), dtype=bool), np.ones(len(y), dtype=bool)
+        return duals
+    to_zero, movable = np.zeros(len(unbounded), dtype=bool), np.ones(len(duals), dtype=bool)
     for _ in range(12):
-        slope = objective * program.cost[u.atom].real + program.on_scalars.T @ y
+        slope = objective * program.cost[u.atom].real + program.on_scalars.T @ duals
         diverges = unbounded & np.isinf(np.where(slope > 0, u.low, u.high))
-        diverges &= abs(slope) > _slope_rounding(program, y, objective)
+        diverges &= abs(slope) > _slope_rounding(program, duals, objective)
         if not diverges.any():
             break
         to_zero |= diverges
         columns = diagonal(movable / program.scale) @ program.on_scalars[:, to_zero]
         normal = columns.T @ columns
         normal = normal + diagonal(1e-12 * normal.diagonal() + 1e-300)
-        moved = y - columns @ splu(sp.csc_array(normal)).solve(slope[to_zero]) / program.scale
+        moved = duals - columns @ splu(sp.csc_array(normal)).solve(slope[to_zero]) / program.scale
         if not np.isfinite(moved).all():
             break
-        y = _with_valid_signs(program, moved)
-        movable &= y == moved
-    return y
+        duals = _with_valid_signs(program, moved)
+        movable &= duals == moved
+    return duals

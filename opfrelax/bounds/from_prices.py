@@ -1,4 +1,10 @@
-"""The bound that the prices at a flow give, with no conic solver: one sweep of the tree."""
+"""The bound that the prices at a flow give, with no conic solver: one sweep of the tree.
+
+Nodal prices are multipliers of the power balance (4.10a). With those of the limits they are a λ for
+f ≥ f + Σ λ·(g − b) in `bounds/dual.py`, which holds for every λ. So the bound is valid even if the
+flow is not optimal, or the prices are wrong. At a local optimum the Lagrangian is stationary; if it
+is also convex there, as under an exact relaxation, the bound meets the objective.
+"""
 
 import math
 
@@ -15,20 +21,20 @@ _DISC_PRICES = 10.0 ** np.arange(0, -7, -0.5)  # relative to the largest nodal p
 
 
 def bound_from_prices(enclosure: Enclosure, lifting: BranchFlow, prices: Prices) -> float:
-    """A lower bound on the OPF, or -inf. It meets a local optimum where the relaxation is exact."""
+    """A lower bound on the OPF in the objective's units, or -inf."""
     relaxed = relax(enclosure, lifting, around=prices.flow)
     node, port = prices.node[lifting.balance_nodes], -prices.port[two_node_ports(enclosure)]
-    y = np.zeros(len(relaxed.program.low))
-    y[: len(prices.multipliers)] = prices.multipliers
-    y[relaxed.balance_rows] = np.concatenate([node.real, node.imag])
-    y[relaxed.port_rows] = np.concatenate([port.real, port.imag])
+    duals = np.zeros(len(relaxed.program.low))
+    duals[: len(prices.multipliers)] = prices.multipliers
+    duals[relaxed.balance_rows] = np.concatenate([node.real, node.imag])
+    duals[relaxed.port_rows] = np.concatenate([port.real, port.imag])
     if not len(port):
-        return dual_bound(relaxed, y, prices.flow.voltage)
+        return dual_bound(relaxed, duals, prices.flow.voltage)
     # No price says what the delta loads' discs are worth, but the bound is concave in it.
     best = -math.inf
     for factor in _DISC_PRICES:
-        y[relaxed.disc_rows] = factor * abs(prices.port).max() / relaxed.disc_radius
-        bound = dual_bound(relaxed, y, prices.flow.voltage)
+        duals[relaxed.disc_rows] = factor * abs(prices.port).max() / relaxed.disc_radius
+        bound = dual_bound(relaxed, duals, prices.flow.voltage)
         if bound < best:
             break
         best = bound

@@ -48,7 +48,7 @@ class Lifting(ABC):
 
     @abstractmethod
     def recover(self, matrix: Sparse) -> Array:
-        """z from the blocks, by the thesis's Algorithm 3 or 4."""
+        """z from the blocks (`matrix`, z × z), by the thesis's Algorithm 3 or 4."""
 
     @abstractmethod
     def thesis_blocks(self) -> tuple[Sparse, Blocks, Array]:
@@ -61,7 +61,7 @@ def two_node_ports(enclosure: Enclosure) -> Array:
 
 
 def port_deviation(enclosure: Enclosure) -> tuple[Array, Array]:
-    """For the explicit ports, y₀ and ρ such that the current is y₀·U + ρ·ζ with ζ of size one."""
+    """For the two-node ports, y₀ and ρ such that the current is y₀·U + ρ·ζ with ζ of size one."""
     two_node = two_node_ports(enclosure)
     centre, radius = (values[two_node] for values in enclosure.admittance_disc)
     size = enclosure.opf.ports.size[two_node] / enclosure.high[two_node]
@@ -87,7 +87,10 @@ def require_same_outer_product(
 
 
 def eigenvalue_bound(blocks: Blocks, hermitian: Sparse, trace: Array) -> Array:
-    """Per block, the least of ⟨H, X⟩ over X ⪰ 0 with at most the given trace."""
+    """Per block, a lower bound on zᴴ H z, given that |z|² ≤ `trace`.
+
+    zᴴ H z ≥ λ_min·|z|² ≥ min(λ_min, 0)·trace. `hermitian` is block diagonal, z × z.
+    """
     least = np.zeros(len(blocks))
     for members, stack in blocks.stacks(hermitian):
         values = np.linalg.eigvalsh(stack)

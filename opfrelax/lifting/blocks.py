@@ -95,7 +95,7 @@ class Blocks:
         return i, self.start[self.block[i]] + positions(block_size)
 
     def stacks(self, matrix: Sparse) -> Iterator[tuple[Array, Array]]:
-        """For each size: the blocks, and their dense parts of a block-diagonal `matrix`."""
+        """For each size: the blocks, and their parts of `matrix` as blocks × size × size."""
         entries = matrix.tocoo()
         block = self.block[entries.row]
         for members, places in self.by_size():

@@ -1,6 +1,6 @@
 """The branch-flow lifting of a radial network: the block [v S; Sᴴ ℓ] for each branch (§4.3).
 
-A block's vector is [ξ; ω]: the voltage at its upper end and the current that it delivers, both
+A block's vector is [ξ; ω]: the voltage at its sending end and the current that it delivers, both
 scaled by the range that they can take. So every block is near the identity in size, and none has
 a direction without interior, even next to a source whose v has rank one.
 
@@ -42,9 +42,9 @@ class BranchFlow(Lifting):
     segments: Segments
     parent: Array  # of each block; -1 for a source's, which holds only its voltage, as ω
     place: Array  # blocks × slots: the index in z, or -1
-    from_parent: Array  # ξ = inherit·(the parent block's vector)
+    from_parent: Array  # blocks × width × 2·width: ξ = from_parent·(the parent's vector)
     from_voltages: Sparse  # the ξ slots of every block, from the node voltages
-    port_scale: Array
+    port_scale: Array  # [y₀, ρ] × two-node ports; see `port_deviation`
     capped: Array  # the blocks whose |ω|² is held to what the loads below could draw
 
     @property
@@ -78,6 +78,7 @@ class BranchFlow(Lifting):
         return internal[np.argsort(self.segments.norton.cluster[internal])]
 
     def constrain(self, builder: Builder, enclosure: Enclosure) -> slice:
+        """Cap ℓ where `capped`, and require (4.10e): ξ ξᴴ is what the parent block makes it."""
         k, size = self.width, len(self.blocks.block)
         cap = self.max_current_squared(enclosure) * CAP_MARGIN + 1e-6
         capped = np.flatnonzero(self.capped & (cap < USELESS_CAP))
@@ -104,7 +105,7 @@ class BranchFlow(Lifting):
         return float(eigenvalue_bound(self.blocks, hermitian, trace).sum())
 
     def padded(self, matrix: Sparse) -> Array:
-        """A block-diagonal matrix over z, as padded blocks."""
+        """A block-diagonal matrix over z, as an array of blocks × 2·width × 2·width."""
         slot = np.nonzero(self.place >= 0)[1]
         entries = matrix.tocoo()
         stack = np.zeros((len(self.place), 2 * self.width, 2 * self.width), dtype=complex)
@@ -112,25 +113,33 @@ class BranchFlow(Lifting):
         return stack
 
     def recover(self, matrix: Sparse) -> Array:
-        """Algorithm 4: I = Sᴴ V / tr(v), from the source outward."""
+        """Algorithm 4: I_ij = S_ijᴴ V_i / tr(v_i), then V_j = V_i − z_ij I_ij, from the source out.
+
+        ξ stands for V_i and ω for I_ij, both scaled, and `from_parent` applies Ohm's law. If
+        every block has rank one, the result is the power flow behind them (Lemma 4.4).
+        """
         k, stack = self.width, self.padded(matrix)
         vector = np.zeros(self.place.shape, dtype=complex)
         vector[self.parent < 0, k] = np.sqrt(abs(stack[self.parent < 0, k, k]))
         trace = np.maximum(np.trace(stack[:, :k, :k], axis1=1, axis2=2).real, 1e-300)
         for level in self.levels:
-            upper = self.from_parent[level] @ vector[self.parent[level], :, None]
-            current = stack[level, k:, :k] @ upper / trace[level, None, None]
-            vector[level] = np.concatenate([upper, current], axis=1)[:, :, 0]
+            sending = self.from_parent[level] @ vector[self.parent[level], :, None]
+            current = stack[level, k:, :k] @ sending / trace[level, None, None]
+            vector[level] = np.concatenate([sending, current], axis=1)[:, :, 0]
         return vector[self.place >= 0]
 
     def thesis_blocks(self) -> tuple[Sparse, Blocks, Array]:
         c, norton = self.circuit, self.segments.norton
         home = norton.tree.element_cluster[c.conductor_element]
-        upper = np.flatnonzero(norton.cluster[c.conductor_node] != home)
-        plain = np.isinf(resistance(c))[c.conductor_element[upper]]
-        parts = [c.conductor_voltage[upper], c.series_current, c.conductor_current[upper[plain]]]
+        sending = np.flatnonzero(norton.cluster[c.conductor_node] != home)
+        plain = np.isinf(resistance(c))[c.conductor_element[sending]]
+        parts = [
+            c.conductor_voltage[sending],
+            c.series_current,
+            c.conductor_current[sending[plain]],
+        ]
         element = np.concatenate(
-            [c.conductor_element[upper], c.series_element, c.conductor_element[upper[plain]]]
+            [c.conductor_element[sending], c.series_element, c.conductor_element[sending[plain]]]
         )
         vectors = vstack(parts)[np.argsort(element, kind="stable")] @ self.basis[: c.local_size]
         count = len(c.elements)
@@ -152,7 +161,7 @@ def lift_tree(enclosure: Enclosure, reduced: bool) -> BranchFlow:
         segments=segments,
         parent=coordinates.parent,
         place=coordinates.place,
-        from_parent=coordinates.upper.from_parent,
+        from_parent=coordinates.sending.from_parent,
         from_voltages=coordinates.from_voltages(),
         port_scale=port_scale,
         capped=np.pad(_needs_cap(ports.circuit, segments, reduced), (0, len(two_node))),

@@ -62,6 +62,7 @@ class BusInjection(Lifting):
         return builder.augment(power, through.mapped(sign @ ends.T))
 
     def constrain(self, builder: Builder, enclosure: Enclosure) -> slice:
+        """Make overlapping blocks agree, and bound the voltages and currents that have no limit."""
         nodes = self.circuit.nodes
         loose = np.flatnonzero(
             (~nodes.phase | nodes.floating) & (nodes.number > 0) & ~self.free.pruned[: nodes.count]
@@ -129,7 +130,11 @@ class BusInjection(Lifting):
         )
 
     def recover(self, matrix: Sparse) -> Array:
-        """Algorithm 3: V_j = W_ji V_i / tr(v_i), outward from the sources."""
+        """Algorithm 3: V_j = W_ji V_i / tr(v_i), outward from the sources.
+
+        i stands for the unknowns of a block that have a value already, and j for the rest. On a
+        tree of rank-one blocks, the result is the voltages behind them (Lemma 4.1).
+        """
         outer = self.to_unknowns @ matrix @ self.to_unknowns.conj().T
         dense = {
             b: m

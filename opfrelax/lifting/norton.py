@@ -28,9 +28,9 @@ class Norton:
     slot: Array
     width: int
     used: Array  # clusters × width: the parent's nodes that the cluster's elements touch
-    through: Array
-    drop: Array
-    passed: Array
+    through: Array  # clusters × slots × width, per unit
+    drop: Array  # likewise
+    passed: Array  # clusters × width × width
 
     @classmethod
     def of(cls, circuit: Circuit) -> Self:

@@ -33,9 +33,13 @@ class RelaxedOpf:
 
 
 def relax(enclosure: Enclosure, lifting: Lifting, around: Flow | None = None) -> RelaxedOpf:
-    """`around` makes the loads' envelopes tangent at that flow, and leaves the blocks uncoupled.
+    """Add the power balance, (4.10a) or (4.5a), and put the whole OPF over the blocks.
 
-    That form is for the tree sweep, which couples the blocks itself.
+    At each node, the power into its conductors and its ports sums to zero. Each added row holds at
+    every feasible point of the OPF, so this is a relaxation.
+
+    `around` makes the loads' envelopes tangent at that flow, and leaves the blocks uncoupled. That
+    form is for the tree sweep, which couples the blocks itself.
     """
     opf = enclosure.opf
     ports, layout, formulated = opf.ports, opf.layout, opf.formulated
@@ -88,7 +92,10 @@ def _load_power(builder: Builder, enclosure: Enclosure, around: Flow | None) -> 
 def _admittance_discs(
     builder: Builder, enclosure: Enclosure, around: Flow | None
 ) -> tuple[slice, Array]:
-    """|J − y₀U|² ≤ r²|U|². Without it a delta load could split its power between phases at will."""
+    """|J − y₀U|² ≤ r²|U|², which holds since J/U lies within r of y₀, and is linear in a block.
+
+    Without it a delta load could split its power between phases at will.
+    """
     opf, two_node = enclosure.opf, two_node_ports(enclosure)
     centre, radius = (values[two_node] for values in enclosure.admittance_disc)
     if around is not None:

@@ -25,7 +25,7 @@ class Segments:
     norton: Norton
     block: Array  # of each cluster
     is_head: Array
-    current: Array  # w = current·ω, for each cluster
+    current: Array  # clusters × width × width: w = current·ω
     foot: Array  # of each block: its lowest cluster
     upstream: Array  # of each block: the cluster that feeds it, or -1
     rank: Array  # of each block: the length of ω
@@ -76,7 +76,7 @@ class Segments:
         )
 
     def max_current_squared(self, most_current: Array) -> Array:
-        """The most that |ω|² can be in each block, given the most that each port can draw."""
+        """The most |ω|² in each block, (Σ |J_p|²/c_p)/(Σ c_p), from the most |J| of each port."""
         tree = self.norton.tree
         stretch = np.bincount(self.port_cluster, most_current**2 / self.weight, len(tree))
         largest: Array = tree.below(stretch)[self.foot] / np.maximum(self.total, 1e-300)

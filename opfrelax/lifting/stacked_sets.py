@@ -13,7 +13,7 @@ Coordinates: TypeAlias = Literal["plain", "flows", "scaled"]
 
 @dataclass(frozen=True)
 class StackedSets:
-    """Sets of unknowns (free voltages, then explicit ports' currents), stacked."""
+    """Sets of unknowns (free voltages, then two-node ports' currents), stacked."""
 
     blocks: Blocks
     unknown: Array  # at each place

@@ -1,6 +1,6 @@
 """Works out the coordinates [ξ; ω] of each branch-flow block, and y in terms of them.
 
-There is a block for each segment, and then one for each explicit port. Arrays are padded to
+There is a block for each segment, and then one for each two-node port. Arrays are padded to
 `width` slots for ξ and as many for ω.
 """
 
@@ -18,7 +18,10 @@ _NO_RANGE = 1e-12  # relative: a voltage direction with less range than this doe
 
 
 class _SendingEnd(NamedTuple):
-    """A block's upper voltages are scale·ξ, with ξ = inherit·(its parent's vector) = locate·V."""
+    """A block's sending voltages V are scale·ξ. Arrays are blocks × width × (width or 2·width).
+
+    ξ = from_parent·(its parent's vector) = from_voltages·V.
+    """
 
     scale: Array
     from_parent: Array  # its rows are orthonormal
@@ -39,7 +42,7 @@ class TreeCoordinates:
     two_node: Array
     above: Array  # for each cluster, its parent's voltages over its own block
     state: Array  # and its own voltages and currents
-    upper: _SendingEnd  # for each block
+    sending: _SendingEnd  # for each block
 
     @classmethod
     def of(cls, ports: Ports, segments: Segments, two_node: Array) -> Self:
@@ -51,20 +54,20 @@ class TreeCoordinates:
         on_ports = _SendingEnd.of(
             state[norton.cluster[ports.plus[two_node]], : norton.width] * used
         )
-        upper = _SendingEnd(*map(np.concatenate, zip(on_segments, on_ports, strict=True)))
-        return cls(ports, segments, two_node, above, state, upper)
+        sending = _SendingEnd(*map(np.concatenate, zip(on_segments, on_ports, strict=True)))
+        return cls(ports, segments, two_node, above, state, sending)
 
     @cached_property
     def place(self) -> Array:
         """Blocks × slots: the index in z, or -1."""
         ranks = np.concatenate([self.segments.rank, np.ones(len(self.two_node), dtype=int)])
         currents = np.arange(self.segments.norton.width) < ranks[:, None]
-        present = np.hstack([self.upper.from_parent.any(axis=2), currents])
+        present = np.hstack([self.sending.from_parent.any(axis=2), currents])
         return np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
 
     @cached_property
     def _feeder(self) -> Array:
-        """The cluster that each block takes its upper voltages from, or -1."""
+        """The cluster that each block takes its sending voltages from, or -1."""
         at_ports = self.segments.norton.cluster[self.ports.plus[self.two_node]]
         return np.concatenate([self.segments.upstream, at_ports])
 
@@ -79,11 +82,11 @@ class TreeCoordinates:
         node_at[norton.cluster[:count], norton.slot[:count]] = np.arange(count)
         slots = np.arange(len(self.place) * norton.width).reshape(-1, norton.width, 1)
         return sparse(
-            self.upper.from_voltages, slots, node_at[self._feeder, None], (slots.size, count)
+            self.sending.from_voltages, slots, node_at[self._feeder, None], (slots.size, count)
         )
 
     def basis(self, port_scale: Array) -> Sparse:
-        """y from z. `port_scale` holds y₀ and ρ of the explicit ports."""
+        """The matrix y × z. `port_scale` is [y₀, ρ] × two-node ports."""
         circuit, norton, block = self.ports.circuit, self.segments.norton, self.segments.block
         node, home = circuit.conductor_node, norton.tree.element_cluster[circuit.conductor_element]
         at = home, norton.slot[node]
@@ -105,7 +108,7 @@ class TreeCoordinates:
         ports, two_node, slot = self.ports, self.two_node, self.segments.norton.slot
         block = len(self.segments.rank) + np.arange(len(two_node))
         plus, minus = (
-            self.upper.scale[block, slot[end[two_node]]] for end in (ports.plus, ports.minus)
+            self.sending.scale[block, slot[end[two_node]]] for end in (ports.plus, ports.minus)
         )
         current = np.hstack([scale[0][:, None] * (plus - minus), scale[1][:, None]])
         to_ports = select(two_node, ports.count).T
@@ -115,13 +118,18 @@ class TreeCoordinates:
 
 
 def _sweep_forward(segments: Segments) -> tuple[Array, Array, _SendingEnd]:
+    """Ohm's law from the source outward: each cluster's quantities over its block's [ξ; ω].
+
+    Returns its parent's voltages (clusters × width × 2·width), its own voltages and series
+    currents (clusters × slots × 2·width), and each block's sending end.
+    """
     norton, tree, k = segments.norton, segments.norton.tree, segments.norton.width
     above = np.zeros((len(tree), k, 2 * k), dtype=complex)
     state = np.zeros((len(tree), norton.through.shape[1], 2 * k), dtype=complex)
     state[:, :, k:] = -norton.drop @ segments.current
     state[tree.parent < 0] = 0
     state[tree.parent < 0, 0, k] = 1
-    upper = _SendingEnd(
+    sending = _SendingEnd(
         *(np.zeros((len(segments.rank), k, n), dtype=complex) for n in (k, 2 * k, k))
     )
     for level in tree.levels:
@@ -129,9 +137,9 @@ def _sweep_forward(segments: Segments) -> tuple[Array, Array, _SendingEnd]:
         heads = level.start + np.flatnonzero(segments.is_head[level])
         if len(heads):
             block = segments.block[heads]
-            upper.scale[block], upper.from_parent[block], upper.from_voltages[block] = (
+            sending.scale[block], sending.from_parent[block], sending.from_voltages[block] = (
                 _SendingEnd.of(above[heads])
             )
-            above[heads, :, :k], above[heads, :, k:] = upper.scale[block], 0
+            above[heads, :, :k], above[heads, :, k:] = sending.scale[block], 0
         state[level] += norton.through[level] @ above[level]
-    return above, state, upper
+    return above, state, sending

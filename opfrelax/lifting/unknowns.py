@@ -1,4 +1,4 @@
-"""What a bus-injection lifting is over: the free voltages, then the explicit ports' currents."""
+"""What a bus-injection lifting is over: the free voltages, then the two-node ports' currents."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class Unknowns:
     def sets(self, cover: Cover) -> tuple[StackedSets, StackedSets, Array]:
         """The blocks' sets, the overlaps' sets, and each overlap's two blocks.
 
-        Each explicit port gets a further block, which overlaps that of its bus.
+        Each two-node port gets a further block, which overlaps that of its bus.
         """
         site, at_site = self.free.site, defaultdict(list)
         for unknown, its_site in enumerate(site.tolist()):

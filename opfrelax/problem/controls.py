@@ -26,7 +26,10 @@ def p_range(r: Ranges) -> tuple[Array, Array]:
 
 
 def add_controls(builder: Builder, r: Ranges, v: Expr, size: Array, vmax: Array) -> Controls:
-    """`v` is |U|² across each device port, and `vmax` the limit of its bus."""
+    """s ∈ 𝒮 (4.2): a box on p and q, cut by the rating's disc, or with q a fixed share of p.
+
+    Arrays are by device port, per unit. `v` is |U|² across each, and `vmax` the limit of its bus.
+    """
     fixed_pf, is_bank = np.isfinite(r.q_per_p), r.susceptance & (r.q_max > r.q_min)
     floor = np.where(r.susceptance, r.q_min, 0)
     # A capacitor's real limit is the row below; this one never binds, but keeps q finite.

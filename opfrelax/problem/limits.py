@@ -17,7 +17,7 @@ Sensitivity: TypeAlias = Callable[[Array, Array], Array]
 
 @dataclass(frozen=True)
 class ConstraintContext:
-    """What a family of limits is written with."""
+    """The builder, and the powers (per unit, by conductor and by device port) that limits use."""
 
     builder: Builder
     conductor_power: Expr

@@ -1,4 +1,4 @@
-"""The lossless linear model behind OPF-m: v̂ of §6.3 and §7.5, and P̂ of (7.12).
+"""The lossless Linear DistFlow model of OPF-m: v̂ of §6.3 and §7.5, and P̂ of (7.12).
 
 Both come from one sparse system, with a flow for each line and a v̂ for each bus. It is never
 inverted into a program, since v̂ as a function of the injections is dense.

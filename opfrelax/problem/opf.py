@@ -83,6 +83,7 @@ class Opf:
 
     @cached_property
     def formulated(self) -> FormulatedOpf:
+        """The devices' ranges (4.2), the voltage limits (4.3), other limits, and the objective."""
         c, layout, ports = self.circuit, self.layout, self.ports
         builder = Builder(layout.size)
         power = builder.product(

@@ -30,11 +30,15 @@ def prices(
     start: Array | None = None,
     tolerance: float = TOLERANCE,
 ) -> Prices:
+    """By the adjoint power flow. `multipliers` is by row of the OPF; `start` guesses the adjoint.
+
+    Prices are in the objective's units for one per unit of power, by node, port and device port.
+    """
     program, controls, ports = opf.program, opf.formulated.controls, opf.ports
     # The power flow already ties a capacitor's q to its voltage, and fixes the sources'.
-    y = multipliers.copy()
-    y[controls.capacitor_rows] = y[opf.formulated.source_rows] = 0
-    weights = program.weights(y)
+    duals = multipliers.copy()
+    duals[controls.capacitor_rows] = duals[opf.formulated.source_rows] = 0
+    weights = program.weights(duals)
     on_scalars = np.append(weights[program.scalars.atom].real, 0)
     banks = controls.capacitors
     susceptance = flow.setpoints.device.imag[banks] - controls.floor[banks]
@@ -47,8 +51,8 @@ def prices(
     node = np.conj(nu[: len(voltage)] / np.where(abs(voltage) > 1e-12, voltage, np.inf))
     port = np.conj(ports.across @ nu / flow.across)
     device = on_scalars[controls.p_index] + 1j * on_scalars[controls.q_index] - port[ports.devices]
-    y[controls.capacitor_rows] = np.maximum(-device.imag[banks], 0)
-    return Prices(flow, y, nu, node, port, device)
+    duals[controls.capacitor_rows] = np.maximum(-device.imag[banks], 0)
+    return Prices(flow, duals, nu, node, port, device)
 
 
 def marginal_costs(opf: Opf, flow: Flow) -> Array:

@@ -196,11 +196,11 @@ class Program:
     A multiplier is positive where a row presses on `high`, and negative where on `low`.
     """
 
-    left: Sparse
+    left: Sparse  # products × y: a product is (left·y)·conj(right·y)
     right: Sparse
-    product_atom: Array
+    product_atom: Array  # each product's place among the atoms
     scalars: Scalars
-    rows: Sparse
+    rows: Sparse  # rows × atoms
     low: Array
     high: Array
     scale: Array

@@ -1,4 +1,8 @@
-"""Ranges that hold at every feasible point: the voltage across each port, and what it draws.
+"""Ranges that hold at every feasible point: the voltage U across each port, and what it draws.
+
+The voltage limits give low ≤ |U| ≤ high. Over that range a load's law, or a device's range of
+set-points, keeps the power s = U·conj(J) in a box. The ranges of J/U and of |J| follow from it.
+Arrays are by port, per unit.
 
 The relaxation of a delta or voltage-dependent load is as tight as these are.
 """
@@ -32,7 +36,7 @@ class Discs:
 
 @dataclass(frozen=True)
 class Enclosure:
-    """`low` ≤ |U| ≤ `high` for each port. `assumed` marks those that rest on ASSUMED_VOLTAGE."""
+    """`low` ≤ |U| ≤ `high` for each port. `assumed` marks those that no limit backs."""
 
     opf: Opf
     low: Array
@@ -43,7 +47,11 @@ class Enclosure:
 
     @classmethod
     def of(cls, opf: Opf) -> Self:
-        """From the voltage limits alone."""
+        """From the voltage limits alone.
+
+        They bound |U| itself from a grounded phase to ground, and between ungrounded phases.
+        Between grounded phases, |V_a − V_b| ≤ |V_a| + |V_b| gives a ceiling. The rest is assumed.
+        """
         ports, nodes, limits = opf.ports, opf.circuit.nodes, opf.voltages
         plus, minus = ports.plus, ports.minus
         to_ground = (minus < 0) & nodes.phase[plus] & ~nodes.floating[plus]
@@ -103,12 +111,12 @@ class Enclosure:
 
     @cached_property
     def power_disc(self) -> tuple[Array, Array]:
-        """The centre and radius of a disc around each port's power."""
+        """Centre and radius of a disc that holds each port's power: the one around its box."""
         return self._finite_disc(*self._box(False))
 
     @cached_property
     def admittance_disc(self) -> tuple[Array, Array]:
-        """The centre and radius of a disc around each port's current over its voltage."""
+        """Centre and radius of a disc that holds each port's J/U, which is conj(s)/|U|²."""
         centre, radius = self._finite_disc(*self._box(True))
         return centre.conj(), radius
 
@@ -120,7 +128,7 @@ class Enclosure:
 
     @cached_property
     def max_current(self) -> Array:
-        """The most current that each port can draw."""
+        """The most |J| of each port: |J| = |s|/|U| ≤ max|s|/low, and |J| ≤ max|J/U|·high."""
         ports = self.opf.ports
         rating = np.concatenate([np.full(len(ports.laws), np.inf), ports.ranges.s_max])
         largest: Array = np.minimum(abs(self.power_disc[0]) + self.power_disc[1], rating) / self.low
@@ -144,7 +152,9 @@ class Enclosure:
 def _implied_current(enclosure: Enclosure, largest: Array, unbounded: Array) -> Array | None:
     """A device without limits still cannot draw more than keeps its voltage within range.
 
-    None if that bounds nothing, as with two on one node, or one at an ideal source.
+    With f those ports and r the rest, U = U₀ − Z·J gives
+    |J_f| ≤ |Z_ff⁻¹|(high + |U₀| + |Z_fr||J_r|). None if that bounds nothing, as with two on
+    one node, or one at an ideal source.
     """
     opf, sources = enclosure.opf, enclosure.opf.circuit.nodes.internal
     if len(unbounded) > _MOST_IMPLIED:

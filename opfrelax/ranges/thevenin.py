@@ -1,4 +1,4 @@
-"""The network as its ports see it: one dense impedance matrix."""
+"""The network's Thévenin equivalent at its ports: one dense impedance matrix."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,7 +13,11 @@ _BATCH = 16  # right-hand sides at a time: more would fall out of the cache
 
 @dataclass(frozen=True)
 class Thevenin:
-    """U = open_circuit − impedance·J over the ports, give or take `source_radius`."""
+    """U = U₀ − impedance·J, where |U₀ − open_circuit| ≤ source_radius. Per unit.
+
+    U₀ is linear in the sources' voltages, so the middle of their ranges gives `open_circuit`, and
+    their half-widths the radius. Both are by port; the two matrices are ports × ports.
+    """
 
     open_circuit: Array
     source_radius: Array

@@ -1,8 +1,12 @@
 """Narrows an enclosure by passing its ranges through the network's equations and back.
 
-Each step turns ranges that hold at every feasible point into ranges that do. The first kind of
-step works from any start. The second, which carries the loads' linear response exactly and
-encloses only what is left, needs a fair start and then ends close to the true ranges.
+Every power flow obeys U = U₀ − Z·J (`ranges/thevenin.py`). So ranges of J that hold at every
+feasible point give ranges of U that do, and the ports' laws turn those into new ranges of J. Old
+and new both hold, so their intersection does; if it is empty, there is no feasible point.
+
+`_first_order` works from any start. `_second_order` carries the loads' linear response exactly and
+encloses only what is left; it needs a fair start, and then ends close to the true ranges. Arrays
+are by port, per unit.
 """
 
 from dataclasses import replace
@@ -61,6 +65,7 @@ def _intersected(old: Enclosure, discs: Discs, low: Array, high: Array) -> Enclo
 
 
 def _first_order(enclosure: Enclosure) -> Enclosure:
+    """If |J − c| ≤ r, the triangle inequality gives |U − (U₀ − Z·c)| ≤ source_radius + |Z|·r."""
     thevenin = enclosure.discs.thevenin if enclosure.discs else Thevenin.of(enclosure.opf)
     centre, radius = _current_discs(enclosure)
     u = thevenin.open_circuit - thevenin.impedance @ centre
@@ -71,7 +76,11 @@ def _first_order(enclosure: Enclosure) -> Enclosure:
 
 
 def _current_discs(enclosure: Enclosure) -> tuple[Array, Array]:
-    """The smallest of three discs around each port's current."""
+    """Centre and radius of the smallest of three discs that hold each port's current.
+
+    They come from |J| ≤ max_current, from J = y·U, and from J = conj(s/U). A product of a within α
+    of a₀ and b within β of b₀ lies within |a₀|·β + α·max|b| of a₀·b₀.
+    """
     nothing = np.zeros(len(enclosure.low), dtype=complex)
     if enclosure.discs is None:
         return nothing, enclosure.max_current
@@ -91,10 +100,12 @@ def _current_discs(enclosure: Enclosure) -> tuple[Array, Array]:
 
 
 def _second_order(enclosure: Enclosure) -> Enclosure:
-    """Turn each port so that its centre is the real number m, and write U = m + δ.
+    """Rotate each port so that its centre is the real number m, and write U = m + δ.
 
     With its admittance g + σ(v − m²) + ε, a port's current is g·U + 2σm²·Re δ, plus the effect of
-    its set-point, plus a remainder of second order.
+    its set-point, plus the remainder σ((v − m²)·δ + m·|δ|²) + ε·U, which the present ranges bound.
+    Then U = U₀ − Z·J is a real linear system in δ, 2·ports square, whose right side lies in known
+    boxes and discs. Its inverse maps those into a box that holds δ.
     """
     assert enclosure.discs is not None
     thevenin, rho = enclosure.discs.thevenin, enclosure.discs.radius

@@ -1,4 +1,27 @@
-"""BIM-SDP (4.5): [v_i W_ij; W_ji v_j] ⪰ 0 for each line; on a mesh, for each chordal clique."""
+"""BIM-SDP (§4.2): the bus injection relaxation, in v_i = V_i V_iᴴ and W_ij = V_i V_jᴴ.
+
+    minimise  Σ C_i(s_i)
+                  `problem/objectives.py::loss_expression`, or `add_generation_costs`
+    (4.5a)    s_i = Σ_j diag((v_i − W_ij) y_ijᴴ)
+                  `lifting/relaxed.py::relax`, with the currents y_ij (V_i − V_j) of
+                  `lifting/free_voltages.py::FreeVoltages.of`
+    (4.5b)    s_i ∈ 𝒮_i
+                  `problem/controls.py::add_controls`; for loads, `lifting/relaxed.py::_load_power`
+    (4.5c)    v_0 = V_0 V_0ᴴ
+                  `problem/opf.py::Opf._add_source_voltages`
+    (4.5d)    v_min ≤ diag(v_i) ≤ v_max
+                  `problem/limits.py::MagnitudeLimits.constrain`
+    (4.5e)    W_ij = W_jiᴴ
+                  `lifting/blocks.py::Blocks` stores one triangle
+    (4.5f)    [v_i W_ij; W_ji v_j] ⪰ 0
+                  `relaxations/conic.py::_block_cone`. Each block has a copy of v_i, and
+                  `lifting/bus_injection.py::BusInjection.constrain` makes the copies equal
+
+Rank one (4.5g) is dropped. `lifting/bus_injection.py::BusInjection.recover` is Algorithm 3.
+
+On a mesh the blocks are the cliques of a chordal extension (`lifting/cover.py::by_cliques`), which
+is as tight as the standard SDP.
+"""
 
 from functools import partial
 

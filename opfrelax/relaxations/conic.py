@@ -170,7 +170,7 @@ class Conic:
 
 
 def _block_cone(blocks: Blocks, places: Array, x: Any) -> Any:
-    """One constraint for all the blocks of a size."""
+    """X ⪰ 0 for all the blocks of a size. `places` is blocks × size: their indices in z."""
     count, size = places.shape
     real, imaginary, sign = blocks.entry(
         *np.broadcast_arrays(places[:, :, None], places[:, None, :])

@@ -1,4 +1,33 @@
-"""The relaxations of direct-current networks (Chapter 7). Their blocks are real, with W ≥ 0."""
+"""The relaxations of direct-current networks (Chapter 7), in real v_i = V_i² and W_ij = V_i V_j.
+
+SOCP (§7.3) drops rank one (7.6g) from
+
+    minimise  Σ f_i(p_i)
+                  `problem/objectives.py::loss_expression`, or `add_generation_costs`
+    (7.6a)    p_i = Σ_j (v_i − W_ij) y_ij
+                  `lifting/relaxed.py::relax`
+    (7.6b)    p_i ∈ 𝒫_i
+                  `problem/controls.py::add_controls`; for loads, `lifting/relaxed.py::_load_power`
+    (7.6c)    v_0 = V_0²
+                  `problem/opf.py::Opf._add_source_voltages`
+    (7.6d)    V_min² ≤ v_i ≤ V_max²
+                  `problem/limits.py::MagnitudeLimits.constrain`
+    (7.6e)    W_ij = W_ji
+                  `lifting/blocks.py::Blocks` stores one triangle
+    (7.6f)    [v_i W_ij; W_ji v_j] ⪰ 0
+                  `relaxations/conic.py::_block_cone`
+              W_ij ≥ 0, and the blocks at a bus agree on v_i
+                  `lifting/bus_injection.py::BusInjection.constrain`
+
+The others change one thing each:
+
+    stable SOCP (§7.6.1)  P_ij = (v_i − W_ij) y_ij and ℓ_ij replace W, so (7.6f) is ℓ ≥ P² / v_i
+                              `lifting/stacked_sets.py::StackedSets.transform`
+    SOCP-m (§7.5.2)       the stable SOCP, with v̂_i(p) ≤ V_max² (7.7)
+                              `problem/linear_distflow.py::LinearVoltageLimits.constrain`
+    SDP                   one dense block replaces (7.6f)
+                              `lifting/cover.py::whole`
+"""
 
 from functools import partial
 

@@ -12,7 +12,10 @@ RANK_ONE = 1e-5  # a ratio up to this counts as rank one
 
 
 def ratios(vectors: Sparse, groups: Blocks, matrix: Sparse) -> Array:
-    """|λ₂/λ₁| of vectors·matrix·vectorsᴴ, for each group of rows."""
+    """|λ₂/λ₁| of vectors·matrix·vectorsᴴ, for each group of rows.
+
+    `vectors` is rows × z, and `matrix` the blocks, z × z.
+    """
     i, j = groups.pairs
     entries = ((vectors @ matrix)[i] * vectors[j].conj()).sum(axis=1)
     ratio = np.zeros(len(groups))

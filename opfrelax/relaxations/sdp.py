@@ -1,4 +1,12 @@
-"""The standard SDP (§4.2): one dense block V Vᴴ ⪰ 0 over every node."""
+"""The standard SDP (§4.2): one dense block W = V Vᴴ over every node.
+
+    minimise  Σ C_i(s_i)  subject to (4.5a) to (4.5e)
+                  as in `relaxations/bim_sdp.py`
+              W ⪰ 0
+                  `relaxations/conic.py::_block_cone`, on the one set of `lifting/cover.py::whole`
+
+Rank one is dropped. There are O(n²) variables, against the O(n) of BIM-SDP on a tree.
+"""
 
 from functools import partial
 

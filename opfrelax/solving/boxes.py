@@ -104,7 +104,11 @@ class Box:
         return [replace(self, edges=below), replace(self, edges=above)]
 
     def tightened_by_reduced_costs(self, prices: Prices, enclosure: Enclosure, gap: float) -> Self:
-        """Without the parts where the bound from `prices` would be higher by `gap` or more."""
+        """Without the parts where the bound from `prices` would be higher by `gap` or more.
+
+        The Lagrangian is linear in a set-point, with its reduced cost as the slope. So a move of d
+        from its cheaper end raises the bound by at least |slope|·d.
+        """
         r = self.ports.ranges
         gain = np.where(r.susceptance, enclosure.low[self.ports.devices] ** 2, 1)
         slope = np.array([prices.device.real, prices.device.imag]) * gain

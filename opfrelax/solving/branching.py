@@ -1,4 +1,7 @@
-"""Branch and bound on the devices' ranges. The bound is the least over all the boxes.
+"""Branch and bound on the devices' ranges.
+
+Every feasible point lies in some box, so the least of the boxes' bounds is a bound on the OPF. Only
+a box that is proved infeasible is left out of that.
 
 It serves two ends. A smaller box gives narrower voltage ranges, so the envelopes of delta and
 voltage-dependent loads close in on their curves. And a box can pin a switched device to a step.
@@ -97,7 +100,7 @@ class _Tree:
         if best and inner.last_sweep and not unbounded_scalars(inner.opf.program).any():
             prices, bound = inner.last_sweep
             box = box.tightened_by_reduced_costs(prices, node.enclosure, max(best.value - bound, 0))
-            self.closed_bound = min(self.closed_bound, best.value)  # nothing trimmed is below that
+            self.closed_bound = min(self.closed_bound, best.value)  # nothing cut off is below that
         shrunk = box.voltage_effect(node.enclosure).sum() < 0.8 * before
         return [box] if shrunk else box.halves(node.enclosure)
 

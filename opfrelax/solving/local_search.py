@@ -126,7 +126,7 @@ def _past_the_nose(optimum: LocalOptimum, point: Point | None) -> bool:
 
 
 def from_safe_start(search: Search) -> None:
-    """Where only a far solution has been found, or a far one is the best, try the near side."""
+    """Where the best solution found is not operable, try again on the operable side."""
     if search.inoperable_is_better and (minimise := _solver(search)):
         _from_safe_start(search, minimise)
 

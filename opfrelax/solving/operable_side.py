@@ -1,4 +1,4 @@
-"""A local solve that is kept on no load's side of the nose, by planes that touch the nose."""
+"""A local solve that is kept on the operable side of the nose, by planes that touch the nose."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

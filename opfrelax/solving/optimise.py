@@ -10,6 +10,7 @@ from opfrelax.solving.search import Search
 
 
 def optimise(search: Search, method: str, settings: Settings, iteration: str = "default") -> None:
+    """Work on `search` by `method`. In auto the cheap tools go first, until the gap closes."""
     if method in FORMULATIONS:
         relax(search, method, settings)
         close_envelopes(search, settings)

@@ -71,6 +71,8 @@ class Clock:
 
 @dataclass
 class Point:
+    """A power flow at some set-points, with its objective and its worst limit."""
+
     opf: Opf  # whose rows the multipliers are of
     flow: Flow
     value: float
@@ -78,7 +80,7 @@ class Point:
     method: str
     multipliers: Array | None = None
     known_prices: Prices | None = None
-    cold_start_differs: bool = False  # a cold start does not reach the solution that was offered
+    cold_start_differs: bool = False  # it does not reach the solution that was offered
 
     def prices(self) -> Prices | None:
         if self.known_prices is None and self.multipliers is not None:
@@ -95,8 +97,10 @@ def _has_small_clusters(circuit: Circuit) -> bool:
 
 @dataclass
 class Search:
+    """The state of one solve. `best` is the incumbent, and `bound` the best lower bound."""
+
     opf: Opf
-    tolerance: float
+    tolerance: float  # on the relative gap
     method: str  # the one at work
     clock: Clock = field(default_factory=Clock)
     user_terms: Callable[[Flow], tuple[float, float]] | None = None  # the user's cost, and excess
