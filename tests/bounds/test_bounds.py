@@ -1,5 +1,6 @@
 """A bound must hold whatever a solver does, and an infeasible verdict must be a proof."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import independent
@@ -28,7 +29,12 @@ def any_network(seed):
 
 
 def sampled_flows(net, random, count):
-    flows = (opf.power_flow(independent.random_setpoints(net, random)) for _ in range(count))
+    flows = []
+    for _ in range(count):
+        # A stepped load whose voltage falls on its step leaves the power flow without a solution.
+        with suppress(opf.ConvergenceError):
+            flows.append(opf.power_flow(independent.random_setpoints(net, random)))
+    assert flows
     return [flow for flow in flows if flow.vmin_pu >= 0.9 and flow.vmax_pu <= 1.1]
 
 
