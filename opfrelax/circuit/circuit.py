@@ -166,6 +166,22 @@ class Circuit:
             return self.factors
         return self._factorise(diagonal(self.free) @ self._equations(y) + diagonal(1 - self.free))
 
+    @cached_property
+    def stored_state(self) -> Array | None:
+        """The voltages that a multiphase network's buses give, if any, with no current."""
+        known: dict[tuple[str, int], complex] = {}
+        for bus in self.net.buses if self.net.kind == "multiphase" else ():
+            if isinstance(bus.start_vm_pu, tuple):
+                angles = np.radians(np.resize(bus.start_va_deg, len(bus.start_vm_pu)))
+                names = [(bus.name, node) for node in (*bus.phases, *bus.neutrals)]
+                known |= dict(zip(names, bus.start_vm_pu * np.exp(1j * angles), strict=False))
+        if not known:
+            return None
+        voltage = [
+            known.get(*pair) for pair in zip(self.nodes.names, self.open_circuit, strict=True)
+        ]
+        return np.append(voltage, np.zeros(len(self.series_element)))
+
     def on_state(self, on_nodes: Sparse) -> Sparse:
         """A function of node voltages, as a function of the state."""
         return widen(on_nodes, self.size)

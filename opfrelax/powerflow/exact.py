@@ -15,7 +15,7 @@ from opfrelax.powerflow.fixed_point import TOLERANCE, fixed_point
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses, set_voltages
 from opfrelax.powerflow.jacobian import orientation
-from opfrelax.powerflow.newton import newton
+from opfrelax.powerflow.newton import newton, with_series_currents
 from opfrelax.powerflow.starts import file_start, flat_start, solved_start
 
 _STRAINED = 0.7  # of the no-load voltage: a solution below this has to be reached by continuation
@@ -69,7 +69,10 @@ def _from_cold(ramp: Ramp, tolerance: float) -> Flow | None:
 
 
 def _beside(guess: Flow, tolerance: float) -> Flow | None:
-    """Newton's method first: among solutions that lie close together, the sweep can drift."""
+    """Where only ports hold a node, the sweep can drift from the solution that it starts at."""
+    if not guess.ports.loosely_held.any() and (flow := _sweep(guess, tolerance)):
+        return flow
+    guess = replace(guess, state=with_series_currents(guess.circuit, guess.state))
     root = newton(guess, None, cautious=True, tolerance=_COMMON_MODE)
     return root.flow if root else _sweep(guess, tolerance)
 

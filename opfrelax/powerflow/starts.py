@@ -28,18 +28,8 @@ def file_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Fl
 
 def solved_start(ports: Ports, setpoints: Setpoints) -> Flow | None:
     """The solution that came with a multiphase network, where it may be one of several."""
-    nodes = ports.circuit.nodes
-    known: dict[tuple[str, int], complex] = {}
-    for bus in nodes.net.buses:
-        if isinstance(bus.start_vm_pu, tuple):
-            angles = np.radians(np.resize(bus.start_va_deg, len(bus.start_vm_pu)))
-            names = [(bus.name, node) for node in (*bus.phases, *bus.neutrals)]
-            known |= dict(zip(names, bus.start_vm_pu * np.exp(1j * angles), strict=False))
-    if not known or nodes.net.kind != "multiphase":
-        return None
-    state = _unloaded(ports)
-    state[: nodes.count] = [known.get(name, state[k]) for k, name in enumerate(nodes.names)]
-    return _holding(ports, setpoints, state, None)
+    state = ports.circuit.stored_state
+    return None if state is None else Flow(ports, setpoints, state)
 
 
 def flat_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Flow:

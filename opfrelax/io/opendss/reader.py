@@ -31,8 +31,6 @@ from opfrelax.network.components import Bus
 from opfrelax.network.model import Network
 from opfrelax.network.validation import GROUPS
 
-_ASTRAY = 0.01  # per unit: a power flow that differs by more may have found another solution
-
 
 def read_master(path: Path) -> Network:
     with compiled(path) as (engine, notes):
@@ -93,12 +91,18 @@ def _network(engine: Engine, notes: list[str]) -> Network:
 def _checked(
     engine: Engine, check: SelfCheck, circuit: Circuit, dark: bool, notes: list[str]
 ) -> Network:
-    """The network; with the engine's solution as its start, if there may be others close by."""
+    """The network; with the engine's solution as its start, if there may be others close by.
+
+    There are where only loads hold a node, or where a load's law has a step near its voltage.
+    """
     ports = compile_ports(circuit, "as-given")
     differences = check.differences(without_generation(ports) if dark else ports)
-    if not dark and (ports.loosely_held.any() or max(differences.values(), default=0) > _ASTRAY):
-        circuit = compile_circuit(circuit.net.replace(buses=with_starts(engine, circuit.net.buses)))
-        differences = check.differences(compile_ports(circuit, "as-given"))
+    if not dark and (differences or ports.loosely_held.any()):
+        started = compile_circuit(circuit.net.replace(buses=with_starts(engine, circuit.net.buses)))
+        left = check.differences(compile_ports(started, "as-given"))
+        helps = max(left.values(), default=0) < max(differences.values(), default=0) / 2
+        if helps or ports.loosely_held.any():
+            circuit, differences = started, left
     notes += check.notes(circuit, differences)
     return circuit.net
 

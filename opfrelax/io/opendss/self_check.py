@@ -23,6 +23,7 @@ from opfrelax.powerflow.exact import solve_flow
 _AGREES = 1e-6  # per unit
 _STRAY_VOLTAGE = 0.01  # per unit, on a node that no source reaches
 _ROUNDING = 1e-14  # of the terms in a node's sum of currents
+_SOURCE_DIGITS = 1e-9  # the engine works out a source's voltages no better than this
 _STRAY_PU = 1e-9  # and the circuit adds less than this to ungrounded conductors
 _STRAY_SIEMENS = 1e-8  # the reader drops charging below this, and the engine adds some
 
@@ -99,7 +100,8 @@ def _conductor_currents(circuit: Circuit, voltage: Array) -> tuple[Array, Array]
     current = circuit.y @ local + circuit.n.conj().T @ impedance.solve(circuit.n @ local)
     gross = abs(circuit.n).T @ (abs(circuit.n) @ abs(local) / abs(circuit.z.diagonal()))
     stray = _STRAY_SIEMENS * circuit.nodes.volts[circuit.conductor_node] / circuit.conductor_amps
-    rounding = _ROUNDING * (gross + abs(circuit.y) @ abs(local))
+    relative = np.where(circuit.conductor_element < circuit.first_source, _ROUNDING, _SOURCE_DIGITS)
+    rounding = relative * (gross + abs(circuit.y) @ abs(local))
     return current, rounding + (stray + _STRAY_PU) * np.maximum(abs(local), 1)
 
 
