@@ -6,6 +6,7 @@ from typing import Any, Literal
 from opfrelax.errors import InputError, one_of
 from opfrelax.network.model import Network
 from opfrelax.powerflow.run import Loads
+from opfrelax.problem.opf import Goal
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving import methods
@@ -13,11 +14,19 @@ from opfrelax.solving.optimise import optimise
 from opfrelax.solving.report import report
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve. `result` holds the best point and bound so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__()
+        self.result = result
+
+
 def solve(
     net: Network,
     method: str = "auto",
     *,
-    objective: Literal["loss", "cost"] | None = None,
+    objective: Goal | None = None,
     loads: Loads = "as-given",
     vmin: float | None = None,
     vmax: float | None = None,
@@ -27,12 +36,17 @@ def solve(
     time_limit: float | None = None,
     solver_options: Mapping[str, Any] | None = None,
     iteration: Literal["default", "thesis", "thesis-linear"] = "default",
+    budget: float | None = None,
 ) -> Result:
     """Find set-points, confirm them by power flow, and bound how far from optimal they are.
 
-    `objective` defaults to the network's costs, or loss if it has none. `vmin` and `vmax` replace
-    the buses' own limits (default 0.9 and 1.1 pu). The status is "optimal" at a relative gap of
-    `gap` or less. `time_limit` is in seconds, for each conic solve and each branch and bound.
+    `objective` is "loss", "cost" or "curtailment" (of solar). It defaults to the network's costs,
+    or loss if it has none. `vmin` and `vmax` replace the buses' own limits (default 0.9 and 1.1
+    pu). The status is "optimal" at a relative gap of `gap` or less.
+
+    After `budget` seconds the best point and bound are returned. In auto it defaults to 60, and
+    that default ends a solve only once it has a point. `time_limit` is in seconds too, for each
+    conic solve and each branch and bound.
 
     `discrete` lists what moves in steps: "capacitors", "loads" (flexible ones, on or off), "taps",
     or the names of single ones. `iteration` picks the gradient method's own.
@@ -43,13 +57,16 @@ def solve(
         raise InputError(
             "an iteration can be chosen for method gradient, without discrete controls"
         )
-    request = methods.Request(method, objective, loads, vmin, vmax, gap, settings)
+    request = methods.Request(method, objective, loads, vmin, vmax, gap, settings, budget)
     search = request.search(net)
-    if discrete:
-        from opfrelax.discrete.choices import solve_discrete  # loads scipy.optimize
+    try:
+        if discrete:
+            from opfrelax.discrete.choices import solve_discrete  # loads scipy.optimize
 
-        return solve_discrete(
-            search, request, [discrete] if isinstance(discrete, str) else discrete
-        )
-    optimise(search, method, settings, iteration)
+            wanted = [discrete] if isinstance(discrete, str) else discrete
+            return solve_discrete(search, request, wanted)
+        optimise(search, method, settings, iteration)
+    except KeyboardInterrupt:
+        search.notes.append("The solve was interrupted. This is the best that it had found.")
+        raise Interrupted(report(search)) from None
     return report(search)

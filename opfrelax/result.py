@@ -71,7 +71,7 @@ class Result(PowerFlow):
 
     status: Status
     method: str
-    minimised: Literal["loss", "cost"]
+    minimised: Literal["loss", "cost", "curtailment"]
     objective: float | None = None
     lower_bound: float | None = None
     gap: float | None = None

@@ -27,7 +27,7 @@ vmax = click.option(
 )
 objective = click.option(
     "--objective",
-    type=click.Choice(["loss", "cost"]),
+    type=click.Choice(["loss", "cost", "curtailment"]),
     help="What to minimise.  [default: cost if the file has costs]",
 )
 loads = click.option(

@@ -18,6 +18,7 @@ _METHODS = (
     "auto, gradient, socp, bfm-sdp, bim-sdp, sdp, socp-m, "
     "dc-socp, dc-stable-socp, dc-socp-m or dc-sdp."
 )
+_INTERRUPTED = 130  # the exit code that shells give for Ctrl-C
 _SCRIPT = "opfrelax.io.opendss.setpoints:script"
 _report = click.option(
     "--report", type=click.Path(dir_okay=False, path_type=Path), help="Write one HTML page here."
@@ -46,6 +47,11 @@ _report = click.option(
 @click.option("--solver", default="CLARABEL", show_default=True, metavar="S", help="Or SCS.")
 @click.option("--gap", default=1e-5, show_default=True, help="Largest gap that counts as optimal.")
 @click.option("--time-limit", type=float, help="Seconds for each conic solve or branch and bound.")
+@click.option(
+    "--budget",
+    type=float,
+    help="Seconds for the whole solve.  [default: 60 in auto, once it has a point]",
+)
 @common.kv
 @common.out
 @_report
@@ -63,7 +69,7 @@ def solve(
     from opfrelax.io.files import is_opendss
 
     with common.progress():
-        net, result = _run("solve", case, kv, options, replayed=out is not None)
+        net, result, interrupted = _run("solve", case, kv, options, replayed=out is not None)
         files = _files(result, out, report)
         if out and result.feasible and is_opendss(case):
             arguments = {
@@ -76,6 +82,8 @@ def solve(
         elif out and (stale := out / "setpoints.dss").is_file():
             files[stale] = "! The latest solve in this folder has no set-points for OpenDSS.\n"
     _deliver(net, result, files, as_json)
+    if interrupted:
+        click.get_current_context().exit(_INTERRUPTED)
     if result.status in ("infeasible", "failed"):
         click.get_current_context().exit(1)
 
@@ -100,23 +108,31 @@ def powerflow(
 ) -> None:
     """Solve the power flow of CASE as it stands."""
     with common.progress():
-        net, result = _run("power_flow", case, kv, options)
+        net, result, _ = _run("power_flow", case, kv, options)
         files = _files(result, out, report)
     _deliver(net, result, files, as_json)
 
 
 def _run(
     name: str, case: str, kv: float | None, options: dict[str, Any], replayed: bool = False
-) -> tuple["Network", Any]:
-    """A result that is to be `replayed` in OpenDSS needs the engine a second time."""
+) -> tuple["Network", Any, bool]:
+    """A result that is to be `replayed` in OpenDSS needs the engine a second time.
+
+    The last of the three says whether Ctrl-C cut it short.
+    """
     common.start_engine(case)
     function = getattr(opfrelax, name)  # loads beside the engine
     net, seconds = common.read_timed(case, kv)
     if replayed:
         common.start_engine(case)
     with naming(case, os_error=None):
-        result = function(net, **options)
-    return net, replace(result, seconds={**result.seconds, "read": seconds})
+        try:
+            result, interrupted = function(net, **options), False
+        except KeyboardInterrupt as interrupt:
+            if (result := getattr(interrupt, "result", None)) is None:
+                raise
+            interrupted = True
+    return net, replace(result, seconds={**result.seconds, "read": seconds}), interrupted
 
 
 def _files(result: "PowerFlow", out: Path | None, report: Path | None) -> dict[Path, str]:

@@ -20,6 +20,9 @@ def paragraph(text: str, indent: str = "") -> str:
     return textwrap.fill(text, 96, initial_indent=indent, subsequent_indent=" " * len(indent))
 
 
+_UNITS = {"loss": "kW of loss", "cost": "cost per hour", "curtailment": "kW of solar curtailed"}
+
+
 def summary(net: "Network", result: Any) -> str:
     solved = hasattr(result, "status")
     facts = [("Network", f"{net.name} ({net.kind}, {len(net.buses)} buses)")]
@@ -41,7 +44,7 @@ def summary(net: "Network", result: Any) -> str:
 
 
 def _verdict(result: Any) -> list[tuple[str, str]]:
-    unit = "kW of loss" if result.minimised == "loss" else "cost per hour"
+    unit = _UNITS[result.minimised]
     facts = [
         ("Objective", result.objective, "{:.8g} " + unit),
         ("Lower bound", result.lower_bound, "{:.8g}" + " (on OPF-m)" * (result.bounds == "OPF-m")),

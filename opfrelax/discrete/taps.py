@@ -13,8 +13,9 @@ from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, Tr
 from opfrelax.network.model import Network
 from opfrelax.network.wiring import series_nodes
 from opfrelax.powerflow.flow import Flow
+from opfrelax.solving.clock import log
 from opfrelax.solving.methods import Request
-from opfrelax.solving.search import Search, log
+from opfrelax.solving.search import Search
 
 _FIRST_REACH = 4  # steps that a tap may move on the word of the linear model
 _MOST_SOLVES = 60

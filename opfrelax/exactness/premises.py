@@ -130,6 +130,8 @@ def rising_supply_cost(grid: Grid) -> str | None:
     c = grid.opf.circuit
     if grid.opf.objective == "loss":
         return None
+    if grid.opf.objective != "cost":
+        return f"{grid.opf.objective} does not rise with the power that the source gives"
     for source, least in zip(c.net.sources, grid.least_supply[0] * c.kva, strict=True):
         if not source.ideal:
             return f"the loss in the impedance of {source.name!r} costs nothing"

@@ -17,7 +17,7 @@ from opfrelax.network.model import Network
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.run import Loads
 from opfrelax.problem.network_limits import voltage_range
-from opfrelax.problem.opf import Opf
+from opfrelax.problem.opf import Goal, Opf
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations.conic import VARIABLE, Conic
@@ -28,9 +28,10 @@ from opfrelax.relaxations.solution import Solution
 from opfrelax.relaxations.solvers import Answer, Problem
 from opfrelax.result import Result
 from opfrelax.solving import methods, relaxing
+from opfrelax.solving.clock import Clock
 from opfrelax.solving.optimise import close_envelopes
 from opfrelax.solving.report import report
-from opfrelax.solving.search import Clock, Search
+from opfrelax.solving.search import Search
 
 End = Literal["from", "to"]
 _REFIT = 30  # a load that grows by more than this needs blocks of another scale
@@ -40,7 +41,7 @@ def build(
     net: Network,
     method: str = "auto",
     *,
-    objective: Literal["loss", "cost"] | None = None,
+    objective: Goal | None = None,
     loads: Loads = "as-given",
     vmin: float | None = None,
     vmax: float | None = None,

@@ -7,7 +7,7 @@ share its rows and their multipliers.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Self, TypeAlias
+from typing import Literal, Self, TypeAlias, cast, get_args
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.errors import InputError, one_of
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem import network_limits, objectives
+from opfrelax.problem import curtailment, network_limits, objectives
 from opfrelax.problem.controls import Controls, add_controls, clip
 from opfrelax.problem.costs import QuadraticCosts
 from opfrelax.problem.layout import Layout
@@ -25,7 +25,8 @@ from opfrelax.problem.linear_distflow import linearised_flow_limits, linearised_
 from opfrelax.problem.network_limits import VoltageRange
 from opfrelax.problem.program import Builder, Expr, Program
 
-Objective: TypeAlias = Literal["loss", "cost", "violation"]
+Goal: TypeAlias = Literal["loss", "cost", "curtailment"]  # what a user may ask to minimise
+Objective: TypeAlias = Goal | Literal["violation"]
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,12 @@ class Opf:
     ) -> Self:
         costed = objectives.has_costs(ports.circuit.net)
         objective = objective or ("cost" if costed else "loss")
-        one_of("objective", objective, ("loss", "cost"))
+        one_of("objective", objective, get_args(Goal))
         if objective == "cost" and not costed:
             raise InputError("no source or device has a cost; give them one, or minimise loss")
         voltages = network_limits.voltage_range(ports.circuit, vmin, vmax)
-        return cls(ports, voltages, "cost" if objective == "cost" else "loss")
+        ports = curtailment.curtailable(ports) if objective == "curtailment" else ports
+        return cls(ports, voltages, cast(Goal, objective))
 
     @property
     def circuit(self) -> Circuit:
@@ -99,6 +101,9 @@ class Opf:
         sensitivities = [family.constrain(context) for family in self.limits]
         if self.objective == "loss":
             builder.minimise(objectives.loss_expression(builder, layout))
+        if self.objective == "curtailment":
+            solar = np.flatnonzero(np.isfinite(self.available))
+            builder.minimise((controls.injection[solar] + -self.available[solar]) * -c.kva)
         quadratic_costs = (
             objectives.add_generation_costs(context, ports) if self.objective == "cost" else []
         )
@@ -125,6 +130,11 @@ class Opf:
         """The size of a marginal cost."""
         return objectives.largest_marginal_cost(self.ports)
 
+    @cached_property
+    def available(self) -> Array:
+        """The solar power at each device port; NaN at other devices."""
+        return curtailment.available(self.ports)
+
     def with_soft_limits(self) -> Self:
         return replace(self, objective="violation")
 
@@ -132,6 +142,8 @@ class Opf:
         """The objective, worked out from the flow alone."""
         if self.objective == "violation":
             return float(np.maximum(self.excess(flow), 0).sum())
+        if self.objective == "curtailment":
+            return float(np.nansum(self.available - flow.setpoints.device.real) * self.circuit.kva)
         return objectives.loss(flow) if self.objective == "loss" else objectives.cost(flow)
 
     def excess(self, flow: Flow) -> Array:

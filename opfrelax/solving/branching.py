@@ -21,7 +21,8 @@ from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import tighten
 from opfrelax.solving import local_search
 from opfrelax.solving.boxes import Box, Switched
-from opfrelax.solving.search import Search, log
+from opfrelax.solving.clock import log
+from opfrelax.solving.search import Search
 
 MOST_BOXES, SECONDS = 60, 30.0
 MOST_SWITCHED_BOXES, SWITCHED_SECONDS = 300, 120.0
@@ -133,5 +134,11 @@ def branch(
             late = perf_counter() - started > (
                 seconds or (SWITCHED_SECONDS if switched else SECONDS)
             )
-            if not tree.open or gaps[-1] <= search.tolerance or stuck or late:
+            if (
+                not tree.open
+                or gaps[-1] <= search.tolerance
+                or stuck
+                or late
+                or search.clock.left <= 0
+            ):
                 return

@@ -8,12 +8,14 @@ from opfrelax.errors import InputError, one_of
 from opfrelax.network.direct_current import to_dc
 from opfrelax.network.model import Network
 from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.problem import curtailment
 from opfrelax.problem.limits import AngleLimits
 from opfrelax.problem.opf import Opf
 from opfrelax.relaxations.formulation import radial
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving.search import Clock, Search
+from opfrelax.solving.clock import Clock
+from opfrelax.solving.search import Search
 
 METHODS = ("auto", "gradient", *FORMULATIONS)
 MOST_SDP_BUSES, MOST_SDP_LOOPS = 600, 100  # past both, a mesh gets the SOC relaxation by default
@@ -67,7 +69,8 @@ def notes_on(loads: Loads) -> list[str]:
 
 def notes_on_limits(opf: Opf) -> list[str]:
     angles = (family for family in opf.limits if isinstance(family, AngleLimits))
-    return [note for family in angles for note in family.notes()]
+    plants = curtailment.notes(opf.circuit.net) if opf.objective == "curtailment" else ()
+    return [*(note for family in angles for note in family.notes()), *plants]
 
 
 @dataclass(frozen=True)
@@ -81,11 +84,13 @@ class Request:
     vmax: float | None
     gap: float
     settings: Settings
+    budget: float | None = None
 
     def search(self, net: Network, clock: Clock | None = None) -> Search:
-        clock = clock or Clock()
+        """With a `clock`, it is one step in a larger solve."""
+        is_whole, clock = clock is None, clock or Clock.of(self.method, self.budget)
         with clock.stage("build"):
             opf = set_up(net, self.method, self.objective, self.loads, self.vmin, self.vmax)
             opf.program  # noqa: B018  # so that a bad cost is refused before any solving
         notes = [*notes_on(self.loads), *notes_on_limits(opf)]
-        return Search(opf, self.gap, self.method, clock, notes=notes)
+        return Search(opf, self.gap, self.method, clock, notes=notes, is_whole=is_whole)

@@ -20,14 +20,14 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
         local_search.gradient(search, iteration)
         if iteration == "default":
             close_envelopes(search, settings)
-    if method == "auto" and not search.finished:
+    if method == "auto" and search.goes_on:
         try:
             relax(search, methods.relaxation_for(search.opf.ports), settings, tighten=True)
         except TooLarge:
             search.notes.append("The network is too densely meshed for a semidefinite bound.")
             search.method = "gradient"
             local_search.gradient(search)
-        if search.tree_lifting and not search.finished and not search.enclosure.needs_envelopes:
+        if search.tree_lifting and search.goes_on and not search.enclosure.needs_envelopes:
             branch(search, seconds=settings.time_limit)
     if iteration == "default":
         local_search.add_prices(search)
@@ -35,12 +35,7 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
 
 def close_envelopes(search: Search, settings: Settings) -> None:
     """Where loads are relaxed over their voltage ranges, narrowing the ranges narrows the gap."""
-    if (
-        search.best
-        and not search.finished
-        and search.enclosure.needs_envelopes
-        and search.tree_lifting
-    ):
+    if search.best and search.goes_on and search.enclosure.needs_envelopes and search.tree_lifting:
         branch(search, seconds=settings.time_limit)
         local_search.add_prices(search)
 

@@ -1,5 +1,6 @@
 """Solves a relaxation, and turns whatever comes of it into points, bounds and proofs."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +29,8 @@ def run(
 ) -> Answer:
     blocks = len(conic.relaxed.lifting.blocks)
     doing = f"solving {search.method} with {settings.solver}, {blocks} blocks"
+    if (left := max(search.clock.left, 1e-3)) < (settings.time_limit or math.inf):
+        settings = replace(settings, time_limit=left)
     with search.clock.stage("solve", doing):
         answer = solvers.run(problem, conic.objective_size, settings, scaled)
     search.clock.move(answer.compile_seconds, "solve", "build")

@@ -3,11 +3,8 @@
 Solvers only make offers. A point counts once a power flow, started cold, has confirmed it here.
 """
 
-import logging
 import math
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from time import perf_counter
@@ -30,6 +27,7 @@ from opfrelax.problem.prices import Prices, prices
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations.solution import Solution
+from opfrelax.solving.clock import Clock
 
 FEASIBILITY_TOL = (
     1e-6  # of a limit's size (1 pu for a voltage): what a confirmed point may be outside it
@@ -41,32 +39,6 @@ _INOPERABLE_NOTE = (
     "that a simulator does not reach from those set-points. That point is not returned. The bound "
     "covers every solution, so the gap may be wide even where no operable point is better."
 )
-
-log = logging.getLogger("opfrelax")
-
-
-@dataclass
-class Clock:
-    """Adds time to the stage that is innermost, so that stages can nest."""
-
-    seconds: Counter[str] = field(default_factory=Counter)
-    started: float = field(default_factory=perf_counter)
-    _nested: float = 0.0
-
-    @contextmanager
-    def stage(self, name: str, doing: str = "") -> Iterator[None]:
-        if doing:
-            log.info(doing)
-        started, outer, self._nested = perf_counter(), self._nested, 0.0
-        try:
-            yield
-        finally:
-            elapsed = perf_counter() - started
-            self.seconds[name] += elapsed - self._nested  # type: ignore[assignment]
-            self._nested = outer + elapsed
-
-    def move(self, seconds: float, source: str, target: str) -> None:
-        self.seconds.update({source: -seconds, target: seconds})
 
 
 @dataclass
@@ -115,6 +87,7 @@ class Search:
     last_sweep: tuple[Prices, float] | None = None  # the latest sweep's prices and bound
     why_infeasible: str = "The network cannot carry the load at any voltage within them."
     wants_bound: bool = True  # False where only a point is wanted
+    is_whole: bool = False  # the user's own problem, and not a part or a variant of it
     tried_safe_start: bool = False
     _bound_dropped: bool = False
     notes: list[str] = field(default_factory=list)
@@ -178,6 +151,11 @@ class Search:
         if self.best is None:
             return self.infeasible
         return self._strict(self.best) and self.optimal
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether there is more to find out, and time to do so."""
+        return not self.finished and self.clock.left > 0
 
     @property
     def optimal(self) -> bool:
@@ -293,6 +271,9 @@ class Search:
         """Add a step to the history. A local solver's iterates go here too, unconfirmed."""
         bound = self.bound if math.isfinite(self.bound) else math.nan
         self.history.append((perf_counter() - self.clock.started, self.method, objective, bound))
+        if self.is_whole and self.best:
+            gap = "no bound yet" if self.gap is None else f"gap {100 * self.gap:.3g}%"
+            self.clock.has_point, self.clock.standing = True, f"best {self.best.value:.6g}, {gap}"
 
     def bound_at(self, point: Point | None) -> None:
         """Raise the bound by the tree sweep, at the prices of `point`."""

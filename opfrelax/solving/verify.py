@@ -1,7 +1,6 @@
 """`opfrelax.verify`: how good are set-points that came from somewhere else?"""
 
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from opfrelax.network.model import Network
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.given import Given, flows_at_given
 from opfrelax.powerflow.run import Loads
-from opfrelax.problem.opf import Opf
+from opfrelax.problem.opf import Goal, Opf
 from opfrelax.problem.prices import marginal_costs
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
@@ -26,7 +25,7 @@ def verify(
     net: Network,
     setpoints: Given,
     *,
-    objective: Literal["loss", "cost"] | None = None,
+    objective: Goal | None = None,
     loads: Loads = "as-given",
     vmin: float | None = None,
     vmax: float | None = None,

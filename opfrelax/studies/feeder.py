@@ -16,6 +16,7 @@ from opfrelax.powerflow.tables import totals
 from opfrelax.problem.opf import Opf
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
+from opfrelax.solving.clock import Clock
 from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
 from opfrelax.solving.report import report
@@ -24,7 +25,7 @@ from opfrelax.studies.batch import route
 from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes
 from opfrelax.studies.scaling import Scaling
 
-_IN_REQUEST = ("method", "objective", "loads", "vmin", "vmax", "gap")
+_IN_REQUEST = ("method", "objective", "loads", "vmin", "vmax", "gap", "budget")
 _IN_SETTINGS = ("solver", "time_limit", "solver_options")
 
 
@@ -115,6 +116,10 @@ class Feeder:
         if not is_plain(self.options):
             return solve(net, **self.options)
         request = self.request
-        search = Search(self.problem(net, request.objective), request.gap, request.method)
+        problem, clock = (
+            self.problem(net, request.objective),
+            Clock.of(request.method, request.budget),
+        )
+        search = Search(problem, request.gap, request.method, clock, is_whole=True)
         optimise(search, request.method, request.settings)
         return report(search)
