@@ -83,7 +83,7 @@ class Feeder:
 
     def solve_batch(self, factors: Array) -> dict[int, Row]:
         """The rows of those scenarios that the batch proves optimal."""
-        if self._route is None:
+        if self._route is None or not self.scaling.is_proportional:
             return {}
         found = self._route.solve(self.scaling.loads(factors), self.scaling.devices(factors))
         return {k: self._proven_row(proven) for k, proven in found.items()}

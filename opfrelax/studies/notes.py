@@ -45,7 +45,8 @@ def _on_idle(columns: list[str]) -> list[str]:
 
 def _scales_nothing(column: str) -> str:
     kind, _, name = column.partition(":")
-    part = "load" if kind == "load" else "inverter or generator" if name else "inverter"
+    plant = "inverter or generator" if name else "inverter"
+    part = {"solar": plant, "kw": f"load, {plant}", "kvar": f"load, {plant}"}.get(kind, "load")
     rest = f" named {name!r}" * bool(name)
     if column == "solar":
         rest = " or solar generator; to scale another generator, name it as solar:NAME"

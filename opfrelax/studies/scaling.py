@@ -1,59 +1,136 @@
-"""What a scenario's factors do to a network."""
+"""What a scenario's columns do to a network."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.network.devices import Connected
+from opfrelax._words import listed
+from opfrelax.errors import InputError
+from opfrelax.network.devices import Capacitor, Device, FlexibleLoad, Generator, Load
 from opfrelax.network.model import Network
-from opfrelax.network.solar import Plant, in_the_sun, is_solar
+from opfrelax.network.solar import Plant, in_the_sun, is_solar, offered
 
 
 class Scaling:
-    """`columns` are "load", "solar", "load:NAME" and "solar:NAME". Factors that meet multiply."""
+    """`columns` are those of a scenario table, and `factors` is scenarios × columns.
+
+    "kw:NAME" and "kvar:NAME" replace a power. Every other column then multiplies it.
+    `reached` holds each column's places among the loads and then the devices.
+    """
 
     def __init__(self, net: Network, columns: Sequence[str]) -> None:
         self.net = net
-        plants = [k for k, part in enumerate(net.devices) if is_solar(part)]
-        reached = {"load": list(range(len(net.loads))), "solar": plants}
-        for k, load in enumerate(net.loads):
-            reached.setdefault(_alias("load", load), [k])
-        suns = [(k, d) for k, d in enumerate(net.devices) if isinstance(d, Plant)]
-        for k, device in suns:
-            reached.setdefault(_alias("solar", device), [k])
-        reached |= {f"load:{load.name}": [k] for k, load in enumerate(net.loads)}
-        reached |= {f"solar:{device.name}": [k] for k, device in suns}
-        self.reached = {
-            column: reached.get(column) or reached.get(column.casefold(), []) for column in columns
-        }
+        self._parts: list[Load | Device] = [*net.loads, *net.devices]
+        self.reached = {column: self._reach(*column.partition(":")[::2]) for column in columns}
+
+    @cached_property
+    def _named(self) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
+        """By name, and as people say it: OpenDSS's "Load.S1a" is "load.s1a", and is called S1a."""
+        exact: dict[str, list[int]] = {}
+        loose: dict[str, list[int]] = {}
+        for k, part in enumerate(self._parts):
+            exact.setdefault(part.name, []).append(k)
+            for alias in {part.name.casefold(), part.name.casefold().split(".", 1)[-1]}:
+                loose.setdefault(alias, []).append(k)
+        return exact, loose
+
+    def _reach(self, kind: str, name: str) -> list[int]:
+        loads = len(self.net.loads)
+        if not name and kind == "solar":
+            return [k for k, device in enumerate(self.net.devices, loads) if is_solar(device)]
+        if not name:
+            return list(range(loads))
+        for candidates in (self._named[0].get(name), self._named[1].get(name.casefold())):
+            found = [k for k in candidates or () if _takes(self._parts[k], kind)]
+            if len(found) > 1 and kind in ("kw", "kvar"):
+                names = listed([repr(self._parts[k].name) for k in found], last=" or ")
+                raise InputError(f"the column '{kind}:{name}' could be for {names}; say which")
+            if found:
+                return found[:1]
+        return []
+
+    def _columns(self, factors: Array, *kinds: str) -> Iterator[tuple[list[int], Array]]:
+        for (column, parts), values in zip(self.reached.items(), factors.T, strict=True):
+            if column.partition(":")[0] in kinds:
+                yield parts, values
+
+    def _product(self, factors: Array, *kinds: str) -> Array:
+        total = np.ones((len(self._parts), len(factors)))
+        for parts, values in self._columns(factors, *kinds):
+            total[parts] *= values
+        return total
+
+    def _stated(self, factors: Array, kind: str) -> Array:
+        """NaN where no column states a power."""
+        stated = np.full((len(self._parts), len(factors)), np.nan)
+        for parts, values in self._columns(factors, kind):
+            stated[parts] = values
+        return stated
+
+    @property
+    def is_proportional(self) -> bool:
+        """Whether the factors from `loads` and `devices` say all that the columns do."""
+        return all(column.partition(":")[0] in ("load", "solar") for column in self.reached)
 
     def loads(self, factors: Array) -> Array:
-        """Loads × scenarios, from scenarios × columns."""
-        return self._spread("load", len(self.net.loads), factors)
+        """Loads × scenarios: the factor on both kW and kvar."""
+        return self._product(factors, "load")[: len(self.net.loads)]
 
     def devices(self, factors: Array) -> Array:
-        return self._spread("solar", len(self.net.devices), factors)
+        """Devices × scenarios: the factor on the sun."""
+        return self._product(factors, "solar")[len(self.net.loads) :]
 
-    def _spread(self, kind: str, count: int, factors: Array) -> Array:
-        total = np.ones((count, len(factors)))
-        for (column, parts), values in zip(self.reached.items(), factors.T, strict=True):
-            if column.startswith(kind):
-                total[parts] *= values
-        return total
+    def load_kva(self, factors: Array) -> Array:
+        """Loads × scenarios: kW + j·kvar, after every column."""
+        own = slice(len(self.net.loads))
+        given = np.array([complex(d.kw, d.kvar) for d in self.net.loads], dtype=complex)[:, None]
+        kw, kvar = (self._stated(factors, kind)[own] for kind in ("kw", "kvar"))
+        # A load whose kW alone is stated keeps its power factor.
+        tied = np.where(np.isnan(kw) | (given.real == 0), 1, kw / (given.real + (given.real == 0)))
+        kvar = np.where(np.isnan(kvar), given.imag * tied, kvar)
+        kw = np.where(np.isnan(kw), given.real, kw)
+        p, q = (self._product(factors, "load", kind)[own] for kind in ("load_p", "load_q"))
+        kva: Array = kw * p + 1j * kvar * q
+        return kva
+
+    def devices_in(self, factors: Array) -> list[Device]:
+        """In one scenario. A device that no column changes is the network's own object."""
+        row, own = factors[None], slice(len(self.net.loads), None)
+        kw, kvar = (self._stated(row, kind)[own, 0].tolist() for kind in ("kw", "kvar"))
+        changes = zip(self.net.devices, kw, kvar, self.devices(row)[:, 0].tolist(), strict=True)
+        return [_at_kvar(in_the_sun(_at_kw(d, p), sun), q) for d, p, q, sun in changes]
 
     def network(self, factors: Array) -> Network:
         """The network in one scenario."""
-        net, row = self.net, factors[None]
-        loads = zip(net.loads, self.loads(row)[:, 0].tolist(), strict=True)
-        devices = zip(net.devices, self.devices(row)[:, 0].tolist(), strict=True)
-        return net.replace(
-            loads=[replace(load, kw=load.kw * f, kvar=load.kvar * f) for load, f in loads],
-            devices=[in_the_sun(device, f) for device, f in devices],
-        )
+        powers = zip(self.net.loads, self.load_kva(factors[None])[:, 0].tolist(), strict=True)
+        loads = [replace(load, kw=kva.real, kvar=kva.imag) for load, kva in powers]
+        return self.net.replace(loads=loads, devices=self.devices_in(factors))
 
 
-def _alias(kind: str, part: Connected) -> str:
-    """OpenDSS's "Load.S1a" is read as "load.s1a", and people call it S1a."""
-    return f"{kind}:{part.name.casefold().split('.', 1)[-1]}"
+def _takes(part: Load | Device, kind: str) -> bool:
+    if kind == "kw":
+        return not isinstance(part, Capacitor)
+    if kind == "kvar":
+        return isinstance(part, Load | Plant)
+    return isinstance(part, Plant if kind == "solar" else Load)
+
+
+def _at_kw(device: Device, kw: float) -> Device:
+    """The sun offers a solar plant that much. Any other device is held there."""
+    if math.isnan(kw):
+        return device
+    if is_solar(device):
+        return offered(device, kw)
+    assert isinstance(device, Generator | FlexibleLoad)
+    return replace(device, kw=kw, kw_min=kw, kw_max=kw)
+
+
+def _at_kvar(device: Device, kvar: float) -> Device:
+    if math.isnan(kvar):
+        return device
+    assert isinstance(device, Plant)
+    return replace(device, kvar=kvar, kvar_min=kvar, kvar_max=kvar)

@@ -1,4 +1,4 @@
-"""The scenarios of a study: a table of factors, crossed with lists of scales."""
+"""The scenarios of a study: a table of factors and powers, crossed with lists of scales."""
 
 import difflib
 import re
@@ -17,6 +17,7 @@ from opfrelax.io.parsing.reading import TableSource, read_table
 from opfrelax.io.parsing.rows import MOST_CELLS
 from opfrelax.io.parsing.table import Table
 from opfrelax.io.parsing.times import Calendar, read_times
+from opfrelax.io.parsing.totals import without_totals
 
 ScenarioSource: TypeAlias = TableSource | Mapping[str, ArrayLike] | pd.Series | None
 
@@ -24,7 +25,9 @@ MOST_ROWS = 2_000_000
 _MOST_FACTOR = 1e6
 _TIMES = ("time", "timestamp", "datetime", "date")
 _LABELS = (*_TIMES, "hour", "step", "scenario", "name", "id")
-_FACTOR = re.compile(r"(load|solar)\s*(?::\s*(.+))?", re.IGNORECASE | re.DOTALL)
+_FACTOR = re.compile(r"(?is)(load(?:_[pq])?|solar|(?:kw|kvar|mw|mvar)(?=\s*:))\s*(?::\s*(.+))?")
+_POWERS = {"kw": ("kw", 1.0), "kvar": ("kvar", 1.0), "mw": ("kw", 1e3), "mvar": ("kvar", 1e3)}
+_MOST_POWER = 1e9
 
 
 @dataclass(frozen=True)
@@ -84,11 +87,11 @@ def _read(source: ScenarioSource) -> tuple[str, dict[str, Array], pd.DataFrame, 
         return "the scenarios", {}, pd.DataFrame(index=range(1)), []
     if isinstance(source, Mapping | pd.Series | list):
         source = _frame(source)
-    index = pd.DataFrame()
+    index, notes = pd.DataFrame(), []
     if isinstance(source, pd.DataFrame):
-        index = _index_labels(source)
+        index, notes = _index_labels(source), list(source.attrs.get("notes", ()))
         source = source.rename_axis([None] * source.index.nlevels)
-    table = read_table(source, name="the scenarios")
+    table, totals = without_totals(read_table(source, name="the scenarios"), "the scenarios")
     if not len(table):
         raise InputError(f"{table.where}: there are no rows")
     factors: dict[str, Array] = {}
@@ -96,20 +99,24 @@ def _read(source: ScenarioSource) -> tuple[str, dict[str, Array], pd.DataFrame, 
     any_factor = any(map(_FACTOR.fullmatch, table.headers))
     for header in table.headers:
         if match := _FACTOR.fullmatch(header):
-            column = match[1].lower() + (f":{match[2]}" if match[2] else "")
+            kind, unit = _POWERS.get(match[1].lower(), (match[1].lower(), None))
+            column = kind + (f":{match[2]}" if match[2] else "")
             if column in factors:
                 raise InputError(f"{table.where}: the column {header!r} appears twice")
-            factors[column] = table.numbers(header, low=0, high=_MOST_FACTOR)
+            most = _MOST_POWER if unit else _MOST_FACTOR
+            least = 0 if kind in ("load", "solar") else -most
+            factors[column] = table.numbers(header, low=least, high=most) * (unit or 1)
         elif key(header) in _LABELS:
             labels[key(header)] = _label(table, header)
         elif _is_like_a_factor(header) or not any_factor:
             raise InputError(
                 f"{table.where}: unknown column {header!r}. The factors are load, solar, "
-                f"load:NAME and solar:NAME, and the labels are {', '.join(_LABELS)}"
+                "load_p and load_q, each alone or as in load:NAME; the powers are kw:NAME and "
+                f"kvar:NAME; and the labels are {', '.join(_LABELS)}"
             )
     if not factors:
         raise InputError(f"{table.where}: there is no column of load or solar factors")
-    return table.where, factors, labels, table.unused_notes("the scenarios")
+    return table.where, factors, labels, [*notes, *totals, *table.unused_notes("the scenarios")]
 
 
 def _is_like_a_factor(header: str) -> bool:

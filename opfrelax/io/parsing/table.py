@@ -13,7 +13,7 @@ call has read. `times.read_times` reads a column of dates.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -53,6 +53,15 @@ class Table:
 
     def __contains__(self, column: str) -> bool:
         return key(column) in self._places
+
+    def take(self, rows: Sequence[int]) -> Self:
+        """Only those rows, which keep their numbers in messages."""
+
+        def part(cells: Any) -> Any:
+            indexed = isinstance(cells, pd.Series | pd.Index)
+            return cells.take(list(rows)) if indexed else [cells[row] for row in rows]
+
+        return replace(self, columns=[part(cells) for cells in self.columns], rows=part(self.rows))
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:

@@ -63,14 +63,9 @@ def _reader(sheets: Mapping[str, Sheet], settings: Mapping[str, Any], kv: float 
     return Reader(impedances, _load_models(sheets.get("load_models")), kv or settings.get("kv"))
 
 
-def _rows_of(table: Table, rows: Sequence[int]) -> Table:
-    columns = [[column[row] for row in rows] for column in table.columns]
-    return replace(table, columns=columns, rows=[table.rows[row] for row in rows])
-
-
 def _in_service(sheet: Sheet) -> Sheet:
     flags = sheet.flags("in_service")
-    sheet.table = _rows_of(sheet.table, [k for k, flag in enumerate(flags) if flag is not False])
+    sheet.table = sheet.table.take([k for k, flag in enumerate(flags) if flag is not False])
     return sheet
 
 
@@ -86,7 +81,7 @@ def _settings(table: Table | None) -> tuple[dict[str, Any], list[str]]:
         if name in settings:
             raise table.error(row, "setting", "is on an earlier row too")
         if name in _NUMERIC_SETTINGS:
-            settings[name] = float(_rows_of(table, [row]).numbers("value")[0])
+            settings[name] = float(table.take([row]).numbers("value")[0])
             if settings[name] <= 0:
                 raise table.error(row, "value", "must be positive")
         elif name != "note":
