@@ -14,7 +14,12 @@ from opfrelax.errors import InputError
 Facts: TypeAlias = list[tuple[str, str]]
 
 _SUMMARY_ROWS = 10
-_UNITS = {"loss": "kW of loss", "cost": "cost per hour", "curtailment": "kW of solar curtailed"}
+_UNITS = {
+    "loss": "kW of loss",
+    "cost": "cost per hour",
+    "curtailment": "kW of solar curtailed",
+    "supply": "kW from the sources",
+}
 _SCHEDULE_UNITS = {"flatten": "kW²", "loss": "kWh of loss", "cost": "in cost"}
 _UNSHOWABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 

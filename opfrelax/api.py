@@ -7,6 +7,7 @@ from opfrelax.errors import InputError, one_of
 from opfrelax.network.model import Network
 from opfrelax.powerflow.run import Loads
 from opfrelax.problem.opf import Goal
+from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving import methods
@@ -37,12 +38,18 @@ def solve(
     solver_options: Mapping[str, Any] | None = None,
     iteration: Literal["default", "thesis", "thesis-linear"] = "default",
     budget: float | None = None,
+    ganged: bool = False,
+    ratings: bool = False,
+    max_unbalance: float | None = None,
 ) -> Result:
     """Find set-points, confirm them by power flow, and bound how far from optimal they are.
 
-    `objective` is "loss", "cost" or "curtailment" (of solar). It defaults to the network's costs,
-    or loss if it has none. `vmin` and `vmax` replace the buses' own limits (default 0.9 and 1.1
-    pu). The status is "optimal" at a relative gap of `gap` or less.
+    `objective` is "loss", "cost", "curtailment" (of solar) or "supply" (from the sources). It
+    defaults to the network's costs, or loss if it has none. `vmin` and `vmax` replace the buses'
+    own limits (default 0.9 and 1.1 pu). The status is "optimal" at a relative gap of `gap` or less.
+
+    With `ganged` the phases of each device move together. `ratings` makes limits of the branches'
+    ratings. `max_unbalance` limits negative over positive sequence voltage, in percent.
 
     After `budget` seconds the best point and bound are returned. In auto it defaults to 60, and
     that default ends a solve only once it has a point. `time_limit` is in seconds too, for each
@@ -57,7 +64,10 @@ def solve(
         raise InputError(
             "an iteration can be chosen for method gradient, without discrete controls"
         )
-    request = methods.Request(method, objective, loads, vmin, vmax, gap, settings, budget)
+    requirements = Requirements(ganged, ratings, max_unbalance)
+    request = methods.Request(
+        method, objective, loads, vmin, vmax, gap, settings, budget, requirements
+    )
     search = request.search(net)
     try:
         if discrete:

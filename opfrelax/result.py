@@ -71,7 +71,7 @@ class Result(PowerFlow):
 
     status: Status
     method: str
-    minimised: Literal["loss", "cost", "curtailment"]
+    minimised: Literal["loss", "cost", "curtailment", "supply"]
     objective: float | None = None
     lower_bound: float | None = None
     gap: float | None = None

@@ -10,10 +10,11 @@ import math
 
 import numpy as np
 
+from opfrelax._arrays import Array
 from opfrelax.bounds.dual import dual_bound
 from opfrelax.lifting.base import two_node_ports
 from opfrelax.lifting.branch_flow import BranchFlow
-from opfrelax.lifting.relaxed import relax
+from opfrelax.lifting.relaxed import RelaxedOpf, relax
 from opfrelax.problem.prices import Prices
 from opfrelax.ranges.enclosure import Enclosure
 
@@ -28,6 +29,7 @@ def bound_from_prices(enclosure: Enclosure, lifting: BranchFlow, prices: Prices)
     duals[: len(prices.multipliers)] = prices.multipliers
     duals[relaxed.balance_rows] = np.concatenate([node.real, node.imag])
     duals[relaxed.port_rows] = np.concatenate([port.real, port.imag])
+    _price_ganged_capacitors(duals, relaxed, prices)
     if not len(port):
         return dual_bound(relaxed, duals, prices.flow.voltage)
     # No price says what the delta loads' discs are worth, but the bound is concave in it.
@@ -39,3 +41,13 @@ def bound_from_prices(enclosure: Enclosure, lifting: BranchFlow, prices: Prices)
             break
         best = bound
     return best
+
+
+def _price_ganged_capacitors(duals: Array, relaxed: RelaxedOpf, prices: Prices) -> None:
+    """Their envelopes take the place of each port's own limit on q."""
+    if relaxed.gang_rows == slice(0):
+        return
+    opf, device = relaxed.enclosure.opf, prices.flow.setpoints.device
+    controls, r = opf.formulated.controls, opf.ports.ranges
+    duals[controls.capacitor_rows][np.isin(controls.capacitors, opf.gangs.banks(r))] = 0
+    duals[relaxed.gang_rows] = opf.gangs.envelope_multipliers(r, device, prices.device.imag)

@@ -27,8 +27,16 @@ vmax = click.option(
 )
 objective = click.option(
     "--objective",
-    type=click.Choice(["loss", "cost", "curtailment"]),
+    type=click.Choice(["loss", "cost", "curtailment", "supply"]),
     help="What to minimise.  [default: cost if the file has costs]",
+)
+ganged = click.option("--ganged", is_flag=True, help="Move the phases of each device together.")
+ratings = click.option("--ratings", is_flag=True, help="Keep within the ratings in the file.")
+max_unbalance = click.option(
+    "--max-unbalance",
+    type=float,
+    metavar="PERCENT",
+    help="Most negative over positive sequence voltage, at each three-phase bus.",
 )
 loads = click.option(
     "--loads",

@@ -32,6 +32,9 @@ _report = click.option(
 @common.loads
 @common.vmin
 @common.vmax
+@common.ganged
+@common.ratings
+@common.max_unbalance
 @click.option(
     "--discrete",
     metavar="LIST",

@@ -45,6 +45,9 @@ def _words(context: click.Context, option: click.Parameter, text: str | None) ->
 @common.loads
 @common.vmin
 @common.vmax
+@common.ganged
+@common.ratings
+@common.max_unbalance
 @click.option("--discrete", metavar="LIST", callback=_words, help="As for solve.")
 @click.option("--solver", metavar="S", help="CLARABEL or SCS.")
 @click.option(

@@ -20,7 +20,12 @@ def paragraph(text: str, indent: str = "") -> str:
     return textwrap.fill(text, 96, initial_indent=indent, subsequent_indent=" " * len(indent))
 
 
-_UNITS = {"loss": "kW of loss", "cost": "cost per hour", "curtailment": "kW of solar curtailed"}
+_UNITS = {
+    "loss": "kW of loss",
+    "cost": "cost per hour",
+    "curtailment": "kW of solar curtailed",
+    "supply": "kW from the sources",
+}
 
 
 def summary(net: "Network", result: Any) -> str:

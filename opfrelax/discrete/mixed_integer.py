@@ -44,8 +44,11 @@ def solve_mixed_integer(
         if (net := _cut(search, taps)) is None:
             return None
         objective: Any = search.opf.objective
-        model, limits = build(net, "socp", objective=objective, loads=request.loads), _limits(net)
-        pins = [_pin_tap(model, search.opf.circuit.net, tap, limits) for tap in taps]
+        ratings, limits = request.requirements.ratings, _limits(net)
+        model = build(net, "socp", objective=objective, loads=request.loads, ratings=ratings)
+        for tap in taps if objective == "supply" else ():  # a cut's source supplies nothing new
+            model.add_cost(-model.source_kw(f"{_inner(tap)} out"))
+        pins = [_pin_tap(model, search.opf.circuit.net, tap, limits, ratings) for tap in taps]
         levels = [_pin_device(model, s, request.loads == "as-given", limits) for s in switched]
         scale = _OBJECTIVE_SIZE / model._objective_size
         problem = cp.Problem(scale * model.problem.objective, model.problem.constraints)
@@ -120,7 +123,7 @@ def _tapped_bus(part: Any) -> str:
 
 def _moved_to(part: Any, bus: str) -> Any:
     if not isinstance(part, Transformer):  # `_pin_tap` puts the limit on current back
-        return replace(part, max_amps=None, **{f"{_side(part)}_bus": bus})
+        return replace(part, max_amps=None, rated_amps=None, **{f"{_side(part)}_bus": bus})
     first, second, *rest = part.windings
     return replace(part, windings=(first, replace(second, bus=bus), *rest))
 
@@ -139,12 +142,15 @@ def _times_voltage(model: Model, choice: Any, factors: Array, bus: str, limits: 
     return factors @ parts
 
 
-def _pin_tap(model: Model, net: Network, tap: Tap, limits: Any) -> Any:
+def _pin_tap(model: Model, net: Network, tap: Tap, limits: Any, ratings: bool) -> Any:
     inner, choice = _inner(tap), _choice(model, len(tap.positions))
     part: Any = next(branch for branch in net.branches if branch.name == tap.name)
     bus, gain = _tapped_bus(part), (tap.positions / tap.now) ** 2
     raised = _times_voltage(model, choice, gain, inner, limits)
-    if amps := getattr(part, "max_amps", None):  # past the cut, the current is less by the gain
+    stated = [getattr(part, field, None) for field in ("max_amps", "rated_amps")[: 1 + ratings]]
+    if amps := min(
+        filter(None, stated), default=None
+    ):  # past the cut, the current is less by the gain
         limits_by_end: dict[End, float] = {"from": amps * part.from_amps_ratio, "to": amps}
         for end, most in limits_by_end.items():
             loading = model.branch_amps_squared(tap.name, end=end) / most**2

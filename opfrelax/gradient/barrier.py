@@ -69,6 +69,8 @@ def _readings(opf: Opf, flow: Flow) -> tuple[float, Array]:
 
 
 def _refuse_what_has_no_barrier(opf: Opf) -> None:
+    if len(opf.gangs.followers):
+        raise InputError("the thesis's iteration cannot gang phases. Use the default iteration")
     for family in opf.limits:
         faults = {"are equal": family.low == family.high}
         if isinstance(family, AngleLimits):

@@ -1,6 +1,6 @@
 """The OPF with its power balance, over a lifting's blocks. Every formulation shares this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ class RelaxedOpf:
     disc_rows: slice
     disc_radius: Array
     coupling_rows: slice
+    gang_rows: slice = field(default_factory=lambda: slice(0))
 
     @cached_property
     def program(self) -> Program:
@@ -64,11 +65,14 @@ def relax(enclosure: Enclosure, lifting: Lifting, around: Flow | None = None) ->
     shared = (at_plus - at_minus - drawn[two_node]).parts()
     port_rows = builder.require(shared, scale=np.tile(opf.ports.size[two_node], 2))
     disc_rows, radius = _admittance_discs(builder, enclosure, around)
+    gang_rows = _ganged_capacitors(builder, enclosure)
 
     builder = builder.fork(lifting.basis)
     coupling = slice(0) if around else lifting.constrain(builder, enclosure)
     rows = (balance_rows, port_rows, disc_rows)
-    return RelaxedOpf(enclosure, lifting, builder, conductor_power, *rows, radius, coupling)
+    return RelaxedOpf(
+        enclosure, lifting, builder, conductor_power, *rows, radius, coupling, gang_rows
+    )
 
 
 def _load_power(builder: Builder, enclosure: Enclosure, around: Flow | None) -> Expr:
@@ -87,6 +91,15 @@ def _load_power(builder: Builder, enclosure: Enclosure, around: Flow | None) -> 
         has_width = 1.0 * (half > _EXACT * opf.ports.size[loads])
         power += builder.between(-has_width, has_width, 1.0)[0] * (half * unit)
     return power
+
+
+def _ganged_capacitors(builder: Builder, enclosure: Enclosure) -> slice:
+    opf, devices = enclosure.opf, enclosure.opf.ports.devices
+    if not len(opf.gangs.followers):
+        return slice(0)
+    q, v = opf.formulated.controls.injection.imag(), opf.formulated.across_squared[devices]
+    low, high = enclosure.low[devices] ** 2, enclosure.high[devices] ** 2
+    return opf.gangs.add_envelopes(builder, opf.ports.ranges, q, v, low, high)
 
 
 def _admittance_discs(

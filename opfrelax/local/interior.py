@@ -51,9 +51,9 @@ def minimise(opf: Opf, flow: Flow) -> LocalOptimum:
 
 
 def dwarfs_the_load(opf: Opf) -> bool:
-    """Whether a cost could drive a device far beyond its scale, which is taken from the load."""
+    """Whether the objective could drive a device far beyond its scale, which is the load's."""
     ports = opf.ports
-    return opf.objective == "cost" and bool(
+    return opf.objective in ("cost", "supply") and bool(
         (_device_rating(opf) > 2 * ports.size[ports.devices]).any()
     )
 

@@ -46,6 +46,7 @@ class Nonlinear:
         power += Expr.join([Expr.of(np.zeros(len(ports.laws))), formulated.controls.injection])
         port_rows = builder.require(power.parts(), scale=np.tile(ports.size, 2))
         self.load_rows = port_rows.start + np.arange(len(ports.laws)) + [[0], [ports.count]]
+        opf.gangs.add_equal_susceptances(builder, layout)
         self.program = p = builder.fork(layout.from_state).program()
         self.size = layout.from_state.shape[1]
         self.width = 2 * self.size + len(p.scalars.atom)

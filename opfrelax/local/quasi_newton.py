@@ -60,6 +60,7 @@ def applies(opf: Opf) -> bool:
         and all(costs.smooth for costs in opf.formulated.quadratic_costs)
         and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
         and opf.extension is None
+        and not len(opf.gangs.followers)
     )
 
 

@@ -18,6 +18,7 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.run import Loads
 from opfrelax.problem.network_limits import voltage_range
 from opfrelax.problem.opf import Goal, Opf
+from opfrelax.problem.requirements import Requirements
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations.conic import VARIABLE, Conic
@@ -46,6 +47,9 @@ def build(
     vmin: float | None = None,
     vmax: float | None = None,
     scaled: bool = True,
+    ganged: bool = False,
+    ratings: bool = False,
+    max_unbalance: float | None = None,
 ) -> "Model":
     """Build a relaxation without solving it. The arguments are those of `solve`.
 
@@ -54,9 +58,10 @@ def build(
     """
     if method == "gradient":
         raise InputError("method gradient has no conic program to build; use opfrelax.solve")
+    requirements = Requirements(ganged, ratings, max_unbalance)
     clock = Clock()
     with clock.stage("build"):
-        opf = methods.set_up(net, method, objective, loads, vmin, vmax)
+        opf = methods.set_up(net, method, objective, loads, vmin, vmax, requirements)
         method = methods.relaxation_for(opf.ports) if method == "auto" else method
         return Model(opf, method, loads, (vmin, vmax), scaled, clock)
 

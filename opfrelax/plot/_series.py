@@ -17,7 +17,12 @@ from opfrelax.result import Result
 if TYPE_CHECKING:
     from opfrelax.scheduling.result import Schedule
 
-_UNITS = {"loss": "Loss (kW)", "cost": "Cost per hour", "curtailment": "Solar curtailed (kW)"}
+_UNITS = {
+    "loss": "Loss (kW)",
+    "cost": "Cost per hour",
+    "curtailment": "Solar curtailed (kW)",
+    "supply": "Supply (kW)",
+}
 _SCHEDULE_UNITS = {"flatten": "Mean square load (kW²)", "loss": "Loss (kWh)", "cost": "Cost"}
 _MOST_DOTS, _MOST_NAMED = 60, 10
 

@@ -23,6 +23,8 @@ _CURTAILED, _OVERLOADED, _APART = _OPENINGS = (
     "There is an overload on",
     "Phases are set apart on",
 )
+_KEEP_RATINGS = "In a solve or a study, the option ratings makes limits of the ratings."
+_GANG = "In a solve or a study, the option ganged moves them together."
 _NOISE = 1e-5  # of a port's size or a rating: what a solver's tolerance may leave
 _UNEQUAL = 0.01  # of a device's largest phase
 _NAMED = 3
@@ -81,7 +83,8 @@ class Concerns:
             share = f"{_amount(100 * loading[k])}% of its {_amount(rating)} {unit}"
             each.setdefault(name, f"{name!r} carries {share}{when}")
         branches = counted(len(each), "branch", "branches")
-        return [f"{_OVERLOADED} {branches}: {listed([*each.values()], _NAMED)}."] * bool(each)
+        found = f"{_OVERLOADED} {branches}: {listed([*each.values()], _NAMED)}."
+        return [f"{found} {_KEEP_RATINGS}"] * bool(each)
 
     def _apart(self, flow: Flow) -> list[str]:
         """By set-point, for a capacitor's phases give unequal kvar even at one setting."""
@@ -104,7 +107,8 @@ class Concerns:
             given = [f"{_by_phase(part)} {unit}" for part, by, unit in parts if by > least[k]]
             each.setdefault(name, f"{name!r} gives {' with '.join(given)}{when}")
         devices = f"{counted(len(each), 'device')}, which takes a control for each phase"
-        return [f"{_APART} {devices}: {listed([*each.values()], _NAMED)}."] * bool(each)
+        found = f"{_APART} {devices}: {listed([*each.values()], _NAMED)}."
+        return [f"{found} {_GANG}"] * bool(each)
 
 
 def _amount(value: float) -> str:

@@ -12,6 +12,7 @@ from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports, limit
 from opfrelax.errors import InputError
 from opfrelax.network.devices import Generator
+from opfrelax.powerflow.loading import Ratings
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import (
     AngleLimits,
@@ -21,6 +22,8 @@ from opfrelax.problem.limits import (
     MagnitudeLimits,
     PowerLimits,
 )
+from opfrelax.problem.requirements import Requirements
+from opfrelax.problem.unbalance import unbalance_limits
 
 DEFAULT_VMIN, DEFAULT_VMAX = 0.9, 1.1
 
@@ -60,22 +63,34 @@ def voltage_range(circuit: Circuit, vmin: float | None, vmax: float | None) -> V
     return VoltageRange(lows, highs, limited)
 
 
-def limit_families(layout: Layout, voltages: VoltageRange) -> list[Limits]:
+def limit_families(layout: Layout, voltages: VoltageRange, asked: Requirements) -> list[Limits]:
     total_kva = layout.ports.total_size * layout.ports.circuit.kva
+    amps, kva = _branch_limits(layout.ports.circuit, asked.ratings)
     families = [
         _voltage(layout, voltages),
-        _current(layout),
-        _apparent(layout.ports.circuit, total_kva),
+        _current(layout, amps),
+        _apparent(layout.ports.circuit, kva, total_kva),
         _angle(layout),
         *(_source(layout.ports.circuit, unit, total_kva) for unit in ("kw", "kvar")),
         *_capability(layout.ports),
         *_dc_lines(layout.ports),
+        *([unbalance_limits(layout, asked.max_unbalance)] if asked.max_unbalance else []),
     ]
     return [family for family in families if len(family.low)]
 
 
 def _column(parts: Any, field: str, absent: float) -> Array:
     return np.array([limit(getattr(part, field, None), absent) for part in parts], dtype=float)
+
+
+def _branch_limits(c: Circuit, with_ratings: bool) -> tuple[Array, Array]:
+    """The most amps and kVA of each element."""
+    amps, kva = (_column(c.elements, field, np.inf) for field in ("max_amps", "max_kva"))
+    if with_ratings:
+        ratings, branches = Ratings(c), slice(c.branch_count)
+        amps[branches] = np.fmin(amps[branches], ratings.amps)
+        kva[branches] = np.fmin(kva[branches], ratings.kva)
+    return amps, kva
 
 
 def line_base(circuit: Circuit, plus: Array, minus: Array) -> Array:
@@ -117,9 +132,9 @@ def _end_names(end: Array) -> Array:
     return np.where(end == 0, "from", "to").astype(object)
 
 
-def _current(layout: Layout) -> Limits:
+def _current(layout: Layout, max_amps: Array) -> Limits:
     c = layout.ports.circuit
-    amps = _column(c.elements, "max_amps", np.inf)[c.conductor_element]
+    amps = max_amps[c.conductor_element]
     ratio = _column(c.elements, "from_amps_ratio", 1.0)[c.conductor_element]
     amps *= np.where(c.conductor_end == 0, ratio, 1)
     rated = np.flatnonzero(np.isfinite(amps))
@@ -136,8 +151,7 @@ def _current(layout: Layout) -> Limits:
     )
 
 
-def _apparent(c: Circuit, total_kva: float) -> Limits:
-    kva = _column(c.elements, "max_kva", np.inf)
+def _apparent(c: Circuit, kva: Array, total_kva: float) -> Limits:
     rated = np.isfinite(kva[c.conductor_element])
     key = 2 * c.conductor_element + np.minimum(c.conductor_end, 1)
     group = np.full(len(key), -1)

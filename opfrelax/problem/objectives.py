@@ -1,4 +1,4 @@
-"""Loss and cost, each in two independent forms: measured on a flow, and written into a program."""
+"""Loss, supply and cost, each in two forms: measured on a flow, and written into a program."""
 
 import numpy as np
 
@@ -50,6 +50,16 @@ def element_loss_expressions(builder: Builder, layout: Layout) -> Expr:
         terms = builder.product(layout.local(lossy[rows] @ quantity), layout.local(quantity[rows]))
         total += terms.summed(element[rows], len(c.elements))
     return total
+
+
+def supply_weights(circuit: Circuit) -> Array:
+    """From the power into each conductor to the kW that the sources give at their terminals."""
+    terminal = source_terminals(circuit, np.arange(len(circuit.net.sources)))
+    return np.where(terminal >= 0, -circuit.kva, 0.0)
+
+
+def supply(flow: Flow) -> float:
+    return float(supply_weights(flow.circuit) @ flow.conductor_power.real)
 
 
 def _to_costed_kw(circuit: Circuit) -> Array:

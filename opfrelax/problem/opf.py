@@ -5,7 +5,7 @@ share its rows and their multipliers.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Self, TypeAlias, cast, get_args
 
@@ -17,15 +17,17 @@ from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.errors import InputError, one_of
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem import curtailment, network_limits, objectives
-from opfrelax.problem.controls import Controls, add_controls, clip
+from opfrelax.problem.controls import Controls, add_controls
 from opfrelax.problem.costs import QuadraticCosts
+from opfrelax.problem.gangs import Gangs
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import ConstraintContext, Limits, Sensitivity
 from opfrelax.problem.linear_distflow import linearised_flow_limits, linearised_voltage_limits
 from opfrelax.problem.network_limits import VoltageRange
 from opfrelax.problem.program import Builder, Expr, Program
+from opfrelax.problem.requirements import NO_REQUIREMENTS, Requirements
 
-Goal: TypeAlias = Literal["loss", "cost", "curtailment"]  # what a user may ask to minimise
+Goal: TypeAlias = Literal["loss", "cost", "curtailment", "supply"]  # what a user may minimise
 Objective: TypeAlias = Goal | Literal["violation"]
 
 
@@ -54,10 +56,16 @@ class Opf:
     extension: Callable[[ConstraintContext, Layout], None] | None = (
         None  # adds rows after all the others
     )
+    requirements: Requirements = field(default=NO_REQUIREMENTS, kw_only=True)
 
     @classmethod
     def of(
-        cls, ports: Ports, objective: str | None, vmin: float | None, vmax: float | None
+        cls,
+        ports: Ports,
+        objective: str | None,
+        vmin: float | None,
+        vmax: float | None,
+        requirements: Requirements = NO_REQUIREMENTS,
     ) -> Self:
         costed = objectives.has_costs(ports.circuit.net)
         objective = objective or ("cost" if costed else "loss")
@@ -66,7 +74,7 @@ class Opf:
             raise InputError("no source or device has a cost; give them one, or minimise loss")
         voltages = network_limits.voltage_range(ports.circuit, vmin, vmax)
         ports = curtailment.curtailable(ports) if objective == "curtailment" else ports
-        return cls(ports, voltages, cast(Goal, objective))
+        return cls(ports, voltages, cast(Goal, objective), requirements=requirements)
 
     @property
     def circuit(self) -> Circuit:
@@ -77,8 +85,12 @@ class Opf:
         return Layout(self.ports)
 
     @cached_property
+    def gangs(self) -> Gangs:
+        return Gangs.of(self.ports, self.requirements.ganged)
+
+    @cached_property
     def limits(self) -> list[Limits]:
-        families = network_limits.limit_families(self.layout, self.voltages)
+        families = network_limits.limit_families(self.layout, self.voltages, self.requirements)
         if self.modified:
             families.append(linearised_voltage_limits(self.ports, self.voltages))
         return [*families, *linearised_flow_limits(self.ports)]
@@ -94,6 +106,7 @@ class Opf:
         across, devices = builder.square(layout.across), ports.devices
         vmax = self.voltages.high[ports.plus[devices]]
         controls = add_controls(builder, ports.ranges, across[devices], ports.size[devices], vmax)
+        self.gangs.add_equal_powers(builder, ports, controls)
         source, source_rows = self._add_source_voltages(builder)
         context = ConstraintContext(
             builder, power, controls.injection, self.objective == "violation"
@@ -101,6 +114,8 @@ class Opf:
         sensitivities = [family.constrain(context) for family in self.limits]
         if self.objective == "loss":
             builder.minimise(objectives.loss_expression(builder, layout))
+        if self.objective == "supply":
+            builder.minimise(power * objectives.supply_weights(c))
         if self.objective == "curtailment":
             solar = np.flatnonzero(np.isfinite(self.available))
             builder.minimise((controls.injection[solar] + -self.available[solar]) * -c.kva)
@@ -144,6 +159,8 @@ class Opf:
             return float(np.maximum(self.excess(flow), 0).sum())
         if self.objective == "curtailment":
             return float(np.nansum(self.available - flow.setpoints.device.real) * self.circuit.kva)
+        if self.objective == "supply":
+            return objectives.supply(flow)
         return objectives.loss(flow) if self.objective == "loss" else objectives.cost(flow)
 
     def excess(self, flow: Flow) -> Array:
@@ -171,4 +188,4 @@ class Opf:
     def clipped(self, setpoints: Setpoints) -> Setpoints:
         internal, limits = self.circuit.nodes.internal, self.voltages
         source = np.clip(setpoints.source, limits.low[internal], limits.high[internal])
-        return Setpoints(clip(self.ports.ranges, setpoints.device), source)
+        return Setpoints(self.gangs.clip(self.ports.ranges, setpoints.device), source)

@@ -100,7 +100,8 @@ class Box:
         voltage_effect = self.voltage_effect(enclosure)
         axis, port = np.unravel_index(voltage_effect.argmax(), voltage_effect.shape)
         below, above = self.edges.copy(), self.edges.copy()
-        below[axis, 1, port] = above[axis, 0, port] = self.edges[axis, :, port].mean()
+        gang = enclosure.opf.gangs.leader == enclosure.opf.gangs.leader[port]
+        below[axis, 1, gang] = above[axis, 0, gang] = self.edges[axis, :, port].mean()
         return [replace(self, edges=below), replace(self, edges=above)]
 
     def tightened_by_reduced_costs(self, prices: Prices, enclosure: Enclosure, gap: float) -> Self:
@@ -113,6 +114,7 @@ class Box:
         gain = np.where(r.susceptance, enclosure.low[self.ports.devices] ** 2, 1)
         slope = np.array([prices.device.real, prices.device.imag]) * gain
         plain = self._free() & np.isinf(r.s_max) & np.isnan(r.q_per_p)
+        plain &= enclosure.opf.gangs.sizes == 1
         max_move = np.where(plain, gap / np.maximum(abs(slope), 1e-200), np.inf)
         least, most = self.edges[:, 0], self.edges[:, 1]
         edges = [

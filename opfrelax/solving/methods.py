@@ -1,5 +1,6 @@
 """Chooses a method, checks that it fits, and sets the problem up for it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from opfrelax.circuit.ports import Ports
@@ -11,6 +12,7 @@ from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem import curtailment
 from opfrelax.problem.limits import AngleLimits
 from opfrelax.problem.opf import Opf
+from opfrelax.problem.requirements import NO_REQUIREMENTS, Requirements
 from opfrelax.relaxations.formulation import radial
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
@@ -40,6 +42,7 @@ def set_up(
     loads: Loads,
     vmin: float | None,
     vmax: float | None,
+    requirements: Requirements = NO_REQUIREMENTS,
 ) -> Opf:
     one_of("method", method, METHODS)
     formulation = FORMULATIONS.get(method)
@@ -54,7 +57,7 @@ def set_up(
     )
     if obstacle:
         raise InputError(f"method {method} does not fit: {obstacle}. Use {relaxation_for(ports)}")
-    opf = Opf.of(ports, objective, vmin, vmax)
+    opf = Opf.of(ports, objective, vmin, vmax, requirements)
     return replace(opf, modified=True) if formulation and formulation.modified else opf
 
 
@@ -70,7 +73,16 @@ def notes_on(loads: Loads) -> list[str]:
 def notes_on_limits(opf: Opf) -> list[str]:
     angles = (family for family in opf.limits if isinstance(family, AngleLimits))
     plants = curtailment.notes(opf.circuit.net) if opf.objective == "curtailment" else ()
-    return [*(note for family in angles for note in family.notes()), *plants]
+    return [*(note for family in angles for note in family.notes()), *plants, *_idle(opf)]
+
+
+def _idle(opf: Opf) -> Iterator[str]:
+    """On requirements that this network gives nothing to act on."""
+    asked, kinds = opf.requirements, {family.kind for family in opf.limits}
+    if asked.ratings and not kinds & {"current_amps", "power_kva"}:
+        yield "No branch has a rating, so ratings adds no limit."
+    if asked.max_unbalance and "unbalance_percent" not in kinds:
+        yield "No bus has three phases of its own, so max_unbalance adds no limit."
 
 
 @dataclass(frozen=True)
@@ -85,12 +97,21 @@ class Request:
     gap: float
     settings: Settings
     budget: float | None = None
+    requirements: Requirements = NO_REQUIREMENTS
 
     def search(self, net: Network, clock: Clock | None = None) -> Search:
         """With a `clock`, it is one step in a larger solve."""
         is_whole, clock = clock is None, clock or Clock.of(self.method, self.budget)
         with clock.stage("build"):
-            opf = set_up(net, self.method, self.objective, self.loads, self.vmin, self.vmax)
+            opf = set_up(
+                net,
+                self.method,
+                self.objective,
+                self.loads,
+                self.vmin,
+                self.vmax,
+                self.requirements,
+            )
             opf.program  # noqa: B018  # so that a bad cost is refused before any solving
         notes = [*notes_on(self.loads), *notes_on_limits(opf)]
         return Search(opf, self.gap, self.method, clock, notes=notes, is_whole=is_whole)

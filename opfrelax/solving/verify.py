@@ -11,6 +11,7 @@ from opfrelax.powerflow.given import Given, flows_at_given
 from opfrelax.powerflow.run import Loads
 from opfrelax.problem.opf import Goal, Opf
 from opfrelax.problem.prices import marginal_costs
+from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving.limit_tables import COLUMNS, describe_limits, limit_table
@@ -30,6 +31,9 @@ def verify(
     vmin: float | None = None,
     vmax: float | None = None,
     gap: float = 1e-5,
+    ganged: bool = False,
+    ratings: bool = False,
+    max_unbalance: float | None = None,
 ) -> Result:
     """Judge the given set-points, and no others. Devices that are left out stay as they are.
 
@@ -37,7 +41,8 @@ def verify(
     its (kW, kvar). If they break a limit, `feasible` is false and `limits` lists what they break.
     A generator with `vm_pu` goes on holding its voltage, unless it is given a kvar.
     """
-    request = Request("auto", objective, loads, vmin, vmax, gap, Settings())
+    requirements = Requirements(ganged, ratings, max_unbalance)
+    request = Request("auto", objective, loads, vmin, vmax, gap, Settings(), None, requirements)
     search = request.search(net)
     flow, broken = _likeliest_flow(search.opf, setpoints)
     if flow is None:

@@ -61,6 +61,9 @@ def hosting_capacity(
     vmin: float | None = None,
     vmax: float | None = None,
     gap: float = 1e-2,
+    ganged: bool = False,
+    ratings: bool = False,
+    max_unbalance: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     journal: str | os.PathLike[str] | None = None,
@@ -75,6 +78,7 @@ def hosting_capacity(
     """
     execution = Execution(workers, scheduler, journal, progress)
     options = solve_options({"objective": "loss", "loads": loads, "vmin": vmin, "vmax": vmax})
+    options |= solve_options({"ganged": ganged, "ratings": ratings, "max_unbalance": max_unbalance})
     options["gap"] = gap
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
     members = _with_sites(read_members(networks, options), buses, max_kw)

@@ -14,6 +14,7 @@ from opfrelax.network.model import Network
 from opfrelax.powerflow import concerns
 from opfrelax.powerflow.tables import totals
 from opfrelax.problem.opf import Opf
+from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving.clock import Clock
@@ -26,6 +27,7 @@ from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes
 from opfrelax.studies.scaling import Scaling
 
 _IN_REQUEST = ("method", "objective", "loads", "vmin", "vmax", "gap", "budget")
+_IN_REQUIREMENTS = ("ganged", "ratings", "max_unbalance")
 _IN_SETTINGS = ("solver", "time_limit", "solver_options")
 
 
@@ -33,12 +35,15 @@ def request_of(options: Mapping[str, Any]) -> Request:
     """From the options of `solve`, with its defaults."""
     given: dict[str, Any] = {"method": "auto", **(solve.__kwdefaults__ or {}), **options}
     settings = Settings(*(given[name] for name in _IN_SETTINGS))
-    return Request(**{name: given[name] for name in _IN_REQUEST}, settings=settings)
+    requirements = Requirements(*(given[name] for name in _IN_REQUIREMENTS))
+    return Request(
+        **{name: given[name] for name in _IN_REQUEST}, settings=settings, requirements=requirements
+    )
 
 
 def is_plain(options: Mapping[str, Any]) -> bool:
     """Whether `solve` would begin with the fast path, on the network as it is."""
-    known = set(options) <= {*_IN_REQUEST, *_IN_SETTINGS}
+    known = set(options) <= {*_IN_REQUEST, *_IN_REQUIREMENTS, *_IN_SETTINGS}
     return known and options.get("method", "auto") in ("auto", "gradient")
 
 
@@ -79,7 +84,7 @@ class Feeder:
         """The OPF of a network that differs from this one only in its loads and devices."""
         request = self.request
         ports = compile_ports(on_same_circuit(self.circuit, net), request.loads)
-        return Opf.of(ports, objective, request.vmin, request.vmax)
+        return Opf.of(ports, objective, request.vmin, request.vmax, request.requirements)
 
     def solve_batch(self, factors: Array) -> dict[int, Row]:
         """The rows of those scenarios that the batch proves optimal."""

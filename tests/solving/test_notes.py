@@ -116,7 +116,7 @@ def test_hosting_capacity_says_what_it_overloads():
 def test_phases_that_are_set_apart_are_named():
     [note] = opf.solve(lopsided()).notes
     assert note.startswith("Phases are set apart on 1 device")
-    assert note.endswith("'barn' gives 0 / 120 / 0 kvar.")
+    assert "'barn' gives 0 / 120 / 0 kvar." in note
     assert opf.solve(lopsided().replace(loads=[opf.Load("kiln", "b", 300, 120)])).notes == ()
 
 

@@ -39,6 +39,7 @@ def applies(opf: Opf) -> bool:
         and not (enclosure.needs_envelopes or enclosure.assumed.any())
         and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
         and all(costs.smooth for costs in opf.formulated.quadratic_costs)
+        and not len(opf.gangs.followers)
         and find_loop(opf.circuit) is None
     )
 
