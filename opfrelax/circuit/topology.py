@@ -149,3 +149,20 @@ def _merge(extra: Array, parent: list[int], depth: list[int], size: int) -> Arra
     for bus in touched:
         leader[bus] = sets.find(bus)
     return leader
+
+
+def cut_into_segments(parent: Array, here: Array, count: Array) -> tuple[Array, Array, Array]:
+    """Which clusters are feet, the block of each, and which are heads.
+
+    A segment runs down from its head to its foot, the next cluster with a port or a fork. `here`
+    counts the ports at each cluster, and `count` those at and below it.
+    """
+    live = (count > 0) & (parent >= 0)
+    is_foot = (parent < 0) | (here > 0) | (np.bincount(parent[live], minlength=len(parent)) > 1)
+    is_head = live & is_foot[parent]
+    block, above = (np.cumsum(is_foot) - 1).tolist(), parent.tolist()
+    for cluster in np.flatnonzero(live & ~is_head)[::-1].tolist():
+        block[above[cluster]] = block[cluster]
+    for cluster in np.flatnonzero(~live & (parent >= 0)).tolist():
+        block[cluster] = block[above[cluster]]
+    return is_foot, np.array(block), is_head

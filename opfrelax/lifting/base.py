@@ -7,7 +7,7 @@ import numpy as np
 
 from opfrelax._arrays import Array, Sparse, positions
 from opfrelax.circuit.circuit import Circuit
-from opfrelax.lifting.blocks import Blocks
+from opfrelax.problem.blocks import Blocks
 from opfrelax.problem.program import Builder, Expr
 from opfrelax.ranges.enclosure import Enclosure
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from opfrelax._arrays import Array, Sparse, select, sparse, vstack
 from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.norton import Norton
 from opfrelax.lifting.base import (
     CAP_MARGIN,
     LOSSLESS,
@@ -26,10 +27,9 @@ from opfrelax.lifting.base import (
     resistance,
     two_node_ports,
 )
-from opfrelax.lifting.blocks import Blocks
-from opfrelax.lifting.norton import Norton
 from opfrelax.lifting.segments import Segments
 from opfrelax.lifting.tree_coordinates import TreeCoordinates
+from opfrelax.problem.blocks import Blocks
 from opfrelax.problem.program import Builder
 from opfrelax.ranges.enclosure import Enclosure
 

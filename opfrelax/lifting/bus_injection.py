@@ -27,11 +27,11 @@ from opfrelax.lifting.base import (
     resistance,
     two_node_ports,
 )
-from opfrelax.lifting.blocks import Blocks
 from opfrelax.lifting.cover import Cover
 from opfrelax.lifting.free_voltages import FreeVoltages
 from opfrelax.lifting.stacked_sets import Coordinates, StackedSets
 from opfrelax.lifting.unknowns import Unknowns
+from opfrelax.problem.blocks import Blocks
 from opfrelax.problem.program import Builder, Expr
 from opfrelax.ranges.enclosure import Enclosure
 

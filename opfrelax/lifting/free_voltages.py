@@ -13,8 +13,8 @@ from opfrelax.circuit.ports import Ports
 from opfrelax.circuit.topology import bus_links
 from opfrelax.circuit.tracing import chain, label
 from opfrelax.errors import InputError
-from opfrelax.lifting.blocks import Blocks
 from opfrelax.lifting.pruning import feeding_buses, pruned_state
+from opfrelax.problem.blocks import Blocks
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array, adjoint
+from opfrelax.circuit.norton import Norton
 from opfrelax.circuit.ports import Ports
-from opfrelax.lifting.norton import Norton
+from opfrelax.circuit.topology import cut_into_segments
 
 _THINNEST = 1e-14  # squared ratio of an ellipsoid's axes; eigenvalues are noise below it
 _IDLE = 1e-2  # of the mean port current: the scale of a branch that feeds nothing
@@ -58,7 +59,7 @@ class Segments:
             np.add.at(gram, tree.parent[level], passed @ gram[level] @ adjoint(passed))
         here = np.bincount(cluster, minlength=len(tree))
         count = tree.below(here)
-        is_foot, block, is_head = _cut(tree.parent, here, count)
+        is_foot, block, is_head = cut_into_segments(tree.parent, here, count)
 
         foot = np.flatnonzero(is_foot)
         total = tree.below(np.bincount(cluster, size, len(tree)))[foot]
@@ -91,19 +92,6 @@ class Segments:
         fed = np.flatnonzero(at_foot & (axes[cluster, slot] > 0))
         # A trickle through mutual coupling must not be scaled up into a full-size row.
         return fed, np.maximum(axes[cluster, slot], 1e-4 * axes.max(axis=1)[cluster])[fed]
-
-
-def _cut(parent: Array, here: Array, count: Array) -> tuple[Array, Array, Array]:
-    """Which clusters are feet, the block of each, and which are heads."""
-    live = (count > 0) & (parent >= 0)
-    is_foot = (parent < 0) | (here > 0) | (np.bincount(parent[live], minlength=len(parent)) > 1)
-    is_head = live & is_foot[parent]
-    block, above = (np.cumsum(is_foot) - 1).tolist(), parent.tolist()
-    for cluster in np.flatnonzero(live & ~is_head)[::-1].tolist():
-        block[above[cluster]] = block[cluster]
-    for cluster in np.flatnonzero(~live & (parent >= 0)).tolist():
-        block[cluster] = block[above[cluster]]
-    return is_foot, np.array(block), is_head
 
 
 def _axes(gram: Array, ports: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, adjoint, diagonal, sparse
-from opfrelax.lifting.blocks import Blocks
+from opfrelax.problem.blocks import Blocks
 
 Coordinates: TypeAlias = Literal["plain", "flows", "scaled"]
 

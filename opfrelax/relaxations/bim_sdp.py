@@ -12,7 +12,7 @@
     (4.5d)    v_min ≤ diag(v_i) ≤ v_max
                   `problem/limits.py::MagnitudeLimits.constrain`
     (4.5e)    W_ij = W_jiᴴ
-                  `lifting/blocks.py::Blocks` stores one triangle
+                  `problem/blocks.py::Blocks` stores one triangle
     (4.5f)    [v_i W_ij; W_ji v_j] ⪰ 0
                   `relaxations/conic.py::_block_cone`. Each block has a copy of v_i, and
                   `lifting/bus_injection.py::BusInjection.constrain` makes the copies equal

@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, diagonal, select, sparse, vstack, widen
-from opfrelax.lifting.blocks import Blocks
 from opfrelax.lifting.relaxed import RelaxedOpf
+from opfrelax.problem.blocks import Blocks
 from opfrelax.problem.program import Expr
 from opfrelax.relaxations.solvers import Answer
 

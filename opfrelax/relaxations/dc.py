@@ -13,7 +13,7 @@ SOCP (§7.3) drops rank one (7.6g) from
     (7.6d)    V_min² ≤ v_i ≤ V_max²
                   `problem/limits.py::MagnitudeLimits.constrain`
     (7.6e)    W_ij = W_ji
-                  `lifting/blocks.py::Blocks` stores one triangle
+                  `problem/blocks.py::Blocks` stores one triangle
     (7.6f)    [v_i W_ij; W_ji v_j] ⪰ 0
                   `relaxations/conic.py::_block_cone`
               W_ij ≥ 0, and the blocks at a bus agree on v_i

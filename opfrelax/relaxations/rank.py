@@ -5,7 +5,7 @@ import numpy as np
 from opfrelax._arrays import Array, Sparse, vstack
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.lifting.base import LOSSLESS, Lifting, resistance, two_node_ports
-from opfrelax.lifting.blocks import Blocks
+from opfrelax.problem.blocks import Blocks
 from opfrelax.ranges.enclosure import Enclosure
 
 RANK_ONE = 1e-5  # a ratio up to this counts as rank one

@@ -14,11 +14,11 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.norton import MOST_CLUSTER_NODES
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.circuit.topology import Tree, find_loop
 from opfrelax.errors import ConvergenceError, InputError
 from opfrelax.lifting.branch_flow import BranchFlow, lift_tree
-from opfrelax.lifting.norton import MOST_CLUSTER_NODES
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.operable import operable_flow
