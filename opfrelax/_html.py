@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from opfrelax._words import counted
 from opfrelax.errors import InputError
 
 Facts: TypeAlias = list[tuple[str, str]]
@@ -45,6 +46,7 @@ def overview(result: Any) -> list[str]:
         raise InputError(f"expected a result or a schedule, not a {type(result).__name__}")
     facts = _verdict(result) if hasattr(result, "status") else []
     facts += _load_facts(result) if is_schedule(result) else _point_facts(result)
+    facts += before_and_after(result)
     left = 'style="text-align: left"'  # notebooks align cells to the right
     rows = (
         f"<tr><th {left}>{label}</th><td {left}>{escaped(text)}</td></tr>" for label, text in facts
@@ -84,6 +86,26 @@ def _point_facts(result: Any) -> Facts:
     return facts
 
 
+def before_and_after(result: Any) -> Facts:
+    """How the network stood, and what the set-points gain."""
+    if (found := getattr(result, "as_found", None)) is None:
+        return []
+    if found.loss_kw is None:
+        return [("As found", "no power flow exists")]
+    unit, broken = _UNITS[result.minimised], len(result.broken_as_found)
+    stood = [f"{found.objective:.7g} {unit}"] if found.objective is not None else []
+    stood.append(f"{found.vmin_pu:.4f} to {found.vmax_pu:.4f} pu")
+    stood.append(f"{counted(broken, 'limit')} broken" if broken else "within every limit")
+    facts = [("As found", ", ".join(stood))]
+    if result.objective is not None and found.objective is not None:
+        gain = found.objective - result.objective
+        share = f" ({abs(gain / found.objective):.2%})" if found.objective else ""
+        amount = f"{abs(gain):.5g} {unit}{share} {'less' if gain > 0 else 'more'}"
+        same = abs(gain) <= 1e-9 * abs(found.objective)
+        facts.append(("Gained", "nothing in the objective" if same else amount))
+    return facts
+
+
 def _load_facts(schedule: Any) -> Facts:
     if schedule.slots.empty:
         return []
@@ -100,6 +122,11 @@ def decisions(result: Any) -> list[tuple[str, pd.DataFrame]]:
     tables += [
         ("Set-points", result.devices),
         ("Taps", getattr(result, "taps", None)),
+        (
+            "Changed settings" if met else "Changes for the least violation",
+            getattr(result, "changes", None),
+        ),
+        ("Limits broken as found", getattr(result, "broken_as_found", None)),
         ("Binding limits" if met else "Limits that cannot be met", getattr(result, "limits", None)),
     ]
     return [(title, table) for title, table in tables if table is not None and len(table)]

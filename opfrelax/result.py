@@ -1,8 +1,8 @@
 """What a power flow and an OPF return."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, TypeAlias
 
 import pandas as pd
@@ -11,6 +11,28 @@ from opfrelax._html import html_summary
 from opfrelax.network.model import Network
 
 Status: TypeAlias = Literal["optimal", "feasible", "bound_only", "infeasible", "failed"]
+CHANGE_COLUMNS = ["name", "phase", "quantity", "before", "after"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AsFound(Mapping[str, Any]):
+    """The network before any change, by attribute or by key. Without a power flow, None."""
+
+    objective: float | None = None
+    loss_kw: float | None = None
+    source_kw: float | None = None
+    vmin_pu: float | None = None
+    vmax_pu: float | None = None
+    feasible: bool = False
+
+    def __getitem__(self, key: str) -> Any:
+        return vars(self)[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -86,6 +108,9 @@ class Result(PowerFlow):
     taps: pd.DataFrame  # those that the OPF chose
     bound_covers_taps: bool | None = None  # or holds only at the chosen ones; None if none moved
     history: pd.DataFrame  # the objective and the bound, step by step
+    as_found: AsFound | None = None  # None only in a result that an earlier version saved
+    broken_as_found: pd.DataFrame = field(default_factory=pd.DataFrame)  # as `limits`
+    changes: pd.DataFrame = field(default_factory=pd.DataFrame)  # the settings that move
 
     @property
     def feasible(self) -> bool:

@@ -29,10 +29,13 @@ _UNITS = {
 
 
 def summary(net: "Network", result: Any) -> str:
+    from opfrelax._html import before_and_after  # loads pandas
+
     solved = hasattr(result, "status")
     facts = [("Network", f"{net.name} ({net.kind}, {len(net.buses)} buses)")]
     facts += _verdict(result) if solved else []
     facts += _operating_point(result) if result.loss_kw is not None else []
+    facts += before_and_after(result)
     facts.append(("Time", f"{sum(result.seconds.values()):.2f} s"))
     parts = ["\n".join(f"{label:12} {text}" for label, text in facts)]
     if solved:
@@ -41,6 +44,10 @@ def summary(net: "Network", result: Any) -> str:
             paragraph(result.message),
             table("Set-points", result.devices.drop(columns="type")),
             table("Taps", result.taps),
+            table(
+                "Changes for the least violation" if broken else "Changed settings", result.changes
+            ),
+            table("Limits broken as found", result.broken_as_found, most=5),
             table("Limits that cannot be met" if broken else "Binding limits", result.limits),
             "No limit binds." * (not broken and result.limits.empty),
         ]
@@ -75,13 +82,13 @@ def _operating_point(result: Any) -> list[tuple[str, str]]:
     ]
 
 
-def table(title: str, frame: Any) -> str:
+def table(title: str, frame: Any, most: int = _MOST_ROWS) -> str:
     if frame.empty:
         return ""
-    shown = frame.head(_MOST_ROWS).dropna(axis=1, how="all").round(6)
+    shown = frame.head(most).dropna(axis=1, how="all").round(6)
     if "violation" in shown and not shown["violation"].any():
         shown = shown.drop(columns="violation")
     text = shown.to_string(index=False, na_rep="", float_format=lambda value: f"{value + 0:.6g}")
-    more = len(frame) - _MOST_ROWS
+    more = len(frame) - most
     rest = f"\n  and {more} more; --out DIR writes them all" if more > 0 else ""
     return f"{title}\n{textwrap.indent(text, '  ')}{rest}"

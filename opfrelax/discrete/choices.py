@@ -56,7 +56,7 @@ def solve_discrete(search: Search, request: Request, wanted: Iterable[str]) -> R
         covers = answer is not None and _use_bound(final, answer.bound)
     final.notes[:0] = [note for note in search.notes if note not in final.notes]
     table = pd.DataFrame(list(positions.items()), columns=["transformer", "tap"])
-    result = replace(report(final), taps=table, bound_covers_taps=covers)
+    result = replace(report(final, search), taps=table, bound_covers_taps=covers)
     return result if covers else _at_chosen_taps(result)
 
 

@@ -11,10 +11,11 @@ import pandas as pd
 
 from opfrelax.errors import InputError, naming
 from opfrelax.io.output import to_csv, write_text
-from opfrelax.result import PowerFlow, Result
+from opfrelax.result import AsFound, PowerFlow, Result
 
 FORMAT, VERSION = "opfrelax-result", 2
-_NEW_IN_VERSION_2 = {"curtailed_kw": None}
+_NEW_IN_VERSION_2 = {"curtailed_kw": None, "as_found": None}
+_TABLES_NEW_IN_VERSION_2 = ("broken_as_found", "changes")
 _MOST_BYTES = 2**30
 
 
@@ -53,7 +54,8 @@ def _restored(saved: Any) -> PowerFlow:
     if not 1 <= saved["version"] <= VERSION:
         raise InputError(f"it has version {saved['version']!r}; upgrade opfrelax")
     if saved["version"] == 1:
-        saved = {**_NEW_IN_VERSION_2, **saved}
+        tables = {name: pd.DataFrame() for name in _TABLES_NEW_IN_VERSION_2}
+        saved = {**_NEW_IN_VERSION_2, **tables, **saved}
     kind = Result if "status" in saved else PowerFlow
     values: Any = {f.name: saved[f.name] for f in fields(kind) if f.name != "network"}
     for name, columns in saved["columns"].items():
@@ -61,4 +63,6 @@ def _restored(saved: Any) -> PowerFlow:
             [float("nan") if row[c] is None else row[c] for c in columns] for row in values[name]
         ]
         values[name] = pd.DataFrame(rows, columns=columns)
+    if values.get("as_found") is not None:
+        values["as_found"] = AsFound(**values["as_found"])
     return kind(**{**values, "notes": tuple(values["notes"])})

@@ -33,6 +33,34 @@ def limit_table(opf: Opf, flow: Flow, multipliers: Array | None, beyond: float) 
     return _joined(parts)
 
 
+def broken_limits(opf: Opf, flow: Flow) -> pd.DataFrame:
+    """The devices' ranges and the network's limits that a flow does not keep."""
+    tables = [_outside_ranges(opf, flow), limit_table(opf, flow, None, FEASIBILITY_TOL)]
+    found = [table for table in tables if len(table)]
+    return pd.concat(found, ignore_index=True) if found else pd.DataFrame(columns=COLUMNS)
+
+
+def _outside_ranges(opf: Opf, flow: Flow) -> pd.DataFrame:
+    """A row for each set-point that its device cannot take, with the nearest that it can."""
+    ports, circuit, given = opf.ports, opf.circuit, flow.setpoints
+    nearest, rows = opf.clipped(given), []
+    gain = circuit.kva * np.where(ports.ranges.susceptance, abs(flow.across[ports.devices]) ** 2, 1)
+    names = [circuit.net.devices[k].name for k in ports.owner[ports.devices]]
+    phases = circuit.nodes.number[ports.plus[ports.devices]].astype(str)
+    for kind, part in (("device_kw", np.real), ("device_kvar", np.imag)):
+        value, bound = part(given.device), part(nearest.device)
+        for k in np.flatnonzero(
+            abs(value - bound) > FEASIBILITY_TOL * ports.size[ports.devices]
+        ).tolist():
+            rows.append((kind, names[k], phases[k], bound[k] * gain[k], value[k] * gain[k]))
+    for k in np.flatnonzero(abs(given.source - nearest.source) > FEASIBILITY_TOL).tolist():
+        rows.append(
+            ("source_pu", circuit.net.sources[k].name, "", nearest.source[k], given.source[k])
+        )
+    full = [(*row, "max" if v > b else "min", b, v, abs(v - b), np.nan) for *row, b, v in rows]
+    return pd.DataFrame(full, columns=COLUMNS)
+
+
 def conflict_table(opf: Opf, multipliers: Array) -> pd.DataFrame:
     """The limits that a certificate of infeasibility leans on."""
     c, parts = opf.circuit, []

@@ -13,6 +13,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import ASSUMED_RATING, ASSUMED_VOLTAGE
 from opfrelax.relaxations.rank import RANK_ONE
 from opfrelax.result import Result, Status
+from opfrelax.solving.as_found import as_found_fields
 from opfrelax.solving.limit_tables import COLUMNS, conflict_table, describe_limits, limit_table
 from opfrelax.solving.search import FEASIBILITY_TOL, Search
 
@@ -20,9 +21,11 @@ _BINDING = 1e-5  # of a limit's size
 _NAMED = 3
 
 
-def report(search: Search) -> Result:
+def report(search: Search, given: Search | None = None) -> Result:
+    """`given` is the search on the user's own network, if `search` has other taps or switches."""
     with search.clock.stage("verify"):
         fields = _fields(search)
+        fields |= as_found_fields(given or search, search.best_flow)
     seconds = {
         key: float(search.clock.seconds[key]) for key in ("read", "build", "solve", "verify")
     }

@@ -14,12 +14,12 @@ from opfrelax.problem.prices import marginal_costs
 from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
-from opfrelax.solving.limit_tables import COLUMNS, describe_limits, limit_table
+from opfrelax.solving.limit_tables import COLUMNS, broken_limits, describe_limits
 from opfrelax.solving.local_search import add_prices
 from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
 from opfrelax.solving.report import report
-from opfrelax.solving.search import FEASIBILITY_TOL, Point, Search
+from opfrelax.solving.search import Point, Search
 
 
 def verify(
@@ -65,11 +65,10 @@ def _likeliest_flow(opf: Opf, setpoints: Given) -> tuple[Flow | None, pd.DataFra
     """The operable flow that breaks the fewest limits, and those limits."""
     best, fewest = None, pd.DataFrame(columns=COLUMNS)
     for flow in flows_at_given(opf.ports, setpoints, (opf.voltages.high, opf.voltages.low)):
-        tables = [_outside_ranges(opf, flow), limit_table(opf, flow, None, FEASIBILITY_TOL)]
-        if not (found := [table for table in tables if len(table)]):
-            return flow, pd.DataFrame(columns=COLUMNS)
-        if best is None or sum(map(len, found)) < len(fewest):
-            best, fewest = flow, pd.concat(found, ignore_index=True)
+        if (broken := broken_limits(opf, flow)).empty:
+            return flow, broken
+        if best is None or len(broken) < len(fewest):
+            best, fewest = flow, broken
     return best, fewest
 
 
@@ -91,25 +90,9 @@ def _rejected(search: Search, request: Request, limits: pd.DataFrame, why: str) 
     search.best = search.solution = None
     result = report(search)
     rest = " No other set-points can meet the limits either." * (result.status == "infeasible")
-    return replace(result, limits=limits, message=f"These set-points are not feasible. {why}{rest}")
-
-
-def _outside_ranges(opf: Opf, flow: Flow) -> pd.DataFrame:
-    """A row for each set-point that its device cannot take, with the nearest that it can."""
-    ports, circuit, given = opf.ports, opf.circuit, flow.setpoints
-    nearest, rows = opf.clipped(given), []
-    gain = circuit.kva * np.where(ports.ranges.susceptance, abs(flow.across[ports.devices]) ** 2, 1)
-    names = [circuit.net.devices[k].name for k in ports.owner[ports.devices]]
-    phases = circuit.nodes.number[ports.plus[ports.devices]].astype(str)
-    for kind, part in (("device_kw", np.real), ("device_kvar", np.imag)):
-        value, bound = part(given.device), part(nearest.device)
-        for k in np.flatnonzero(
-            abs(value - bound) > FEASIBILITY_TOL * ports.size[ports.devices]
-        ).tolist():
-            rows.append((kind, names[k], phases[k], bound[k] * gain[k], value[k] * gain[k]))
-    for k in np.flatnonzero(abs(given.source - nearest.source) > FEASIBILITY_TOL).tolist():
-        rows.append(
-            ("source_pu", circuit.net.sources[k].name, "", nearest.source[k], given.source[k])
-        )
-    full = [(*row, "max" if v > b else "min", b, v, abs(v - b), np.nan) for *row, b, v in rows]
-    return pd.DataFrame(full, columns=COLUMNS)
+    return replace(
+        result,
+        limits=limits,
+        changes=result.changes[:0],
+        message=f"These set-points are not feasible. {why}{rest}",
+    )
