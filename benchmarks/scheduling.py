@@ -16,7 +16,7 @@ from benchmarks.measure import in_new_process, peak_megabytes, print_table, time
 from opfrelax.io.parsing.times import Calendar
 from opfrelax.scheduling.battery import Storage
 from opfrelax.scheduling.horizon import read_horizon
-from opfrelax.scheduling.requests import read_requests
+from opfrelax.scheduling.requests import Reading, place_requests, read_records
 
 NOON = pd.Timestamp("2025-01-15 12:00")
 # For each feeder: vmin, the weak places, the strong places, and each request's kW.
@@ -100,7 +100,7 @@ def solve_with_clarabel(requests, base, tolerance):
     from opfrelax.scheduling.central import Central  # CVXPY would count in the memory figures
 
     horizon = read_horizon(base, Calendar())
-    fleet = read_requests(requests, horizon.slots, Calendar(), partial=False).fleet
+    fleet = place_requests(read_records(requests, Reading()), horizon.slots, partial=False).fleet
     central = Central(horizon.kw, fleet, Storage.of([], len(base), 1.0), None)
     problem = central.problem()
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)

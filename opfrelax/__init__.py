@@ -26,9 +26,10 @@ _MODULES = {
     "modelling.model": "Model build",
     "api": "solve",
     "solving.verify": "verify",
+    "studies.profiles": "profiles",
     "studies.api": "hosting_capacity study",
 }
-_SUBMODULES = ("plot", "transforms")
+_SUBMODULES = ("plot", "transforms", "uncertainty")
 _HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = sorted([*_HOME, *_SUBMODULES])
 

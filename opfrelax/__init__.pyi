@@ -2,6 +2,7 @@
 
 from opfrelax import plot as plot
 from opfrelax import transforms as transforms
+from opfrelax import uncertainty as uncertainty
 from opfrelax.api import solve as solve
 from opfrelax.errors import ConvergenceError as ConvergenceError
 from opfrelax.errors import InputError as InputError
@@ -48,3 +49,4 @@ from opfrelax.scheduling.api import schedule as schedule
 from opfrelax.solving.verify import verify as verify
 from opfrelax.studies.api import hosting_capacity as hosting_capacity
 from opfrelax.studies.api import study as study
+from opfrelax.studies.profiles import profiles as profiles

@@ -10,10 +10,24 @@ from public_surface import arguments, describe_command, describe_json, surface
 RELEASED = json.loads((Path(__file__).parent / "fixtures" / "release.json").read_text())
 
 
+def as_released(facts, now):
+    """A positional argument that was required may have gained a default."""
+    optional = {fact.partition("=")[0] for fact in now if fact[:1].isdigit()} & set(facts)
+    now = [name if (name := fact.partition("=")[0]) in optional else fact for fact in now]
+    was, required = (
+        {name for fact in own if fact.startswith("requires(") for name in fact[9:-1].split(",")}
+        for own in (facts, now)
+    )
+    if required - {""} <= was:
+        now = [fact for fact in now if not fact.startswith("requires(")]
+        now += [fact for fact in facts if fact.startswith("requires(")]
+    return now
+
+
 def breaks(released, present):
     found = []
     for subject, facts in released.items():
-        now = present.get(subject, [])
+        now = as_released(facts, present.get(subject, []))
         if lost := [fact for fact in facts if fact not in now]:
             found.append(f"{subject}: {lost} is not among {now}")
         elif [fact for fact in now if fact in facts] != facts:
@@ -31,6 +45,8 @@ def test_the_release_keeps_working():
     [
         (lambda a, b=1, *, c=2, d=3: 0, False),
         (lambda a, b=1, new=0, *, c=2, newer=0, d=3: 0, False),
+        (lambda a=0, b=1, *, c=2, d=3: 0, False),
+        (lambda a, b, *, c=2, d=3: 0, True),
         (lambda a, *, c=2, d=3: 0, True),
         (lambda a, b=2, *, c=2, d=3: 0, True),
         (lambda a, new=0, b=1, *, c=2, d=3: 0, True),

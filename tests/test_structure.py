@@ -36,7 +36,7 @@ LAYERS = [
     "discrete",
     "api",
     "exactness scheduling studies",
-    "plot",
+    "plot uncertainty",
     "cli __main__ __init__",
 ]
 RANK = {name: rank for rank, line in enumerate(LAYERS) for name in line.split()}

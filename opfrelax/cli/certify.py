@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     help="Power flows for the modification gap.  [default: 1000, or fewer past 500 buses]",
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="For the samples.")
+@common.encoding
 @common.as_json
 def certify(case: str, dc: bool, as_json: bool, **options: Any) -> None:
     """Say whether the relaxation of CASE is guaranteed to be exact, and why or why not.

@@ -3,7 +3,7 @@
 import json
 import logging
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from time import perf_counter
@@ -18,7 +18,22 @@ if TYPE_CHECKING:
 
 _QUIET_SECONDS, _REMINDER_SECONDS = 3.0, 15.0
 
+
+def _assume(context: click.Context, option: click.Parameter, name: str | None) -> None:
+    if name is not None:
+        from opfrelax.io.parsing.text import assuming
+
+        context.with_resource(assuming(name))
+
+
 case = click.argument("case")
+encoding = click.option(
+    "--encoding",
+    metavar="NAME",
+    callback=_assume,
+    expose_value=False,
+    help="Of tables that are not Unicode.  [default: cp1252]",
+)
 kv = click.option("--kv", type=float, help="Line-to-line base kV, for a table that states none.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and no more.")
 vmin = click.option("--vmin", type=float, help="Lowest voltage, pu.  [default: the file's, or 0.9]")
@@ -44,6 +59,14 @@ loads = click.option(
     default="as-given",
     show_default=True,
     help="Keep each load's model, or use the thesis's: wye and constant power.",
+)
+profiles = click.option(
+    "--profiles",
+    type=click.Choice(["daily", "yearly"]),
+    help="Follow the file's own load shapes, or SimBench's profiles.",
+)
+step_minutes = click.option(
+    "--step-minutes", type=float, metavar="N", help="Average the profiles over steps this long."
 )
 out = click.option(
     "--out",
@@ -74,6 +97,19 @@ def read_timed(name: str, kv: float | None = None) -> tuple["Network", float]:
     if isinstance(net, InputError):
         raise net
     return net, perf_counter() - started
+
+
+def take_profiles(cases: Sequence[str], options: dict[str, Any]) -> None:
+    """Turns the options --profiles and --step-minutes into the scenarios."""
+    kind, step = options.pop("profiles", None), options.pop("step_minutes", None)
+    if kind is None and step is not None:
+        raise click.UsageError("--step-minutes needs --profiles")
+    if kind is not None:
+        if len(cases) != 1 or options.get("scenarios") is not None:
+            raise click.UsageError("--profiles is for one CASE, and does not go with --scenarios")
+        from opfrelax.studies.profiles import profiles_apart
+
+        options["scenarios"] = profiles_apart(cases[0], kind, step)
 
 
 class _Progress(logging.Handler):

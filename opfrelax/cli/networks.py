@@ -12,6 +12,7 @@ from opfrelax.cli.summary import printable
 @common.case
 @click.argument("out")
 @click.option("--kv", type=float, help="Line-to-line base voltage, for tables that state none.")
+@common.encoding
 def convert(case: str, out: str, kv: float | None) -> None:
     """Save CASE in OUT: a .json file, an .xlsx workbook, or a folder of CSV tables."""
     net = common.read_timed(case, kv)[0]

@@ -16,6 +16,12 @@ EXAMPLE = Path(__file__).parents[1] / "scheduling" / "example"
 _UNITS = {"flatten": "kW² (mean square)", "cost": "in all", "loss": "kWh of loss"}
 
 
+def _mapping(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> Any:
+    if wrong := [pair for pair in pairs if "=" not in pair]:
+        raise click.BadParameter(f"{wrong[0]!r} is not NAME=HEADER, as in arrival=Plugged")
+    return dict(pair.split("=", 1) for pair in pairs)
+
+
 @click.command()
 @click.argument("requests", required=False)
 @click.option(
@@ -24,9 +30,22 @@ _UNITS = {"flatten": "kW² (mean square)", "cost": "in all", "loss": "kWh of los
 @click.option("--example", is_flag=True, help="Use the bundled tables, whose buses are sce56's.")
 @click.option("--network", metavar="CASE", help="Keep within this feeder's limits.")
 @click.option("--batteries", metavar="FILE", help="A table of name, kw, kwh and more.")
+@common.profiles
+@click.option("--scenarios", metavar="FILE", help="Profiles for the network, as a table.")
+@click.option("--max-kw", type=float, help="The site's limit on the total load.")
+@click.option("--slot-minutes", type=float, help="Without a base load.  [default: 15]")
+@click.option("--default-kw", type=float, help="The rate of requests that state none.")
+@click.option(
+    "--column",
+    "columns",
+    metavar="NAME=HEADER",
+    multiple=True,
+    callback=_mapping,
+    help="Which header gives a column; may repeat.",
+)
 @click.option("--objective", type=click.Choice(list(_UNITS)), default="flatten", show_default=True)
 @click.option("--method", type=click.Choice(["auto", "central"]), default="auto", show_default=True)
-@click.option("--partial", is_flag=True, help="Serve as much as possible if not all can be met.")
+@click.option("--partial", is_flag=True, help="Skip bad rows, and serve as much as possible.")
 @click.option("--gap", type=float, help="Largest gap that counts as optimal.  [default: 1e-05]")
 @common.loads
 @common.vmin
@@ -35,6 +54,7 @@ _UNITS = {"flatten": "kW² (mean square)", "cost": "in all", "loss": "kWh of los
 @click.option("--timezone", metavar="ZONE", help="For times with no offset, as in Europe/Berlin.")
 @click.option("--day-first/--month-first", default=None, help="How to read dates like 01/02/2024.")
 @common.out
+@common.encoding
 @common.as_json
 def schedule(
     requests: str | Path | None,
@@ -49,21 +69,26 @@ def schedule(
 ) -> None:
     """Schedule the charging REQUESTS so that the total load is as flat as it can be.
 
-    REQUESTS is a CSV or xlsx table of id, arrival, departure, energy_kwh and max_kw; it may have
-    min_kw, bus and phase.
+    REQUESTS is a CSV, xlsx or JSON table of arrival, departure, energy_kwh and max_kw; it may have
+    id, min_kw, bus and phase. Leave it out to schedule only batteries, or a network's storage.
     """
     if example:
         requests = requests or EXAMPLE / "requests.csv"
         base_load = base_load or EXAMPLE / "base_load.csv"
-    if requests is None or base_load is None:
-        raise click.UsageError("give REQUESTS and --base-load, or try --example")
+    if not (requests or batteries or network):
+        raise click.UsageError("give REQUESTS, --batteries or --network, or try --example")
+    if options["profiles"] and network is None:
+        raise click.UsageError("--profiles needs --network")
+    inputs = [Path(name) for name in (requests, base_load, batteries, options["scenarios"]) if name]
     with common.progress():
         common.start_engine(network)
         solve = opfrelax.schedule  # loads beside the engine
         net = None if network is None else common.read_timed(network, kv)[0]
+        common.take_profiles([network or ""], options)
+        options["profiles"] = options.pop("scenarios")
         result = solve(requests, base_load, net, batteries=batteries or (), **options)
     if out is not None:
-        _write(result, out, [Path(name) for name in (requests, base_load, batteries) if name])
+        _write(result, out, inputs)
     if as_json:
         common.print_json(result.to_dict())
     else:

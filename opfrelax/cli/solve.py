@@ -58,6 +58,7 @@ _report = click.option(
 @common.kv
 @common.out
 @_report
+@common.encoding
 @common.as_json
 def solve(
     case: str,
@@ -100,6 +101,7 @@ def solve(
 @common.kv
 @common.out
 @_report
+@common.encoding
 @common.as_json
 def powerflow(
     case: str,

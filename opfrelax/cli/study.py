@@ -31,8 +31,10 @@ def _words(context: click.Context, option: click.Parameter, text: str | None) ->
 @click.option(
     "--scenarios",
     metavar="FILE",
-    help="A CSV or xlsx table of factors: load, solar, load:NAME, solar:NAME; and a time.",
+    help="A CSV or xlsx table of load, solar, load:NAME, kw:NAME and more; and a time.",
 )
+@common.profiles
+@common.step_minutes
 @click.option("--load-scale", metavar="X,Y,..", callback=_numbers, help="Factors on every load.")
 @click.option(
     "--solar-scale", metavar="X,Y,..", callback=_numbers, help="On every solar plant's kW."
@@ -63,6 +65,7 @@ def _words(context: click.Context, option: click.Parameter, text: str | None) ->
     help=f"Record rows here, and resume from here.  [default: DIR/{_JOURNAL}, with --out]",
 )
 @common.out
+@common.encoding
 @common.as_json
 def study(
     cases: tuple[str, ...], hosting: bool, out: Path | None, as_json: bool, **options: Any
@@ -78,6 +81,7 @@ def study(
     common.start_engine(*cases)
     try:
         with common.progress():
+            common.take_profiles(cases, given)
             table = (opfrelax.hosting_capacity if hosting else opfrelax.study)(cases, **given)
     except KeyboardInterrupt:
         kept = "run the same command to resume" if "journal" in given else "--out would resume it"

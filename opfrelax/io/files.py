@@ -13,7 +13,7 @@ from opfrelax import cases
 from opfrelax.errors import InputError, naming
 from opfrelax.io import engine_process
 from opfrelax.io.output import write_text
-from opfrelax.io.parsing.text import read_text
+from opfrelax.io.parsing.text import assuming, read_text
 from opfrelax.network.model import Network
 
 _READERS = {".m": "matpower", ".mat": "matpower"}  # imported on demand
@@ -28,12 +28,17 @@ _SNIFFED_BYTES = 2**20
 _READ = f"{__name__}:read"
 
 
-def read(case: str | os.PathLike[str] | Mapping[str, Any], *, kv: float | None = None) -> Network:
+def read(
+    case: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    kv: float | None = None,
+    encoding: str | None = None,
+) -> Network:
     """Read a bundled network by name, a pandapower net, a PYPOWER dictionary, or a path.
 
     A path is to an OpenDSS, MATPOWER, pandapower JSON or opfrelax JSON file, or to tables: a
     folder of CSV files, a workbook, or one CSV file. `kv` is the line-to-line base voltage, for
-    tables that state none.
+    tables that state none. `encoding`, such as "cp1251", is for text that is not Unicode.
     """
     if kv is not None:
         if isinstance(kv, bool) or not isinstance(kv, Real) or not 0 < float(kv) < math.inf:
@@ -45,7 +50,7 @@ def read(case: str | os.PathLike[str] | Mapping[str, Any], *, kv: float | None =
     if not isinstance(case, str | os.PathLike):
         _refuse_kv(kv)
         return _read_object(case)
-    with naming(path := Path(case)):
+    with assuming(encoding), naming(path := Path(case)):
         return _read_path(path, kv)
 
 

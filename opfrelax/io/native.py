@@ -59,7 +59,8 @@ _NEW_IN_VERSION_2 = {
     "transformer": "rated_kva",
     "capacitor": "step_settings",
     "inverter": "available_kw kw_max kvar_min kvar_max wake_kw",
-    "generator": "pq_limits solar dc_from dc_loss_kw dc_loss_percent",
+    "generator": "pq_limits solar dc_from dc_loss_kw dc_loss_percent"
+    " kwh stored_kwh min_kwh rated_kw charge_efficiency discharge_efficiency",
 }
 
 _ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False)

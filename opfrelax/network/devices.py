@@ -84,6 +84,9 @@ class Generator(Connected):
 
     The receiving end of a DC line names the generator at the sending end as `dc_from`. In an OPF it
     gives what that one draws, less `dc_loss_kw` and `dc_loss_percent` of it.
+
+    A storage unit has a capacity `kwh`. A schedule then treats it as a `Battery` of `rated_kw` (by
+    default its wider kW limit) that starts with `stored_kwh`. An OPF sees only its kW limits.
     """
 
     _: KW_ONLY
@@ -102,6 +105,12 @@ class Generator(Connected):
     dc_from: str | None = None
     dc_loss_kw: float = 0.0
     dc_loss_percent: float = 0.0
+    kwh: float | None = None
+    stored_kwh: float | None = None
+    min_kwh: float = 0.0
+    rated_kw: float | None = None
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -92,7 +92,7 @@ _RULES: dict[str, Rule] = {
     "kv kva vm_pu vmax ratio tap max_amps max_kva max_linear_kw": (_positive, "a positive number"),
     "rated_amps rated_kva from_amps_ratio": (_positive, "a positive number"),
     "start_vm_pu start_va_deg": (lambda v: _real(v) or _each(_real, 1)(v), "finite numbers"),
-    "vmin length_km available_kw wake_kw": (
+    "vmin length_km available_kw wake_kw kwh stored_kwh min_kwh rated_kw": (
         lambda v: _real(v) and v >= 0,
         "a number that is not negative",
     ),
@@ -102,7 +102,7 @@ _RULES: dict[str, Rule] = {
     ),
     "va_deg shift_deg angle_min_deg angle_max_deg": (_real, "a finite number"),
     "r_percent no_load_loss_percent magnetising_percent antifloat_ppm": (_real, "a finite number"),
-    "setting": (_share, "from 0 to 1"),
+    "setting charge_efficiency discharge_efficiency": (_share, "from 0 to 1"),
     "step_settings": (_step_settings, "2 to 1001 rising shares, from 0 to 1"),
     "pq_limits": (_each(_pq_limit, most=100), "rows (a, b, c), for a·kW + b·kvar ≤ c"),
     "tap_side": (lambda v: v in ("from", "to"), "'from' or 'to'"),

@@ -1,31 +1,38 @@
 """`opfrelax.schedule`, and the other public names of scheduling."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
 from opfrelax.errors import InputError, one_of
 from opfrelax.io.parsing.reading import TableSource
+from opfrelax.io.parsing.text import assuming
 from opfrelax.io.parsing.times import Calendar
 from opfrelax.network.model import Network
 from opfrelax.network.solar import is_solar
-from opfrelax.powerflow.run import Loads
+from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.scheduling.battery import Battery, Storage, read_batteries
+from opfrelax.scheduling.columns import checked, refuse_unmatched
 from opfrelax.scheduling.controller import Controller
-from opfrelax.scheduling.horizon import read_horizon
-from opfrelax.scheduling.requests import read_requests
+from opfrelax.scheduling.horizon import Horizon, Slots, positive, read_horizon
+from opfrelax.scheduling.profile import Profile
+from opfrelax.scheduling.requests import Reading, Records, only_within, place_requests, read_records
 from opfrelax.scheduling.result import Schedule, assemble
 from opfrelax.scheduling.task import Method, Objective, Task
 from opfrelax.scheduling.without_network import solve_without_network
+from opfrelax.studies.scenarios import ScenarioSource
 
 __all__ = ["Battery", "Controller", "Schedule", "schedule"]
 
 _NEED_A_NETWORK = dict.fromkeys(("bus", "phase", "solar"), "there is no network")
+_USUAL_SLOT = pd.Timedelta(minutes=15)
 
 
 def schedule(
-    requests: TableSource,
-    base_load: TableSource | pd.Series,
+    requests: TableSource | None = None,
+    base_load: TableSource | pd.Series | None = None,
     network: Network | None = None,
     *,
     batteries: Sequence[Battery] | TableSource = (),
@@ -38,39 +45,96 @@ def schedule(
     vmax: float | None = None,
     timezone: str | None = None,
     day_first: bool | None = None,
+    max_kw: float | None = None,
+    profiles: ScenarioSource = None,
+    slot_minutes: float | None = None,
+    default_kw: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
 ) -> Schedule:
-    """Choose when each request draws its energy, and bound how far from optimal that is.
+    """Choose when each request and battery draws power, and bound how far from optimal that is.
 
-    `requests` has the columns id, arrival, departure, energy_kwh and max_kw, and may have min_kw,
-    bus and phase. `base_load` has time and kw, and may have target_kw, price and solar. Each is a
-    DataFrame, or a CSV or xlsx file.
+    `requests` has the columns arrival, departure, energy_kwh and max_kw (or else `default_kw`),
+    and may have id, min_kw, bus and phase. `base_load` has time, and may have kw, target_kw,
+    max_kw, price and solar. Each is a DataFrame, or a CSV, xlsx or JSON file. Usual headers are
+    known, and `columns` maps these names to any others. Without a base load, slots of
+    `slot_minutes` cover the `profiles`, or else the requests.
 
-    "flatten" minimises the mean square of the total load less its target. On a `network` the total
-    is the power at the source, a power flow confirms every slot, and `loads`, `vmin` and `vmax` are
-    as in `solve`. The method "central" solves one convex program, as a cross-check. With `partial`,
-    requests that cannot be met get as much as possible.
+    "flatten" minimises the mean square of the total load less its target, which stays under
+    `max_kw`. On a `network` the total is the power at the source, a power flow confirms every slot,
+    `profiles` is a scenario table for its loads and plants, and `loads`, `vmin` and `vmax` are as
+    in `solve`. The method "central" solves one convex program, as a cross-check. With `partial`,
+    bad rows are skipped, and requests that cannot be met get as much as possible.
     """
     one_of("objective", objective, ("flatten", "cost", "loss"))
     one_of("method", method, ("auto", "central"))
     if gap is not None and not (isinstance(gap, float) and 0 < gap < 1):
         raise InputError(f"the gap tolerance must be between 0 and 1, not {gap!r}")
-    if network is None and (
-        objective == "loss" or loads != "as-given" or (vmin, vmax) != (None, None)
-    ):
-        raise InputError("the objective loss, and loads, vmin and vmax, need a network")
+    on_network = objective == "loss" or loads != "as-given" or (vmin, vmax) != (None, None)
+    if network is None and (on_network or profiles is not None):
+        raise InputError("the objective loss, and loads, vmin, vmax and profiles, need a network")
     calendar = Calendar(timezone, day_first)
-    horizon = read_horizon(base_load, calendar)
-    asked = read_requests(requests, horizon.slots, calendar, partial)
-    stores, notes = read_batteries(batteries, _NEED_A_NETWORK if network is None else {})
-    storage = Storage.of(stores, horizon.slots.count, horizon.slots.hours)
+    reading = Reading(calendar, partial, positive("default_kw", default_kw), checked(columns))
+    with assuming(encoding):
+        profile = None if profiles is None else Profile.of(profiles, calendar)
+        records = _records(requests, reading, network, loads)
+        horizon = _horizon(base_load, reading, network, slot_minutes, records, profile)
+        stores, notes = read_batteries(batteries, _NEED_A_NETWORK if network is None else {})
+    refuse_unmatched(reading.mapping, records.table, horizon.table)
+    if requests is None and network is None and not stores:
+        raise InputError("there is nothing to schedule; give requests, batteries or a network")
+    if objective == "cost" and network is None and "price" not in horizon.table:
+        raise InputError("to minimise cost, give a base load with a column 'price', per kWh")
+    horizon, slots = replace(horizon, site_kw=positive("max_kw", max_kw) or math.inf), horizon.slots
+    asked = place_requests(only_within(records, slots) if partial else records, slots, partial)
+    storage = Storage.of(stores, slots.count, slots.hours)
     task = Task(horizon, asked, stores, storage, objective, method, gap, partial)
     if network is None:
         outcome = solve_without_network(task)
     else:
         from opfrelax.scheduling.on_feeder.solve import Feeder, solve_on_feeder
 
-        outcome = solve_on_feeder(task, Feeder(network, loads, vmin, vmax))
+        task, outcome = solve_on_feeder(task, Feeder(network, loads, vmin, vmax), profile)
     return assemble(task, outcome, _unused_columns(task, network) + notes)
+
+
+def _records(
+    requests: TableSource | None, reading: Reading, network: Network | None, loads: Loads
+) -> Records:
+    if network is None or not reading.partial:
+        return read_records(requests, reading)
+    from opfrelax.scheduling.on_feeder.sites import refuse_misplaced
+
+    circuit = prepare(network, loads).circuit
+    return read_records(requests, reading, check=lambda table: refuse_misplaced(circuit, table))
+
+
+def _horizon(
+    base_load: TableSource | pd.Series | None,
+    reading: Reading,
+    network: Network | None,
+    slot_minutes: float | None,
+    records: Records,
+    profile: Profile | None,
+) -> Horizon:
+    """The slots are the base load's. Without one they cover the profiles, or else the requests."""
+    minutes = positive("slot_minutes", slot_minutes)
+    if minutes is not None and not 1 / 60 <= minutes <= 1440:
+        raise InputError("slot_minutes must be from one second to one day")
+    length = None if minutes is None else pd.Timedelta(minutes=minutes)
+    if base_load is not None:
+        parts = {part.name for part in (*network.loads, *network.devices)} if network else ()
+        return read_horizon(
+            base_load, reading.calendar, length, "base_load", reading.mapping, parts
+        )
+    length = length or (profile.steps.length if profile else _USUAL_SLOT)
+    if profile and (profile.dated or not len(records.table)):
+        start, stop = profile.steps.first, profile.steps.end
+    elif len(records.table):
+        start, stop = records.arrival.min(), records.departure.max()
+    else:
+        raise InputError("there are no times; give requests, a base load or profiles")
+    return Horizon.bare(Slots.covering(start, stop, length))
 
 
 def _unused_columns(task: Task, network: Network | None) -> list[str]:
@@ -84,6 +148,6 @@ def _unused_columns(task: Task, network: Network | None) -> list[str]:
     if network is not None and not any(map(is_solar, network.devices)):
         base["solar"] = "the network has no solar plant"
     return [
-        *task.horizon.table.unused_notes("the base load", base),
-        *task.requests.table.unused_notes("the requests", requests),
+        *task.horizon.unused_notes("the base load", base),
+        *task.requests.unused_notes("the requests", requests),
     ]

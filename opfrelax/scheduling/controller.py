@@ -1,13 +1,14 @@
 """Algorithm 2 as an object that a live system steps, saves and restores."""
 
 import json
+import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from itertools import compress
 from numbers import Real
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -16,24 +17,42 @@ import pandas as pd
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError, naming
 from opfrelax.io.output import write_text
+from opfrelax.io.parsing import headers
 from opfrelax.io.parsing.cells import cell_text
 from opfrelax.io.parsing.reading import TableSource
 from opfrelax.io.parsing.table import Table
-from opfrelax.io.parsing.text import read_text
+from opfrelax.io.parsing.text import assuming, read_text
 from opfrelax.io.parsing.times import Calendar
+from opfrelax.scheduling.columns import ID, checked
 from opfrelax.scheduling.fleet import Fleet
-from opfrelax.scheduling.horizon import LARGEST, Slots, read_horizon
+from opfrelax.scheduling.horizon import LARGEST, Horizon, Slots, positive, read_horizon
 from opfrelax.scheduling.realtime import Backlog
-from opfrelax.scheduling.requests import read_requests, refuse_too_many
+from opfrelax.scheduling.requests import (
+    Reading,
+    Requests,
+    place_requests,
+    read_records,
+    refuse_too_many,
+)
 from opfrelax.scheduling.valley import TIGHT
 
-_FORMAT, _VERSION = "opfrelax-controller", 1
+_FORMAT, _VERSION = "opfrelax-controller", 2
+_SHORT = 1e-6  # of what is owed: less is the solver's tolerance
+
+
+class _Forecast(NamedTuple):
+    """From the present slot on. `max_kw` is the table's own, and infinite where it has none."""
+
+    kw: Array
+    target_kw: Array
+    max_kw: Array
 
 
 class Controller:
     """Flattens the total load in real time, one slot a `step`.
 
     `forecast` is a base-load table, whose times are the slots. A step that raises changes nothing.
+    The other arguments are those of `schedule`.
     """
 
     def __init__(
@@ -43,17 +62,43 @@ class Controller:
         partial: bool = False,
         timezone: str | None = None,
         day_first: bool | None = None,
+        max_kw: float | None = None,
+        default_kw: float | None = None,
+        columns: Mapping[str, str] | None = None,
+        encoding: str | None = None,
     ) -> None:
-        self._calendar, self._partial = Calendar(timezone, day_first), bool(partial)
-        horizon = read_horizon(forecast, self._calendar, name="forecast")
-        self._slots, self._kw, self._target = horizon.slots, horizon.kw, horizon.target_kw
+        self._configure(partial, timezone, day_first, max_kw, default_kw, columns, encoding)
+        horizon = self._read_forecast(forecast, None)
+        self._slots = horizon.slots
+        self._forecast = _Forecast(horizon.kw, horizon.target_kw, horizon.max_kw)
         self._ids: list[str] = []
         self._backlog = Backlog.empty()
-        self._notes = horizon.table.unused_notes("the forecast")
+        self._notes = horizon.unused_notes("the forecast")
+
+    def _configure(
+        self,
+        partial: bool,
+        timezone: str | None,
+        day_first: bool | None,
+        max_kw: float | None = None,
+        default_kw: float | None = None,
+        columns: Mapping[str, str] | None = None,
+        encoding: str | None = None,
+    ) -> None:
+        calendar, rate = Calendar(timezone, day_first), positive("default_kw", default_kw)
+        self._reading = Reading(calendar, bool(partial), rate, checked(columns))
+        self._max_kw, self._encoding = positive("max_kw", max_kw), encoding
+
+    def _read_forecast(
+        self, forecast: TableSource | pd.Series, length: pd.Timedelta | None
+    ) -> Horizon:
+        reading = self._reading
+        with assuming(self._encoding):
+            return read_horizon(forecast, reading.calendar, length, "forecast", reading.mapping)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """On the columns that were given and not used, since it was made or loaded."""
+        """On unused columns, skipped rows and the site limit, since it was made or loaded."""
         return tuple(self._notes)
 
     @property
@@ -96,24 +141,56 @@ class Controller:
         """
         if not (isinstance(expected_kwh, Real) and 0 <= expected_kwh <= LARGEST):
             raise InputError(f"expected_kwh must be zero or more, not {expected_kwh!r}")
-        kw, target, notes = self._updated(forecast)
-        if not len(kw):
+        ahead, notes = self._updated(forecast)
+        if not len(ahead.kw):
             raise InputError(f"the forecast ended at {self.time}; give one that goes on from there")
-        slots = replace(self._slots, count=len(kw))
-        ids, backlog = self._without(departed)
+        slots = replace(self._slots, count=len(ahead.kw))
+        ids, backlog = earlier = self._without(departed)
         if arrivals is not None:
-            new = read_requests(arrivals, slots, self._calendar, self._partial, "arrivals")
-            known = set(ids)
-            new.table.refuse([name in known for name in new.ids], "id", "has already arrived")
+            new = self._read_arrivals(arrivals, slots, ids)
             ids, backlog = ids + new.ids, backlog.joined(new.whole.within(0, np.inf))
-            notes += new.table.unused_notes("the arrivals")
+            notes += new.unused_notes("the arrivals")
         refuse_too_many(len(ids), slots.count, "the controller")
-        rates = backlog.solve(kw - target, expected_kwh / slots.hours, TIGHT).rates
+        rates, short = self._planned(backlog, ahead, expected_kwh / slots.hours)
+        if short:
+            notes.append("The site limit leaves too little room for some requests.")
+        if short and len(ids) > len(earlier[0]) and not self._reading.partial:
+            self._refuse_arrivals(short, self._planned(earlier[1], ahead, 0.0)[1])
         self._backlog, stays = backlog.advanced(rates)
-        self._ids, self._kw, self._target = list(compress(ids, stays)), kw[1:], target[1:]
+        self._ids = list(compress(ids, stays))
+        self._forecast = _Forecast(*(column[1:] for column in ahead))
         self._slots = Slots(slots.first + slots.length, slots.length, slots.count - 1)
         self._notes += [note for note in notes if note not in self._notes]
         return pd.Series(rates[0].copy(), pd.Index(ids, name="id"), name=slots.first)
+
+    def _read_arrivals(self, arrivals: TableSource, slots: Slots, present: list[str]) -> Requests:
+        with assuming(self._encoding):
+            records = read_records(arrivals, self._reading, "arrivals")
+        if len(records.table):  # a row's number would name another request in the next table
+            headers.require(records.table, ID)
+        known = set(present)
+        records.table.refuse([name in known for name in records.ids], "id", "has already arrived")
+        return place_requests(records, slots, self._reading.partial)
+
+    def _planned(self, backlog: Backlog, ahead: _Forecast, expected: float) -> tuple[Array, float]:
+        """The rates in every slot that is left, and the energy that the site limit holds back."""
+        base = ahead.kw - ahead.target_kw
+        limit = np.minimum(ahead.max_kw, self._max_kw or math.inf) - ahead.target_kw
+        rates = backlog.solve(base, expected, TIGHT).rates
+        if (base + rates.sum(axis=1) + expected <= limit).all() or not rates.any():
+            return rates, 0.0
+        from opfrelax.scheduling.site_limit import plan_under  # CVXPY is slow to load
+
+        limited = plan_under(base, backlog.fleet.within(0, len(base)), limit, expected)
+        short = float(rates.sum() - limited.sum())
+        return limited, short * (short > _SHORT * rates.sum())
+
+    def _refuse_arrivals(self, short: float, short_without_them: float) -> None:
+        if (more := short - short_without_them) > _SHORT * short:
+            raise InputError(
+                f"arrivals: the site limit leaves them {more * self._slots.hours:.6g} kWh short. "
+                "To serve as much as possible, use partial=True"
+            )
 
     def _without(self, departed: Iterable[str]) -> tuple[list[str], Backlog]:
         gone = {cell_text(name) for name in ([departed] if isinstance(departed, str) else departed)}
@@ -122,44 +199,54 @@ class Controller:
         stays = np.array([name not in gone for name in self._ids], dtype=bool)
         return list(compress(self._ids, stays)), self._backlog[stays]
 
-    def _updated(self, forecast: Any) -> tuple[Array, Array, list[str]]:
-        """The base load and its target from the present slot on, and notes on the table."""
+    def _updated(self, forecast: Any) -> tuple[_Forecast, list[str]]:
+        """Also returns notes on the table."""
+        old, left = self._forecast, self._slots.count
         if forecast is None:
-            return self._kw, self._target, []
+            return old, []
         if isinstance(forecast, list | tuple | np.ndarray):
-            if len(forecast) != len(self._kw):
-                raise InputError(f"forecast: {len(forecast)} values for {len(self._kw)} slots left")
+            if len(forecast) != left:
+                raise InputError(f"forecast: {len(forecast)} values for {left} slots left")
             table = Table.of(pd.DataFrame({"kw": list(forecast)}), "forecast")
-            return table.numbers("kw", low=-LARGEST, high=LARGEST), self._target, []
-        new = read_horizon(forecast, self._calendar, self._slots.length, "forecast")
+            return old._replace(kw=table.numbers("kw", low=-LARGEST, high=LARGEST)), []
+        new = self._read_forecast(forecast, self._slots.length)
         first = float(self._slots.place(new.slots.times[:1], new.table.where)[0])
-        if first % 1 or not -new.slots.count < first <= len(self._kw):
+        if first % 1 or not -new.slots.count < first <= left:
             raise InputError(
                 f"{new.table.where}: the times from {new.slots.first} to {new.slots.end} do not "
                 f"continue or overlap the slots from {self.time} to {self._slots.end}"
             )
         place = int(first) + np.arange(new.slots.count)
-        more = max(place[-1] + 1 - len(self._kw), 0)
-        if more and self._target.any():
-            new.table.require("target_kw")
-        kw, target = np.pad(self._kw, (0, more)), np.pad(self._target, (0, more))
-        kw[place[place >= 0]] = new.kw[place >= 0]
-        if "target_kw" in new.table:
-            target[place[place >= 0]] = new.target_kw[place >= 0]
-        return kw, target, new.table.unused_notes("the forecast")
+        more, columns = max(place[-1] + 1 - left, 0), []
+        for name, values, absent in zip(old._fields, old, (0.0, 0.0, math.inf), strict=True):
+            columns.append(np.pad(values, (0, more), constant_values=absent))
+            if name in new.table or (name == "kw" and new.has_load):
+                columns[-1][place[place >= 0]] = getattr(new, name)[place >= 0]
+            elif more and (values != absent).any():
+                new.table.require(name)
+        return _Forecast(*columns), new.unused_notes("the forecast")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state as JSON. A controller loaded from it gives the very same rates."""
         fleet, zone = self._backlog.fleet, self.time.tz
+        reading, ahead = self._reading, self._forecast
         state = {
             "format": _FORMAT,
             "version": _VERSION,
             "time": self.time.isoformat(),
             "time_zone": getattr(zone, "key", None) or getattr(zone, "zone", None),
             "slot_seconds": self._slots.length.total_seconds(),
-            "options": {"partial": self._partial, **vars(self._calendar)},
-            "kw": self._kw.tolist(),
-            "target_kw": self._target.tolist(),
+            "options": {
+                "partial": reading.partial,
+                **vars(reading.calendar),
+                "max_kw": self._max_kw,
+                "default_kw": reading.default_kw,
+                "columns": reading.mapping,
+                "encoding": self._encoding,
+            },
+            "kw": ahead.kw.tolist(),
+            "target_kw": ahead.target_kw.tolist(),
+            "max_kw": [kw if math.isfinite(kw) else None for kw in ahead.max_kw.tolist()],
             "ids": self._ids,
             "loads": {field.name: getattr(fleet, field.name).tolist() for field in fields(fleet)},
             "plan": self._backlog.plan.tolist(),
@@ -174,7 +261,7 @@ class Controller:
                 state = json.loads(read_text(Path(path)))
                 if not isinstance(state, dict) or state.get("format") != _FORMAT:
                     raise InputError("not a saved controller")
-                if state["version"] != _VERSION:
+                if state["version"] not in range(1, _VERSION + 1):
                     raise InputError(f"version {state['version']!r} needs a newer opfrelax")
                 controller = cls.__new__(cls)
                 controller._restore(state)
@@ -187,17 +274,20 @@ class Controller:
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._notes = []
-        options, first = state["options"], pd.Timestamp(state["time"])
-        self._calendar = Calendar(options["timezone"], options["day_first"])
-        self._partial, self._ids = bool(options["partial"]), [str(name) for name in state["ids"]]
+        self._configure(**state["options"])
+        first, self._ids = pd.Timestamp(state["time"]), [str(name) for name in state["ids"]]
         if zone := Calendar(state["time_zone"]).timezone:
             first = first.tz_convert(ZoneInfo(zone))
         slots, count = len(state["kw"]), len(self._ids)
         self._slots = Slots(first, pd.Timedelta(seconds=state["slot_seconds"]).round("us"), slots)
-        self._kw, self._target = (_numbers(state, name, slots) for name in ("kw", "target_kw"))
+        limits = state["max_kw"] if state["version"] > 1 else [None] * slots
+        max_kw = np.array([math.inf if kw is None else kw for kw in limits], float).reshape(slots)
+        kw, target_kw = (_numbers(state, name, slots) for name in ("kw", "target_kw"))
+        self._forecast = _Forecast(kw, target_kw, max_kw)
         fleet = Fleet(*(_numbers(state["loads"], field.name, count) for field in fields(Fleet)))
         self._backlog = Backlog(fleet, _numbers(state, "plan", len(state["plan"]), count))
         ordered = (
+            (-LARGEST, max_kw),
             (0, fleet.start),
             (fleet.start, fleet.stop),
             (0, fleet.energy),

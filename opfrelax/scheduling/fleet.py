@@ -38,6 +38,10 @@ class Fleet:
     def __getitem__(self, which: Array) -> Self:
         return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
 
+    def joined(self, other: Self) -> Self:
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return type(self)(*map(np.concatenate, pairs))
+
     @cached_property
     def capacity(self) -> Array:
         capacity: Array = self.max_kw * (self.stop - self.start)

@@ -1,6 +1,6 @@
 """Algorithm 2 on arrays: plan the slots that are left, carry out the first, and move on."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -28,9 +28,8 @@ class Backlog:
         return type(self)(self.fleet[which], self.plan[:, which])
 
     def joined(self, arrivals: Fleet) -> Self:
-        pairs = ((getattr(self.fleet, f.name), getattr(arrivals, f.name)) for f in fields(Fleet))
         plan = np.hstack([self.plan, np.zeros((len(self.plan), len(arrivals)))])
-        return type(self)(Fleet(*map(np.concatenate, pairs)), plan)
+        return type(self)(self.fleet.joined(arrivals), plan)
 
     def solve(self, forecast: Array, expected: float, gap: float) -> Filled:
         """ODLC(t), (3.11). `expected` is the energy of the loads that are yet to be known."""

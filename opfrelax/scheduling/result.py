@@ -102,6 +102,7 @@ def assemble(task: Task, outcome: Outcome, unused: Sequence[str]) -> Schedule:
     added = {"charging_kw": rates.sum(axis=1), "battery_kw": power.sum(axis=1)}
     slots = {"base_kw": horizon.kw, **added, "total_kw": horizon.kw + sum(added.values())}
     slots |= {"target_kw": horizon.target_kw} if "target_kw" in horizon.table else {}
+    slots |= {"max_kw": horizon.max_kw} if np.isfinite(horizon.max_kw).any() else {}
     delivered = rates.sum(axis=0) * hours
     short = requests.energy_kwh - delivered
     short[short <= _SHORT * requests.energy_kwh] = 0

@@ -25,7 +25,7 @@ def study_notes(plan: Plan) -> tuple[str, ...]:
             nowhere.intersection_update(idle)
             for note in dict.fromkeys([*_on_network(member.net, loads), *_on_idle(idle)]):
                 about.setdefault(note, []).append(member.label)
-    _refuse_mistakes(nowhere, plan.scenarios)
+    refuse_idle(nowhere, plan.scenarios)
     several = len(plan.members) > 1
     own = [f"{listed(labels)}: {note}" if several else note for note, labels in about.items()]
     return (*notes_on(loads), *plan.scenarios.notes, *own)
@@ -53,7 +53,7 @@ def _scales_nothing(column: str) -> str:
     return f"{column!r} scales nothing, as there is no {part}{rest}"
 
 
-def _refuse_mistakes(idle_everywhere: set[str], scenarios: Scenarios) -> None:
+def refuse_idle(idle_everywhere: set[str], scenarios: Scenarios) -> None:
     """A table of load and sun may serve a feeder without solar. Any other idle factor is a slip."""
     if mistakes := idle_everywhere - ({"solar"} & set(scenarios.in_table)):
         raise InputError(f"{scenarios.where}: the factor {_scales_nothing(min(mistakes))}")

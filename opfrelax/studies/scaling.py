@@ -51,7 +51,9 @@ class Scaling:
                 raise InputError(f"the column '{kind}:{name}' could be for {names}; say which")
             if found:
                 return found[:1]
-        return []
+        # The OpenDSS reader makes NAME.1, NAME.2, ... of an element whose phases differ.
+        phases = (self._named[1].get(f"{name.casefold()}.{k}", ()) for k in (1, 2, 3))
+        return [k for own in phases for k in own if "." in name and _takes(self._parts[k], kind)]
 
     def _columns(self, factors: Array, *kinds: str) -> Iterator[tuple[list[int], Array]]:
         for (column, parts), values in zip(self.reached.items(), factors.T, strict=True):
@@ -68,7 +70,7 @@ class Scaling:
         """NaN where no column states a power."""
         stated = np.full((len(self._parts), len(factors)), np.nan)
         for parts, values in self._columns(factors, kind):
-            stated[parts] = values
+            stated[parts] = values / max(len(parts), 1)
         return stated
 
     @property

@@ -56,6 +56,16 @@ def with_version_2_fields():
             ),
             opf.Generator("field", "mill", kw_max=80.0, solar=True, pq_limits=curve),
             opf.Generator("far end", "yard", dc_from="field", dc_loss_kw=1.0, dc_loss_percent=2.0),
+            opf.Generator(
+                "store",
+                "yard",
+                kwh=40.0,
+                stored_kwh=9.0,
+                min_kwh=4.0,
+                rated_kw=12.0,
+                charge_efficiency=0.9,
+                discharge_efficiency=0.92,
+            ),
         ],
     )
 

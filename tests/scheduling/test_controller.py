@@ -88,10 +88,16 @@ def test_version_1_still_loads():
     assert [controller.step()["007"] for _ in range(3)] == pytest.approx([3, 2, 0])
 
 
+def test_version_2_still_loads():
+    controller = opf.Controller.load(FIXTURE.with_name("controller_v2.json"))
+    assert [controller.step()["van"] for _ in range(2)] == pytest.approx([1, 4], abs=1e-6)
+
+
 @pytest.mark.parametrize(
     "change",
     [
         {"version": 2},
+        {"version": 3},
         {"format": "x"},
         {"kw": [1]},
         {"plan": None},

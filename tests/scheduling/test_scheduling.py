@@ -126,7 +126,7 @@ def test_shortfalls_are_named_or_served():
     with pytest.raises(opf.InputError, match=r"(?s)2 request.*'007': 4 kWh short.*'late'.*horizon"):
         opf.schedule(requests, hourly([1, 1, 1]))
     served = opf.schedule(requests, hourly([1, 1, 1]), partial=True).requests
-    assert served.shortfall_kwh.to_dict() == {"007": 4, "ev": 0, "late": 1}
+    assert served.shortfall_kwh.to_dict() == {"007": 4, "ev": 0}
 
 
 @pytest.mark.parametrize(
@@ -203,7 +203,7 @@ def test_command_line(tmp_path):
     )
     base.write_text("time,kw\n2024-02-01 00:00,1\n2024-02-01 01:00,2\n")
     given = [requests, "--base-load", base]
-    assert (run(*given).exit_code, run(requests).exit_code) == (2, 2)
+    assert (run(*given).exit_code, run().exit_code) == (2, 2)
     assert "write over this input" in run(*given, "--day-first", "--out", tmp_path).stderr
     answer = json.loads(run(*given, "--day-first", "--json", "--out", tmp_path / "out").stdout)
     assert (answer["total_kw"], answer["iterations"], answer["rates"]) == (

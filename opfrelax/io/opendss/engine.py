@@ -137,10 +137,10 @@ class Element:
         handle = _LIB.Obj_GetObject(self._handle, self._index[name])
         return _full_name(handle) if handle else ""
 
-    def linked_element(self, name: str) -> "Element | None":
-        """The object that a property refers to, whose class is named like the property."""
+    def linked_element(self, name: str, kind: str = "") -> "Element | None":
+        """The object that a property refers to. By default its class has the property's name."""
         handle = _LIB.Obj_GetObject(self._handle, self._index[name])
-        return Element(self._engine, name, handle) if handle else None
+        return Element(self._engine, kind or name, handle) if handle else None
 
     def order_set(self, name: str) -> int:
         """When the script last set a property, counted from 1; or 0 if it never did."""
@@ -155,6 +155,11 @@ class Element:
         """The kW and kvar that a PV system is set to give. No property holds them."""
         self._engine.call("PVSystems_Set_idx", _LIB.Obj_GetIdx(self._handle))
         return complex(*(self._engine.call(f"PVSystems_Get_{unit}") for unit in ("kW", "kvar")))
+
+    def generator_dispatch(self) -> complex:
+        """The kW and kvar that a generator is set to give in this step of a time series."""
+        self._engine.call("Generators_Set_idx", _LIB.Obj_GetIdx(self._handle))
+        return complex(*(self._engine.call(f"Generators_Get_{unit}") for unit in ("kW", "kvar")))
 
     def select_winding(self, winding: int) -> None:
         _LIB.Obj_SetInt32(self._handle, self._index["wdg"], winding, 0)

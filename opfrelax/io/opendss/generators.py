@@ -40,7 +40,8 @@ def generator_parts(
                 kw = own.pop("available_kw")  # so that a change of `kw` changes both
             yield Inverter(name, bus, kw=kw, kvar=kvar, curtailable=True, **own, **wiring)
         else:
-            yield Generator(name, bus, kw=kw, kvar=kvar, **_widened(own, kw, kvar), **wiring)
+            fields = _widened(own, kw, kvar) | _store(element, len(members) / element.phases)
+            yield Generator(name, bus, kw=kw, kvar=kvar, **fields, **wiring)
 
 
 def _widened(limits: Mapping[str, float], kw: float, kvar: float) -> dict[str, Any]:
@@ -81,10 +82,16 @@ def is_cut_out(pv: Element) -> bool:
     return panel < pv.number("%cutout") or waiting
 
 
+def available_kw(pv: Element) -> float:
+    """What the sun offers past the inverter's losses, before its ratings clip that."""
+    state = pv.variables()
+    return 0.0 if is_cut_out(pv) else max(state["panelkw"] * state["efficiency"], 0)
+
+
 def _pv_limits(pv: Element) -> dict[str, float]:
     """The fields of an `Inverter`, without the limits that its rating implies."""
     state, kva, pmpp = pv.variables(), pv.number("kva"), pv.number("pmpp")
-    available = 0.0 if is_cut_out(pv) else max(state["panelkw"] * state["efficiency"], 0)
+    available = available_kw(pv)
     limits = {"kva": kva, "available_kw": available}
     if (ceiling := max(pmpp * pv.number("%pmpp") / 100, 0)) < kva:
         limits["kw_max"] = ceiling
@@ -119,6 +126,22 @@ def _storage_limits(element: Element) -> dict[str, float]:
         "kvar_max": element.number("kvarmax"),
         "kva": element.number("kva"),
     }
+
+
+def _store(element: Element, share: float) -> dict[str, Any]:
+    """What a schedule needs to know of a `share` of a storage unit."""
+    if element.kind != "storage":
+        return {}
+    kwh, stored = share * element.number("kwhrated"), min(element.number("%stored") / 100, 1)
+    fields = {
+        "kwh": kwh,
+        "stored_kwh": kwh * stored,
+        "min_kwh": kwh * min(element.number("%reserve") / 100, stored),
+        "rated_kw": share * element.number("kwrated") * element.number("%kwrated") / 100,
+        "charge_efficiency": min(element.number("%effcharge") / 100, 1),
+        "discharge_efficiency": min(element.number("%effdischarge") / 100, 1),
+    }
+    return {name: tidy(max(value, 0)) for name, value in fields.items()}
 
 
 _LIMITS = {"pvsystem": _pv_limits, "generator": _generator_limits, "storage": _storage_limits}

@@ -40,7 +40,7 @@ _REMARKS = (
     _Remark(
         "load generator pvsystem storage vsource isource",
         _has_shape,
-        "Load shapes are not used, as this is one snapshot",
+        "Load shapes are not in this snapshot; profiles (--profiles) gives them as scenarios",
     ),
     _Remark(
         "regcontrol capcontrol invcontrol expcontrol storagecontroller gendispatcher",

@@ -41,7 +41,7 @@ def generation(grid: Grid) -> Iterator[Source | Generator]:
             kw, kvar, bus = 0.0 + kva.real, 0.0 + kva.imag, grid.bus(row).name
             solar = _is_solar(grid, row)
             if is_controllable(row) and table in SIGNS:
-                fields = _limits(grid, row) | costs.get(row.name, {})
+                fields = _limits(grid, row) | costs.get(row.name, {}) | _store(row)
                 yield Generator(row.name, bus, kw=kw, kvar=kvar, solar=solar, **fields)
                 continue
             if costs.get(row.name):
@@ -49,6 +49,15 @@ def generation(grid: Grid) -> Iterator[Source | Generator]:
             if table != "load":
                 fields = {"kw_min": kw, "kw_max": kw, "kvar_min": kvar, "kvar_max": kvar}
                 yield Generator(row.name, bus, kw=kw, kvar=kvar, solar=solar, **fields)
+
+
+def _store(row: Row) -> dict[str, Any]:
+    """What a schedule needs to know of a storage unit. pandapower's have no losses."""
+    if row.table != "storage" or (kwh := row.limit("max_e_mwh", 1e3)) is None or kwh < 0:
+        return {}
+    stored = row.limit("soc_percent", kwh / 100)
+    least = row.limit("min_e_mwh", 1e3) or 0.0
+    return {"kwh": kwh, "stored_kwh": stored and max(stored, 0.0), "min_kwh": max(least, 0.0)}
 
 
 def _is_solar(grid: Grid, row: Row) -> bool:

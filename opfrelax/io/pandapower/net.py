@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn, Self, TypeVar
 
 from opfrelax.errors import InputError
+from opfrelax.io.parsing.table import Table
 
 T = TypeVar("T")
 _LARGEST = 1e15
@@ -127,6 +128,18 @@ class Net:
         for name, entry in self._entries.items():
             if hasattr(entry, "columns") or _class_of(entry) in ("DataFrame", "GeoDataFrame"):
                 yield str(name)
+
+    def tables_in(self, name: str) -> dict[str, Table]:
+        """Of an entry that is a dictionary of tables."""
+        entry, tables = self._entries.get(name), {}
+        for own, frame in entry.items() if isinstance(entry, Mapping) else ():
+            where = f"net.{name}[{own!r}]"
+            if hasattr(frame, "columns"):
+                tables[own] = Table.of(frame, where)
+            else:
+                columns, index, data = _split(where, frame)
+                tables[own] = Table(where, [*map(str, columns)], [*zip(*data, strict=True)], index)
+        return tables
 
     def rows(self, table: str) -> list[Row]:
         if table not in self._rows:

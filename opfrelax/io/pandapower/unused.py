@@ -6,7 +6,7 @@ from opfrelax.io.pandapower.generation import is_controllable
 from opfrelax.io.pandapower.grid import Grid
 
 _ENTRIES = {
-    "profiles": "not used; the network is the one moment that the element tables give",
+    "profiles": "not used in one moment; profiles (--profiles) gives them as scenarios",
     "loadcases": "not used; the network is the one moment that the element tables give",
     "measurement": "not used",
     "protection": "not used",
@@ -35,7 +35,7 @@ def _note_unused_limits(grid: Grid) -> None:
         if row.number("max_step", 1) > 1:
             grid.remark(row, "stays at its present step")
     for row in filter(is_controllable, grid.connected("storage")):
-        grid.remark(row, "its stored energy limits nothing, as the network is one moment")
+        grid.remark(row, "its stored energy limits only a schedule, as an OPF is one moment")
     for table in ("gen", "sgen", "storage"):
         for row in filter(is_controllable, grid.connected(table)):
             if row.limit("sn_mva"):

@@ -3,34 +3,36 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
 from opfrelax.errors import InputError
-from opfrelax.io.parsing.rows import HEAD_ROWS, Row, assemble, find_header
+from opfrelax.io.parsing.rows import HEAD_ROWS, Row, Wanted, assemble, find_header
 from opfrelax.io.parsing.table import Table
-from opfrelax.io.parsing.text import read_text
+from opfrelax.io.parsing.text import read_noted_text
 
 _DELIMITERS = ",;\t|"
 
 
-def read_delimited(path: Path, required: Sequence[str]) -> Table:
-    text = read_text(path)
+def read_delimited(path: Path, wanted: Wanted) -> Table:
+    text, notes = read_noted_text(path)
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
-        delimiter = max(_DELIMITERS, key=lambda d: _fit(text[:1_000_000], d, required))
-    return assemble(str(path), _delimited_rows(text, delimiter), required, delimiter)
+        delimiter = max(_DELIMITERS, key=lambda d: _fit(text[:1_000_000], d, wanted))
+    table = assemble(str(path), _delimited_rows(text, delimiter), wanted, delimiter)
+    return replace(table, notes=notes)
 
 
-def _fit(text: str, delimiter: str, required: Sequence[str]) -> tuple[int, int]:
+def _fit(text: str, delimiter: str, wanted: Wanted) -> tuple[int, int]:
     """The right delimiter shows the required columns, and gives rows as wide as the header."""
     try:
         head = list(islice(_delimited_rows(text, delimiter), HEAD_ROWS))
     except InputError:
         return -1, 0
-    (found, _), place = find_header(head, required)
+    (found, _), place = find_header(head, wanted)
     widths = [len(cells) for _, cells in head[place:]]
     return found, widths.count(widths[0]) if widths and widths[0] > 1 else 0
 

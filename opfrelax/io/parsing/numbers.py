@@ -8,6 +8,10 @@ _NO_VALUE = {"", "na", "n/a", "nan", "null", "none", "#n/a", "-"}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # a decimal, or thousands
 
 
+class Ambiguous(ValueError):
+    """A cell could be read in two ways."""
+
+
 def _number_pattern(decimal: str, groups: str) -> re.Pattern[str]:
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{groups} '’]\d{{3}})+|\d+)"
     return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
@@ -34,7 +38,7 @@ def parse_number(text: str, decimal_mark: Callable[[str], str]) -> float:
     if not either:
         raise ValueError("is not a number")
     whole = text.replace(either[1], "")
-    raise ValueError(f"could be a decimal or thousands; write {text}0 or {whole}")
+    raise Ambiguous(f"could be a decimal or thousands; write {text}0 or {whole}")
 
 
 def _plain(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Reads a table from a CSV file, an xlsx workbook or a DataFrame."""
+"""Reads a table from a CSV or JSON file, an xlsx workbook or a DataFrame."""
 
 import os
 from collections.abc import Sequence
@@ -9,6 +9,8 @@ import pandas as pd
 
 from opfrelax.errors import InputError, naming
 from opfrelax.io.parsing.delimited import read_delimited
+from opfrelax.io.parsing.records import read_records
+from opfrelax.io.parsing.rows import Wanted
 from opfrelax.io.parsing.table import Table
 from opfrelax.io.parsing.workbook import is_workbook, read_workbook
 
@@ -20,20 +22,23 @@ def read_table(
     *,
     sheet: str | None = None,
     required: Sequence[str] = (),
+    known: Sequence[str] = (),
     name: str = "the table",
 ) -> Table:
     """Read a file, or wrap a DataFrame, which messages call `name`.
 
-    `required` columns also mark the header row, and without `sheet` a workbook's sheet.
+    `required` and `known` columns mark the header row, and without `sheet` a workbook's sheet.
     """
     if isinstance(source, pd.DataFrame):
         table = Table.of(source, name)
     elif isinstance(source, str | os.PathLike):
         with naming(path := Path(source)):
             if is_workbook(path):
-                table = read_workbook(path, sheet, required)
+                table = read_workbook(path, sheet, Wanted(required, known))
+            elif path.suffix.lower() == ".json":
+                table = read_records(path)
             else:
-                table = read_delimited(path, required)
+                table = read_delimited(path, Wanted(required, known))
     else:
         raise InputError(f"{name}: expected a DataFrame or a path, not a {type(source).__name__}")
     table.require(*required)

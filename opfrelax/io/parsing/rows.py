@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice, zip_longest
 from statistics import median_low
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from opfrelax.errors import InputError
 from opfrelax.io.parsing.cells import cell_text, key
@@ -15,6 +15,13 @@ MOST_CELLS = 20_000_000
 HEAD_ROWS = 50  # rows among which the header is looked for
 
 
+class Wanted(NamedTuple):
+    """The columns that mark the header: those that a table must have, and those that it may."""
+
+    required: Sequence[str]
+    known: Sequence[str]
+
+
 def filled(cells: Sequence[Any]) -> int:
     return sum(bool(cell_text(cell)) for cell in cells)
 
@@ -23,27 +30,28 @@ def _width(cells: Sequence[Any]) -> int:
     return max((k + 1 for k, cell in enumerate(cells) if cell_text(cell)), default=0)
 
 
-def find_header(head: Sequence[Row], required: Sequence[str]) -> tuple[tuple[int, bool], int]:
+def find_header(head: Sequence[Row], wanted: Wanted) -> tuple[tuple[int, bool], int]:
     """How well the likeliest header row fits, and its place. Titles are narrower than it."""
     if not head:
         return (-1, False), 0
-    wanted, usual = set(map(key, required)), median_low(_width(cells) for _, cells in head)
+    marks = set(map(key, chain(*wanted)))
+    usual = median_low(_width(cells) for _, cells in head)
     least = min(filled(head[-1][1]), 2)
     fits = [
-        (len(wanted & set(map(key, cells))), _width(cells) >= usual and filled(cells) >= least)
+        (len(marks & set(map(key, cells))), _width(cells) >= usual and filled(cells) >= least)
         for _, cells in head
     ]
     return max(fits), fits.index(max(fits))
 
 
-def assemble(where: str, rows: Iterator[Row], required: Sequence[str], delimiter: str) -> Table:
+def assemble(where: str, rows: Iterator[Row], wanted: Wanted, delimiter: str) -> Table:
     head = list(islice(rows, HEAD_ROWS))
     if not head:
         raise InputError("the table is empty")
-    place = find_header(head, required)[1]
+    place = find_header(head, wanted)[1]
     headers = [cell_text(cell) for cell in head[place][1]]
     width = _width(headers)
-    complete = set(map(key, required)) <= set(map(key, headers))
+    complete = set(map(key, wanted.required)) <= set(map(key, headers))
     numbers, body = [], []
     for number, cells in chain(head[place + 1 :], rows) if complete else ():
         if len(cells) > width and filled(cells[width:]):

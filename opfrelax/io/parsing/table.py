@@ -13,9 +13,9 @@ call has read. `times.read_times` reads a column of dates.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -24,9 +24,22 @@ from opfrelax._arrays import Array
 from opfrelax._words import counted, listed
 from opfrelax.errors import InputError
 from opfrelax.io.parsing.cells import cell_text, key
-from opfrelax.io.parsing.numbers import decimal_marks, parse_number
+from opfrelax.io.parsing.numbers import Ambiguous, decimal_marks, parse_number
 
 _YES, _NO = {"true", "yes", "y", "1", "on"}, {"false", "no", "n", "0", "off"}
+
+
+class Alias(NamedTuple):
+    """What a table calls a column, and the factor from its unit to ours."""
+
+    header: str
+    factor: float = 1.0
+
+
+class BadCells(InputError):
+    """A fault of some `rows` alone, so that the others could be read without them."""
+
+    rows: Sequence[int] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +52,8 @@ class Table:
     rows: Any  # what each row is called: its line in a file, or its label in a DataFrame
     delimiter: str = ","
     nameless: int = 0  # columns that have values but no header, and are left out
+    aliases: Mapping[str, Alias] = field(default_factory=dict)  # by the key of our own name
+    notes: Sequence[str] = ()  # on what was assumed in reading it
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str = "the table") -> Self:
@@ -52,7 +67,10 @@ class Table:
         return len(self.rows)
 
     def __contains__(self, column: str) -> bool:
-        return key(column) in self._places
+        return key(self.header(column)) in self._places
+
+    def header(self, column: str) -> str:
+        return self.aliases.get(key(column), Alias(column)).header
 
     def take(self, rows: Sequence[int]) -> Self:
         """Only those rows, which keep their numbers in messages."""
@@ -61,7 +79,16 @@ class Table:
             indexed = isinstance(cells, pd.Series | pd.Index)
             return cells.take(list(rows)) if indexed else [cells[row] for row in rows]
 
-        return replace(self, columns=[part(cells) for cells in self.columns], rows=part(self.rows))
+        return self._like(columns=[part(cells) for cells in self.columns], rows=part(self.rows))
+
+    def noting(self, notes: Sequence[str]) -> Self:
+        return self._like(notes=(*self.notes, *notes))
+
+    def _like(self, **changes: Any) -> Self:
+        """A changed copy, in which the same columns count as read."""
+        table = replace(self, **changes)
+        table._read.update(self._read)
+        return table
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
@@ -79,7 +106,7 @@ class Table:
 
         `idle` has the columns that are known but have no effect here, each with the reason.
         """
-        reasons = {key(column): why for column, why in (idle or {}).items()}
+        reasons = {key(self.header(column)): why for column, why in (idle or {}).items()}
         notes = [
             f"The column {header!r} of {name} is not used: {reasons[key(header)]}."
             for header in self.headers
@@ -93,13 +120,13 @@ class Table:
         if unread:
             columns, are = ("column", "is") if len(unread) == 1 else ("columns", "are")
             notes.append(f"The {columns} {listed(unread, 20)} of {name} {are} not used.")
-        return notes + self.nameless_notes(name)
+        return notes + self.reading_notes(name)
 
-    def nameless_notes(self, name: str) -> list[str]:
+    def reading_notes(self, name: str) -> list[str]:
         columns = counted(
             self.nameless, "column without a header is", "columns without a header are"
         )
-        return [f"In {name}, {columns} not used."] * bool(self.nameless)
+        return [*self.notes, *[f"In {name}, {columns} not used."] * bool(self.nameless)]
 
     def require(self, *columns: str) -> None:
         if missing := [column for column in columns if column not in self]:
@@ -110,6 +137,7 @@ class Table:
     def cells(self, column: str) -> Any:
         """As they were read: a sequence, or a DataFrame's Series."""
         self.require(column)
+        column = self.header(column)
         places = self._places[key(column)]
         if len(places) > 1 and len({self.headers[p] for p in places}) == len(places):
             places = [p for p in places if self.headers[p] == column] or places
@@ -118,18 +146,34 @@ class Table:
         self._read.add(places[0])
         return self.columns[places[0]]
 
-    def error(self, row: int, column: str, cause: str) -> InputError:
+    def error(self, row: int, column: str, cause: str) -> BadCells:
         """`cause` follows the value, as in "is negative"."""
         cells = self.cells(column) if column in self else None
         cell = cells.iloc[row] if isinstance(cells, pd.Series) else cells and cells[row]
         value = repr(_short(text)) if (text := cell_text(cell)) else "the cell"
-        return InputError(f"{self.where}, row {self.rows[row]}, column {column!r}: {value} {cause}")
+        place = f"{self.where}, row {self.rows[row]}, column {self.header(column)!r}"
+        error = BadCells(f"{place}: {value} {cause}")
+        error.rows = [row]
+        return error
 
     def refuse(self, wrong: Any, column: str, cause: str) -> None:
         """Raise for the first row where `wrong` holds, and count the others."""
         if (rows := np.flatnonzero(wrong)).size:
             more = f" (and {len(rows) - 1} more like it)" * (len(rows) > 1)
-            raise self.error(int(rows[0]), column, cause + more)
+            error = self.error(int(rows[0]), column, cause + more)
+            error.rows = rows.tolist()
+            raise error
+
+    def refuse_unparsed(self, codes: Array, column: str, faults: Mapping[int, ValueError]) -> None:
+        """`codes` numbers each row's text, and `faults` has those that could not be parsed.
+
+        What could be read two ways is no fault of its row, and must be settled for the table.
+        """
+        for code, fault in faults.items():
+            if isinstance(fault, Ambiguous):
+                raise InputError(str(self.error(int((codes == code).argmax()), column, str(fault))))
+        if faults:
+            self.refuse(np.isin(codes, list(faults)), column, str(faults[min(faults)]))
 
     def text(self, column: str, default: str | None = None, *, unique: bool = False) -> list[str]:
         """Without a `default`, the column and every cell of it must be there."""
@@ -154,7 +198,7 @@ class Table:
         """Floats. A `default`, which may be NaN, fills empty cells or an absent column."""
         if default is not None and column not in self:
             return np.full(len(self), default, dtype=float)
-        values = self._floats(column)
+        values = self._floats(column) * self.aliases.get(key(column), Alias(column)).factor
         if default is None:
             self.refuse(np.isnan(values), column, "holds no number")
         if not infinite:
@@ -184,13 +228,15 @@ class Table:
         spelled = np.flatnonzero(~typed)
         codes, texts = pd.factorize(np.array([cell_text(cells[r]) for r in spelled], dtype=object))
         marks, parsed = decimal_marks(texts), np.empty(len(texts))
+        faults: dict[int, ValueError] = {}
         for code, text in enumerate(texts):
             try:
                 parsed[code] = parse_number(text, lambda seen: self._decimal_mark(seen, marks))
             except ValueError as error:
-                raise self.error(
-                    int(spelled[(codes == code).argmax()]), column, str(error)
-                ) from None
+                faults[code] = error
+        code_of_row = np.full(len(cells), -1)
+        code_of_row[spelled] = codes
+        self.refuse_unparsed(code_of_row, column, faults)
         values[spelled] = parsed[codes]
         return values
 

@@ -18,6 +18,7 @@ import pandas as pd
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.io.parsing.cells import cell_text
+from opfrelax.io.parsing.numbers import Ambiguous
 from opfrelax.io.parsing.table import Table
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -119,14 +120,15 @@ def _distinct(cells: Any) -> tuple[Array, list[str]]:
 def _parsed(
     table: Table, column: str, codes: Array, texts: list[str], day_first: bool | None
 ) -> _Clock:
-    moments = []
+    moments, faults = [], {}
     for code, text in enumerate(texts):
         try:
             moments.append(_iso(text) or _spelled(text, day_first))
             if moments[-1].year not in _YEARS:
                 raise ValueError(_OUT_OF_RANGE)
         except ValueError as error:
-            raise table.error(int((codes == code).argmax()), column, str(error)) from None
+            faults[code] = error
+    table.refuse_unparsed(codes, column, faults)
     stated = np.array([moment.tzinfo is not None for moment in moments], dtype=bool)
     naive = [m if m.tzinfo is None else m.astimezone(UTC).replace(tzinfo=None) for m in moments]
     zones = {moment.tzinfo for moment in moments}
@@ -182,8 +184,8 @@ def _day(fields: dict[str, Any], day_first: bool | None) -> tuple[int, int, int]
     first, other = int(fields["first"]), int(fields["other"])
     if day_first is None and first != other:
         if max(first, other) > 12:
-            raise ValueError("is in a table where some dates have the day first and some the month")
-        raise ValueError(
+            raise Ambiguous("is in a table where some dates have the day first and some the month")
+        raise Ambiguous(
             "is ambiguous: the day and the month could be swapped. Say which comes first "
             f"(day_first=True or False; --day-first or --month-first), or write dates {_EXAMPLE}"
         )
@@ -216,7 +218,9 @@ def _in_zone(
     if calendar.timezone is None:
         if not stated.any():
             return clock
-        table.refuse(~stated, column, f"has no UTC offset, though others do; {ASK_FOR_ZONE}")
+        if not stated.all():
+            doubt = Ambiguous(f"has no UTC offset, though others do; {ASK_FOR_ZONE}")
+            table.refuse_unparsed(stated, column, {False: doubt})
         return _from_utc(clock, own_zone)
     zone = ZoneInfo(calendar.timezone)
     passes = [
@@ -229,10 +233,10 @@ def _in_zone(
     instants = [np.where(stated, clock.to_numpy(), p.tz_convert(None).to_numpy()) for p in passes]
     early, late = np.minimum(*instants), np.maximum(*instants)
     second_pass = np.zeros(len(clock), dtype=bool)
+    if not ordered:
+        cause = f"happens twice in {zone}, as the clocks go back; add its UTC offset"
+        table.refuse(early != late, column, cause)
     for row in np.flatnonzero(early != late):
-        if not ordered:
-            cause = f"happens twice in {zone}, as the clocks go back; add its UTC offset"
-            raise table.error(int(row), column, cause)
         second_pass[row] = (
             row > 0 and (late if second_pass[row - 1] else early)[row - 1] >= early[row]
         )

@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -12,7 +12,15 @@ from typing import Any
 
 from opfrelax.errors import InputError, naming
 from opfrelax.io.parsing.cells import key
-from opfrelax.io.parsing.rows import HEAD_ROWS, MOST_CELLS, Row, assemble, filled, find_header
+from opfrelax.io.parsing.rows import (
+    HEAD_ROWS,
+    MOST_CELLS,
+    Row,
+    Wanted,
+    assemble,
+    filled,
+    find_header,
+)
 from opfrelax.io.parsing.table import Table
 from opfrelax.io.parsing.text import MOST_BYTES
 
@@ -45,19 +53,19 @@ def _workbook(path: Path, values: bool = True) -> Iterator[Any]:
             raise InputError(f"not a readable xlsx workbook: {error}") from error
 
 
-def read_workbook(path: Path, name: str | None, required: Sequence[str]) -> Table:
+def read_workbook(path: Path, name: str | None, wanted: Wanted) -> Table:
     with _workbook(path) as book, _workbook(path, values=False) as formulas:
         sheets = [s for s in book.worksheets if name is None or key(s.title) == key(name)]
         if not sheets:
             raise InputError(f"no sheet {name!r}; the sheets are {', '.join(book.sheetnames)}")
 
         def fit(sheet: Any) -> tuple[int, bool]:
-            found = find_header(list(islice(_sheet_rows(sheet), HEAD_ROWS)), required)[0][0]
+            found = find_header(list(islice(_sheet_rows(sheet), HEAD_ROWS)), wanted)[0][0]
             return found, sheet.sheet_state == "visible"
 
         sheet = max(sheets, key=fit)
         rows = _sheet_rows(sheet, formulas[sheet.title])
-        return assemble(f"{path}, sheet {sheet.title!r}", rows, required, "\t")
+        return assemble(f"{path}, sheet {sheet.title!r}", rows, wanted, "\t")
 
 
 def _sheet_rows(sheet: Any, formulas: Any = None) -> Iterator[Row]:

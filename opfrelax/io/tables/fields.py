@@ -13,7 +13,7 @@ from typing import Any
 
 from opfrelax.io.parsing.cells import key
 from opfrelax.io.tables.impedances import Impedances, read_lengths
-from opfrelax.io.tables.layout import WINDING_PREFIXES
+from opfrelax.io.tables.layout import POWER_WORDS, WINDING_PREFIXES
 from opfrelax.io.tables.sheet import Column, Sheet
 from opfrelax.network.components import Bus, Line, Winding
 from opfrelax.network.costs import PiecewiseCost, PolynomialCost
@@ -35,7 +35,14 @@ def power_forms(field: str) -> dict[str, float]:
         if unit in field.split("_"):
             forms[field.replace(unit, f"m{unit[1:]}")] = 1e3
     if letter := {"kw": "p", "kvar": "q"}.get(field):
-        for symbol in (letter, f"{letter}l", f"{letter}d", f"{letter}_load", "load"):
+        for symbol in (
+            letter,
+            f"{letter}l",
+            f"{letter}d",
+            f"{letter}_load",
+            "load",
+            *POWER_WORDS[field],
+        ):
             forms |= {f"{symbol}_{field}": 1.0, f"{symbol}_m{field[1:]}": 1e3}
         forms |= {letter: 1.0, f"{letter}l": 1.0}
     return forms

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from opfrelax.io.tables.layout import IMPEDANCE_WORDS
 from opfrelax.io.tables.sheet import Column, Grid, Sheet
 from opfrelax.network.components import Matrix
 
@@ -77,7 +78,8 @@ class Impedances:
 
     def _forms(self, letter: str, per_length: bool) -> dict[str, tuple[float | None, str]]:
         units: dict[str, float | None] = {
-            f"{letter}_{unit}": factor
+            f"{word}_{unit}": factor
+            for word in (letter, IMPEDANCE_WORDS.get(letter, letter))
             for unit, factor in (dict.fromkeys(_OHMS, 1.0) if letter in "rx" else _SIEMENS).items()
         }
         if letter == "b":

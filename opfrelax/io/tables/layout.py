@@ -31,10 +31,30 @@ _TABLE_BY_KEY = {
 } | {"branches": "lines", "branch": "lines"}
 
 _END = ("", "_bus", "_node", "_end", "_end_bus", "_end_node")
+_NUMBER = ("id", "no", "number")
+POWER_WORDS = {
+    "kw": ("real_power", "active_power", "real_load", "active_load", "real_power_load"),
+    "kvar": ("reactive_power", "reactive_load", "reactive_power_load"),
+}
+IMPEDANCE_WORDS = {"r": "resistance", "x": "reactance"}
 SYNONYMS = {
-    "name": ("id", "no", "number"),
-    "from_bus": ("fbus", *(word + end for word in ("from", "sending") for end in _END)),
-    "to_bus": ("tbus", *(word + end for word in ("to", "receiving") for end in _END)),
+    "name": ("id", "no", "number", *(f"{w}_{n}" for w in ("branch", "line") for n in _NUMBER)),
+    "from_bus": (
+        "fbus",
+        "bus1",
+        "node1",
+        "bus_from",
+        *(word + end for word in ("from", "sending", "start") for end in _END),
+    ),
+    "to_bus": (
+        "tbus",
+        "bus2",
+        "node2",
+        "bus_to",
+        "end_bus",
+        "end_node",
+        *(word + end for word in ("to", "receiving") for end in _END),
+    ),
     "in_service": ("status",),
     "power_factor": ("pf",),
     "code": ("linecode",),

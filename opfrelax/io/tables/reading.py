@@ -12,7 +12,7 @@ from opfrelax.io.parsing.table import Table
 from opfrelax.io.tables.fields import Reader, pairs, power_forms
 from opfrelax.io.tables.finding import find_tables, listed_names
 from opfrelax.io.tables.impedances import Impedances
-from opfrelax.io.tables.layout import COMPONENTS, VERSION
+from opfrelax.io.tables.layout import COMPONENTS, POWER_WORDS, VERSION
 from opfrelax.io.tables.sheet import Sheet
 from opfrelax.network.components import Bus, Source, Transformer
 from opfrelax.network.devices import Load
@@ -41,6 +41,8 @@ def read(path: Path, kv: float | None = None) -> Network:
         sheet.present(["setting", "value"])
         notes += _column_notes({"network": sheet})
     sheets = {name: _in_service(Sheet(table)) for name, table in tables.items() if len(table)}
+    for name in sheets.keys() & {"lines", "loads"}:
+        _ask_for_units(sheets[name].table)
     reader = _reader(sheets, settings, kv)
     groups = _groups(sheets, reader)
     if "lines" in sheets:
@@ -53,6 +55,16 @@ def read(path: Path, kv: float | None = None) -> Network:
     settings.setdefault("name", path.resolve().name if path.is_dir() else path.stem)
     fields = {name: settings[name] for name in ("name", "kind", "base_mva") if name in settings}
     return Network(**fields, **groups, notes=[*own_notes, *notes])
+
+
+def _ask_for_units(table: Table) -> None:
+    """Papers give Pd in kW, and MATPOWER in MW. Beside a column with a unit, it is only unread."""
+    for field, letter, units in (("kw", "p", ("kW", "MW")), ("kvar", "q", ("kvar", "Mvar"))):
+        words = {key(word) for word in (f"{letter}d", f"{letter}_load", *POWER_WORDS[field])}
+        bare = [header for header in table.headers if key(header) in words]
+        if bare and not any(form in table for form in power_forms(field)):
+            named = " or ".join(f"'{bare[0]} ({unit})'" for unit in units)
+            raise InputError(f"{table.where}: the unit of {bare[0]!r} is in doubt; call it {named}")
 
 
 def _reader(sheets: Mapping[str, Sheet], settings: Mapping[str, Any], kv: float | None) -> Reader:
@@ -157,7 +169,7 @@ def _column_notes(sheets: Mapping[str, Sheet]) -> Iterator[str]:
             yield "The linecodes are not read, as there are no lines."
         elif unread := sheet.unread():
             yield f"These columns of {name} are not read: {listed_names(unread)}."
-        yield from sheet.table.nameless_notes(name)
+        yield from sheet.table.reading_notes(name)
 
 
 def _stray_buses(groups: Mapping[str, Any]) -> Iterator[str]:

@@ -9,10 +9,14 @@ import numpy as np
 from opfrelax._arrays import Sparse, sparse
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.errors import InputError
+from opfrelax.io.parsing import headers
 from opfrelax.io.parsing.cells import cell_text
 from opfrelax.io.parsing.table import Table
 from opfrelax.network.components import Bus
+from opfrelax.network.devices import Generator
 from opfrelax.scheduling.battery import Battery
+from opfrelax.scheduling.columns import BUS
+from opfrelax.scheduling.on_feeder.own_storage import is_storage
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,16 @@ class _Misplaced(ValueError):
 
 
 def locate(circuit: Circuit, requests: Table, batteries: Sequence[Battery]) -> Sites:
-    places = list(zip(requests.text("bus"), requests.text("phase", ""), strict=True))
-    places += [(cell_text(battery.bus), cell_text(battery.phase)) for battery in batteries]
+    places = _places(requests)
     known: dict[tuple[str, str], list[int]] = {}
     index: dict[Site, int] = {}
+    units = {device.name: device for device in circuit.net.devices if is_storage(device)}
+    for battery in batteries:
+        places.append((cell_text(battery.bus), cell_text(battery.phase)))
+        if battery.bus is None and battery.name in units:
+            places[-1] = "", battery.name  # no request's bus is empty
+            own = _sites_of(circuit, units[battery.name])
+            known[places[-1]] = [index.setdefault(site, len(index)) for site in own]
     for row, place in enumerate(places):
         try:
             if place not in known:
@@ -54,6 +64,36 @@ def locate(circuit: Circuit, requests: Table, batteries: Sequence[Battery]) -> S
     site = np.array([s for place in places for s in known[place]], dtype=int)
     share = sparse(1 / counts[user], site, user, (len(index), len(places)))
     return Sites(list(index), share[:, : len(requests)], share[:, len(requests) :])
+
+
+def _places(requests: Table) -> list[tuple[str, str]]:
+    if not len(requests):
+        return []
+    headers.require(requests, BUS)
+    return list(zip(requests.text("bus"), requests.text("phase", ""), strict=True))
+
+
+def refuse_misplaced(circuit: Circuit, requests: Table) -> None:
+    """Names every row with the first bad place's fault, so that they can be skipped together."""
+    places, faults = _places(requests), {}
+    for place in dict.fromkeys(places):
+        try:
+            _sites(circuit, *place)
+        except _Misplaced as error:
+            faults[place] = error.args
+    for fault in faults.values():
+        requests.refuse([faults.get(place) == fault for place in places], *fault)
+
+
+def _sites_of(circuit: Circuit, unit: Generator) -> list[Site]:
+    bus = _bus(circuit, unit.bus)
+    phases = tuple(unit.phases or bus.phases)
+    if (circuit.nodes.live[circuit.nodes.find([(bus.name, p) for p in phases])] == 0).any():
+        raise InputError(f"storage {unit.name!r} has a conductor that no source reaches")
+    if unit.connection == "wye":
+        return [Site(bus, (number,)) for number in phases]
+    pairs = (tuple(sorted((p, phases[k - 1]))) for k, p in enumerate(phases))
+    return [Site(bus, pair) for pair in dict.fromkeys(pairs)]
 
 
 def _sites(circuit: Circuit, name: str, phase: str) -> list[Site]:

@@ -16,11 +16,15 @@ from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations.formulation import radial
+from opfrelax.scheduling.battery import Storage
+from opfrelax.scheduling.on_feeder.conditions import Conditions, from_base_load, from_profile
 from opfrelax.scheduling.on_feeder.joint_opf import Demand, Joint, plan_of
 from opfrelax.scheduling.on_feeder.outcome import outcome
+from opfrelax.scheduling.on_feeder.own_storage import reactive_only, with_own_storage
 from opfrelax.scheduling.on_feeder.search import optimise
 from opfrelax.scheduling.on_feeder.sites import locate
 from opfrelax.scheduling.on_feeder.slot_copies import Copies
+from opfrelax.scheduling.profile import Profile
 from opfrelax.scheduling.task import OPTIMAL, Outcome, Task
 from opfrelax.scheduling.valley import fill_valley
 from opfrelax.solving import methods
@@ -41,12 +45,25 @@ class Feeder:
     vmax: float | None
 
 
-def solve_on_feeder(task: Task, feeder: Feeder) -> Outcome:
-    horizon, fleet = task.horizon, task.requests.fleet
-    ports = prepare(feeder.net, feeder.loads)
+def solve_on_feeder(task: Task, feeder: Feeder, profile: Profile | None) -> tuple[Task, Outcome]:
+    """The task gains the network's own storage, and its load if no table gave one."""
+    batteries, notes = with_own_storage(feeder.net, task.batteries)
+    feeder = replace(feeder, net=(net := reactive_only(feeder.net, batteries)))
+    ports, slots = prepare(net, feeder.loads), task.horizon.slots
     _check(task, feeder, ports)
+    conditions = (
+        from_profile(net, task.horizon, profile) if profile else from_base_load(net, task.horizon)
+    )
+    storage = Storage.of(batteries, slots.count, slots.hours)
+    task = replace(task, horizon=conditions.horizon, batteries=batteries, storage=storage)
+    found = _solve(task, feeder, ports, conditions)
+    return task, replace(found, notes=[*notes, *found.notes])
+
+
+def _solve(task: Task, feeder: Feeder, ports: Ports, conditions: Conditions) -> Outcome:
+    horizon, fleet = task.horizon, task.requests.fleet
     sites = locate(ports.circuit, task.requests.table, task.batteries)
-    copies = Copies(feeder.net, horizon, task.objective == "cost")
+    copies = Copies(feeder.net, conditions, task.objective == "cost")
     level = _level(copies) if task.objective == "flatten" else horizon.target_kw
     blind = fill_valley(copies.net_load_kw - level, fleet, _START_GAP)
     demand = Demand(fleet, task.storage, sites, task.objective, level, blind.rates)
@@ -82,6 +99,8 @@ def _check(task: Task, feeder: Feeder, ports: Ports) -> None:
         raise InputError(
             "to minimise cost, give the base load a column 'price', or the network costs"
         )
+    if len(net.sources) > 1 and np.isfinite(task.horizon.max_kw).any():
+        raise InputError("max_kw limits one source; with several, give each its own kw_max")
     for count, what, most in (
         (ports.circuit.nodes.count, "nodes", MOST_NODES),
         (len(task.requests.ids), "requests", MOST_RATES),
@@ -122,7 +141,7 @@ def _searched(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Sea
 
 def _serve_most(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
     """Find the most energy that the limits allow, and then the best schedule for that energy."""
-    uncosted = Copies(feeder.net, task.horizon, costed=False)
+    uncosted = Copies(feeder.net, copies.conditions, costed=False)
     idle = replace(demand, aim="shortfall", first_rates=demand.freedom[0])
     most = _searched(replace(task, method="auto"), feeder, uncosted, idle)
     if most.best is None:

@@ -1,0 +1,39 @@
+"""Times that a table gives in two columns, or whose header says that they are in UTC."""
+
+import re
+from dataclasses import replace
+from datetime import date
+
+import pandas as pd
+
+from opfrelax.io.parsing.cells import cell_text, key
+from opfrelax.io.parsing.table import Table
+
+_TIME_OF_DAY = re.compile(r"(?i)\d\d?([:.h]\d\d([:.]\d\d([.,]\d+)?)? ?([ap]\.?m\.?)?| ?[ap]m)")
+_MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?$")
+_STATES_OFFSET = re.compile(r"(?i)(z|utc|gmt|:\d\d(\.\d+)? ?[+-]\d\d?:?(\d\d)?)$")
+
+
+def with_whole_times(table: Table, column: str) -> Table:
+    """With each cell of `column` saying all that the table says of its time."""
+    header = table.header(column)
+    day = re.sub("time(?=(utc)?$)", "date", key(header))
+    days = [h for h in table.headers if key(h) in (day, "date") and key(h) != key(header)]
+    if not days and "utc" not in key(header):
+        return table
+    probe = replace(table)  # so that no column counts as read
+    cells = probe.cells(column)
+    if isinstance(cells, pd.Series) and isinstance(cells.dtype, pd.DatetimeTZDtype):
+        return table
+    texts, gone = [cell_text(cell) for cell in cells], None
+    if days and any(map(_TIME_OF_DAY.fullmatch, texts)):
+        gone = min(days, key=lambda h: key(h) != day)
+        dates = (c.isoformat() if isinstance(c, date) else cell_text(c) for c in probe.cells(gone))
+        texts = [t and f"{_MIDNIGHT.sub('', d)} {t}" for d, t in zip(dates, texts, strict=True)]
+    if "utc" in key(header):
+        texts = [f"{t} UTC" if t and not _STATES_OFFSET.search(t) else t for t in texts]
+    elif gone is None:
+        return table
+    kept = [(h, own) for h, own in zip(table.headers, table.columns, strict=True) if h != gone]
+    columns = [texts if key(h) == key(header) else own for h, own in kept]
+    return replace(table, headers=[h for h, _ in kept], columns=columns)
