@@ -20,6 +20,7 @@ _UNITS = {
     "cost": "cost per hour",
     "curtailment": "kW of solar curtailed",
     "supply": "kW from the sources",
+    "custom": "in its own units",
 }
 _SCHEDULE_UNITS = {"flatten": "kW²", "loss": "kWh of loss", "cost": "in cost"}
 _UNSHOWABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")

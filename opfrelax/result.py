@@ -93,7 +93,7 @@ class Result(PowerFlow):
 
     status: Status
     method: str
-    minimised: Literal["loss", "cost", "curtailment", "supply"]
+    minimised: Literal["loss", "cost", "curtailment", "supply", "custom"]
     objective: float | None = None
     lower_bound: float | None = None
     gap: float | None = None

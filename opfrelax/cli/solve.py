@@ -47,7 +47,9 @@ _report = click.option(
     default="default",
     help="For --method gradient: ours, or Algorithm 7 with exact or linearised derivatives.",
 )
-@click.option("--solver", default="CLARABEL", show_default=True, metavar="S", help="Or SCS.")
+@click.option(
+    "--solver", default="CLARABEL", show_default=True, metavar="S", help="Any that CVXPY has."
+)
 @click.option("--gap", default=1e-5, show_default=True, help="Largest gap that counts as optimal.")
 @click.option("--time-limit", type=float, help="Seconds for each conic solve or branch and bound.")
 @click.option(

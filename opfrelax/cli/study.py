@@ -51,7 +51,7 @@ def _words(context: click.Context, option: click.Parameter, text: str | None) ->
 @common.ratings
 @common.max_unbalance
 @click.option("--discrete", metavar="LIST", callback=_words, help="As for solve.")
-@click.option("--solver", metavar="S", help="CLARABEL or SCS.")
+@click.option("--solver", metavar="S", help="Any conic solver that CVXPY has.")
 @click.option(
     "--gap", type=float, help="Largest gap that is optimal.  [default: 1e-5; for hosting, 0.01]"
 )

@@ -17,7 +17,8 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.circuit.topology import Tree
 from opfrelax.discrete.taps import Tap
-from opfrelax.modelling.model import End, Model, build
+from opfrelax.modelling.expressions import End
+from opfrelax.modelling.model import Model, build
 from opfrelax.network.components import Bus, Source, Transformer
 from opfrelax.network.devices import Capacitor, Generator
 from opfrelax.network.model import Network

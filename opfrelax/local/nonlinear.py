@@ -32,6 +32,7 @@ class LocalOptimum:
     setpoints: Setpoints
     state: Array
     multipliers: Array | None  # of the OPF's rows; None if the solver did not converge
+    scalars: Array | None = None
 
 
 class Nonlinear:
@@ -91,7 +92,7 @@ class Nonlinear:
         count = len(self.opf.program.low)
         unscaled = None if multipliers is None else multipliers[:count] / self.program.scale[:count]
         setpoints = self.opf.setpoints(self.program.atoms(w, u))
-        return LocalOptimum(setpoints, w[: self.opf.circuit.size], unscaled)
+        return LocalOptimum(setpoints, w[: self.opf.circuit.size], unscaled, u)
 
     def objective(self, x: Array) -> float:
         return self.program.objective(self.program.atoms(*self.split(x)))

@@ -1,102 +1,210 @@
 """A user's own constraints and cost terms, read back from the solver's data as linear rows.
 
 In that form the bound, the prices and the local solver all take them into account. Linear
-constraints come back exactly. A cone comes back as the half-space that its dual picks, which
-holds wherever the cone does, so a bound that uses it is still a bound.
+constraints and quadratic costs come back exactly. A cone comes back as half-spaces that hold
+wherever it does, so a bound that uses them is still a bound: first the one that its dual picks,
+and then those that a local solve needs (`local/cutting.py::minimise`).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from opfrelax._arrays import Array, Sparse, diagonal, sparse
+from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, sparse, vstack, widen, zeros
 from opfrelax.modelling.quantities import Quantities
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import ConstraintContext
+from opfrelax.relaxations.cones import Cone, SecondOrder
 from opfrelax.relaxations.solvers import Answer
+
+_OUTSIDE = 1e-10  # of a row's size: a point further outside a cone than this gets a cut
 
 
 @dataclass(frozen=True)
-class Additions:
-    """Minimise cost·u + ½ curvature·u² + offset, with low ≤ matrix·u ≤ high.
+class UserProgram:
+    """The user's part of a solver's data: minimise c·u + ½ uᵀP u, with b − A u in the cones.
 
-    u starts with the named quantities. The rest are the user's variables, and CVXPY's own.
+    u starts with the `count` named quantities. The rest are the user's variables, and CVXPY's own.
     """
 
-    quantities: Quantities
-    count: int  # of quantities
-    matrix: Sparse
-    low: Array
-    high: Array
-    cost: Array
-    curvature: Array
-    offset: float
-    multipliers: Array  # of the rows that `write` adds
+    columns: Array  # of the solver's data
+    count: int
+    a: Sparse  # on all of the data's rows, of which the next three say which are the user's
+    b: Array
+    equal: Array
+    below: Array
+    cones: list[Cone]
+    c: Array
+    p: Sparse
 
     @classmethod
-    def read(
-        cls, answer: Answer, x: Any, named: Sequence[Any], quantities: Quantities, own_offset: float
-    ) -> Self:
-        assert answer.z is not None
-        a, b = sp.csr_array(answer.data["A"]), answer.data["b"]
-        span = np.arange(a.shape[1])
+    def of(cls, answer: Answer, x: Any, named: Sequence[Any]) -> Self:
+        data, a = answer.data, sp.csr_array(answer.data["A"])
+        span, dims = np.arange(a.shape[1]), data["dims"]
         linked = np.concatenate([span[:0], *(span[answer.columns(v)] for v in named)])
         ours = abs(a[:, answer.columns(x)]).sum(axis=1) > 0
         taken = np.concatenate([linked, span[answer.columns(x)], a[ours].indices])
         columns = np.concatenate([linked, np.setdiff1d(span, taken)])
         theirs = ~ours & (abs(a[:, columns]).sum(axis=1) > 0)
-        combine, equal, y = _as_linear_rows(answer, theirs)
-        matrix, high = combine @ a[:, columns], combine @ b
-        scale = diagonal(1 / np.maximum(abs(matrix).sum(axis=1), 1e-300))
-        matrix, high, y = scale @ matrix, scale @ high, y / scale.diagonal()
+        linear = np.flatnonzero(theirs[: dims.zero + dims.nonneg])
+        p = sp.csr_array(data["P"]) if "P" in data else zeros(len(span), len(span))
+        return cls(
+            columns,
+            len(linked),
+            a[:, columns],
+            data["b"],
+            linear[linear < dims.zero],
+            linear[linear >= dims.zero],
+            [cone for cone in answer.cones if theirs[cone.rows].any()],
+            data["c"][columns],
+            p[columns][:, columns],
+        )
 
+    @cached_property
+    def sizes(self) -> Array:
+        """What to expect of each entry of u. A quantity is near one; the rest are in any units.
+
+        Each takes the size that balances the terms, already sized, beside it in its constraints.
+        """
+        group = np.full(len(self.b), -1)
+        group[self.equal], group[self.below] = self.equal, self.below
+        for cone in self.cones:
+            group[cone.rows] = cone.rows[0]
+        gather = select(group, len(group)).T
+        terms, constant = (gather @ abs(self.a)).tocoo(), gather @ abs(self.b)
+        sizes = 1.0 * (np.arange(len(self.c)) < self.count)
+        while True:
+            known = terms @ sizes
+            new = (sizes[terms.col] == 0) & (known[terms.row] > 0)
+            if not new.any():
+                return np.where(sizes > 0, sizes, 1.0)
+            balancing = (known + constant)[terms.row[new]] / terms.data[new]
+            sizes[terms.col[new]] = np.inf
+            np.minimum.at(sizes, terms.col[new], balancing)
+
+    @property
+    def objective_size(self) -> float:
+        return float(abs(self.c) @ self.sizes + self.p.diagonal() @ self.sizes**2 / 2)
+
+    @cached_property
+    def squares(self) -> tuple[Array, Sparse]:
+        """d and L, such that P = diag(d) + LᵀL."""
+        coupled = np.flatnonzero((self.p != 0).sum(axis=1) > 1)
+        alone = self.p.diagonal()
+        alone[coupled] = 0
+        values, vectors = np.linalg.eigh(self.p[coupled][:, coupled].toarray())
+        root = (vectors[:, values > 0] * np.sqrt(values[values > 0])).T
+        return alone, sp.csr_array(root) @ select(coupled, len(self.c))
+
+
+@dataclass(frozen=True)
+class Additions:
+    """The user's program as an extension of the OPF, with matrix·u ≤ high in place of the cones."""
+
+    program: UserProgram
+    quantities: Quantities
+    offset: float
+    matrix: Sparse  # on u, then on the shares of the cones in `shared`
+    high: Array
+    shared: dict[int, Array] = field(default_factory=dict)  # see `_shared_cuts`
+
+    @classmethod
+    def of(
+        cls, program: UserProgram, quantities: Quantities, answer: Answer, own_offset: float
+    ) -> tuple[Self, Array]:
+        """Also the multipliers of the rows that it writes."""
+        p = program
+        z = np.zeros(len(p.b)) if answer.z is None else answer.z
         solved = answer.x is not None and not answer.infeasible
-        u = answer.x[columns] if solved else np.zeros(len(columns))  # type: ignore[index]
-        cost, curvature, offset = _cost(answer, columns, u)
-        link = (solved * (cost + curvature * u) + matrix.T @ y)[: len(linked)]
-        low, offset = np.where(equal, high, -np.inf), offset - own_offset
-        multipliers = np.concatenate([link, y])
-        return cls(quantities, len(linked), matrix, low, high, cost, curvature, offset, multipliers)
+        u = answer.x[p.columns] if solved else np.zeros(len(p.c))  # type: ignore[index]
+        normals = [cone.dual(z[cone.rows]) for cone in p.cones]
+        length = np.array([np.linalg.norm(normal) or 1.0 for normal in normals])
+        combine = _weighing(p.cones, normals, len(z))
+        combine = vstack([select(p.below, len(z)), diagonal(1 / length) @ combine])
+        on_rows = np.concatenate([z[p.below], length])
+        matrix = combine @ p.a
+        link = solved * (p.c + p.p @ u) + p.a[p.equal].T @ z[p.equal] + matrix.T @ on_rows
+        multipliers = np.concatenate([link[: p.count], p.squares[1] @ u, z[p.equal], on_rows])
+        return cls(p, quantities, answer.offset - own_offset, matrix, combine @ p.b), multipliers
 
-    def write(self, context: ConstraintContext, layout: Layout) -> None:
-        builder, free = context.builder, np.full(len(self.cost), np.inf)
-        u, _ = builder.scalar(-free, free, 1.0, self.curvature * (not context.soft))
+    @cached_property
+    def _sizes(self) -> Array:
+        p = self.program
+        shares = [np.full(len(columns), self._share_size(k)) for k, columns in self.shared.items()]
+        return np.concatenate([p.sizes, *shares])
+
+    def _share_size(self, cone: int) -> float:
+        p = self.program
+        rows = p.cones[cone].rows
+        return float((abs(p.a[rows]) @ p.sizes + abs(p.b[rows])).max() / len(rows))
+
+    def __call__(self, context: ConstraintContext, layout: Layout) -> None:
+        p, builder, counted = self.program, context.builder, float(not context.soft)
+        alone, root = p.squares
         named = self.quantities.write(builder, context.conductor_power, context.injection)
-        builder.require(named - u[slice(self.count)])
-        builder.require(u.mapped(self.matrix), self.low, self.high)
-        if not context.soft:
-            builder.minimise((u * self.cost).total() + self.offset)
+
+        def scalars(sizes: Array, curvature: Array | float) -> Any:
+            free = np.full(len(sizes), np.inf)
+            return builder.scalar(-free, free, sizes, curvature * counted)[0]
+
+        root_sizes = abs(root) @ p.sizes
+        roots = scalars(root_sizes, 1.0)
+        last = scalars(self._sizes, np.pad(alone, (0, len(self._sizes) - len(alone))))
+        u, equal = last[slice(len(p.c))], p.a[p.equal]
+        builder.require(named - u[slice(p.count)])
+        builder.require(u.mapped(root) - roots, scale=root_sizes)
+        builder.require(u.mapped(equal), p.b[p.equal], p.b[p.equal], abs(equal) @ p.sizes)
+        builder.require(last.mapped(self.matrix), -np.inf, self.high, self._row_sizes(self.matrix))
+        builder.minimise(((u * p.c).total() + self.offset) * counted)
+
+    def _row_sizes(self, matrix: Sparse) -> Array:
+        sizes = abs(matrix) @ self._sizes[: matrix.shape[1]]
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def cut(self, scalars: Array) -> Self | None:
+        """With the tangents that the OPF's scalars violate, of which these are the last."""
+        p, u = self.program, scalars[-len(self._sizes) :][: len(self.program.c)]
+        if not p.cones or not np.isfinite(u).all():
+            return None
+        s, more = p.b - p.a @ u, self
+        for k, cone in enumerate(p.cones):
+            normals = cone.tangents(s[cone.rows])
+            matrix, high = sp.csr_array(normals) @ p.a[cone.rows], normals @ p.b[cone.rows]
+            if not (violated := matrix @ u - high > _OUTSIDE * self._row_sizes(matrix)).any():
+                continue
+            if isinstance(cone, SecondOrder) and len(cone.rows) > 3:
+                more = more._shared_cuts(k, -normals[0, 1:])
+            else:
+                more = more._with_rows(matrix[violated], high[violated])
+        return None if more is self else more
+
+    def _with_rows(self, matrix: Sparse, high: Array) -> Self:
+        rows = vstack([widen(part, len(self._sizes)) for part in (self.matrix, matrix)])
+        return replace(self, matrix=rows, high=np.concatenate([self.high, high]))
+
+    def _shared_cuts(self, cone: int, direction: Array) -> Self:
+        """|x| ≤ t is x_i² ≤ t·r_i with Σ r_i ≤ t. Tangents to those need far fewer rounds.
+
+        Where x_i/t is d_i, the tangent is 2 d_i x_i − d_i² t ≤ r_i.
+        """
+        p, count, more = self.program, len(direction), self
+        a, b = p.a[p.cones[cone].rows], p.b[p.cones[cone].rows]
+        if cone not in self.shared:
+            width = len(self._sizes)
+            more = replace(self, shared=self.shared | {cone: width + np.arange(count)})
+            total = hstack([widen(a[[0]], width), sp.csr_array(np.ones((1, count)))])
+            more = more._with_rows(total, b[:1])
+        normals = hstack([sp.csr_array(direction[:, None] ** 2), diagonal(-2 * direction)])
+        shares = select(more.shared[cone], len(more._sizes))
+        return more._with_rows(widen(normals @ a, shares.shape[1]) - shares, normals @ b)
 
 
-def _as_linear_rows(answer: Answer, theirs: Array) -> tuple[Sparse, Array, Array]:
-    """The matrix that makes rows of cones, which rows are equalities, and their multipliers."""
-    assert answer.z is not None
-    dims, z = answer.data["dims"], answer.z.copy()
-    linear = dims.zero + dims.nonneg
-    sizes = [1] * linear + list(dims.soc) + [n * (n + 1) // 2 for n in dims.psd]
-    sizes += [3] * ((len(z) - sum(sizes)) // 3)  # exponential and power cones
-    cone = np.repeat(np.arange(len(sizes)), sizes)
-    kept = np.unique(cone[theirs])
-    length = np.sqrt(np.bincount(cone, z**2))
-    weight = np.where(cone < linear, 1.0, z / np.maximum(length, 1e-300)[cone])
-    combine = sparse(weight, cone, np.arange(len(z)), (len(sizes), len(z)))[kept]
-    return (
-        combine,
-        kept < dims.zero,
-        np.where(kept < linear, z[np.minimum(kept, linear - 1)], length[kept]),
-    )
-
-
-def _cost(answer: Answer, columns: Array, u: Array) -> tuple[Array, Array, float]:
-    """A quadratic that is not a sum of squares is replaced by its tangent, which lies below it."""
-    cost, curvature, offset = answer.data["c"][columns], np.zeros(len(columns)), answer.offset
-    if "P" in answer.data:
-        p = sp.csr_array(answer.data["P"])[columns][:, columns]
-        alone = (p != 0).sum(axis=1) == 1
-        curvature = np.where(alone, p.diagonal(), 0)
-        slope = np.where(alone, 0, p @ u)
-        cost, offset = cost + slope, offset - slope @ u / 2
-    return cost, curvature, float(offset)
+def _weighing(cones: list[Cone], normals: list[Array], width: int) -> Sparse:
+    """A row for each cone, with its normal on that cone's rows."""
+    row = np.repeat(np.arange(len(cones)), [len(cone.rows) for cone in cones])
+    columns = np.concatenate([[], *(cone.rows for cone in cones)])
+    return sparse(np.concatenate([[], *normals]), row, columns, (len(cones), width))

@@ -4,12 +4,14 @@ Each is a variable of its own, tied to the blocks by one constraint. So a power 
 value, and the user's constraints can be judged on that.
 """
 
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from opfrelax.modelling.quantities import Names, Quantities, Quantity
+from opfrelax._arrays import sparse
+from opfrelax.modelling.quantities import Names, Quantities, Quantity, Vector
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.program import Expr
@@ -20,23 +22,43 @@ class Named:
     def __init__(self, layout: Layout) -> None:
         self.names = Names(layout)
         self.variables: list[Any] = []
-        self._expressions: dict[tuple[Any, ...], Any] = {}
+        self._expressions: dict[Hashable, Any] = {}
         self._members: list[Quantity] = []
 
     @property
     def quantities(self) -> Quantities:
         return Quantities(self._members)
 
-    def expression(self, kind: str, *which: Any) -> Any:
-        """`kind` is a method of `Names`, and `which` its arguments."""
-        if (key := (kind, *which)) not in self._expressions:
-            parts = getattr(self.names, kind)(*which)
-            variable = cp.Variable(() if len(parts) == 1 else len(parts))
+    def expression(
+        self, key: Hashable, find: Callable[[], list[Quantity]], vector: bool = False
+    ) -> Any:
+        """One quantity alone is a scalar, unless a `vector` is wanted."""
+        if key not in self._expressions:
+            parts = find()
+            variable = cp.Variable(len(parts) if vector or len(parts) > 1 else ())
             sizes = np.reshape([part.size for part in parts], variable.shape)
             self._expressions[key] = cp.multiply(sizes, variable)
             self.variables.append(variable)
             self._members += parts
         return self._expressions[key]
+
+    def outer_product(self, key: Hashable, left: Vector, right: Vector) -> Any:
+        """left·rightᴴ. If the two are one vector, it is Hermitian, and a triangle is kept."""
+        shape, hermitian = (left.rows.shape[0], right.rows.shape[0]), left is right
+        i, j = np.triu_indices(shape[0]) if hermitian else np.indices(shape).reshape(2, -1)
+
+        def part(i: Any, j: Any, unit: complex, mirrored: float) -> Any:
+            entries = self.expression((key, unit), lambda: left.times(right, i, j, unit), True)
+            places = np.array([i * shape[1] + j, np.where(i == j, -1, j * shape[1] + i)])
+            signs = [[1.0], [mirrored * hermitian]]
+            spread = sparse(signs, places, np.arange(len(i)), (shape[0] * shape[1], len(i)))
+            return cp.reshape(spread @ entries, shape, order="C")
+
+        real, is_complex = part(i, j, 1, 1), (i != j) | (not hermitian)
+        if not is_complex.any():
+            return real
+        matrix = real + 1j * part(i[is_complex], j[is_complex], -1j, -1)
+        return cp.hermitian_wrap(matrix) if hermitian else matrix
 
     def link(self, conic: Conic) -> list[Any]:
         if not self.variables:

@@ -12,6 +12,13 @@ from opfrelax.errors import InputError, one_of
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.program import Builder, Expr
+from opfrelax.problem.sequences import SequenceVoltages, sequence_voltages
+
+_UNBALANCE = 0.03  # per unit: the zero or negative sequence voltage to expect
+
+
+class MissingPhase(InputError):
+    """The part exists, but not with the phases that the quantity needs."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,22 @@ class Quantity:
     index: Array | None = None
     left: Sparse = None
     right: Sparse = None
+
+
+@dataclass(frozen=True)
+class Vector:
+    """Voltages or currents in per unit, as rows of y, and the size to expect of them."""
+
+    rows: Sparse
+    size: float
+
+    def times(self, other: "Vector", i: Array, j: Array, unit: complex) -> list[Quantity]:
+        """Re(unit·self_i·conj(other_j)), for each pair."""
+        weight, size = np.array([unit]), self.size * other.size
+        return [
+            Quantity("products", weight, size, None, self.rows[[a]], other.rows[[b]])
+            for a, b in zip(i, j, strict=True)
+        ]
 
 
 class Quantities:
@@ -95,10 +118,14 @@ class Names:
             )
         return index
 
+    def every(self, kind: str) -> list[str]:
+        return list(self._index[kind])
+
     def _on_phase(self, selected: Array, node: Array, phase: int | None, name: Any) -> Array:
         numbers = self._circuit.nodes.number[node]
         if not (chosen := selected if phase is None else selected[numbers == phase]).size:
-            raise InputError(f"{name!r} has no live phase {phase or ''}; it has {numbers.tolist()}")
+            has = numbers.tolist()
+            raise MissingPhase(f"{name!r} has no live phase {phase or ''}; it has {has}")
         return chosen
 
     def _conductors(self, kind: str, name: Any, end: str, phase: int | None) -> Array:
@@ -119,6 +146,32 @@ class Names:
         ]
         return [Quantity("products", np.ones(1), 1.0, None, row, row) for row in rows]
 
+    @cached_property
+    def _sequences(self) -> SequenceVoltages:
+        return sequence_voltages(self._layout)
+
+    def sequence_squared(self, bus: Any, sequence: str) -> list[Quantity]:
+        one_of("sequence", sequence, ("zero", "positive", "negative"))
+        if not (row := np.flatnonzero(self._sequences.bus == self.find("bus", bus))).size:
+            raise MissingPhase(f"{bus!r} has no sequence voltages: it needs three live phases")
+        size = 1.0 if sequence == "positive" else _UNBALANCE
+        voltage = Vector(getattr(self._sequences, sequence), size)
+        return voltage.times(voltage, row, row, 1)
+
+    def branch_vectors(self, element: int) -> tuple[Vector, Vector, Vector]:
+        """The voltages at the from end and at the to end, and the series currents."""
+        c, local = self._circuit, self._layout.local
+        if not (series := np.flatnonzero(c.series_element == element)).size:
+            name = c.elements[element].name
+            raise InputError(f"{name!r} is given as an admittance, so it has no series current")
+        own = np.flatnonzero(c.conductor_element == element)
+        start, end = own[c.conductor_end[own] == 0], own[c.conductor_end[own] > 0]
+        return (
+            Vector(local(c.conductor_voltage[start]), 1.0),
+            Vector(local(c.conductor_voltage[end]), 1.0),
+            Vector(local(c.series_current[series]), self._ports.total_size),
+        )
+
     def amps_squared(self, branch: Any, end: str, phase: int | None) -> list[Quantity]:
         c, quantities = self._circuit, []
         for k in self._conductors("closed branch", branch, end, phase):
@@ -127,7 +180,13 @@ class Names:
             quantities.append(Quantity("products", base, size, None, row, row))
         return quantities
 
-    def power(
+    def branch_power(self, name: Any, end: str, phase: int | None, unit: complex) -> list[Quantity]:
+        return self._power("closed branch", name, end, phase, unit)
+
+    def source_power(self, name: Any, phase: int | None, unit: complex) -> list[Quantity]:
+        return self._power("source", name, "to", phase, unit)
+
+    def _power(
         self, kind: str, name: Any, end: str, phase: int | None, unit: complex
     ) -> list[Quantity]:
         selected = self._conductors(kind, name, end, phase)

@@ -22,6 +22,7 @@ _UNITS = {
     "cost": "Cost per hour",
     "curtailment": "Solar curtailed (kW)",
     "supply": "Supply (kW)",
+    "custom": "Objective",
 }
 _SCHEDULE_UNITS = {"flatten": "Mean square load (kW²)", "loss": "Loss (kWh)", "cost": "Cost"}
 _MOST_DOTS, _MOST_NAMED = 60, 10

@@ -28,7 +28,7 @@ from opfrelax.problem.program import Builder, Expr, Program
 from opfrelax.problem.requirements import NO_REQUIREMENTS, Requirements
 
 Goal: TypeAlias = Literal["loss", "cost", "curtailment", "supply"]  # what a user may minimise
-Objective: TypeAlias = Goal | Literal["violation"]
+Objective: TypeAlias = Goal | Literal["violation", "custom"]  # a custom one is all in `extension`
 
 
 @dataclass(frozen=True)
@@ -155,6 +155,8 @@ class Opf:
 
     def value(self, flow: Flow) -> float:
         """The objective, worked out from the flow alone."""
+        if self.objective == "custom":
+            return 0.0
         if self.objective == "violation":
             return float(np.maximum(self.excess(flow), 0).sum())
         if self.objective == "curtailment":

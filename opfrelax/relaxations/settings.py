@@ -1,12 +1,13 @@
 """The conic solvers, and the settings that suit our programs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from opfrelax.errors import InputError
 
+DIRECT = ("CLARABEL", "SCS")  # always installed, and run on their own data
 REGULARISATION = {"static_regularization_constant": 1e-6}
 # For each solver: the size to scale the objective to, and its settings. Clarabel's regularisation
 # is one constant for primal and dual; a large objective keeps it from swamping the duals.
@@ -22,9 +23,22 @@ _TUNING: dict[str, tuple[float, dict[str, Any]]] = {
             "chordal_decomposition_enable": False,
         },
     ),
+    "CVXOPT": (10.0, {"kktsolver": "robust"}),
     "SCS": (10.0, {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000}),
 }
-_TIME_LIMIT = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
+_UNTUNED: tuple[float, dict[str, Any]] = 10.0, {}
+_TIME_LIMIT: dict[str, Callable[[float], dict[str, Any]]] = {
+    "CLARABEL": lambda seconds: {"time_limit": seconds},
+    "SCS": lambda seconds: {"time_limit_secs": seconds},
+    "GUROBI": lambda seconds: {"TimeLimit": seconds},
+    "MOSEK": lambda seconds: {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
+}
+
+
+def _installed() -> list[str]:
+    import cvxpy as cp  # slow to load
+
+    return sorted(cp.installed_solvers())
 
 
 @dataclass(frozen=True)
@@ -35,8 +49,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "solver", str(self.solver).upper())
-        if self.solver not in _TUNING:
-            raise InputError(f"solver must be one of {', '.join(_TUNING)}; not {self.solver!r}")
+        if self.solver not in DIRECT and self.solver not in (installed := _installed()):
+            raise InputError(
+                f"solver must be one that CVXPY has installed ({', '.join(installed)}); "
+                f"not {self.solver!r}"
+            )
         if self.time_limit is not None and not 0 < self.time_limit < math.inf:
             raise InputError(
                 f"time_limit must be a positive number of seconds, not {self.time_limit}"
@@ -44,10 +61,17 @@ class Settings:
 
     @property
     def objective_size(self) -> float:
-        return _TUNING[self.solver][0]
+        return _TUNING.get(self.solver, _UNTUNED)[0]
 
     def for_solver(self, scaled: bool) -> dict[str, Any]:
         """`scaled` is False if the problem has rows in the user's own units."""
         equilibrate = {"equilibrate_enable": not scaled} if self.solver == "CLARABEL" else {}
-        limit = {} if self.time_limit is None else {_TIME_LIMIT[self.solver]: self.time_limit}
-        return {**_TUNING[self.solver][1], **equilibrate, **limit, **(self.options or {})}
+        limited = self.time_limit and self.solver in _TIME_LIMIT
+        limit = _TIME_LIMIT[self.solver](self.time_limit or 0) if limited else {}
+        tuned = _TUNING.get(self.solver, _UNTUNED)[1]
+        return {**tuned, **equilibrate, **limit, **(self.options or {})}
+
+    def notes(self) -> list[str]:
+        if self.time_limit is None or self.solver in _TIME_LIMIT:
+            return []
+        return [f"{self.solver} is given no time limit, so each of its solves runs to its end."]

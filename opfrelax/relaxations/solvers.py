@@ -16,7 +16,9 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.relaxations.settings import REGULARISATION, Settings
+from opfrelax.relaxations import other_solvers
+from opfrelax.relaxations.cones import Cone, cones_of
+from opfrelax.relaxations.settings import DIRECT, REGULARISATION, Settings
 
 _STALLS = ("AlmostSolved", "NumericalError", "InsufficientProgress", "MaxIterations")
 _CONVERGED = 1e-6
@@ -41,6 +43,7 @@ class Answer:
     z: Array | None
     offset: float  # the objective's constant
     compile_seconds: float
+    form: str  # the solver whose layout the data has
     stall: float = 0.0  # how far from converged Clarabel was, if it gave up by itself
 
     @property
@@ -57,6 +60,10 @@ class Answer:
         assert self.x is not None
         curved = self.x @ (self.data["P"] @ self.x) / 2 if "P" in self.data else 0
         return float(self.data["c"] @ self.x + curved + self.offset)
+
+    @property
+    def cones(self) -> list[Cone]:
+        return cones_of(self.data["dims"], len(self.data["b"]), self.form)
 
     def columns(self, variable: Any) -> slice:
         start = self.data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
@@ -86,43 +93,56 @@ def run(problem: Any, objective_size: float, settings: Settings, scaled: bool = 
     return answer
 
 
+def compiled(problem: Any, settings: Settings) -> Answer:
+    """The data that `run` will solve. CVXPY keeps its work, so that costs no second compile."""
+    return _compile(problem, settings)[0]
+
+
+def _compile(problem: Any, settings: Settings) -> tuple[Answer, Any, Any]:
+    started, form = perf_counter(), settings.solver if settings.solver in DIRECT else "CLARABEL"
+    if problem.is_mixed_integer():
+        raise InputError("a model's variables must be continuous, not integer or boolean")
+    try:
+        data, chain, inverse = problem.get_problem_data(form, canon_backend="COO", solver_opts={})
+    except (cp.error.DCPError, cp.error.SolverError, cp.error.ParameterError) as error:
+        raise InputError(f"{settings.solver} cannot take this problem: {error}") from error
+    seconds, offset = perf_counter() - started, float(inverse[-1][cp.settings.OFFSET])
+    return Answer("unsolved", data, None, None, offset, seconds, form), chain, inverse
+
+
 def _attempt(
     problem: Any, objective_size: float, settings: Settings, scaled: bool
 ) -> tuple[Answer, Callable[[], None]]:
     """The answer, and a function that hands it to the problem's own variables."""
-    started, options = perf_counter(), settings.for_solver(scaled)
-    try:
-        data, chain, inverse = problem.get_problem_data(
-            settings.solver, canon_backend="COO", solver_opts={}
-        )
-    except (cp.error.DCPError, cp.error.SolverError, cp.error.ParameterError) as error:
-        raise InputError(f"{settings.solver} cannot take this problem: {error}") from error
-    compiled, offset = perf_counter() - started, float(inverse[-1][cp.settings.OFFSET])
+    unsolved, chain, inverse = _compile(problem, settings)
+    data, options = unsolved.data, settings.for_solver(scaled)
     factor = settings.objective_size / objective_size
     scaled_data = {
         key: value * factor if key in ("c", "P") else value for key, value in data.items()
     }
     try:
-        raw = chain.solve_via_data(
-            problem, scaled_data, False, options.pop("verbose", False), options
-        )
+        if settings.solver in DIRECT:
+            verbose = options.pop("verbose", False)
+            raw = chain.solve_via_data(problem, scaled_data, False, verbose, options)
+        else:
+            raw = other_solvers.solve(scaled_data, settings.solver, options)
     except TypeError as error:
         raise InputError(f"solver_options: {error}") from error
-    except (KeyboardInterrupt, SystemExit):
+    except (KeyboardInterrupt, SystemExit, InputError):
         raise
     except BaseException as error:  # a panic in Clarabel's Rust is not an Exception
-        return Answer(f"crashed ({error})", data, None, None, offset, compiled), lambda: None
+        return replace(unsolved, status=f"crashed ({error})"), lambda: None
     stall = 0.0
-    if settings.solver == "SCS":
+    if unsolved.form == "SCS":
         status, x, z = raw["info"]["status"], raw["x"], raw["y"]
     else:
         status, x, z = str(raw.status), raw.x, raw.z
-        if status in _STALLS:
+        if status in _STALLS and settings.solver == "CLARABEL":
             gap = abs(raw.obj_val - raw.obj_val_dual) / max(abs(raw.obj_val), 1)
             stall = float(np.nan_to_num(np.max([gap, raw.r_prim, raw.r_dual]), nan=np.inf))
     x, z = (np.asarray(v, dtype=float) for v in (x, z))
     usable = [v if v.size and np.isfinite(v).all() else None for v in (x, z / factor)]
-    answer = Answer(status, data, usable[0], usable[1], offset, compiled, stall)
+    answer = replace(unsolved, status=status, x=usable[0], z=usable[1], stall=stall)
     return answer, lambda: _share(problem, raw, chain, inverse, factor)
 
 

@@ -1,6 +1,7 @@
 """Looks for good points with the local solvers, and for the least violation if there is none."""
 
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import ConvergenceError
-from opfrelax.local import interior, quasi_newton
+from opfrelax.local import cutting, interior, quasi_newton
 from opfrelax.local.nonlinear import LocalOptimum
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
@@ -88,6 +89,11 @@ def any_start(search: Search) -> Flow:
 
 
 def _solver(search: Search, quiet: bool = False) -> Solver | None:
+    solver = _smooth_solver(search, quiet)
+    return solver and partial(cutting.minimise, solver, lambda: search.clock.left > 0)
+
+
+def _smooth_solver(search: Search, quiet: bool) -> Solver | None:
     """Our own method has no safeguards for the nonconvexity of a transmission mesh."""
     if search.radial or search.opf.circuit.net.kind != "single-phase":
         return interior.minimise

@@ -31,8 +31,10 @@ def run(
     doing = f"solving {search.method} with {settings.solver}, {blocks} blocks"
     if (left := max(search.clock.left, 1e-3)) < (settings.time_limit or math.inf):
         settings = replace(settings, time_limit=left)
+    search.notes += [note for note in settings.notes() if note not in search.notes]
     with search.clock.stage("solve", doing):
-        answer = solvers.run(problem, conic.objective_size, settings, scaled)
+        size = search.objective_size or conic.objective_size
+        answer = solvers.run(problem, size, settings, scaled)
     search.clock.move(answer.compile_seconds, "solve", "build")
     return answer
 

@@ -76,6 +76,7 @@ class Search:
     method: str  # the one at work
     clock: Clock = field(default_factory=Clock)
     user_terms: Callable[[Flow], tuple[float, float]] | None = None  # the user's cost, and excess
+    objective_size: float | None = None  # of a custom objective, which has no known units
     best: Point | None = None
     bound: float = -math.inf
     bound_method: str | None = None
@@ -129,7 +130,8 @@ class Search:
     def gap_of(self, value: float, bound: float) -> float | None:
         if not math.isfinite(bound):
             return None
-        noise = _ROUNDING * self.opf.ports.total_size * self.opf.circuit.kva
+        load = self.opf.ports.total_size * self.opf.circuit.kva
+        noise = _ROUNDING * (self.objective_size or load)
         if self.opf.objective == "cost":
             noise *= self.opf.cost_per_kw
         if max(abs(value), abs(bound)) <= noise:
