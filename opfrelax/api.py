@@ -1,6 +1,7 @@
 """`opfrelax.solve`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, Literal
 
 from opfrelax.errors import InputError, one_of
@@ -69,14 +70,16 @@ def solve(
         method, objective, loads, vmin, vmax, gap, settings, budget, requirements
     )
     search = request.search(net)
-    try:
-        if discrete:
-            from opfrelax.discrete.choices import solve_discrete  # loads scipy.optimize
+    run: Callable[[], None] = partial(optimise, search, method, settings, iteration)
+    result: Callable[[], Result] = partial(report, search)
+    if discrete:
+        from opfrelax.discrete.choices import DiscreteSolve  # loads scipy.optimize
 
-            wanted = [discrete] if isinstance(discrete, str) else discrete
-            return solve_discrete(search, request, wanted)
-        optimise(search, method, settings, iteration)
+        job = DiscreteSolve(search, request, [discrete] if isinstance(discrete, str) else discrete)
+        run, result = job.run, job.result
+    try:
+        run()
     except KeyboardInterrupt:
         search.notes.append("The solve was interrupted. This is the best that it had found.")
-        raise Interrupted(report(search)) from None
-    return report(search)
+        raise Interrupted(result()) from None
+    return result()

@@ -1,25 +1,29 @@
-"""Solves an OPF with discrete controls, and says what its bound covers."""
+"""Solves an OPF with taps and switched devices, and says what its bound covers."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from importlib.util import find_spec
-from itertools import product
-from typing import TYPE_CHECKING, TypeAlias
+from time import perf_counter
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
-from opfrelax.discrete.taps import Tap, find_taps, merit, search_taps, with_taps
+from opfrelax.discrete.best_setting import BestSetting
+from opfrelax.discrete.linear_relaxation import LinearRelaxation
+from opfrelax.discrete.tap_bound import TapBound
+from opfrelax.discrete.taps import Tap, find_taps
+from opfrelax.discrete.variables import Variables
 from opfrelax.errors import InputError
 from opfrelax.network.devices import Capacitor, FlexibleLoad
-from opfrelax.result import Result
-from opfrelax.solving import local_search
+from opfrelax.result import CHANGE_COLUMNS, Result
 from opfrelax.solving.boxes import Box, Switched
-from opfrelax.solving.branching import branch
+from opfrelax.solving.branching import SWITCHED_SECONDS, branch
+from opfrelax.solving.clock import DEFAULT_BUDGET
 from opfrelax.solving.methods import Request, relaxation_for
-from opfrelax.solving.optimise import optimise, relax
+from opfrelax.solving.optimise import optimise
 from opfrelax.solving.report import report
 from opfrelax.solving.search import Search
 
@@ -28,36 +32,124 @@ if TYPE_CHECKING:
 
 NEEDS_SCIP = "A mixed-integer SOCP over all the steps needs SCIP: install opfrelax[discrete]."
 FROM_SCIP = "The bound is SCIP's on the mixed-integer SOCP, and holds to SCIP's own tolerances."
-MOST_ENUMERATED = 2000  # tap settings × buses: up to this, every setting is solved
+MOST_ENUMERATED = 2000  # tap settings × buses: up to this, a bound needs no relaxation in the taps
 _KINDS = {"capacitors": Capacitor, "loads": FlexibleLoad}
 
-Positions: TypeAlias = Mapping[str, float]
+
+class DiscreteSolve:
+    """`result` may be asked for at any time, as after Ctrl-C."""
+
+    def __init__(self, given: Search, request: Request, wanted: Iterable[str]) -> None:
+        self._given, self._request = given, request
+        switched, taps = _chosen(given, set(wanted))
+        self._variables = Variables(given.opf, taps, switched)
+        self.best = BestSetting(given, request, self._variables)
+        self._bound = -math.inf  # over every setting
+        self._bound_method = "gradient"
+
+    def run(self) -> None:
+        variables, best = self._variables, self.best
+        if not variables.steps:
+            optimise(self._given, self._request.method, self._request.settings)
+            return
+        if variables.taps or self._given.radial:
+            best.step_from(variables.as_found)
+        answer = self._mixed_integer()
+        if answer and answer.setting is not None:
+            best.solve_at(answer.setting, effort=1)
+        if not variables.taps:
+            self._at_these_taps()
+        if answer and not best.search.finished:
+            self._use_scip(answer)
+        if variables.taps and not best.closes(self._bound):
+            if not self._bound > -math.inf:
+                self._over_all_taps()
+            if self._bound == -math.inf:
+                self._at_these_taps()
+            elif self._bound < math.inf:
+                best.solve_in_full()
+        best.add_prices()
+
+    def _mixed_integer(self) -> "MixedAnswer | None":
+        search, variables = self._given, self._variables
+        fits = search.opf.circuit.net.kind == "single-phase" and not search.opf.modified
+        if not fits or (variables.taps and not search.radial) or search.clock.left <= 0:
+            return None
+        if find_spec("pyscipopt") is None:
+            search.notes.append(NEEDS_SCIP)
+            return None
+        from opfrelax.discrete.mixed_integer import solve_mixed_integer
+
+        return solve_mixed_integer(search, self._request, variables.switched, variables.taps)
+
+    def _use_scip(self, answer: "MixedAnswer") -> None:
+        """Unless it has no bound, or a confirmed point refutes it."""
+        search = self.best.search
+        gap = search.gap_of(search.best.value, min(answer.bound, 1e300)) if search.best else None
+        if answer.bound > search.bound and (gap or 0) >= -search.tolerance:
+            self._bound, self._bound_method = answer.bound, "socp"
+            search.notes.append(FROM_SCIP)
+
+    def _at_these_taps(self) -> None:
+        search, variables = self.best.search_here(), self._variables
+        settings = self._request.settings
+        if not search.goes_on:
+            return
+        if not variables.switched:
+            optimise(search, self._request.method, settings)
+            return
+        search.why_infeasible = "No choice of steps for the switched devices does."
+        search.method = "gradient" if search.tree_lifting else relaxation_for(search.opf.ports)
+        levels = self.best.setting[len(variables.taps) :]
+        likely = Box.whole(search.opf.ports, variables.switched).at(levels) if search.best else None
+        seconds = settings.time_limit
+        if variables.taps:  # a bound at these taps alone is not worth a box that overruns
+            seconds = min(seconds or SWITCHED_SECONDS, search.clock.left / 4)
+        branch(search, variables.switched, self.best.solve_quickly, seconds, likely)
+
+    def _over_all_taps(self) -> None:
+        variables, clock, started = self._variables, self._given.clock, perf_counter()
+        with clock.stage("build"):
+            tree = TapBound(variables, LinearRelaxation.of(variables), self.best)
+        settings = math.prod(len(tap.positions) for tap in variables.taps)
+        buses = len(self._given.opf.circuit.net.buses)
+        if not tree.is_relaxed and (settings > 100 or settings * buses > MOST_ENUMERATED):
+            return
+        seconds = self._request.settings.time_limit or self._request.budget or DEFAULT_BUDGET
+        while not tree.finished and clock.left > 0 and perf_counter() - started < seconds:
+            with clock.stage("solve", "bounding over every tap position"):
+                tree.advance()
+            self._bound = tree.bound
+            self.best.record(tree.bound)
+        self._bound = tree.bound
+
+    def result(self) -> Result:
+        search, taps, covers = self.best.search, self._variables.taps, self._bound > -math.inf
+        if covers:
+            search.infeasible = self._bound == math.inf and search.best is None
+            search.bound = self._bound if math.isfinite(self._bound) else -math.inf
+            search.bound_method, search.solution = self._bound_method, None
+            search.why_infeasible = "No choice of the taps and steps does."
+        result = report(search, self._given)
+        if not taps:
+            return result
+        positions = self._variables.positions(self.best.setting) if search.best_flow else {}
+        table = pd.DataFrame(list(positions.items()), columns=["transformer", "tap"])
+        changes = with_changes(result.changes, _moved(taps, positions))
+        result = replace(result, taps=table, bound_covers_taps=covers, changes=changes)
+        return result if covers else _at_chosen_taps(result)
 
 
-def solve_discrete(search: Search, request: Request, wanted: Iterable[str]) -> Result:
-    job = _Job(search, request, *_chosen(search, set(wanted)))
-    answer = job.mixed_integer()
-    if not job.taps:
-        job.finish(search, answer)
-        if answer and not search.finished and answer.bound > search.bound:
-            _use_bound(search, answer.bound)
-        return report(search)
-    settings = math.prod(len(tap.positions) for tap in job.taps)
-    if (
-        answer is None
-        and settings <= 100
-        and settings * len(search.opf.circuit.net.buses) <= MOST_ENUMERATED
-    ):
-        positions, final = job.enumerated()
-        covers = True
-    else:
-        positions = job.best_taps(answer)
-        final = job.finish(job.at(positions), answer)
-        covers = answer is not None and _use_bound(final, answer.bound)
-    final.notes[:0] = [note for note in search.notes if note not in final.notes]
-    table = pd.DataFrame(list(positions.items()), columns=["transformer", "tap"])
-    result = replace(report(final, search), taps=table, bound_covers_taps=covers)
-    return result if covers else _at_chosen_taps(result)
+def with_changes(changes: pd.DataFrame, first: list[tuple[object, ...]]) -> pd.DataFrame:
+    return pd.DataFrame([*first, *changes.itertuples(index=False)], columns=CHANGE_COLUMNS)
+
+
+def _moved(taps: Iterable[Tap], positions: dict[str, float]) -> list[tuple[object, ...]]:
+    return [
+        (tap.name, "", "tap", tap.now, positions[tap.name])
+        for tap in taps
+        if positions and not math.isclose(tap.now, positions[tap.name])
+    ]
 
 
 def _at_chosen_taps(result: Result) -> Result:
@@ -96,101 +188,3 @@ def _shares(device: Capacitor | FlexibleLoad) -> Array:
     if isinstance(device, FlexibleLoad):
         return np.array([0.0, 1.0])
     return np.array(device.step_settings or np.linspace(0, 1, device.steps + 1), dtype=float)
-
-
-def _use_bound(search: Search, bound: float) -> bool:
-    """Put SCIP's bound in place of ours, unless it has none or a confirmed point refutes it."""
-    gap = search.gap_of(search.best.value, min(bound, 1e300)) if search.best else None
-    if not bound > -math.inf or (gap or 0) < -search.tolerance:
-        return False
-    search.infeasible = bound == math.inf
-    search.bound, search.bound_method = (-math.inf if search.infeasible else bound), "socp"
-    search.notes.append(FROM_SCIP)
-    return True
-
-
-@dataclass(frozen=True)
-class _Job:
-    first: Search
-    request: Request
-    switched: Sequence[Switched]
-    taps: Sequence[Tap]
-
-    def mixed_integer(self) -> "MixedAnswer | None":
-        search, opf = self.first, self.first.opf
-        fits = opf.circuit.net.kind == "single-phase" and not opf.modified
-        if not fits or not (search.radial if self.taps else self.switched):
-            return None
-        if find_spec("pyscipopt") is None:
-            search.notes.append(NEEDS_SCIP)
-            return None
-        from opfrelax.discrete.mixed_integer import solve_mixed_integer
-
-        return solve_mixed_integer(search, self.request, self.switched, self.taps)
-
-    def at(self, positions: Positions) -> Search:
-        return self.request.search(
-            with_taps(self.first.opf.circuit.net, positions), self.first.clock
-        )
-
-    def quick(self, search: Search) -> Search:
-        """A point and a bound, by the cheapest means that the network allows."""
-        if search.radial or search.tree_lifting:
-            local_search.gradient(search)
-        else:
-            relax(search, relaxation_for(search.opf.ports), self.request.settings)
-        return search
-
-    def finish(self, search: Search, answer: "MixedAnswer | None") -> Search:
-        """Solve in full at fixed taps."""
-        if not self.switched:
-            optimise(search, self.request.method, self.request.settings)
-            return search
-        search.why_infeasible = "No choice of steps for the switched devices does."
-        search.method = "gradient" if search.tree_lifting else relaxation_for(search.opf.ports)
-        box = Box.whole(search.opf.ports, self.switched)
-        likely = box.at(np.array(answer.levels)) if answer and answer.levels else None
-        branch(search, self.switched, self.quick, self.request.settings.time_limit, likely)
-        return search
-
-    def enumerated(self) -> tuple[Positions, Search]:
-        """Every setting of the taps. The least of their bounds covers them all."""
-        names, bound = [tap.name for tap in self.taps], math.inf
-        best: tuple[Positions, Search] | None = None
-        for setting in product(*(tap.positions.tolist() for tap in self.taps)):
-            positions = dict(zip(names, setting, strict=True))
-            search = self.finish(self.at(positions), None)
-            bound = min(bound, math.inf if search.infeasible and not search.best else search.bound)
-            if best is None or merit(search) < merit(best[1]):
-                best = positions, search
-        assert best is not None
-        best[1].infeasible = bound == math.inf
-        best[1].bound = -math.inf if bound == math.inf else bound
-        return best
-
-    def best_taps(self, answer: "MixedAnswer | None") -> Positions:
-        start = answer.taps if answer else None
-        if answer and start and (best := self.finish(self.at(start), answer).best):
-            gap = self.first.gap_of(best.value, answer.bound)
-            if gap is not None and gap <= self.request.gap:
-                return start
-        start = search_taps(self.taps, start, self._relaxed_trial, self.request)
-        if self.switched:
-            start = search_taps(self.taps, start, self._rounded_trial, self.request)
-        return start
-
-    def _relaxed_trial(self, positions: Positions) -> Search:
-        trial = self.at(positions)
-        trial.wants_bound = False
-        return self.quick(trial)
-
-    def _rounded_trial(self, positions: Positions) -> Search:
-        trial = self._relaxed_trial(positions)
-        if trial.best_flow is None:
-            return trial
-        box = Box.whole(trial.opf.ports, self.switched)
-        ranges = box.at(box.level_of(trial.best_flow.setpoints.device)).ranges
-        opf = replace(trial.opf, ports=replace(box.ports, ranges=ranges))
-        return self.quick(
-            Search(opf, trial.tolerance, trial.method, trial.clock, wants_bound=False)
-        )

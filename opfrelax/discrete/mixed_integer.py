@@ -16,7 +16,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.circuit.topology import Tree
-from opfrelax.discrete.taps import Tap
+from opfrelax.discrete.taps import Tap, tapped_side
 from opfrelax.modelling.expressions import End
 from opfrelax.modelling.model import Model, build
 from opfrelax.network.components import Bus, Source, Transformer
@@ -33,8 +33,7 @@ _OBJECTIVE_SIZE = 100.0
 @dataclass(frozen=True)
 class MixedAnswer:
     bound: float  # inf if there is no feasible choice
-    levels: list[int] | None = None
-    taps: dict[str, float] | None = None
+    setting: Array | None = None  # the step of each tap, then of each switched device
 
 
 def solve_mixed_integer(
@@ -54,16 +53,16 @@ def solve_mixed_integer(
         scale = _OBJECTIVE_SIZE / model._objective_size
         problem = cp.Problem(scale * model.problem.objective, model.problem.constraints)
     with search.clock.stage("solve", "solving the mixed-integer SOCP with SCIP"):
-        bound = _run(problem, request) / scale
+        bound = run_scip(problem, request, search.clock.left) / scale
     if any(choice.value is None for choice in (*pins, *levels)):
         return MixedAnswer(bound)
-    chosen = {t.name: float(t.positions[p.value.argmax()]) for t, p in zip(taps, pins, strict=True)}
-    return MixedAnswer(bound, [int(level.value.argmax()) for level in levels], chosen)
+    return MixedAnswer(bound, np.array([choice.value.argmax() for choice in (*pins, *levels)]))
 
 
-def _run(problem: Any, request: Request) -> float:
+def run_scip(problem: Any, request: Request, seconds_left: float) -> float:
+    """Solve, and return SCIP's bound: inf if there is no solution."""
     options = {
-        "limits/time": request.settings.time_limit or _SECONDS,
+        "limits/time": max(min(request.settings.time_limit or _SECONDS, seconds_left), 0.1),
         "limits/gap": request.gap / 10,
         "numerics/feastol": 1e-7,
     }
@@ -114,17 +113,13 @@ def _cut(search: Search, taps: Sequence[Tap]) -> Network | None:
     return net.replace(buses=buses.values(), branches=branches.values()).add(*added)
 
 
-def _side(part: Any) -> str:
-    return str(getattr(part, "tap_side", "to"))
-
-
 def _tapped_bus(part: Any) -> str:
-    return str(getattr(part, f"{_side(part)}_bus"))
+    return str(getattr(part, f"{tapped_side(part)}_bus"))
 
 
 def _moved_to(part: Any, bus: str) -> Any:
     if not isinstance(part, Transformer):  # `_pin_tap` puts the limit on current back
-        return replace(part, max_amps=None, rated_amps=None, **{f"{_side(part)}_bus": bus})
+        return replace(part, max_amps=None, rated_amps=None, **{f"{tapped_side(part)}_bus": bus})
     first, second, *rest = part.windings
     return replace(part, windings=(first, replace(second, bus=bus), *rest))
 
@@ -149,13 +144,11 @@ def _pin_tap(model: Model, net: Network, tap: Tap, limits: Any, ratings: bool) -
     bus, gain = _tapped_bus(part), (tap.positions / tap.now) ** 2
     raised = _times_voltage(model, choice, gain, inner, limits)
     stated = [getattr(part, field, None) for field in ("max_amps", "rated_amps")[: 1 + ratings]]
-    if amps := min(
-        filter(None, stated), default=None
-    ):  # past the cut, the current is less by the gain
+    if amps := min(filter(None, stated), default=None):  # past the cut, it is less by the gain
         limits_by_end: dict[End, float] = {"from": amps * part.from_amps_ratio, "to": amps}
         for end, most in limits_by_end.items():
             loading = model.branch_amps_squared(tap.name, end=end) / most**2
-            model.add_constraint(loading <= (gain @ choice if end == _side(part) else 1))
+            model.add_constraint(loading <= (gain @ choice if end == tapped_side(part) else 1))
     kva = 1e3 * net.base_mva
     model.add_constraint(
         model.voltage_squared(bus) == raised,

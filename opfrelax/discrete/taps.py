@@ -1,25 +1,16 @@
-"""Searches taps: linearise in them, round by a small integer program, and polish."""
+"""Tap changers: their positions, and what moving one does to a network and to its circuit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from opfrelax._arrays import Array
-from opfrelax.circuit.ports import Setpoints
+from opfrelax._arrays import Array, diagonal
+from opfrelax.circuit.circuit import Circuit
 from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, Transformer, TwoPort
 from opfrelax.network.model import Network
 from opfrelax.network.wiring import series_nodes
-from opfrelax.powerflow.flow import Flow
-from opfrelax.solving.clock import log
-from opfrelax.solving.methods import Request
-from opfrelax.solving.search import Search
-
-_FIRST_REACH = 4  # steps that a tap may move on the word of the linear model
-_MOST_SOLVES = 60
-_MOST_DEVICES = 24  # ports in the linear model; each takes two power flows
 
 
 @dataclass(frozen=True)
@@ -73,104 +64,36 @@ def _at_tap(part: Any, tap: float, buses: Mapping[str, Bus]) -> Branch:
     return replace(line, tap=tap, ratio=line.ratio / gain, z_ohm=z_ohm, y_siemens=y_siemens)
 
 
-def _named(taps: Sequence[Tap], index: Array) -> dict[str, float]:
-    return {tap.name: float(tap.positions[k]) for tap, k in zip(taps, index, strict=True)}
+def tapped_side(part: Any) -> str:
+    return str(getattr(part, "tap_side", "to"))
 
 
-def merit(search: Search) -> tuple[float, float]:
-    """The violation first, and then the objective."""
-    if search.best:
-        return 0.0, search.best.value
-    return (
-        search.opf.with_soft_limits().value(search.least_violating)
-        if search.least_violating
-        else np.inf
-    ), np.inf
+@dataclass(frozen=True)
+class TappedConductors:
+    """The conductors behind the taps. Their element sees their voltage times now / new."""
 
+    circuit: Circuit
+    index: Array
+    tap: Array  # the place of each one's tap
 
-def search_taps(
-    taps: Sequence[Tap],
-    start: Mapping[str, float] | None,
-    solved: Callable[[Mapping[str, float]], Search],
-    request: Request,
-) -> dict[str, float]:
-    """The best taps found, from `start` or from where they stand."""
-    here = np.array([tap.nearest(start[tap.name] if start else tap.now) for tap in taps])
-    best, seen = solved(_named(taps, here)), {here.tobytes()}
+    @classmethod
+    def of(cls, circuit: Circuit, taps: Sequence[Tap]) -> Self:
+        place = {tap.name: k for k, tap in enumerate(taps)}
+        tap, end = np.full((2, len(circuit.elements)), -1)
+        for k, part in enumerate(circuit.elements[: circuit.branch_count]):
+            if part.name in place:
+                tap[k], end[k] = place[part.name], tapped_side(part) == "to"
+        index = np.flatnonzero(circuit.conductor_end == end[circuit.conductor_element])
+        return cls(circuit, index, tap[circuit.conductor_element[index]])
 
-    def improves(index: Array) -> bool:
-        nonlocal here, best
-        inside = all(0 <= k < len(tap.positions) for tap, k in zip(taps, index, strict=True))
-        if not inside or index.tobytes() in seen or len(seen) >= _MOST_SOLVES:
-            return False
-        seen.add(index.tobytes())
-        log.info("trying tap setting %d", len(seen))
-        if merit(trial := solved(_named(taps, index))) < merit(best):
-            here, best = index, trial
-        return best is trial
+    def scaled(self, gain: Array) -> Circuit:
+        """With each tap's now / new at `gain`, far faster than compiling that network.
 
-    unit = np.eye(len(taps), dtype=here.dtype)
-    while True:
-        step = _linear_model(best, taps, here, request)
-        if any(improves(here + step(reach)) for reach in (_FIRST_REACH, 2, 1)):
-            continue
-        if not any(improves(here + move) for move in (*unit, *-unit)):
-            return _named(taps, here)
-
-
-def _linear_model(
-    search: Search, taps: Sequence[Tap], here: Array, request: Request
-) -> Callable[[int], Array]:
-    """For a given reach, the best whole steps if the objective and the limits stay linear."""
-    flow, last = search.best_flow, np.array([len(tap.positions) - 1 for tap in taps])
-    if flow is None:
-        return lambda reach: np.minimum(reach, last - here)  # no power flow yet: raise the voltage
-    base, slopes = _measured(search, flow), []
-
-    def change(at: Search, setpoints: Setpoints) -> Array:
-        moved = at.flow_at(setpoints, flow.state)
-        return 0 * base if moved is None else _measured(at, moved) - base
-
-    for k in range(len(taps)):
-        sign = 1 if here[k] < last[k] else -1
-        moved = _named(taps, here + sign * (np.arange(len(taps)) == k))
-        other = request.search(with_taps(search.opf.circuit.net, moved), search.clock)
-        slopes.append(sign * change(other, flow.setpoints))
-    # Reactive devices can make up for a tap: each may go any part of the way to either end.
-    r, now = search.opf.ports.ranges, flow.setpoints.device
-    for port in np.flatnonzero(np.isfinite(r.q_max - r.q_min) & (r.q_max > r.q_min))[
-        :_MOST_DEVICES
-    ]:
-        for end in (r.q_min[port], r.q_max[port]):
-            device = np.where(np.arange(len(now)) == port, now.real + 1j * end, now)
-            slopes.append(change(search, replace(flow.setpoints, device=device)))
-    slope = np.array(slopes).T
-    return lambda reach: _best_steps(
-        base, slope, -np.minimum(reach, here), np.minimum(reach, last - here)
-    )
-
-
-def _measured(search: Search, flow: Flow) -> Array:
-    """The objective, then the excess beyond each side of each limit."""
-    y, rows = search.opf.layout.at(flow), []
-    for family in search.opf.limits:
-        value = family.measure(flow, y)
-        rows += [(value - family.high) / family.size, (family.low - value) / family.size]
-    return np.concatenate([[search.opf.value(flow)], *(np.maximum(row, -1) for row in rows)])
-
-
-def _best_steps(base: Array, slope: Array, least: Array, most: Array) -> Array:
-    """The columns are the taps, then the devices. The worst excess is a last, dear variable."""
-    devices = slope.shape[1] - len(least)
-    low, high = np.append(least, np.zeros(devices)), np.append(most, np.ones(devices))
-    near = 1 + np.flatnonzero(base[1:] + abs(slope[1:]) @ np.maximum(-low, high) > 0)
-    cost = np.append(slope[0] / max(abs(slope[0]).max(), 1e-300), 1e5)
-    rows = LinearConstraint(np.column_stack([slope[near], -np.ones(len(near))]), ub=-base[near])
-    found = milp(
-        cost,
-        constraints=[rows] * bool(len(near)),
-        bounds=Bounds(np.append(low, 0), np.append(high, np.inf)),
-        integrality=np.arange(len(cost)) < len(least),
-        options={"node_limit": 2000},
-    )
-    return 0 * least if found.x is None else np.round(found.x[: len(least)]).astype(least.dtype)
+        It scales the anti-float admittance too, so it serves a search but confirms nothing.
+        """
+        c, scale = self.circuit, np.ones(len(self.circuit.conductor_node))
+        scale[self.index] = gain[self.tap]
+        moved = replace(c, n=c.n @ diagonal(scale), y=diagonal(scale) @ c.y @ diagonal(scale))
+        same = ("conductor_amps", "incidence", "to_local")
+        vars(moved).update({name: getattr(c, name) for name in same})
+        return moved

@@ -13,6 +13,7 @@ import numpy as np
 from opfrelax._arrays import Array, select
 from opfrelax.problem.limits import ApparentLimits, MagnitudeLimits, PowerLimits
 from opfrelax.problem.opf import Opf
+from opfrelax.problem.unbalance import UnbalanceLimits
 from opfrelax.ranges.enclosure import Enclosure
 
 _ROUNDING = 1e-7  # of a limit's size
@@ -26,7 +27,7 @@ class Cuts(NamedTuple):
     limit: Array
 
 
-class _Affine(NamedTuple):
+class Affine(NamedTuple):
     """Real quantities, each within `doubt` of centre + slope·(x − the middle of the box)."""
 
     centre: Array
@@ -34,17 +35,32 @@ class _Affine(NamedTuple):
     doubt: Array
 
 
-class Responses:
-    """Each entry of the state is state[:, 0] + state[:, 1:]·(the ports' currents)."""
+class Laws(NamedTuple):
+    """Each input is rest + a·(u − centre) + b·conj(u − centre) + t·(x − the middle of the box),
+    give or take `remainder`. For a port the input is its current, and u its voltage.
+    """
 
-    def __init__(self, opf: Opf) -> None:
+    rest: Array
+    a: Array
+    b: Array
+    centre: Array
+    t: Array
+    remainder: Array
+
+
+class Responses:
+    """Each entry of the layout is y[:, 0] + y[:, 1:]·inputs: by default, the ports' currents."""
+
+    def __init__(self, opf: Opf, y: Array | None = None) -> None:
         ports, circuit = opf.ports, opf.circuit
-        excitation = circuit.excitation(opf.clipped(ports.as_found).source)
-        columns = np.column_stack([excitation, -ports.drawn_from.toarray()])
-        state = circuit.factors.solve(np.asfortranarray(columns))
-        on_state, local = opf.layout.from_state[:, : circuit.size], circuit.to_local @ state
+        if y is None:
+            excitation = circuit.excitation(opf.clipped(ports.as_found).source)
+            columns = np.column_stack([excitation, -ports.drawn_from.toarray()])
+            state = circuit.factors.solve(np.asfortranarray(columns))
+            y = opf.layout.from_state[:, : circuit.size] @ state
+        local = y[: circuit.local_size]
         self.magnitudes = [
-            (family, family.linear @ on_state @ state)
+            (family, family.linear @ y)
             for family in opf.limits
             if isinstance(family, MagnitudeLimits)
         ]
@@ -53,18 +69,42 @@ class Responses:
             for family in opf.limits
             if isinstance(family, PowerLimits) and len(own := np.flatnonzero(family.group >= 0))
         ]
+        self.unbalances = [
+            (family, family.positive @ y, family.negative @ y)
+            for family in opf.limits
+            if isinstance(family, UnbalanceLimits)
+        ]
 
 
 def cuts(enclosure: Enclosure, box: Array, responses: Responses) -> Cuts:
     """Rows are in units of their limits' sizes. Each disc must lie clear of zero."""
-    model = _Model(enclosure, box)
-    parts = [_rating_cuts(enclosure.opf)]
-    for family, response in responses.magnitudes:
-        parts += model.magnitude_cuts(family, response)
-    for powers in responses.powers:
-        parts += model.power_cuts(*powers)
+    assert enclosure.discs is not None
+    thevenin = enclosure.discs.thevenin
+    tied = np.diag(1 + 1j * np.nan_to_num(enclosure.opf.ports.ranges.q_per_p))
+    laws = port_laws(enclosure, box, np.hstack([tied, 1j * np.eye(len(tied))]))
+    model = LinearInputs(laws, thevenin.open_circuit, thevenin.impedance, box)
+    return joined([_rating_cuts(enclosure.opf), *model.limit_cuts(responses)])
+
+
+def joined(parts: list[Cuts]) -> Cuts:
     matrix, limit = (np.concatenate(own) for own in zip(*parts, strict=True))
     return Cuts(matrix[np.isfinite(limit)], limit[np.isfinite(limit)] + _ROUNDING)
+
+
+def propagated(box: Array, matrix: Array, limit: Array) -> Array | None:
+    """Each variable gets the room that a cut leaves when all the others do their best."""
+    low, high = box
+    room = (limit - np.minimum(matrix * low, matrix * high).sum(axis=1))[:, None]
+    if (room < 0).any():
+        return None
+    move = room / np.maximum(abs(matrix), 1e-100)
+    inner = np.array(
+        [
+            np.maximum(low, high - np.where(matrix < 0, move, np.inf).min(axis=0)),
+            np.minimum(high, low + np.where(matrix > 0, move, np.inf).min(axis=0)),
+        ]
+    )
+    return None if (inner[0] > inner[1]).any() else inner
 
 
 def _rating_cuts(opf: Opf) -> Cuts:
@@ -78,65 +118,101 @@ def _rating_cuts(opf: Opf) -> Cuts:
     return Cuts(matrix.reshape(len(port), 2 * len(r.s_max)), np.ones(len(port)))
 
 
-class _Model:
-    def __init__(self, enclosure: Enclosure, box: Array) -> None:
-        assert enclosure.discs is not None
-        ports, thevenin, c = enclosure.opf.ports, enclosure.discs.thevenin, enclosure.discs.centre
-        self.middle, self.half = box.mean(axis=0), (box[1] - box[0]) / 2
-        tied = np.diag(1 + 1j * np.nan_to_num(ports.ranges.q_per_p))
-        to_setpoints = np.hstack([tied, 1j * np.eye(len(tied))])
-        swing = np.hypot(abs(to_setpoints.real) @ self.half, abs(to_setpoints.imag) @ self.half)
-        power, slope, gain, self.remainder = _port_lines(
-            enclosure, to_setpoints @ self.middle, swing
-        )
+def port_laws(
+    enclosure: Enclosure, box: Array, to_setpoints: Array, offset: Array | float = 0.0
+) -> Laws:
+    """With the devices' set-points at offset + to_setpoints·x."""
+    assert enclosure.discs is not None
+    devices, c = enclosure.opf.ports.devices, enclosure.discs.centre
+    middle, half = box.mean(axis=0), (box[1] - box[0]) / 2
+    swing = np.hypot(abs(to_setpoints.real) @ half, abs(to_setpoints.imag) @ half)
+    power, slope, gain, remainder = _port_lines(enclosure, offset + to_setpoints @ middle, swing)
+    t = np.zeros((len(c), len(half)), dtype=complex)
+    t[devices] = -np.conj((gain / c[devices])[:, None] * to_setpoints)
+    b = np.conj((slope * abs(c) ** 2 - power) / c**2)
+    return Laws(np.conj(power / c), slope.conj(), b, c, t, remainder)
 
-        # J = conj(power/c) + feedback(U − c) + t, and U = open_circuit − impedance·J.
-        a, b = slope.conj()[:, None], np.conj((slope * abs(c) ** 2 - power) / c**2)[:, None]
+
+class LinearInputs:
+    """The inputs that obey `laws`, where u = open_circuit − impedance·inputs, and x is in `box`."""
+
+    def __init__(self, laws: Laws, open_circuit: Array, impedance: Array, box: Array) -> None:
+        self.middle, self.half = box.mean(axis=0), (box[1] - box[0]) / 2
+        self.t, self.remainder, count = laws.t, laws.remainder, len(laws.rest)
 
         def feedback(change: Array) -> Array:
-            return a * change + b * change.conj()  # type: ignore[no-any-return]
+            fed: Array = laws.a[:, None] * change + laws.b[:, None] * change.conj()
+            return fed
 
-        z = thevenin.impedance
-        inverse = np.linalg.inv(np.eye(2 * len(c)) + _parts(feedback(np.hstack([z, 1j * z]))))
-        self.from_t = inverse[: len(c)] + 1j * inverse[len(c) :]
-        rest = np.conj(power / c) + feedback((thevenin.open_circuit - c)[:, None])[:, 0]
+        loop = _parts(feedback(np.hstack([impedance, 1j * impedance])))
+        inverse = np.linalg.inv(np.eye(2 * count) + loop)
+        self.from_t = inverse[:count] + 1j * inverse[count:]
+        rest = laws.rest + feedback((open_circuit - laws.centre)[:, None])[:, 0]
         self.centre = self.from_t @ _parts(rest)
-        self.t = np.zeros((len(c), len(self.half)), dtype=complex)
-        self.t[ports.devices] = -np.conj((gain / c[ports.devices])[:, None] * to_setpoints)
 
-    def _value(self, response: Array) -> Array:
+    def at(self, x: Array) -> Array:
+        """Without the remainder."""
+        inputs: Array = self.centre + self.from_t @ _parts(self.t @ (x - self.middle))
+        return inputs
+
+    def limit_cuts(self, responses: Responses) -> Iterator[Cuts]:
+        for family, response in responses.magnitudes:
+            yield from self.magnitude_cuts(family, response)
+        for powers in responses.powers:
+            yield from self.power_cuts(*powers)
+        for sequences in responses.unbalances:
+            yield from self.unbalance_cuts(*sequences)
+
+    def value(self, response: Array) -> Array:
         value: Array = response[:, 0] + response[:, 1:] @ self.centre
         return value
 
-    def _real(self, centre: Array, on_currents: Array) -> _Affine:
+    def real(self, centre: Array, on_currents: Array) -> Affine:
         """The real part of centre + on_currents·(J − its centre)."""
-        on_t = (on_currents @ self.from_t).real
-        doubt = np.hypot(*np.split(on_t, 2, axis=1)) @ self.remainder
-        return _Affine(centre.real, on_t @ _parts(self.t), doubt)
+        return self._affine(centre.real, (on_currents @ self.from_t).real)
 
-    def _reach(self, on_currents: Array) -> Array:
+    def _affine(self, centre: Array, on_t: Array) -> Affine:
+        squares = np.split(on_t**2, 2, axis=1)
+        doubt = np.sqrt(squares[0] + squares[1]) @ self.remainder
+        return Affine(centre, on_t @ _parts(self.t), doubt)
+
+    def reach(self, on_currents: Array) -> Array:
         """How far the real part can be from its centre."""
-        _, slope, doubt = self._real(np.zeros(0), on_currents)
+        _, slope, doubt = self.real(np.zeros(0), on_currents)
         reach: Array = abs(slope) @ self.half + doubt
         return reach
 
-    def _between(self, value: _Affine, low: Array, high: Array, size: Array) -> Iterator[Cuts]:
+    def rectangles(self, response: Array) -> tuple[Array, Affine, Array]:
+        """Each complex quantity's centre, its part along that, and the most that it has across."""
+        centre = self.value(response)
+        on_t = (np.exp(-1j * np.angle(centre))[:, None] * response[:, 1:]) @ self.from_t
+        along, across = (self._affine(abs(centre), part) for part in (on_t.real, on_t.imag))
+        return centre, along, abs(across.slope) @ self.half + across.doubt
+
+    def _between(self, value: Affine, low: Array, high: Array, size: Array) -> Iterator[Cuts]:
         offset = value.centre - value.slope @ self.middle
         yield Cuts(value.slope / size[:, None], (high - offset + value.doubt) / size)
         yield Cuts(-value.slope / size[:, None], (offset - low + value.doubt) / size)
 
     def magnitude_cuts(self, family: MagnitudeLimits, response: Array) -> Iterator[Cuts]:
         """A magnitude is at least its part along the centre, and little more than that."""
-        centre = self._value(response) * family.unit
-        turned = (family.unit * np.exp(-1j * np.angle(centre)))[:, None] * response[:, 1:]
-        along, floor = self._real(abs(centre), turned), np.maximum(family.low, 0)
-        low = np.sqrt(np.maximum(floor**2 - self._reach(1j * turned) ** 2, 0))
+        _, along, across = self.rectangles(response * family.unit[:, None])
+        low = np.sqrt(np.maximum(np.maximum(family.low, 0) ** 2 - across**2, 0))
         forward = along.centre - abs(along.slope) @ self.half - along.doubt > 0
         return self._between(along, np.where(forward, low, -np.inf), family.high, family.size)
 
+    def unbalance_cuts(
+        self, family: UnbalanceLimits, positive: Array, negative: Array
+    ) -> Iterator[Cuts]:
+        """The negative sequence is within its share of the most that the positive can be."""
+        _, along, across = self.rectangles(positive)
+        most = np.hypot(along.centre + abs(along.slope) @ self.half + along.doubt, across)
+        high = family.high / family.size * most
+        return self._between(self.rectangles(negative)[1], -high, high, np.ones(len(high)))
+
     def power_cuts(self, family: PowerLimits, voltage: Array, current: Array) -> Iterator[Cuts]:
         """V·conj(I) is linear, but for the product of the two changes."""
-        group, v, i = family.group[family.group >= 0], self._value(voltage), self._value(current)
+        group, v, i = family.group[family.group >= 0], self.value(voltage), self.value(current)
         total = select(group, len(family.low)).T
         centre = total @ (family.weight * v * i.conj())
         apparent = isinstance(family, ApparentLimits)
@@ -145,9 +221,9 @@ class _Model:
         on_currents = (weight * i.conj())[:, None] * voltage + np.conj(weight * v)[
             :, None
         ] * current
-        value = self._real(turn * centre, total @ on_currents[:, 1:])
+        value = self.real(turn * centre, total @ on_currents[:, 1:])
         dv, di = (
-            np.hypot(self._reach(r[:, 1:]), self._reach(1j * r[:, 1:])) for r in (voltage, current)
+            np.hypot(self.reach(r[:, 1:]), self.reach(1j * r[:, 1:])) for r in (voltage, current)
         )
         value = value._replace(doubt=value.doubt + total @ (abs(weight) * dv * di))
         return self._between(value, family.low, family.high, family.size)

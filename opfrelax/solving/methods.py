@@ -99,19 +99,15 @@ class Request:
     budget: float | None = None
     requirements: Requirements = NO_REQUIREMENTS
 
+    def problem(self, net: Network) -> Opf:
+        limits = self.vmin, self.vmax, self.requirements
+        return set_up(net, self.method, self.objective, self.loads, *limits)
+
     def search(self, net: Network, clock: Clock | None = None) -> Search:
         """With a `clock`, it is one step in a larger solve."""
         is_whole, clock = clock is None, clock or Clock.of(self.method, self.budget)
         with clock.stage("build"):
-            opf = set_up(
-                net,
-                self.method,
-                self.objective,
-                self.loads,
-                self.vmin,
-                self.vmax,
-                self.requirements,
-            )
+            opf = self.problem(net)
             opf.program  # noqa: B018  # so that a bad cost is refused before any solving
         notes = [*notes_on(self.loads), *notes_on_limits(opf)]
         return Search(opf, self.gap, self.method, clock, notes=notes, is_whole=is_whole)

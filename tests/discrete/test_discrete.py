@@ -6,7 +6,7 @@ import pytest
 from networks import random_multiphase, random_radial, two_bus
 
 import opfrelax as opf
-from opfrelax.discrete import choices
+from opfrelax.discrete import choices, linear_relaxation
 
 VMIN, VMAX = 0.95, 1.04
 
@@ -97,6 +97,7 @@ def test_taps_by_mixed_integer_socp_against_exhaustive_search(kind):
 
 @pytest.mark.parametrize("enumerate_all", [True, False])
 def test_multiphase_taps_say_what_the_bound_covers(monkeypatch, enumerate_all):
+    monkeypatch.setattr(linear_relaxation, "MOST_INPUTS", 0)
     monkeypatch.setattr(choices, "MOST_ENUMERATED", 2000 * enumerate_all)
     net = regulated(random_multiphase(1, buses=4), "transformer").replace(devices=[])
     flows = {tap: opf.power_flow(with_tap(net, tap)) for tap in np.linspace(0.94, 1.06, 9)}

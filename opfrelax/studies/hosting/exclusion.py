@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 from opfrelax._arrays import Array
 from opfrelax.problem.controls import p_range
-from opfrelax.ranges.cuts import Cuts, Responses, cuts
+from opfrelax.ranges.cuts import Cuts, Responses, cuts, propagated
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.sectors import located
 from opfrelax.ranges.tightening import tighten
@@ -85,7 +85,7 @@ def _remains(box: Array, found: Cuts) -> list[Array] | None:
     if not len(limit):
         return None
     weights = _weights(box, matrix, limit)
-    inner = _propagated(
+    inner = propagated(
         box, np.vstack([matrix, weights @ matrix]), np.append(limit, weights @ limit)
     )
     if inner is None:
@@ -106,19 +106,3 @@ def _weights(box: Array, matrix: Array, limit: Array) -> Array:
     cost, bounds = np.append(0 * box[0], 1), [*box.T, (None, None)]
     answer = linprog(cost, np.column_stack([matrix, -np.ones(len(limit))]), limit, bounds=bounds)
     return np.maximum(-answer.ineqlin.marginals, 0) if answer.success else np.zeros(len(limit))
-
-
-def _propagated(box: Array, matrix: Array, limit: Array) -> Array | None:
-    """Each variable gets the room that a cut leaves when all the others do their best."""
-    low, high = box
-    room = (limit - np.minimum(matrix * low, matrix * high).sum(axis=1))[:, None]
-    if (room < 0).any():
-        return None
-    move = room / np.maximum(abs(matrix), 1e-100)
-    inner = np.array(
-        [
-            np.maximum(low, high - np.where(matrix < 0, move, np.inf).min(axis=0)),
-            np.minimum(high, low + np.where(matrix > 0, move, np.inf).min(axis=0)),
-        ]
-    )
-    return None if (inner[0] > inner[1]).any() else inner

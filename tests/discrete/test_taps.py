@@ -1,0 +1,164 @@
+"""Taps on multiphase feeders, against power flows at every setting."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+from networks import random_multiphase
+from searches import search_of
+
+import opfrelax as opf
+from opfrelax.api import Interrupted
+from opfrelax.discrete import best_setting
+from opfrelax.discrete.linear_relaxation import LinearRelaxation
+from opfrelax.discrete.tap_bound import TapBound
+from opfrelax.discrete.taps import find_taps, with_taps
+from opfrelax.discrete.variables import Variables
+from opfrelax.problem.opf import Opf
+from opfrelax.solving.boxes import Switched
+
+ABC, RANGE = (1, 2, 3), (0.94, 1.06, 4)
+MODELS = [opf.LoadModel(), opf.LoadModel.exponential(1), opf.LoadModel.exponential(2)]
+LIMITS = {"vmin": 0.95, "vmax": 1.05}
+
+
+def regulators(kind):
+    """From the bus "mid" to the bus "0"."""
+    if kind == "ideal":
+        return [opf.Regulator("reg", "mid", "0", 1.0, tap_range=RANGE)]
+    if kind == "line":
+        return [opf.Line("reg", "mid", "0", 0.02 + 0.1j, y_siemens=1e-3j, tap_range=RANGE)]
+    core = {"tap_range": RANGE, "no_load_loss_percent": 0.1, "magnetising_percent": 0.5}
+    if kind == "by phase":
+        units = [
+            [opf.Winding(bus, 2.4, nodes=(k,), r_percent=0.2) for bus in ("mid", "0")] for k in ABC
+        ]
+        fixed = opf.Transformer("c", units[2], 700, 1.0)
+        return [
+            *(opf.Transformer(n, w, 700, 1.0, **core) for n, w in zip("ab", units, strict=False)),
+            fixed,
+        ]
+    windings = [opf.Winding(bus, 4.16, connection=kind, r_percent=0.2) for bus in ("mid", "0")]
+    return [opf.Transformer("reg", windings, 2000, 1.0, **core)]
+
+
+def feeder(seed, kind):
+    net = random_multiphase(seed, buses=4, models=MODELS, delta=True)
+    if kind == "delta":  # nothing behind it may return through ground
+        loads = [replace(d, phases=(d.phases[0], 1 + d.phases[0] % 3)) for d in net.loads[:6]]
+        net = net.replace(loads=[replace(d, connection="delta") for d in loads])
+    top = [opf.Bus(name, 4.16, phases=ABC) for name in ("top", "mid")]
+    net = net.add(*top, opf.Line("feed", "top", "mid", 0.3 + 0.6j), *regulators(kind))
+    bank = opf.Capacitor(
+        "bank", "2", 300, steps=2, connection="delta" if kind == "delta" else "wye"
+    )
+    source = opf.Source("grid", "top", z_ohm=0.01 + 0.05j)
+    return net.replace(sources=[source], devices=[bank])
+
+
+def moved(net, taps, setting):
+    """Not by the package's own `with_taps`, but for a line."""
+
+    def at(part):
+        if isinstance(part, opf.Regulator):
+            return replace(part, taps=taps[part.name])
+        first, second = part.windings
+        return replace(part, windings=(first, replace(second, tap=taps[part.name])))
+
+    if any(b.name == "reg" and isinstance(b, opf.Line) for b in net.branches):
+        net = with_taps(net, taps)
+    else:
+        net = net.replace(branches=[at(b) if b.name in taps else b for b in net.branches])
+    return net.replace(devices=[replace(net.devices[0], setting=setting), *net.devices[1:]])
+
+
+def every_flow(net):
+    names = [b.name for b in net.branches if b.tap_range]
+    for *taps, setting in product(*[np.linspace(0.94, 1.06, 5)] * len(names), (0.0, 0.5, 1.0)):
+        taps = dict(zip(names, map(float, taps), strict=True))
+        yield taps, setting, search_of(moved(net, taps, setting), **LIMITS)
+
+
+@pytest.mark.parametrize("kind", ["ideal", "line", "wye", "delta", "by phase"])
+def test_the_relaxation_holds_at_every_setting_and_the_optimum_is_found(kind):
+    net = feeder(len(kind), kind)
+    ports, relaxed = search_of(net).opf.ports, {}
+    for objective in ("loss", "supply"):
+        problem = Opf.of(ports, objective, **LIMITS)
+        variables = Variables(problem, find_taps(net), [Switched(0, np.array([0, 0.5, 1]))])
+        relaxation = LinearRelaxation.of(variables)
+        outputs = relaxation.first_outputs(variables.box)
+        for _ in range(4):
+            model = relaxation.model(variables.box, outputs)
+            outputs = relaxation.narrowed(model, outputs)
+        relaxed[objective] = relaxation.minorant(model, model.middle)
+    cuts, values = relaxation.cuts(model), {"loss": [], "supply": []}
+    for taps, setting, search in every_flow(net):
+        point = search.offer(search.opf.ports.as_found)
+        if point.excess > 0:
+            continue
+        x = np.array([*(1 - 1 / tap for tap in taps.values()), setting])
+        assert (cuts.matrix @ x <= cuts.limit).all()
+        assert (
+            abs(point.flow.across - outputs.centre[: ports.count]) <= outputs.radius[: ports.count]
+        ).all()
+        for objective, (slope, least) in relaxed.items():
+            values[objective].append(
+                value := replace(search.opf, objective=objective).value(point.flow)
+            )
+            assert slope @ x + least <= value
+    for objective, found in values.items():
+        result = opf.solve(net, discrete=["taps", "capacitors"], objective=objective, **LIMITS)
+        assert result.status == "optimal" and result.bound_covers_taps
+        assert result.objective == pytest.approx(min(found), rel=1e-8)
+
+
+def test_the_bound_alone_finds_the_optimum(monkeypatch):
+    net, options = feeder(1, "by phase"), {"discrete": ["taps", "capacitors"], **LIMITS}
+    stepped = opf.solve(net, **options)
+    monkeypatch.setattr(best_setting.BestSetting, "step_from", lambda self, setting: None)
+    result = opf.solve(net, **options)
+    assert result.status == "optimal" and result.objective == pytest.approx(stepped.objective)
+
+
+def test_taps_beside_an_inverter():
+    net = feeder(2, "wye").replace(devices=[opf.Inverter("pv", "2", 300, 100)])
+    options = {"ganged": True, "gap": 1e-3, **LIMITS}
+    each = [
+        opf.solve(with_taps(net, {"reg": tap}), "gradient", **options) for tap in (1, 1.03, 1.06)
+    ]
+    best = min(result.objective for result in each if result.feasible)
+    result = opf.solve(net, discrete="taps", **options)
+    assert result.status == "optimal" and result.lower_bound <= best
+    assert result.objective == pytest.approx(best, rel=1e-6)
+
+
+def test_infeasible_at_every_tap_gives_the_least_violation_and_its_settings():
+    net = feeder(3, "wye")
+    result = opf.solve(net, discrete=["taps", "capacitors"], vmin=0.999, vmax=1.001)
+    assert result.status == "infeasible" and result.bound_covers_taps
+    flows = {
+        (taps["reg"], setting): opf.power_flow(search.opf.circuit.net)
+        for taps, setting, search in every_flow(net)
+    }
+    worst = {key: max(0.999 - f.vmin_pu, f.vmax_pu - 1.001) for key, f in flows.items()}
+    assert result.limits.violation.max() == pytest.approx(min(worst.values()))
+    assert result.taps.tap[0] == pytest.approx(min(worst, key=worst.get)[0])
+
+
+def test_ctrl_c_leaves_the_best_taps_and_no_claim_on_the_others(monkeypatch):
+    def interrupt(self):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(TapBound, "advance", interrupt)
+    with pytest.raises(Interrupted) as caught:
+        opf.solve(with_taps(feeder(1, "wye"), {"reg": 0.94}), discrete="taps", **LIMITS)
+    result = caught.value.result
+    assert result.status == "feasible" and not result.bound_covers_taps
+    assert result.changes.quantity[0] == "tap" and result.changes.after[0] == result.taps.tap[0]
+
+
+def test_a_spent_budget_gives_no_optimal():
+    result = opf.solve(feeder(1, "by phase"), discrete="taps", budget=1e-3, **LIMITS)
+    assert result.status != "optimal" and not result.bound_covers_taps
