@@ -26,6 +26,7 @@ _MODULES = {
     "modelling.model": "Model build",
     "api": "solve",
     "solving.verify": "verify",
+    "studies.envelopes.api": "Envelopes envelopes",
     "studies.profiles": "profiles",
     "studies.api": "hosting_capacity study",
 }

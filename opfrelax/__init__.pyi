@@ -49,4 +49,6 @@ from opfrelax.scheduling.api import schedule as schedule
 from opfrelax.solving.verify import verify as verify
 from opfrelax.studies.api import hosting_capacity as hosting_capacity
 from opfrelax.studies.api import study as study
+from opfrelax.studies.envelopes.api import Envelopes as Envelopes
+from opfrelax.studies.envelopes.api import envelopes as envelopes
 from opfrelax.studies.profiles import profiles as profiles

@@ -80,6 +80,17 @@ def print_json(value: Mapping[str, Any]) -> None:
     click.echo(json.dumps(value, allow_nan=False))
 
 
+def write_tables(folder: Path, tables: Mapping[str, Any], inputs: Sequence[Path]) -> None:
+    """As CSV files, all or none, and never over one of the `inputs`."""
+    from opfrelax.io.output import to_csv, write_text
+
+    files = {folder / f"{name}.csv": to_csv(table) for name, table in tables.items()}
+    for path in files:
+        if path.exists() and any(own.exists() and path.samefile(own) for own in inputs):
+            raise InputError(f"{path}: --out would write over this input; choose another folder")
+    write_text(files)
+
+
 def start_engine(*names: str | None) -> None:
     """If a case needs OpenDSS, start its process now, so that it loads while this one works."""
     from opfrelax.io import engine_process, files

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from opfrelax.cli import certify, networks, schedule, solve, study
+from opfrelax.cli import certify, envelopes, networks, schedule, solve, study
 from opfrelax.cli.summary import printable
 from opfrelax.errors import ConvergenceError, InputError
 
@@ -42,6 +42,7 @@ for command in (
     certify.certify,
     schedule.schedule,
     study.study,
+    envelopes.envelopes,
     networks.convert,
     networks.cases,
 ):

@@ -7,7 +7,6 @@ import click
 
 import opfrelax
 from opfrelax.cli import common, summary
-from opfrelax.errors import InputError
 
 if TYPE_CHECKING:
     from opfrelax.scheduling.result import Schedule
@@ -101,8 +100,6 @@ def _write(result: "Schedule", folder: Path, inputs: list[Path]) -> None:
     """Every table is written, even if empty, so that none is left over from an earlier run."""
     import pandas as pd
 
-    from opfrelax.io.output import to_csv, write_text
-
     rates = result.rates.to_numpy().T
     load, slot = rates.nonzero()
     ids, times = result.rates.columns[load], result.rates.index[slot]
@@ -113,11 +110,7 @@ def _write(result: "Schedule", folder: Path, inputs: list[Path]) -> None:
         "storage": result.batteries,
         **{name: getattr(result, name) for name in ("devices", "buses", "limits")},
     }
-    files = {folder / f"{name}.csv": to_csv(table) for name, table in tables.items()}
-    for path in files:
-        if path.exists() and any(path.samefile(source) for source in inputs):
-            raise InputError(f"{path}: --out would write over this input; choose another folder")
-    write_text(files)
+    common.write_tables(folder, tables, inputs)
 
 
 def _summary(result: "Schedule") -> str:

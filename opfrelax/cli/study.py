@@ -111,10 +111,9 @@ def _deliver(table: Any, out: Path | None, as_json: bool) -> None:
 
 
 def _as_json(table: Any) -> dict[str, Any]:
-    cells = table.replace([float("inf")], float("nan"))
-    for column in cells.select_dtypes(include=["datetime", "datetimetz"]):
-        cells[column] = [time.isoformat() for time in cells[column]]
-    rows = cells.astype(object).where(cells.notna(), None).to_dict("records")
+    from opfrelax.studies.rows import records
+
+    rows = records(table)
     return {"counts": _counts(table), "notes": list(table.attrs["notes"]), "rows": rows}
 
 

@@ -44,7 +44,7 @@ def study(
     """
     execution, options = Execution(workers, scheduler, journal, progress), solve_options(options)
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
-    return _table(
+    return run_study(
         Plan(read_members(networks, options), factors, options, bool(setpoints)), execution
     )
 
@@ -82,7 +82,7 @@ def hosting_capacity(
     options["gap"] = gap
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
     members = _with_sites(read_members(networks, options), buses, max_kw)
-    return _table(Plan(members, factors, options, hosting=True), execution)
+    return run_study(Plan(members, factors, options, hosting=True), execution)
 
 
 def _with_sites(members: list[Member], buses: Any, max_kw: float | None) -> list[Member]:
@@ -99,7 +99,7 @@ def _with_sites(members: list[Member], buses: Any, max_kw: float | None) -> list
     return members
 
 
-def _table(plan: Plan, execution: Execution) -> pd.DataFrame:
+def run_study(plan: Plan, execution: Execution) -> pd.DataFrame:
     refuse_too_many(len(plan))
     notes = study_notes(plan)
     if taken := {"network", "bus", *plan.columns} & set(plan.scenarios.labels):

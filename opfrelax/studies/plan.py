@@ -14,6 +14,7 @@ import pandas as pd
 from opfrelax._arrays import Array
 from opfrelax.io import native
 from opfrelax.network.model import Network
+from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.feeder import Feeder, is_plain
 from opfrelax.studies.hosting.capacity import Site
 from opfrelax.studies.rows import HOSTING_COLUMNS, SOLVE_COLUMNS, Row, failure
@@ -32,7 +33,7 @@ class Member:
     label: str
     net: Network | None
     fault: str = ""
-    sites: Sequence[Site | None] = (None,)
+    sites: Sequence[Site | Customers | None] = (None,)
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Plan:
         names = np.array([member.label for member in self.members], dtype=object)
         labels.insert(0, "network", np.repeat(names, np.diff(self._starts)))
         if self.hosting:
-            buses = ([site.bus if site else "" for site in m.sites] for m in self.members)
+            buses = ([getattr(site, "bus", "") for site in m.sites] for m in self.members)
             labels["bus"] = [bus for own in buses for bus in own * count]
         return labels
 
@@ -91,7 +92,8 @@ class Plan:
             if member.net is None or known[start:stop].all():
                 continue
             feeder = Feeder(member.net, self.scenarios.columns, self.options, self.setpoints)
-            packed, size = pickle.dumps(feeder), self._batch_size(member.net)
+            packed = pickle.dumps(feeder)
+            size = 1 if member.sites[0] else self._batch_size(member.net)
             for first in range(start, stop, size):
                 rows = first + np.flatnonzero(~known[first : min(first + size, stop)])
                 together = ~deferred[rows] & (size > 1)
@@ -102,7 +104,7 @@ class Plan:
                     yield Task(packed, [row], factors[k : k + 1], site=member.sites[site])
 
     def _batch_size(self, net: Network) -> int:
-        if self.hosting or len(self.scenarios) < _FEWEST_FOR_BATCH or not is_plain(self.options):
+        if len(self.scenarios) < _FEWEST_FOR_BATCH or not is_plain(self.options):
             return 1
         nodes = sum(len(bus.phases) for bus in net.buses)
         return min(max(_MOST_NODES_IN_BATCH // nodes, 2), _MOST_IN_BATCH)

@@ -9,6 +9,8 @@ from functools import lru_cache
 from typing import Self
 
 from opfrelax._arrays import Array
+from opfrelax.studies.envelopes.exports import Customers
+from opfrelax.studies.envelopes.scenario import envelope_row
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.capacity import Site, hosting_row
 from opfrelax.studies.rows import Row, failure
@@ -25,13 +27,13 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Task:
-    """A batch of scenarios; or one scenario, to solve or to find the hosting capacity of a site."""
+    """A batch of scenarios; or one scenario, to solve, or for a site's capacity or an envelope."""
 
     feeder: bytes = field(repr=False)  # pickled once, and unpickled once in each worker
     rows: Sequence[int]
     factors: Array = field(repr=False)
     batch: bool = False
-    site: Site | None = None
+    site: Site | Customers | None = None
     crashes: int = 0
 
     def run(self) -> Outcome:
@@ -42,6 +44,8 @@ class Task:
             try:
                 if self.site is None:
                     return Outcome({self.rows[0]: feeder.solve_one(self.factors[0])})
+                if isinstance(self.site, Customers):
+                    return Outcome({self.rows[0]: envelope_row(feeder, self.factors[0], self.site)})
                 return Outcome({self.rows[0]: hosting_row(feeder, self.factors[0], self.site)})
             except Exception as error:
                 return Outcome({self.rows[0]: failure(error)})

@@ -1,0 +1,62 @@
+"""`opfrelax envelopes`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import opfrelax
+from opfrelax.cli import common, summary
+
+if TYPE_CHECKING:
+    from opfrelax.studies.envelopes.api import Envelopes
+
+
+@click.command()
+@common.case
+@click.option("--customers", metavar="FILE", help="A table of customer (a load's name) and size.")
+@click.option("--scenarios", metavar="FILE", help="As for study: limits for each of its rows.")
+@common.profiles
+@common.step_minutes
+@click.option("--load-scale", type=float, help="A factor on every load.")
+@common.loads
+@common.vmin
+@common.vmax
+@click.option("--ratings", is_flag=True, help="Keep within the ratings that the file states.")
+@click.option("--max-unbalance", type=float, metavar="PERCENT", help="As for solve.")
+@click.option("--gap", type=float, default=0.01, show_default=True, help="Largest that is optimal.")
+@click.option("--workers", type=int, metavar="N", help="Processes.  [default: one for each core]")
+@common.kv
+@common.out
+@common.encoding
+@common.as_json
+def envelopes(case: str, kv: float | None, out: Path | None, as_json: bool, **options: Any) -> None:
+    """Find how much each customer of CASE may export, whichever others do."""
+    inputs = [Path(name) for name in (case, options["customers"], options["scenarios"]) if name]
+    with common.progress():
+        common.start_engine(case)
+        find = opfrelax.envelopes  # loads beside the engine
+        net = common.read_timed(case, kv)[0]
+        common.take_profiles([case], options)
+        result = find(net, **options)
+    if out is not None:
+        common.write_tables(out, {"envelopes": result.rows, "summary": result.summary}, inputs)
+    if as_json:
+        common.print_json(result.to_dict())
+    else:
+        click.echo(_summary(result))
+    if result.summary["status"].isin(["infeasible", "failed"]).any():
+        click.get_current_context().exit(1)
+
+
+def _summary(result: "Envelopes") -> str:
+    table = result.summary.drop(columns="message")
+    table["gap"] = table["gap"].map("{:.1e}".format, na_action="ignore")
+    messages = [text for text in result.summary["message"].unique() if text]
+    parts = [
+        summary.table("Total export", table),
+        summary.table("Each customer", result.rows) if result.one_moment else "",
+        *map(summary.paragraph, messages[:3]),
+        "\n".join(summary.paragraph(note, "Note: ") for note in result.notes),
+    ]
+    return summary.printable("\n\n".join(part for part in parts if part))

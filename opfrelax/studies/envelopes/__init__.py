@@ -1,0 +1,1 @@
+"""Export limits for each customer that hold whichever customers export."""

@@ -1,0 +1,177 @@
+"""`opfrelax.envelopes`, and what it returns."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from opfrelax._arrays import Array
+from opfrelax._words import counted, listed
+from opfrelax.errors import InputError
+from opfrelax.io.parsing.reading import TableSource, read_table
+from opfrelax.io.parsing.table import Table
+from opfrelax.io.parsing.totals import without_totals
+from opfrelax.network.model import Network
+from opfrelax.powerflow.held import set_voltages
+from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.studies.api import run_study
+from opfrelax.studies.envelopes.exports import Customers
+from opfrelax.studies.envelopes.scenario import COLUMNS
+from opfrelax.studies.members import Case, read_members, solve_options
+from opfrelax.studies.plan import Plan
+from opfrelax.studies.rows import records
+from opfrelax.studies.runner import Execution
+from opfrelax.studies.scaling import Scaling
+from opfrelax.studies.scenarios import Scenarios, ScenarioSource, refuse_too_many
+
+Sizes: TypeAlias = Mapping[str, float] | pd.Series | Iterable[str] | TableSource | None
+
+_MOST_SLOPES = 100_000_000  # nodes × customers
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Envelopes:
+    """Export limits. For one moment `total_kw` and the like are numbers, and else one a scenario.
+
+    "optimal" means that every combination of exports within the limits is proved safe, and that the
+    total is within the gap of `upper_bound_kw`. "feasible" means that the worst corners found are
+    confirmed, and that the proof reaches only `proved_kw`.
+    """
+
+    rows: pd.DataFrame  # the scenario's labels, customer and export_kw
+    summary: pd.DataFrame  # for each scenario: its labels, status, totals, limit and message
+    notes: tuple[str, ...]
+    one_moment: bool
+
+    def _column(self, name: str) -> Any:
+        return self.summary[name].tolist()[0] if self.one_moment else self.summary[name]
+
+    @property
+    def status(self) -> Any:
+        return self._column("status")
+
+    @property
+    def total_kw(self) -> Any:
+        return self._column("total_kw")
+
+    @property
+    def upper_bound_kw(self) -> Any:
+        """No limits in these proportions can add up to more."""
+        return self._column("upper_bound_kw")
+
+    def __repr__(self) -> str:
+        totals = self.summary["total_kw"]
+        span = " to ".join(dict.fromkeys(f"{kw:.6g}" for kw in (totals.min(), totals.max())))
+        return f"<Envelopes: {counted(len(totals), 'scenario')}, {span} kW in all>"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for strict JSON. With scenarios, each column of `summary` is a list."""
+        summary = records(self.summary)
+        verdict = {name: [row[name] for row in summary] for name in summary[0]}
+        verdict = summary[0] if self.one_moment else verdict
+        return {**verdict, "notes": list(self.notes), "rows": records(self.rows)}
+
+
+class _EnvelopePlan(Plan):
+    @property
+    def columns(self) -> Sequence[str]:
+        return COLUMNS
+
+
+def envelopes(
+    net: Case,
+    scenarios: ScenarioSource = None,
+    *,
+    customers: Sizes = None,
+    load_scale: ArrayLike | None = None,
+    solar_scale: ArrayLike | None = None,
+    loads: Loads = "as-given",
+    vmin: float | None = None,
+    vmax: float | None = None,
+    ratings: bool = False,
+    max_unbalance: float | None = None,
+    gap: float = 1e-2,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], object] | None = None,
+) -> Envelopes:
+    """How much each customer may export, whichever others do, with every limit kept.
+
+    A customer is a load, and exports at unity power factor on top of what it draws. By default all
+    loads get the same limit. `customers` names some of them; or gives sizes, as a mapping or a
+    table of customer and size, to which the limits are in proportion. Other devices stay as they
+    are. The other arguments are those of `study`.
+    """
+    limits = {"vmin": vmin, "vmax": vmax, "ratings": ratings, "max_unbalance": max_unbalance}
+    options = solve_options({"objective": "loss", "loads": loads, **limits}) | {"gap": gap}
+    factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
+    workers = 1 if workers is None and scheduler is None and len(factors) == 1 else workers
+    execution = Execution(workers, scheduler, journal, progress)
+    [member] = read_members([net], options)
+    assert member.net is not None
+    chosen, notes = _customers(member.net, customers, loads)
+    refuse_too_many(len(factors), len(chosen.names))
+    plan = _EnvelopePlan([replace(member, sites=[chosen])], factors, options)
+    table = run_study(plan, execution)
+    summary = table.drop(columns="network")
+    rows = factors.labels.iloc[np.arange(len(factors)).repeat(len(chosen.names))]
+    rows = rows.reset_index(drop=True).assign(
+        customer=list(chosen.names) * len(factors),
+        export_kw=np.outer(summary["total_kw"], chosen.shares).ravel(),
+    )
+    one_moment = scenarios is None and len(factors) == 1
+    return Envelopes(rows, summary, (*notes, *table.attrs["notes"]), one_moment)
+
+
+def _customers(net: Network, given: Sizes, loads: Loads) -> tuple[Customers, list[str]]:
+    ports = prepare(net, loads)
+    if not np.isnan(set_voltages(ports)).all():
+        raise InputError("envelopes need generators at a fixed kvar, but some hold a voltage")
+    sizes, notes = np.ones(len(net.loads)), list[str]()
+    named = np.arange(len(net.loads))
+    if given is not None:
+        table, notes = without_totals(_size_table(given), "the customers")
+        named = _places(net, table)
+        sizes = table.numbers("size", low=0, high=1e12) if "size" in table else np.ones(len(table))
+        notes += table.unused_notes("the customers")
+    names, supplied = (
+        [net.loads[int(k)].name for k in named],
+        np.isin(named, ports.owner[ports.loads]),
+    )
+    if unsupplied := [name for name, fed in zip(names, supplied, strict=True) if not fed]:
+        notes.append(f"No source reaches these customers, so they get 0 kW: {listed(unsupplied)}.")
+    if not (total := math.fsum(sizes := sizes * supplied)):
+        raise InputError("there is no customer: no supplied load has a size above zero")
+    if (count := ports.circuit.nodes.count) * len(names) > _MOST_SLOPES:
+        raise InputError(
+            f"{len(names):,} customers at {count:,} nodes are over the limit of "
+            f"{_MOST_SLOPES:,} pairs; name fewer customers"
+        )
+    return Customers(names, (sizes / total).tolist()), notes
+
+
+def _size_table(given: Any) -> Table:
+    if isinstance(given, Mapping | pd.Series):
+        given = pd.DataFrame(list(given.items()), columns=["customer", "size"])
+    elif isinstance(given, Iterable) and not isinstance(given, str | pd.DataFrame):
+        given = pd.DataFrame({"customer": list(given)})
+    table = read_table(given, required=["customer"], name="customers")
+    if len(table.headers) > 1:  # or sizes under another header would pass for equal ones
+        table.require("size")
+    return table
+
+
+def _places(net: Network, table: Table) -> Array:
+    """Each customer's place among the loads. Names are matched as in a scenario table."""
+    columns = [f"load:{name}" for name in table.text("customer")]
+    reached = Scaling(net, columns).reached
+    table.refuse([len(reached[c]) != 1 for c in columns], "customer", "is not the name of a load")
+    places = np.array([reached[column][0] for column in columns], dtype=int)
+    table.refuse(pd.Index(places).duplicated(), "customer", "is on an earlier row too")
+    return places
