@@ -8,7 +8,7 @@ where λ > 0 and its `low` where λ < 0. At a feasible point each λ·(g − b) 
 Here u are the scalars, and z the blocks' vectors. Each part is bounded over a set that holds every
 feasible point, so the sum is below the optimum:
 
-    the constant and u    over their boxes and discs, by `_scalar_bound`
+    the constant and u    over their boxes and discs, by `scalar_bound`
     zᴴ H z                block by block, by `lifting/base.py::eigenvalue_bound`; or along a tree,
                           by `bounds/sweep.py::sweep_bound`. The better is kept
 
@@ -44,11 +44,11 @@ def dual_bound(
     program, lifting, enclosure = relaxed.program, relaxed.lifting, relaxed.enclosure
     if not np.isfinite(multipliers).all():
         return -math.inf
-    duals = _dual_feasible(program, multipliers, objective)
+    duals = dual_feasible(program, multipliers, objective)
 
     def hermitian_and_rest(duals: Array) -> tuple[Sparse, float]:
         weights = program.weights(duals, objective)
-        return program.hermitian(weights), _scalar_bound(program, duals, weights, objective)
+        return program.hermitian(weights), scalar_bound(program, duals, weights, objective)
 
     bounds = []
     if relaxed.coupling_rows != slice(0):
@@ -61,7 +61,7 @@ def dual_bound(
     return max((bound for bound in bounds if math.isfinite(bound)), default=-math.inf)
 
 
-def _scalar_bound(program: Program, duals: Array, weights: Array, objective: float) -> float:
+def scalar_bound(program: Program, duals: Array, weights: Array, objective: float) -> float:
     """The constants, and the least over the scalars, less an allowance for rounding.
 
     `duals` is by row and `weights` by atom. On an unbounded scalar, a slope within rounding of zero
@@ -137,7 +137,7 @@ def unbounded_scalars(program: Program, objective: float = 1.0) -> Array:
     return unbounded
 
 
-def _dual_feasible(program: Program, multipliers: Array, objective: float) -> Array:
+def dual_feasible(program: Program, multipliers: Array, objective: float) -> Array:
     """Nudge the multipliers until no unbounded scalar can take the Lagrangian to -inf.
 
     Any multipliers give a bound, so moving them cannot make it false.

@@ -4,7 +4,7 @@ from opfrelax.errors import TooLarge
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import local_search, methods
+from opfrelax.solving import local_search, methods, uncontrolled
 from opfrelax.solving.branching import branch
 from opfrelax.solving.search import Search
 
@@ -15,7 +15,9 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
         relax(search, method, settings)
         close_envelopes(search, settings)
         return
-    if search.tree_lifting:
+    if iteration == "default" and search.wants_bound and uncontrolled.applies(search.opf):
+        uncontrolled.settle(search)
+    if search.is_feeder and not search.finished:
         search.method = "gradient"
         local_search.gradient(search, iteration)
         if iteration == "default":
@@ -27,7 +29,7 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
             search.notes.append("The network is too densely meshed for a semidefinite bound.")
             search.method = "gradient"
             local_search.gradient(search)
-        if search.tree_lifting and search.goes_on and not search.enclosure.needs_envelopes:
+        if search.goes_on and search.tree_lifting and not search.enclosure.needs_envelopes:
             branch(search, seconds=settings.time_limit)
     if iteration == "default":
         local_search.add_prices(search)

@@ -175,7 +175,7 @@ def _about_relaxation(search: Search, status: Status) -> list[str]:
 
 def _bound_notes(search: Search) -> list[str]:
     """What the bound covers, where loads are not all wye and of constant power."""
-    enclosure, notes = search.enclosure, []
+    enclosure, notes = search.ranges_so_far, []
     if search.opf.ports.laws.varies.any():
         limits = search.opf.voltages
         low, high = (

@@ -12,6 +12,7 @@ from time import perf_counter
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.bounds.curvature import bound_by_curvature
 from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.norton import MOST_CLUSTER_NODES
@@ -108,7 +109,7 @@ class Search:
             return enclose(self.opf)
 
     @cached_property
-    def _from_limits_alone(self) -> Enclosure:
+    def from_limits_alone(self) -> Enclosure:
         return Enclosure.of(self.opf)
 
     @cached_property
@@ -126,6 +127,17 @@ class Search:
                 if self.radial:
                     raise
                 return None
+
+    @property
+    def ranges_so_far(self) -> Enclosure:
+        """The enclosure, if it has been needed; tightening it costs more than most proofs."""
+        known: Enclosure = vars(self).get("enclosure") or self.from_limits_alone
+        return known
+
+    @property
+    def is_feeder(self) -> bool:
+        """Whether a local optimum is likely to be found, and proved, without a relaxation."""
+        return self.radial or self.opf.circuit.net.kind == "multiphase"
 
     def gap_of(self, value: float, bound: float) -> float | None:
         if not math.isfinite(bound):
@@ -263,7 +275,7 @@ class Search:
             return
         if (self.gap or 0) < -self.tolerance:
             self.notes.append("A bound came out above a confirmed point, and was dropped.")
-        elif not self._from_limits_alone.covers(self.best.flow):
+        elif not self.from_limits_alone.covers(self.best.flow):
             self.notes.append("No bound is given: the point lies outside what a bound assumes.")
         else:
             return
@@ -278,16 +290,19 @@ class Search:
             self.clock.has_point, self.clock.standing = True, f"best {self.best.value:.6g}, {gap}"
 
     def bound_at(self, point: Point | None) -> None:
-        """Raise the bound by the tree sweep, at the prices of `point`."""
-        if (
-            point is None
-            or not self.wants_bound
-            or self._bound_dropped
-            or self.tree_lifting is None
-        ):
+        """Raise the bound from the prices of `point`: by curvature, and then by the tree sweep."""
+        if point is None or not self.wants_bound or self._bound_dropped or not self.is_feeder:
             return
         with self.clock.stage("verify"):
-            if (known := point.prices()) is not None:
+            if (known := point.prices()) is None:
+                return
+            if self.from_limits_alone.needs_envelopes or not self.radial:
+                gap = 0.9 * self.tolerance * abs(point.value)
+                bound = bound_by_curvature(self.ranges_so_far.for_opf(point.opf), known, gap)
+                self.raise_bound(bound)
+                if point.value - bound <= gap:
+                    return
+            if self.tree_lifting is not None:
                 bound = bound_from_prices(
                     self.enclosure.for_opf(point.opf), self.tree_lifting, known
                 )

@@ -1,0 +1,47 @@
+"""A network with nothing to set is answered by its power flow, and a proof that it has no other."""
+
+import math
+
+from opfrelax.bounds import curvature
+from opfrelax.problem.controls import p_range
+from opfrelax.problem.opf import Opf
+from opfrelax.problem.prices import marginal_costs
+from opfrelax.solving.search import FEASIBILITY_TOL, Search
+
+_UNIQUE = "There is nothing to set, and the power flow has no other solution within the limits."
+_UNIQUE_NEARBY = (
+    "There is nothing to set. The power flow has no other solution in which the voltage across "
+    "every load, as a phasor, is within {:.0%} of this one's. The bound leaves out any beyond that."
+)
+
+
+def applies(opf: Opf) -> bool:
+    r, internal = opf.ports.ranges, opf.circuit.nodes.internal
+    p_min, p_max = p_range(r)
+    return (
+        bool((p_min == p_max).all() and (r.q_min == r.q_max).all())
+        and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
+        and all(costs.smooth for costs in opf.formulated.quadratic_costs)
+        and opf.extension is None
+    )
+
+
+def settle(search: Search) -> None:
+    """Finish the search if the flow is unique; it is then the optimum, or there is none."""
+    flow = search.flow_at(search.opf.ports.as_found)
+    if flow is None or not flow.operable or not curvature.fits(flow):
+        return
+    search.method, ranges = "gradient", search.from_limits_alone
+    point = search.confirm(flow, marginal_costs(search.opf, flow))
+    with search.clock.stage("verify", "proving that the power flow is unique"):
+        radius = curvature.unique_within(flow, ranges.low, ranges.high)
+    if point.excess > FEASIBILITY_TOL:
+        if radius == math.inf:
+            search.infeasible, search.least_violating = True, flow
+        return
+    if radius != math.inf:
+        search.bound_at(point)  # other solutions may still be shown to be no better
+    # Only the user's own problem can carry the note on what is left out.
+    if radius and not search.finished and (radius == math.inf or search.is_whole):
+        search.raise_bound(point.value)
+        search.notes.append(_UNIQUE if radius == math.inf else _UNIQUE_NEARBY.format(radius))

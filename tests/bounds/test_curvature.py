@@ -1,0 +1,187 @@
+"""The curvature proof, against dense algebra, closed forms and brute force."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from networks import random_multiphase, two_bus
+from searches import search_of
+
+import opfrelax as opf
+from opfrelax.bounds import curvature, pieces
+from opfrelax.bounds.expansion import Expansion
+from opfrelax.bounds.port_terms import Laws, PortTerms, Region
+from opfrelax.circuit.ports import Setpoints
+from opfrelax.powerflow.exact import solve_flow
+from opfrelax.problem.prices import marginal_costs, prices
+from opfrelax.solving import local_search
+
+
+def random_model(random, step):
+    """Any exponents, with a kink or a step on each side of the voltages to expect."""
+    p, q = random.uniform(-0.5, 3, 2)
+    low, high = random.uniform([0.97, 1.01], [1.01, 1.04])
+    steps = 1 + random.uniform(-step, step, 2) * (random.random(2) < 0.5)
+    below, above = (
+        [[(factor * edge ** (power - 2), 2)] for power in (p, q)]
+        for factor, edge in zip(steps, (low, high), strict=True)
+    )
+    parts = [opf.LoadPiece(0, low, *below), opf.LoadPiece(high, None, *above)]
+    return opf.LoadModel([(1, p)], [(1, q)], parts)
+
+
+def feeder(seed, buses=6, step=0.3):
+    random = np.random.default_rng(seed)
+    models = [
+        opf.LoadModel(),
+        opf.LoadModel.zip((0.4, 0.3, 0.3)),
+    ]
+    models += [random_model(random, step) for _ in range(3)]
+    net = random_multiphase(seed, buses, models, delta=True)
+    devices = [
+        opf.Capacitor("cap", "1", random.uniform(200, 900), connection=("wye", "delta")[seed % 2]),
+        opf.Inverter("pv", "2", 600, 580, curtailable=seed % 3 > 0),
+        opf.FlexibleLoad("flex", "1", 20, 200, power_factor=0.9),
+    ]
+    cost = opf.PolynomialCost([0, 0.1, 1e-5]) if seed % 4 == 0 else None
+    return net.replace(devices=devices, sources=[replace(net.sources[0], cost=cost)])
+
+
+def feasible_flows(problem, random, count, around=None):
+    """Anywhere in the ranges, at their corners, and close to `around`."""
+    r, source, flows = problem.ports.ranges, problem.ports.as_found.source, []
+    for _ in range(count):
+        p, q = random.uniform(-0.3, 1.3, (2, len(r.p_min))).clip(0, 1)
+        device = r.p_min + p * (r.p_max - r.p_min) + 1j * (r.q_min + q * (r.q_max - r.q_min))
+        if around is not None:
+            device += (around - device) * (1 - 10 ** random.uniform(-2, 0.5))
+        with suppress(opf.ConvergenceError):  # on a step there may be no solution
+            flows.append(solve_flow(problem.ports, problem.clipped(Setpoints(device, source))))
+    return [flow for flow in flows if (problem.excess(flow) <= 0).all()]
+
+
+def relative(flow, other):
+    delta = other.across / flow.across - 1
+    current = (other.port_current - flow.port_current) * flow.across.conj()
+    return delta, np.column_stack([delta.real, delta.imag, current.real, current.imag])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_quadratic_lies_below_the_objective_at_every_feasible_point(seed):
+    """Around any flow, for any weights, and over ranges that only just hold the points."""
+    random, problem = np.random.default_rng(seed), search_of(feeder(seed), vmin=0.8).opf
+    flow, *others = feasible_flows(problem, random, 25)
+    multipliers = marginal_costs(problem, flow)
+    multipliers += (seed % 2) * 1e-2 * random.normal(size=len(multipliers))
+    e = Expansion.of(problem, prices(problem, flow, multipliers))
+    for other in others:
+        delta, x = relative(flow, other)
+        d, wide = abs(1 + delta) - 1, random.choice([1.001, 3])
+        move = abs(other.setpoints.device - flow.setpoints.device) * wide
+        angle = abs(np.angle(1 + delta)) * random.choice([1.001, 50])
+        region = Region(d.clip(max=0) * wide, d.clip(0) * wide, angle.clip(max=np.pi), move)
+        terms = PortTerms(Laws(flow), region, e.price, e.slope)
+        tau = 10 ** random.uniform(-3, 2, (2, 1)) * abs(e.price) / flow.ports.size
+        tau[1, flow.ports.loads] = 0
+        forms, constant = terms.forms(tau, np.full(len(d), random.choice([1e-100, 1e-3, 1e-2])))
+        change = other.state - flow.state
+        quadratic = np.vdot(change, e.hermitian @ change).real + np.einsum("ki,kij,kj", x, forms, x)
+        assert (np.hypot(x[:, 2], x[:, 3]) <= terms.most_current).all()
+        below = e.value + quadratic - constant - e.residual @ terms.most_current
+        assert below <= problem.value(other) + 1e-9
+        # An ellipsoid through the point must leave it in the region.
+        narrowed = terms.narrowed(x[:, :, None] * x[:, None, :] * (1 + 1e-6))
+        assert ((narrowed.low <= d) & (d <= narrowed.high)).all()
+        assert (abs(np.angle(1 + delta)) <= narrowed.angle + 1e-12).all()
+        assert (move / wide <= narrowed.move + 1e-12).all()
+
+
+def test_no_sampled_point_beats_the_bound_and_most_gaps_close():
+    closed = 0
+    for seed in (0, 1, 3, 4, 5, 6, 7, 12):
+        random, search = np.random.default_rng(seed), search_of(feeder(seed, step=0.03), vmin=0.8)
+        search.wants_bound = False
+        local_search.gradient(search)
+        best, ranges = search.best, search.from_limits_alone
+        flows = feasible_flows(search.opf, random, 30, best.flow.setpoints.device)
+        least = min(map(search.opf.value, [best.flow, *flows]))
+        known = best.prices() or prices(
+            search.opf, best.flow, marginal_costs(search.opf, best.flow)
+        )
+        noise = 1 + 0.01 * random.normal(size=len(known.adjoint))
+        poor = prices(search.opf, flows[0], marginal_costs(search.opf, flows[0]))
+        tried = known, replace(known, adjoint=known.adjoint * noise), poor
+        bounds = [curvature.bound_by_curvature(ranges, p, 1e-5 * abs(least)) for p in tried]
+        assert max(bounds) <= least
+        closed += least - bounds[0] <= 1e-5 * abs(least)
+    assert closed >= 6
+
+
+def test_a_step_that_hides_a_better_point_is_not_proved_away():
+    """With the capacitor off the voltage falls, and the load drops to a third."""
+    drops = opf.LoadModel(pieces=[opf.LoadPiece(0, 0.975, [(0.3, 0)], [(3.0, 0)])])
+    load = opf.Load("load", "b", 1000, 100, model=drops)
+    net = two_bus(z=2 + 8j, devices=[opf.Capacitor("cap", "b", 400)]).replace(loads=[load])
+    search = search_of(net)
+    search.wants_bound = False
+    local_search.gradient(search)
+    ports = search.opf.ports
+    lower = solve_flow(ports, replace(ports.as_found, device=0 * ports.as_found.device))
+    assert search.opf.value(lower) < 0.5 * search.best.value
+    bound = curvature.bound_by_curvature(search.from_limits_alone, search.best.prices(), 1e-6)
+    assert bound <= search.opf.value(lower)
+
+
+@pytest.mark.parametrize("loops", [0, 3])
+def test_pieces_agree_with_one_dense_matrix(monkeypatch, loops):
+    monkeypatch.setattr(pieces, "PORTS_A_PIECE", 2)
+    net, random = feeder(5, buses=25), np.random.default_rng(0)
+    full = [bus.name for bus in net.buses if len(bus.phases) == 3]
+    ties = [opf.Line(f"tie{k}", full[k + 1], full[-1 - k], np.eye(3) + 0.5j) for k in range(loops)]
+    problem = search_of(net.replace(branches=[*net.branches, *ties])).opf
+    ports, flow = problem.ports, solve_flow(problem.ports, problem.ports.as_found)
+    hermitian = Expansion.of(
+        problem, prices(problem, flow, marginal_costs(problem, flow))
+    ).hermitian
+    cut = pieces.Pieces.of(ports, hermitian)
+    assert len(cut.pieces) > 2
+
+    current = np.hstack([np.eye(ports.count), 1j * np.eye(ports.count)])
+    state = -ports.circuit.factors.solve(ports.drawn_from @ current)
+    across = ports.across @ state
+    rows = np.stack([across.real, across.imag, current.real, current.imag], axis=1)
+    network = (state.conj().T @ (hermitian @ state)).real
+    roots = random.normal(size=(ports.count, 4, 4))
+    forms = roots @ roots.mT
+
+    def dense(forms):
+        return network + np.einsum("kia,kij,kjb->ab", rows, forms, rows, optimize=True)
+
+    expected = rows @ np.linalg.inv(dense(forms)) @ rows.mT
+    assert cut.factor(forms).spread() == pytest.approx(expected, rel=1e-5, abs=1e-9)
+    on_voltages = np.diag([1.0, 1, 0, 0]) + 0 * forms
+    pull = np.linalg.solve(dense(forms), dense(on_voltages) - network)
+    limit = 1 / np.linalg.eigvals(pull).real.max()
+    assert cut.factor(forms - 0.999 * limit * on_voltages) is not None
+    assert cut.factor(forms - 1.001 * limit * on_voltages) is None
+
+
+def test_uniqueness_stops_short_of_the_second_solution():
+    """A resistive line has V(1 − V) = r·p, with roots 0.7 and 0.3."""
+    net = two_bus(z=21, kw=1000, kvar=0)
+    high = opf.solve(net, vmin=0.6)
+    assert high.status == "optimal"
+    assert "no other solution within the limits" in " ".join(high.notes)
+    search = search_of(net, vmin=0.2)
+    flow, ranges = search.flow_at(search.opf.ports.as_found), search.from_limits_alone
+    assert 0 < curvature.unique_within(flow, ranges.low, ranges.high) < 0.4 / 0.7
+
+
+def test_a_mesh_with_nothing_to_set_is_optimal_or_infeasible_by_its_power_flow():
+    net = feeder(3).replace(devices=[])
+    net = net.replace(branches=[*net.branches, opf.Line("tie", "0", "2", np.eye(3) + 0.5j)])
+    flow, result = opf.power_flow(net), opf.solve(net)
+    assert (result.status, result.gap) == ("optimal", 0)
+    assert result.objective == pytest.approx(flow.loss_kw, rel=1e-4)
+    assert opf.solve(net, vmin=flow.vmin_pu + 1e-3).status == "infeasible"
