@@ -131,6 +131,8 @@ def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
         sentences = [
             f"A power flow confirms the set-points, and they {closeness} {abs(search.gap):.1e}."
         ]
+    if search.unique:
+        sentences.append("There is nothing to set, and no other power flow within the limits.")
     if search.opf.modified:
         sentences.append("The bound is on OPF-m, not on the OPF, which may do better.")
     if search.solution is not None:

@@ -82,6 +82,7 @@ class Search:
     bound: float = -math.inf
     bound_method: str | None = None
     infeasible: bool = False
+    unique: bool = False  # there is nothing to set, and only one power flow within the limits
     least_violating: Flow | None = None  # the least violation found
     inoperable: Point | None = None  # the best that meets the limits, but is not operable
     farkas_multipliers: Array | None = None  # multipliers that prove infeasibility

@@ -8,7 +8,6 @@ from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import marginal_costs
 from opfrelax.solving.search import FEASIBILITY_TOL, Search
 
-_UNIQUE = "There is nothing to set, and the power flow has no other solution within the limits."
 _UNIQUE_NEARBY = (
     "There is nothing to set. The power flow has no other solution in which the voltage across "
     "every load, as a phasor, is within {:.0%} of this one's. The bound leaves out any beyond that."
@@ -44,4 +43,6 @@ def settle(search: Search) -> None:
     # Only the user's own problem can carry the note on what is left out.
     if radius and not search.finished and (radius == math.inf or search.is_whole):
         search.raise_bound(point.value)
-        search.notes.append(_UNIQUE if radius == math.inf else _UNIQUE_NEARBY.format(radius))
+        search.unique = radius == math.inf
+        if not search.unique:
+            search.notes.append(_UNIQUE_NEARBY.format(radius))

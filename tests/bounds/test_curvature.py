@@ -172,7 +172,7 @@ def test_uniqueness_stops_short_of_the_second_solution():
     net = two_bus(z=21, kw=1000, kvar=0)
     high = opf.solve(net, vmin=0.6)
     assert high.status == "optimal"
-    assert "no other solution within the limits" in " ".join(high.notes)
+    assert "no other power flow within the limits" in high.message
     search = search_of(net, vmin=0.2)
     flow, ranges = search.flow_at(search.opf.ports.as_found), search.from_limits_alone
     assert 0 < curvature.unique_within(flow, ranges.low, ranges.high) < 0.4 / 0.7
