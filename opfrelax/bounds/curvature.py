@@ -73,21 +73,21 @@ class _Test:
 def fits(flow: Flow) -> bool:
     """Whether every port has a voltage to be measured from, and every device a finite range."""
     alive = flow.ports.count > 0 and abs(flow.across).min() > _NO_VOLTAGE
-    return bool(alive and np.isfinite(_widths(flow)).all())
+    return bool(alive and np.isfinite(_farthest_moves(flow)).all())
 
 
-def _widths(flow: Flow) -> Array:
-    r = flow.ports.ranges
-    p_min, p_max = p_range(r)
-    widths: Array = np.hypot(p_max - p_min, r.q_max - r.q_min)
-    return widths
+def _farthest_moves(flow: Flow) -> Array:
+    r, s = flow.ports.ranges, flow.setpoints.device
+    p, q = abs(p_range(r) - s.real), abs((r.q_min, r.q_max) - s.imag)
+    moves: Array = np.hypot(p.max(axis=0), q.max(axis=0))
+    return moves
 
 
 def _region(flow: Flow, low: Array, high: Array) -> Region:
     """low ≤ |U| ≤ high, at every angle. It is widened to hold the flow itself."""
     magnitude = abs(flow.across)
     low, high = np.minimum(low / magnitude - 1, 0), np.maximum(high / magnitude - 1, 0)
-    return Region(low, high, np.full(len(low), np.pi), _widths(flow))
+    return Region(low, high, np.full(len(low), np.pi), _farthest_moves(flow))
 
 
 def _stalled(before: Region, after: Region) -> bool:

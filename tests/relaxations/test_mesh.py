@@ -110,13 +110,14 @@ def test_ieee_123_with_a_tie_closed():
         opf.solve(net, "bfm-sdp")
     cliques, auto = (opf.solve(net, m, loads="constant-power") for m in ("bim-sdp", "auto"))
     assert cliques.status == auto.status == "optimal"
-    # The cliques alone are not exact here; the sweep, which reduces unloaded buses, is.
-    assert 0.99 * auto.objective < cliques.relaxed_objective < auto.lower_bound
+    assert 0.99 * auto.objective < cliques.relaxed_objective < auto.objective
+    assert auto.method == "gradient" and auto.lower_bound < cliques.objective
 
 
 def test_a_mesh_too_dense_for_cliques_is_refused_and_auto_still_finds_a_point(monkeypatch):
     monkeypatch.setattr("opfrelax.lifting.bus_injection.most_block_nodes", lambda circuit: 3)
     monkeypatch.setattr("opfrelax.solving.search.MOST_CLUSTER_NODES", 3)
+    monkeypatch.setattr("opfrelax.bounds.pieces.MOST_PORTS_A_PIECE", 3)
     net = random_multiphase(1).add(
         opf.Line("back", "0", "2", 1 + 1j), opf.Line("tie", "1", "2", 1j)
     )
