@@ -11,6 +11,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.io.parsing.reading import TableSource, read_table
+from opfrelax.io.parsing.totals import without_totals
 from opfrelax.network._frozen import Frozen
 from opfrelax.scheduling.horizon import LARGEST
 
@@ -137,6 +138,7 @@ def read_batteries(
 
 def _from_table(source: Any, idle: Mapping[str, str]) -> tuple[list[Battery], list[str]]:
     table = read_table(source, required=("name", "kw", "kwh"), name="batteries")
+    table, totals = without_totals(table, "the batteries")
     columns: dict[str, Any] = {field: table.numbers(field).tolist() for field in ("kw", "kwh")}
     columns |= {field: table.text(field, "") for field in ("bus", "phase")}
     for field in (
@@ -157,4 +159,4 @@ def _from_table(source: Any, idle: Mapping[str, str]) -> tuple[list[Battery], li
             )
         except InputError as error:
             raise InputError(f"{table.where}, row {table.rows[row]}: {error}") from None
-    return batteries, table.unused_notes("the batteries", idle)
+    return batteries, totals + table.unused_notes("the batteries", idle)

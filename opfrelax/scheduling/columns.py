@@ -16,19 +16,20 @@ def _time_names(events: str) -> str:
 
 
 ID = Column("id", "sessionid transactionid chargingeventid chargingevent requestid session")
+# "Connected time" comes last, since it is more often the length of the stay.
 ARRIVAL = Column(
     "arrival",
     _time_names(
-        "arrival connection connectionstart connect connected plugin pluggedin sessionstart "
-        "transactionstart start started chargingstart chargestart begin"
+        "arrival connection connectionstart connect plugin pluggedin sessionstart "
+        "transactionstart start started chargingstart chargestart begin connected"
     ),
 )
 DEPARTURE = Column(
     "departure",
     _time_names(
-        "departure disconnect disconnection disconnected connectionend plugout unplug unplugged "
+        "departure disconnect disconnection connectionend plugout unplug unplugged "
         "sessionend sessionstop transactionstop transactionend end ended stop stopped chargingend "
-        "chargeend"
+        "chargeend disconnected"
     ),
 )
 ENERGY = Column(

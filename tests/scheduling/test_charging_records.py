@@ -51,8 +51,8 @@ def test_usual_headers_and_units(schedule, text):
 
 def test_a_header_that_says_utc_is_believed(schedule):
     text = (
-        "TransactionId,UTCTransactionStart,UTCTransactionStop,TotalEnergy,MaxPower\n"
-        "1,2024-05-20 16:00:00,2024-05-20 19:00:00,6,4\n"
+        "TransactionId,UTCTransactionStart,UTCTransactionStop,ConnectedTime,TotalEnergy,MaxPower\n"
+        "1,2024-05-20 16:00:00,2024-05-20 19:00:00,3.0,6,4\n"
     )
     assert charging(schedule(text, timezone="Europe/Amsterdam")) == [0, 4, 2]
     with pytest.raises(opf.InputError, match="give the time zone"):
@@ -156,6 +156,11 @@ def test_without_a_base_load_the_slots_cover_the_requests(schedule):
     assert charging(result) == [2] * 6
     prices = hours("time,price", 3, 1, 2)
     assert charging(schedule(base=prices, objective="cost")) == [0, 6, 0]
+
+
+def test_a_row_of_totals_is_no_battery(schedule):
+    table = pd.DataFrame({"name": ["a", "b", "Total"], "kw": [1, 2, 3], "kwh": [4, 5, 9]})
+    assert set(schedule(batteries=table).batteries.battery) == {"a", "b"}
 
 
 def test_the_command_takes_a_mapping_a_rate_and_an_encoding(tmp_path):

@@ -19,7 +19,8 @@ def with_whole_times(table: Table, column: str) -> Table:
     header = table.header(column)
     day = re.sub("time(?=(utc)?$)", "date", key(header))
     days = [h for h in table.headers if key(h) in (day, "date") and key(h) != key(header)]
-    if not days and "utc" not in key(header):
+    in_utc = re.search(r"^utc(?!\d)|utc$", key(header))  # "UTC+1" is not
+    if not days and not in_utc:
         return table
     probe = replace(table)  # so that no column counts as read
     cells = probe.cells(column)
@@ -30,7 +31,7 @@ def with_whole_times(table: Table, column: str) -> Table:
         gone = min(days, key=lambda h: key(h) != day)
         dates = (c.isoformat() if isinstance(c, date) else cell_text(c) for c in probe.cells(gone))
         texts = [t and f"{_MIDNIGHT.sub('', d)} {t}" for d, t in zip(dates, texts, strict=True)]
-    if "utc" in key(header):
+    if in_utc:
         texts = [f"{t} UTC" if t and not _STATES_OFFSET.search(t) else t for t in texts]
     elif gone is None:
         return table

@@ -49,8 +49,8 @@ def read_noted_text(path: Path) -> tuple[str, list[str]]:
     """With a note if its encoding had to be assumed."""
     text, assumed = _decoded(_read_bytes(path, MOST_BYTES))
     note = (
-        f"{path.name} is not Unicode, and is read as Windows-1252. If its names look wrong, give "
-        "its encoding, as in encoding='cp1251' or --encoding cp1251."
+        f"{path.name} is not Unicode, and is read as Windows-1252. If its names look wrong, save "
+        "it as UTF-8, or name its encoding: --encoding cp1251, or encoding= in read and schedule."
     )
     return text, [note] * assumed
 

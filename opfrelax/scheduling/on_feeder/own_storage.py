@@ -20,8 +20,8 @@ def with_own_storage(net: Network, given: Sequence[Battery]) -> tuple[list[Batte
     names = {battery.name for battery in given}
     own = [_battery(d) for d in net.devices if is_storage(d) and d.name not in names]
     note = (
-        "The network's storage is scheduled, without idling losses, and ends no emptier than it "
-        f"began: {listed([battery.name for battery in own])}."
+        "The network's storage is scheduled without idling losses, with the kvar that full power "
+        f"leaves, and to end no emptier than it began: {listed([battery.name for battery in own])}."
     )
     return [*given, *own], [note] * bool(own)
 
