@@ -16,6 +16,7 @@ from opfrelax.studies.envelopes.slopes import LimitSlopes, Slopes, is_magnitude
 
 MOST_PORTS = 1000  # the matrices are dense
 _MOST_BOXES = 150
+_FEW = 6  # exports: with more, halving a box that is too wide for any discs would never end
 _SHARED = 0.7  # of the exports that one limit fixes: limits that agree on so much share a box
 
 
@@ -49,10 +50,12 @@ class Prover:
             centre, free = (box.low + box.high) / 2, np.flatnonzero(box.low < box.high)
             if (flow := exports.flow(centre)) is None or exports.excess(flow) > 0:
                 return Verdict(False, centre)
-            if len(free):
-                if (slopes := self.slopes.over(flow, free, (box.high - centre)[free])) is None:
-                    return Verdict(False)
+            if len(free) and (slopes := self.slopes.over(flow, free, (box.high - centre)[free])):
                 boxes += self._narrowed(box, free, slopes)
+            elif len(free) > _FEW:
+                return Verdict(False)
+            elif len(free):
+                boxes += _halves(box, int(np.argmax(box.high - box.low)))
             if not boxes:
                 return Verdict(True)
         return Verdict(False)
