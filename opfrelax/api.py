@@ -42,6 +42,7 @@ def solve(
     ganged: bool = False,
     ratings: bool = False,
     max_unbalance: float | None = None,
+    tighten: bool = False,
 ) -> Result:
     """Find set-points, confirm them by power flow, and bound how far from optimal they are.
 
@@ -54,7 +55,8 @@ def solve(
 
     After `budget` seconds the best point and bound are returned. In auto it defaults to 60, and
     that default ends a solve only once it has a point. `time_limit` is in seconds too, for each
-    conic solve and each branch and bound.
+    conic solve and each branch and bound. `tighten` spends the budget on the gap of a
+    single-phase mesh, by narrowing ranges and branching.
 
     `discrete` lists what moves in steps: "capacitors", "loads" (flexible ones, on or off), "taps",
     or the names of single ones. `iteration` picks the gradient method's own.
@@ -65,9 +67,11 @@ def solve(
         raise InputError(
             "an iteration can be chosen for method gradient, without discrete controls"
         )
+    if tighten and discrete:
+        raise InputError("tighten cannot be used with discrete controls")
     requirements = Requirements(ganged, ratings, max_unbalance)
     request = methods.Request(
-        method, objective, loads, vmin, vmax, gap, settings, budget, requirements
+        method, objective, loads, vmin, vmax, gap, settings, budget, requirements, tighten
     )
     search = request.search(net)
     run: Callable[[], None] = partial(optimise, search, method, settings, iteration)
@@ -79,6 +83,10 @@ def solve(
         run, result = job.run, job.result
     try:
         run()
+        if tighten:
+            from opfrelax.solving import polar_branching  # loads CVXPY
+
+            polar_branching.tighten(search, settings)
     except KeyboardInterrupt:
         search.notes.append("The solve was interrupted. This is the best that it had found.")
         raise Interrupted(result()) from None

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from opfrelax.result import PowerFlow
 
 _METHODS = (
-    "auto, gradient, socp, bfm-sdp, bim-sdp, sdp, socp-m, "
+    "auto, gradient, socp, qc, bfm-sdp, bim-sdp, sdp, socp-m, "
     "dc-socp, dc-stable-socp, dc-socp-m or dc-sdp."
 )
 _INTERRUPTED = 130  # the exit code that shells give for Ctrl-C
@@ -57,6 +57,7 @@ _report = click.option(
     type=float,
     help="Seconds for the whole solve.  [default: 60 in auto, once it has a point]",
 )
+@click.option("--tighten", is_flag=True, help="On a mesh, spend the budget on narrowing the gap.")
 @common.kv
 @common.out
 @_report

@@ -30,6 +30,10 @@ class Lifting(ABC):
         """`power`, with whatever part of it the basis leaves out."""
         return power
 
+    def add_cuts(self, builder: Builder, enclosure: Enclosure) -> None:
+        """Add rows over y that the OPF's own rows imply, but that the relaxed ones do not."""
+        return
+
     def has_current(self, circuit: Circuit, element: int) -> bool:
         """Whether y holds the element's series currents."""
         return True

@@ -29,6 +29,7 @@ from opfrelax.lifting.base import (
 )
 from opfrelax.lifting.cover import Cover
 from opfrelax.lifting.free_voltages import FreeVoltages
+from opfrelax.lifting.polar_cuts import angle_limit_cuts
 from opfrelax.lifting.stacked_sets import Coordinates, StackedSets
 from opfrelax.lifting.unknowns import Unknowns
 from opfrelax.problem.blocks import Blocks
@@ -48,6 +49,11 @@ class BusInjection(Lifting):
     overlap: tuple[Sparse, Sparse, Blocks]
     element_block: Array
     typical_current: Array
+    cuts: Callable[[Builder, Enclosure], None]
+
+    def add_cuts(self, builder: Builder, enclosure: Enclosure) -> None:
+        if not self.blocks.real:
+            self.cuts(builder, enclosure)
 
     def conductor_power(self, builder: Builder, power: Expr) -> Expr:
         """The power through an ideal element is no function of voltages, so it is a variable."""
@@ -212,6 +218,7 @@ def lift_voltages(
         overlap=(first, second, shared.blocks),
         element_block=element_block,
         typical_current=unknowns.typical_current,
+        cuts=angle_limit_cuts,
     )
 
 

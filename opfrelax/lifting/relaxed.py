@@ -1,6 +1,6 @@
 """The OPF with its power balance, over a lifting's blocks. Every formulation shares this."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,10 +27,17 @@ class RelaxedOpf:
     disc_radius: Array
     coupling_rows: slice
     gang_rows: slice = field(default_factory=lambda: slice(0))
+    cut_rows: slice = field(default_factory=lambda: slice(0))
 
     @cached_property
     def program(self) -> Program:
         return self.builder.program()
+
+    def with_program(self, program: Program) -> "RelaxedOpf":
+        """`program` has the same rows and atoms, and another objective."""
+        other = replace(self)
+        vars(other)["program"] = program  # in place of the cached property
+        return other
 
 
 def relax(enclosure: Enclosure, lifting: Lifting, around: Flow | None = None) -> RelaxedOpf:
@@ -66,12 +73,15 @@ def relax(enclosure: Enclosure, lifting: Lifting, around: Flow | None = None) ->
     port_rows = builder.require(shared, scale=np.tile(opf.ports.size[two_node], 2))
     disc_rows, radius = _admittance_discs(builder, enclosure, around)
     gang_rows = _ganged_capacitors(builder, enclosure)
+    first_cut = builder.row_count
+    lifting.add_cuts(builder, enclosure)
+    cut_rows = slice(first_cut, builder.row_count)
 
     builder = builder.fork(lifting.basis)
     coupling = slice(0) if around else lifting.constrain(builder, enclosure)
     rows = (balance_rows, port_rows, disc_rows)
     return RelaxedOpf(
-        enclosure, lifting, builder, conductor_power, *rows, radius, coupling, gang_rows
+        enclosure, lifting, builder, conductor_power, *rows, radius, coupling, gang_rows, cut_rows
     )
 
 

@@ -30,7 +30,7 @@ from opfrelax.relaxations.settings import Settings
 from opfrelax.relaxations.solution import Solution
 from opfrelax.relaxations.solvers import Problem
 from opfrelax.result import Result
-from opfrelax.solving import local_search, methods, relaxing
+from opfrelax.solving import local_search, methods, polar_branching, relaxing
 from opfrelax.solving.clock import Clock
 from opfrelax.solving.optimise import close_envelopes
 from opfrelax.solving.report import report
@@ -69,6 +69,7 @@ def build(
     solver_options: Mapping[str, Any] | None = None,
     iteration: str = "default",
     budget: float | None = None,
+    tighten: bool = False,
 ) -> "Model":
     """Build a relaxation without solving it. The arguments are those of `solve`.
 
@@ -85,7 +86,7 @@ def build(
     settings = Settings(solver, time_limit, solver_options)
     requirements = Requirements(ganged, ratings, max_unbalance)
     request = methods.Request(
-        method, objective, loads, vmin, vmax, gap, settings, budget, requirements
+        method, objective, loads, vmin, vmax, gap, settings, budget, requirements, tighten
     )
     search = request.search(net)
     with search.clock.stage("build"):
@@ -268,14 +269,17 @@ class Model(Expressions):
             relaxing.conclude(search, relaxing.read(self._conic, answer), settings)
         self._solution = search.solution
         close_envelopes(search, settings)
+        if request.tighten:
+            polar_branching.tighten(search, settings)
         judge.show(search.best.flow if search.best else None)
         return report(search)
 
     def _new_search(self, request: methods.Request) -> Search:
         """The budget starts now, and the time spent building is reported with this solve."""
-        clock = Clock.of(request.method, request.budget)
+        clock = request.new_clock()
         clock.seconds, self._clock = self._clock.seconds, Clock()
         notes = [*methods.notes_on(request.loads), *methods.notes_on_limits(self._opf)]
+        notes += FORMULATIONS[self.method].notes(self._opf)
         search = Search(self._opf, request.gap, self.method, clock, notes=notes, is_whole=True)
         search.enclosure = self._relaxed.enclosure
         return search

@@ -105,11 +105,20 @@ class Conic:
         self.constraints += [_block_cone(blocks, places, x) for _, places in blocks.by_size()]
         if radius is not None:
             self.constraints.append(cp.SOC(radius, x[a.scalars[relaxed.program.discs]], axis=0))
-        total = a.cost @ x + relaxed.program.offset
+        self.objective = cp.sum(self._total(1.0))  # one term, which a user's sum cannot flatten
+
+    def _total(self, size: float) -> Any:
+        """The objective over `size`."""
+        a = self._arrays
+        total = (a.cost / size) @ self.x + a.relaxed.program.offset / size
         if (curved := np.flatnonzero(a.curvature)).size:
-            root = np.sqrt(a.curvature[curved] / 2)
-            total += cp.sum_squares(cp.multiply(root, x[a.scalars[curved]]))
-        self.objective = cp.sum(total)  # one term, which a user's sum cannot flatten
+            root = np.sqrt(a.curvature[curved] / (2 * size))
+            total += cp.sum_squares(cp.multiply(root, self.x[a.scalars[curved]]))
+        return total
+
+    def objective_at_most(self, value: float, size: float) -> Any:
+        """Both sides are over `size`, so the multiplier is `size` times that of the objective."""
+        return self._total(size) <= value / size
 
     @property
     def relaxed(self) -> RelaxedOpf:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 from opfrelax.circuit.ports import Ports
 from opfrelax.circuit.topology import find_loop
 from opfrelax.lifting.base import Lifting
+from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import Enclosure
 
 Check: TypeAlias = Callable[[Ports], str | None]
@@ -20,6 +21,7 @@ class Formulation:
     lift_unscaled: Callable[[Enclosure], Lifting] | None = None  # in the thesis's own variables
     modified: bool = False  # it relaxes OPF-m
     direct_current: bool = False  # an AC network is first reduced to a DC one
+    notes: Callable[[Opf], list[str]] = lambda opf: []  # on what its bound takes for granted
 
     def obstacle(self, ports: Ports) -> str | None:
         return next((why for check in self.checks if (why := check(ports))), None)

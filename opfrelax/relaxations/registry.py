@@ -1,11 +1,12 @@
 """Every formulation, by name."""
 
-from opfrelax.relaxations import bfm_sdp, bim_sdp, dc, sdp, socp, socp_m
+from opfrelax.relaxations import bfm_sdp, bim_sdp, dc, qc, sdp, socp, socp_m
 
 FORMULATIONS = {
     formulation.name: formulation
     for formulation in (
         socp.FORMULATION,
+        qc.FORMULATION,
         bfm_sdp.FORMULATION,
         bim_sdp.FORMULATION,
         sdp.FORMULATION,

@@ -14,6 +14,7 @@ from opfrelax.relaxations import rank
 from opfrelax.relaxations.maps import BranchMatrices
 
 _CYCLE_CLOSED = 1e-3  # the most that a recovered product of voltages may differ from the relaxed
+_IDLE = 1e-7  # of the largest multiplier
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,14 @@ class Solution:
         if self.rank_ratio > rank.RANK_ONE:
             return False
         return self.relaxed.lifting.cycle_error(self.matrix, self._z) <= _CYCLE_CLOSED
+
+    @property
+    def prices_the_opf(self) -> bool:
+        """Whether the multipliers are those of the point: it is exact, and no cut shares them."""
+        if self.multipliers is None or not self.exact:
+            return False
+        weight = abs(self.multipliers * self.relaxed.program.scale)
+        return bool(weight[self.relaxed.cut_rows].max(initial=0) <= _IDLE * weight.max())
 
     def branch_matrices(self, element: int) -> BranchMatrices:
         c, basis = self.relaxed.enclosure.opf.circuit, self.relaxed.lifting.basis

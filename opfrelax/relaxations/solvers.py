@@ -22,6 +22,7 @@ from opfrelax.relaxations.settings import DIRECT, REGULARISATION, Settings
 
 _STALLS = ("AlmostSolved", "NumericalError", "InsufficientProgress", "MaxIterations")
 _CONVERGED = 1e-6
+_OVERSIZED = 3e4  # times the optimum: an objective expected this large leaves the duals rough
 
 
 class Problem(cp.Problem):  # type: ignore[misc]
@@ -82,12 +83,19 @@ def run(problem: Any, objective_size: float, settings: Settings, scaled: bool = 
     """`scaled` is False if the problem has rows in the user's own units.
 
     Large multipliers can stall Clarabel on a large objective, so a stall is tried again smaller.
+    An optimum that is far smaller than expected is tried again larger.
     """
     answer, share = _attempt(problem, objective_size, settings, scaled)
     for shrink in (1e2, 1e4):
         if answer.stall > _CONVERGED:
             again = _attempt(problem, shrink * objective_size, settings, scaled=False)
             if again[0].z is not None and again[0].stall < answer.stall:
+                answer, share = replace(again[0], compile_seconds=answer.compile_seconds), again[1]
+    if answer.status == "AlmostSolved" and answer.x is not None and settings.solver == "CLARABEL":
+        value = abs(answer.value)
+        if _CONVERGED * objective_size < _OVERSIZED * value < objective_size:
+            again = _attempt(problem, objective_size / 100, settings, scaled)
+            if again[0].z is not None and again[0].stall <= _CONVERGED:
                 answer, share = replace(again[0], compile_seconds=answer.compile_seconds), again[1]
     share()
     return answer

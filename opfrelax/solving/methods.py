@@ -98,6 +98,11 @@ class Request:
     settings: Settings
     budget: float | None = None
     requirements: Requirements = NO_REQUIREMENTS
+    tighten: bool = False
+
+    def new_clock(self) -> Clock:
+        """Tightening needs a budget, so it has auto's whatever the method."""
+        return Clock.of("auto" if self.tighten else self.method, self.budget)
 
     def problem(self, net: Network) -> Opf:
         limits = self.vmin, self.vmax, self.requirements
@@ -105,7 +110,7 @@ class Request:
 
     def search(self, net: Network, clock: Clock | None = None) -> Search:
         """With a `clock`, it is one step in a larger solve."""
-        is_whole, clock = clock is None, clock or Clock.of(self.method, self.budget)
+        is_whole, clock = clock is None, clock or self.new_clock()
         with clock.stage("build"):
             opf = self.problem(net)
             opf.program  # noqa: B018  # so that a bad cost is refused before any solving

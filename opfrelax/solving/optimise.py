@@ -8,6 +8,8 @@ from opfrelax.solving import local_search, methods, uncontrolled
 from opfrelax.solving.branching import branch
 from opfrelax.solving.search import Search
 
+_QUICK_SDP_BUSES = 100
+
 
 def optimise(search: Search, method: str, settings: Settings, iteration: str = "default") -> None:
     """Work on `search` by `method`. In auto the cheap tools go first, until the gap closes."""
@@ -22,6 +24,9 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
         local_search.gradient(search, iteration)
         if iteration == "default":
             close_envelopes(search, settings)
+    large = len(search.opf.circuit.net.buses) > _QUICK_SDP_BUSES
+    if method == "auto" and search.goes_on and large and _is_light_mesh(search):
+        relax(search, "socp", settings)  # a point and a bound, should the budget cut bim-sdp short
     if method == "auto" and search.goes_on:
         try:
             relax(search, methods.relaxation_for(search.opf.ports), settings, tighten=True)
@@ -29,10 +34,19 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
             search.notes.append("The network is too densely meshed for a semidefinite bound.")
             search.method = "gradient"
             local_search.gradient(search)
+        if search.goes_on and _is_light_mesh(search):
+            from opfrelax.solving import meshes  # loads CVXPY
+
+            meshes.relax_further(search, settings)
         if search.goes_on and search.tree_lifting and not search.enclosure.needs_envelopes:
             branch(search, seconds=settings.time_limit)
     if iteration == "default":
         local_search.add_prices(search)
+
+
+def _is_light_mesh(search: Search) -> bool:
+    ports = search.opf.ports
+    return ports.circuit.net.kind == "single-phase" and methods.relaxation_for(ports) == "bim-sdp"
 
 
 def close_envelopes(search: Search, settings: Settings) -> None:
@@ -46,6 +60,7 @@ def relax(search: Search, method: str, settings: Settings, tighten: bool = False
     from opfrelax.solving import relaxing  # CVXPY is slow to load
 
     search.method = method
+    search.notes += FORMULATIONS[method].notes(search.opf)
     with search.clock.stage("build"):
         lifting = FORMULATIONS[method].lift(search.enclosure)
         lifting = (

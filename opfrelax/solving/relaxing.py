@@ -25,15 +25,21 @@ _PENALTIES = (0.01, 0.3, 10.0)
 
 
 def run(
-    search: Search, problem: Any, conic: Conic, settings: Settings, scaled: bool = True
+    search: Search,
+    problem: Any,
+    conic: Conic,
+    settings: Settings,
+    scaled: bool = True,
+    size: float | None = None,
 ) -> Answer:
+    """`size` is that of the problem's objective, if it is not the OPF's."""
     blocks = len(conic.relaxed.lifting.blocks)
     doing = f"solving {search.method} with {settings.solver}, {blocks} blocks"
     if (left := max(search.clock.left, 1e-3)) < (settings.time_limit or math.inf):
         settings = replace(settings, time_limit=left)
     search.notes += [note for note in settings.notes() if note not in search.notes]
     with search.clock.stage("solve", doing):
-        size = search.objective_size or conic.objective_size
+        size = size or search.objective_size or conic.objective_size
         answer = solvers.run(problem, size, settings, scaled)
     search.clock.move(answer.compile_seconds, "solve", "build")
     return answer
@@ -84,8 +90,7 @@ def _use_point(search: Search, solution: Solution) -> Flow:
     with search.clock.stage("verify", "checking the relaxed point by power flow"):
         search.raise_bound(solution.bound())
         recovered, opf_rows = solution.recovered, slice(len(search.opf.program.low))
-        # Unless the relaxation is exact, its multipliers are not those of the point.
-        tight = solution.multipliers is not None and solution.exact
+        tight = solution.prices_the_opf
         multipliers = solution.multipliers[opf_rows] if tight else None  # type: ignore[index]
     point = search.offer(recovered.setpoints, recovered.state, multipliers)
     if search.finished:
