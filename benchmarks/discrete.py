@@ -1,13 +1,13 @@
-"""Taps and switched banks on public feeders: python -m benchmarks.discrete FOLDER [CASE ...]
+"""Taps, banks and switches on public feeders: python -m benchmarks.discrete [CASE ...]
 
-FOLDER holds opendss/ and matpower/, as for the tests. The seconds are those of the wall clock.
+The seconds are those of the wall clock.
 """
 
 import sys
-from pathlib import Path
 from time import perf_counter
 
 import opfrelax as opf
+from benchmarks.feeders import DATA
 
 VOLT_VAR = {"discrete": ["taps", "capacitors"], "vmin": 0.95, "vmax": 1.05}
 CASES = {
@@ -17,15 +17,16 @@ CASES = {
     "123-loss": ("opendss/123Bus/IEEE123Master.dss", VOLT_VAR),
     "123-supply": ("opendss/123Bus/IEEE123Master.dss", VOLT_VAR | {"objective": "supply"}),
     "8500": ("opendss/8500-Node/Master.dss", VOLT_VAR | {"vmin": 0.9}),
+    "33bw": ("matpower/case33bw.m", {"discrete": "switches", "objective": "loss"}),
 }
 
 
-def main(folder: str, *names: str) -> None:
+def main(*names: str) -> None:
     print("| Case | Status | As found | Objective | Gap | Best point, s | 1% gap, s | In all, s |")
     print("|---" * 8 + "|")
     for name in names or CASES:
         file, options = CASES[name]
-        net, started = opf.read(Path(folder) / file), perf_counter()
+        net, started = opf.read(DATA / file), perf_counter()
         result = opf.solve(net, **options)
         seconds, steps = perf_counter() - started, result.history
         best = steps.seconds[steps.objective <= (result.objective or 0) * (1 + 1e-8)].min()

@@ -123,6 +123,7 @@ def decisions(result: Any) -> list[tuple[str, pd.DataFrame]]:
     tables += [
         ("Set-points", result.devices),
         ("Taps", getattr(result, "taps", None)),
+        ("Switches", getattr(result, "switches", None)),
         (
             "Changed settings" if met else "Changes for the least violation",
             getattr(result, "changes", None),

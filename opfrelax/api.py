@@ -59,7 +59,7 @@ def solve(
     single-phase mesh, by narrowing ranges and branching.
 
     `discrete` lists what moves in steps: "capacitors", "loads" (flexible ones, on or off), "taps",
-    or the names of single ones. `iteration` picks the gradient method's own.
+    "switches" (any line), or the names of single ones. `iteration` picks the gradient method's own.
     """
     settings = Settings(solver, time_limit, solver_options)
     one_of("iteration", iteration, ("default", "thesis", "thesis-linear"))
@@ -77,9 +77,11 @@ def solve(
     run: Callable[[], None] = partial(optimise, search, method, settings, iteration)
     result: Callable[[], Result] = partial(report, search)
     if discrete:
-        from opfrelax.discrete.choices import DiscreteSolve  # loads scipy.optimize
+        from opfrelax.discrete.switches import discrete_solve  # loads scipy.optimize
 
-        job = DiscreteSolve(search, request, [discrete] if isinstance(discrete, str) else discrete)
+        job = discrete_solve(
+            search, request, {discrete} if isinstance(discrete, str) else {*discrete}
+        )
         run, result = job.run, job.result
     try:
         run()

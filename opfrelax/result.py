@@ -11,6 +11,7 @@ from opfrelax._html import html_summary
 from opfrelax.network.model import Network
 
 Status: TypeAlias = Literal["optimal", "feasible", "bound_only", "infeasible", "failed"]
+SWITCH_COLUMNS = ["switch", "closed"]
 CHANGE_COLUMNS = ["name", "phase", "quantity", "before", "after"]
 
 
@@ -111,6 +112,8 @@ class Result(PowerFlow):
     as_found: AsFound | None = None  # None only in a result that an earlier version saved
     broken_as_found: pd.DataFrame = field(default_factory=pd.DataFrame)  # as `limits`
     changes: pd.DataFrame = field(default_factory=pd.DataFrame)  # the settings that move
+    # Each switch that the OPF could move, and whether it is closed.
+    switches: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=SWITCH_COLUMNS))
 
     @property
     def feasible(self) -> bool:

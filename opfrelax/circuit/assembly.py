@@ -14,8 +14,9 @@ from opfrelax.circuit.nodes import Nodes
 from opfrelax.circuit.stamps import Passive, stamp
 from opfrelax.circuit.tracing import Wiring, chain, label, trace
 from opfrelax.errors import InputError
-from opfrelax.network.components import Source, Switch, Transformer
+from opfrelax.network.components import Source, Transformer
 from opfrelax.network.model import Network
+from opfrelax.network.ties import in_effect, is_closed
 
 _HIGH_LEG = 1.5  # a high leg stands √3 times as far from ground as the other two phases
 _LEAK = 1e-12  # per-unit conductance that gives a dead conductor a defined voltage
@@ -43,7 +44,7 @@ class _Stamped:
     """The elements' matrices side by side, in volts, amps and ohms, over every conductor."""
 
     def __init__(self, net: Network, anchors: Mapping[LoadElement, complex]) -> None:
-        closed = [b for b in net.branches if not isinstance(b, Switch) or b.closed]
+        closed = [in_effect(branch) for branch in net.branches if is_closed(branch)]
         shunts = [*net.shunts, *anchor_shunts(net, anchors)]
         self.elements: list[Passive] = [*closed, *shunts, *net.sources]
         self.net, self.anchors, self.nodes = net, anchors, Nodes.of(net)

@@ -39,7 +39,7 @@ _report = click.option(
     "--discrete",
     metavar="LIST",
     callback=lambda _, __, text: [word.strip() for word in (text or "").split(",") if word.strip()],
-    help="What moves in steps: capacitors, loads, taps, or their names, with commas between.",
+    help="What moves in steps: capacitors, loads, taps, switches or names, with commas between.",
 )
 @click.option(
     "--iteration",

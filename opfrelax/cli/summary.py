@@ -44,6 +44,7 @@ def summary(net: "Network", result: Any) -> str:
             paragraph(result.message),
             table("Set-points", result.devices.drop(columns="type")),
             table("Taps", result.taps),
+            table("Open switches", result.switches[~result.switches["closed"].astype(bool)]),
             table(
                 "Changes for the least violation" if broken else "Changed settings", result.changes
             ),

@@ -28,6 +28,11 @@ class BestSetting:
     def value(self) -> float:
         return self.search.best.value if self.search.best else math.inf
 
+    @property
+    def violation(self) -> float:
+        """The least worst excess found, while there is no point."""
+        return _violation(self.search)
+
     def closes(self, bound: float) -> bool:
         if bound == math.inf or self.search.best is None:
             return bound == math.inf
@@ -116,7 +121,7 @@ class BestSetting:
 
     def _keep(self, setting: Array, whole: Opf, found: Search) -> None:
         """`whole` is the OPF at those taps, with the switched devices free."""
-        if found.best is None and (self.search.best or not self._violates_less(found)):
+        if found.best is None and (self.search.best or not _violation(found) < self.violation):
             return
         if found.best is not None and found.best.value > self.value + 1e-9 * abs(self.value):
             return
@@ -138,15 +143,11 @@ class BestSetting:
         if opf is self.search.opf:
             return self.search
         given = self._given
-        search = Search(opf, given.tolerance, "gradient", given.clock, is_whole=True)
+        search = Search(opf, given.tolerance, "gradient", given.clock, is_whole=given.is_whole)
         search.notes, search.history = given.notes, given.history
         return search
 
-    def _violates_less(self, found: Search) -> bool:
-        old, new = (
-            search.opf.excess(search.least_violating).max(initial=0)
-            if search.least_violating
-            else math.inf
-            for search in (self.search, found)
-        )
-        return bool(new < old)
+
+def _violation(search: Search) -> float:
+    flow = search.least_violating
+    return float(search.opf.excess(flow).max(initial=0)) if flow else math.inf

@@ -47,6 +47,26 @@ class DiscreteSolve:
         self._bound = -math.inf  # over every setting
         self._bound_method = "gradient"
 
+    @property
+    def variables(self) -> Variables:
+        return self._variables
+
+    @property
+    def bound(self) -> float:
+        """Over every setting: inf if none is feasible, and -inf if nothing is known."""
+        search = self.best.search
+        if self._bound > -math.inf or self._variables.taps:
+            return self._bound
+        return math.inf if search.infeasible and search.best is None else search.bound
+
+    def use_bound(self, bound: float, method: str | None) -> None:
+        """One that covers more than these settings."""
+        self._bound, self._bound_method = bound, method or self._bound_method
+
+    def find_point(self) -> None:
+        """By local means alone."""
+        self.best.step_from(self._variables.as_found)
+
     def run(self) -> None:
         variables, best = self._variables, self.best
         if not variables.steps:
@@ -87,7 +107,7 @@ class DiscreteSolve:
         search = self.best.search
         gap = search.gap_of(search.best.value, min(answer.bound, 1e300)) if search.best else None
         if answer.bound > search.bound and (gap or 0) >= -search.tolerance:
-            self._bound, self._bound_method = answer.bound, "socp"
+            self.use_bound(answer.bound, "socp")
             search.notes.append(FROM_SCIP)
 
     def _at_these_taps(self) -> None:
@@ -123,14 +143,16 @@ class DiscreteSolve:
             self.best.record(tree.bound)
         self._bound = tree.bound
 
-    def result(self) -> Result:
+    def result(self, found: Search | None = None) -> Result:
+        """`found` is on the user's own network, if this one has other switches."""
         search, taps, covers = self.best.search, self._variables.taps, self._bound > -math.inf
         if covers:
             search.infeasible = self._bound == math.inf and search.best is None
             search.bound = self._bound if math.isfinite(self._bound) else -math.inf
             search.bound_method, search.solution = self._bound_method, None
-            search.why_infeasible = "No choice of the taps and steps does."
-        result = report(search, self._given)
+            if found is None:
+                search.why_infeasible = "No choice of the taps and steps does."
+        result = report(search, found or self._given)
         if not taps:
             return result
         positions = self._variables.positions(self.best.setting) if search.best_flow else {}
@@ -168,8 +190,8 @@ def _chosen(search: Search, wanted: set[str]) -> tuple[list[Switched], list[Tap]
     taps = find_taps(net)
     if unknown := wanted - {*_KINDS, "taps", *(d.name for _, d in able), *(t.name for t in taps)}:
         raise InputError(
-            "discrete takes capacitors, loads, taps, or the name of a capacitor, flexible load or "
-            f"branch with a tap_range; not {sorted(unknown, key=str)[0]!r}"
+            "discrete takes capacitors, loads, taps, switches, or the name of a capacitor, "
+            f"flexible load, line, switch or branch with a tap_range; not {min(unknown, key=str)!r}"
         )
     kinds, r = tuple(kind for word, kind in _KINDS.items() if word in wanted), ports.ranges
     moving = set(ports.owner[ports.devices][(r.p_max > r.p_min) | (r.q_max > r.q_min)].tolist())
@@ -179,7 +201,7 @@ def _chosen(search: Search, wanted: set[str]) -> tuple[list[Switched], list[Tap]
         if k in moving and (isinstance(d, kinds) or d.name in wanted)
     ]
     taps = [tap for tap in taps if "taps" in wanted or tap.name in wanted]
-    if not switched and not taps:
+    if wanted and not switched and not taps:
         search.notes.append("The network has none of the discrete controls that were asked for.")
     return switched, taps
 

@@ -22,6 +22,7 @@ from opfrelax.modelling.model import Model, build
 from opfrelax.network.components import Bus, Source, Transformer
 from opfrelax.network.devices import Capacitor, Generator
 from opfrelax.network.model import Network
+from opfrelax.problem.opf import Opf
 from opfrelax.solving.boxes import Switched
 from opfrelax.solving.methods import Request
 from opfrelax.solving.search import Search
@@ -44,12 +45,12 @@ def solve_mixed_integer(
         if (net := _cut(search, taps)) is None:
             return None
         objective: Any = search.opf.objective
-        ratings, limits = request.requirements.ratings, _limits(net)
+        ratings, limits = request.requirements.ratings, squared_limits(net)
         model = build(net, "socp", objective=objective, loads=request.loads, ratings=ratings)
         for tap in taps if objective == "supply" else ():  # a cut's source supplies nothing new
             model.add_cost(-model.source_kw(f"{_inner(tap)} out"))
         pins = [_pin_tap(model, search.opf.circuit.net, tap, limits, ratings) for tap in taps]
-        levels = [_pin_device(model, s, request.loads == "as-given", limits) for s in switched]
+        levels = [pin_device(model, s, request.loads == "as-given", limits) for s in switched]
         scale = _OBJECTIVE_SIZE / model._objective_size
         problem = cp.Problem(scale * model.problem.objective, model.problem.constraints)
     with search.clock.stage("solve", "solving the mixed-integer SOCP with SCIP"):
@@ -59,12 +60,13 @@ def solve_mixed_integer(
     return MixedAnswer(bound, np.array([choice.value.argmax() for choice in (*pins, *levels)]))
 
 
-def run_scip(problem: Any, request: Request, seconds_left: float) -> float:
+def run_scip(problem: Any, request: Request, seconds_left: float, **tuning: Any) -> float:
     """Solve, and return SCIP's bound: inf if there is no solution."""
     options = {
         "limits/time": max(min(request.settings.time_limit or _SECONDS, seconds_left), 0.1),
         "limits/gap": request.gap / 10,
         "numerics/feastol": 1e-7,
+        **tuning,
     }
     data, chain, inverse = problem.get_problem_data("SCIP", ignore_dpp=True)
     with warnings.catch_warnings():
@@ -79,7 +81,7 @@ def run_scip(problem: Any, request: Request, seconds_left: float) -> float:
     return float(bound + inverse[-1][cp.settings.OFFSET])
 
 
-def _limits(net: Network) -> dict[str, tuple[float, float]]:
+def squared_limits(net: Network) -> dict[str, tuple[float, float]]:
     """The range of |V|² at each bus."""
     return {bus.name: (bus.vmin**2, bus.vmax**2) for bus in net.buses}  # type: ignore[operator]
 
@@ -89,13 +91,19 @@ def _inner(tap: Tap) -> str:
     return f"\0{tap.name}"
 
 
-def _cut(search: Search, taps: Sequence[Tap]) -> Network | None:
-    circuit, voltages = search.opf.circuit, search.opf.voltages
-    net, nodes = circuit.net, circuit.nodes
-    buses = {bus.name: replace(bus, vmin=0.0, vmax=2.0) for bus in net.buses}
+def with_limits(opf: Opf) -> dict[str, Bus]:
+    """Each bus, with the OPF's limits as its own."""
+    nodes, voltages = opf.circuit.nodes, opf.voltages
+    buses = {bus.name: replace(bus, vmin=0.0, vmax=2.0) for bus in opf.circuit.net.buses}
     for k in np.flatnonzero(nodes.number > 0):
         name = nodes.bus_name[k]
         buses[name] = replace(buses[name], vmin=voltages.low[k], vmax=voltages.high[k])
+    return buses
+
+
+def _cut(search: Search, taps: Sequence[Tap]) -> Network | None:
+    circuit, buses = search.opf.circuit, with_limits(search.opf)
+    net, nodes = circuit.net, circuit.nodes
     branches = {branch.name: branch for branch in net.branches}
     added: list[Generator | Source] = []
     for tap in taps:
@@ -158,7 +166,7 @@ def _pin_tap(model: Model, net: Network, tap: Tap, limits: Any, ratings: bool) -
     return choice
 
 
-def _pin_device(model: Model, switched: Switched, as_given: bool, limits: Any) -> Any:
+def pin_device(model: Model, switched: Switched, as_given: bool, limits: Any) -> Any:
     device: Any = model.network.devices[switched.device]
     choice, share = _choice(model, switched.steps + 1), switched.shares
     if not isinstance(device, Capacitor):

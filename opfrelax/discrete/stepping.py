@@ -75,6 +75,8 @@ class Stepper:
         if (best := self._first(start)) is None:
             return
         yield best
+        if not len(start):
+            return
         here, slopes, reach = best, self._slopes(best), _FIRST_REACH
         for _ in range(_MOST_PROGRAMS):
             if self._given.clock.left <= 0:

@@ -80,7 +80,8 @@ class Variables:
             for port in np.unique(leader[free]):
                 columns.append((leader == port) * unit)
                 edges.append((low[port], high[port]))
-        return np.array(columns, dtype=complex).T, floor, np.array(edges).T
+        matrix = np.array(columns, dtype=complex).reshape(len(edges), len(owner))
+        return matrix.T, floor, np.reshape(edges, (-1, 2)).T
 
     @property
     def to_setpoints(self) -> Array:

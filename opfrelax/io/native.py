@@ -54,7 +54,7 @@ _NEW_IN_VERSION_2 = {
     "source": "pq_limits returns grounded amps",
     "line": _TAPPED,
     "two_port": _TAPPED,
-    "switch": "rated_amps rated_kva from_amps_ratio",
+    "switch": "rated_amps rated_kva from_amps_ratio z_ohm y_siemens",
     "regulator": "rated_amps rated_kva from_amps_ratio",
     "transformer": "rated_kva",
     "capacitor": "step_settings",
@@ -77,6 +77,10 @@ def _defaults(kind: type) -> dict[str, Any]:
 def dumps(net: Network, version: int = VERSION) -> str:
     """The network as JSON text, one component a line. Version 1 leaves out what it cannot hold."""
     writer = _Writer(_NEW_IN_VERSION_2 if version == 1 else {})
+    if version == 1 and net.kind != "multiphase":  # its readers left tie lines out
+        switches = (b for b in net.branches if isinstance(b, components.Switch))
+        ties = {switch.name for switch in switches if switch.z_ohm and not switch.closed}
+        net = net.replace(branches=[b for b in net.branches if b.name not in ties])
     groups = {
         group: [_ENCODER.encode(writer.record(part)) for part in getattr(net, group)]
         for group in GROUPS

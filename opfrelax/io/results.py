@@ -11,11 +11,15 @@ import pandas as pd
 
 from opfrelax.errors import InputError, naming
 from opfrelax.io.output import to_csv, write_text
-from opfrelax.result import AsFound, PowerFlow, Result
+from opfrelax.result import CHANGE_COLUMNS, SWITCH_COLUMNS, AsFound, PowerFlow, Result
 
 FORMAT, VERSION = "opfrelax-result", 2
 _NEW_IN_VERSION_2 = {"curtailed_kw": None, "as_found": None}
-_TABLES_NEW_IN_VERSION_2 = ("broken_as_found", "changes")
+_TABLES_NEW_IN_VERSION_2 = {
+    "broken_as_found": [],
+    "changes": CHANGE_COLUMNS,
+    "switches": SWITCH_COLUMNS,
+}
 _MOST_BYTES = 2**30
 
 
@@ -54,7 +58,7 @@ def _restored(saved: Any) -> PowerFlow:
     if not 1 <= saved["version"] <= VERSION:
         raise InputError(f"it has version {saved['version']!r}; upgrade opfrelax")
     if saved["version"] == 1:
-        tables = {name: pd.DataFrame() for name in _TABLES_NEW_IN_VERSION_2}
+        tables = {name: pd.DataFrame(columns=c) for name, c in _TABLES_NEW_IN_VERSION_2.items()}
         saved = {**_NEW_IN_VERSION_2, **tables, **saved}
     kind = Result if "status" in saved else PowerFlow
     values: Any = {f.name: saved[f.name] for f in fields(kind) if f.name != "network"}

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.errors import InputError
 from opfrelax.network.model import Network
+from opfrelax.network.ties import in_effect
 
 NewLoads: TypeAlias = float | Mapping[str, float | tuple[float, float]]
 
@@ -52,7 +53,7 @@ def with_ratings(net: Network, field: str, ratings: Mapping[str, float | None]) 
 
 def on_same_circuit(circuit: Circuit, net: Network) -> Circuit:
     """The circuit of `net`, which has the same impedances, without working them out again."""
-    branches = {branch.name: branch for branch in net.branches}
+    branches = {branch.name: in_effect(branch) for branch in net.branches}
     count = circuit.branch_count
     elements = [
         *(branches[part.name] for part in circuit.elements[:count]),

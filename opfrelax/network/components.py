@@ -136,10 +136,12 @@ class Line(_Tapped):
 
 @dataclass(frozen=True, slots=True)
 class Switch(_Series):
-    """A connection without impedance."""
+    """A connection, by default without impedance. An open tie line keeps that of its π section."""
 
     _: KW_ONLY
     closed: bool = True
+    z_ohm: Matrix = 0j
+    y_siemens: Matrix = 0j
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,6 +9,7 @@ from opfrelax.errors import InputError
 from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, Transformer
 from opfrelax.network.devices import Capacitor, FlexibleLoad
 from opfrelax.network.model import Network
+from opfrelax.network.ties import in_effect
 
 ZERO_RESISTANCE_PU = 1e-3
 _NO_REACTIVE = {"kvar": 0.0, "kvar_min": None, "kvar_max": None, "kvar_cost": None}
@@ -39,7 +40,7 @@ def to_dc(net: Network) -> Network:
             replace(_real_power_only(s), z_ohm=_real(s.z_ohm), va_deg=0.0, adjustable=False)
             for s in net.sources
         ],
-        branches=[_branch(branch, kv, net.base_mva) for branch in net.branches],
+        branches=[_branch(in_effect(branch), kv, net.base_mva) for branch in net.branches],
         shunts=[replace(s, y_siemens=_real(s.y_siemens)) for s in net.shunts if _real(s.y_siemens)],
         loads=[replace(load, kvar=0.0) for load in net.loads],
         devices=[_real_power_only(d) for d in net.devices if not isinstance(d, Capacitor)],
@@ -62,7 +63,7 @@ def _real(value: Any) -> float:
 
 def _branch(branch: Branch, kv: dict[str, float], base_mva: float) -> Branch:
     if isinstance(branch, Switch):
-        return replace(branch, **_ratings(branch))
+        return replace(branch, z_ohm=_real(branch.z_ohm), y_siemens=0j, **_ratings(branch))
     ends = branch.name, branch.from_bus, branch.to_bus
     if isinstance(branch, Line):
         ohms = _real(branch.z_ohm)

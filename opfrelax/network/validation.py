@@ -19,6 +19,7 @@ from opfrelax.network.components import (
     Regulator,
     Shunt,
     Source,
+    Switch,
     Transformer,
     TwoPort,
     Winding,
@@ -244,7 +245,7 @@ def _series_causes(part: Any, buses: Mapping[str, Bus]) -> Causes:
         yield "to_nodes", f"has {len(end)} conductors, and from_nodes {len(start)}"
     if part.from_bus == part.to_bus and start == end:
         yield "to_bus", "the branch joins a bus to itself"
-    if isinstance(part, Line):
+    if isinstance(part, Line | Switch):
         yield from _size_causes("z_ohm", part.z_ohm, len(end))
         yield from _size_causes("y_siemens", part.y_siemens, len(end))
     if isinstance(part, Regulator):

@@ -115,6 +115,7 @@ class Feeder:
                 list(devices.device), devices.phase, devices.kw + 1j * devices.kvar
             )
             row |= {f"tap:{name}": float(tap) for name, tap in result.taps.to_numpy()[:, :2]}
+            row |= {f"closed:{name}": float(closed) for name, closed in result.switches.to_numpy()}
         return with_notes(row, concerns.among(result.notes))
 
     def _result(self, net: Network) -> Result:

@@ -22,6 +22,7 @@ from opfrelax.network.components import (
 from opfrelax.network.devices import Capacitor, Load
 from opfrelax.network.load_model import CONSTANT_POWER
 from opfrelax.network.model import Network
+from opfrelax.network.ties import in_effect
 from opfrelax.network.wiring import series_nodes
 from opfrelax.transforms._common import (
     buses_of,
@@ -76,7 +77,7 @@ def to_single_phase(
             raise InputError(f"{source.name!r} is a current source, which one phase cannot hold")
     groups: dict[frozenset[str], list[_Path]] = defaultdict(list)
     for branch in net.branches:
-        for path in _paths(branch, buses, mutual=impedance != "self"):
+        for path in _paths(in_effect(branch), buses, mutual=impedance != "self"):
             if path.nodes and path.from_bus != path.to_bus:
                 groups[frozenset((path.from_bus, path.to_bus))].append(path)
     gain = "their mean tap" if regulator_gain is None else f"{regulator_gain:g}"

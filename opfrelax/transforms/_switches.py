@@ -10,6 +10,7 @@ import numpy as np
 from opfrelax._words import counted
 from opfrelax.network.components import Branch, Bus, Line, Switch, Transformer
 from opfrelax.network.model import Network
+from opfrelax.network.ties import in_effect
 from opfrelax.network.wiring import coils, series_nodes
 from opfrelax.problem.network_limits import DEFAULT_VMAX, DEFAULT_VMIN
 from opfrelax.transforms._common import (
@@ -32,7 +33,7 @@ def merge_switches(net: Network) -> Network:
     that crosses phases, or leaves shared phases apart, stays.
     """
     buses = buses_of(net)
-    closed = [branch for branch in net.branches if not is_open(branch)]
+    closed = [in_effect(branch) for branch in net.branches if not is_open(branch)]
     shorts = side_by_side(branch for branch in closed if _is_short(branch, buses))
     links = [ends(group[0]) for group in shorts if _joins_whole_buses(group, buses)]
     groups = _groups(net, links)

@@ -178,8 +178,9 @@ def test_one_table_meets_the_closed_form_of_two_buses(tmp_path):
 )
 def test_one_table_as_papers_print_it(text, encoding, tmp_path):
     net, plain = one_table(tmp_path, text, encoding), one_table(tmp_path, FEEDER)
-    lines = tuple(dataclasses.replace(line, length_km=None) for line in net.branches)
+    lines = tuple(dataclasses.replace(line, length_km=None) for line in net.branches[:2])
     assert (net.buses, lines, net.loads) == (plain.buses, plain.branches, plain.loads)
+    assert [tie.closed for tie in net.branches[2:]] == [False] * ("status" in text)
 
 
 def test_one_table_on_any_sheet_of_a_workbook(tmp_path):

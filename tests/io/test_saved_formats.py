@@ -34,7 +34,9 @@ def with_version_2_fields():
         ],
         branches=[
             opf.Line("main", "grid", "mill", 0.3 + 0.4j, **rated, **tapped),
-            opf.Switch("tie", "grid", "mill", closed=False, **rated),
+            opf.Switch(
+                "tie", "grid", "mill", closed=False, z_ohm=0.2 + 0.1j, y_siemens=3e-6j, **rated
+            ),
             opf.Regulator("booster", "grid", "mill", 1.0, **rated),
             opf.TwoPort(
                 "link", "grid", "mill", [[2, -2], [-2, 2]], to_nodes=(1,), **rated, **tapped

@@ -28,6 +28,7 @@ class Case:
     bus: Table
     gen: Table
     branch: Table
+    tie: Table  # the branches that are out of service, between buses that are not
     real_cost: Table | None
     reactive_cost: Table | None
     dc_line: Table
@@ -47,12 +48,13 @@ def extract_case(variables: Struct, outputs: Sequence[str]) -> Case:
     note_on(notes, "field", sorted(fields.keys() - _READ - _LABELS - DORMANT.keys()), "not used")
     bus, gen, branch = _network_tables(fields, notes)
     _check_numbering(bus, gen, branch)
-    live_bus, live_gen, live_branch = _in_service(bus, gen, branch, notes)
+    live_bus, live_gen, live_branch, tie = _in_service(bus, gen, branch, notes)
     case = Case(
         _base_mva(fields),
         bus.where(live_bus),
         gen.where(live_gen),
         branch.where(live_branch),
+        branch.where(tie),
         *_cost_tables(fields, live_gen),
         *_dc_tables(fields, bus, live_bus, notes),
         _solar(fields, len(gen), notes)[live_gen],
@@ -134,9 +136,7 @@ def _check_numbering(bus: Table, gen: Table, branch: Table) -> None:
     branch.require(np.isin(branch["BR_STATUS"], (0, 1)), "BR_STATUS", "must be 0 or 1")
 
 
-def _in_service(
-    bus: Table, gen: Table, branch: Table, notes: list[str]
-) -> tuple[Array, Array, Array]:
+def _in_service(bus: Table, gen: Table, branch: Table, notes: list[str]) -> tuple[Array, ...]:
     isolated = bus["BUS_TYPE"] == columns.BUS_TYPES["NONE"]
     numbers = bus["BUS_I"][isolated]
     gen_on, branch_on = gen["GEN_STATUS"] > 0, branch["BR_STATUS"] == 1
@@ -151,8 +151,8 @@ def _in_service(
         notes, "branch row", branch.rows[branch_on & branch_cut], "at an isolated bus, left out"
     )
     note_on(notes, "gen row", gen.rows[~gen_on], "out of service, left out")
-    note_on(notes, "branch row", branch.rows[~branch_on], "out of service, left out")
-    return ~isolated, gen_on & ~gen_cut, branch_on & ~branch_cut
+    note_on(notes, "branch row", branch.rows[~branch_on & branch_cut], "out of service, left out")
+    return ~isolated, gen_on & ~gen_cut, branch_on & ~branch_cut, ~branch_on & ~branch_cut
 
 
 def _cost_tables(fields: Struct, live: Array) -> tuple[Table | None, Table | None]:

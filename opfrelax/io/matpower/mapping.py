@@ -1,14 +1,18 @@
 """Builds a single-phase network in physical units from a case's per-unit tables."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.errors import InputError
 from opfrelax.io.matpower.case import Case
 from opfrelax.io.matpower.generators import sources_and_devices
 from opfrelax.io.matpower.table import Table, bus_names, note_on, optional
-from opfrelax.network.components import Bus, Line, Shunt
+from opfrelax.network.components import Bus, Line, Shunt, Switch
 from opfrelax.network.devices import Load
 from opfrelax.network.model import Network
+from opfrelax.network.ties import as_tie
 
 _UNLIMITED_MVA = 1e10  # MATPOWER drops a flow limit from here up
 
@@ -23,7 +27,7 @@ def to_network(case: Case, name: str) -> Network:
         base_mva=case.base_mva,
         buses=buses,
         sources=sources,
-        branches=_lines(case, kv),
+        branches=[*_lines(case, case.branch, kv), *_ties(case, kv)],
         shunts=[
             Shunt(f"shunt{bus}", bus, siemens)
             for bus, siemens in _nonzero(case.bus, (case.bus["GS"] + 1j * case.bus["BS"]) / kv**2)
@@ -69,8 +73,19 @@ def _buses(case: Case, kv: Array) -> list[Bus]:
     ]
 
 
-def _lines(case: Case, kv: Array) -> list[Line]:
-    branch = case.branch
+def _ties(case: Case, kv: Array) -> list[Switch]:
+    """MATPOWER never reads these rows, so one that makes no sense is left out and is no fault."""
+    ties: dict[int, Switch | None] = dict.fromkeys(case.tie.rows.tolist())
+    for k, row in enumerate(ties):
+        with suppress(InputError):
+            ties[row] = as_tie(*_lines(case, case.tie.where(np.array([k])), kv))
+    kept = {row: tie for row, tie in ties.items() if tie}
+    note_on(case.notes, "branch row", [*kept], "out of service, kept as open switches")
+    note_on(case.notes, "branch row", sorted(ties.keys() - kept), "out of service, left out")
+    return list(kept.values())
+
+
+def _lines(case: Case, branch: Table, kv: Array) -> list[Line]:
     kv_from, kv_to = (kv[case.bus_places(branch[end])] for end in ("F_BUS", "T_BUS"))
     z_base = kv_to**2 / case.base_mva  # the tap is at the from end, so the π section is not
     tap, rating = branch["TAP"], branch.limit("RATE_A")

@@ -9,6 +9,8 @@ from opfrelax.errors import InputError
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.loads import ADMITTANCE
 from opfrelax.io.opendss.syntax import literal
+from opfrelax.network.model import Network
+from opfrelax.network.ties import is_closed
 
 _SWITCHED = {
     "capcontrol": "capacitor",
@@ -39,6 +41,18 @@ def taps(engine: Engine, chosen: Mapping[str, float]) -> Iterator[str]:
             found = element.numbers("taps")
             found[1] = float(chosen.get(name, found[1]))
             yield f"edit {literal(name)} taps=[{' '.join(map(repr, found))}]"
+
+
+def chosen_switches(net: Network, closed: Mapping[str, bool]) -> Iterator[str]:
+    """Those that the result moves. A line opens at both ends."""
+    were = {branch.name: is_closed(branch) for branch in net.branches}
+    if unknown := closed.keys() - were.keys():
+        raise InputError(f"the result switches {min(unknown)!r}, which is not in the model")
+    for name in (name for name, state in closed.items() if state != were[name]):
+        if closed[name]:
+            yield f"edit {literal(name)} enabled=yes"
+        for terminal in (1, 2):
+            yield f"{'close' if closed[name] else 'open'} {literal(name)} term={terminal}"
 
 
 def switches(engine: Engine, elements: list[Element]) -> Iterator[str]:

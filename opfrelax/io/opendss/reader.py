@@ -26,6 +26,7 @@ from opfrelax.io.opendss.self_check import SelfCheck, without_generation
 from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generation
 from opfrelax.io.opendss.sources import current_sources, voltage_sources
 from opfrelax.io.opendss.stranded import fixed_notes, with_stranded_fixed
+from opfrelax.io.opendss.ties import disabled_lines, with_impedance
 from opfrelax.io.opendss.transformers import transformer_parts
 from opfrelax.network.components import Bus
 from opfrelax.network.model import Network
@@ -127,7 +128,9 @@ def _passive_parts(engine: Engine, buses: Mapping[str, Bus]) -> Iterator[Any]:
     for element in engine.elements("autotrans"):
         yield from (rated(part, element) for part in admittance_parts(element))
     for element in _every(engine, SERIES):
-        yield from (rated(part, element) for part in series_parts(element))
+        for part in series_parts(element):
+            yield rated(with_impedance(part, element, frequency), element)
+    yield from disabled_lines(engine, buses, frequency)
     loose = loose_neutrals(_every(engine, WIRING), _every(engine, ("load", *DEVICES)), buses)
     for element in engine.elements("capacitor"):
         yield from capacitor_parts(element, buses, frequency, loose)

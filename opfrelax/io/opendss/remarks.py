@@ -76,7 +76,7 @@ _REMARKS = (
     _Remark(
         "pvsystem storage generator",
         lambda unit: unit.integer("balanced"),
-        "An OPF sets each phase on its own, in spite of Balanced",
+        "An OPF sets each phase on its own, in spite of Balanced, unless it is ganged",
     ),
     _Remark(
         "pvsystem storage generator",

@@ -1,18 +1,19 @@
 """An OpenDSS script that replays a result on the user's own model.
 
-OpenDSS gives all the phases of an element one setting, and an OPF gives each its own. So each
-device is disabled, and a single-phase element stands in for each of its phases.
+A set-point goes onto the user's own element wherever that can take it. But OpenDSS gives all the
+phases of an element one setting, and a capacitor whole steps. Any other device is disabled, and a
+single-phase element stands in for each of its phases.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import count
 from pathlib import Path
 
 from opfrelax.circuit.assembly import compile_circuit
 from opfrelax.circuit.ports import Ports, compile_ports
 from opfrelax.errors import InputError, naming
-from opfrelax.io.opendss import held_state
+from opfrelax.io.opendss import held_state, own_elements
 from opfrelax.io.opendss.connections import part_names
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.kinds import GENERATORS, WIRING
@@ -21,18 +22,23 @@ from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generatio
 from opfrelax.io.opendss.syntax import literal
 from opfrelax.network.devices import Capacitor
 from opfrelax.network.model import Network
+from opfrelax.network.ties import with_switches
 from opfrelax.result import Result
 
 _HEADER = "! Set-points from opfrelax. Compile the master file, redirect to this one, and solve."
+_NO_SUCH_SETTING = "Devices that have no such setting, replaced phase by phase"
+_NOT_FOLLOWED = "Devices that OpenDSS does not hold at their set-points, replaced phase by phase"
 _AT_ANY_VOLTAGE = "model=1 status=fixed vminpu=0 vmaxpu=1000"
 
 
 def script(master: Path, net: Network, result: Result, loads: str) -> str:
     """`net` is what `master` was read as, and `result` its solution with that model of `loads`."""
-    ports = compile_ports(compile_circuit(net), loads)
+    closed = dict(zip(result.switches["switch"], result.switches["closed"], strict=True))
+    ports = compile_ports(compile_circuit(with_switches(net, closed) if closed else net), loads)
     _check_fit(ports, result)
     with naming(master, os_error=None), compiled(Path(master)) as (engine, _):
-        sections = _sections(engine, ports, result, replace_loads=loads != "as-given")
+        switched = [*held_state.chosen_switches(net, closed)]
+        sections = _sections(engine, ports, result, switched, replace_loads=loads != "as-given")
     blocks = ["\n".join([f"! {title}", *lines]) for title, lines in sections.items() if lines]
     return "\n\n".join([_HEADER, *blocks]) + "\n"
 
@@ -46,7 +52,7 @@ def _check_fit(ports: Ports, result: Result) -> None:
 
 
 def _sections(
-    engine: Engine, ports: Ports, result: Result, replace_loads: bool
+    engine: Engine, ports: Ports, result: Result, switched: list[str], replace_loads: bool
 ) -> dict[str, list[str]]:
     shunts = {shunt.name for shunt in ports.circuit.net.shunts}
     generators = [name for name in _enabled(engine, *GENERATORS) if name not in shunts]
@@ -58,19 +64,51 @@ def _sections(
     wiring = [element for kind in WIRING for element in engine.elements(kind)]
     chosen = dict(zip(result.taps["transformer"], result.taps["tap"], strict=True))
     stand_ins = _StandIns(engine, ports)
-    return {
+    held = {
         "One snapshot, in which no control acts": [*held_state.settings(engine, tolerance)],
         "Regulator taps": [*held_state.taps(engine, chosen)],
-        "Switches": [*held_state.switches(engine, wiring + fixed)],
-        "Devices, replaced phase by phase": [
-            *_disable(banks + generators),
-            *stand_ins.devices(result),
-        ],
+        "Switches": [*held_state.switches(engine, wiring + fixed), *switched],
         "Loads, replaced by constant power" if replace_loads else "Loads that are open": [
             *_disable(name for name in loads if name not in kept),
             *(stand_ins.loads() if replace_loads else ()),
         ],
     }
+    replaced = {name: [*_disable([name])] for name in banks + generators}
+    for name, command in stand_ins.devices(result):
+        replaced.setdefault(name if name in replaced else name.rpartition(".")[0], []).append(
+            command
+        )
+    own, powers = _own_elements(engine, result, replaced, with_banks=not replace_loads)
+
+    def sections(refused: Collection[str]) -> dict[str, list[str]]:
+        return held | {
+            "Devices": _joined(own, own.keys() - refused),
+            _NO_SUCH_SETTING: _joined(replaced, replaced.keys() - own.keys()),
+            _NOT_FOLLOWED: _joined(replaced, refused),
+        }
+
+    commands = [command for lines in sections(()).values() for command in lines]
+    return sections(own_elements.not_followed(engine, commands, powers) if powers else ())
+
+
+def _joined(commands: Mapping[str, list[str]], names: Collection[str]) -> list[str]:
+    return [command for name, lines in commands.items() if name in names for command in lines]
+
+
+def _own_elements(
+    engine: Engine, result: Result, names: Collection[str], with_banks: bool
+) -> tuple[dict[str, list[str]], dict[str, complex]]:
+    """The edits for each element that has such a setting, and the power that each should give."""
+    rows, edits, powers = result.devices.groupby("device").indices, {}, {}
+    for kind in (*GENERATORS, *["capacitor"] * with_banks):
+        for element in engine.current_elements(kind):
+            parts = [int(k) for name in sorted(part_names(element)) for k in rows.get(name, ())]
+            own = result.devices.iloc[parts]
+            if element.name in names and (commands := own_elements.edits(element, own)):
+                edits[element.name] = commands
+                if kind != "capacitor":
+                    powers[element.name] = complex(own["kw"].sum(), own["kvar"].sum())
+    return edits, powers
 
 
 def _enabled(engine: Engine, *kinds: str) -> list[str]:
@@ -104,7 +142,8 @@ class _StandIns:
         self._taken = {element.name for kind in kinds for element in engine.defined(kind)}
         self._buses = {name.lower() for name in engine.texts("Circuit_Get_AllBusNames")}
 
-    def devices(self, result: Result) -> Iterator[str]:
+    def devices(self, result: Result) -> Iterator[tuple[str, str]]:
+        """Each command, with the name of the device that it is for."""
         ranges = self._ports.ranges
         rows = result.devices[["device", "kw", "kvar", "setting"]].itertuples(index=False)
         for k, (name, kw, kvar, setting) in enumerate(rows):
@@ -112,10 +151,10 @@ class _StandIns:
             if not ranges.susceptance[k]:
                 # OpenDSS divides by the rating, which limits nothing in this model.
                 power = f"{_power(complex(kw, kvar))} kva={1 + abs(complex(kw, kvar)):.6g}"
-                yield f"{self._new('generator', name, port)} {power} {_AT_ANY_VOLTAGE}"
+                yield name, f"{self._new('generator', name, port)} {power} {_AT_ANY_VOLTAGE}"
             elif setting > 0:
                 at_base_kv = float(setting * ranges.nameplate[k] * self._circuit.kva)
-                yield f"{self._new('capacitor', name, port)} kvar={at_base_kv!r}"
+                yield name, f"{self._new('capacitor', name, port)} kvar={at_base_kv!r}"
 
     def loads(self) -> Iterator[str]:
         yield "set year=0"  # growth is in these powers already

@@ -3,13 +3,16 @@
 import cmath
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from opfrelax.errors import InputError
 from opfrelax.io.pandapower.grid import Grid
 from opfrelax.io.pandapower.net import Row
 from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, TwoPort
+from opfrelax.network.ties import as_tie
 
 _PER_KELVIN = 0.004  # pandapower's temperature coefficient, where a line has none
 
@@ -67,10 +70,34 @@ def branches(grid: Grid) -> Iterator[Branch]:
     for row in grid.net.rows("switch"):
         if row.cells["et"] == "b":
             yield from _switch(grid, row)
+    yield from _ties(grid)
+
+
+def _ties(grid: Grid) -> Iterator[Switch]:
+    """A line that hangs from one end gets its open switch back. A dead one is a switch itself."""
+    for row in grid.net.rows("line"):
+        with suppress(InputError):  # pandapower does not read a line that is out of service
+            start, end = (grid.bus(row, f"{side}_bus") for side in ("from", "to"))
+            if not {start.name, end.name} <= grid.buses.keys():
+                continue
+            switches = [grid.open_switch(row, bus) for bus in (start, end)]
+            neglected = any(switches) and grid.net.options.flag("neglect_open_switch_branches")
+            if all(switches) or neglected or not row.flag("in_service", True):
+                if tie := as_tie(_line_between(grid, row, start, end)):
+                    grid.tied.add(row.name)
+                    grid.remark(row, "out of service or open, kept as an open switch")
+                    yield tie
+            elif any(switches):
+                side, bus = ("from", start) if switches[0] else ("to", end)
+                name = switches[0] or switches[1]
+                yield Switch(name, f"{row.name}.{side}", bus.name, closed=False)
 
 
 def _line(grid: Grid, row: Row) -> Branch:
-    start, end = grid.end(row, "from"), grid.end(row, "to")
+    return _line_between(grid, row, grid.end(row, "from"), grid.end(row, "to"))
+
+
+def _line_between(grid: Grid, row: Row, start: Bus, end: Bus) -> Branch:
     km, parallel = row.number("length_km"), row.positive("parallel", 1)
     resistance = row.number("r_ohm_per_km")
     if grid.net.options.flag("consider_line_temperature"):

@@ -19,6 +19,7 @@ class Grid:
     def __init__(self, net: Net) -> None:
         self.net = net
         self.joined: UnionFind[str] = UnionFind()  # buses that closed switches make one
+        self.tied: set[str] = set()  # lines that are kept as open switches
         self._remarks: dict[str, dict[str, None]] = defaultdict(dict)  # each name once
         self._steps: dict[str, dict[tuple[float, float], Row]] = {}
         old_places = {row.index: row for row in _old_coordinates(net)}
@@ -31,7 +32,7 @@ class Grid:
                 )
         self.buses = {str(row.index): self._known[row.index] for row in net.in_service("bus")}
         self._open = {
-            (_SWITCHED[kind], row.reference("element"), self.bus(row).name)
+            (_SWITCHED[kind], row.reference("element"), self.bus(row).name): row.name
             for row in net.rows("switch")
             if (kind := row.choice("et", ("b", *_SWITCHED))) != "b" and not row.flag("closed", True)
         }
@@ -55,6 +56,10 @@ class Grid:
         if switched or (row.table == "line" and bus.name not in self.buses):
             return self.add_bus(f"{row.name}.{side}", bus)
         return bus
+
+    def open_switch(self, row: Row, bus: Bus) -> str:
+        """The name of the one between a branch and that bus, if there is one."""
+        return self._open.get((row.table, int(row.index), bus.name), "")
 
     def add_bus(self, name: str, beside: Bus, limits: tuple[float, float] = _NO_LIMITS) -> Bus:
         self.buses[name] = replace(beside, name=name, vmin=limits[0], vmax=limits[1])

@@ -15,6 +15,7 @@ from opfrelax.io.pandapower.mapping import to_network
 from opfrelax.io.pandapower.net import Net, is_net
 from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
+from opfrelax.network.ties import is_closed
 
 if TYPE_CHECKING:
     from opfrelax.result import PowerFlow
@@ -40,6 +41,7 @@ def to_pandapower(result: "PowerFlow", net: Any) -> Any:
         if table in ("ext_grid", "gen", "xward", "dcline"):
             _set(changed[table], index, **{f"vm_{end}_pu" if end else "vm_pu": voltage[part.bus]})
     _set_taps(changed, result, network)
+    _set_switches(changed, result, network)
     known = {device.name: device for device in network.devices}
     devices = result.devices[["device", "bus", "kw", "kvar"]]
     for name, bus, kw, kvar in devices.itertuples(index=False):
@@ -89,6 +91,28 @@ def _set_taps(net: Any, result: "PowerFlow", network: Network) -> None:
             raise InputError(f"the result moves the tap of {name!r}, which cannot move in this net")
         row = rows[name.partition(".")[0]]
         _set(net[row.table], int(row.index), tap_pos=position(row, tap))
+
+
+def _set_switches(net: Any, result: "PowerFlow", network: Network) -> None:
+    """A line opens by going out of service, and closes with every switch on it."""
+    switches, were = getattr(result, "switches", None), {b.name: b for b in network.branches}
+    for name, closed in () if switches is None else switches.itertuples(index=False):
+        if name not in were:
+            raise InputError(f"the result switches {name!r}, which is not in this net")
+        if closed == is_closed(were[name]):
+            continue
+        table, index, _ = _element(name)
+        all_switches = net["switch"]
+        if table == "switch":
+            columns = ["et", "element", "bus"]
+            same = (all_switches[columns] == all_switches.loc[index, columns]).all(axis=1)
+            is_line = all_switches.loc[index, "et"] == "l"
+            all_switches.loc[same if is_line else index, "closed"] = closed
+            continue
+        net[table].loc[index, "in_service"] = closed
+        if closed and table == "line":
+            own = (all_switches["et"] == "l") & (all_switches["element"] == index)
+            all_switches.loc[own, "closed"] = True
 
 
 def _set_dc_line(net: Any, index: int, end: str, kw: float) -> None:

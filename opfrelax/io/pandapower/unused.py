@@ -17,7 +17,7 @@ def note_unused(grid: Grid, element_tables: Iterable[str]) -> None:
     net = grid.net
     for table in element_tables:
         for row in net.rows(table):
-            if not row.flag("in_service", True):
+            if not row.flag("in_service", True) and row.name not in grid.tied:
                 grid.remark(row, "out of service, left out")
     for row in net.in_service("controller"):
         grid.remark(row, "not run; taps and set-points are as they stand")

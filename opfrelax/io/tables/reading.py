@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from opfrelax._words import counted
 from opfrelax.errors import InputError
 from opfrelax.io.parsing.cells import key
 from opfrelax.io.parsing.table import Table
@@ -14,10 +16,11 @@ from opfrelax.io.tables.finding import find_tables, listed_names
 from opfrelax.io.tables.impedances import Impedances
 from opfrelax.io.tables.layout import COMPONENTS, POWER_WORDS, VERSION
 from opfrelax.io.tables.sheet import Sheet
-from opfrelax.network.components import Bus, Source, Transformer
+from opfrelax.network.components import Bus, Line, Source, Switch, Transformer
 from opfrelax.network.devices import Load
 from opfrelax.network.load_model import CONSTANT_POWER, LoadModel, LoadPiece
 from opfrelax.network.model import Network
+from opfrelax.network.ties import as_tie
 from opfrelax.network.validation import GROUPS
 
 _NUMERIC_SETTINGS = ("version", "base_mva", "kv", "frequency_hz")
@@ -50,6 +53,8 @@ def read(path: Path, kv: float | None = None) -> Network:
     notes += _column_notes(sheets)
     groups["buses"] = groups["buses"] or _implied_buses(groups["branches"], reader.kv)
     groups["sources"] = groups["sources"] or [_implied_source(groups["branches"], notes)]
+    if "lines" in tables:
+        groups["branches"] += _ties(Sheet(tables["lines"]), reader, groups, notes)
     if "version" not in settings:  # what `write` saved must come back with no new note
         notes += _stray_buses(groups)
     settings.setdefault("name", path.resolve().name if path.is_dir() else path.stem)
@@ -79,6 +84,30 @@ def _in_service(sheet: Sheet) -> Sheet:
     flags = sheet.flags("in_service")
     sheet.table = sheet.table.take([k for k, flag in enumerate(flags) if flag is not False])
     return sheet
+
+
+def _ties(
+    lines: Sheet, reader: Reader, groups: Mapping[str, Any], notes: list[str]
+) -> list[Switch]:
+    """Lines that are out of service, as open switches. Incomplete ones are no fault."""
+    rows = [k for k, flag in enumerate(lines.flags("in_service")) if flag is False]
+    buses = {bus.name: bus for bus in groups["buses"]}
+    taken, ties = {branch.name for branch in groups["branches"]}, []
+    for row in rows:
+        with suppress(InputError):
+            tie = as_tie(*reader.components(Sheet(lines.table.take([row])), Line))
+            if tie and tie.name not in taken and {tie.from_bus, tie.to_bus} <= buses.keys():
+                ends = [buses[tie.from_bus], buses[tie.to_bus]]
+                Network(buses=ends, sources=[Source("source", tie.from_bus)], branches=[tie])
+                ties.append(tie)
+                taken.add(tie.name)
+    if ties:
+        names = listed_names([tie.name for tie in ties])
+        notes.append(f"Lines that are out of service are kept as open switches: {names}.")
+    if left := len(rows) - len(ties):
+        lines_are = counted(left, "line is", "lines are")
+        notes.append(f"{lines_are} out of service and left out, as no open switch can stand in.")
+    return ties
 
 
 def _settings(table: Table | None) -> tuple[dict[str, Any], list[str]]:

@@ -156,7 +156,7 @@ def test_rows_out_of_service_go_and_the_rest_keep_their_numbers(read):
         + add_gen("35 1 0 1 -1 1.03 100 1 2 0", "2 0 0 2 44 0 0")
         + "mpc.gen(2, GEN_STATUS) = 0;"
     )
-    assert names(net.branches) == ["branch2", "branch3"]
+    assert names(net.branches) == ["branch2", "branch3", "branch1"] and not net.branches[2].closed
     (generator,) = net.devices
     assert (generator.name, generator.vm_pu, generator.cost(1e3)) == ("gen3", None, 44)
 

@@ -208,3 +208,54 @@ def test_a_result_that_does_not_fit_is_refused(tmp_path):
         script(master, net, opf.solve(net, "gradient", vmin=1.09), "as-given")
     with pytest.raises(opf.InputError, match="not those of the network"):
         script(master, net.replace(devices=[]), opf.solve(net, "gradient"), "as-given")
+
+
+SOLAR = PV + "irradiance=0.9"
+GENERATOR = "new generator.g bus1=b kv=12.47 kw=2500 kva=3000 maxkvar=900 minkvar=-900"
+STORAGE = "new storage.s bus1=b kv=12.47 kwrated=400 kva=450 kwhrated=900 %stored=50"
+
+
+@pytest.mark.parametrize(
+    ("device", "stand_ins"),
+    [
+        (CAPACITOR + "numsteps=3 states=[0 0 0]", False),
+        ("new capacitor.c bus1=b kv=12.47 numsteps=3 kvar=[2000 100 300]", False),
+        (CAPACITOR + "\nopen capacitor.c", False),
+        (CAPACITOR + "kvar=9000 bus2=b.4.4.4", False),
+        (SOLAR, False),
+        (SOLAR + " kva=5000 pmpp=4000", False),
+        (GENERATOR + "\nset genmult=0.5", False),
+        (STORAGE, False),
+        (SOLAR + " vminpu=1.1 vmaxpu=1.2", True),
+    ],
+)
+def test_set_points_go_onto_the_users_own_elements(device, stand_ins, tmp_path):
+    master = write(tmp_path, (LATERAL if stand_ins else UNEVEN) + device)
+    net = opf.read(master)
+    result = opf.solve(net, ganged=True, discrete="capacitors", vmin=0.75, vmax=1.2, gap=0.9)
+    text = script(master, net, result, "as-given")
+    assert ("opf_" in text) == ("does not hold" in text) == stand_ins
+    assert_replays(master, tmp_path, text, result)
+
+
+WIRES = """new wiredata.w rac=0.2 runits=km gmrac=0.8 gmrunits=cm diam=2 radunits=cm
+new linegeometry.g nconds=3 nphases=3 units=m cond=1 wire=w x=-1 h=9 cond=2 wire=w x=0 h=9
+~ cond=3 wire=w x=1 h=9
+"""
+
+
+@pytest.mark.parametrize(
+    "tie",
+    [
+        "linecode=oh length=300 units=m enabled=no",
+        "r1=0.1 x1=0.2 r0=0.3 x0=0.5 length=0.5 units=kft\nopen line.tie 2",
+        "geometry=g length=200 units=m\nopen line.tie 1",
+        "switch=yes\ndisable line.tie",
+    ],
+)
+def test_a_tie_closes_with_its_own_impedance(tie, tmp_path):
+    master = write(tmp_path, f"{WIRES}{UNEVEN}new line.tie bus1=head bus2=b {tie}")
+    net = opf.read(master)
+    result = opf.solve(net, discrete="switches", vmin=0.75, vmax=1.2, gap=0.9)
+    assert dict(result.switches.to_numpy())["line.tie"] and not result.switches.closed.all()
+    assert_replays(master, tmp_path, script(master, net, result, "as-given"), result)

@@ -18,7 +18,7 @@ from test_pandapower import (
 )
 
 import opfrelax as opf
-from opfrelax.discrete import choices
+from opfrelax.discrete import choices, linear_relaxation
 
 __all__ = ["pytestmark"]
 
@@ -83,13 +83,14 @@ def test_taps_by_mixed_integer_socp(name):
     check_taps(tapped(table, **cells), [table], covers=True)
 
 
-@pytest.mark.parametrize("enumerate_all", [True, False])
-def test_two_changers_without_scip(monkeypatch, enumerate_all):
+@pytest.mark.parametrize(("relaxed", "enumerate_all"), [(1, 0), (0, 1), (0, 0)])
+def test_two_changers_without_scip(monkeypatch, relaxed, enumerate_all):
+    monkeypatch.setattr(linear_relaxation, "MOST_INPUTS", 400 * relaxed)
     monkeypatch.setattr(choices, "find_spec", lambda name: None)
     monkeypatch.setattr(choices, "MOST_ENUMERATED", 2000 * enumerate_all)
     net = tapped("trafo3w", tap_side="lv", tap_min=-1, tap_max=2)
     edit(net, "trafo", tap_min=-3, tap_max=0)
-    check_taps(net, ["trafo", "trafo3w"], covers=enumerate_all)
+    check_taps(net, ["trafo", "trafo3w"], covers=bool(relaxed or enumerate_all))
 
 
 @pytest.mark.parametrize(
