@@ -20,13 +20,21 @@ def sparse(values: ArrayLike, rows: ArrayLike, cols: ArrayLike, shape: tuple[int
 def select(indices: ArrayLike, size: int) -> Sparse:
     """The matrix that picks `indices` from a vector; a negative index picks zero."""
     picked = np.asarray(indices, dtype=np.int64)
-    return sparse(1.0, np.arange(len(picked)), picked, (len(picked), size))
+    if picked.max(initial=-1) >= size:
+        raise IndexError(f"index {picked.max()} is beyond a vector of {size}")
+    return _one_a_row(np.ones(len(picked)), picked, picked >= 0, size)
+
+
+def _one_a_row(values: Array, cols: Array, kept: Array, size: int) -> Sparse:
+    """Built in its final form, which is several times quicker than from triplets."""
+    starts = np.zeros(len(kept) + 1, dtype=np.int64)
+    np.cumsum(kept, out=starts[1:])
+    return sp.csr_array((values[kept], cols[kept], starts), (len(kept), size))
 
 
 def diagonal(values: ArrayLike) -> Sparse:
     entries = np.asarray(values)
-    span = np.arange(len(entries))
-    return sparse(entries, span, span, (len(entries), len(entries)))
+    return _one_a_row(entries, np.arange(len(entries)), entries != 0, len(entries))
 
 
 def zeros(rows: int, cols: int) -> Sparse:
@@ -43,7 +51,7 @@ def hstack(blocks: list[Sparse]) -> Sparse:
 
 def widen(matrix: Sparse, cols: int) -> Sparse:
     """`matrix` with zero columns added on the right."""
-    m = sp.csr_array(matrix)
+    m = matrix.tocsr()
     return sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], cols))
 
 

@@ -29,7 +29,7 @@ from opfrelax.problem.controls import p_range
 from opfrelax.problem.prices import Prices
 from opfrelax.ranges.enclosure import Enclosure
 
-_STIFFNESS = (2.0, 12.0, 0.3)  # the τ to try, in units of a port's price over its size
+_STIFFNESS = (0.5, 3.0, 20.0)  # the τ to try, in units of a port's price over its size
 _CORES = (1e-100, 1e-3, 0.01, 0.04, 0.15, 1.0)  # of a port's range
 _MOST_ROUNDS = 12
 _PROGRESS = 0.9  # the ranges must shrink by this in a round

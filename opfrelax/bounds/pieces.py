@@ -24,7 +24,7 @@ from opfrelax._arrays import Array, Sparse
 from opfrelax.circuit.ports import Ports
 from opfrelax.circuit.topology import Tree
 
-PORTS_A_PIECE = 20  # about where the dense algebra costs as much as the calls that do it
+PORTS_A_PIECE = 28  # about where the dense algebra costs as much as the calls that do it
 MOST_PORTS_A_PIECE = 800
 _WIDEST_CUT = 12  # nodes
 _ROUNDING = 1e-11  # of each diagonal entry, taken off before a form is called positive
@@ -153,7 +153,7 @@ class _Part:
         if k:
             turn[k:, k:] = np.linalg.qr(drawn[:, k:].conj().T, mode="complete")[0]
         kept = min(2 * k, len(turn))
-        hermitian = sp.coo_array((form[2], (place[form[0]], place[form[1]])), (len(state),) * 2)
+        hermitian = _compressed(place[form[0]], place[form[1]], form[2], len(state))
         dense = turn.conj().T @ (state.conj().T @ (hermitian @ state)) @ turn
         minus, start = ports.minus[self.own], k + len(self.own)
         across = state[place[ports.plus[self.own]]] - state[place[minus]] * (minus >= 0)[:, None]
@@ -186,9 +186,16 @@ class _Part:
             rhs[at, start:stop], start = -child.current, stop
             parts.append((child.admittance.ravel(), at.repeat(len(at)), np.tile(at, len(at))))
         values, rows, cols = map(np.concatenate, zip(*parts, strict=True))
-        factors = splu(sp.csc_array((values, (rows, cols)), (n, n)), relax=1, panel_size=1)
+        factors = splu(_compressed(rows, cols, values, n), relax=1, panel_size=1)
         state = np.vstack([factors.solve(rhs), np.eye(k, columns)])
         return state, (np.eye(k)[:, row[up] - n] * value[up]) @ state[col[up]]
+
+
+def _compressed(rows: Array, cols: Array, values: Array, size: int) -> Sparse:
+    """As from triplets, without SciPy's checks, which cost more than a small piece's algebra."""
+    order = np.argsort(cols, kind="stable")
+    starts = np.searchsorted(cols[order], np.arange(size + 1)).astype(np.int32)
+    return sp.csc_array((values[order], rows[order], starts), (size, size))
 
 
 def _real(matrix: Array) -> Array:

@@ -141,15 +141,15 @@ def _with_high_legs(circuit: Circuit) -> Circuit:
 
 
 def _block_diagonal(stacks: list[Array]) -> Sparse:
-    parts = []
+    parts, top, left = [], 0, 0
     for stack in stacks:
         count, height, width = stack.shape
         block, row, col = np.nonzero(stack)
-        shape = (count * height, count * width)
-        parts.append(
-            sparse(stack[block, row, col], block * height + row, block * width + col, shape)
-        )
-    return sp.csr_array(sp.block_diag(parts, format="csr"), dtype=complex)
+        values = stack[block, row, col] + 0j
+        parts.append((values, top + block * height + row, left + block * width + col))
+        top, left = top + count * height, left + count * width
+    values, rows, cols = map(np.concatenate, zip(*parts, strict=True))
+    return sparse(values, rows, cols, (top, left))
 
 
 def _per_unit(

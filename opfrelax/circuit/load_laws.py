@@ -93,15 +93,25 @@ class LoadLaws:
         return bounded
 
     def power(self, v: Array, derivative: int = 0) -> Array:
+        """`v` is by element, or scenarios × elements; the result broadcasts to its shape."""
         if self._all_constant is not None:
             return self._all_constant * (derivative == 0)
-        zone = (v[:, None] > self.edges[:, 1:-1]).sum(axis=1)
-        rows = np.arange(len(v))
-        coefficient, exponent = self.coefficient[rows, zone], self.exponent[rows, zone]
+        edges, first, coefficients, exponents = self._by_term
+        cell, safe = first + (v[..., None, :] > edges).sum(axis=-2), np.maximum(v, 1e-12)
+        coefficient, exponent = coefficients.take(cell, axis=1), exponents.take(cell, axis=1)
         for _ in range(derivative):
             coefficient, exponent = coefficient * exponent, exponent - 1
-        total: Array = (coefficient * np.maximum(v, 1e-12)[:, None] ** exponent).sum(axis=1)
+        total: Array = (coefficient * safe**exponent).sum(axis=0)
         return total
+
+    @cached_property
+    def _by_term(self) -> tuple[Array, Array, Array, Array]:
+        """The inner edges, each element's first zone, and the terms, with the long axis last."""
+        count, zones, terms = self.coefficient.shape
+        tables = (
+            a.reshape(count * zones, terms).T.copy() for a in (self.coefficient, self.exponent)
+        )
+        return self.edges[:, 1:-1].T.copy(), np.arange(count) * zones, next(tables), next(tables)
 
     def chord(self, low: Array, high: Array) -> Array:
         """The slope from v = `low` to v = `high`."""

@@ -95,6 +95,11 @@ class Ports:
         return self.across.T.tocsr()
 
     @cached_property
+    def found_state(self) -> list[Array]:
+        """Holds the power flow's state as found, once it has been solved: many ask for it."""
+        return []
+
+    @cached_property
     def anchored(self) -> Array:
         """The per-unit admittance that the circuit holds in place of a part of each port's law."""
         c = self.circuit

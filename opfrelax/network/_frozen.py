@@ -1,29 +1,43 @@
 """The base of every component: turns lists and arrays into tuples, so nothing can change."""
 
+from collections.abc import Callable
+from functools import cache
 from numbers import Integral
+from operator import attrgetter
 from typing import Any
 
-_PLAIN = {str, float, int, bool, complex, type(None)}
+_PLAIN = frozenset({str, float, int, bool, complex, type(None)})
 _NAME_FIELDS = ("name", "bus", "from_bus", "to_bus")
 
 
 def _frozen(value: Any) -> Any:
-    if type(value) in _PLAIN:
-        return value
-    if hasattr(value, "tolist"):  # NumPy arrays and scalars
-        value = value.tolist()
-    if isinstance(value, list | tuple | range):
-        return tuple([v if type(v) in _PLAIN else _frozen(v) for v in value])
-    return value
+    if type(value) is not tuple and type(value) is not list:
+        if hasattr(value, "tolist"):  # NumPy arrays and scalars
+            value = value.tolist()
+        if not isinstance(value, list | tuple | range):
+            return value
+    if _PLAIN.issuperset(map(type, value)):
+        return tuple(value)
+    return tuple(map(_frozen, value))
+
+
+@cache
+def _fields(kind: Any) -> tuple[tuple[str, ...], Callable[[Any], Any], tuple[str, ...]]:
+    """The fields, a getter of all their values, and those that hold names."""
+    fields = tuple(kind.__dataclass_fields__)
+    names = tuple(field for field in fields if field in _NAME_FIELDS)
+    return fields, attrgetter(*fields, "__class__"), names  # a tuple, even of one field
 
 
 class Frozen:
     __slots__ = ()
 
     def __post_init__(self) -> None:
-        for field in self.__dataclass_fields__:  # type: ignore[attr-defined]
-            value = getattr(self, field)
-            if field in _NAME_FIELDS and type(value) is not str and isinstance(value, Integral):
-                object.__setattr__(self, field, str(value))  # buses are often numbered
-            elif type(value) not in _PLAIN:
+        kind: type = type(self)
+        fields, values, names = _fields(kind)
+        for field in names:
+            if type(name := getattr(self, field)) is not str and isinstance(name, Integral):
+                object.__setattr__(self, field, str(name))  # buses are often numbered
+        for field, value in zip(fields, values(self), strict=False):
+            if type(value) not in _PLAIN:
                 object.__setattr__(self, field, _frozen(value))

@@ -3,8 +3,10 @@
 import cmath
 import math
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from opfrelax.network.components import Winding
 from opfrelax.network.costs import PiecewiseCost, PolynomialCost
@@ -41,6 +43,20 @@ def _node(v: Any) -> bool:
 
 def _square(v: Any) -> bool:
     return type(v) is tuple and _each(_each(_number, len(v), len(v)), 1)(v)
+
+
+def all_square(column: list[Any]) -> bool:
+    """A quick test of thousands of numbers and matrices. False says nothing of any one of them."""
+    matrices = [v for v in column if type(v) is tuple]
+    rows = list(chain.from_iterable(matrices))
+    if not (all(matrices) and {tuple}.issuperset(map(type, rows))):
+        return False
+    entries = [*chain.from_iterable(rows), *(v for v in column if type(v) is not tuple)]
+    return (
+        list(map(len, rows)) == [len(matrix) for matrix in matrices for _ in matrix]
+        and {float, complex}.issuperset(map(type, entries))
+        and bool((abs(np.array(entries, dtype=complex).view(float)) < _LARGEST).all())
+    )
 
 
 _pair = _each(_real, 2, 2)

@@ -43,6 +43,10 @@ class Network:
         if faults := find_faults(self):
             raise ValidationError(faults)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone: a reader may have left its compiled circuit here."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(getattr(self, group))} {group}" for group in GROUPS)
         return f"<Network {self.name!r}, {self.kind}: {counts}>"

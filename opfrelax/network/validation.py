@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import reprlib
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
+from itertools import chain
+from operator import attrgetter
 from types import NoneType
 from typing import Any, Protocol, TypeAlias, get_args
 
@@ -25,7 +27,7 @@ from opfrelax.network.components import (
     Winding,
 )
 from opfrelax.network.devices import Capacitor, Connected, Device, Generator, Inverter, Load
-from opfrelax.network.field_rules import FIELD_RULES, Rule
+from opfrelax.network.field_rules import FIELD_RULES, Rule, all_square
 from opfrelax.network.wiring import coils, series_nodes
 
 GROUPS: dict[str, Any] = {
@@ -42,6 +44,7 @@ _RANGES = (
     ("kvar_min", "kvar_max"),
     ("angle_min_deg", "angle_max_deg"),
 )
+_MATRICES = ("z_ohm", "y_siemens")
 _REACTIVE = ("kvar", "kvar_min", "kvar_max", "kvar_cost", "shift_deg", "va_deg")
 
 Causes: TypeAlias = Iterator[tuple[str, str]]  # (field, what is wrong with it)
@@ -71,16 +74,18 @@ def find_faults(net: Unchecked) -> list[Fault]:
     named = {b.name for b in net.buses if isinstance(b, Bus) and isinstance(b.name, str)}
     buses: dict[str, Bus] = {}  # only the sound ones: a bad bus must not spoil its neighbours
     for group, types in GROUPS.items():
+        sound = _all_sound([part for part in getattr(net, group) if isinstance(part, types)])
         for part in getattr(net, group):
             if not isinstance(part, types):
                 faults.append(Fault("Network", str(net.name), group, f"cannot hold {part!r}"))
                 continue
-            causes = list(_field_causes(part))
+            causes = list(_range_causes(part) if sound else _field_causes(part))
             if not causes:
                 causes = [*_wiring_causes(part, buses, named), *_kind_causes(part, net.kind)]
             if group == "buses" and not causes:
                 buses[part.name] = part
-            faults += [Fault(type(part).__name__, str(part.name), *cause) for cause in causes]
+            if causes:
+                faults += [Fault(type(part).__name__, str(part.name), *cause) for cause in causes]
     return faults
 
 
@@ -122,6 +127,34 @@ def _rules_of(kind: type) -> list[tuple[str, Any, bool, Rule]]:
     ]
 
 
+def _all_sound(parts: Sequence[Any]) -> bool:
+    """Whether every field keeps its rule. A column at a time, since most values repeat."""
+    by_kind: dict[type, list[Any]] = defaultdict(list)
+    for part in parts:
+        by_kind[type(part)].append(part)
+    for kind, own in by_kind.items():
+        for field, default, optional, (test, _) in _rules_of(kind):
+            unset = None if optional else default
+            column = [v for v in map(attrgetter(field), own) if v is not default and v is not unset]
+            if field in _MATRICES and all_square(column):
+                continue
+            if not all(map(test, _distinct(column))):
+                return False
+            if field == "windings" and not _all_sound(list(chain.from_iterable(column))):
+                return False
+    return True
+
+
+def _distinct(column: list[Any]) -> Iterable[Any]:
+    """Equal values count once only if their types are alike too, for 1 == 1.0 == True."""
+    types = set(map(type, column))
+    if types == {tuple}:
+        types = set(map(type, chain.from_iterable(column)))
+    if len(types) == 1 and types <= {str, int, float}:
+        return set(column)
+    return dict(zip(map(id, column), column, strict=True)).values()
+
+
 def _field_causes(part: Any) -> Causes:
     sound = True
     kind: type = type(part)
@@ -138,9 +171,15 @@ def _field_causes(part: Any) -> Causes:
         yield from _range_causes(part)
 
 
+@cache
+def _ranges_of(kind: type) -> list[tuple[str, str]]:
+    return [pair for pair in _RANGES if {field for field, *_ in _rules_of(kind)}.issuperset(pair)]
+
+
 def _range_causes(part: Any) -> Causes:
-    for low, high in _RANGES:
-        a, b = getattr(part, low, None), getattr(part, high, None)
+    kind: type = type(part)
+    for low, high in _ranges_of(kind):
+        a, b = getattr(part, low), getattr(part, high)
         if a is not None and b is not None and a > b:
             yield low, f"{a:g} is above {high}, {b:g}"
     if isinstance(part, Capacitor) and part.kvar < 0:
@@ -281,7 +320,7 @@ def _kind_causes(part: Any, kind: str) -> Causes:
     for field in _REACTIVE:
         if getattr(part, field, None):
             yield field, "has no meaning in a DC network"
-    for field in ("z_ohm", "y_siemens"):
+    for field in _MATRICES:
         value = getattr(part, field, 0)
         if complex(value[0][0] if isinstance(value, tuple) else value).imag:
             yield field, "must be real in a DC network"

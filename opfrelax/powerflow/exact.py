@@ -35,7 +35,7 @@ def solve_flow(
 ) -> Flow:
     """The operable solution at `setpoints`; or, given a state to `start` from, one near that."""
     if start is None:
-        flow = _from_cold(Ramp(ports, setpoints, held), tolerance)
+        flow = _remembered(Ramp(ports, setpoints, held), tolerance)
         # A simulator does not leave a generator with `vm_pu` at a fixed kvar.
         free = ~np.isin(ports.plus[ports.devices], held.node if held else [])
         if flow and np.isnan(set_voltages(ports)[free]).all():
@@ -52,6 +52,20 @@ def _near(guess: Flow, held: HeldBuses | None, tolerance: float) -> Flow | None:
         return flow
     root = newton(guess, held)
     return root.flow if root else None
+
+
+def _remembered(ramp: Ramp, tolerance: float) -> Flow | None:
+    ports, setpoints = ramp.ports, ramp.setpoints
+    as_found = ramp.held is None and (
+        np.array_equal(setpoints.device, ports.as_found.device)
+        and np.array_equal(setpoints.source, ports.as_found.source)
+    )
+    if as_found and ports.found_state and tolerance == TOLERANCE:
+        return Flow(ports, setpoints, ports.found_state[0].copy())
+    flow = _from_cold(ramp, tolerance)
+    if flow and as_found and tolerance == TOLERANCE:
+        ports.found_state.append(flow.state.copy())
+    return flow
 
 
 def _from_cold(ramp: Ramp, tolerance: float) -> Flow | None:

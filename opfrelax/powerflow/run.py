@@ -16,12 +16,21 @@ from opfrelax.powerflow.linear import linear_flow
 from opfrelax.result import PowerFlow
 
 Loads: TypeAlias = Literal["as-given", "constant-power"]
+_KEPT = "_ports"
 
 
 def prepare(net: Network, loads: Loads) -> Ports:
     if not isinstance(net, Network):
         raise InputError(f"expected a Network, not a {type(net).__name__}; use opfrelax.read")
-    return compile_ports(compile_circuit(net), loads)
+    if (kept := vars(net).get(_KEPT)) is None:
+        return compile_ports(compile_circuit(net), loads)
+    ports: Ports = kept if loads == "as-given" else compile_ports(kept.circuit, loads)
+    return ports
+
+
+def keep_with_network(ports: Ports) -> None:
+    """So that `prepare` need not compile a network again. `ports` has its loads as given."""
+    vars(ports.circuit.net)[_KEPT] = ports
 
 
 def power_flow(

@@ -146,6 +146,8 @@ class Enclosure:
     @property
     def assumes_ratings(self) -> bool:
         """Whether `max_current` rests on ASSUMED_RATING for some device."""
+        if np.isfinite(self._device_box(False)).all():
+            return False
         return bool((self.max_current == ASSUMED_RATING / self.low).any())
 
 

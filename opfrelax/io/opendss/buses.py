@@ -32,9 +32,7 @@ def read_buses(engine: Engine, elements: Sequence[Element], notes: list[str]) ->
         if element.kind in GENERATORS:
             volts |= {node: 0.0 for node in live_nodes(element) if node not in volts}
     neutrals = find_neutrals(elements, volts)
-    nodes: dict[str, list[int]] = defaultdict(list)
-    for bus, node in volts:
-        nodes[bus].append(node)
+    nodes = dict.fromkeys(bus for bus, _ in volts)
     bases, places = {}, {}
     for index, bus in enumerate(map(str.lower, engine.texts("Circuit_Get_AllBusNames"))):
         engine.call("Circuit_SetActiveBusi", index)
@@ -49,12 +47,17 @@ def read_buses(engine: Engine, elements: Sequence[Element], notes: list[str]) ->
             f"The script gives no voltage base to {missing} of its buses: "
             "theirs follow from the ratings of sources and transformers."
         )
+    phases: dict[str, list[int]] = defaultdict(list)
+    returns: dict[str, list[int]] = defaultdict(list)
+    for node in volts:
+        (returns if node in neutrals else phases)[node[0]].append(node[1])
+    tidied = {kv: tidy(kv) for kv in set(bases.values())}
     return {
         bus: Bus(
             bus,
-            tidy(kv),
-            phases=sorted(node for node in nodes[bus] if (bus, node) not in neutrals),
-            neutrals=sorted(node for node in nodes[bus] if (bus, node) in neutrals),
+            tidied[kv],
+            phases=sorted(phases.get(bus, ())),
+            neutrals=sorted(returns.get(bus, ())),
             xy=places.get(bus),
         )
         for bus, kv in bases.items()

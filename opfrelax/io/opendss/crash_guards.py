@@ -13,6 +13,8 @@ _MOST_FUSE_PHASES = 6
 
 
 def check_counts(line: str) -> None:
+    if "windings" not in (lower := line.lower()) and "npts" not in lower:  # quicker than the search
+        return
     for name, count in _COUNT.findall(line.partition("!")[0]):
         low, high = _RANGES[name.lower()]
         if not low <= int(count) <= high:

@@ -4,9 +4,10 @@ This goes through OpenDSSDirect.py's low-level library. Its wrapped contexts are
 its getters leave out many properties or round them to text.
 """
 
+import cmath
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property
 from pathlib import Path
@@ -25,6 +26,10 @@ _BOILERPLATE = re.compile(
     r"|Previous error message follows\."
 )
 _LOCK = threading.RLock()  # the permissions belong to the process, not to a context
+# The library refills these, and grows them as needed. They are only used under the lock.
+_FLOATS, _FLOAT_COUNT = _FFI.new("double**"), _FFI.new("int32_t[4]")
+_INTEGERS, _INTEGER_COUNT = _FFI.new("int32_t**"), _FFI.new("int32_t[4]")
+_TEXTS = _FFI.typeof("char***"), _FFI.typeof("int32_t[4]")
 
 
 class EngineError(InputError):
@@ -119,6 +124,8 @@ class Element:
         self._engine = engine
         self._handle = handle
         self._index = properties(kind)
+        self._name = ""
+        self._terminals: list[tuple[str, tuple[int, ...]]] = []
 
     def number(self, name: str) -> float:
         return float(_LIB.Obj_GetFloat64(self._handle, self._index[name]))
@@ -166,7 +173,8 @@ class Element:
 
     @property
     def name(self) -> str:
-        return _full_name(self._handle)
+        self._name = self._name or f"{self.kind}.{_text(_LIB.Obj_GetName(self._handle)).lower()}"
+        return self._name
 
     @property
     def phases(self) -> int:
@@ -182,24 +190,31 @@ class Element:
         """Each terminal's bus as it was given, with any node numbers."""
         return _texts(_LIB.Alt_CE_Get_BusNames, self._handle)
 
-    @cached_property
+    @property
     def terminals(self) -> list[tuple[str, tuple[int, ...]]]:
         """For each terminal, its bus and the node of each conductor."""
-        buses = self.buses
-        nodes = _integers(_LIB.Alt_CE_Get_NodeOrder, self._handle)
-        size = len(nodes) // len(buses)
-        return [
-            (bus.partition(".")[0].lower(), tuple(nodes[k * size : (k + 1) * size]))
-            for k, bus in enumerate(buses)
-        ]
+        if not self._terminals:
+            buses = self.buses
+            nodes = tuple(_integers(_LIB.Alt_CE_Get_NodeOrder, self._handle))
+            size = len(nodes) // len(buses)
+            self._terminals = [
+                (bus.partition(".")[0].lower(), nodes[k * size : (k + 1) * size])
+                for k, bus in enumerate(buses)
+            ]
+        return self._terminals
 
     def is_open(self, terminal: int, conductor: int) -> bool:
         return bool(_LIB.Alt_CE_IsOpen(self._handle, terminal + 1, conductor + 1))
 
+    @property
+    def is_closed(self) -> bool:
+        """On every conductor of its two terminals."""
+        return not (self.is_open(0, -1) or self.is_open(1, -1))
+
     def admittance(self) -> Array:
         """The primitive admittance over every conductor of every terminal, in siemens."""
         y = self._phasors(_LIB.Alt_CE_Get_YPrim)
-        if not np.isfinite(y).all():
+        if not cmath.isfinite(sum(y.tolist())):
             raise InputError(f"{self.name} has no finite admittance: a rating or impedance is 0")
         size = round(len(y) ** 0.5)
         return y.reshape(size, size).T
@@ -213,6 +228,16 @@ class Element:
 
     def _phasors(self, function: Any) -> Array:
         return np.array(_floats(function, self._handle)).view(complex)
+
+
+def admittances(elements: Sequence[Element], size: int) -> Array:
+    """The primitive admittances of elements with `size` conductors each, stacked."""
+    data = bytearray()
+    for element in elements:
+        _FLOAT_COUNT[0] = 0
+        _LIB.Alt_CE_Get_YPrim(_FLOATS, _FLOAT_COUNT, element._handle)
+        data += _FFI.buffer(_FLOATS[0], 8 * _FLOAT_COUNT[0])
+    return np.frombuffer(data, complex).reshape(len(elements), size, size).mT
 
 
 @cache
@@ -243,24 +268,23 @@ def _text(pointer: Any) -> str:
 
 
 def _floats(function: Any, *args: Any) -> list[float]:
-    data, size = _FFI.new("double**"), _FFI.new("int32_t[4]")
-    function(data, size, *args)
-    values: list[float] = _FFI.unpack(data[0], size[0]) if size[0] else []
-    _LIB.DSS_Dispose_PDouble(data)
+    _FLOAT_COUNT[0] = 0
+    function(_FLOATS, _FLOAT_COUNT, *args)
+    values: list[float] = _FFI.unpack(_FLOATS[0], _FLOAT_COUNT[0]) if _FLOAT_COUNT[0] else []
     return values
 
 
 def _integers(function: Any, *args: Any) -> list[int]:
-    data, size = _FFI.new("int32_t**"), _FFI.new("int32_t[4]")
-    function(data, size, *args)
-    values: list[int] = _FFI.unpack(data[0], size[0]) if size[0] else []
-    _LIB.DSS_Dispose_PInteger(data)
+    _INTEGER_COUNT[0] = 0
+    function(_INTEGERS, _INTEGER_COUNT, *args)
+    count = _INTEGER_COUNT[0]
+    values: list[int] = _FFI.unpack(_INTEGERS[0], count) if count else []
     return values
 
 
 def _texts(function: Any, *args: Any) -> list[str]:
-    data, size = _FFI.new("char***"), _FFI.new("int32_t[4]")
+    data, size = map(_FFI.new, _TEXTS)
     function(data, size, *args)
-    values = [_text(data[0][k]) for k in range(size[0])]
+    values = list(map(_text, _FFI.unpack(data[0], size[0]))) if size[0] else []
     _LIB.DSS_Dispose_PPAnsiChar(data, size[1])
     return values

@@ -1,5 +1,6 @@
 """Lines, reactors and any other linear element, from the engine's primitive admittance."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.io.opendss.engine import Element
+from opfrelax.io.opendss.engine import Element, admittances
+from opfrelax.io.opendss.ratings import stated_amps
 from opfrelax.network.components import Branch, Line, Shunt, Switch, TwoPort
 
 Node: TypeAlias = tuple[str, int]
@@ -18,6 +20,37 @@ NEGLIGIBLE_SIEMENS = 2e-9
 _KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
 _ROUNDING = 4e-15
 _SERIES_WINDING = 2  # the engine's code for `conn=series`
+
+
+def plain_lines(elements: Sequence[Element]) -> list[Line | None]:
+    """The closed lines between two buses, a size at a time. None for what `series_parts` takes."""
+    lines: list[Line | None] = [None] * len(elements)
+    by_size = defaultdict(list)
+    for index, element in enumerate(elements):
+        if element.kind == "line" and element.is_closed:
+            (start, from_nodes), (end, to_nodes) = element.terminals
+            if start != end and any(from_nodes) and any(to_nodes):
+                by_size[len(to_nodes)].append(index)
+    for size, members in by_size.items():
+        y = admittances([elements[index] for index in members], 2 * size)
+        if not np.isfinite(y).all() or not (found := _pi_section(y, list(range(size)))):
+            continue
+        z, charging = found[0].tolist(), found[1].tolist()
+        for k, index in enumerate(members):
+            element = elements[index]
+            (start, from_nodes), (end, to_nodes) = element.terminals
+            lines[index] = Line(
+                element.name,
+                start,
+                end,
+                z[k],
+                y_siemens=charging[k] if any(map(any, charging[k])) else 0j,
+                from_nodes=from_nodes,
+                to_nodes=to_nodes,
+                length_km=_length_km(element),
+                rated_amps=stated_amps(element),
+            )
+    return lines
 
 
 def series_parts(element: Element) -> Iterator[Branch | Shunt]:
@@ -124,23 +157,23 @@ def _end_shunts(element: Element) -> Iterator[Shunt]:
 
 
 def _pi_section(y: Array, closed: list[int]) -> tuple[Array, Array, Array | None] | None:
-    """The impedance and charging of the closed conductors.
+    """The impedance and charging of the closed conductors; of a stack, if all are closed.
 
     If an open one is still charged from one end, all the charging comes last, over every conductor.
     """
     size, rest = len(closed), None
-    if 2 * size < len(y):
+    if 2 * size < y.shape[-1]:
         kept = [*closed, *(k + len(y) // 2 for k in closed)]
         if abs(np.delete(y, kept, axis=0)).max() > NEGLIGIBLE_SIEMENS:
             rest = y.copy()
         y = y[np.ix_(kept, kept)]
-    series = -y[:size, size:]
+    series = -y[..., :size, size:]
     try:
         z = np.linalg.inv(series)
     except np.linalg.LinAlgError:
         return None
     if rest is None:
-        return _denoised(z, z), _denoised(2 * (y[:size, :size] - series), series), None
+        return _denoised(z, z), _denoised(2 * (y[..., :size, :size] - series), series), None
     rest[np.ix_(kept, kept)] -= np.kron([[1, -1], [-1, 1]], series)
     return _denoised(z, z), 0 * z, _denoised(rest, series)
 
@@ -148,5 +181,5 @@ def _pi_section(y: Array, closed: list[int]) -> tuple[Array, Array, Array | None
 def _denoised(matrix: Array, source: Array) -> Array:
     """Zeroes what is only the rounding error of `source`, lest a line seem to generate power."""
     parts = np.ascontiguousarray(matrix).view(float)
-    parts[abs(parts) < _ROUNDING * abs(source).max()] = 0
+    parts[abs(parts) < _ROUNDING * abs(source).max(axis=(-2, -1), keepdims=True)] = 0
     return parts.view(complex)

@@ -1,7 +1,7 @@
 """Tells neutral nodes from phases. OpenDSS does not: node 4 is a neutral only by custom."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from opfrelax.io.opendss.engine import Element
 from opfrelax.io.opendss.linear import Node
@@ -25,7 +25,9 @@ def find_neutrals(elements: Iterable[Element], volts: Mapping[Node, float]) -> s
     returns = set(roles.returns)
     stars = {node for node, feeds in roles.returns.items() if len(feeds) > 2}
     neutrals: set[Node] = set()
-    for wire in _wires(volts, roles.joined):
+    if stars.isdisjoint(volts) and all(v >= _LOW * highest[bus] for (bus, _), v in volts.items()):
+        return neutrals
+    for wire in _wires(volts, roles.joined()):
         if not wire.isdisjoint(roles.phases):
             continue
         may_return = not wire.isdisjoint(returns) or wire.isdisjoint(roles.feeds)
@@ -35,7 +37,7 @@ def find_neutrals(elements: Iterable[Element], volts: Mapping[Node, float]) -> s
     return neutrals
 
 
-def _wires(nodes: Iterable[Node], joined: list[tuple[Node, Node]]) -> list[set[Node]]:
+def _wires(nodes: Iterable[Node], joined: Iterable[tuple[Node, Node]]) -> list[set[Node]]:
     wire_of = {node: {node} for node in nodes}
     for start, end in joined:
         small, large = sorted((wire_of[start], wire_of[end]), key=len)
@@ -45,35 +47,44 @@ def _wires(nodes: Iterable[Node], joined: list[tuple[Node, Node]]) -> list[set[N
     return list({id(wire): wire for wire in wire_of.values()}.values())
 
 
+def _ends(element: Element) -> list[list[Node]]:
+    return [[(bus, node) for node in nodes] for bus, nodes in element.terminals]
+
+
 class _Roles:
     def __init__(self) -> None:
-        self.joined: list[tuple[Node, Node]] = []
+        self._series: list[Element] = []
         self.phases: set[Node] = set()
         self.feeds: set[Node] = set()
         self.returns: dict[Node, set[Node]] = defaultdict(set)  # and the nodes that feed each
 
+    def joined(self) -> Iterator[tuple[Node, Node]]:
+        for element in self._series:
+            yield from ((a, b) for a, b in zip(*_ends(element), strict=True) if a[1] and b[1])
+
     def add(self, element: Element) -> None:
-        ends = [[(bus, node) for node in nodes] for bus, nodes in element.terminals]
+        if element.kind in ("line", "reactor", "capacitor", "fault"):
+            if len(element.terminals) == 2:
+                self._add_series(element)
+            return
+        ends = _ends(element)
         if element.kind == "vsource":
             self.phases.update(ends[0])
             for phase, star in zip(*ends, strict=True):
                 self.returns[star].add(phase)
         elif element.kind == "isource":
             self.feeds.update(ends[0])
-        elif element.kind in ("line", "reactor", "capacitor", "fault"):
-            if len(ends) == 2:
-                self._add_series(element.kind, *ends)
         else:
             for end in ends:
                 self._add_coils(end, element.phases, element.kind in ("transformer", "autotrans"))
 
-    def _add_series(self, kind: str, start: list[Node], end: list[Node]) -> None:
-        is_shunt = kind != "line" and start[0][0] == end[0][0]
-        if is_shunt or len(set(end)) == 1 < len(end):
-            for a, b in zip(start, end, strict=True):
+    def _add_series(self, element: Element) -> None:
+        (start, _), (end, to_nodes) = element.terminals
+        if (element.kind != "line" and start == end) or len(set(to_nodes)) == 1 < len(to_nodes):
+            for a, b in zip(*_ends(element), strict=True):
                 self.returns[b].add(a)
         else:
-            self.joined += [(a, b) for a, b in zip(start, end, strict=True) if a[1] and b[1]]
+            self._series.append(element)
 
     def _add_coils(self, nodes: list[Node], phases: int, is_winding: bool) -> None:
         (self.phases if is_winding and phases > 2 else self.feeds).update(nodes[:phases])

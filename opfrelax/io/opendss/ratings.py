@@ -16,20 +16,26 @@ def rated(part: Any, element: Element) -> Any:
     if not isinstance(part, Branch) or part.name != element.name:
         return part
     if element.kind == "line":
-        amps = _stated_amps(element)
+        amps = stated_amps(element)
         return (
             replace(part, rated_amps=amps) if amps and not isinstance(part, Transformer) else part
         )
     if element.kind not in ("transformer", "autotrans"):
         return part
-    kva, normal = element.numbers("kvas")[0], element.number("normhkva")
-    stated = element.order_set("normhkva") or not math.isclose(normal, _DEFAULT_OVERLOAD * kva)
-    if stated and normal > 0:
+    kva = element.numbers("kvas")[0]
+    if normal := stated_kva(element, kva):
         return replace(part, rated_kva=normal)
     return part if isinstance(part, Transformer) else replace(part, rated_kva=kva)
 
 
-def _stated_amps(line: Element) -> float | None:
+def stated_kva(transformer: Element, kva: float) -> float | None:
+    """`kva` is that of its first winding."""
+    normal = transformer.number("normhkva")
+    stated = transformer.order_set("normhkva") or not math.isclose(normal, _DEFAULT_OVERLOAD * kva)
+    return normal if stated and normal > 0 else None
+
+
+def stated_amps(line: Element) -> float | None:
     amps = line.number("normamps")
     if amps != _DEFAULT_AMPS:
         return amps if amps > 0 else None

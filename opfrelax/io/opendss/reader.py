@@ -1,5 +1,6 @@
 """From a master file to a network: run the script, solve a snapshot, convert each element."""
 
+import gc
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,7 +18,7 @@ from opfrelax.io.opendss.crash_guards import check_meters
 from opfrelax.io.opendss.engine import Element, Engine, private_engine
 from opfrelax.io.opendss.generators import generator_parts
 from opfrelax.io.opendss.kinds import DEVICES, GENERATORS, MODELLED, SERIES, WIRING
-from opfrelax.io.opendss.linear import admittance_parts, series_parts
+from opfrelax.io.opendss.linear import admittance_parts, plain_lines, series_parts
 from opfrelax.io.opendss.loads import loads
 from opfrelax.io.opendss.ratings import rated
 from opfrelax.io.opendss.remarks import remarks
@@ -31,11 +32,24 @@ from opfrelax.io.opendss.transformers import transformer_parts
 from opfrelax.network.components import Bus
 from opfrelax.network.model import Network
 from opfrelax.network.validation import GROUPS
+from opfrelax.powerflow.run import keep_with_network
 
 
 def read_master(path: Path) -> Network:
-    with compiled(path) as (engine, notes):
+    with _without_collection(), compiled(path) as (engine, notes):
         return _network(engine, notes)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Nearly all that a read makes is kept, so Python's searches for garbage would find none."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @contextmanager
@@ -100,12 +114,13 @@ def _checked(
     differences = check.differences(without_generation(ports) if dark else ports)
     if not dark and (differences or ports.loosely_held.any()):
         started = compile_circuit(circuit.net.replace(buses=with_starts(engine, circuit.net.buses)))
-        left = check.differences(compile_ports(started, "as-given"))
+        left = check.differences(from_start := compile_ports(started, "as-given"))
         helps = max(left.values(), default=0) < max(differences.values(), default=0) / 2
         if helps or ports.loosely_held.any():
-            circuit, differences = started, left
-    notes += check.notes(circuit, differences)
-    return circuit.net
+            ports, differences = from_start, left
+    notes += check.notes(ports.circuit, differences)
+    keep_with_network(ports)
+    return ports.circuit.net
 
 
 def _assembled(engine: Engine, buses: Mapping[str, Bus], parts: Sequence[Any]) -> Network:
@@ -127,7 +142,11 @@ def _passive_parts(engine: Engine, buses: Mapping[str, Bus]) -> Iterator[Any]:
     yield from transformer_parts(engine)
     for element in engine.elements("autotrans"):
         yield from (rated(part, element) for part in admittance_parts(element))
-    for element in _every(engine, SERIES):
+    series = _every(engine, SERIES)
+    for element, line in zip(series, plain_lines(series), strict=True):
+        if line is not None:
+            yield line
+            continue
         for part in series_parts(element):
             yield rated(with_impedance(part, element, frequency), element)
     yield from disabled_lines(engine, buses, frequency)

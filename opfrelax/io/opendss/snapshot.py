@@ -72,7 +72,7 @@ def _is_solution(engine: Engine) -> bool:
     bus = source.terminals[0][0]
     total: dict[int, complex] = defaultdict(complex)
     for element in (element for kind in MODELLED for element in engine.elements(kind)):
-        if any(at == bus for at, _ in element.terminals) and element.integer("enabled"):
+        if bus in dict(element.terminals) and element.integer("enabled"):
             for (at, node), amps in zip(conductors(element), element.amps().tolist(), strict=True):
                 total[node] += amps * (at == bus and node > 0)
     short_circuit = 1e3 * source.number("basekv") * abs(source.admittance()).max()

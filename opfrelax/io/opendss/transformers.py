@@ -12,7 +12,7 @@ from opfrelax.circuit.stamps import stamp
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.linear import Node, admittance_parts, conductors, live_nodes, on_nodes
-from opfrelax.io.opendss.ratings import rated
+from opfrelax.io.opendss.ratings import rated, stated_kva
 from opfrelax.network.components import Branch, Bus, Line, Shunt, Transformer, Winding
 
 _TOLERANCE = 1e-11  # relative; fine enough to see a regulator's anti-float admittance
@@ -41,7 +41,8 @@ def transformer_parts(engine: Engine) -> Iterator[Branch | Shunt]:
             typed = _forward(typed)
         if regulated.get(typed.name) == 2:
             typed = replace(typed, tap_range=_tap_range(element))
-        yield from (rated(typed, element), *_earthing(typed, earthed, element))
+        yield typed
+        yield from _earthing(typed, earthed, element)
 
 
 def _earthed_neutrals(element: Element, typed: Transformer) -> Iterator[Node]:
@@ -98,6 +99,7 @@ def _transformer(element: Element, nameplate: dict[str, Any]) -> Transformer:
         no_load_loss_percent=nameplate["%noloadloss"],
         magnetising_percent=nameplate["%imag"],
         antifloat_ppm=nameplate["ppm_antifloat"],
+        rated_kva=stated_kva(element, nameplate["kvas"][0]),
     )
 
 
