@@ -20,10 +20,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfrelax._arrays import Array, zeros
-from opfrelax.bounds.expansion import Expansion
+from opfrelax._arrays import Array, Sparse, zeros
+from opfrelax.bounds.expansion import Expansion, Lagrangian
 from opfrelax.bounds.pieces import Factor, Pieces
 from opfrelax.bounds.port_terms import Laws, PortTerms, Region
+from opfrelax.circuit.ports import Ports
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.controls import p_range
 from opfrelax.problem.prices import Prices
@@ -97,28 +98,48 @@ def _stalled(before: Region, after: Region) -> bool:
     )
 
 
+class Curvature:
+    """The bound for one OPF. It keeps what flows with the same multipliers have in common."""
+
+    def __init__(self, enclosure: Enclosure, typical: Ports) -> None:
+        """The sizes of the `typical` ports scale the variables."""
+        self.enclosure, self._typical = enclosure, typical
+        self._multipliers = np.array([np.nan])
+        self._lagrangian: Lagrangian | None = None
+        self._form: Sparse = None
+        self._pieces: Pieces | None = None
+
+    def bound(
+        self, flow: Flow, multipliers: Array, adjoint: Array, value: float, gap: float
+    ) -> float:
+        """A lower bound, or -inf, for the flow's own loads and devices' ranges.
+
+        It holds whatever the multipliers are, and the `adjoint` across the ports. `value` is the
+        objective at the flow, and the work stops once the bound is within `gap` of it.
+        """
+        if not np.array_equal(multipliers, self._multipliers):
+            self._multipliers = multipliers
+            self._lagrangian = Lagrangian.of(self.enclosure.opf, multipliers)
+        if self._lagrangian is None or not fits(flow):
+            return -math.inf
+        expansion, best = self._lagrangian.around(flow, adjoint), -math.inf
+        if (form := expansion.hermitian) is not self._form:
+            self._form, self._pieces = form, Pieces.of(self._typical, form)
+        if self._pieces is None:
+            return best
+        region = _region(flow, self.enclosure.low, self.enclosure.high)
+        with np.errstate(all="ignore"):
+            for bound in _bounds(expansion, self._pieces, region, value, gap):
+                if value - (best := max(best, min(bound, value))) <= gap:
+                    break
+        return best
+
+
 def bound_by_curvature(enclosure: Enclosure, prices: Prices, gap: float) -> float:
     """A lower bound on the OPF, or -inf, whatever the prices are. It stops within `gap`."""
-    opf, flow = enclosure.opf, prices.flow
-    expansion = Expansion.of(opf, prices) if fits(flow) else None
-    if expansion is None or (pieces := Pieces.of(flow.ports, expansion.hermitian)) is None:
-        return -math.inf
-    return curvature_bound(expansion, pieces, enclosure.low, enclosure.high, opf.value(flow), gap)
-
-
-def curvature_bound(
-    expansion: Expansion, pieces: Pieces, low: Array, high: Array, value: float, gap: float
-) -> float:
-    """A lower bound, or -inf, over the points with low ≤ |U| ≤ high at each port.
-
-    `value` is the objective at the flow. The work stops once the bound is within `gap` of it.
-    """
-    best = -math.inf
-    with np.errstate(all="ignore"):
-        for bound in _bounds(expansion, pieces, _region(expansion.flow, low, high), value, gap):
-            if value - (best := max(best, min(bound, value))) <= gap:
-                break
-    return best
+    flow = prices.flow
+    adjoint, value = flow.ports.across @ prices.adjoint, enclosure.opf.value(flow)
+    return Curvature(enclosure, flow.ports).bound(flow, prices.multipliers, adjoint, value, gap)
 
 
 def _bounds(

@@ -10,14 +10,69 @@ from typing import Self
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse
+from opfrelax._arrays import Array, Sparse, diagonal
 from opfrelax.bounds.dual import dual_feasible, scalar_bound
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.jacobian import port_derivatives
 from opfrelax.problem.opf import Opf
-from opfrelax.problem.prices import Prices
 
 _ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Lagrangian:
+    """At least xᴴ·hermitian·x + constant + Re Σ conj(slope)·(each device port's injection).
+
+    The loads have no part in it, so scenarios can share one.
+    """
+
+    hermitian: Sparse
+    constant: float
+    slope: Array
+    floor: Array  # a capacitor's injection is counted from this susceptance
+
+    @classmethod
+    def of(cls, opf: Opf, multipliers: Array) -> Self | None:
+        """None if a source's voltage can move, ports share a scalar, or a row is on a current."""
+        program, formulated, size = opf.program, opf.formulated, opf.circuit.size
+        controls, internal = formulated.controls, opf.circuit.nodes.internal
+        own = np.append(program.scalars.atom, -1)[[controls.p_index, controls.q_index]]
+        shared = len(np.unique(own[own >= 0])) < (own >= 0).sum()
+        if shared or (opf.voltages.low[internal] < opf.voltages.high[internal]).any():
+            return None
+        duals = dual_feasible(program, multipliers, 1.0).copy()
+        duals[controls.capacitor_rows] = duals[formulated.source_rows] = 0
+        weights = program.weights(duals)
+        on_p, on_q = np.append(weights.real, 0)[own]
+        weights[own[own >= 0]] = 0
+        hermitian = opf.layout.from_state.T @ program.hermitian(weights) @ opf.layout.from_state
+        if (hermitian := hermitian.tocsr())[size:].count_nonzero():
+            return None
+        constant = scalar_bound(program, duals, weights, 1.0)
+        return cls(hermitian[:size, :size], constant, on_p + 1j * on_q, controls.floor)
+
+    def around(self, flow: Flow, adjoint: Array) -> "Expansion":
+        """`adjoint` is any guess at the adjoint across the ports."""
+        ports, circuit, setpoint = flow.ports, flow.circuit, flow.setpoints.device
+        bank, hermitian = ports.ranges.susceptance, self.hermitian
+        rest = self.constant + np.vdot(self.slope * ~bank, setpoint).real
+        # A capacitor injects its susceptance times |U|², which belongs to the form.
+        if (on_square := self.slope.imag * (setpoint.imag - self.floor) * bank).any():
+            across = ports.across[ports.devices]
+            hermitian = (hermitian + across.T @ diagonal(on_square) @ across).tocsr()
+
+        half, (a, b) = hermitian @ flow.state, port_derivatives(flow)
+        feedback = ports.drawn_from @ (a.conj() * adjoint + b * adjoint.conj())
+        whole = circuit.factors.solve(-2 * half - feedback, trans="H")
+        residual = abs(ports.across @ whole - adjoint) / abs(flow.across)
+        # What the flow itself leaves of the circuit's equations, at its price.
+        mismatch = circuit.matrix @ flow.state + ports.drawn_from @ flow.port_current
+        mismatch -= circuit.excitation(flow.setpoints.source)
+        terms = (flow.state.conj() * half).real
+        rounding = 2 * abs(whole) @ abs(mismatch) + _ROUNDING * (abs(terms).sum() + abs(rest))
+        value, price = float(rest + terms.sum() - rounding), np.conj(adjoint / flow.across)
+        slope = self.slope - price[ports.devices]
+        return Expansion(flow, value, hermitian, price, slope, residual, _at_source(flow, whole))
 
 
 @dataclass(frozen=True)
@@ -35,55 +90,9 @@ class Expansion:
     residual: Array
     source_price: float  # of real power, a guide to scale only
 
-    @classmethod
-    def of(cls, opf: Opf, prices: Prices) -> Self | None:
-        """None if a source's voltage can move, ports share a scalar, or a row is on a current."""
-        program, formulated, flow = opf.program, opf.formulated, prices.flow
-        controls, size, internal = formulated.controls, len(flow.state), opf.circuit.nodes.internal
-        if (opf.voltages.low[internal] < opf.voltages.high[internal]).any():
-            return None
-        duals = dual_feasible(program, prices.multipliers, 1.0).copy()
-        duals[controls.capacitor_rows] = duals[formulated.source_rows] = 0
-        weights, atom = program.weights(duals), np.append(program.scalars.atom, -1)
-        own = atom[[controls.p_index, controls.q_index]]
-        if len(np.unique(own[own >= 0])) < (own >= 0).sum():
-            return None
-        on_p, on_q = np.append(weights.real, 0)[own]
-        weights[own[own >= 0]] = 0
-        # A capacitor's scalar is its susceptance times |U|², so its weight goes to the form.
-        bank, setpoint = opf.ports.ranges.susceptance, flow.setpoints.device
-        square = formulated.across_squared.matrix.indices[opf.ports.devices]
-        weights[square] += on_q * (setpoint.imag - controls.floor) * bank
-        value = scalar_bound(program, duals, weights, 1.0)
-        value += on_p @ setpoint.real + (on_q * ~bank) @ setpoint.imag
-        hermitian = opf.layout.from_state.T @ program.hermitian(weights) @ opf.layout.from_state
-        hermitian = hermitian.tocsr()
-        if hermitian[size:].count_nonzero():
-            return None
-        hermitian = hermitian[:size, :size]
-        return cls.at(flow, hermitian, value, opf.ports.across @ prices.adjoint, on_p + 1j * on_q)
 
-    @classmethod
-    def at(
-        cls, flow: Flow, hermitian: Sparse, rest: float, adjoint: Array, own_slope: Array
-    ) -> Self:
-        """Of xᴴ·hermitian·x + rest + own_slope × the set-points' moves.
-
-        `adjoint` is any guess at the adjoint across the ports.
-        """
-        ports, circuit, (a, b) = flow.ports, flow.circuit, port_derivatives(flow)
-        half, price = hermitian @ flow.state, np.conj(adjoint / flow.across)
-        feedback = ports.drawn_from @ (a.conj() * adjoint + b * adjoint.conj())
-        whole = circuit.factors.solve(-2 * half - feedback, trans="H")
-        residual = abs(ports.across @ whole - adjoint) / abs(flow.across)
-        # What the flow itself leaves of the circuit's equations, at its price.
-        mismatch = circuit.matrix @ flow.state + ports.drawn_from @ flow.port_current
-        mismatch -= circuit.excitation(flow.setpoints.source)
-        terms = (flow.state.conj() * half).real
-        rounding = 2 * abs(whole) @ abs(mismatch) + _ROUNDING * (abs(terms).sum() + abs(rest))
-        value = float(rest + terms.sum() - rounding)
-        at = circuit.conductor_node[circuit.conductor_element >= circuit.first_source]
-        at = at[circuit.nodes.phase[at]]
-        source = np.vdot(flow.state[at], whole[at]).real / (abs(flow.state[at]) ** 2).sum()
-        slope = own_slope - price[ports.devices]
-        return cls(flow, value, hermitian, price, slope, residual, float(source))
+def _at_source(flow: Flow, adjoint: Array) -> float:
+    circuit = flow.circuit
+    at = circuit.conductor_node[circuit.conductor_element >= circuit.first_source]
+    voltage = flow.state[at] * circuit.nodes.phase[at]
+    return float(np.vdot(voltage, adjoint[at]).real / (np.vdot(voltage, voltage).real or 1))

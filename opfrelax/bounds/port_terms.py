@@ -22,6 +22,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.circuit.load_laws import KINK_WIDTH
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.controls import p_range
 
@@ -70,6 +71,9 @@ class Laws:
         self.value, self.slope = self.term.sum(axis=2), (self.term * self.exponent).sum(axis=2)
         here = np.arange(ports.count), (v[:, None] > edges[:, 1:-1]).sum(axis=1)
         self.power, self.tangent = self.value[here], self.slope[here]  # S* and dS/dd
+        self.rounding = np.zeros(ports.count, dtype=complex)  # as in the prices; any slope is sound
+        self.rounding[ports.loads] = (2 * v[ports.loads]) * laws.rounding(v[ports.loads])
+        self.tangent += self.rounding
 
 
 class _Quadratics(NamedTuple):
@@ -262,6 +266,7 @@ class PortTerms:
         excess = _Quadratics(
             *(own_tau[port] * r - h for r, h in zip(residual, self._below_law, strict=True))
         )
+        core = np.maximum(core, KINK_WIDTH * (self.price * self.laws.rounding != 0))
         curvature = self._curvature(excess, core[port])
         left = excess._replace(square=excess.square - curvature[port])
         constant = self._by_port(left.most(self._low, self._high)).clip(0).sum()

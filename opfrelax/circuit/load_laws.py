@@ -10,6 +10,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.network.load_model import LoadModel, Terms
 
+KINK_WIDTH = 4e-5  # of v, on each side of a kink
 _CELLS = 16  # samples a zone when bounding; the margin covers what lies between them
 
 
@@ -102,7 +103,32 @@ class LoadLaws:
         for _ in range(derivative):
             coefficient, exponent = coefficient * exponent, exponent - 1
         total: Array = (coefficient * safe**exponent).sum(axis=0)
-        return total
+        return total + self.rounding(v, derivative) if derivative else total
+
+    def rounding(self, v: Array, derivative: int = 1) -> Array:
+        """What is added to a derivative beside a kink, so that the slope turns through it evenly.
+
+        An optimum often lies on a kink. A descent can then settle there, at the slope that makes
+        it stationary. The power itself is never rounded.
+        """
+        edges, turn = self._kinks
+        x = (v[..., None, :] / edges - 1) / KINK_WIDTH
+        if not (near := abs(x) < 1).any():
+            return np.zeros(v.shape)
+        share = (x + 1) / 2 - (x > 0) if derivative == 1 else 1 / (2 * KINK_WIDTH * edges)
+        added: Array = (near * share * turn).sum(axis=-2)
+        return added
+
+    @cached_property
+    def _kinks(self) -> tuple[Array, Array]:
+        """Inner edges × elements: each edge, and how much the slope rises there."""
+        edges = np.maximum(self.edges[:, 1:-1], 1e-12)
+        at = np.where(np.isfinite(edges), edges, 1)[:, :, None]
+        below, above = (
+            (self.coefficient[:, k] * self.exponent[:, k] * at ** (self.exponent[:, k] - 1)).sum(2)
+            for k in (slice(-1), slice(1, None))
+        )
+        return edges.T.copy(), (above - below).T.copy()
 
     @cached_property
     def _by_term(self) -> tuple[Array, Array, Array, Array]:

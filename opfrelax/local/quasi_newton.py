@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, diagonal, select, widen
+from opfrelax.circuit.load_laws import KINK_WIDTH
 from opfrelax.errors import ConvergenceError
 from opfrelax.local.box_qp import least_in_box
 from opfrelax.powerflow.exact import solve_flow
@@ -80,6 +81,7 @@ def minimise(
             return point, True
         # Early steps are rough, so their power flows can be too.
         noise, accuracy = 1e3 * accuracy * size, float(np.clip(1e-4 * gain, TOLERANCE, accuracy))
+        noise += _lost_at_kinks(point)
         step = least_in_box(hessian, gradient, box.low - x, box.high - x)
         found = _backtrack(opf, box, point.flow, step, value + noise + 1e-12 * size, accuracy)
         if found is None:
@@ -93,6 +95,13 @@ def minimise(
         x, before, gradient = x + step, gradient, _gradient(box, point)
         hessian = _bfgs(hessian, step, gradient - before)
     return point, False
+
+
+def _lost_at_kinks(point: Prices) -> float:
+    """How far the objective can be from one whose slopes are rounded at the loads' kinks."""
+    ports = point.flow.ports
+    v = abs(point.flow.across[ports.loads]) ** 2
+    return float(2 * KINK_WIDTH * abs(point.port[ports.loads] * ports.laws.rounding(v)) @ v)
 
 
 def _gradient(box: _Box, point: Prices) -> Array:

@@ -10,7 +10,7 @@ from searches import search_of
 
 import opfrelax as opf
 from opfrelax.bounds import curvature, pieces
-from opfrelax.bounds.expansion import Expansion
+from opfrelax.bounds.expansion import Lagrangian
 from opfrelax.bounds.port_terms import Laws, PortTerms, Region
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.powerflow.exact import solve_flow
@@ -74,7 +74,8 @@ def test_the_quadratic_lies_below_the_objective_at_every_feasible_point(seed):
     flow, *others = feasible_flows(problem, random, 25)
     multipliers = marginal_costs(problem, flow)
     multipliers += (seed % 2) * 1e-2 * random.normal(size=len(multipliers))
-    e = Expansion.of(problem, prices(problem, flow, multipliers))
+    adjoint = flow.ports.across @ prices(problem, flow, multipliers).adjoint
+    e = Lagrangian.of(problem, multipliers).around(flow, adjoint)
     for other in others:
         delta, x = relative(flow, other)
         d, wide = abs(1 + delta) - 1, random.choice([1.001, 3])
@@ -141,9 +142,7 @@ def test_pieces_agree_with_one_dense_matrix(monkeypatch, loops):
     ties = [opf.Line(f"tie{k}", full[k + 1], full[-1 - k], np.eye(3) + 0.5j) for k in range(loops)]
     problem = search_of(net.replace(branches=[*net.branches, *ties])).opf
     ports, flow = problem.ports, solve_flow(problem.ports, problem.ports.as_found)
-    hermitian = Expansion.of(
-        problem, prices(problem, flow, marginal_costs(problem, flow))
-    ).hermitian
+    hermitian = Lagrangian.of(problem, marginal_costs(problem, flow)).hermitian
     cut = pieces.Pieces.of(ports, hermitian)
     assert len(cut.pieces) > 2
 
@@ -185,3 +184,17 @@ def test_a_mesh_with_nothing_to_set_is_optimal_or_infeasible_by_its_power_flow()
     assert (result.status, result.gap) == ("optimal", 0)
     assert result.objective == pytest.approx(flow.loss_kw, rel=1e-4)
     assert opf.solve(net, vmin=flow.vmin_pu + 1e-3).status == "infeasible"
+
+
+def test_an_optimum_on_a_kink_is_found_and_proved():
+    """More kvar saves loss until 0.98 pu, from where the load rises steeply with its voltage."""
+    steep = opf.LoadModel(pieces=[opf.LoadPiece(0.98, None, [(0.98**-6, 6)], [(0.98**-6, 6)])])
+    net = two_bus(z=1.5 + 8j, devices=[opf.Capacitor("cap", "b", 900)])
+    net = net.replace(loads=[opf.Load("load", "b", 1000, 500, model=steep)])
+    result = opf.solve(net, "gradient", gap=1e-4)
+    assert result.status == "optimal" and result.vmin_pu == pytest.approx(0.98, abs=3e-5)
+    setting = result.devices.setting[0] + np.linspace(-2e-3, 2e-3, 21)
+    flows = (
+        opf.power_flow(net.replace(devices=[replace(net.devices[0], setting=s)])) for s in setting
+    )
+    assert result.lower_bound <= min(flow.loss_kw for flow in flows)

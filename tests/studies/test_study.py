@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from networks import random_multiphase, random_radial, two_bus
+from searches import MODELS
 
 import opfrelax as opf
 from opfrelax.bounds.from_prices import bound_from_prices
@@ -82,6 +83,8 @@ def assert_rows_equal_solve(net, hours, **options):
         uncurtailed(random_multiphase(2)),
         with_costs(random_multiphase(3)),
         opf.read("sce47"),
+        random_multiphase(4, buses=4, models=MODELS[:3], delta=True),
+        with_costs(random_multiphase(3, buses=4, models=MODELS[1:3])),
     ],
 )
 def test_batched_rows_equal_solve(net):
@@ -132,7 +135,6 @@ def test_an_infeasible_hour_says_why():
 @pytest.mark.parametrize(
     "net",
     [
-        random_multiphase(4, buses=3, delta=True),
         with_costs(random_radial(1), opf.PiecewiseCost([(0, 0), (500, 30), (2000, 300)])),
         random_radial(1).add(opf.Line("loop", "0", "7", 1 + 1j)),
     ],

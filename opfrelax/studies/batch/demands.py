@@ -54,9 +54,17 @@ class Demands:
 
     @cached_property
     def load_power(self) -> Array:
+        """Of loads whose power is constant."""
         laws = self.base.laws
         power: Array = laws.power(np.ones(len(laws)))[:, None] * self.factor
         return power
+
+    def power(self, x: Array, v: Array, derivative: int = 0) -> Array:
+        """As `Ports.power`, at the set-points `x`."""
+        ports, bank = self.base, self.base.ranges.susceptance[:, None]
+        loads = (ports.laws.power(v[ports.loads].T, derivative) * self.factor.T).T
+        gain = bank * 1.0 if derivative else np.where(bank, v[ports.devices], 1.0)
+        return np.vstack([loads, -self.setpoints(x) * gain])
 
     @cached_property
     def box(self) -> Array:
@@ -71,7 +79,7 @@ class Demands:
         return rating
 
     def setpoints(self, x: Array) -> Array:
-        p, q = np.split(x, 2)
+        p, q = x[: len(x) // 2], x[len(x) // 2 :]
         setpoints: Array = p + 1j * (q + p * np.nan_to_num(self.base.ranges.q_per_p)[:, None])
         return setpoints
 

@@ -1,6 +1,7 @@
 """Quasi-Newton on the set-points of a batch. It only proposes: nothing here is taken on trust."""
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -57,16 +58,11 @@ class Descent:
         values = np.maximum(values, 1e-9 * values.max(initial=0))
         return points[np.array([0])], (axes * values) @ axes.T
 
-    def _drawn(self, demands: Demands, x: Array) -> tuple[Array, Array]:
-        device, bank = -demands.setpoints(x), self.ports.ranges.susceptance[:, None]
-        loads = demands.load_power
-        return np.vstack([loads, device * ~bank]), np.vstack([0 * loads, device * bank])
-
     def _at(self, demands: Demands, x: Array, u: Array, nu: Array, tolerance: Array) -> Points:
-        drawn, own, r = self._drawn(demands, x), self.ports.devices, self.ports.ranges
-        u, state = self.sweeps.flow(*drawn, u, tolerance)
+        drawn, own, r = partial(demands.power, x), self.ports.devices, self.ports.ranges
+        u, state = self.sweeps.flow(drawn, u, tolerance)
         slopes = self.objective.at(state, x)
-        nu = self.sweeps.adjoint(*drawn, u, slopes.on_state, nu, tolerance)
+        nu = self.sweeps.adjoint(drawn, u, slopes.on_state, nu, tolerance)
         price = np.conj(nu[own] / u[own]) * abs(u[own]) ** (2 * r.susceptance[:, None])
         on_p = price.real + price.imag * np.nan_to_num(r.q_per_p)[:, None]
         gradient = slopes.on_setpoints - np.vstack([on_p, price.imag])
@@ -75,11 +71,11 @@ class Descent:
     def cold_states(self, demands: Demands, x: Array) -> Array:
         """The power flow at `x` from no load; NaN where it does not settle."""
         start = np.repeat(self.sweeps.open_circuit, len(demands), axis=1)
-        return self.sweeps.flow(*self._drawn(demands, x), start, np.full(len(demands), _FINE))[1]
+        return self.sweeps.flow(partial(demands.power, x), start, np.full(len(demands), _FINE))[1]
 
     def node_prices(self, demands: Demands, points: Points) -> Array:
-        drawn, count = self._drawn(demands, points.x), self.ports.circuit.nodes.count
-        nu = self.sweeps.whole_adjoint(*drawn, points.across, points.on_state, points.adjoint)
+        drawn, count = partial(demands.power, points.x), self.ports.circuit.nodes.count
+        nu = self.sweeps.whole_adjoint(drawn, points.across, points.on_state, points.adjoint)
         voltage = points.state[:count]
         prices: Array = np.conj(nu[:count] / np.where(abs(voltage) > 1e-12, voltage, np.inf))
         return prices

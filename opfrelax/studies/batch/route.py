@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.bounds.curvature import Curvature
 from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.circuit.topology import find_loop
 from opfrelax.errors import ConvergenceError
@@ -18,7 +19,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.studies.batch.bounds import Bounds, template_of
 from opfrelax.studies.batch.demands import Demands
-from opfrelax.studies.batch.descent import Descent
+from opfrelax.studies.batch.descent import Descent, Points
 
 MOST_DEVICE_PORTS = 100  # each scenario has a dense Hessian
 
@@ -31,16 +32,17 @@ class Proven(NamedTuple):
 
 
 def applies(opf: Opf) -> bool:
-    """A radial network of constant-power wye loads, with smooth costs and fixed sources."""
-    ports, internal, enclosure = opf.ports, opf.circuit.nodes.internal, Enclosure.of(opf)
+    """A feeder with smooth costs and fixed sources, whose circuit is free of its loads."""
+    ports, circuit, internal = opf.ports, opf.circuit, opf.circuit.nodes.internal
     return (
         ports.count > 0
         and len(ports.ranges.p_min) <= MOST_DEVICE_PORTS
-        and not (enclosure.needs_envelopes or enclosure.assumed.any())
+        and not circuit.anchors
+        and opf.objective != "curtailment"  # which is counted from the sun as given
         and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
         and all(costs.smooth for costs in opf.formulated.quadratic_costs)
         and not len(opf.gangs.followers)
-        and find_loop(opf.circuit) is None
+        and (circuit.net.kind == "multiphase" or find_loop(circuit) is None)
     )
 
 
@@ -53,8 +55,13 @@ class Route:
         given = Demands.of(opf.ports, np.ones((len(net.loads), 1)), np.ones((len(net.devices), 1)))
         with np.errstate(all="ignore"):
             self.descent = Descent(opf, template, given)
-        self._holds_voltages = HeldBuses.of(opf.ports) is not None
-        self.bounds = Bounds(opf, template, self.descent.sweeps.unloaded[:, 0])
+        self._starts_elsewhere = (
+            HeldBuses.of(opf.ports) is not None or opf.circuit.stored_state is not None
+        )
+        self._enclosure = enclosure = Enclosure.of(opf)
+        self._curvature, self.bounds = Curvature(enclosure.for_opf(template), opf.ports), None
+        if not (enclosure.needs_envelopes or enclosure.assumed.any() or find_loop(opf.circuit)):
+            self.bounds = Bounds(opf, template, self.descent.sweeps.unloaded[:, 0])
 
     def solve(self, loads: Array, devices: Array) -> dict[int, Proven]:
         """The scenarios that are proven optimal, from the factors on each load and device."""
@@ -76,13 +83,28 @@ class Route:
         if not flows:
             return
         demands, points = demands[np.array(list(flows))], points[np.array(list(flows))]
-        prices = self.descent.node_prices(demands, points)
-        ports, voltage = [flow.ports for flow in flows.values()], points.state[: len(prices)]
-        bounds = self.bounds.at(demands, ports, prices, points.marginal, voltage)
-        for (k, flow), bound in zip(flows.items(), bounds.tolist(), strict=True):
-            value = self.opf.value(flow)
+        values = [self.opf.value(flow) for flow in flows.values()]
+        bounds = self._lower_bounds(demands, points, list(flows.values()), values)
+        for (k, flow), value, bound in zip(flows.items(), values, bounds, strict=True):
             if value and 0 <= (gap := (value - bound) / abs(value)) <= self.tolerance:
                 yield k, Proven(flow, value, bound, gap)
+
+    def _lower_bounds(
+        self, demands: Demands, points: Points, flows: list[Flow], values: list[float]
+    ) -> Iterator[float]:
+        """As in a single solve: by the sweep of the tree where that is exact, or by curvature."""
+        if self.bounds is not None:
+            prices, ports = self.descent.node_prices(demands, points), [f.ports for f in flows]
+            voltage = points.state[: len(prices)]
+            yield from self.bounds.at(demands, ports, prices, points.marginal, voltage).tolist()
+            return
+        template = self._curvature.enclosure.opf
+        rows = np.r_[*(costs.rows for costs in template.formulated.quadratic_costs), 0:0]
+        for k, (flow, value) in enumerate(zip(flows, values, strict=True)):
+            multipliers = np.zeros(len(template.program.low))
+            multipliers[rows] = points.marginal[:, k]
+            gap = 0.9 * self.tolerance * abs(value)
+            yield self._curvature.bound(flow, multipliers, points.adjoint[:, k], value, gap)
 
     def _confirmed(self, ports: Ports, device: Array, state: Array) -> Flow | None:
         """By the ordinary power flow from a cold sweep's `state`, and strictly within limits."""
@@ -90,5 +112,5 @@ class Route:
             flow = solve_flow(ports, Setpoints(clip(ports.ranges, device), self.source), state)
         except ConvergenceError:
             return None
-        within = (self.opf.excess(flow) <= 0).all()
-        return flow if within and (not self._holds_voltages or is_operable(flow)) else None
+        within = (self.opf.excess(flow) <= 0).all() and self._enclosure.covers(flow)
+        return flow if within and (not self._starts_elsewhere or is_operable(flow)) else None

@@ -1,4 +1,4 @@
-"""The power flow and its adjoint for constant-power loads, over a batch."""
+"""The power flow and its adjoint over a batch."""
 
 from collections.abc import Callable
 
@@ -11,9 +11,11 @@ from opfrelax.ranges.thevenin import Thevenin
 _MOST_DENSE_PORTS = 500  # up to here a dense product is quicker than two triangular solves
 _MOST_SWEEPS = 80
 
+Drawn = Callable[[Array, int], Array]  # each port's power at v = |U|², or its derivative
+
 
 class Sweeps:
-    """Port k draws fixed[k] + per_v[k]·|U|². A scenario that does not settle comes back as NaN."""
+    """A scenario that does not settle comes back as NaN."""
 
     def __init__(self, opf: Opf) -> None:
         self.ports, self.factors = opf.ports, opf.circuit.factors
@@ -33,35 +35,33 @@ class Sweeps:
             return np.asarray(self._impedance[trans] @ current)
         return np.asarray(self.ports.across @ self._solve(self.ports.drawn_from @ current, trans))
 
-    def flow(
-        self, fixed: Array, per_v: Array, start: Array, tolerance: Array
-    ) -> tuple[Array, Array]:
+    def flow(self, drawn: Drawn, start: Array, tolerance: Array) -> tuple[Array, Array]:
         """The voltage across each port, and the state."""
 
         def current(u: Array) -> Array:
-            drawn: Array = np.conj(fixed / u) + per_v.conj() * u
-            return drawn
+            return np.asarray(np.conj(drawn(u.real**2 + u.imag**2, 0) / u))
 
         u = _settle(lambda u: self.open_circuit - self._drop(current(u), "N"), start, tolerance)
         return u, self.unloaded - self._solve(self.ports.drawn_from @ current(u), "N")
 
     def adjoint(
-        self, fixed: Array, per_v: Array, u: Array, gradient: Array, start: Array, tolerance: Array
+        self, drawn: Drawn, u: Array, gradient: Array, start: Array, tolerance: Array
     ) -> Array:
         """As `powerflow.adjoint`, but only across the ports."""
-        direct, b = -(self.ports.across @ self._solve(gradient, "H")), -np.conj(fixed / u**2)
+        direct, feedback = -(self.ports.across @ self._solve(gradient, "H")), _feedback(drawn, u)
+        tolerance = tolerance * abs(direct).max(axis=0)
+        return _settle(lambda nu: direct - self._drop(feedback(nu), "H"), start, tolerance)
 
-        def sweep(nu: Array) -> Array:
-            return direct - self._drop(per_v * nu + b * nu.conj(), "H")  # type: ignore[no-any-return]
-
-        return _settle(sweep, start, tolerance * abs(direct).max(axis=0))
-
-    def whole_adjoint(
-        self, fixed: Array, per_v: Array, u: Array, gradient: Array, nu: Array
-    ) -> Array:
+    def whole_adjoint(self, drawn: Drawn, u: Array, gradient: Array, nu: Array) -> Array:
         """From the adjoint across the ports, the adjoint of the whole state."""
-        feedback = per_v * nu - np.conj(fixed / u**2 * nu)
-        return -self._solve(gradient + self.ports.drawn_from @ feedback, "H")
+        return -self._solve(gradient + self.ports.drawn_from @ _feedback(drawn, u)(nu), "H")
+
+
+def _feedback(drawn: Drawn, u: Array) -> Callable[[Array], Array]:
+    v = abs(u) ** 2
+    slope = drawn(v, 1)
+    turning = np.conj((slope * v - drawn(v, 0)) / u**2)
+    return lambda nu: slope * nu + turning * nu.conj()
 
 
 def _settle(sweep: Callable[[Array], Array], guess: Array, tolerance: Array) -> Array:

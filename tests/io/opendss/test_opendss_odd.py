@@ -141,7 +141,7 @@ def test_a_tiny_impedance_leaves_voltages_to_the_engine_s_rounding(master):
 
 @pytest.mark.parametrize(
     ("reading", "field", "name"),
-    [("series_parts", "y_siemens", r"line\.trunk"), ("loads", "kvar", r"load\.base")],
+    [("plain_lines", "y_siemens", r"line\.trunk"), ("loads", "kvar", r"load\.base")],
 )
 def test_a_misread_element_is_refused_by_name(master, monkeypatch, reading, field, name):
     honest, wrong = getattr(reader, reading), {"y_siemens": 1e-4j, "kvar": 299.0}
