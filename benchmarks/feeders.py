@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ MASTERS = {
     "IEEE 13": "13Bus/IEEE13Nodeckt.dss",
     "IEEE 123": "123Bus/IEEE123Master.dss",
     "LV": "LVTestCase/Master.dss",
+    "ckt5": "ckt5/Master_ckt5.dss",
     "8500": "8500-Node/Master.dss",
 }
 
@@ -50,6 +52,23 @@ def synthetic(buses, *, inverters=20, chain=False, seed=0):
         ],
         loads=[opf.Load(f"load{k}", str(k), p, 0.4 * p) for k, p in enumerate(kw.tolist(), 1)],
         devices=[opf.Inverter(f"pv{k}", str(k), math.sqrt(5) * rating, rating) for k in sites],
+    )
+
+
+def synthetic_multiphase(buses):
+    """The same tree on three coupled phases. Each bus has a ZIP load; every tenth is delta."""
+    net, model = synthetic(buses), opf.LoadModel.zip((0.3, 0.3, 0.4))
+    coupling = np.eye(3) + 1 / 3  # which leaves the positive sequence as it was
+
+    def wiring(k):
+        ends = (k % 3 + 1, (k + 1) % 3 + 1)
+        return {"phases": ends[:1]} if k % 10 else {"phases": ends, "connection": "delta"}
+
+    return net.replace(
+        kind="multiphase",
+        buses=[replace(bus, phases=(1, 2, 3)) for bus in net.buses],
+        branches=[replace(line, z_ohm=line.z_ohm * coupling) for line in net.branches],
+        loads=[replace(load, model=model, **wiring(k)) for k, load in enumerate(net.loads)],
     )
 
 

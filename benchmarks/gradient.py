@@ -22,7 +22,8 @@ def opendss_seconds(path):
 
 
 def against_opendss():
-    net, reference = opf.read(master("8500")), opendss_seconds(master("8500"))
+    net = opf.read(master("8500")).replace()  # a copy, without the reader's circuit and flow
+    reference = opendss_seconds(master("8500"))
     sites = sorted({load.bus for load in net.loads})[:1000:2]
     solar = net.add(*(opf.Inverter(f"pv{k}", bus, 6, 4) for k, bus in enumerate(sites)))
     floor = opf.solve(solar, **OPTIONS).vmin_pu + 0.002
@@ -30,7 +31,6 @@ def against_opendss():
         "power flow, loads as given": (lambda: opf.power_flow(net), 5),
         "gradient": (lambda: opf.solve(net, "gradient", **OPTIONS), 5),
         "bfm-sdp": (lambda: opf.solve(net, "bfm-sdp", **OPTIONS), 2),
-        "gradient, loads as given": (lambda: opf.solve(net, "gradient"), 1),
     }
     for method in ("gradient", "bfm-sdp"):
         runs[f"{method}, 500 inverters, lower limit binding"] = (

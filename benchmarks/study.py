@@ -2,9 +2,8 @@
 
     python -m benchmarks.study [HOURS]
 
-The year uses `loads="constant-power"`, the thesis's model, which is what batches take. Loads as
-given are solved one by one, and timed on a sample. Each study runs in a fresh process; the start-up
-of its workers and the writing of its journal are counted.
+Each study runs in a fresh process; the start-up of its workers and the writing of its journal are
+counted.
 """
 
 import json
@@ -24,7 +23,6 @@ import opfrelax as opf
 from benchmarks.feeders import master
 
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "RAYON")}
-SAMPLE = 12
 
 
 def year(net, hours):
@@ -52,10 +50,10 @@ def opendss_seconds(runs=60):
     return statistics.median(times)
 
 
-def run_study(hours, every, workers, loads):
+def run_study(hours, workers, loads):
     """Prints its measures as JSON, for `measure`."""
     net, peaks = opf.read(master("IEEE 123")), []
-    scenarios, study = year(net, hours)[::every], opf.study
+    scenarios, study = year(net, hours), opf.study
 
     def note_memory(done, total):
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -93,12 +91,12 @@ def measure(*arguments):
 
 def main(hours=8760):
     reference = opendss_seconds()
-    one, two = (measure(hours, 1, workers, "constant-power") for workers in (1, 2))
-    sample = measure(hours, hours // SAMPLE + 1, 1, "as-given")
+    one, two = (measure(hours, workers, "as-given") for workers in (1, 2))
+    thesis = measure(hours, 1, "constant-power")
     reference = min(reference, opendss_seconds())
     print("| Loads | Processes | Hours | Optimal | Worst gap | Seconds | ms an hour | ÷ OpenDSS |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
-    runs = [("constant-power", 1, one), ("constant-power", 2, two), ("as-given", 1, sample)]
+    runs = [("as-given", 1, one), ("as-given", 2, two), ("constant-power", 1, thesis)]
     for loads, workers, run in runs:
         each = run["seconds"] / run["rows"]
         print(

@@ -83,7 +83,7 @@ def assert_rows_equal_solve(net, hours, **options):
         uncurtailed(random_multiphase(2)),
         with_costs(random_multiphase(3)),
         opf.read("sce47"),
-        random_multiphase(4, buses=4, models=MODELS[:3], delta=True),
+        random_multiphase(6, buses=4, models=MODELS[:3], delta=True),
         with_costs(random_multiphase(3, buses=4, models=MODELS[1:3])),
     ],
 )
