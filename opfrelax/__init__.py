@@ -24,6 +24,7 @@ _MODULES = {
     "result": "PowerFlow Result",
     "scheduling.api": "Battery Controller Schedule schedule",
     "modelling.model": "Model build",
+    "modelling.per_unit": "PerUnit per_unit",
     "api": "solve",
     "solving.verify": "verify",
     "studies.envelopes.api": "Envelopes envelopes",

@@ -18,6 +18,8 @@ from opfrelax.io.results import read_result as read_result
 from opfrelax.io.results import write_result as write_result
 from opfrelax.modelling.model import Model as Model
 from opfrelax.modelling.model import build as build
+from opfrelax.modelling.per_unit import PerUnit as PerUnit
+from opfrelax.modelling.per_unit import per_unit as per_unit
 from opfrelax.network.components import Bus as Bus
 from opfrelax.network.components import Line as Line
 from opfrelax.network.components import Regulator as Regulator
