@@ -44,8 +44,17 @@ class Judge:
         if any(variable.value is None for variable in self._own):
             return np.inf, np.inf
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            excess = max(map(_relative_violation, self._constraints), default=-np.inf)
+            excess = max(map(self._relative_violation, self._constraints), default=-np.inf)
             return float(sum(np.sum(term.value) for term in self._costs)), excess
+
+    def _relative_violation(self, constraint: Any) -> float:
+        """Relative to its largest term; and at least to one, unless its quantities are smaller."""
+        sizes = [
+            self._named.sizes[v.id] for v in constraint.variables() if v.id in self._named.sizes
+        ]
+        floor = min(1.0, max(sizes, default=1.0))
+        size = max(floor, *(abs(np.asarray(side.value)).max() for side in constraint.args))
+        return float(np.nan_to_num(np.max(constraint.violation()) / size, nan=np.inf))
 
     def show(self, flow: Flow | None) -> None:
         """Give every variable its value at a flow, or none."""
@@ -73,9 +82,3 @@ def _least(problem: Any) -> float | None:
         if np.isfinite(value := problem.solve("CLARABEL", **_ACCURACY)):
             return float(value)
     return None
-
-
-def _relative_violation(constraint: Any) -> float:
-    """Relative to the largest quantity in the constraint, and at least to one."""
-    size = max(1.0, *(abs(np.asarray(side.value)).max() for side in constraint.args))
-    return float(np.nan_to_num(np.max(constraint.violation()) / size, nan=np.inf))

@@ -22,6 +22,7 @@ class Named:
     def __init__(self, layout: Layout) -> None:
         self.names = Names(layout)
         self.variables: list[Any] = []
+        self.sizes: dict[int, float] = {}  # by a variable's id: the largest that it stands for
         self._expressions: dict[Hashable, Any] = {}
         self._members: list[Quantity] = []
 
@@ -39,6 +40,7 @@ class Named:
             sizes = np.reshape([part.size for part in parts], variable.shape)
             self._expressions[key] = cp.multiply(sizes, variable)
             self.variables.append(variable)
+            self.sizes[variable.id] = float(sizes.max())
             self._members += parts
         return self._expressions[key]
 

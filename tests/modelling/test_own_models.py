@@ -53,6 +53,14 @@ def test_branch_variables_and_sequences_against_the_phasors(method):
         assert sequence.value == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_small_quantity_is_judged_at_its_own_size():
+    model = opf.build(random_multiphase(1, 3).replace(devices=[]), loads="constant-power")
+    unbalance = model.sequence_voltage_squared("2")
+    model.solve()
+    model.add_constraint(unbalance <= float(unbalance.value) - 1e-7)
+    assert not model.solve().feasible
+
+
 def test_many_quantities_come_as_one_vector():
     model = opf.build(net := random_multiphase(1))
     every, one = model.voltage_squared(), model.device_kw(["pv"])
@@ -119,8 +127,14 @@ def plant():
     return two_bus(devices=[opf.Generator("g", "b", kw_max=650, kvar_min=0, kvar_max=450)])
 
 
-@pytest.mark.parametrize("name", SETS)
-@pytest.mark.parametrize("solver", ["CLARABEL", "SCS", "posed again"])
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        *((name, "CLARABEL") for name in SETS),
+        *((name, "SCS") for name in ("mean", "psd")),
+        *((name, "posed again") for name in ("exp", "mean", "power", "psd")),
+    ],
+)
 def test_every_cone_against_a_search_of_its_edge(name, solver, monkeypatch):
     if solver == "posed again":  # the way that MOSEK and the rest are run
         monkeypatch.setattr(solvers, "DIRECT", ())

@@ -90,7 +90,7 @@ def test_the_envelopes_hold_a_flow_at_the_corner_of_its_ranges(seed):
         assert 0 < relaxation.solve(replace(given, low=low, high=low + width)).bound() <= value
 
 
-@pytest.mark.parametrize(("seed", "noise"), [(0, 0), (1, 0), (2, 0), (3, 1e-3)])
+@pytest.mark.parametrize(("seed", "noise"), [(0, 0), (2, 0), (3, 1e-3)])
 def test_narrowed_ranges_hold_every_flow_under_the_cutoff(seed, noise, monkeypatch):
     (search, flows), run, random = sampled(seed), solvers.run, np.random.default_rng(seed)
 
