@@ -64,6 +64,7 @@ class LinearRelaxation:
             inputs > MOST_INPUTS
             or inputs * opf.layout.size > _MOST_ENTRIES
             or len(variables.free_sources)
+            or opf.modified
             or not np.isfinite(variables.box).all()
             or not _is_quadratic_in_the_flow(variables)
         ):

@@ -93,9 +93,15 @@ class SwitchSolve:
             self._by_mixed_integer()
         if 0 < len(every) <= most and not self._best.best.closes(self._bound):
             self._enumerate(every)
-        elif self._given.clock.left > 0 and not self._best.best.closes(self._bound):
+        elif self._given.clock.left > 0 and self._wants_a_better_point:
             self._best.run()
         self._best.best.add_prices()
+
+    @property
+    def _wants_a_better_point(self) -> bool:
+        """Without a bound over the switches, one for this configuration would not be shown."""
+        best = self._best.best
+        return not best.closes(self._bound) and (best.search.best is None or self._bound > -math.inf)
 
     def _record(self) -> None:
         given, best = self._given, self._best.best.search.best
