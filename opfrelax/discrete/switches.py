@@ -101,7 +101,9 @@ class SwitchSolve:
     def _wants_a_better_point(self) -> bool:
         """Without a bound over the switches, one for this configuration would not be shown."""
         best = self._best.best
-        return not best.closes(self._bound) and (best.search.best is None or self._bound > -math.inf)
+        return not best.closes(self._bound) and (
+            best.search.best is None or self._bound > -math.inf
+        )
 
     def _record(self) -> None:
         given, best = self._given, self._best.best.search.best

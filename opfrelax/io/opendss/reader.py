@@ -21,7 +21,7 @@ from opfrelax.io.opendss.kinds import DEVICES, GENERATORS, MODELLED, SERIES, WIR
 from opfrelax.io.opendss.linear import admittance_parts, plain_lines, series_parts
 from opfrelax.io.opendss.loads import loads
 from opfrelax.io.opendss.ratings import rated
-from opfrelax.io.opendss.remarks import remarks
+from opfrelax.io.opendss.remarks import disabled, disabled_notes, remarks
 from opfrelax.io.opendss.script import Script
 from opfrelax.io.opendss.self_check import SelfCheck, without_generation
 from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generation
@@ -84,6 +84,7 @@ def _check_circuit(engine: Engine) -> None:
 def _network(engine: Engine, notes: list[str]) -> Network:
     tolerance = solve_snapshot(engine, notes)
     notes += remarks(engine)
+    switched_off = disabled(engine)
     elements, generators = _every(engine, MODELLED), _every(engine, GENERATORS)
     if dark := tolerance is None:
         tolerance = solve_without_generation(engine, notes)
@@ -98,7 +99,7 @@ def _network(engine: Engine, notes: list[str]) -> Network:
         if (mended := with_stranded_fixed(parts, devices, circuit)) is not parts:
             circuit = compile_circuit(net := _assembled(engine, buses, mended))
         net = _checked(engine, SelfCheck(engine, elements, tolerance), circuit, dark, notes)
-    notes += fixed_notes(devices, net)
+    notes += [*disabled_notes(switched_off, net), *fixed_notes(devices, net)]
     object.__setattr__(net, "notes", tuple(notes))  # `replace` would validate it all again
     return net
 

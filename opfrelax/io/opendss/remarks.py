@@ -8,6 +8,7 @@ from opfrelax.io.opendss.capacitors import MOST_COMBINED_STEPS
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.generators import is_cut_out
 from opfrelax.io.opendss.kinds import MODELLED
+from opfrelax.network.model import Network
 
 _SHAPES = ("daily", "yearly", "duty")
 
@@ -96,6 +97,16 @@ def remarks(engine: Engine) -> Iterator[str]:
         elements = (element for kind in kinds.split() for element in engine.elements(kind))
         if names := [element.name for element in elements if applies(element)]:
             yield f"{text}: {listed(names)}."
+
+
+def disabled(engine: Engine) -> list[str]:
     defined = (element for kind in MODELLED for element in engine.defined(kind))
-    if names := [element.name for element in defined if not element.integer("enabled")]:
-        yield f"Disabled or open elements are left out: {listed(names)}."
+    return [element.name for element in defined if not element.integer("enabled")]
+
+
+def disabled_notes(names: list[str], net: Network) -> Iterator[str]:
+    branches = {branch.name for branch in net.branches}
+    if ties := [name for name in names if name in branches]:
+        yield f"Disabled lines are kept as open switches: {listed(ties)}."
+    if others := [name for name in names if name not in branches]:
+        yield f"Disabled or open elements are left out: {listed(others)}."
