@@ -54,7 +54,7 @@ class BestSetting:
                 self._confirm(trial)
         if trial is not None and self.search.best is None:
             self._confirm(trial)
-            if self._variables.has_continuous:
+            if self._variables.has_continuous and self._given.clock.left > 0:
                 self.solve_at(trial.setting, effort=1)
 
     def _confirm(self, trial: Trial) -> None:

@@ -40,12 +40,12 @@ class _Point:
         )
 
 
-def minimise(opf: Opf, flow: Flow) -> LocalOptimum:
+def minimise(opf: Opf, flow: Flow, in_time: Callable[[], bool] = lambda: True) -> LocalOptimum:
     """A local optimum near `flow`, or the closest that the method came to one."""
-    optimum = _minimise(opf, flow)
+    optimum = _minimise(opf, flow, in_time)
     if optimum.multipliers is None and dwarfs_the_load(opf):
         for factor in _RESCALES:
-            if (again := _minimise(_rescaled(opf, factor), flow)).multipliers is not None:
+            if (again := _minimise(_rescaled(opf, factor), flow, in_time)).multipliers is not None:
                 return again
     return optimum
 
@@ -72,7 +72,7 @@ def _rescaled(opf: Opf, factor: float) -> Opf:
     return replace(opf, ports=ports)
 
 
-def _minimise(opf: Opf, flow: Flow) -> LocalOptimum:
+def _minimise(opf: Opf, flow: Flow, in_time: Callable[[], bool]) -> LocalOptimum:
     nlp = Nonlinear(opf)
     method = _Method(nlp, nlp.start(flow))
     point = best = method.first
@@ -89,6 +89,7 @@ def _minimise(opf: Opf, flow: Flow) -> LocalOptimum:
                 error < _TOLERANCE
                 or stalled > patience
                 or diverged
+                or not in_time()
                 or method.within_limits(point, error)
             ):
                 break

@@ -96,7 +96,8 @@ def _solver(search: Search, quiet: bool = False) -> Solver | None:
 def _smooth_solver(search: Search, quiet: bool) -> Solver | None:
     """Our own method has no safeguards for the nonconvexity of a transmission mesh."""
     if search.radial or search.opf.circuit.net.kind != "single-phase":
-        return interior.minimise
+        # One of many solves within a larger one is not worth overrunning the budget for.
+        return partial(interior.minimise, in_time=lambda: search.is_whole or search.clock.left > 0)
     if find_spec("casadi") is None:
         if not quiet and NEEDS_IPOPT not in search.notes:
             search.notes.append(NEEDS_IPOPT)
