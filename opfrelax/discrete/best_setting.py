@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from opfrelax._arrays import Array
 from opfrelax.discrete.stepping import Stepper, Trial
 from opfrelax.discrete.taps import with_taps
@@ -33,6 +35,11 @@ class BestSetting:
         """The least worst excess found, while there is no point."""
         return _violation(self.search)
 
+    @property
+    def floor(self) -> float:
+        """A bound that holds whatever the network."""
+        return 0.0 if self._given.opf.objective == "curtailment" else -math.inf
+
     def closes(self, bound: float) -> bool:
         if bound == math.inf or self.search.best is None:
             return bound == math.inf
@@ -52,10 +59,33 @@ class BestSetting:
         for trial in self._stepper.improvements(setting):
             if not trial.merit[0]:
                 self._confirm(trial)
+            if self.closes(self.floor):
+                return
         if trial is not None and self.search.best is None:
             self._confirm(trial)
             if self._variables.has_continuous and self._given.clock.left > 0:
                 self.solve_at(trial.setting, effort=1)
+
+    def break_ties(self) -> None:
+        """Where nothing is curtailed, step for the least loss with the plants' output held."""
+        given, best = self._given, self.search.best
+        if best is None or not self.closes(self.floor):
+            return
+        ports, now = given.opf.ports, best.flow.setpoints
+        p_min, p_max = (
+            np.where(np.isfinite(given.opf.available), now.device.real, edge)
+            for edge in (ports.ranges.p_min, ports.ranges.p_max)
+        )
+        ports = replace(ports, ranges=replace(ports.ranges, p_min=p_min, p_max=p_max), as_found=now)
+        held = Search(
+            replace(given.opf, objective="loss", ports=ports), 0.5, "gradient", given.clock
+        )
+        stepper = Stepper(replace(self._variables, opf=held.opf), held, self.solve_quickly)
+        for trial in list(stepper.improvements(self.setting))[-1:]:
+            search = self._search_of(replace(self._opf_at(trial.setting)))
+            search.offer(trial.flow.setpoints, trial.flow.state)
+            if search.best and (search.gap_of(search.best.value, 0.0) or 0) <= search.tolerance:
+                self.setting, self.search = trial.setting, search
 
     def _confirm(self, trial: Trial) -> None:
         if trial.merit[1] >= self.value:

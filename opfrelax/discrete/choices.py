@@ -74,6 +74,10 @@ class DiscreteSolve:
             return
         if variables.taps or self._given.radial:
             best.step_from(variables.as_found)
+        if best.closes(best.floor):
+            self._bound = best.floor
+            best.break_ties()
+            return
         answer = self._mixed_integer()
         if answer and answer.setting is not None:
             best.solve_at(answer.setting, effort=1)

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import highspy
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Setpoints
@@ -30,6 +30,7 @@ _PROBE = 0.05  # of a continuous range: the move that measures its slope
 _NEARLY = 0.01  # of a limit's size: a local solver is asked to mend a violation up to this
 _NEW_ROWS = 40  # that join the integer program at a time
 _VIOLATION_PRICE = 1e5  # against the steepest slope of the objective
+_MOST_NODES = 500
 _ACCURACY = 1e-9
 
 
@@ -232,24 +233,27 @@ def _best_step(readings: Array, slopes: Array, low: Array, high: Array, whole: i
 
     A feeder has thousands of limits that say much the same, so they join as they are broken.
     """
-    excess, matrix = readings[1:], slopes[1:]
+    excess, matrix, count = readings[1:], slopes[1:], len(low) + 1
     cost = np.append(slopes[0] / max(abs(slopes[0]).max(), 1e-300), _VIOLATION_PRICE)
-    bounds = Bounds(np.append(low, 0), np.append(high, math.inf))
-    rows, step = np.zeros(0, dtype=int), np.zeros(len(low))
-    for is_whole in (np.zeros(len(cost)), np.arange(len(cost)) < whole):
-        while True:
-            kept = np.column_stack([matrix[rows], -np.ones(len(rows))])
-            limits = [LinearConstraint(kept, ub=-excess[rows])] if len(rows) else []
-            options = {"node_limit": 500}
-            found = milp(
-                cost, constraints=limits, bounds=bounds, integrality=is_whole, options=options
-            )
-            if found.x is None:
+    highs, columns = highspy.Highs(), np.arange(count, dtype=np.int32)
+    for option, value in (("output_flag", False), ("threads", 1), ("mip_max_nodes", _MOST_NODES)):
+        highs.setOptionValue(option, value)
+    highs.addVars(count, np.append(low, 0.0), np.append(high, math.inf))
+    highs.changeColsCost(count, columns, cost)
+    step, joined = np.zeros(len(low)), np.zeros(len(excess), dtype=bool)
+    for integers in (0, whole):
+        highs.changeColsIntegrality(integers, columns[:integers], np.ones(integers, np.uint8))
+        while (found := _optimum(highs)) is not None:
+            step, beyond = found[:-1], excess + matrix @ found[:-1] - found[-1]
+            if not len(broken := np.flatnonzero((beyond > FEASIBILITY_TOL / 10) & ~joined)):
                 break
-            step, beyond = found.x[:-1], excess + matrix @ found.x[:-1] - found.x[-1]
-            beyond[rows] = 0
-            if not len(broken := np.flatnonzero(beyond > FEASIBILITY_TOL / 10)):
-                break
-            broken = broken[np.argsort(-beyond[broken])]
-            rows = np.append(rows, broken[:: math.ceil(len(broken) / _NEW_ROWS)])
+            for row in broken[np.argsort(-beyond[broken])][:: math.ceil(len(broken) / _NEW_ROWS)]:
+                highs.addRow(-math.inf, -excess[row], count, columns, np.append(matrix[row], -1))
+                joined[row] = True
     return step
+
+
+def _optimum(highs: highspy.Highs) -> Array | None:
+    highs.run()
+    solution = highs.getSolution()
+    return np.array(solution.col_value) if solution.value_valid else None

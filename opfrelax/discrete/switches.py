@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 from importlib.util import find_spec
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from opfrelax.result import SWITCH_COLUMNS, Result
 from opfrelax.solving.methods import Request
 from opfrelax.solving.search import Search
 
-MOST_STATES = 5000  # of the switches, to look through for the radial ones
+MOST_STATES = 200_000  # states × switches, to look through for the radial ones
 MOST_ENUMERATED = 4000  # configurations × buses: up to this, every one is solved
 _PATIENCE = 3  # switches along a loop that bring no gain
 
@@ -88,8 +89,9 @@ class SwitchSolve:
             pass
         circuit = self._given.opf.circuit
         most = max(MOST_ENUMERATED // len(circuit.net.buses), 1)
-        every = list(self._graph.every(self._closed, MOST_STATES) or ())
-        if circuit.net.kind == "single-phase" and len(every) != 1:
+        states = max(MOST_STATES // max(len(self._graph.switches), 1), 1)
+        every = list(islice(self._graph.every(self._closed, states) or (), most + 1))
+        if circuit.net.kind == "single-phase" and self._graph.in_loops:
             self._by_mixed_integer()
         if 0 < len(every) <= most and not self._best.best.closes(self._bound):
             self._enumerate(every)

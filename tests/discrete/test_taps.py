@@ -162,3 +162,13 @@ def test_ctrl_c_leaves_the_best_taps_and_no_claim_on_the_others(monkeypatch):
 def test_a_spent_budget_gives_no_optimal():
     result = opf.solve(feeder(1, "by phase"), discrete="taps", budget=1e-3, **LIMITS)
     assert result.status != "optimal" and not result.bound_covers_taps
+
+
+def test_with_nothing_curtailed_the_taps_give_the_least_loss():
+    net = with_taps(feeder(1, "wye"), {"reg": 0.97})
+    roof = opf.Inverter("roof", "2", 60, 60, curtailable=True, kvar_min=0.0, kvar_max=0.0)
+    options = {"discrete": ["taps", "capacitors"], "vmin": 0.9, "vmax": 1.05}
+    result = opf.solve(net.add(roof), objective="curtailment", **options)
+    least = opf.solve(net.add(replace(roof, curtailable=False)), **options)
+    assert result.status == "optimal" and result.curtailed_kw == 0
+    assert result.loss_kw == pytest.approx(least.loss_kw) != result.as_found.loss_kw
