@@ -135,10 +135,16 @@ class Curvature:
         return best
 
 
-def bound_by_curvature(enclosure: Enclosure, prices: Prices, gap: float) -> float:
-    """A lower bound on the OPF, or -inf, whatever the prices are. It stops within `gap`."""
+def bound_by_curvature(
+    enclosure: Enclosure, prices: Prices, gap: float, value: float | None = None
+) -> float:
+    """A lower bound on the OPF, or -inf, whatever the prices are. It stops within `gap`.
+
+    `value` is the objective at the prices' flow, where a user's own costs are part of it.
+    """
     flow = prices.flow
-    adjoint, value = flow.ports.across @ prices.adjoint, enclosure.opf.value(flow)
+    adjoint = flow.ports.across @ prices.adjoint
+    value = enclosure.opf.value(flow) if value is None else value
     return Curvature(enclosure, flow.ports).bound(flow, prices.multipliers, adjoint, value, gap)
 
 

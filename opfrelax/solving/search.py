@@ -299,7 +299,9 @@ class Search:
                 return
             if self.from_limits_alone.needs_envelopes or not self.radial:
                 gap = 0.9 * self.tolerance * abs(point.value)
-                bound = bound_by_curvature(self.ranges_so_far.for_opf(point.opf), known, gap)
+                bound = bound_by_curvature(
+                    self.ranges_so_far.for_opf(point.opf), known, gap, point.value
+                )
                 self.raise_bound(bound)
                 if point.value - bound <= gap:
                     return

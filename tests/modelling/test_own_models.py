@@ -30,6 +30,15 @@ def test_an_objective_without_loss_reaches_one_per_unit():
     assert model.solve().objective == pytest.approx(0, abs=1e-11)
 
 
+def test_an_own_objective_is_proved_with_real_loads():
+    net = random_multiphase(2, models=(opf.LoadModel.zip((0.3, 0.3, 0.4)),), delta=True)
+    model = opf.build(net)
+    model.set_objective(3 * model.loss_kw() + 1)
+    result, least = model.solve(), 3 * opf.solve(net).objective + 1
+    assert result.status == "optimal" and result.lower_bound <= least
+    assert result.objective == pytest.approx(least, rel=1e-6)
+
+
 def test_a_tiny_objective_is_not_taken_for_zero():
     model = opf.build(two_bus(devices=[opf.Inverter("pv", "b", 100)]))
     model.set_objective(1e-12 * model.voltage_squared("b"))  # the relaxation can burn power
