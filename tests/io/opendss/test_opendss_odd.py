@@ -237,7 +237,7 @@ def test_a_transformer_s_rating(master, stated, kva):
     ("body", "words"),
     [
         ("new loadshape.d npts=2 mult=[1 2]\nedit load.base yearly=d", "Load shapes.*load.base"),
-        ("new line.tie bus1=a bus2=head enabled=no", "left out: line.tie"),
+        ("new line.tie bus1=a bus2=head enabled=no", "open switches: line.tie"),
         ("new pvsystem.x bus1=a limitcurrent=yes", "LimitCurrent.*pvsystem.x"),
         ("new pvsystem.x bus1=a balanced=yes", "Balanced: pvsystem.x"),
         ("new pvsystem.x bus1=a vmaxpu=1.05", "Vmaxpu.*pvsystem.x"),
