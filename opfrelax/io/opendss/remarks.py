@@ -77,7 +77,7 @@ _REMARKS = (
     _Remark(
         "pvsystem storage generator",
         lambda unit: unit.integer("balanced"),
-        "An OPF sets each phase on its own, in spite of Balanced, unless it is ganged",
+        "Without ganged, an OPF sets each phase on its own, in spite of Balanced",
     ),
     _Remark(
         "pvsystem storage generator",
