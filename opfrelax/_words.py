@@ -1,6 +1,8 @@
-"""Counts and lists, as notes and messages say them."""
+"""Counts, lists and figures, as notes and messages say them."""
 
+import math
 from collections.abc import Sequence
+from decimal import Decimal
 
 
 def counted(count: int, one: str, several: str = "") -> str:
@@ -13,3 +15,21 @@ def listed(items: Sequence[str], most: int = 5, last: str = " and ") -> str:
     if len(items) > most:
         return f"{', '.join(items[:most])} and {len(items) - most:,} more"
     return last.join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def figure(value: float, digits: int = 6, decimals: int = 6) -> str:
+    """To so many significant digits, with no exponent. Rounding noise past `decimals` is 0."""
+    if not math.isfinite(value):
+        return str(value)
+    return format(Decimal(f"{round(value, decimals) + 0.0:.{digits}g}"), "f")
+
+
+def gap_in_percent(gap: float) -> str:
+    """As in "0.42%" and "under 0.0001%"."""
+    return "under 0.0001%" if abs(gap) < 1e-6 else f"{figure(100 * gap, 3)}%"
+
+
+def closeness(gap: float, optimal: bool, subject: str) -> str:
+    """The sentence on how good an answer is. `subject` is as in "They are"."""
+    verdict = "optimal" if optimal else "not proved optimal"
+    return f"{subject} {verdict}: the gap to the lower bound is {gap_in_percent(gap)}."

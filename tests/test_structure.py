@@ -18,7 +18,7 @@ PACKAGE = ROOT / "opfrelax"
 # A layer may import the ones before it, and those on its own line.
 LAYERS = [
     "errors _arrays _words",
-    "_html network",
+    "_facts _html network",
     "circuit",
     "result",
     "powerflow",

@@ -3,7 +3,7 @@
 import json
 import logging
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from time import perf_counter
@@ -74,10 +74,19 @@ out = click.option(
     metavar="DIR",
     help="Write tables here.",
 )
+report = click.option(
+    "--report", type=click.Path(dir_okay=False, path_type=Path), help="Write one HTML page here."
+)
 
 
 def print_json(value: Mapping[str, Any]) -> None:
     click.echo(json.dumps(value, allow_nan=False))
+
+
+def refuse_overwriting(report: Path | None, inputs: Iterable[str | Path | None]) -> None:
+    given = (Path(name) for name in inputs if name)
+    if report and report.exists() and any(own.exists() and report.samefile(own) for own in given):
+        raise InputError(f"{report}: --report would write over this input; choose another name")
 
 
 def write_tables(folder: Path, tables: Mapping[str, Any], inputs: Sequence[Path]) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import opfrelax
+from opfrelax._words import gap_in_percent
 from opfrelax.cli import common, summary
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def envelopes(case: str, kv: float | None, out: Path | None, as_json: bool, **op
 
 def _summary(result: "Envelopes") -> str:
     table = result.summary.drop(columns="message")
-    table["gap"] = table["gap"].map("{:.1e}".format, na_action="ignore")
+    table["gap"] = table["gap"].map(gap_in_percent, na_action="ignore")
     messages = [text for text in result.summary["message"].unique() if text]
     parts = [
         summary.table("Total export", table),

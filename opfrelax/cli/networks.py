@@ -27,4 +27,4 @@ def cases(as_json: bool) -> None:
     if as_json:
         common.print_json(DESCRIPTIONS)
     else:
-        click.echo("\n".join(f"{name:8} {text}" for name, text in DESCRIPTIONS.items()))
+        click.echo("\n".join(f"{name:13} {text}" for name, text in DESCRIPTIONS.items()))

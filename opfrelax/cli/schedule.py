@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from opfrelax.scheduling.result import Schedule
 
 EXAMPLE = Path(__file__).parents[1] / "scheduling" / "example"
-_UNITS = {"flatten": "kW² (mean square)", "cost": "in all", "loss": "kWh of loss"}
+_OBJECTIVES = ("flatten", "cost", "loss")
 
 
 def _mapping(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> Any:
@@ -42,7 +42,7 @@ def _mapping(context: click.Context, option: click.Parameter, pairs: tuple[str, 
     callback=_mapping,
     help="Which header gives a column; may repeat.",
 )
-@click.option("--objective", type=click.Choice(list(_UNITS)), default="flatten", show_default=True)
+@click.option("--objective", type=click.Choice(_OBJECTIVES), default="flatten", show_default=True)
 @click.option("--method", type=click.Choice(["auto", "central"]), default="auto", show_default=True)
 @click.option("--partial", is_flag=True, help="Skip bad rows, and serve as much as possible.")
 @click.option("--gap", type=float, help="Largest gap that counts as optimal.  [default: 1e-05]")
@@ -53,6 +53,7 @@ def _mapping(context: click.Context, option: click.Parameter, pairs: tuple[str, 
 @click.option("--timezone", metavar="ZONE", help="For times with no offset, as in Europe/Berlin.")
 @click.option("--day-first/--month-first", default=None, help="How to read dates like 01/02/2024.")
 @common.out
+@common.report
 @common.encoding
 @common.as_json
 def schedule(
@@ -63,6 +64,7 @@ def schedule(
     kv: float | None,
     batteries: str | None,
     out: Path | None,
+    report: Path | None,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -79,6 +81,7 @@ def schedule(
     if options["profiles"] and network is None:
         raise click.UsageError("--profiles needs --network")
     inputs = [Path(name) for name in (requests, base_load, batteries, options["scenarios"]) if name]
+    common.refuse_overwriting(report, [*inputs, network])
     with common.progress():
         common.start_engine(network)
         solve = opfrelax.schedule  # loads beside the engine
@@ -92,6 +95,11 @@ def schedule(
         common.print_json(result.to_dict())
     else:
         click.echo(_summary(result))
+    if report is not None:
+        from opfrelax.io.output import write_text
+        from opfrelax.plot.report import html_report
+
+        write_text({report: html_report(result)})
     if result.objective is None:
         click.get_current_context().exit(1)
 
@@ -114,22 +122,13 @@ def _write(result: "Schedule", folder: Path, inputs: list[Path]) -> None:
 
 
 def _summary(result: "Schedule") -> str:
-    facts = [("Status", f"{result.status} (by {result.method})")]
-    if result.objective is not None:
-        energy, total = result.requests.sum(), result.total_kw
-        given = f"{energy.delivered_kwh:.7g} of {energy.energy_kwh:.7g} kWh"
-        facts += [
-            ("Requests", f"{len(result.requests):,}, given {given}"),
-            ("Total load", f"{total.min():.7g} to {total.max():.7g} kW in {len(total):,} slots"),
-            ("Objective", f"{result.objective:.8g} {_UNITS[result.minimised]}"),
-        ]
-    numbers = (("Lower bound", result.lower_bound, ".8g"), ("Gap", result.gap, ".1e"))
-    facts += [(label, format(value, form)) for label, value, form in numbers if value is not None]
+    from opfrelax._facts import load_facts, verdict  # loads pandas
+
     slots = result.slots.loc[:, result.slots.any()]
     short = result.requests[result.requests["shortfall_kwh"] > 0]
     limits = "Limits that cannot be met" if result.objective is None else "Binding limits"
     parts = [
-        "\n".join(f"{label:12} {text}" for label, text in facts),
+        summary.fact_lines(verdict(result) + load_facts(result)),
         summary.paragraph(result.message),
         *(
             summary.table(title, table.astype({"time": str} if "time" in table else {}))

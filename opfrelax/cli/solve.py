@@ -8,7 +8,7 @@ import click
 
 import opfrelax
 from opfrelax.cli import common, summary
-from opfrelax.errors import naming
+from opfrelax.errors import ConvergenceError, InputError, naming
 
 if TYPE_CHECKING:
     from opfrelax.network.model import Network
@@ -20,9 +20,6 @@ _METHODS = (
 )
 _INTERRUPTED = 130  # the exit code that shells give for Ctrl-C
 _SCRIPT = "opfrelax.io.opendss.setpoints:script"
-_report = click.option(
-    "--report", type=click.Path(dir_okay=False, path_type=Path), help="Write one HTML page here."
-)
 
 
 @click.command()
@@ -60,7 +57,7 @@ _report = click.option(
 @click.option("--tighten", is_flag=True, help="On a mesh, spend the budget on narrowing the gap.")
 @common.kv
 @common.out
-@_report
+@common.report
 @common.encoding
 @common.as_json
 def solve(
@@ -75,9 +72,11 @@ def solve(
     from opfrelax.io.engine_process import Call, run
     from opfrelax.io.files import is_opendss
 
+    common.refuse_overwriting(report, [case])
     with common.progress():
         net, result, interrupted = _run("solve", case, kv, options, replayed=out is not None)
-        files = _files(result, out, report)
+        before = _as_found(net, options["loads"]) if report else None
+        files = _files(result, out, report, before)
         if out and result.feasible and is_opendss(case):
             arguments = {
                 "master": Path(case),
@@ -103,7 +102,7 @@ def solve(
 @common.loads
 @common.kv
 @common.out
-@_report
+@common.report
 @common.encoding
 @common.as_json
 def powerflow(
@@ -115,6 +114,7 @@ def powerflow(
     **options: Any,
 ) -> None:
     """Solve the power flow of CASE as it stands."""
+    common.refuse_overwriting(report, [case])
     with common.progress():
         net, result, _ = _run("power_flow", case, kv, options)
         files = _files(result, out, report)
@@ -143,14 +143,23 @@ def _run(
     return net, replace(result, seconds={**result.seconds, "read": seconds}), interrupted
 
 
-def _files(result: "PowerFlow", out: Path | None, report: Path | None) -> dict[Path, str]:
+def _as_found(net: "Network", loads: Any) -> "PowerFlow | None":
+    try:
+        return opfrelax.power_flow(net, loads=loads)
+    except (ConvergenceError, InputError):  # the result's own figures say that there is none
+        return None
+
+
+def _files(
+    result: "PowerFlow", out: Path | None, report: Path | None, before: "PowerFlow | None" = None
+) -> dict[Path, str]:
     from opfrelax.io.results import result_files
 
     files = result_files(result, out) if out else {}
     if report:
         from opfrelax.plot.report import html_report
 
-        files[report] = html_report(result)
+        files[report] = html_report(result, before)
     return files
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import opfrelax
-from opfrelax._words import counted
+from opfrelax._words import counted, gap_in_percent
 from opfrelax.cli import common, summary
 
 _SOLVE_ONLY = ("method", "objective", "solver", "time_limit", "discrete", "setpoints")
@@ -65,10 +65,16 @@ def _words(context: click.Context, option: click.Parameter, text: str | None) ->
     help=f"Record rows here, and resume from here.  [default: DIR/{_JOURNAL}, with --out]",
 )
 @common.out
+@common.report
 @common.encoding
 @common.as_json
 def study(
-    cases: tuple[str, ...], hosting: bool, out: Path | None, as_json: bool, **options: Any
+    cases: tuple[str, ...],
+    hosting: bool,
+    out: Path | None,
+    report: Path | None,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """Solve each CASE in many scenarios, into one table.
 
@@ -76,6 +82,7 @@ def study(
     """
     given = {k: v for k, v in options.items() if v is not None and v is not False and v != ()}
     _refuse_misplaced(given, hosting)
+    common.refuse_overwriting(report, [*cases, options["scenarios"], options["journal"]])
     if out is not None:
         given.setdefault("journal", out / _JOURNAL)
     common.start_engine(*cases)
@@ -87,7 +94,7 @@ def study(
         kept = "run the same command to resume" if "journal" in given else "--out would resume it"
         click.echo(f"interrupted; {kept}", err=True)
         click.get_current_context().exit(130)
-    _deliver(table, out, as_json)
+    _deliver(table, out, report, as_json)
     if table["status"].isin(["infeasible", "failed"]).any():
         click.get_current_context().exit(1)
 
@@ -99,7 +106,7 @@ def _refuse_misplaced(given: dict[str, Any], hosting: bool) -> None:
             raise click.UsageError(f"{option.opts[0]} {relation} --hosting-capacity")
 
 
-def _deliver(table: Any, out: Path | None, as_json: bool) -> None:
+def _deliver(table: Any, out: Path | None, report: Path | None, as_json: bool) -> None:
     from opfrelax.io.output import to_csv, write_text
 
     if out is not None:
@@ -108,6 +115,10 @@ def _deliver(table: Any, out: Path | None, as_json: bool) -> None:
         common.print_json(_as_json(table))
     else:
         click.echo(_summary(table, out))
+    if report is not None:
+        from opfrelax.plot.report import study_report
+
+        write_text({report: study_report(table)})
 
 
 def _as_json(table: Any) -> dict[str, Any]:
@@ -138,7 +149,7 @@ def _summary(table: Any, out: Path | None) -> str:
     counts = ", ".join(f"{count:,} {status}" for status, count in _counts(table).items())
     shown = table.loc[:, :"message"].drop(columns="message")
     if "gap" in shown:
-        shown["gap"] = shown["gap"].map("{:.1e}".format, na_action="ignore")
+        shown["gap"] = shown["gap"].map(gap_in_percent, na_action="ignore")
     parts = [summary.table(f"{counted(len(table), 'row')}: {counts}", shown)]
     parts += _messages(table)
     parts += [summary.paragraph(note, "Note: ") for note in table.attrs["notes"]]

@@ -32,9 +32,9 @@ def png(figure: Any) -> bytes:
     return image.getvalue()
 
 
-def axes(ax: Axes | None, height: float = 4.2) -> Axes:
+def axes(ax: Axes | None, height: float = 4.2, width: float = 8) -> Axes:
     if ax is None:
-        ax = _Figure(figsize=(8, height), layout="constrained").add_subplot(axes_class=_Axes)
+        ax = _Figure(figsize=(width, height), layout="constrained").add_subplot(axes_class=_Axes)
         ax.spines[["top", "right"]].set_visible(False)
     elif not isinstance(ax, Axes):
         raise InputError(f"ax must be a matplotlib Axes, not a {type(ax).__name__}")

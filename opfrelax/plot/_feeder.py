@@ -7,16 +7,23 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, LogNorm, Normalize
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError, one_of
 from opfrelax.plot._canvas import GREY, INK, axes
 from opfrelax.plot._graph import Graph
+from opfrelax.plot._marks import mark_equipment, mark_extremes
 from opfrelax.result import PowerFlow
 
 _LABELLED, _DOTTED = 60, 400  # the most buses that get names, and dots
 _LEAST_RATIO = 1e-12
+_ON_LIMIT = 1e-5  # pu: a voltage that sits on its limit must not take the colour of a broken one
+# The pale ends and middles of the usual maps would vanish on white.
+_RISING = ListedColormap(colormaps["plasma"](np.linspace(0, 0.9, 256))).with_extremes(bad=GREY)
+_LOW_TO_HIGH = LinearSegmentedColormap.from_list(
+    "voltage", ["#1f5fbf", "#56b4e9", "#9fcfae", "#f0b429", "#e2571e"]
+).with_extremes(bad=GREY, under="#1b0a5e", over="#8b0020")
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,7 @@ class _Colouring:
     label: str
     links: Array
     norm: Normalize
+    cmap: Colormap
     buses: Array | None = None
 
 
@@ -41,10 +49,10 @@ def feeder(
     colouring, ax = _COLOURINGS[color](graph), axes(ax, height=5.5)
     own = graph.own_places()
     places = graph.tree_places() if own is None else own
-    # The pale ends of these maps would vanish on white.
-    shades = colormaps["viridis" if color == "voltage" else "plasma"](np.linspace(0, 0.9, 256))
-    cmap = ListedColormap(shades).with_extremes(bad=GREY)
-    order = np.argsort(np.nan_to_num(colouring.links, nan=-np.inf))  # the largest lie on top
+    cmap = colouring.cmap
+    # The largest lie on top; for voltage, those furthest from the middle of the scale.
+    rank = abs(colouring.norm(colouring.links) - 0.5) if color == "voltage" else colouring.links
+    order = np.argsort(np.nan_to_num(np.asarray(rank), nan=-np.inf))
     few = len(places) <= _DOTTED
     lines = LineCollection(
         list(_routes(graph, places, square=own is None)[order]),
@@ -61,12 +69,15 @@ def feeder(
         ax.scatter(x, y, size, colouring.buses, cmap=cmap, norm=colouring.norm, lw=0, zorder=3)
     elif few:
         ax.scatter(x, y, 8, INK, lw=0, zorder=3)
-    ax.scatter(x[graph.roots], y[graph.roots], 130, "none", marker="s", edgecolors=INK, zorder=4)
+    mark_equipment(ax, graph, places)
+    if color == "voltage":
+        mark_extremes(ax, graph, places)
     if len(places) <= _LABELLED:
         _label(ax, graph, places)
     ax.set_aspect("auto" if own is None else "equal", adjustable="datalim")
     ax.set_axis_off()
-    ax.figure.colorbar(lines, ax=ax, label=colouring.label, shrink=0.8)
+    extend = "both" if color == "voltage" else "neither"
+    ax.figure.colorbar(lines, ax=ax, label=colouring.label, shrink=0.8, extend=extend)
     return ax
 
 
@@ -91,7 +102,7 @@ def _label(ax: Axes, graph: Graph, places: Array) -> None:
         ax.annotate(
             ", ".join(own[:3]),
             place,
-            (2, 5) if crowded else (5, 6),
+            (2, 5) if crowded else (8, 6),
             textcoords="offset points",
             fontsize=6 if crowded else 8,
             color=INK,
@@ -100,12 +111,22 @@ def _label(ax: Axes, graph: Graph, places: Array) -> None:
 
 
 def _voltage(graph: Graph) -> _Colouring:
-    shown = graph.voltages.groupby("place")["vm_pu"].min()
+    """Each bus by its phase nearest a limit, on a scale that ends at the limits."""
+    nodes, low, high = graph.voltages, graph.limits("vmin"), graph.limits("vmax")
+    vm = nodes["vm_pu"]
+    swing = max((vm - 1).abs().max(), 1e-3)  # without limits, the scale is even about 1 pu
+    bottom = low.min() if low.notna().any() else 1 - swing
+    top = high.max() if high.notna().any() else 1 + swing
+    room = (vm - low.fillna(bottom)).clip(upper=high.fillna(top) - vm)
+    shown = nodes.loc[room.groupby(nodes["place"]).idxmin()].set_index("place")["vm_pu"]
     buses = shown.reindex(range(len(graph.names))).to_numpy(dtype=float)
-    label = "Voltage (pu)" if len(shown) == len(graph.voltages) else "Lowest phase voltage (pu)"
-    margin = max(1e-3 - (shown.max() - shown.min()), 0) / 2
-    norm = Normalize(shown.min() - margin, shown.max() + margin)
-    return _Colouring(label, buses[graph.ends].mean(axis=1), norm, buses)
+    which = "nearest a limit" if low.notna().any() or high.notna().any() else "furthest from 1"
+    label = "Voltage (pu)" if len(shown) == len(nodes) else f"Voltage of the phase {which} (pu)"
+    norm = Normalize(min(bottom, top) - _ON_LIMIT, max(bottom, top) + _ON_LIMIT)
+    # A link takes its downstream bus's colour: a mean of a high and a low phase would hide both.
+    start, end = graph.ends.T
+    downstream = np.where(graph.tree[1][start] == end, start, end)
+    return _Colouring(label, buses[downstream], norm, _LOW_TO_HIGH, buses)
 
 
 def _on_links(graph: Graph, column: str) -> Array:
@@ -117,11 +138,15 @@ def _on_links(graph: Graph, column: str) -> Array:
 def _loading(graph: Graph) -> _Colouring:
     percent = 100 * _on_links(graph, "loading")
     if np.isfinite(percent).any():
-        return _Colouring("Loading (%)", percent, Normalize(0, max(100, np.nanmax(percent))))
+        return _Colouring(
+            "Loading (%)", percent, Normalize(0, max(100, np.nanmax(percent))), _RISING
+        )
     kva = np.hypot(_on_links(graph, "kw_from"), _on_links(graph, "kvar_from"))
     pair = np.unique(np.sort(graph.ends, axis=1) @ [len(graph.names), 1], return_inverse=True)[1]
     kva = np.bincount(pair, kva)[pair]  # parallel branches are drawn as one
-    return _Colouring("Power (kVA); no branch has a rating", kva, Normalize(0, kva.max(initial=1)))
+    return _Colouring(
+        "Power (kVA); no branch has a rating", kva, Normalize(0, kva.max(initial=1)), _RISING
+    )
 
 
 def _rank_ratio(graph: Graph) -> _Colouring:
@@ -130,7 +155,9 @@ def _rank_ratio(graph: Graph) -> _Colouring:
         raise InputError(
             "the result has no rank ratios; solve with a relaxation, such as method='bfm-sdp'"
         )
-    return _Colouring("Rank ratio", np.maximum(ratio, _LEAST_RATIO), LogNorm(_LEAST_RATIO, 1))
+    return _Colouring(
+        "Rank ratio", np.maximum(ratio, _LEAST_RATIO), LogNorm(_LEAST_RATIO, 1), _RISING
+    )
 
 
 _COLOURINGS = {"voltage": _voltage, "loading": _loading, "rank_ratio": _rank_ratio}

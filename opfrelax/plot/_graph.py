@@ -14,6 +14,7 @@ from opfrelax.network.components import Line, Transformer
 from opfrelax.result import PowerFlow
 
 _HOP = 1e-9  # keeps a link without length in the graph, and a child beyond its parent
+_FAR = 0.25  # pu from nominal: such a limit is a way of writing "none", and would squash a plot
 _MEASURED = 0.9  # the share of the lines' impedance that must have a length, to plot by length
 
 
@@ -60,6 +61,16 @@ class Graph:
         buses = self.result.buses
         live = buses[buses["vm_pu"] >= (self.result.vmin_pu or 0) - 1e-9]
         return live.assign(place=self.names.get_indexer(pd.Index(live["bus"])))
+
+    def limits(self, side: str) -> "pd.Series[float]":
+        """The "vmin" or "vmax" of each row of `voltages`, in pu; NaN where there is none."""
+        nodes, network = self.voltages, self.result.network
+        if f"{side}_pu" in nodes:
+            limits = nodes[f"{side}_pu"].astype(float)
+        else:  # a power flow enforces none, but the buses may state some
+            stated = {bus.name: getattr(bus, side) for bus in network.buses} if network else {}
+            limits = nodes["bus"].map(stated).astype(float)
+        return limits.where((limits - 1).abs() < _FAR)
 
     @cached_property
     def roots(self) -> Array:

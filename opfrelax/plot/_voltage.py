@@ -14,7 +14,6 @@ from opfrelax.plot._canvas import COLOURS, INK, axes, finish
 from opfrelax.plot._graph import Graph
 from opfrelax.result import PowerFlow
 
-_FAR = 0.25  # pu from nominal: such a limit is a way of writing "none", and would squash the plot
 _FEW = 400  # nodes, up to which each gets a dot
 
 
@@ -69,14 +68,9 @@ def _segments(graph: Graph, own: pd.DataFrame) -> list[Array]:
 
 def _draw_limits(ax: Axes, graph: Graph, nodes: pd.DataFrame) -> dict[str, Any]:
     """The commonest limit is a line across, and any other a dash at its own bus."""
-    network, entries = graph.result.network, dict[str, Any]()
-    for field in ("vmin", "vmax"):
-        if f"{field}_pu" in nodes:
-            limits = nodes[f"{field}_pu"].astype(float)
-        else:  # a power flow enforces none, but the buses may state some
-            stated = {bus.name: getattr(bus, field) for bus in network.buses} if network else {}
-            limits = nodes["bus"].map(stated).astype(float)
-        if (limits := limits[(limits - 1).abs() < _FAR]).empty:
+    entries: dict[str, Any] = {}
+    for side in ("vmin", "vmax"):
+        if (limits := graph.limits(side).dropna()).empty:
             continue
         usual = limits.mode().iloc[0]
         if (limits == usual).sum() * 2 >= len(nodes):

@@ -1,13 +1,18 @@
-"""A result or a schedule as one HTML page with pictures. Every user's text is escaped."""
+"""A result, a schedule or a study as one HTML page with pictures. Every user's text is escaped."""
 
 import base64
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from opfrelax._html import decisions, escaped, folding_table, is_schedule, overview
+from opfrelax import _html, plot
+from opfrelax._facts import decisions, is_schedule, limit_tables
+from opfrelax._words import counted, figure
+from opfrelax.plot import _study
+from opfrelax.plot._canvas import axes, png
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,32 +26,93 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
   max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.6rem } h2, summary { font-size: 1.1rem; font-weight: 600; margin: 1.6rem 0 .4rem }
-summary { cursor: pointer } img { max-width: 100% } .rows { overflow-x: auto }
+summary { cursor: pointer } img { max-width: 100% } .rows { overflow: auto; max-height: 22rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .6rem; border-bottom: 1px solid #e4e4e4 }
 .rows table { font-size: .87rem; white-space: nowrap; text-align: right }
+.rows th { position: sticky; top: 0; background: #fff }
+.compared { text-align: right } .compared td { padding-left: 2rem }
+.pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(18rem, 1fr)); gap: 1rem }
 """
 
 
-def html_report(result: "PowerFlow | Schedule") -> str:
+def html_report(result: "PowerFlow | Schedule", before: "PowerFlow | None" = None) -> str:
+    """`before` is the power flow of the network as found, whose map then stands by the result's."""
+    lead, facts = _html.comparison(result), _html.fact_table(_html.all_facts(result))
+    judged = hasattr(result, "status")
+    return _page(
+        _title(result),
+        [
+            *(["<h2>Before and after</h2>", *lead] if judged else [facts]),
+            *(_table(name, table, unfolded=True) for name, table in decisions(result)),
+            *_main_pictures(result, before),
+            *(_table(name, table) for name, table in limit_tables(result)),
+            *_notes(result.notes),
+            *(["<h2>The answer and its bound</h2>", facts] if judged else []),
+            *(_picture(heading, ax) for heading, ax in _other_pictures(result)),
+            *(_table(name, table, unfolded=False) for name, table in _details_of_point(result)),
+        ],
+    )
+
+
+def study_report(table: pd.DataFrame) -> str:
+    """Of a table from `study` or `hosting_capacity`."""
+    hosting = "hosting_kw" in table
+    counts = ", ".join(f"{n:,} {status}" for status, n in table["status"].value_counts().items())
+    numbered = table.reset_index(drop=True).rename(index=lambda row: row + 1)
+    numbered.insert(0, "row", numbered.index, allow_duplicates=True)
+    doubtful = numbered[numbered["status"] != "optimal"]
+    parts = [_html.paragraph(f"{counted(len(table), 'row')}: {counts}.")]
+    parts.append(_html.fact_table(list(_extremes(numbered))))
+    if len(doubtful):
+        parts.append(_table("Rows that are not proved optimal", doubtful, unfolded=True))
+    if hosting and table["hosting_kw"].notna().any():
+        parts.append(_picture("The buses with the least room", _study.hosting(table)))
+    elif not hosting and table["objective"].notna().any():
+        objective = _study.by_row(table, {"objective": "Objective"}, "Objective", "Row")
+        parts.append(_picture("Objective", objective))
+        parts.append(_picture("Voltage", _study.voltage_range(table, "Row")))
+    parts += [*_notes(table.attrs.get("notes", ())), _table("All rows", numbered, unfolded=True)]
+    return _page("Hosting capacity" if hosting else "Study", parts)
+
+
+def _extremes(table: pd.DataFrame) -> Iterator[tuple[str, str]]:
+    for label, column, pick, unit in (
+        ("Least hosting capacity", "hosting_kw", "idxmin", " kW"),
+        ("Greatest hosting capacity", "hosting_kw", "idxmax", " kW"),
+        ("Greatest objective", "objective", "idxmax", ""),
+        ("Greatest loss", "loss_kw", "idxmax", " kW"),
+        ("Lowest voltage", "vmin_pu", "idxmin", " pu"),
+        ("Highest voltage", "vmax_pu", "idxmax", " pu"),
+    ):
+        if column in table and table[column].notna().any():
+            row = getattr(table[column], pick)()
+            bus = f" at bus {table['bus'][row]}" if column == "hosting_kw" else ""
+            yield label, f"{figure(table[column][row], 5)}{unit}{bus}, in row {row:,}"
+
+
+def _page(title: str, parts: Iterable[str]) -> str:
     """One page that needs no other file, no script and no connection."""
-    facts, title = overview(result), escaped(_title(result))
-    tables = [*decisions(result), *_details_of_point(result)]
+    title = _html.escaped(title)
     return "\n".join(
         [
             '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
-            *facts,
-            *(_picture(heading, ax) for heading, ax in _pictures(result)),
-            *(
-                folding_table(name, t, _REPORT_ROWS, unfolded=len(t) <= _OPEN_ROWS)
-                for name, t in tables
-            ),
+            *parts,
             "</body>\n</html>\n",
         ]
     )
+
+
+def _table(title: str, table: pd.DataFrame, unfolded: bool | None = None) -> str:
+    unfolded = len(table) <= _OPEN_ROWS if unfolded is None else unfolded
+    return _html.folding_table(title, table, _REPORT_ROWS, unfolded)
+
+
+def _notes(notes: Iterable[str]) -> list[str]:
+    return ["<h2>Notes</h2>", items] if (items := _html.bullets(list(notes))) else []
 
 
 def _title(result: Any) -> str:
@@ -59,7 +125,7 @@ def _title(result: Any) -> str:
 def _details_of_point(result: Any) -> list[tuple[str, pd.DataFrame]]:
     """Where a table will be cut short, the rows of most interest come first."""
     if is_schedule(result):
-        tables = [("Slots", result.slots.reset_index()), ("Batteries", result.batteries)]
+        tables = [("Slots", result.slots.reset_index()), ("Set-points", result.devices)]
     else:
         buses, branches = result.buses, result.branches
         tables = [("Sources", result.sources), ("Buses", buses), ("Branches", branches)]
@@ -70,18 +136,32 @@ def _details_of_point(result: Any) -> list[tuple[str, pd.DataFrame]]:
         if len(branches) > _REPORT_ROWS:
             ranked = branches.sort_values(["loading", "loss_kw"], ascending=False)
             tables[2] = "Branches, by loading and then loss", ranked
+        tables.insert(0, ("Set-points", result.devices))
     return [(title, table) for title, table in tables if len(table)]
 
 
-def _pictures(result: Any) -> Iterator[tuple[str, "Axes"]]:
-    from opfrelax import plot
-
+def _main_pictures(result: Any, before: "PowerFlow | None") -> list[str]:
     if is_schedule(result):
-        if len(result.slots):
-            yield "Load", plot.load_profile(result)
+        return [_picture("Load", plot.load_profile(result))] if len(result.slots) else []
+    if before is None:
+        return [_picture("Voltage", plot.feeder(result))] if len(result.buses) else []
+    if result.buses.empty:
+        return [_picture("Voltage as found", plot.feeder(before))]
+    limits = result.buses[["bus", "phase", "vmin_pu", "vmax_pu"]]  # so that the scales agree
+    before = replace(before, buses=before.buses.merge(limits, "left", on=["bus", "phase"]))
+    maps = (
+        f"<div>{_picture(heading, plot.feeder(point, ax=axes(None, 5.5, width=5.5)))}</div>"
+        for heading, point in (("Voltage as found", before), ("Voltage after", result))
+    )
+    return ['<div class="pair">', *maps, "</div>"]
+
+
+def _other_pictures(result: Any) -> Iterator[tuple[str, "Axes"]]:
+    if is_schedule(result):
+        if len(result.slots) and "vmin_pu" in result.slots:
+            yield "Voltage", _study.voltage_range(result.slots, "Slot")
     elif len(result.buses):
         yield "Voltage profile", plot.voltage_profile(result)
-        yield "Voltage", plot.feeder(result, "voltage")
         yield "Loading", plot.feeder(result, "loading")
         if "rank_ratio" in result.branches and result.branches["rank_ratio"].notna().any():
             yield "Rank ratio", plot.feeder(result, "rank_ratio")
@@ -91,8 +171,6 @@ def _pictures(result: Any) -> Iterator[tuple[str, "Axes"]]:
 
 
 def _picture(heading: str, ax: "Axes") -> str:
-    from opfrelax.plot._canvas import png
-
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not")  # a bus's name
         image = base64.b64encode(png(ax.figure)).decode()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
-from opfrelax._words import counted
+from opfrelax._words import closeness, counted
 from opfrelax.errors import ConvergenceError
 from opfrelax.result import Status
 from opfrelax.scheduling.fleet import Fleet
@@ -137,8 +137,7 @@ def _outcome(task: Task, plan: _Plan, price: Array | None) -> Outcome:
     if not math.isfinite(bound):
         return replace(found, message="The schedule keeps the limits, but no bound is known.")
     optimal = gap <= (task.gap or OPTIMAL)
-    closeness = "is optimal to" if optimal else "may miss the optimum by"
-    message = f"The schedule {closeness} {abs(gap):.1e}."
+    message = closeness(gap, optimal, "The schedule is")
     status: Status = "optimal" if optimal else "feasible"
     return replace(found, status=status, bound=bound, gap=gap, message=message)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opfrelax._words import closeness
 from opfrelax.lifting.base import LOSSLESS, resistance
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
@@ -127,10 +128,8 @@ def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
     elif search.gap is None:
         sentences = ["A power flow confirms the set-points, but no bound is known."]
     else:
-        closeness = "are optimal to" if status == "optimal" else "may miss the optimum by"
-        sentences = [
-            f"A power flow confirms the set-points, and they {closeness} {abs(search.gap):.1e}."
-        ]
+        sentences = ["A power flow confirms the set-points."]
+        sentences.append(closeness(search.gap, status == "optimal", "They are"))
     if search.unique:
         sentences.append("There is nothing to set, and no other power flow within the limits.")
     if search.opf.modified:

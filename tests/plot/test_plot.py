@@ -7,6 +7,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 
@@ -14,7 +15,8 @@ import opfrelax as opf
 from benchmarks.feeders import synthetic
 from opfrelax import plot
 from opfrelax._html import html_summary
-from opfrelax.plot.report import html_report
+from opfrelax.cli.main import main
+from opfrelax.plot.report import html_report, study_report
 
 HOSTILE = '<img src=x onerror="alert(1)">$\\frac{$&母\x1b'
 
@@ -89,8 +91,56 @@ def test_both_legs_of_a_service_belong_to_its_primary_phase():
 def test_the_feeder_stands_at_its_own_coordinates(ieee13):
     buses = drawn(plot.feeder(ieee13), PathCollection)[0]
     assert buses.get_offsets().tolist() == [list(bus.xy) for bus in ieee13.network.buses]
-    lowest = ieee13.buses.groupby("bus", sort=False).vm_pu.min()
-    assert buses.get_array().tolist() == lowest.tolist()
+    by_bus = ieee13.buses.groupby("bus", sort=False).vm_pu
+    nearest = by_bus.agg(lambda phases: max(phases, key=lambda pu: abs(pu - 1.005)))
+    assert buses.get_array().tolist() == nearest.tolist()
+    assert (nearest != by_bus.min()).any() and (nearest != by_bus.max()).any()
+
+
+def test_the_map_marks_equipment_and_names_the_extremes(ieee13):
+    ax, xy = plot.feeder(ieee13), {bus.name: list(bus.xy) for bus in ieee13.network.buses}
+    marks = {dots.get_label(): dots.get_offsets().tolist() for dots in drawn(ax, PathCollection)}
+    assert marks["Regulator"] == [xy["rg60"]]
+    assert sorted(marks["Capacitor"]) == sorted([xy["675"], xy["611"]])
+    named = {text.get_text().split(":")[0]: list(text.xy) for text in ax.texts}
+    assert named["Lowest"] == xy[ieee13.buses.bus[ieee13.buses.vm_pu.idxmin()]]
+    assert named["Highest"] == xy[ieee13.buses.bus[ieee13.buses.vm_pu.idxmax()]]
+
+
+def test_the_report_leads_with_before_and_after_and_prints_no_exponent(ieee13):
+    text = Page(html_report(ieee13, opf.power_flow(ieee13.network))).text
+    order = ["Before and after", "inside the sources", "Changed settings", "Voltage as found"]
+    places = [text.index(words) for words in [*order, "Voltage after", "Lower bound", "Branches"]]
+    assert places == sorted(places)
+    assert not re.search(r"\de[-+]\d", text)
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("schedule --example", "With the schedule"),
+        ("study sce56 --load-scale 0.5,1 --workers 1", "2 rows: 2 optimal"),
+        ("study sce56 --hosting-capacity --bus 5 --max-kw 50 --workers 1", "50 kW at bus 5"),
+    ],
+)
+def test_schedules_and_studies_have_reports(command, words, tmp_path):
+    outcome = CliRunner().invoke(main, [*command.split(), "--report", str(tmp_path / "a.html")])
+    assert outcome.exit_code == 0, outcome.output
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert words in page and "<img" in page
+
+
+def test_a_report_never_replaces_an_input(tmp_path):
+    (table := tmp_path / "day.csv").write_text("load\n1\n")
+    command = ["study", "sce56", "--scenarios", str(table), "--report", str(table)]
+    assert CliRunner().invoke(main, command).exit_code == 2
+    assert table.read_text() == "load\n1\n"
+
+
+def test_a_study_without_answers_has_a_report_in_which_names_stay_text():
+    page = Page(study_report(opf.study({HOSTILE: chain()}, vmin=1.05, workers=1)))
+    assert HOSTILE[:-1] in page.text and "1 row: 1 infeasible" in page.text
+    assert "onerror" not in dict(page.attributes)
 
 
 def test_branches_are_coloured_by_their_own_values(ieee13):

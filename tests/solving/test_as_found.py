@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from networks import random_multiphase, two_bus
 
@@ -26,16 +28,17 @@ def test_the_summary_says_what_was_broken_gained_and_changed():
     assert result.changes.to_numpy().tolist() == [
         ["bank", "1", "setting", 0.0, result.devices.setting[0]]
     ]
-    gain = f"{opf.power_flow(weak()).loss_kw - result.loss_kw:.5g} kW of loss"
+    gain = f"{opf.power_flow(weak()).loss_kw - result.loss_kw:.5g} kW"
     for text in (summary(weak(), result), result._repr_html_()):
-        assert "1 limit broken" in text and gain in text and "Changed settings" in text
+        assert re.search(r"Limits broken\D+1\D+0", text)
+        assert f"falls by {gain}" in text and "Changed settings" in text
 
 
 def test_a_network_without_a_power_flow_as_found():
     net = two_bus(kw=9000, devices=[opf.Generator("g", "b", kw_max=9000)])
     result = opf.solve(net)
     assert result.feasible and result.as_found.loss_kw is None and not result.as_found.feasible
-    assert "no power flow exists" in summary(net, result) and len(result.changes)
+    assert "has no power flow" in summary(net, result) and len(result.changes)
 
 
 def test_it_is_saved(tmp_path):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
+from opfrelax._words import closeness
 from opfrelax.circuit.ports import Ports
 from opfrelax.powerflow import concerns
 from opfrelax.powerflow.flow import Flow
@@ -102,8 +103,8 @@ def _message(task: Task, result: Result, limits: pd.DataFrame) -> str:
         confirmed = "A power flow confirms every slot"
         if result.gap is None:
             return f"{confirmed}, but no bound is known."
-        closeness = "is optimal to" if result.status == "optimal" else "may miss the optimum by"
-        return f"{confirmed}, and the schedule {closeness} {abs(result.gap):.1e}."
+        optimal = result.status == "optimal"
+        return f"{confirmed}. {closeness(result.gap, optimal, 'The schedule is')}"
     if result.status == "infeasible":
         sentences = ["No schedule can deliver the energy within the network's limits."]
     else:
