@@ -115,6 +115,8 @@ def remarks(result: Any) -> str:
     if result.objective is None or found.objective is None:
         return ""
     sentences = [_gain(found.objective, result.objective, result.minimised)]
+    if not found.feasible and result.objective > found.objective:
+        sentences.append("As found, though, the network broke its limits.")
     if result.minimised == "loss" and figure(result.objective) != figure(result.loss_kw):
         sentences.append(
             "The objective is more than the loss in the network because it also counts the "

@@ -12,7 +12,7 @@ from opfrelax.plot._canvas import COLOURS, INK
 from opfrelax.plot._graph import Graph
 
 _DEVICES = {  # by `type` in the table of devices: label, marker, colour
-    "Inverter": ("Solar", "^", COLOURS[1]),
+    "Inverter": ("Solar", "^", INK),
     "Generator": ("Generator", "p", COLOURS[3]),
     "FlexibleLoad": ("Flexible load", "v", INK),
     "Capacitor": ("Capacitor", "D", COLOURS[2]),
