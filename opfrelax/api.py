@@ -46,20 +46,44 @@ def solve(
 ) -> Result:
     """Find set-points, confirm them by power flow, and bound how far from optimal they are.
 
-    `objective` is "loss", "cost", "curtailment" (of solar) or "supply" (from the sources). It
-    defaults to the network's costs, or loss if it has none. `vmin` and `vmax` replace the buses'
-    own limits (default 0.9 and 1.1 pu). The status is "optimal" at a relative gap of `gap` or less.
+    Args:
+        net: The network, from `read` or made in code.
+        method: "auto" takes the fastest route to a closed gap. Or "gradient", or a relaxation such
+            as "socp", "qc", "bfm-sdp" or "bim-sdp". Default: "auto".
+        objective: "loss", "cost", "curtailment" (of solar) or "supply" (from the sources). Cost is
+            per hour, and the rest are in kW. Default: cost if the network has costs, and else loss.
+        loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
+            constant power. Default: "as-given".
+        vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
+        vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
+        discrete: What moves in steps: "capacitors", "loads" (flexible ones, on or off), "taps",
+            "switches" (any line), or the names of single ones. Default: nothing.
+        solver: Any conic solver that CVXPY has installed. Default: "CLARABEL".
+        gap: The largest gap that counts as "optimal", as a fraction of the objective. Default:
+            1e-5.
+        time_limit: Seconds for each conic solve and each branch and bound. Default: the method's
+            own.
+        solver_options: Passed to the conic solver. Default: none.
+        iteration: For the method "gradient": "thesis" or "thesis-linear" runs Algorithm 7, with
+            exact or linearised derivatives. Default: "default".
+        budget: Seconds for the whole solve, after which the best point and bound are returned.
+            Default: 60 for "auto", once it has a point.
+        ganged: Whether the phases of each device move together. Default: False.
+        ratings: Whether the branches' ratings are limits. Default: False.
+        max_unbalance: Most negative over positive sequence voltage at each three-phase bus, in
+            percent. Default: no limit.
+        tighten: Whether to spend the budget on the gap of a single-phase mesh, by narrowing ranges
+            and branching. Default: False.
 
-    With `ganged` the phases of each device move together. `ratings` makes limits of the branches'
-    ratings. `max_unbalance` limits negative over positive sequence voltage, in percent.
+    Returns:
+        The status, objective, lower bound and gap, with tables of the confirmed point.
 
-    After `budget` seconds the best point and bound are returned. In auto it defaults to 60, and
-    that default ends a solve only once it has a point. `time_limit` is in seconds too, for each
-    conic solve and each branch and bound. `tighten` spends the budget on the gap of a
-    single-phase mesh, by narrowing ranges and branching.
-
-    `discrete` lists what moves in steps: "capacitors", "loads" (flexible ones, on or off), "taps",
-    "switches" (any line), or the names of single ones. `iteration` picks the gradient method's own.
+    Examples:
+        >>> import opfrelax as opf
+        >>> net = opf.read("sce56")
+        >>> result = opf.solve(net, vmin=0.95)
+        >>> result.status, round(result.objective, 1)
+        ('optimal', 23.7)
     """
     settings = Settings(solver, time_limit, solver_options)
     one_of("iteration", iteration, ("default", "thesis", "thesis-linear"))

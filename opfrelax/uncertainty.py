@@ -30,9 +30,20 @@ _MOST_SLOTS = 2_000  # forecasts are slots × slots, and each slot is a solve
 def filtered_forecasts(
     mean: pd.Series, response: ArrayLike, sigma: float, seed: Any = None
 ) -> pd.DataFrame:
-    """(3.1): `mean` kW by time, plus white noise of deviation `sigma` through a causal filter.
+    """(3.1): forecasts of a mean plus white noise through a causal filter.
 
-    `response` is the filter's f(0), f(1), ..., and zero from where it ends.
+    Args:
+        mean: kW by time.
+        response: The filter's f(0), f(1), ..., which is zero from where it ends.
+        sigma: The deviation of the white noise, in kW.
+        seed: Seeds the random numbers. Default: different ones each time.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> import pandas as pd
+        >>> kw = pd.Series([9, 5, 3, 7], pd.date_range("2025-01-15 20:00", periods=4, freq="h"))
+        >>> opf.uncertainty.filtered_forecasts(kw, [1, 0.5], sigma=1).shape
+        (5, 4)
     """
     kw = _series("mean", mean)
     filtered = _response(response, len(kw))
@@ -41,7 +52,20 @@ def filtered_forecasts(
 
 
 def martingale_forecasts(actual: pd.Series, error: float, seed: Any = None) -> pd.DataFrame:
-    """§3.4.1: forecasts of `actual` kW by time, off by `error` kW (rms) a whole horizon ahead."""
+    """§3.4.1: forecasts that improve as their slot nears.
+
+    Args:
+        actual: kW by time.
+        error: The root mean square error a whole horizon ahead, in kW.
+        seed: Seeds the random numbers. Default: different ones each time.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> import pandas as pd
+        >>> kw = pd.Series([9, 5, 3, 7], pd.date_range("2025-01-15 20:00", periods=4, freq="h"))
+        >>> opf.uncertainty.martingale_forecasts(kw, error=1).shape
+        (5, 4)
+    """
     kw = _series("actual", actual)
     rows = models.martingale_forecasts(kw, _deviation("error", error), default_rng(seed))
     return pd.DataFrame(rows, columns=actual.index)
@@ -60,9 +84,33 @@ def compare_controllers(
     """Time × controller: the total kW under each of §3.4.1's four.
 
     "offline" knows everything. "static" plans once, on the first forecast. "known-arrivals" plans
-    again in every slot. "real-time" also learns of each request only as it arrives, and expects
-    `expected_kwh[t]` to arrive after slot t. By default it knows the mean rate of arrival, and when
-    arrivals begin and end. The other arguments are those of `schedule`.
+    again in every slot. "real-time" also learns of each request only as it arrives.
+
+    Args:
+        requests: A DataFrame, or a CSV, xlsx or JSON file, with arrival, departure, energy_kwh and
+            max_kw. It may have id, min_kw, bus and phase.
+        forecasts: The base load in kW: a column for each slot, and a row for each moment at which
+            it is forecast.
+        expected_kwh: For each slot, the kWh that "real-time" expects to arrive after it. Default:
+            it knows the mean rate of arrival, and when arrivals begin and end.
+        default_kw: The highest rate of a request that states none, in kW. Default: each must state
+            one.
+        columns: Which header gives each column, as in {"arrival": "Plugged"}. Default: the usual
+            headers.
+        timezone: The zone of times that have no UTC offset, such as "Europe/Berlin". Default: none.
+        day_first: Whether 01/02/2024 is in February. Default: a date that could be either is
+            refused.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> import pandas as pd
+        >>> stay = {"arrival": ["2025-01-15 20:00"], "departure": ["2025-01-16 00:00"]}
+        >>> car = pd.DataFrame(stay | {"id": ["car"], "energy_kwh": [20], "max_kw": [11]})
+        >>> kw = pd.Series([9, 5, 3, 7], pd.date_range("2025-01-15 20:00", periods=4, freq="h"))
+        >>> forecasts = opf.uncertainty.martingale_forecasts(kw, error=1, seed=0)
+        >>> totals = opf.uncertainty.compare_controllers(car, forecasts)
+        >>> totals["offline"].round(1).tolist()
+        [11.0, 11.0, 11.0, 11.0]
     """
     if not isinstance(forecasts, pd.DataFrame) or len(forecasts) != forecasts.shape[1] + 1:
         raise InputError("forecasts must be a DataFrame with a column a slot, and one more row")
@@ -91,7 +139,19 @@ def expected_variance(
     """The load variance in kW² that Lemma 3.8 and Theorem 3.3 expect of each controller.
 
     They hold for `filtered_forecasts`, where the requests can fill every valley.
-    `arrival_deviation` is that of the energy arriving in one slot, in kWh per hour of the slot.
+
+    Args:
+        slots: How many there are.
+        response: The filter's f(0), f(1), ..., which is zero from where it ends.
+        sigma: The deviation of the white noise, in kW.
+        arrival_deviation: The deviation of the energy arriving in one slot, in kWh per hour of the
+            slot. Default: 0.0.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> variance = opf.uncertainty.expected_variance(24, [1], sigma=10)
+        >>> round(float(variance["static"]), 1)
+        95.8
     """
     if not isinstance(slots, int | np.integer) or not 0 < slots <= _MOST_SLOTS:
         raise InputError(f"slots must be a whole number from 1 to {_MOST_SLOTS:,}, not {slots!r}")

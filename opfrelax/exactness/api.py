@@ -33,9 +33,27 @@ def certify(
 ) -> Certificate:
     """Check the thesis's conditions for an exact relaxation, with every premise of its theorems.
 
-    The first four options define the OPF, as in `opfrelax.solve`. The conditions take O(n). A solve
-    (unless `solve` is off) and `samples` power flows for the modification gap wait until their
-    answers are asked for. `samples` defaults to 1000, or fewer past 500 buses.
+    The conditions take O(n). The solve and the samples wait until their answers are asked for.
+
+    Args:
+        net: The network, from `read` or made in code.
+        objective: "loss" or "cost". Default: cost if the network has costs, and else loss.
+        loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
+            constant power. Default: "as-given".
+        vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
+        vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
+        solve: Whether to solve the relaxation too, to see if it is exact in fact. Default: True.
+        samples: How many power flows estimate the modification gap. Default: 1000, or fewer past
+            500 buses.
+        seed: Seeds the samples. Default: 0.
+
+    Returns:
+        Which methods are guaranteed to be exact, and what is in the way of the others.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> opf.certify(opf.read("sce56")).guaranteed
+        ('socp-m',)
     """
     opf = methods.set_up(net, "auto", objective, loads, vmin, vmax)
     if samples is None:

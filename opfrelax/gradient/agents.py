@@ -44,7 +44,23 @@ def run_agents(
 ) -> AgentRun:
     """Solve the OPF of a single-phase feeder by agents that only talk to their neighbours.
 
-    The arguments are those of `solve`. The point is within every limit, but comes with no bound.
+    Args:
+        net: The network, from `read` or made in code.
+        objective: "loss" or "cost". Default: cost if the network has costs, and else loss.
+        loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
+            constant power. Default: "as-given".
+        vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
+        vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
+
+    Returns:
+        A point within every limit, with the count of messages. It comes with no bound.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> bank = opf.Capacitor("bank", "19", 600)
+        >>> run = opf.run_agents(opf.read("sce56").replace(devices=[bank]))
+        >>> round(run.objective)
+        105
     """
     started = perf_counter()
     ports = prepare(net, loads)

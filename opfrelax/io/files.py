@@ -36,9 +36,20 @@ def read(
 ) -> Network:
     """Read a bundled network by name, a pandapower net, a PYPOWER dictionary, or a path.
 
-    A path is to an OpenDSS, MATPOWER, pandapower JSON or opfrelax JSON file, or to tables: a
-    folder of CSV files, a workbook, or one CSV file. `kv` is the line-to-line base voltage, for
-    tables that state none. `encoding`, such as "cp1251", is for text that is not Unicode.
+    Args:
+        case: The name, net or dictionary; or the path of an OpenDSS, MATPOWER, pandapower JSON or
+            opfrelax JSON file, a folder of CSV files, a workbook, or one CSV file.
+        kv: The line-to-line base voltage in kV, for tables that state none. Default: they must
+            state one.
+        encoding: The code page of text that is not Unicode, such as "cp1251". Default: "cp1252".
+
+    Returns:
+        The network. Its `notes` say what was assumed or left out.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> len(opf.read("ieee13").buses)
+        16
     """
     if kv is not None:
         if isinstance(kv, bool) or not isinstance(kv, Real) or not 0 < float(kv) < math.inf:
@@ -144,7 +155,16 @@ def _read_json(path: Path) -> Network:
 
 
 def write(net: Network, path: str | os.PathLike[str]) -> None:
-    """Save a network as .json, as .xlsx, or as a folder of CSV tables. `read` gives it back."""
+    """Save a network as .json, as .xlsx, or as a folder of CSV tables. `read` gives it back.
+
+    Args:
+        net: The network, from `read` or made in code.
+        path: Where to save it. Its ending picks the format.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> opf.write(opf.read("sce56"), "feeder.json")
+    """
     if not isinstance(net, Network):
         raise InputError(f"expected a Network, not a {type(net).__name__}; use opfrelax.read")
     target = Path(path)

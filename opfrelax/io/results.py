@@ -32,12 +32,34 @@ def result_files(result: PowerFlow, folder: Path) -> dict[Path, str]:
 
 
 def write_result(result: PowerFlow, folder: str | os.PathLike[str]) -> None:
-    """Save the result of `solve` or `power_flow` in `folder`, which is made if need be."""
+    """Save the result of `solve` or `power_flow` in `folder`, which is made if need be.
+
+    Args:
+        result: A result of `solve` or `power_flow`.
+        folder: Gets `result.json`, and each table as CSV.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> opf.write_result(opf.power_flow(opf.read("sce56")), "tables")
+    """
     write_text(result_files(result, Path(folder)))
 
 
 def read_result(path: str | os.PathLike[str]) -> PowerFlow:
-    """Open a saved result, given its folder or its `result.json`."""
+    """Open a saved result, given its folder or its `result.json`.
+
+    Args:
+        path: What `write_result` or `--out` wrote.
+
+    Returns:
+        The result, without its network.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> opf.write_result(opf.power_flow(opf.read("sce56")), "tables")
+        >>> len(opf.read_result("tables").buses)
+        56
+    """
     file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
     with naming(file):
         try:

@@ -71,11 +71,48 @@ def build(
     budget: float | None = None,
     tighten: bool = False,
 ) -> "Model":
-    """Build a relaxation without solving it. The arguments are those of `solve`.
+    """Build a relaxation without solving it, so that it can be extended in CVXPY.
 
-    Those about solving become the defaults of `Model.solve`. `discrete` and `iteration` are
-    refused. With `scaled` off, a bus-injection formulation keeps the thesis's own variables v and
-    W. It is the same relaxation, but a solver finds it ill-conditioned.
+    The arguments about solving become the defaults of `Model.solve`.
+
+    Args:
+        net: The network, from `read` or made in code.
+        method: A relaxation, such as "socp" or "bfm-sdp". "auto" picks one that fits the network.
+            Default: "auto".
+        objective: "loss", "cost", "curtailment" (of solar) or "supply" (from the sources). Cost is
+            per hour, and the rest are in kW. Default: cost if the network has costs, and else loss.
+        loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
+            constant power. Default: "as-given".
+        vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
+        vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
+        scaled: If off, a bus-injection formulation keeps the thesis's own variables v and W. It is
+            the same relaxation, but a solver finds it ill-conditioned. Default: True.
+        ganged: Whether the phases of each device move together. Default: False.
+        ratings: Whether the branches' ratings are limits. Default: False.
+        max_unbalance: Most negative over positive sequence voltage at each three-phase bus, in
+            percent. Default: no limit.
+        discrete: Refused, since a model is convex. Default: nothing.
+        solver: Any conic solver that CVXPY has installed. Default: "CLARABEL".
+        gap: The largest gap that counts as "optimal", as a fraction of the objective. Default:
+            1e-5.
+        time_limit: Seconds for each conic solve and each branch and bound. Default: the method's
+            own.
+        solver_options: Passed to the conic solver. Default: none.
+        iteration: Any other than the default is refused. Default: "default".
+        budget: Seconds for the whole solve, after which the best point and bound are returned.
+            Default: 60 for "auto", once it has a point.
+        tighten: Whether to spend the budget on the gap of a single-phase mesh, by narrowing ranges
+            and branching. Default: False.
+
+    Returns:
+        The model, whose quantities are CVXPY expressions.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> model = opf.build(opf.read("sce56"), "socp")
+        >>> model.add_constraint(model.device_kw("pv45") <= 1000)
+        >>> round(model.solve().curtailed_kw)
+        4000
     """
     if method == "gradient":
         raise InputError("method gradient has no conic program to build; use opfrelax.solve")
@@ -209,8 +246,13 @@ class Model(Expressions):
     ) -> None:
         """Change loads or limits for the next solve. Expressions and additions stay valid.
 
-        `loads` is a factor on the loads as first built, or new kW or (kW, kvar) by name.
-        `max_amps` and `max_kva` are by branch name; None takes a rating away.
+        Args:
+            loads: A factor on the loads as first built, or new kW or (kW, kvar) by name. Default:
+                no change.
+            vmin: Lowest voltage, in pu. Default: no change.
+            vmax: Highest voltage, in pu. Default: no change.
+            max_amps: Limits in A by branch name; None takes one away. Default: no change.
+            max_kva: The same in kVA. Default: no change.
         """
         with self._clock.stage("build"):
             net = (

@@ -101,9 +101,21 @@ class PerUnit:
 
 
 def per_unit(net: Network, *, vmin: float | None = None, vmax: float | None = None) -> PerUnit:
-    """A read-only view, with loads as `loads="constant-power"` has them.
+    """A read-only view in the thesis's symbols, with loads as `loads="constant-power"` has them.
 
-    `vmin` and `vmax` replace the buses' own limits, as in `solve`.
+    Args:
+        net: The network, from `read` or made in code.
+        vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
+        vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
+
+    Returns:
+        The buses, lines and devices, in per unit.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> view = opf.per_unit(opf.read("sce56"))
+        >>> len(view.devices), view.kva
+        (5, 1000.0)
     """
     ports = prepare(net, "constant-power")
     if len(net.sources) != 1:

@@ -20,8 +20,18 @@ def to_dc(net: Network) -> Network:
 
     A line without resistance would be a short circuit, so it gets 0.001 pu. Ratings in kVA become
     ratings in kW. Each source is fixed at its voltage. Another bus that is pinned to one voltage,
-    which only reactive power could hold, gets the widest limits in the network.
-    A DC network is returned as it is.
+    which only reactive power could hold, gets the widest limits in the network. A DC network is
+    returned as it is.
+
+    Args:
+        net: The network, from `read` or made in code.
+
+    Returns:
+        A new network, with a note on what changed.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> net = opf.transforms.to_dc(opf.read("sce56"))
     """
     if net.kind == "dc":
         return net

@@ -43,6 +43,20 @@ def feeder(
     """The network at its own coordinates, or else as a tree. Grey means no value.
 
     Where no branch has a rating, "loading" shows the apparent power instead.
+
+    Args:
+        result: A result of `solve` or `power_flow`.
+        color: "voltage" is that of each bus's phase nearest a limit, in pu. Or "loading" in
+            percent, or "rank_ratio". Default: "voltage".
+        ax: The matplotlib Axes to draw on. Default: a new figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> flow = opf.power_flow(opf.read("ieee13"))
+        >>> ax = opf.plot.feeder(flow, "loading")
     """
     one_of("color", color, _COLOURINGS)
     graph = Graph.of(result)

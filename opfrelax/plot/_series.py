@@ -33,7 +33,17 @@ def convergence(
 ) -> Axes:
     """The objective and the lower bound, step by step.
 
-    A DataFrame gives its columns `objective` and `lower_bound`, or else all of its numbers.
+    Args:
+        history: A result or a schedule; or a Series; or a DataFrame, which gives its columns
+            `objective` and `lower_bound`, or else all of its numbers.
+        ax: The matplotlib Axes to draw on. Default: a new figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> ax = opf.plot.convergence(opf.solve(opf.read("sce56")))
     """
     source: Any = history
     y_label = "Objective"
@@ -69,6 +79,19 @@ def load_profile(load: "Schedule | pd.DataFrame | pd.Series[Any]", ax: Axes | No
 
     A schedule shows its base load, what is added to it, and the total. A DataFrame shows each of
     its numeric columns, against its column `time` or else its index.
+
+    Args:
+        load: A schedule, or a DataFrame or Series of kW.
+        ax: The matplotlib Axes to draw on. Default: a new figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> import pandas as pd
+        >>> kw = pd.Series([9, 5, 3, 7], pd.date_range("2025-01-15 20:00", periods=4, freq="h"))
+        >>> ax = opf.plot.load_profile(kw)
     """
     is_table = isinstance(load, pd.DataFrame | pd.Series)
     source = load if is_table else getattr(load, "slots", load)

@@ -21,6 +21,18 @@ def voltage_profile(result: PowerFlow, ax: Axes | None = None) -> Axes:
     """Each phase's voltage against the distance from the source, with the limits.
 
     Distance is in km where the lines have lengths, and else in ohms of line.
+
+    Args:
+        result: A result of `solve` or `power_flow`.
+        ax: The matplotlib Axes to draw on. Default: a new figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> flow = opf.power_flow(opf.read("ieee13"))
+        >>> ax = opf.plot.voltage_profile(flow)
     """
     graph = Graph.of(result)
     ax, (lengths, x_label) = axes(ax), graph.lengths()

@@ -41,8 +41,22 @@ def power_flow(
 ) -> PowerFlow:
     """Solve the power flow, with devices as they stand. No limit is enforced.
 
-    The solution is the one reached from the file's voltages or from no load, never a collapsed
-    one. Raises `ConvergenceError` if there is none.
+    The solution is the one reached from the file's voltages or from no load, never a collapsed one.
+    Raises `ConvergenceError` if there is none.
+
+    Args:
+        net: The network, from `read` or made in code.
+        method: "exact", or "linear" for the lossless approximation. Default: "exact".
+        loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
+            constant power. Default: "as-given".
+
+    Returns:
+        The voltages, flows and totals.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> round(opf.power_flow(opf.read("ieee13")).loss_kw, 1)
+        112.4
     """
     one_of("method", method, ("exact", "linear"))
     started = perf_counter()

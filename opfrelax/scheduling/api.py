@@ -54,17 +54,49 @@ def schedule(
 ) -> Schedule:
     """Choose when each request and battery draws power, and bound how far from optimal that is.
 
-    `requests` has the columns arrival, departure, energy_kwh and max_kw (or else `default_kw`),
-    and may have id, min_kw, bus and phase. `base_load` has time, and may have kw, target_kw,
-    max_kw, price and solar. Each is a DataFrame, or a CSV, xlsx or JSON file. Usual headers are
-    known, and `columns` maps these names to any others. Without a base load, slots of
-    `slot_minutes` cover the `profiles`, or else the requests.
+    Args:
+        requests: A DataFrame, or a CSV, xlsx or JSON file, with arrival, departure, energy_kwh and
+            max_kw. It may have id, min_kw, bus and phase. Default: none.
+        base_load: A Series of kW by time, or a table with time and any of kw, target_kw, max_kw,
+            price and solar. Its times are the slots. Default: none.
+        network: A radial feeder, whose limits a power flow confirms in every slot. The total load
+            is then the power at its source. Default: none.
+        batteries: `Battery` objects, or a table of their fields. Default: none.
+        objective: "flatten" is the mean square of the total load less its target, in kW². Or
+            "cost", or "loss" in kWh. Default: "flatten".
+        method: "central" solves one convex program, as a cross-check. Default: "auto".
+        partial: Whether to skip bad rows, and give requests that cannot be met as much as possible.
+            Default: False.
+        gap: The largest gap that counts as "optimal", as a fraction of the objective. Default:
+            1e-5.
+        loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
+            constant power. Default: "as-given".
+        vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
+        vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
+        timezone: The zone of times that have no UTC offset, such as "Europe/Berlin". Default: none.
+        day_first: Whether 01/02/2024 is in February. Default: a date that could be either is
+            refused.
+        max_kw: The site's limit on the total load, in kW. Default: none.
+        profiles: A scenario table for the network's loads and plants. Default: none.
+        slot_minutes: The length of a slot without a base load, in minutes. Default: the step of
+            `profiles`, or else 15.
+        default_kw: The highest rate of a request that states none, in kW. Default: each must state
+            one.
+        columns: Which header gives each column, as in {"arrival": "Plugged"}. Default: the usual
+            headers.
+        encoding: The code page of text that is not Unicode, such as "cp1251". Default: "cp1252".
 
-    "flatten" minimises the mean square of the total load less its target, which stays under
-    `max_kw`. On a `network` the total is the power at the source, a power flow confirms every slot,
-    `profiles` is a scenario table for its loads and plants, and `loads`, `vmin` and `vmax` are as
-    in `solve`. The method "central" solves one convex program, as a cross-check. With `partial`,
-    bad rows are skipped, and requests that cannot be met get as much as possible.
+    Returns:
+        Each request's kW in each slot, with the status, objective, lower bound and gap.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> import pandas as pd
+        >>> stay = {"arrival": ["2025-01-15 20:00"], "departure": ["2025-01-16 00:00"]}
+        >>> car = pd.DataFrame(stay | {"id": ["car"], "energy_kwh": [20], "max_kw": [11]})
+        >>> kw = pd.Series([9, 5, 3, 7], pd.date_range("2025-01-15 20:00", periods=4, freq="h"))
+        >>> opf.schedule(car, kw).total_kw.round(1).tolist()
+        [11.0, 11.0, 11.0, 11.0]
     """
     one_of("objective", objective, ("flatten", "cost", "loss"))
     one_of("method", method, ("auto", "central"))

@@ -51,8 +51,29 @@ class _Forecast(NamedTuple):
 class Controller:
     """Flattens the total load in real time, one slot a `step`.
 
-    `forecast` is a base-load table, whose times are the slots. A step that raises changes nothing.
-    The other arguments are those of `schedule`.
+    Args:
+        forecast: A Series of kW by time, or a base-load table. Its times are the slots.
+        partial: Whether to skip bad rows, and give requests that cannot be met as much as possible.
+            Default: False.
+        timezone: The zone of times that have no UTC offset, such as "Europe/Berlin". Default: none.
+        day_first: Whether 01/02/2024 is in February. Default: a date that could be either is
+            refused.
+        max_kw: The site's limit on the total load, in kW. Default: none.
+        default_kw: The highest rate of a request that states none, in kW. Default: each must state
+            one.
+        columns: Which header gives each column, as in {"arrival": "Plugged"}. Default: the usual
+            headers.
+        encoding: The code page of text that is not Unicode, such as "cp1251". Default: "cp1252".
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> import pandas as pd
+        >>> stay = {"arrival": ["2025-01-15 20:00"], "departure": ["2025-01-16 00:00"]}
+        >>> car = pd.DataFrame(stay | {"id": ["car"], "energy_kwh": [20], "max_kw": [11]})
+        >>> kw = pd.Series([9, 5, 3, 7], pd.date_range("2025-01-15 20:00", periods=4, freq="h"))
+        >>> controller = opf.Controller(kw)
+        >>> controller.step(car).round(1).tolist()
+        [2.0]
     """
 
     def __init__(
@@ -133,11 +154,17 @@ class Controller:
         expected_kwh: float = 0.0,
         departed: Iterable[str] = (),
     ) -> pd.Series:
-        """The mean kW of each request in the slot at `time`, which then moves on.
+        """Decide the slot at `time`, which then moves on. A step that raises changes nothing.
 
-        `arrivals` are requests not given before. `forecast` is a table that replaces or extends
-        the times it covers, or one kW for each slot that is left. `expected_kwh` is the energy that
-        requests not yet known will ask for. `departed` are the ids of those that left early.
+        Args:
+            arrivals: Requests not given before. Default: none.
+            forecast: A table that replaces or extends the times it covers, or one kW for each slot
+                that is left. Default: the last one stands.
+            expected_kwh: The energy that requests not yet known will ask for, in kWh. Default: 0.0.
+            departed: The ids of those that left early. Default: none.
+
+        Returns:
+            The mean kW of each request in that slot.
         """
         if not (isinstance(expected_kwh, Real) and 0 <= expected_kwh <= LARGEST):
             raise InputError(f"expected_kwh must be zero or more, not {expected_kwh!r}")

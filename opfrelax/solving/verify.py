@@ -37,9 +37,33 @@ def verify(
 ) -> Result:
     """Judge the given set-points, and no others. Devices that are left out stay as they are.
 
-    `setpoints` is a Result, a table like `Result.devices`, or a mapping from a device's name to
-    its (kW, kvar). If they break a limit, `feasible` is false and `limits` lists what they break.
     A generator with `vm_pu` goes on holding its voltage, unless it is given a kvar.
+
+    Args:
+        net: The network, from `read` or made in code.
+        setpoints: A Result, a table like `Result.devices`, or a mapping from a device's name to its
+            (kW, kvar).
+        objective: "loss", "cost", "curtailment" (of solar) or "supply" (from the sources). Cost is
+            per hour, and the rest are in kW. Default: cost if the network has costs, and else loss.
+        loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
+            constant power. Default: "as-given".
+        vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
+        vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
+        gap: The largest gap that counts as "optimal", as a fraction of the objective. Default:
+            1e-5.
+        ganged: Whether the phases of each device move together. Default: False.
+        ratings: Whether the branches' ratings are limits. Default: False.
+        max_unbalance: Most negative over positive sequence voltage at each three-phase bus, in
+            percent. Default: no limit.
+
+    Returns:
+        A result. If the set-points break a limit, `feasible` is false and `limits` lists what they
+        break.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> opf.verify(opf.read("sce56"), {"pv45": (2000, 300)}).feasible
+        True
     """
     requirements = Requirements(ganged, ratings, max_unbalance)
     request = Request("auto", objective, loads, vmin, vmax, gap, Settings(), None, requirements)

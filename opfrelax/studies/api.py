@@ -31,16 +31,34 @@ def study(
     progress: Callable[[int, int], object] | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Solve each network in each scenario, as `solve` would with `options`: one row for each.
+    """Solve each network in each scenario.
 
-    `scenarios` is a table or a file of factors, in the columns "load", "solar", "load:NAME" and
-    "solar:NAME". It is run at every combination of `load_scale` and `solar_scale`. `setpoints`
-    adds the devices' powers to the result. A scenario that fails is a row with its reason.
-    The table's `attrs["notes"]` say what was assumed or left out.
+    A scenario that fails is a row with its reason.
 
-    The work goes to `workers` local processes (by default one for each core; 1 is this process),
-    or to the Dask `scheduler` at an address. With a `journal` file, the same call resumes an
-    interrupted study. `progress` is called with the rows done and their total.
+    Args:
+        networks: One network, a list, or a mapping from labels. Each is a `Network` or anything
+            that `read` takes.
+        scenarios: A table or a file with a row for each scenario: factors in columns such as
+            "load", "solar" and "load:NAME", or powers as in "kw:NAME". Default: the network as it
+            is.
+        load_scale: Factors on every load. The scenarios are run at each. Default: 1.
+        solar_scale: Factors on what the sun offers every plant, likewise. Default: 1.
+        setpoints: Whether to add each device's kW and kvar to the table. Default: False.
+        workers: How many local processes; 1 is this process. Default: one for each core.
+        scheduler: The address of a Dask scheduler to run on. Default: none.
+        journal: A file that records rows as they finish, so that the same call resumes. Default:
+            none.
+        progress: Called with the rows done and their total. Default: none.
+        **options: Those of `solve`, with its defaults.
+
+    Returns:
+        A row for each network and scenario. Its `attrs["notes"]` say what was assumed or left out.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> table = opf.study("sce56", load_scale=[0.5, 1], workers=1)
+        >>> table["loss_kw"].round(1).tolist()
+        [5.9, 23.7]
     """
     execution, options = Execution(workers, scheduler, journal, progress), solve_options(options)
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
@@ -69,12 +87,45 @@ def hosting_capacity(
     journal: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], object] | None = None,
 ) -> pd.DataFrame:
-    """How much new solar each of `buses` can take on its own: by default, each but the sources'.
+    """How much new solar each of `buses` can take on its own.
 
     The capacity is how far a plant's output can rise from zero within the limits, at unity power
-    factor and with equal power on each phase. A power flow confirms `hosting_kw`, which stops at
-    `max_kw` (by default ten times the load). No set-points let the output pass `upper_bound_kw`.
-    The status is "optimal" if the two are within `gap`. The other arguments are those of `study`.
+    factor and with equal power on each phase.
+
+    Args:
+        networks: One network, a list, or a mapping from labels. Each is a `Network` or anything
+            that `read` takes.
+        buses: Their names. Default: each but the sources'.
+        scenarios: A table or a file with a row for each scenario: factors in columns such as
+            "load", "solar" and "load:NAME", or powers as in "kw:NAME". Default: the network as it
+            is.
+        load_scale: Factors on every load. The scenarios are run at each. Default: 1.
+        solar_scale: Factors on what the sun offers every plant, likewise. Default: 1.
+        max_kw: The largest plant to try, in kW. Default: ten times the load.
+        loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
+            constant power. Default: "as-given".
+        vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
+        vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
+        gap: The largest gap that counts as "optimal", as a fraction of the capacity. Default: 0.01.
+        ganged: Whether the phases of each device move together. Default: False.
+        ratings: Whether the branches' ratings are limits. Default: False.
+        max_unbalance: Most negative over positive sequence voltage at each three-phase bus, in
+            percent. Default: no limit.
+        workers: How many local processes; 1 is this process. Default: one for each core.
+        scheduler: The address of a Dask scheduler to run on. Default: none.
+        journal: A file that records rows as they finish, so that the same call resumes. Default:
+            none.
+        progress: Called with the rows done and their total. Default: none.
+
+    Returns:
+        A row for each bus and scenario. A power flow confirms `hosting_kw`, and no set-points let
+        the output pass `upper_bound_kw`.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> table = opf.hosting_capacity("sce56", "5", max_kw=50, workers=1)
+        >>> table["hosting_kw"].round().tolist()
+        [50.0]
     """
     execution = Execution(workers, scheduler, journal, progress)
     options = solve_options({"objective": "loss", "loads": loads, "vmin": vmin, "vmax": vmax})

@@ -29,8 +29,20 @@ def profiles(
 ) -> pd.DataFrame:
     """The load shapes of an OpenDSS model, or the profiles of a SimBench net, as scenarios.
 
-    `source` is what `read` took. The table is for `study`, `envelopes` and `schedule`, and its
-    `attrs["notes"]` say what it leaves out. With `step_minutes`, each row is the mean over so long.
+    Args:
+        source: What `read` took.
+        kind: "daily" or "yearly". Default: "daily".
+        step_minutes: Each row is the mean over so many minutes. Default: the step of the finest
+            shape.
+
+    Returns:
+        A table for `study`, `envelopes` and `schedule`. Its `attrs["notes"]` say what it leaves
+        out.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> day = opf.profiles("Master.dss", step_minutes=30)  # doctest: +SKIP
+        >>> table = opf.study("Master.dss", day)  # doctest: +SKIP
     """
     one_of("kind", kind, ("daily", "yearly"))
     if is_opendss(source):

@@ -18,6 +18,16 @@ def constant_power(net: Network) -> Network:
 
     Loads draw their nameplate power, and a capacitor gives up to its own, at any voltage. On a
     grounded system a delta load becomes one wye load a phase, named `name@phase`.
+
+    Args:
+        net: The network, from `read` or made in code.
+
+    Returns:
+        A new network, with a note on what changed.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> net = opf.transforms.constant_power(opf.read("ieee13"))
     """
     ports = prepare(net, "constant-power")
     shares, loads = _wye_shares(ports), []

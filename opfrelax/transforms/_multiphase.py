@@ -12,6 +12,16 @@ def simplify(net: Network) -> Network:
     """The network as §4.5 models it: lines, constant-power wye loads, and an ideal source.
 
     Switches are merged, and each regulator's output is at the source's voltage.
+
+    Args:
+        net: The network, from `read` or made in code.
+
+    Returns:
+        A new network, with a note on what changed.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> net = opf.transforms.simplify(opf.read("ieee13"))
     """
     net = transformers_to_lines(merge_switches(ideal_source(net)))
     # Loads can be wye only once delta regulators have gone, and the taps depend on the loads.

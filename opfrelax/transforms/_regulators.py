@@ -27,8 +27,19 @@ _SETTLED_PU, _MOST_ROUNDS = 1e-9, 50
 def fix_regulators(net: Network, gain: float | None = None) -> Network:
     """Make each bank of regulators one ideal `Regulator`, without impedance.
 
-    It multiplies every phase's voltage by `gain` (§6.5.1). Without one, its taps are those that
-    put its output at the source's voltage, with the devices as they stand (§4.5).
+    It multiplies every phase's voltage by `gain` (§6.5.1). Without one, its taps are those that put
+    its output at the source's voltage, with the devices as they stand (§4.5).
+
+    Args:
+        net: The network, from `read` or made in code.
+        gain: A ratio of voltages. Default: the taps that give the source's voltage.
+
+    Returns:
+        A new network, with a note on what changed.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> net = opf.transforms.fix_regulators(opf.read("ieee13"), gain=1.05)
     """
     check_per_unit("gain", gain)
     buses, ideal, replaced = buses_of(net), {}, set()

@@ -66,6 +66,18 @@ def to_single_phase(
     Regulators multiply by `regulator_gain`, or with None by their mean tap. Transformers become
     lines, switches are merged, loads are of constant power, and the source is ideal. Charging,
     ratings and tap ranges are left out.
+
+    Args:
+        net: The network, from `read` or made in code.
+        regulator_gain: A ratio of voltages, or None. Default: 1.08.
+        impedance: "self" or "positive-sequence". Default: "self".
+
+    Returns:
+        A new network, with a note on what changed.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> net = opf.transforms.to_single_phase(opf.read("ieee13"))
     """
     buses = buses_of(net)
     check_per_unit("regulator_gain", regulator_gain)

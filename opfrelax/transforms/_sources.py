@@ -23,6 +23,18 @@ def ideal_source(net: Network, bus: str | None = None, vm_pu: float | None = Non
     """Give each voltage source a fixed voltage to ground, its own or `vm_pu`, and no impedance.
 
     With `bus`, the source moves there, and all that is not fed through that bus is taken out.
+
+    Args:
+        net: The network, from `read` or made in code.
+        bus: Where the source moves to. Default: it stays.
+        vm_pu: Its voltage, in pu. Default: its own.
+
+    Returns:
+        A new network, with a note on what changed.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> net = opf.transforms.ideal_source(opf.read("ieee13"), bus="650", vm_pu=1.05)
     """
     buses = buses_of(net)
     check_per_unit("vm_pu", vm_pu)

@@ -31,6 +31,16 @@ def merge_switches(net: Network) -> Network:
     A line under 1e-6 pu on 1 MVA counts as a closed switch. The merged bus has the name of a
     source's bus if there is one, or else of the first, and the tightest of the limits. A switch
     that crosses phases, or leaves shared phases apart, stays.
+
+    Args:
+        net: The network, from `read` or made in code.
+
+    Returns:
+        A new network, with a note on what changed.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> net = opf.transforms.merge_switches(opf.read("ieee13"))
     """
     buses = buses_of(net)
     closed = [in_effect(branch) for branch in net.branches if not is_open(branch)]

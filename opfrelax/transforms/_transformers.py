@@ -15,8 +15,18 @@ def transformers_to_lines(net: Network) -> Network:
     """Make each two-winding transformer a line with its short-circuit impedance.
 
     The line steps between the buses' base voltages, times the taps. The phase shift, the core and
-    the isolation of a delta winding are lost. Regulators stay, as does a transformer whose coils
-    no line can stand for: three windings, or one coil across two phases.
+    the isolation of a delta winding are lost. Regulators stay, as does a transformer whose coils no
+    line can stand for: three windings, or one coil across two phases.
+
+    Args:
+        net: The network, from `read` or made in code.
+
+    Returns:
+        A new network, with a note on what changed.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> net = opf.transforms.transformers_to_lines(opf.read("ieee13"))
     """
     buses = buses_of(net)
     branches = [_line(branch, buses) or branch for branch in net.branches]

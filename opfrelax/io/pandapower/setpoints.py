@@ -28,6 +28,19 @@ def to_pandapower(result: "PowerFlow", net: Any) -> Any:
     """A copy of the pandapower `net` with the set-points of `result`, ready for `runpp`.
 
     A device that was added after reading becomes a new sgen. The copy's result tables are empty.
+
+    Args:
+        result: A result of `solve` or `power_flow`.
+        net: The pandapower net that was read.
+
+    Returns:
+        The copy.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> from pandapower.networks import case33bw  # doctest: +SKIP
+        >>> net = case33bw()  # doctest: +SKIP
+        >>> solved = opf.to_pandapower(opf.solve(opf.read(net)), net)  # doctest: +SKIP
     """
     pandapower = _import_pandapower()
     if not is_net(net):

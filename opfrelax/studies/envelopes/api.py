@@ -103,10 +103,40 @@ def envelopes(
 ) -> Envelopes:
     """How much each customer may export, whichever others do, with every limit kept.
 
-    A customer is a load, and exports at unity power factor on top of what it draws. By default all
-    loads get the same limit. `customers` names some of them; or gives sizes, as a mapping or a
-    table of customer and size, to which the limits are in proportion. Other devices stay as they
-    are. The other arguments are those of `study`.
+    A customer is a load, and exports at unity power factor on top of what it draws. Other devices
+    stay as they are.
+
+    Args:
+        net: A `Network`, or anything that `read` takes.
+        scenarios: A table or a file with a row for each scenario: factors in columns such as
+            "load", "solar" and "load:NAME", or powers as in "kw:NAME". Default: the network as it
+            is.
+        customers: Names of loads; or sizes, as a mapping or a table of customer and size, to which
+            the limits are in proportion. Default: all loads get the same limit.
+        load_scale: Factors on every load. The scenarios are run at each. Default: 1.
+        solar_scale: Factors on what the sun offers every plant, likewise. Default: 1.
+        loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
+            constant power. Default: "as-given".
+        vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
+        vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
+        ratings: Whether the branches' ratings are limits. Default: False.
+        max_unbalance: Most negative over positive sequence voltage at each three-phase bus, in
+            percent. Default: no limit.
+        gap: The largest gap that counts as "optimal", as a fraction of the total. Default: 0.01.
+        workers: How many local processes; 1 is this process. Default: one for each core.
+        scheduler: The address of a Dask scheduler to run on. Default: none.
+        journal: A file that records rows as they finish, so that the same call resumes. Default:
+            none.
+        progress: Called with the rows done and their total. Default: none.
+
+    Returns:
+        Each customer's limit in kW, their total, and an upper bound on that total.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> limits = opf.envelopes("ieee13", customers=["load.611"], vmax=1.06)
+        >>> limits.rows["export_kw"].round(-1).tolist()
+        [510.0]
     """
     limits = {"vmin": vmin, "vmax": vmax, "ratings": ratings, "max_unbalance": max_unbalance}
     options = solve_options({"objective": "loss", "loads": loads, **limits}) | {"gap": gap}
