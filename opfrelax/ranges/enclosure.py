@@ -80,6 +80,10 @@ class Enclosure:
         within_ratings = (abs(flow.port_power) <= ASSUMED_RATING).all()
         return bool(inside[self.assumed].all() and within_ratings)
 
+    @property
+    def voltage_discs(self) -> tuple[Array, Array] | None:
+        return (self.discs.centre, self.discs.radius) if self.discs else None
+
     def for_opf(self, opf: Opf) -> Self:
         """The same ranges, for an OPF with the same feasible points or fewer."""
         return self if opf is self.opf else replace(self, opf=opf)

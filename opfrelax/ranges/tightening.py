@@ -67,7 +67,7 @@ def _intersected(old: Enclosure, discs: Discs, low: Array, high: Array) -> Enclo
 def _first_order(enclosure: Enclosure) -> Enclosure:
     """If |J − c| ≤ r, the triangle inequality gives |U − (U₀ − Z·c)| ≤ source_radius + |Z|·r."""
     thevenin = enclosure.discs.thevenin if enclosure.discs else Thevenin.of(enclosure.opf)
-    centre, radius = _current_discs(enclosure)
+    centre, radius = current_discs(enclosure, enclosure.voltage_discs)
     u = thevenin.open_circuit - thevenin.impedance @ centre
     u_radius = thevenin.source_radius + thevenin.abs_impedance @ radius
     return _intersected(
@@ -75,16 +75,20 @@ def _first_order(enclosure: Enclosure) -> Enclosure:
     )
 
 
-def _current_discs(enclosure: Enclosure) -> tuple[Array, Array]:
+def current_discs(
+    enclosure: Enclosure, voltages: tuple[Array, Array] | None
+) -> tuple[Array, Array]:
     """Centre and radius of the smallest of three discs that hold each port's current.
+
+    `voltages` are the centres and radii of discs that hold the ports' voltages, if any are known.
 
     They come from |J| ≤ max_current, from J = y·U, and from J = conj(s/U). A product of a within α
     of a₀ and b within β of b₀ lies within |a₀|·β + α·max|b| of a₀·b₀.
     """
     nothing = np.zeros(len(enclosure.low), dtype=complex)
-    if enclosure.discs is None:
+    if voltages is None:
         return nothing, enclosure.max_current
-    u, u_radius = enclosure.discs.centre, enclosure.discs.radius
+    u, u_radius = voltages
     (y, y_radius), (s, s_radius) = enclosure.admittance_disc, enclosure.power_disc
     clearance = abs(u) ** 2 - u_radius**2
     safe = np.where(clearance > 0, clearance, 1)

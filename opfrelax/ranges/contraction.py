@@ -1,0 +1,201 @@
+"""Contracts the ranges of a tree's flows to what could still beat the best point known.
+
+Within the ranges, every row of the OPF is linear in the set-points x, give or take the linear
+model's error. So is the objective, which must not pass the *cut-off*. Those rows make a polytope
+that holds every point of interest. The least objective over it is a lower bound, and the least and
+most of each flow over it are narrower ranges. Narrower ranges give smaller errors, and so on.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.ranges.limit_rows import LimitRows
+from opfrelax.ranges.linear_model import Affine, Functions, LinearModel
+from opfrelax.ranges.polytope import Polytope
+from opfrelax.ranges.region import Region, Slab
+from opfrelax.ranges.tree_program import TreeProgram
+
+_MOST_SLOPES = 3e6  # quantities × the length of x, in one round
+_EXACT = 128
+_MOST_PROGRAM_ENTRIES = 6e6  # linear programs × the size of one, in one round
+_PARALLEL = 0.9995  # a cosine: a quantity this close to another shares its multipliers
+_NEGLIGIBLE = 0.005  # of the error: what the quantities that are left alone may add up to
+
+
+def propagated(program: TreeProgram, region: Region) -> Region:
+    """A round in O(n), from the box of set-points alone."""
+    model = LinearModel(program, region.ranges)
+    return replace(region, ranges=model.narrowed(*model.over_box(model.quantities(), region.box)))
+
+
+def contracted(
+    program: TreeProgram, region: Region, cutoff: float, in_time: Callable[[], bool] = lambda: True
+) -> Region:
+    """A round with linear programs. It stops early once `in_time` is false."""
+    model = LinearModel(program, region.ranges)
+    quantities, closed = model.quantities(), replace(region, bound=cutoff)
+    limits = LimitRows(model, region.box, region.rows)
+    _add_halves(model, quantities, region, limits.polytope)
+    objective = limits.objective(region.x)
+    if (found := limits.minimise(objective.slope)) is None:
+        return closed if limits.polytope.is_empty() else replace(region, shrink=1)
+    lagrangian = limits.lagrangian(objective, found.multipliers)
+    linear, blame = (
+        lagrangian.least(limits.polytope, found.multipliers),
+        model.blame(lagrangian.functions),
+    )
+    if linear >= cutoff:
+        return closed
+    region = replace(region, bound=max(region.bound, linear), linear_bound=linear)
+    region = replace(region, x=found.x, error=float(blame.sum()))
+    priority = blame / (blame.sum() or 1) + _share_of_limits(model, limits)
+    if limits.condense(found.multipliers):
+        _add_halves(model, quantities, region, limits.polytope)
+    if math.isfinite(cutoff):
+        cuts = [row for cut in region.cuts for row in limits.of_cut(cut)]
+        _add_slabs(
+            [Slab(a, -np.inf, cutoff - b) for a, b in (objective, lagrangian.row, *cuts)],
+            limits.polytope,
+        )
+        if limits.minimise(objective.slope) is None and limits.polytope.is_empty():
+            return closed
+    region = _narrowed(region, model, quantities, limits, priority, in_time)
+    return closed if region.ranges.empty else region
+
+
+def _narrowed(
+    region: Region,
+    model: LinearModel,
+    quantities: Functions,
+    limits: LimitRows,
+    priority: Array,
+    in_time: Callable[[], bool],
+) -> Region:
+    low, high = model.over_box(quantities, region.box)
+    chosen = _worth_narrowing(model, priority)
+    slope, offset, error = _affine(model, quantities.picked(chosen))
+    least, most = _extremes(slope, limits, in_time)
+    low[chosen] = np.fmax(low[chosen], least + offset - error)
+    high[chosen] = np.fmin(high[chosen], most + offset + error)
+    ranges = model.narrowed(low, high)
+    left = priority * (ranges.half / region.ranges.half.clip(1e-300)).ravel() ** 2
+    across = None
+    if len(chosen) and most[k := left[chosen].argmax()] - least[k] > error[k]:
+        across = Slab(slope[k], least[k], most[k])
+    return replace(
+        region,
+        ranges=ranges,
+        rows=limits.still_needed(),
+        box=_curved_box(model.program, limits),
+        blame=left if left.any() else None,
+        shrink=float(left.sum() / priority.sum()) if priority.any() else 1.0,
+        across=across,
+    )
+
+
+def _add_slabs(slabs: Sequence[Slab], polytope: Polytope) -> None:
+    if slabs:
+        polytope.add(*map(np.array, zip(*slabs, strict=True)))
+
+
+def _add_halves(
+    model: LinearModel, quantities: Functions, region: Region, polytope: Polytope
+) -> None:
+    """A halved range is no consequence of the other rows, so it needs one of its own."""
+    _add_slabs(region.slabs, polytope)
+    if not region.splits:
+        return
+    own = np.unique(region.splits)
+    slope, offset, error = model.affine(quantities.picked(own))
+    ranges = region.ranges
+    reach = (ranges.half[:2] * ranges.high[2]).ravel()
+    low, high = np.append(-reach, ranges.low[2])[own], np.append(reach, ranges.high[2])[own]
+    polytope.add(slope, low - offset - error, high - offset + error)
+
+
+def _share_of_limits(model: LinearModel, limits: LimitRows) -> Array:
+    """Each quantity's share in the error of the rows, which matters before any has a price."""
+    blame = model.blame(limits.sample())
+    share: Array = 0.3 * blame / (blame.sum() or 1)
+    return share
+
+
+def _worth_narrowing(model: LinearModel, priority: Array) -> Array:
+    """The quantities with the most to answer for, in that order."""
+    order = np.argsort(-priority)
+    rest = priority.sum() - np.cumsum(priority[order]) + priority[order]
+    most = int(_MOST_SLOPES / model.program.width)
+    chosen: Array = order[rest > _NEGLIGIBLE * priority.sum()][:most]
+    return chosen
+
+
+def _affine(model: LinearModel, functions: Functions) -> Affine:
+    """The first get exact errors. Each costs a solve, where all the rest cost one for each x."""
+    rows = np.arange(functions.on_u.shape[0])
+    if len(rows) <= _EXACT + model.program.width:
+        return model.affine(functions)
+    parts = (
+        model.affine(functions.picked(rows[:_EXACT])),
+        model.roughly_affine(functions.picked(rows[_EXACT:])),
+    )
+    return Affine._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _extremes(slope: Array, limits: LimitRows, in_time: Callable[[], bool]) -> tuple[Array, Array]:
+    """Bounds on each slope·x over the polytope.
+
+    The first get linear programs of their own. The others take the multipliers of the nearest of
+    those, which is enough for flows that follow one another down a trunk.
+    """
+    polytope = limits.polytope
+    weighted = slope * (polytope.box[1] - polytope.box[0])
+    length = np.linalg.norm(weighted, axis=1).clip(1e-300)
+    weighted /= length[:, None]
+    most = max(int(_MOST_PROGRAM_ENTRIES / max(polytope.matrix.size, 2000)) // 2, 20)
+    leaders = np.sort(_leaders(weighted, most))
+    multipliers = np.zeros((2, len(leaders), len(polytope.low)))
+    for side, sign in enumerate((1, -1)):
+        for k, leader in enumerate(leaders.tolist()):
+            if in_time() and (found := limits.explore(sign * slope[leader])) is not None:
+                multipliers[side, k] = found.multipliers
+    bounds = []
+    cosine = weighted @ weighted[leaders].T
+    nearest = abs(cosine).argmax(axis=1) if len(leaders) else np.zeros(0, dtype=int)
+    for side, sign in enumerate((1, -1)):
+        bound = polytope.bound(sign * slope, np.zeros(len(polytope.low)))
+        if len(leaders):
+            along = cosine[np.arange(len(slope)), nearest]
+            y = multipliers[side ^ (along < 0), nearest]
+            y *= (abs(along) * length / length[leaders[nearest]])[:, None]
+            bound = np.maximum(bound, polytope.bound(sign * slope, y))
+        bounds.append(sign * bound)
+    return bounds[0], bounds[1]
+
+
+def _leaders(directions: Array, most: int) -> Array:
+    """The first rows, but for those that are parallel to an earlier one or have no direction."""
+    candidates, leaders = directions[: 8 * most], list[int]()
+    covered = ~candidates.any(axis=1)
+    while len(leaders) < most and not covered.all():
+        leaders.append(leader := int(covered.argmin()))
+        covered |= abs(candidates @ candidates[leader]) > _PARALLEL
+        covered[leader] = True
+    return np.array(leaders, dtype=int)
+
+
+def _curved_box(program: TreeProgram, limits: LimitRows) -> Array:
+    """The box, narrowed on the scalars with a quadratic cost."""
+    box, polytope = limits.polytope.box.copy(), limits.polytope
+    for column in np.flatnonzero(program.curvature).tolist():
+        for side, sign in enumerate((1, -1)):
+            cost = sign * np.eye(1, program.width, column)[0]
+            if (found := polytope.minimise(cost)) is not None:
+                least = max(
+                    polytope.bound(cost, found.multipliers).item(), sign * box[side, column]
+                )
+                box[side, column] = sign * least
+    return box
