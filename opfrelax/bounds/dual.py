@@ -28,6 +28,7 @@ from opfrelax.bounds.sweep import sweep_bound
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.lifting.relaxed import RelaxedOpf
 from opfrelax.problem.program import Program
+from opfrelax.ranges.region import Cut
 
 _EPS = np.finfo(float).eps
 
@@ -69,14 +70,7 @@ def scalar_bound(program: Program, duals: Array, weights: Array, objective: floa
     """
     u = program.scalars
     slope, curvature = weights[u.atom].real, objective * u.curvature
-    minimiser = np.where(slope > 0, u.low, u.high)
-    curved = curvature > 0
-    minimiser[curved] = np.clip(-slope[curved] / curvature[curved], u.low[curved], u.high[curved])
-    minimiser[np.isinf(minimiser) & (abs(slope) <= _slope_rounding(program, duals, objective))] = 0
-    a, b = program.discs
-    minimiser[a], minimiser[b] = argmin_in_disc(
-        slope[[a, b]], u.low[[a, b]], u.high[[a, b]], program.radius
-    )
+    minimiser = _minimiser(program, duals, slope, objective)
     if np.isinf(minimiser).any():
         return -math.inf
     active = np.flatnonzero(duals)
@@ -89,6 +83,34 @@ def scalar_bound(program: Program, duals: Array, weights: Array, objective: floa
         ]
     )
     return float(terms.sum() - 64 * _EPS * abs(terms).sum())
+
+
+def _minimiser(program: Program, duals: Array, slope: Array, objective: float) -> Array:
+    u = program.scalars
+    minimiser, curvature = np.where(slope > 0, u.low, u.high), objective * u.curvature
+    curved = curvature > 0
+    minimiser[curved] = np.clip(-slope[curved] / curvature[curved], u.low[curved], u.high[curved])
+    minimiser[np.isinf(minimiser) & (abs(slope) <= _slope_rounding(program, duals, objective))] = 0
+    a, b = program.discs
+    minimiser[a], minimiser[b] = argmin_in_disc(
+        slope[[a, b]], u.low[[a, b]], u.high[[a, b]], program.radius
+    )
+    return minimiser
+
+
+def dual_cut(relaxed: RelaxedOpf, multipliers: Array, bound: float) -> Cut:
+    """What `dual_bound` threw away to reach `bound`, which must be finite.
+
+    That is each row's slack, and how far each of the OPF's scalars is from its minimiser.
+    """
+    program, opf = relaxed.program, relaxed.enclosure.opf
+    duals = dual_feasible(program, multipliers, 1.0)
+    slope = program.weights(duals)[program.scalars.atom].real
+    own = slice(len(opf.program.scalars.atom))
+    minimiser = _minimiser(program, duals, slope, 1.0)[own]
+    tangent = slope[own] + program.scalars.curvature[own] * minimiser
+    duals[opf.formulated.source_rows] = 0
+    return Cut(bound - tangent @ minimiser, tangent, duals[: len(opf.program.low)])
 
 
 def argmin_in_disc(slope: Array, low: Array, high: Array, radius: Array) -> Array:

@@ -17,7 +17,6 @@ from opfrelax.problem.unbalance import UnbalanceLimits
 from opfrelax.ranges.enclosure import Enclosure
 
 _ROUNDING = 1e-7  # of a limit's size
-_TANGENTS = 64  # to the circle of a device's rating
 
 
 class Cuts(NamedTuple):
@@ -76,16 +75,6 @@ class Responses:
         ]
 
 
-def cuts(enclosure: Enclosure, box: Array, responses: Responses) -> Cuts:
-    """Rows are in units of their limits' sizes. Each disc must lie clear of zero."""
-    assert enclosure.discs is not None
-    thevenin = enclosure.discs.thevenin
-    tied = np.diag(1 + 1j * np.nan_to_num(enclosure.opf.ports.ranges.q_per_p))
-    laws = port_laws(enclosure, box, np.hstack([tied, 1j * np.eye(len(tied))]))
-    model = LinearInputs(laws, thevenin.open_circuit, thevenin.impedance, box)
-    return joined([_rating_cuts(enclosure.opf), *model.limit_cuts(responses)])
-
-
 def joined(parts: list[Cuts]) -> Cuts:
     matrix, limit = (np.concatenate(own) for own in zip(*parts, strict=True))
     return Cuts(matrix[np.isfinite(limit)], limit[np.isfinite(limit)] + _ROUNDING)
@@ -105,17 +94,6 @@ def propagated(box: Array, matrix: Array, limit: Array) -> Array | None:
         ]
     )
     return None if (inner[0] > inner[1]).any() else inner
-
-
-def _rating_cuts(opf: Opf) -> Cuts:
-    r = opf.ports.ranges
-    port = np.repeat(np.flatnonzero(np.isfinite(r.s_max)), _TANGENTS)
-    angle, row = 2 * np.pi * np.arange(len(port)) / _TANGENTS, np.arange(len(port))
-    matrix = np.zeros((len(port), 2, len(r.s_max)))
-    matrix[row, 0, port], matrix[row, 1, port] = (
-        np.array([np.cos(angle), np.sin(angle)]) / r.s_max[port]
-    )
-    return Cuts(matrix.reshape(len(port), 2 * len(r.s_max)), np.ones(len(port)))
 
 
 def port_laws(

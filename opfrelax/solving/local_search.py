@@ -15,9 +15,11 @@ from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses, set_voltages
 from opfrelax.problem.prices import marginal_costs, prices
+from opfrelax.solving import on_tree
 from opfrelax.solving.operable_side import Solver, minimise_on_operable_side
 from opfrelax.solving.search import FEASIBILITY_TOL, STRICT_TOL, Point, Search
 
+_MANY_PORTS = 100
 NEEDS_IPOPT = "A local solve on a meshed AC network needs Ipopt: install the extra opfrelax[mesh]."
 
 
@@ -37,8 +39,13 @@ def gradient(search: Search, iteration: str = "default") -> None:
             search.bound_at(point)
             if search.finished or stationary:
                 return
+    descended = _suits_linear_programs(search)
+    if descended and (point := on_tree.descend(search)):
+        search.bound_at(point)
+        return
+    start = search.best.flow if descended and search.best else start
     if (
-        not polish(search, start)
+        not (converged := polish(search, start))
         and found
         and found.excess <= FEASIBILITY_TOL
         and start is not found.flow
@@ -46,7 +53,17 @@ def gradient(search: Search, iteration: str = "default") -> None:
         polish(search, found.flow)  # the descent may have crossed into a dead end
     if search.best is None:
         least_violation(search, start)
+    missed = search.best is None or not (converged or search.least_violating)
+    if missed and not descended and search.goes_on:
+        search.bound_at(on_tree.descend(search))
     from_safe_start(search)
+
+
+def _suits_linear_programs(search: Search) -> bool:
+    """Limits stop a linear cost at a vertex, which on a large feeder has many nearly alike."""
+    opf = search.opf
+    linear = opf.objective in ("cost", "supply") and not opf.program.scalars.curvature.any()
+    return linear and opf.ports.count > _MANY_PORTS
 
 
 def _thesis_iteration(search: Search, start: Flow, iteration: str) -> None:

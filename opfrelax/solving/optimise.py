@@ -4,11 +4,14 @@ from opfrelax.errors import TooLarge
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import local_search, methods, uncontrolled
+from opfrelax.solving import curtailing, local_search, methods, uncontrolled
 from opfrelax.solving.branching import branch
+from opfrelax.solving.contracting import contract
 from opfrelax.solving.search import Search
 
-_QUICK_SDP_BUSES = 100
+_QUICK_SDP_BUSES, _QUICK_SDP_PORTS = 100, 600
+_BINDS = 1e-6  # of a limit's size
+_WIDE = 0.01  # a gap
 
 
 def optimise(search: Search, method: str, settings: Settings, iteration: str = "default") -> None:
@@ -19,29 +22,60 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
         return
     if iteration == "default" and search.wants_bound and uncontrolled.applies(search.opf):
         uncontrolled.settle(search)
-    if search.is_feeder and not search.finished:
+    curtails = iteration == "default" and search.opf.objective == "curtailment"
+    if curtails:
+        curtailing.find_point(search)
+    elif search.is_feeder and not search.finished:
         search.method = "gradient"
         local_search.gradient(search, iteration)
-        if iteration == "default":
-            close_envelopes(search, settings)
-    large = len(search.opf.circuit.net.buses) > _QUICK_SDP_BUSES
-    if method == "auto" and search.goes_on and large and _is_light_mesh(search):
-        relax(search, "socp", settings)  # a point and a bound, should the budget cut bim-sdp short
-    if method == "auto" and search.goes_on:
-        try:
-            relax(search, methods.relaxation_for(search.opf.ports), settings, tighten=True)
-        except TooLarge:
-            search.notes.append("The network is too densely meshed for a semidefinite bound.")
-            search.method = "gradient"
-            local_search.gradient(search)
-        if search.goes_on and _is_light_mesh(search):
-            from opfrelax.solving import meshes  # loads CVXPY
-
-            meshes.relax_further(search, settings)
-        if search.goes_on and search.tree_lifting and not search.enclosure.needs_envelopes:
-            branch(search, seconds=settings.time_limit)
+    if method == "auto":
+        _prove(search, settings)
+    elif iteration == "default" and search.is_feeder:
+        close_envelopes(search, settings)
+    if curtails:
+        curtailing.break_ties(search)
     if iteration == "default":
         local_search.add_prices(search)
+
+
+def _prove(search: Search, settings: Settings) -> None:
+    """Where a limit binds and the sweep is far off, the relaxation is wasting power to meet it."""
+    if not search.goes_on:
+        return
+    wasteful = (
+        search.best is not None and search.best.excess > -_BINDS and (search.gap or 1) > _WIDE
+    )
+    first = wasteful and (
+        search.opf.objective == "curtailment" or search.opf.ports.count > _QUICK_SDP_PORTS
+    )
+    contracted = first and contract(search, settings)
+    if search.is_feeder and (contracted or not wasteful):
+        close_envelopes(search, settings)
+    if search.goes_on:
+        _relax_by_shape(search, settings)
+    if search.goes_on and not contracted:
+        contracted = contract(search, settings)
+        if wasteful and search.is_feeder:
+            close_envelopes(search, settings)
+    if search.goes_on and search.tree_lifting and not search.enclosure.needs_envelopes:
+        branch(search, seconds=settings.time_limit)
+
+
+def _relax_by_shape(search: Search, settings: Settings) -> None:
+    if len(search.opf.circuit.net.buses) > _QUICK_SDP_BUSES and _is_light_mesh(search):
+        relax(search, "socp", settings)  # a point and a bound, should the budget cut bim-sdp short
+        if not search.goes_on:
+            return
+    try:
+        relax(search, methods.relaxation_for(search.opf.ports), settings, tighten=True)
+    except TooLarge:
+        search.notes.append("The network is too densely meshed for a semidefinite bound.")
+        search.method = "gradient"
+        local_search.gradient(search)
+    if search.goes_on and _is_light_mesh(search):
+        from opfrelax.solving import meshes  # loads CVXPY
+
+        meshes.relax_further(search, settings)
 
 
 def _is_light_mesh(search: Search) -> bool:

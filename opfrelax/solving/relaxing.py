@@ -8,7 +8,7 @@ import cvxpy as cp
 
 from opfrelax.lifting.base import Lifting
 from opfrelax.lifting.branch_flow import BranchFlow
-from opfrelax.lifting.relaxed import relax
+from opfrelax.lifting.relaxed import RelaxedOpf, relax
 from opfrelax.powerflow.flow import Flow
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import tighten
@@ -57,7 +57,15 @@ def solve_lifted(
     search: Search, enclosure: Enclosure, lifting: Lifting, settings: Settings, penalty: float = 0.0
 ) -> Solution:
     with search.clock.stage("build", f"building {search.method}"):
-        conic = Conic(relax(enclosure, lifting))
+        relaxed = relax(enclosure, lifting)
+    return solve_relaxed(search, relaxed, settings, penalty)
+
+
+def solve_relaxed(
+    search: Search, relaxed: RelaxedOpf, settings: Settings, penalty: float = 0.0
+) -> Solution:
+    with search.clock.stage("build"):
+        conic = Conic(relaxed)
         objective = conic.objective + penalty * conic.rank_penalty() if penalty else conic.objective
         problem = cp.Problem(cp.Minimize(objective), conic.constraints)
     return read(conic, run(search, problem, conic, settings))

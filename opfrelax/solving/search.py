@@ -5,6 +5,7 @@ Solvers only make offers. A point counts once a power flow, started cold, has co
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from time import perf_counter
@@ -27,6 +28,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices, prices
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import enclose
+from opfrelax.ranges.tree_program import TreeProgram
 from opfrelax.relaxations.solution import Solution
 from opfrelax.solving.clock import Clock
 
@@ -128,6 +130,17 @@ class Search:
                 if self.radial:
                     raise
                 return None
+
+    @cached_property
+    def tree_program(self) -> TreeProgram | None:
+        """For the contraction, which needs a tree as the sweep does, and voltage limits on it."""
+        if self.user_terms is not None:
+            return None
+        if not self.radial and not (self.is_feeder and _has_small_clusters(self.opf.circuit)):
+            return None
+        with self.clock.stage("build"), suppress(InputError):
+            return TreeProgram(self.opf)
+        return None
 
     @property
     def ranges_so_far(self) -> Enclosure:

@@ -163,12 +163,12 @@ def test_a_networks_own_notes_reach_studies_and_schedules():
 
 
 def test_a_schedule_names_the_columns_that_it_does_not_use(tmp_path):
-    BASE.assign(price=1, max_kw=250, Target=5).to_csv(tmp_path / "base.csv")
+    BASE.assign(price=1, wind=250, Cloud=5).to_csv(tmp_path / "base.csv")
     stores = pd.DataFrame({"name": ["shed"], "kw": [1], "kwh": [2], "make": ["own"]})
     result = opf.schedule(VAN.assign(bus="b", plate="X"), tmp_path / "base.csv", batteries=stores)
     assert result.notes == (
         "The column 'price' of the base load is not used: it is for the objective cost.",
-        "The columns 'max_kw' and 'Target' of the base load are not used.",
+        "The columns 'wind' and 'Cloud' of the base load are not used.",
         "In the base load, 1 column without a header is not used.",
         "The column 'bus' of the requests is not used: there is no network.",
         "The column 'plate' of the requests is not used.",

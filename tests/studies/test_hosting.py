@@ -16,12 +16,11 @@ from opfrelax.cli.main import main
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.tables import tables
 from opfrelax.problem.controls import p_range
-from opfrelax.ranges.cuts import Responses, cuts
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.sectors import located
 from opfrelax.ranges.tightening import tighten
 from opfrelax.studies.feeder import Feeder
-from opfrelax.studies.hosting.exclusion import Exclusion
+from opfrelax.studies.hosting.ceiling import Ceiling, ruled_out
 from opfrelax.studies.hosting.plant import Plant, with_plant
 
 MODELS = (opf.LoadModel(), opf.LoadModel(p=((1, 1),), q=((1, 2),)))
@@ -139,8 +138,7 @@ def random_flows(problem, count):
     for _ in range(count):
         p, q = np.split(box[0] + (box[1] - box[0]) * random.beta(0.2, 0.2, box.shape[1]), 2)
         setpoints = problem.clipped(Setpoints(p + 1j * q, problem.ports.as_found.source))
-        q = np.where(np.isfinite(r.q_per_p), 0, setpoints.device.imag)
-        yield box, np.concatenate([setpoints.device.real, q]), solve_flow(problem.ports, setpoints)
+        yield solve_flow(problem.ports, setpoints)
 
 
 @pytest.mark.parametrize(
@@ -150,10 +148,10 @@ def random_flows(problem, count):
         *(random_multiphase(seed, models=MODELS, delta=True) for seed in range(3)),
     ],
 )
-def test_a_cut_is_never_broken_by_more_than_its_limit_is(net):
-    """Each limit is set to just what a flow reaches, so any cut that is too deep will show."""
+def test_an_output_that_only_just_meets_its_limits_is_never_ruled_out(net):
+    """Each limit is set to just what a flow reaches, so any range that is too narrow will show."""
     problem = plant_at(net, "3").between(400, 400)
-    for box, x, flow in random_flows(problem, 6):
+    for flow in random_flows(problem, 2):
         reached = tables(flow)
         kva = np.maximum(
             *(
@@ -173,10 +171,9 @@ def test_a_cut_is_never_broken_by_more_than_its_limit_is(net):
             ],
         )
         plant = plant_at(tight, "3")
-        enclosure = tighten(Enclosure.of(plant.between(400, 400)))
-        matrix, limit = cuts(enclosure, box, Responses(plant.opf))
-        assert -0.01 < (matrix @ x - limit).max() <= 0
-    assert not Exclusion(plant).rules_out(400) and Exclusion(plant).rules_out(700)
+        equations = plant.judge.tree_program.equations
+        assert ruled_out(plant, 400, equations, flow) in (None, Ceiling())
+    assert ruled_out(plant, 700, equations, flow).kw == 700
 
 
 def test_sectors_hold_every_feasible_flow_of_a_large_plant():
@@ -184,7 +181,7 @@ def test_sectors_hold_every_feasible_flow_of_a_large_plant():
     start = tighten(Enclosure.of(plant.between(5300, 5300)))
     discs = located(start, start.opf.ports.devices.start + np.flatnonzero(plant.own)).discs
     assert discs.radius.max() < 0.3 < start.discs.radius.max()
-    flows = [f for *_, f in random_flows(start.opf, 30) if start.opf.excess(f).max() <= 0]
+    flows = [f for f in random_flows(start.opf, 30) if start.opf.excess(f).max() <= 0]
     assert flows and all((abs(f.across - discs.centre) <= discs.radius).all() for f in flows)
 
 

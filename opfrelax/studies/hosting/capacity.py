@@ -6,11 +6,15 @@ from numbers import Real
 from typing import NamedTuple
 
 from opfrelax._arrays import Array
+from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import InputError
+from opfrelax.local.successive import PowerFlow
 from opfrelax.network.model import Network
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.flow import Flow
-from opfrelax.solving import local_search
+from opfrelax.ranges.tree_program import TreeProgram
+from opfrelax.solving import local_search, on_tree
+from opfrelax.solving.contracting import ASSUMES_ANGLES
 from opfrelax.solving.limit_tables import limit_table
 from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
@@ -66,8 +70,9 @@ def _verdict(plant: Plant, flow: Flow, site: Site, request: Request) -> Row:
     if kw >= site.max_kw * (1 - _RESOLUTION):
         row: Row = {"status": "feasible", "hosting_kw": kw, "upper_bound_kw": math.inf}
         return row | {"limit": "max_kw", "message": "The bus takes all of max_kw; raise it."}
-    bound = ceiling(plant, kw, request.gap, request.settings)
-    return _row(kw, bound, request.gap) | {"limit": _limit(plant, flow)}
+    bound = ceiling(plant, flow, request.gap, request.settings)
+    row = _row(kw, bound.kw, request.gap) | {"limit": _limit(plant, flow)}
+    return with_notes(row, [ASSUMES_ANGLES] * bound.assumes_angles)
 
 
 def _row(kw: float, bound: float, tolerance: float) -> Row:
@@ -95,7 +100,7 @@ def _raised(plant: Plant, flow: Flow, max_kw: float) -> Flow:
 
     One free maximisation could leap over a range in which the voltage is too high.
     """
-    judge = Search(plant.opf, 0.5, "auto", wants_bound=False)
+    judge = plant.judge
     flow = _ramped(plant, judge, flow, max_kw)
     for _ in range(_MOST_MOVES if plant.has_help else 0):
         kw = plant.output(flow.setpoints)
@@ -103,7 +108,11 @@ def _raised(plant: Plant, flow: Flow, max_kw: float) -> Flow:
         if kw >= max_kw * (1 - _RESOLUTION):
             break
         search = Search(plant.between(kw / _STRIDE, top), 0.5, "auto", wants_bound=False)
-        local_search.polish(search, flow)
+        search.tree_program = judge.tree_program and TreeProgram(
+            search.opf, judge.tree_program.equations
+        )
+        if not on_tree.descend_from_flow(search, flow):
+            local_search.polish(search, flow)
         if search.best is None or (more := plant.output(search.best.flow.setpoints)) <= kw:
             break
         if (moved := _confirmed(plant, judge, search.best.flow, more)) is None:
@@ -114,15 +123,38 @@ def _raised(plant: Plant, flow: Flow, max_kw: float) -> Flow:
     return flow
 
 
-def _ramped(plant: Plant, judge: Search, flow: Flow, max_kw: float) -> Flow:
-    """Up to the first limit, with the other devices as they are."""
-    low, high = plant.output(flow.setpoints), math.inf
-    while low < max_kw and high - low > _RESOLUTION * max(low, _FIRST * max_kw):
+def _ramped(plant: Plant, judge: Search, start: Flow, max_kw: float) -> Flow:
+    """Up to the first limit, with the other devices as they are.
+
+    Each power flow starts from the last. If a cold start then ends elsewhere, each is confirmed.
+    """
+    flow = _up_to_a_limit(plant, judge.flow_at, start, max_kw)
+    if (confirmed := _confirmed(plant, judge, flow, plant.output(flow.setpoints))) is not None:
+        return confirmed
+
+    def operable(setpoints: Setpoints, state: Array) -> Flow | None:
+        point = judge.offer(setpoints, state)
+        return point.flow if point and not point.cold_start_differs else None
+
+    return _up_to_a_limit(plant, operable, start, max_kw)
+
+
+def _up_to_a_limit(plant: Plant, power_flow: PowerFlow, flow: Flow, max_kw: float) -> Flow:
+    """By strides, and then by where each broken limit's secant crosses it, or else by halving."""
+    low, high, slack = plant.output(flow.setpoints), math.inf, STRICT_TOL - plant.opf.excess(flow)
+    beyond = None
+    while low < max_kw and high - low > (step := _RESOLUTION * max(low, _FIRST * max_kw)):
         kw = min(max(_STRIDE * low, _FIRST * max_kw), max_kw, (low + high) / 2)
-        if (found := _confirmed(plant, judge, flow, kw)) is None:
-            high = kw
+        if beyond is not None and (broken := beyond > 0).any():
+            share = (slack[broken] / (slack + beyond)[broken]).min()
+            kw = min(low + max(share * (high - low), step / 2), high - step / 2)
+        found = power_flow(plant.giving(kw, flow.setpoints), flow.state)
+        excess = None if found is None else plant.opf.excess(found) - STRICT_TOL
+        if found is not None and excess is not None and excess.max(initial=0) <= 0:
+            low, flow, slack = kw, found, -excess
+            beyond = None if beyond is None else beyond / 2  # so that the far end moves too
         else:
-            low, flow = kw, found
+            high, beyond, slack = kw, excess, slack / (1 if math.isinf(high) else 2)
     return flow
 
 
@@ -133,7 +165,7 @@ def _confirmed(plant: Plant, judge: Search, near: Flow, kw: float) -> Flow | Non
 
 def _limit(plant: Plant, flow: Flow) -> str:
     """The limit that more output would break first."""
-    judge, kw = Search(plant.opf, 0.5, "auto"), plant.output(flow.setpoints)
+    judge, kw = plant.judge, plant.output(flow.setpoints)
     more = kw + _NEAR * max(kw, _FIRST * plant.max_kw)
     if (beyond := judge.flow_at(plant.giving(more, flow.setpoints), flow.state)) is None:
         return "voltage collapse"

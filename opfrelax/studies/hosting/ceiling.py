@@ -1,38 +1,102 @@
 """An upper bound on hosting capacity: the lowest output found at which no set-points will do."""
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from opfrelax.lifting.branch_flow import BranchFlow
+from opfrelax.powerflow.flow import Flow
+from opfrelax.ranges.branch_flow import BranchFlowEquations
 from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.ranges.flow_ranges import FlowRanges
+from opfrelax.ranges.frontier import Frontier
+from opfrelax.ranges.linear_model import reproduces
+from opfrelax.ranges.sectors import located
 from opfrelax.ranges.tightening import tighten
+from opfrelax.ranges.tree_program import TreeProgram
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.solving.methods import relaxation_for
 from opfrelax.solving.search import Search
-from opfrelax.studies.hosting.exclusion import Exclusion
 from opfrelax.studies.hosting.plant import Plant
 
 _FIRST_RUNG = 0.9  # of the gap
 _CLIMB = 3.0  # each output tried is this many times as far above the confirmed one
 _SMALLEST = 1e-4  # of the largest plant: the size that margins are taken on, at least
+_WIDE = 0.3  # of a voltage: a disc this wide is no start for contraction
+_FIRST_ROUNDS, _MOST_ROUNDS = 2, 30
 _MOST_RELAXATIONS = 4
 
 
-def ceiling(plant: Plant, confirmed: float, gap: float, settings: Settings) -> float:
-    """In kW, or inf."""
-    size, exclusion = max(confirmed, _SMALLEST * plant.max_kw), Exclusion(plant)
+class Ceiling(NamedTuple):
+    kw: float = math.inf
+    assumes_angles: bool = False
+
+
+def ceiling(plant: Plant, flow: Flow, gap: float, settings: Settings) -> Ceiling:
+    """Above the output at `flow`, which is confirmed."""
+    confirmed = plant.output(flow.setpoints)
+    size, found = max(confirmed, _SMALLEST * plant.max_kw), Ceiling()
     margin = _FIRST_RUNG * gap * size
-    goal, bound = confirmed + margin, math.inf
-    while margin <= size and (ruled_out := exclusion.rules_out(confirmed + margin)) is not None:
-        if ruled_out:
-            bound = confirmed + margin
+    goal, program = confirmed + margin, plant.judge.tree_program
+    equations = program.equations if program and reproduces(program, flow) else None
+    while margin <= size and math.isinf(found.kw):
+        if (tried := ruled_out(plant, confirmed + margin, equations, flow)) is None:
             break
-        margin *= _CLIMB
-    if bound > goal:
-        bound = min(bound, _by_relaxation(plant, goal, min(bound, goal + size), settings))
-    if math.isinf(bound):
-        bound = _by_relaxation(plant, goal + size, max(goal + 4 * size, plant.max_kw), settings)
-    return bound
+        found, margin = tried, margin * _CLIMB
+    if found.kw > goal:
+        found = min(
+            found, Ceiling(_by_relaxation(plant, goal, min(found.kw, goal + size), settings))
+        )
+    if math.isinf(found.kw):
+        top = max(goal + 4 * size, plant.max_kw)
+        found = Ceiling(_by_relaxation(plant, goal + size, top, settings))
+    return found
+
+
+def ruled_out(
+    plant: Plant, kw: float, equations: BranchFlowEquations | None, near: Flow
+) -> Ceiling | None:
+    """That output, if the ranges of the flows contract to nothing at it.
+
+    None if they do not begin to contract, as they will not at a larger output.
+    """
+    enclosure = Enclosure.of(plant.between(kw, kw))
+    if equations is None:
+        return Ceiling(kw) if _located(plant, enclosure).empty else Ceiling()
+    if (found := _contracted(enclosure, kw, equations, near)) is not None:
+        return found
+    enclosure = _located(plant, enclosure)
+    return Ceiling(kw) if enclosure.empty else _contracted(enclosure, kw, equations, near)
+
+
+def _contracted(
+    enclosure: Enclosure, kw: float, equations: BranchFlowEquations, near: Flow
+) -> Ceiling | None:
+    try:
+        frontier = Frontier(TreeProgram(enclosure.opf, equations), enclosure)
+    except ValueError:
+        return None
+    for count in range(_MOST_ROUNDS):
+        if not len(frontier):
+            break
+        frontier.advance(math.inf)
+        if count < _FIRST_ROUNDS and frontier.has_split:
+            return None
+    assumed = frontier.assumes_angles
+    sound = not assumed or FlowRanges.at(equations, near).within_assumptions(equations)
+    return Ceiling(kw, assumed) if sound and frontier.bound == math.inf else Ceiling()
+
+
+def _located(plant: Plant, enclosure: Enclosure) -> Enclosure:
+    """A large plant turns its voltages so far that their angles must be searched for."""
+    enclosure = tighten(enclosure)
+    discs = enclosure.discs
+    if discs is None or enclosure.empty or (discs.radius < _WIDE * abs(discs.centre)).all():
+        return enclosure
+    enclosure = located(enclosure, enclosure.opf.ports.devices.start + np.flatnonzero(plant.own))
+    return enclosure if enclosure.empty else tighten(enclosure)
 
 
 def _by_relaxation(plant: Plant, goal: float, top: float, settings: Settings) -> float:

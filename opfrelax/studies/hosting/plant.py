@@ -15,6 +15,7 @@ from opfrelax.network.solar import uncurtailed
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import ConstraintContext
 from opfrelax.problem.opf import Opf
+from opfrelax.solving.search import Search
 
 
 def with_plant(net: Network, circuit: Circuit, bus: str, max_kw: float) -> Network:
@@ -50,6 +51,7 @@ class Plant:
     def __init__(self, opf: Opf) -> None:
         owner = opf.ports.owner[opf.ports.devices]
         self.opf, self.own = opf, owner == len(opf.circuit.net.devices) - 1
+        self.judge = Search(opf, 0.5, "auto", wants_bound=False)  # confirms points at any output
         self._per_kw = 1 / self.own.sum() / opf.circuit.kva
         self.max_kw = float(opf.ports.ranges.p_max[self.own][0] / self._per_kw)
 

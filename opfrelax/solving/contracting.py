@@ -1,0 +1,169 @@
+"""Closes the gap on a tree where the relaxation is inexact, by contracting the ranges of its flows.
+
+`ranges/frontier.py` does the search. This gives it the incumbent as a cut-off, looks for better
+points where its linear programs suggest them, and decides when more rounds will not pay.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from opfrelax.bounds.dual import dual_cut
+from opfrelax.lifting.branch_flow import lift_tree
+from opfrelax.lifting.relaxed import relax
+from opfrelax.lifting.within_region import within
+from opfrelax.ranges.flow_ranges import HIGHEST_NEUTRAL, WIDEST_ANGLE_DEG, FlowRanges
+from opfrelax.ranges.frontier import Frontier
+from opfrelax.ranges.linear_model import LinearModel
+from opfrelax.ranges.region import Region
+from opfrelax.relaxations.settings import Settings
+from opfrelax.solving import on_tree
+from opfrelax.solving.search import Search
+
+ASSUMES_ANGLES = (
+    f"The bound takes the angle between two phases of a bus to be within {WIDEST_ANGLE_DEG}° of "
+    f"its value without load, and a neutral's shift to be under {HIGHEST_NEUTRAL:.0%} of a phase."
+)
+_PATIENCE = 30  # rounds, in which the gap must fall by a tenth under the default budget
+_FEW_ROUNDS = 40  # with time for fewer, halving regions cannot pay
+_WEAK = 0.6  # the gap beyond which a linear bound is worth a conic solve
+_MOST_BLOCKS = 600  # for that conic solve
+_MOST_CUTS = 4
+_LOOSE = {"tol_gap_abs": 1e-4, "tol_gap_rel": 1e-4, "tol_feas": 1e-4}
+
+
+def contract(search: Search, settings: Settings) -> bool:
+    """Raise the bound and improve the point, or prove there is none. False if it cannot try."""
+    if not search.wants_bound or not on_tree.is_modelled(search):
+        return False
+    try:
+        contraction = _Contraction(search, settings)
+    except ValueError:
+        return False
+    search.method = "contraction"
+    contraction.run()
+    return True
+
+
+class _Contraction:
+    def __init__(self, search: Search, settings: Settings) -> None:
+        assert search.tree_program is not None
+        self._search, self._settings, self._program = search, settings, search.tree_program
+        self._ends = perf_counter() + (settings.time_limit or math.inf)
+        self._rounds, self._round_seconds, self._next_look = 0, 0.0, 3
+        with search.clock.stage("build"):
+            self._frontier = Frontier(self._program, search.ranges_so_far, self._relaxed)
+
+    @property
+    def _left(self) -> float:
+        return min(self._search.clock.left, self._ends - perf_counter())
+
+    @property
+    def _goal(self) -> float:
+        """The cut-off: a bound this high closes the gap, as far as any bound can."""
+        best, far = self._search.best, self._search.inoperable
+        if best and far and self._search.inoperable_is_better:  # no bound can pass that one
+            return far.value - 0.1 * (best.value - far.value)
+        return best.value - 0.9 * self._search.tolerance * abs(best.value) if best else math.inf
+
+    def run(self) -> None:
+        search, frontier, gaps = self._search, self._frontier, []
+        while (
+            len(frontier) and not search.finished and search.bound < self._goal and self._left > 0
+        ):
+            if (
+                frontier.has_split
+                and self._left < _FEW_ROUNDS * self._round_seconds
+                and len(frontier) == 2
+            ):
+                self._aim_lower()
+                return
+            if (region := self._advance(frontier, self._goal)).bound < self._goal:
+                self._look_near(region)
+            gaps.append(self._goal - frontier.bound if search.best else math.inf)
+            if self._has_stalled(gaps):
+                return
+
+    def _has_stalled(self, gaps: list[float]) -> bool:
+        """A budget that the user gave is spent to the end."""
+        clock, window = self._search.clock, max(_PATIENCE, len(gaps) // 2)
+        if (not clock.patient and math.isfinite(clock.budget)) or len(gaps) <= window:
+            return False
+        return not gaps[-1] < 0.9 * gaps[-1 - window]
+
+    def _aim_lower(self) -> None:
+        """Under a lower cut-off the ranges are narrower. If nothing is left, it is a bound."""
+        while (
+            self._search.goes_on
+            and self._left > 0
+            and math.isfinite(self._goal - self._search.bound)
+        ):
+            frontier, cutoff = self._frontier.from_root(), (self._goal + self._search.bound) / 2
+            while len(frontier) and self._left > 0:
+                self._advance(frontier, cutoff)
+            if frontier.bound < cutoff:
+                return
+
+    def _advance(self, frontier: Frontier, cutoff: float) -> Region:
+        search, started = self._search, perf_counter()
+        self._rounds += 1
+        with search.clock.stage("solve", f"contracting the ranges, round {self._rounds}"):
+            region = frontier.advance(cutoff, lambda: self._left > 0)
+        self._round_seconds += (perf_counter() - started - self._round_seconds) / self._rounds
+        self._conclude(frontier)
+        return region
+
+    def _conclude(self, frontier: Frontier) -> None:
+        search = self._search
+        if frontier.bound <= search.bound or (
+            frontier.assumes_angles and not self._within_angles()
+        ):
+            return
+        if frontier.assumes_angles and ASSUMES_ANGLES not in search.notes:
+            search.notes.append(ASSUMES_ANGLES)
+        if frontier.bound == math.inf:
+            search.infeasible = search.best is None
+        else:
+            search.raise_bound(frontier.bound)
+
+    def _within_angles(self) -> bool:
+        """An assumption that the best flow known breaks is no basis for a bound."""
+        equations, flow = self._program.equations, self._search.best_flow
+        return flow is None or FlowRanges.at(equations, flow).within_assumptions(equations)
+
+    def _look_near(self, region: Region) -> None:
+        """A local solve from the linear program's optimum, at ever longer intervals."""
+        search = self._search
+        promising = region.depth or not search.best or region.error < self._goal - region.bound
+        if region.x is None or not promising or self._rounds < self._next_look or self._left <= 0:
+            return
+        self._next_look = int(1.4 * self._rounds) + 2
+        with suppress(np.linalg.LinAlgError, RuntimeError):
+            setpoints = LinearModel(self._program, region.ranges).setpoints(region.x)
+            on_tree.descend_from(search, setpoints)
+
+    def _relaxed(self, region: Region) -> Region:
+        """With the relaxation's bound within its ranges, and that bound's multipliers as a cut."""
+        weak = self._goal - region.linear_bound > _WEAK * abs(self._goal)
+        if not weak or len(self._program.equations.top) > _MOST_BLOCKS:
+            return region
+        from opfrelax.solving import relaxing  # CVXPY is slow to load
+
+        search, equations, settings = self._search, self._program.equations, self._settings
+        with search.clock.stage("build"):
+            enclosure = region.ranges.narrowing(search.ranges_so_far, equations)
+            relaxed = relax(enclosure, lift_tree(enclosure, reduced=True))
+            relaxed = within(relaxed, equations, region)
+        if settings.solver == "CLARABEL":
+            settings = replace(settings, options={**_LOOSE, **(settings.options or {})})
+        solution = relaxing.solve_relaxed(search, relaxed, settings)
+        with search.clock.stage("verify"), np.errstate(all="ignore"):
+            if solution.x is None and solution.proves_infeasible():
+                return replace(region, bound=math.inf)
+            if not math.isfinite(bound := solution.bound()) or solution.multipliers is None:
+                return region
+            cuts = (*region.cuts, dual_cut(relaxed, solution.multipliers, bound))
+        return replace(region, bound=max(region.bound, bound), cuts=cuts[-_MOST_CUTS:])

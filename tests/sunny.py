@@ -1,0 +1,48 @@
+"""Small random feeders with more solar than their voltage limit takes, and searches by hand."""
+
+from dataclasses import replace
+
+import numpy as np
+from networks import random_multiphase, random_radial
+from searches import MODELS
+
+import opfrelax as opf
+from opfrelax.circuit.ports import Setpoints
+from opfrelax.relaxations.settings import Settings
+from opfrelax.solving.methods import Request
+
+LIMITS = {"vmin": 0.95, "vmax": 1.04}
+
+
+def sunny(seed, plants=2, kvar=0.0, multiphase=True):
+    """Each plant is on one phase, and the network has no other device."""
+    random = np.random.default_rng(seed)
+    net = random_multiphase(seed, 6, MODELS, delta=True) if multiphase else random_radial(seed, 6)
+    devices = []
+    for k, bus in enumerate(net.buses[-plants:]):
+        kw = random.uniform(600, 1200) * (1 if multiphase else 6)
+        wiring = {"phases": [int(random.choice(bus.phases))]} if multiphase else {}
+        limits = {"kvar_min": -kvar * kw, "kvar_max": kvar * kw, "curtailable": True}
+        devices.append(opf.Inverter(f"pv{k}", bus.name, 1.02 * kw, kw, **limits, **wiring))
+    return net.replace(devices=devices)
+
+
+def curtailment_search(net, **limits):
+    vmin, vmax = (LIMITS | limits).values()
+    return Request("auto", "curtailment", "as-given", vmin, vmax, 1e-5, Settings()).search(net)
+
+
+def feasible_flows(search, shares):
+    """At set-points that are those shares of the way across their ranges, p first and then q."""
+    r, found = search.opf.ports.ranges, search.opf.ports.as_found
+    for p, q in shares.reshape(len(shares), 2, -1):
+        device = r.p_min + p * (r.p_max - r.p_min) + 1j * (r.q_min + q * (r.q_max - r.q_min))
+        flow = search.flow_at(Setpoints(device, found.source))
+        if flow is not None and search.opf.excess(flow).max() <= 0:
+            yield flow
+
+
+def priced(net, price):
+    """With every plant paid that much for each kW."""
+    cost = opf.PolynomialCost([0, -price])
+    return net.replace(devices=[replace(device, cost=cost) for device in net.devices])
