@@ -58,7 +58,8 @@ class Named:
 
         real, is_complex = part(i, j, 1, 1), (i != j) | (not hermitian)
         if not is_complex.any():
-            return real
+            # Complex all the same: CVXPY cannot compile cp.real in a problem that is wholly real.
+            return cp.hermitian_wrap(real + 0j)
         matrix = real + 1j * part(i[is_complex], j[is_complex], -1j, -1)
         return cp.hermitian_wrap(matrix) if hermitian else matrix
 

@@ -95,6 +95,14 @@ def test_a_cut_on_an_off_diagonal_binds():
     assert s.value[0, 1].imag == pytest.approx(least, abs=1e-7)
 
 
+def test_a_cut_on_one_phase_is_written_as_on_three():
+    model = opf.build(opf.read("sce56"), "socp")
+    ell = cp.real(model.branch_variables("1-2").ell[0, 0])
+    model.add_constraint(ell <= 1.5)
+    assert model.solve().status == "optimal"
+    assert ell.value == pytest.approx(1.5, rel=1e-5)
+
+
 @pytest.mark.parametrize("own", [False, True])
 def test_the_greatest_equal_export_is_where_a_voltage_binds(own):
     places = [("633", 2), ("680", 1), ("611", 3), ("646", 2), ("692", 3)]
