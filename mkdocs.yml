@@ -28,6 +28,13 @@ plugins:
             docstring_section_style: list
 nav:
   - Home: index.md
+  - Tasks:
+      - tasks/solve.md
+      - tasks/volt-var.md
+      - tasks/hosting.md
+      - tasks/day.md
+      - tasks/own-model.md
+      - thesis.md
   - Solving:
       - methods.md
       - results.md
@@ -49,7 +56,6 @@ nav:
       - gradient.md
   - Background:
       - formulations.md
-      - thesis.md
       - performance.md
       - architecture.md
       - glossary.md

@@ -8,36 +8,64 @@ from click.testing import CliRunner
 from opfrelax.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def examples(page, language):
+    """Each block, with the output that the page shows right after it."""
+    pattern = rf"^```{language}\n(.*?)^```(?:\n\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def words_and_numbers(line):
+    return NUMBER.sub("#", line).split(), [float(number) for number in NUMBER.findall(line)]
+
+
+def not_printed(shown, printed):
+    """The lines of `shown` that are not among those `printed`, with numbers to 1%."""
+    lines = [words_and_numbers(line) for line in printed.splitlines()]
+    absent = []
+    for line in shown.splitlines():
+        words, numbers = words_and_numbers(line)
+        # How far a gap falls below its tolerance depends on the solver's version.
+        if words[:1] not in ([], ["..."], ["Gap"]):
+            absent += [line] * ((words, pytest.approx(numbers, rel=0.01, abs=1e-3)) not in lines)
+    return absent
 
 
 def each(pages):
-    return pytest.mark.parametrize("page", pages, ids=[page.name for page in pages])
+    names = [page.relative_to(ROOT).as_posix().removeprefix("docs/") for page in pages]
+    return pytest.mark.parametrize("page", pages, ids=names)
 
 
-@each([page for page in PAGES if blocks(page, "python")])
-def test_the_python_examples_run(page, tmp_path, monkeypatch):
+@each([page for page in PAGES if examples(page, "python")])
+def test_the_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
-    for code in blocks(page, "python"):
+    for code, shown in examples(page, "python"):
         exec(compile(code, page.name, "exec"), names)
+        assert not_printed(shown, capsys.readouterr().out) == []
     assert len(names) > 2
 
 
-@each([page for page in PAGES if blocks(page, "console")])
+@each([page for page in PAGES if examples(page, "console")])
 def test_the_command_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    commands = re.findall(r"^\$ opfrelax (.*)", "".join(blocks(page, "console")), re.M)
-    assert commands
-    for command in commands:
-        outcome = CliRunner().invoke(
-            main, shlex.split(command, comments=True), catch_exceptions=False
-        )
-        assert outcome.exit_code == 0, outcome.output
+    for block, shown in examples(page, "console"):
+        commands = re.findall(r"^\$ opfrelax (.*)", block, re.M)
+        assert commands
+        for command in commands:
+            outcome = CliRunner().invoke(
+                main, shlex.split(command, comments=True), catch_exceptions=False
+            )
+            assert outcome.exit_code == 0, outcome.output
+        assert not_printed(shown, outcome.stdout) == []
+
+
+def test_stale_output_is_caught():
+    shown = "Loss 10.0 kW\nLoss 11 kW\nCost 10 kW"
+    assert not_printed(shown, "Loss  10.01 kW") == ["Loss 11 kW", "Cost 10 kW"]
 
 
 @each(PAGES)
@@ -54,4 +82,4 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page for page in PAGES[1:] if page.relative_to(ROOT).as_posix() not in readme] == []

@@ -9,13 +9,13 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "opfrelax"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 # In these, a word in backticks is a name in the code. Elsewhere it is often another tool's.
 ABOUT_THE_CODE = {"README.md", "architecture.md", "glossary.md", "formulations.md"}
 ROOMS = {"problem", "ranges", "lifting", "bounds", "local", "relaxations", "solving", "modelling"}
 NOT_IN_THE_CODE = {
-    *("mesh", "dask"),  # extras
+    *("mesh", "dask", "docs"),  # extras
     *("runpf", "lsq_linear", "scipy.optimize"),  # PYPOWER's and SciPy's
     *("OPFRELAX_TEST_DATA", "opendss/", "matpower/", "pglib/"),
 }

@@ -20,7 +20,10 @@ def printable(text: str) -> str:
 
 
 def paragraph(text: str, indent: str = "") -> str:
-    return textwrap.fill(text, 96, initial_indent=indent, subsequent_indent=" " * len(indent))
+    hang = " " * len(indent)
+    return textwrap.fill(
+        text, 96, initial_indent=indent, subsequent_indent=hang, break_on_hyphens=False
+    )
 
 
 def summary(net: "Network", result: Any) -> str:

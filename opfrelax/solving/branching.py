@@ -122,7 +122,7 @@ def branch(
         tree.solved(root, first)
     with np.errstate(invalid="ignore"):  # unbounded ranges have no middle, and are never cut
         for count in range(MOST_SWITCHED_BOXES if switched else MOST_BOXES):
-            log.info("branching: box %d, gap %s", count + 1, search.gap and f"{search.gap:.1e}")
+            log.info("branching: box %d, gap %s", count + 1, search.gap and f"{search.gap:.2%}")
             tree.explore(heapq.heappop(tree.open))
             if tree.bound == math.inf:
                 search.infeasible = search.best is None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfrelax._words import closeness
+from opfrelax._words import closeness, figure
 from opfrelax.lifting.base import LOSSLESS, resistance
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
@@ -119,7 +119,7 @@ def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
     if status == "infeasible":
         return f"No set-points can meet the limits of {problem}. {_why_infeasible(search, limits)}"
     if status == "failed":
-        ended = f"The solver ended as {search.solution.status!r}. " if search.solution else ""
+        ended = f"{_solver_ending(search.solution.status)} " if search.solution else ""
         advice = "Try method auto, the other solver, a longer time limit, or wider limits."
         return f"{ended}No feasible point, bound or proof of infeasibility was found. {advice}"
     if status == "bound_only":
@@ -139,6 +139,12 @@ def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
     return " ".join(sentences)
 
 
+def _solver_ending(status: str) -> str:
+    if status == "MaxTime":
+        return "The conic solver ran out of time."
+    return f"The conic solver stopped with the status {status!r}."
+
+
 def _why_infeasible(search: Search, limits: pd.DataFrame) -> str:
     if len(limits):
         lead = (
@@ -153,7 +159,7 @@ def _why_infeasible(search: Search, limits: pd.DataFrame) -> str:
 def _about_relaxation(search: Search, status: Status) -> list[str]:
     solution, circuit = search.solution, search.opf.circuit
     assert solution is not None
-    stalled = [f"The solver ended as {solution.status!r}."] * (status != "optimal")
+    stalled = [_solver_ending(solution.status)] * (status != "optimal")
     if solution.x is None or solution.status.lower() not in ("solved", "almostsolved"):
         return stalled
     if solution.rank_ratio > RANK_ONE:
@@ -161,7 +167,8 @@ def _about_relaxation(search: Search, status: Status) -> list[str]:
         worst = [k for k in np.argsort(-ratios)[:_NAMED] if ratios[k] > RANK_ONE]
         names = ", ".join(repr(circuit.elements[k].name) for k in worst)
         return [
-            f"The relaxation is inexact: rank ratio {solution.rank_ratio:.1e}, worst on {names}."
+            f"The relaxation is inexact, with a rank ratio of {figure(solution.rank_ratio, 2)}. "
+            f"It is worst on {names}."
         ]
     if status == "optimal":
         return []
@@ -194,6 +201,6 @@ def _bound_notes(search: Search) -> list[str]:
         )
     if enclosure.assumes_ratings:
         notes.append(
-            f"The bound takes each device without limits to stay within {ASSUMED_RATING:.0e} pu."
+            f"The bound takes each device without limits to stay within {ASSUMED_RATING:,.0f} pu."
         )
     return notes
