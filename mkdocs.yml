@@ -30,6 +30,7 @@ nav:
   - Home: index.md
   - Tasks:
       - tasks/solve.md
+      - tasks/curtailment.md
       - tasks/volt-var.md
       - tasks/hosting.md
       - tasks/day.md

@@ -61,8 +61,8 @@ def solve(
         solver: Any conic solver that CVXPY has installed. Default: "CLARABEL".
         gap: The largest gap that counts as "optimal", as a fraction of the objective. Default:
             1e-5.
-        time_limit: Seconds for each conic solve and each branch and bound. Default: the method's
-            own.
+        time_limit: Seconds for each conic solve, contraction, and branch and bound. Default: the
+            method's own.
         solver_options: Passed to the conic solver. Default: none.
         iteration: For the method "gradient": "thesis" or "thesis-linear" runs Algorithm 7, with
             exact or linearised derivatives. Default: "default".
