@@ -15,6 +15,7 @@ from opfrelax._words import figure
 from opfrelax.errors import InputError
 
 _SUMMARY_ROWS = 10
+_PROSE = 60  # characters, past which a cell is a message, and may wrap
 _UNSHOWABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _LEFT = 'style="text-align: left"'  # notebooks align cells to the right
 
@@ -76,8 +77,7 @@ def folding_table(title: str, table: pd.DataFrame, most: int, unfolded: bool) ->
     shown = table.head(most).dropna(axis=1, how="all")
     head = "".join(f"<th>{escaped(column)}</th>" for column in shown.columns)
     body = "\n".join(
-        f"<tr>{''.join(f'<td>{_cell(value)}</td>' for value in row)}</tr>"
-        for row in shown.itertuples(index=False)
+        f"<tr>{''.join(map(_cell, row))}</tr>" for row in shown.itertuples(index=False)
     )
     count = f"{most:,} of {len(table):,}" if len(table) > most else f"{len(table):,}"
     return (
@@ -89,5 +89,6 @@ def folding_table(title: str, table: pd.DataFrame, most: int, unfolded: bool) ->
 
 def _cell(value: Any) -> str:
     if pd.isna(value):
-        return ""
-    return figure(value) if isinstance(value, float) else escaped(value)
+        return "<td></td>"
+    text = figure(value) if isinstance(value, float) else escaped(value)
+    return f'<td class="prose">{text}</td>' if len(text) > _PROSE else f"<td>{text}</td>"

@@ -75,7 +75,7 @@ def solve(
     common.refuse_overwriting(report, [case])
     with common.progress():
         net, result, interrupted = _run("solve", case, kv, options, replayed=out is not None)
-        before = _as_found(net, options["loads"]) if report else None
+        before = _as_found(net, options) if report else None
         files = _files(result, out, report, before)
         if out and result.feasible and is_opendss(case):
             arguments = {
@@ -143,11 +143,14 @@ def _run(
     return net, replace(result, seconds={**result.seconds, "read": seconds}), interrupted
 
 
-def _as_found(net: "Network", loads: Any) -> "PowerFlow | None":
+def _as_found(net: "Network", options: dict[str, Any]) -> "PowerFlow | None":
+    """With the limits that were asked for, which a result without a point does not hold."""
     try:
-        return opfrelax.power_flow(net, loads=loads)
+        flow = opfrelax.power_flow(net, loads=options["loads"])
     except (ConvergenceError, InputError):  # the result's own figures say that there is none
         return None
+    limits = {f"{side}_pu": options[side] for side in ("vmin", "vmax") if options[side] is not None}
+    return replace(flow, buses=flow.buses.assign(**limits))
 
 
 def _files(

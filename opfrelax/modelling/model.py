@@ -297,6 +297,13 @@ class Model(Expressions):
 
         Arguments left out are those of `build`. Afterwards the `.value` of each quantity, and of
         each of the user's variables, is that at the confirmed point, if there is one.
+
+        Args:
+            solver: Any conic solver that CVXPY has installed.
+            gap: The largest gap that counts as "optimal", as a fraction of the objective.
+            time_limit: Seconds for each conic solve.
+            solver_options: Passed to the conic solver.
+            budget: Seconds for the whole solve.
         """
         request = replace(self._request, **_given(gap=gap, budget=budget))
         given = _given(solver=solver, time_limit=time_limit, options=solver_options)

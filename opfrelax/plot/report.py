@@ -30,6 +30,7 @@ summary { cursor: pointer } img { max-width: 100% } .rows { overflow: auto; max-
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .6rem; border-bottom: 1px solid #e4e4e4 }
 .rows table { font-size: .87rem; white-space: nowrap; text-align: right }
+.rows .prose { white-space: normal; text-align: left; min-width: 30rem }
 .rows th { position: sticky; top: 0; background: #fff }
 .compared { text-align: right } .compared td { padding-left: 2rem }
 .pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(18rem, 1fr)); gap: 1rem }
@@ -40,13 +41,14 @@ def html_report(result: "PowerFlow | Schedule", before: "PowerFlow | None" = Non
     """`before` is the power flow of the network as found, whose map then stands by the result's."""
     lead, facts = _html.comparison(result), _html.fact_table(_html.all_facts(result))
     judged = hasattr(result, "status")
+    unmet = judged and getattr(result, "objective", None) is None
     return _page(
         _title(result),
         [
             *(["<h2>Before and after</h2>", *lead] if judged else [facts]),
             *(_table(name, table, unfolded=True) for name, table in decisions(result)),
             *_main_pictures(result, before),
-            *(_table(name, table) for name, table in limit_tables(result)),
+            *(_table(name, table, unfolded=unmet or None) for name, table in limit_tables(result)),
             *_notes(result.notes),
             *(["<h2>The answer and its bound</h2>", facts] if judged else []),
             *(_picture(heading, ax) for heading, ax in _other_pictures(result)),
@@ -148,7 +150,8 @@ def _main_pictures(result: Any, before: "PowerFlow | None") -> list[str]:
     if result.buses.empty:
         return [_picture("Voltage as found", plot.feeder(before))]
     limits = result.buses[["bus", "phase", "vmin_pu", "vmax_pu"]]  # so that the scales agree
-    before = replace(before, buses=before.buses.merge(limits, "left", on=["bus", "phase"]))
+    voltages = before.buses[["bus", "phase", "vm_pu"]]
+    before = replace(before, buses=voltages.merge(limits, "left", on=["bus", "phase"]))
     maps = (
         f"<div>{_picture(heading, plot.feeder(point, ax=axes(None, 5.5, width=5.5)))}</div>"
         for heading, point in (("Voltage as found", before), ("Voltage after", result))

@@ -186,10 +186,8 @@ def _bound_notes(search: Search) -> list[str]:
     enclosure, notes = search.ranges_so_far, []
     if search.opf.ports.laws.varies.any():
         limits = search.opf.voltages
-        low, high = (
-            limits.low[limits.limited].min(initial=1),
-            limits.high[limits.limited].max(initial=1),
-        )
+        low = min(limits.low[limits.limited], default=1)
+        high = max(limits.high[limits.limited], default=1)
         notes.append(
             "The bound covers the loads as given, changes of model included, "
             f"at every voltage within the limits ({low:g} to {high:g} pu)."

@@ -130,6 +130,14 @@ def test_schedules_and_studies_have_reports(command, words, tmp_path):
     assert words in page and "<img" in page
 
 
+def test_an_infeasible_solve_is_drawn_as_found_against_its_limits(tmp_path, monkeypatch):
+    maps, draw = [], plot.feeder
+    monkeypatch.setattr(plot, "feeder", lambda flow: maps.append(draw(flow)) or maps[-1])
+    command = ["solve", "ieee13", "--vmin", "1.04", "--report", str(tmp_path / "a.html")]
+    assert "limits (1.04 to 1.1 pu)" in " ".join(CliRunner().invoke(main, command).stdout.split())
+    assert drawn(maps[0], PathCollection)[0].norm.vmin == pytest.approx(1.04, abs=1e-4)
+
+
 def test_a_report_never_replaces_an_input(tmp_path):
     (table := tmp_path / "day.csv").write_text("load\n1\n")
     command = ["study", "sce56", "--scenarios", str(table), "--report", str(table)]
