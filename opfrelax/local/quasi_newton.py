@@ -20,7 +20,7 @@ from opfrelax.problem.controls import p_range
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices, marginal_costs, prices
 
-MOST_VARIABLES = 120  # the Hessian is dense, and takes one sweep for each variable
+MOST_VARIABLES = 300  # the Hessian is dense, and takes one sweep for each variable
 _MOST_STEPS = 40
 _ASTRAY = 0.01  # of a limit's size
 _STATIONARY = 1e-10  # relative to the objective: what a linear step could still gain
