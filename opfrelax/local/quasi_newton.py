@@ -80,8 +80,9 @@ def minimise(
         if gain < _STATIONARY and accuracy <= 10 * TOLERANCE:
             return point, True
         # Early steps are rough, so their power flows can be too.
-        noise, accuracy = 1e3 * accuracy * size, float(np.clip(1e-4 * gain, TOLERANCE, accuracy))
-        noise += _lost_at_kinks(point)
+        # They sharpen at every step, or the steps could hop back and forth across a kink.
+        noise = 1e3 * accuracy * size + _lost_at_kinks(point)
+        accuracy = max(min(1e-4 * gain, accuracy / 5), TOLERANCE)
         step = least_in_box(hessian, gradient, box.low - x, box.high - x)
         found = _backtrack(opf, box, point.flow, step, value + noise + 1e-12 * size, accuracy)
         if found is None:
@@ -114,7 +115,7 @@ def _gradient(box: _Box, point: Prices) -> Array:
 def _backtrack(
     opf: Opf, box: _Box, flow: Flow, step: Array, ceiling: float, accuracy: float
 ) -> tuple[Array, Flow, float] | None:
-    for _ in range(6):
+    for _ in range(10):
         setpoints = replace(flow.setpoints, device=flow.setpoints.device + box.to_ports @ step)
         try:
             trial = solve_flow(opf.ports, setpoints, flow.state, tolerance=accuracy)
