@@ -112,8 +112,10 @@ class Blocks:
     def from_stacks(self, stacks: list[tuple[Array, Array]]) -> Sparse:
         """The inverse of `stacks`."""
         shape = (len(self.block),) * 2
-        total = sparse([], [], [], shape)
+        parts = [[np.zeros(0, dtype=int)] * 3]
         for members, stack in stacks:
             places = self.start[members, None] + np.arange(stack.shape[1])
-            total = total + sparse(stack, places[:, :, None], places[:, None, :], shape)
-        return total
+            triplets = np.broadcast_arrays(stack, places[:, :, None], places[:, None, :])
+            parts.append([part.ravel() for part in triplets])
+        values, rows, cols = map(np.concatenate, zip(*parts, strict=True))
+        return sparse(values, rows, cols, shape)

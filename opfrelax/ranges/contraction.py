@@ -7,7 +7,7 @@ most of each flow over it are narrower ranges. Narrower ranges give smaller erro
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +29,7 @@ _NEGLIGIBLE = 0.005  # of the error: what the quantities that are left alone may
 def propagated(program: TreeProgram, region: Region) -> Region:
     """A round in O(n), from the box of set-points alone."""
     model = LinearModel(program, region.ranges)
-    return replace(region, ranges=model.narrowed(*model.over_box(model.quantities(), region.box)))
+    return replace(region, ranges=model.narrowed(model.least_in_box(model.margins(0), region.box), 0))
 
 
 def contracted(
@@ -37,9 +37,9 @@ def contracted(
 ) -> Region:
     """A round with linear programs. It stops early once `in_time` is false."""
     model = LinearModel(program, region.ranges)
-    quantities, closed = model.quantities(), replace(region, bound=cutoff)
+    closed = replace(region, bound=cutoff)
     limits = LimitRows(model, region.box, region.rows)
-    _add_halves(model, quantities, region, limits.polytope)
+    _add_halves(model, region, limits.polytope)
     objective = limits.objective(region.x)
     if (found := limits.minimise(objective.slope)) is None:
         return closed if limits.polytope.is_empty() else replace(region, shrink=1)
@@ -54,7 +54,7 @@ def contracted(
     region = replace(region, x=found.x, error=float(blame.sum()))
     priority = blame / (blame.sum() or 1) + _share_of_limits(model, limits)
     if limits.condense(found.multipliers):
-        _add_halves(model, quantities, region, limits.polytope)
+        _add_halves(model, region, limits.polytope)
     if math.isfinite(cutoff):
         cuts = [row for cut in region.cuts for row in limits.of_cut(cut)]
         _add_slabs(
@@ -63,38 +63,46 @@ def contracted(
         )
         if limits.minimise(objective.slope) is None and limits.polytope.is_empty():
             return closed
-    region = _narrowed(region, model, quantities, limits, priority, in_time)
+        for slope, least in cuts[-2:]:  # since it was made, the region may have been halved
+            if (lowest := limits.polytope.minimise(slope)) is not None:
+                bound = least + limits.polytope.bound(slope, lowest.multipliers).item()
+                region = replace(region, bound=min(max(region.bound, bound), cutoff))
+    region = _narrowed(region, model, limits, priority, in_time)
     return closed if region.ranges.empty else region
 
 
 def _narrowed(
     region: Region,
     model: LinearModel,
-    quantities: Functions,
     limits: LimitRows,
     priority: Array,
     in_time: Callable[[], bool],
 ) -> Region:
-    low, high = model.over_box(quantities, region.box)
-    chosen = _worth_narrowing(model, priority)
-    slope, offset, error = _affine(model, quantities.picked(chosen))
-    least, most = _extremes(slope, limits, in_time)
-    low[chosen] = np.fmax(low[chosen], least + offset - error)
-    high[chosen] = np.fmin(high[chosen], most + offset + error)
-    ranges = model.narrowed(low, high)
+    share, chosen = math.sqrt(region.shrink), _worth_narrowing(model, priority)
+    margins, sides = model.margins(share), np.add.outer(chosen, [0, len(priority)]).ravel()
+    least = model.least_in_box(margins, region.box)
+    slope, offset, error = _affine(model, margins.picked(sides))
+    least[sides] = np.fmax(least[sides], _least(slope, limits, in_time) + offset - error)
+    ranges = model.narrowed(least, share)
     left = priority * (ranges.half / region.ranges.half.clip(1e-300)).ravel() ** 2
-    across = None
-    if len(chosen) and most[k := left[chosen].argmax()] - least[k] > error[k]:
-        across = Slab(slope[k], least[k], most[k])
     return replace(
         region,
         ranges=ranges,
         rows=limits.still_needed(),
         box=_curved_box(model.program, limits),
         blame=left if left.any() else None,
-        shrink=float(left.sum() / priority.sum()) if priority.any() else 1.0,
-        across=across,
+        shrink=min(float(left.sum() / priority.sum()), 1.0) if priority.any() else 1.0,
+        across=_across(model, limits, int(left.argmax())),
     )
+
+
+def _across(model: LinearModel, limits: LimitRows, quantity: int) -> Slab | None:
+    """The set-points' part in a quantity's range, unless the remainder has the greater part."""
+    (slope,), _, (error,) = model.affine(model.quantities.picked(np.array([quantity])))
+    least, most = limits.polytope.minimise(slope), limits.polytope.minimise(-slope)
+    if least is None or most is None or not slope @ (most.x - least.x) > error:
+        return None
+    return Slab(slope, slope @ least.x, slope @ most.x)
 
 
 def _add_slabs(slabs: Sequence[Slab], polytope: Polytope) -> None:
@@ -103,14 +111,14 @@ def _add_slabs(slabs: Sequence[Slab], polytope: Polytope) -> None:
 
 
 def _add_halves(
-    model: LinearModel, quantities: Functions, region: Region, polytope: Polytope
+    model: LinearModel, region: Region, polytope: Polytope
 ) -> None:
     """A halved range is no consequence of the other rows, so it needs one of its own."""
     _add_slabs(region.slabs, polytope)
     if not region.splits:
         return
     own = np.unique(region.splits)
-    slope, offset, error = model.affine(quantities.picked(own))
+    slope, offset, error = model.affine(model.quantities.picked(own))
     ranges = region.ranges
     reach = (ranges.half[:2] * ranges.high[2]).ravel()
     low, high = np.append(-reach, ranges.low[2])[own], np.append(reach, ranges.high[2])[own]
@@ -128,7 +136,7 @@ def _worth_narrowing(model: LinearModel, priority: Array) -> Array:
     """The quantities with the most to answer for, in that order."""
     order = np.argsort(-priority)
     rest = priority.sum() - np.cumsum(priority[order]) + priority[order]
-    most = int(_MOST_SLOPES / model.program.width)
+    most = int(_MOST_SLOPES / model.program.width) // 2
     chosen: Array = order[rest > _NEGLIGIBLE * priority.sum()][:most]
     return chosen
 
@@ -145,8 +153,8 @@ def _affine(model: LinearModel, functions: Functions) -> Affine:
     return Affine._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _extremes(slope: Array, limits: LimitRows, in_time: Callable[[], bool]) -> tuple[Array, Array]:
-    """Bounds on each slope·x over the polytope.
+def _least(slope: Array, limits: LimitRows, in_time: Callable[[], bool]) -> Array:
+    """A lower bound on each slope·x over the polytope.
 
     The first get linear programs of their own. The others take the multipliers of the nearest of
     those, which is enough for flows that follow one another down a trunk.
@@ -155,25 +163,27 @@ def _extremes(slope: Array, limits: LimitRows, in_time: Callable[[], bool]) -> t
     weighted = slope * (polytope.box[1] - polytope.box[0])
     length = np.linalg.norm(weighted, axis=1).clip(1e-300)
     weighted /= length[:, None]
-    most = max(int(_MOST_PROGRAM_ENTRIES / max(polytope.matrix.size, 2000)) // 2, 20)
-    leaders = np.sort(_leaders(weighted, most))
-    multipliers = np.zeros((2, len(leaders), len(polytope.low)))
-    for side, sign in enumerate((1, -1)):
-        for k, leader in enumerate(leaders.tolist()):
-            if in_time() and (found := limits.explore(sign * slope[leader])) is not None:
-                multipliers[side, k] = found.multipliers
-    bounds = []
+    in_box = polytope.bound(slope, np.zeros(len(polytope.low)))
+    most = max(int(_MOST_PROGRAM_ENTRIES / max(polytope.matrix.size, 2000)), 40)
+    if not len(leaders := _leaders(weighted, most)):
+        return in_box
+    multipliers = np.zeros((len(leaders), len(polytope.low)))
+    for k in _tour(weighted[leaders]):
+        if in_time() and (found := limits.explore(slope[leaders[k]])) is not None:
+            multipliers[k] = found.multipliers / length[leaders[k]]
     cosine = weighted @ weighted[leaders].T
-    nearest = abs(cosine).argmax(axis=1) if len(leaders) else np.zeros(0, dtype=int)
-    for side, sign in enumerate((1, -1)):
-        bound = polytope.bound(sign * slope, np.zeros(len(polytope.low)))
-        if len(leaders):
-            along = cosine[np.arange(len(slope)), nearest]
-            y = multipliers[side ^ (along < 0), nearest]
-            y *= (abs(along) * length / length[leaders[nearest]])[:, None]
-            bound = np.maximum(bound, polytope.bound(sign * slope, y))
-        bounds.append(sign * bound)
-    return bounds[0], bounds[1]
+    own = multipliers[cosine.argmax(axis=1)] * (cosine.max(axis=1) * length)[:, None]
+    least: Array = np.maximum(in_box, polytope.bound(slope, own))
+    return least
+
+
+def _tour(directions: Array) -> Iterator[int]:
+    """Each in turn, the nearest next, so that the last optimum is a good start."""
+    cosine, at = directions @ directions.T, 0
+    for _ in directions:
+        yield at
+        cosine[:, at] = -np.inf
+        at = int(cosine[at].argmax())
 
 
 def _leaders(directions: Array, most: int) -> Array:
@@ -182,7 +192,7 @@ def _leaders(directions: Array, most: int) -> Array:
     covered = ~candidates.any(axis=1)
     while len(leaders) < most and not covered.all():
         leaders.append(leader := int(covered.argmin()))
-        covered |= abs(candidates @ candidates[leader]) > _PARALLEL
+        covered |= candidates @ candidates[leader] > _PARALLEL
         covered[leader] = True
     return np.array(leaders, dtype=int)
 

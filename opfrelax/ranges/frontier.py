@@ -20,6 +20,7 @@ from opfrelax.ranges.region import Region
 from opfrelax.ranges.tree_program import TreeProgram
 
 _STALLED = 0.82  # a round that leaves more of the remainder than this has stalled
+_STALLED_ON_A_CUT = 0.97  # a cut is dear, so it gets a second round
 _RELAXED = 0.93  # and so has a relaxation that leaves more of the gap than this
 _MOST_PROPAGATIONS = 8
 _WORTH_ASSUMING = 0.8  # of the remainder: what the assumptions must leave at most
@@ -75,6 +76,8 @@ class Frontier:
         """A round on the region of least bound, which is returned."""
         self._floor = min(self._floor, cutoff)
         region = heapq.heappop(self._open)[2]
+        stalled = _STALLED_ON_A_CUT if region.has_new_cut else _STALLED
+        region = replace(region, has_new_cut=False)
         try:
             with np.errstate(all="ignore"):
                 if region.bound < cutoff:
@@ -82,7 +85,7 @@ class Frontier:
         except _SINGULAR:
             region = replace(region, shrink=1.0, blame=None)
         parts = [region]
-        if region.bound < cutoff and region.shrink > _STALLED:
+        if region.bound < cutoff and region.shrink > stalled:
             parts = self._after_stall(region, cutoff) if in_time() else parts
         if not region.depth:
             self.root, self._root_floor = parts[0] if len(parts) == 1 else region, self._floor

@@ -21,7 +21,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, vstack, widen
+from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, sparse, vstack, widen
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.blocks import Blocks
@@ -43,7 +43,7 @@ class Functions(NamedTuple):
     def picked(self, rows: Array) -> "Functions":
         return Functions(*(part[rows] for part in self))
 
-    def combined(self, weights: Array) -> "Functions":
+    def combined(self, weights: Array | Sparse) -> "Functions":
         """A sum of them for each row of `weights`."""
         return Functions(*(sp.csr_array(weights) @ part for part in self))
 
@@ -128,6 +128,7 @@ class LinearModel:
         on_x = sp.csr_array((on_e.shape[0], self.program.width)) if on_x is None else on_x
         return Functions((on_products @ self._from_u).tocsr(), on_e, on_x)
 
+    @cached_property
     def quantities(self) -> Functions:
         """For each entry: the two parts of (ratio − centre)·|V|², and |V|². Entries run fastest."""
         e = self.program.equations
@@ -137,17 +138,27 @@ class LinearModel:
         squared = e.blocks.lift(e.denominator, e.denominator)
         return self._functions(vstack([deviation.real, deviation.imag, squared.real]))
 
-    def narrowed(self, low: Array, high: Array) -> FlowRanges:
-        """The ranges, given bounds on the `quantities`."""
-        old, (low, high) = self.ranges, np.reshape([low, high], (2, 3, -1))
-        is_voltage = np.ones(low.shape[1], dtype=bool)
+    def margins(self, share: float) -> Functions:
+        """How far inside each side of its range each of the `quantities` is: low sides, then high.
+
+        A ratio's sides are taken at that share of its half-width, where the new ones are expected.
+        The nearer they are, the less is lost in dividing by |V|², which is not known.
+        """
+        size, own = len(self._pivot), sp.eye_array(3 * len(self._pivot), format="csr")
+        reach = share * self.ranges.half[:2].ravel()
+        squared = sparse(reach, np.arange(2 * size), np.tile(np.arange(2 * size, 3 * size), 2), own.shape)
+        return self.quantities.combined(vstack([squared + own, squared - own]))
+
+    def narrowed(self, least: Array, share: float) -> FlowRanges:
+        """The ranges, given a lower bound on each of the `margins`."""
+        old, (above, below) = self.ranges, least.reshape(2, 3, -1)
+        is_voltage = np.ones(len(self._pivot), dtype=bool)
         is_voltage[self.program.equations.currents] = False
         same = np.where(is_voltage, self._pivot, np.arange(len(is_voltage)))
-        least, most = np.fmax(old.low[2], low[2])[same], np.fmin(old.high[2], high[2])[same]
-        centre, most_or_least = (old.low + old.high)[:2] / 2, np.maximum(most, least)
-        lowest = centre + np.minimum(low[:2] / least, low[:2] / most_or_least)
-        highest = centre + np.maximum(high[:2] / least, high[:2] / most_or_least)
-        return old.within(np.vstack([lowest, least]), np.vstack([highest, most]))
+        low, high = np.fmax(old.low[2], above[2])[same], np.fmin(old.high[2], -below[2])[same]
+        centre, reach = (old.low + old.high)[:2] / 2, share * old.half[:2]
+        up, down = (np.minimum(m[:2] / low, m[:2] / np.maximum(high, low)) for m in (above, below))
+        return old.within(np.vstack([centre - reach + up, low]), np.vstack([centre + reach - down, high]))
 
     def at(self, functions: Functions, x: Array) -> Array:
         """With e at its centre. `x` may have a column for each of several points."""
@@ -175,7 +186,7 @@ class LinearModel:
         return Affine(slope, offset, error + self._rounding(functions))
 
     def roughly_affine(self, functions: Functions) -> Affine:
-        """By one solve for each entry of x. The errors are those of `over_box`."""
+        """By one solve for each entry of x. The errors are those of `least_in_box`."""
         slope, inputs = functions.on_x.toarray(), self.program.inputs.tocsc()
         for start in range(0, inputs.shape[1], _BATCH):
             batch = slice(start, start + _BATCH)
@@ -191,11 +202,10 @@ class LinearModel:
         rounding: Array = _ROUNDING * (abs(functions.on_u) @ (abs(self._base) + 1e-3))
         return rounding
 
-    def over_box(self, functions: Functions, box: Array) -> tuple[Array, Array]:
-        """Bounds for all x in the box, in O(n)."""
-        centre = self.at(functions, box.mean(axis=0))
-        radius = self._radius(functions, (box[1] - box[0]) / 2)
-        return centre - radius, centre + radius
+    def least_in_box(self, functions: Functions, box: Array) -> Array:
+        """Lower bounds for all x in the box, in O(n)."""
+        least: Array = self.at(functions, box.mean(axis=0)) - self._radius(functions, (box[1] - box[0]) / 2)
+        return least
 
     @cached_property
     def _majorant(self) -> SuperLU | None:

@@ -148,7 +148,7 @@ class _Contraction:
     def _relaxed(self, region: Region) -> Region:
         """With the relaxation's bound within its ranges, and that bound's multipliers as a cut."""
         weak = self._goal - region.linear_bound > _WEAK * abs(self._goal)
-        if not weak or len(self._program.equations.top) > _MOST_BLOCKS:
+        if not (weak or region.cuts) or len(self._program.equations.top) > _MOST_BLOCKS:
             return region
         from opfrelax.solving import relaxing  # CVXPY is slow to load
 
@@ -166,4 +166,4 @@ class _Contraction:
             if not math.isfinite(bound := solution.bound()) or solution.multipliers is None:
                 return region
             cuts = (*region.cuts, dual_cut(relaxed, solution.multipliers, bound))
-        return replace(region, bound=max(region.bound, bound), cuts=cuts[-_MOST_CUTS:])
+        return replace(region, bound=max(region.bound, bound), cuts=cuts[-_MOST_CUTS:], has_new_cut=True)

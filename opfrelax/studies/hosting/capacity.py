@@ -111,7 +111,7 @@ def _raised(plant: Plant, flow: Flow, max_kw: float) -> Flow:
         search.tree_program = judge.tree_program and TreeProgram(
             search.opf, judge.tree_program.equations
         )
-        if not on_tree.descend_from_flow(search, flow):
+        if not on_tree.descend_from_flow(search, flow, reach=1):
             local_search.polish(search, flow)
         if search.best is None or (more := plant.output(search.best.flow.setpoints)) <= kw:
             break
