@@ -29,6 +29,7 @@ from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.tree_program import TreeProgram
 
 _ROUNDING = 1e-11  # of the terms of a sum, for the error of the linear solves
+_LARGEST = 1e6  # per unit: no term may be this large, as those across a dead node would be
 _AGREES = 1e-6  # of a row's scale
 _BATCH = 64  # right-hand sides at a time: more would fall out of the cache
 
@@ -57,7 +58,7 @@ class Affine(NamedTuple):
 
 
 class LinearModel:
-    """Raises `numpy.linalg.LinAlgError` or `RuntimeError` if the centre is a singular point."""
+    """Raises `numpy.linalg.LinAlgError` or `RuntimeError` at or near a singular point."""
 
     def __init__(self, program: TreeProgram, ranges: FlowRanges) -> None:
         self.program, self.ranges, e = program, ranges, program.equations
@@ -74,6 +75,10 @@ class LinearModel:
         self._add_loads()
         self._factors = splu(sp.csc_array(self._identity - self._loop), relax=1, panel_size=1)
         self._base = self._factors.solve(program.constant + self._from_e @ self.e_centre)
+        sizes = self._from_u.data, self._loop.data, self._base, self.e_half
+        if not all(abs(part).max(initial=0) < _LARGEST for part in sizes):
+            raise np.linalg.LinAlgError("rounding would swamp the model")
+        self._size = abs(self._base) + 1e-3 * max(abs(self._base).max(), 1)
         self.rows = self._functions(program.on_products, program.on_x)
 
     def _first_order(self, to_t: Sparse) -> None:
@@ -199,7 +204,7 @@ class LinearModel:
         return adjoint, self._from_e.T @ adjoint + on_e.toarray().T
 
     def _rounding(self, functions: Functions) -> Array:
-        rounding: Array = _ROUNDING * (abs(functions.on_u) @ (abs(self._base) + 1e-3))
+        rounding: Array = _ROUNDING * (abs(functions.on_u) @ self._size)
         return rounding
 
     def least_in_box(self, functions: Functions, box: Array) -> Array:

@@ -21,7 +21,7 @@ from opfrelax.ranges.linear_model import LinearModel
 from opfrelax.ranges.region import Region
 from opfrelax.relaxations.settings import Settings
 from opfrelax.solving import on_tree
-from opfrelax.solving.search import Search
+from opfrelax.solving.search import FEASIBILITY_TOL, Search
 
 ASSUMES_ANGLES = (
     f"The bound takes the angle between two phases of a bus to be within {WIDEST_ANGLE_DEG}° of "
@@ -42,6 +42,8 @@ def contract(search: Search, settings: Settings) -> bool:
     try:
         contraction = _Contraction(search, settings)
     except ValueError:
+        return False
+    if not contraction.holds_best_point():
         return False
     search.method = "contraction"
     contraction.run()
@@ -68,6 +70,13 @@ class _Contraction:
         if best and far and self._search.inoperable_is_better:  # no bound can pass that one
             return far.value - 0.1 * (best.value - far.value)
         return best.value - 0.9 * self._search.tolerance * abs(best.value) if best else math.inf
+
+    def holds_best_point(self) -> bool:
+        """The first ranges owe nothing to a cut-off, so they must hold every feasible point."""
+        if (best := self._search.best) is None:
+            return True
+        root, flows = self._frontier.root, FlowRanges.at(self._program.equations, best.flow)
+        return root.bound < math.inf and root.ranges.holds(flows, 10 * FEASIBILITY_TOL)
 
     def run(self) -> None:
         search, frontier, gaps = self._search, self._frontier, []

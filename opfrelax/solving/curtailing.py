@@ -13,13 +13,13 @@ _MOST_PORTS = 600  # beyond which an interior-point solve would eat the budget
 def find_point(search: Search) -> None:
     """A local optimum; and the bound that no plant gives more than its range allows."""
     opf = search.opf
+    search.method = "gradient" if search.is_feeder else search.method
     if search.wants_bound:
         search.raise_bound(
             float(np.nansum(opf.available - opf.ports.ranges.p_max)) * opf.circuit.kva
         )
     if not search.is_feeder:
         return
-    search.method = "gradient"
     optimum = on_tree.descend(search)
     if search.finished or search.clock.left <= 0:
         return

@@ -410,13 +410,14 @@ def test_agrees_with_matpower(case):
     expected = {key: float(v) for key, v in reference("matpower")[case].items() if v[:1].isdigit()}
     net = opf.read(DATA / "matpower" / f"{case}.m")
     flow, kv = opf.power_flow(net), {bus.name: bus.kv for bus in net.buses}
+    in_service = [branch for branch in net.branches if getattr(branch, "closed", True)]
     found = {
         "buses": len(net.buses),
-        "branches_in_service": len(net.branches),
+        "branches_in_service": len(in_service),
         "reference_buses": len(net.sources),
         "load_mw": sum(load.kw for load in net.loads) / 1e3,
         "load_mvar": sum(load.kvar for load in net.loads) / 1e3,
-        "sum_r_pu": sum(b.z_ohm.real * net.base_mva / kv[b.to_bus] ** 2 for b in net.branches),
+        "sum_r_pu": sum(b.z_ohm.real * net.base_mva / kv[b.to_bus] ** 2 for b in in_service),
         "pf_loss_kw": flow.loss_kw,
         "pf_vmin_pu": flow.vmin_pu,
     }
