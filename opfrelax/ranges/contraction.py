@@ -29,7 +29,9 @@ _NEGLIGIBLE = 0.005  # of the error: what the quantities that are left alone may
 def propagated(program: TreeProgram, region: Region) -> Region:
     """A round in O(n), from the box of set-points alone."""
     model = LinearModel(program, region.ranges)
-    return replace(region, ranges=model.narrowed(model.least_in_box(model.margins(0), region.box), 0))
+    return replace(
+        region, ranges=model.narrowed(model.least_in_box(model.margins(0), region.box), 0)
+    )
 
 
 def contracted(
@@ -110,9 +112,7 @@ def _add_slabs(slabs: Sequence[Slab], polytope: Polytope) -> None:
         polytope.add(*map(np.array, zip(*slabs, strict=True)))
 
 
-def _add_halves(
-    model: LinearModel, region: Region, polytope: Polytope
-) -> None:
+def _add_halves(model: LinearModel, region: Region, polytope: Polytope) -> None:
     """A halved range is no consequence of the other rows, so it needs one of its own."""
     _add_slabs(region.slabs, polytope)
     if not region.splits:

@@ -29,7 +29,8 @@ from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.tree_program import TreeProgram
 
 _ROUNDING = 1e-11  # of the terms of a sum, for the error of the linear solves
-_LARGEST = 1e6  # per unit: no term may be this large, as those across a dead node would be
+# Per unit. An ungrounded system's impedance to ground is under this; terms at a dead node are not.
+_LARGEST = 1e8
 _AGREES = 1e-6  # of a row's scale
 _BATCH = 64  # right-hand sides at a time: more would fall out of the cache
 
@@ -151,7 +152,9 @@ class LinearModel:
         """
         size, own = len(self._pivot), sp.eye_array(3 * len(self._pivot), format="csr")
         reach = share * self.ranges.half[:2].ravel()
-        squared = sparse(reach, np.arange(2 * size), np.tile(np.arange(2 * size, 3 * size), 2), own.shape)
+        squared = sparse(
+            reach, np.arange(2 * size), np.tile(np.arange(2 * size, 3 * size), 2), own.shape
+        )
         return self.quantities.combined(vstack([squared + own, squared - own]))
 
     def narrowed(self, least: Array, share: float) -> FlowRanges:
@@ -163,7 +166,9 @@ class LinearModel:
         low, high = np.fmax(old.low[2], above[2])[same], np.fmin(old.high[2], -below[2])[same]
         centre, reach = (old.low + old.high)[:2] / 2, share * old.half[:2]
         up, down = (np.minimum(m[:2] / low, m[:2] / np.maximum(high, low)) for m in (above, below))
-        return old.within(np.vstack([centre - reach + up, low]), np.vstack([centre + reach - down, high]))
+        return old.within(
+            np.vstack([centre - reach + up, low]), np.vstack([centre + reach - down, high])
+        )
 
     def at(self, functions: Functions, x: Array) -> Array:
         """With e at its centre. `x` may have a column for each of several points."""
@@ -209,7 +214,9 @@ class LinearModel:
 
     def least_in_box(self, functions: Functions, box: Array) -> Array:
         """Lower bounds for all x in the box, in O(n)."""
-        least: Array = self.at(functions, box.mean(axis=0)) - self._radius(functions, (box[1] - box[0]) / 2)
+        least: Array = self.at(functions, box.mean(axis=0)) - self._radius(
+            functions, (box[1] - box[0]) / 2
+        )
         return least
 
     @cached_property

@@ -175,4 +175,6 @@ class _Contraction:
             if not math.isfinite(bound := solution.bound()) or solution.multipliers is None:
                 return region
             cuts = (*region.cuts, dual_cut(relaxed, solution.multipliers, bound))
-        return replace(region, bound=max(region.bound, bound), cuts=cuts[-_MOST_CUTS:], has_new_cut=True)
+        return replace(
+            region, bound=max(region.bound, bound), cuts=cuts[-_MOST_CUTS:], has_new_cut=True
+        )

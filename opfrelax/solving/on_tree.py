@@ -1,11 +1,12 @@
 """Looks for good points on a tree by successive linear programs, from a start that is safe."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from opfrelax.circuit.ports import Setpoints
-from opfrelax.local.successive import SuccessiveLinear
+from opfrelax.local.successive import Iterate, SuccessiveLinear
 from opfrelax.powerflow.flow import Flow
 from opfrelax.ranges.linear_model import reproduces
 from opfrelax.solving.search import FEASIBILITY_TOL, Point, Search
@@ -34,25 +35,30 @@ def descend(search: Search) -> Point | None:
             starts.append(point)
             if point.excess <= FEASIBILITY_TOL:
                 break
-    return descend_from_flow(search, min(starts, key=lambda p: p.excess).flow) if starts else None
+    return _descend(search, min(starts, key=lambda p: p.excess).flow) if starts else None
 
 
 def descend_from(search: Search, setpoints: Setpoints) -> None:
     if (flow := search.flow_at(setpoints)) is not None:
-        descend_from_flow(search, flow, reach=0.1)
+        _descend(search, flow, reach=0.1)
 
 
-def descend_from_flow(search: Search, start: Flow, reach: float = 0.5) -> Point | None:
-    program, enclosure, point = search.tree_program, search.from_limits_alone, None
-    if program is None:
-        return None
-    with np.errstate(invalid="ignore"):
-        box = program.box(enclosure.high**2, enclosure.max_current)
-    if not np.isfinite(box).all():
-        return None
+def _descend(search: Search, start: Flow, reach: float = 0.5) -> Point | None:
+    point = None
     with search.clock.stage("solve", "solving locally by linear programs"):
-        for iterate in SuccessiveLinear(program, box, search.flow_at).descend(start, reach):
+        for iterate in iterates(search, start, reach):
             point = search.confirm(iterate.flow, iterate.multipliers)
             if search.clock.left <= 0:
                 break
     return point if point and point.multipliers is not None else None
+
+
+def iterates(search: Search, start: Flow, reach: float) -> Iterator[Iterate]:
+    """`reach` is the share of its range that a set-point may move in the first step."""
+    if (program := search.tree_program) is None:
+        return
+    enclosure = search.from_limits_alone
+    with np.errstate(invalid="ignore"):
+        box = program.box(enclosure.high**2, enclosure.max_current)
+    if np.isfinite(box).all():
+        yield from SuccessiveLinear(program, box, search.flow_at).descend(start, reach)

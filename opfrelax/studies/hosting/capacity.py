@@ -30,6 +30,7 @@ _STRIDE = 1.25  # the most that the output grows between two confirmed points
 _FIRST = 1e-3  # of the largest plant: the first output tried
 _RESOLUTION = 1e-7  # of the output
 _NEAR = 1e-4  # of a limit's size: it is what stops the plant
+_BACK = 0.995  # of an output that may be a hair too high
 _MOST_MOVES = 40
 
 
@@ -107,20 +108,39 @@ def _raised(plant: Plant, flow: Flow, max_kw: float) -> Flow:
         top = min(max(_STRIDE * kw, _FIRST * max_kw), max_kw)
         if kw >= max_kw * (1 - _RESOLUTION):
             break
-        search = Search(plant.between(kw / _STRIDE, top), 0.5, "auto", wants_bound=False)
-        search.tree_program = judge.tree_program and TreeProgram(
-            search.opf, judge.tree_program.equations
+        moved, more = _helped(plant, flow, top)
+        if moved is None or more <= kw:
+            break
+        flow = max(
+            flow, _ramped(plant, judge, moved, max_kw), key=lambda f: plant.output(f.setpoints)
         )
-        if not on_tree.descend_from_flow(search, flow, reach=1):
-            local_search.polish(search, flow)
-        if search.best is None or (more := plant.output(search.best.flow.setpoints)) <= kw:
-            break
-        if (moved := _confirmed(plant, judge, search.best.flow, more)) is None:
-            break
-        flow = _ramped(plant, judge, moved, max_kw)
         if more < top * (1 - _NEAR):
             break
     return flow
+
+
+def _helped(plant: Plant, flow: Flow, top: float) -> tuple[Flow | None, float]:
+    """A confirmed flow with the other devices set for the most output up to `top`, and that output.
+
+    The linear programs need only find those settings: a ramp from just below then finds the limit.
+    """
+    judge, kw = plant.judge, plant.output(flow.setpoints)
+    search = Search(plant.between(kw / _STRIDE, top), 0.5, "auto", wants_bound=False)
+    search.tree_program = judge.tree_program and TreeProgram(
+        search.opf, judge.tree_program.equations
+    )
+    more = kw
+    for iterate in on_tree.iterates(search, flow, reach=1):
+        before, more = more, plant.output(iterate.flow.setpoints)
+        settled = min(abs(more - before), top - more) < _NEAR * more
+        close = settled and plant.opf.excess(iterate.flow).max(initial=0) < _NEAR
+        if close and (moved := _confirmed(plant, judge, iterate.flow, _BACK * more)):
+            return moved, more
+    local_search.polish(search, flow)
+    if search.best is None:
+        return None, kw
+    more = plant.output(search.best.flow.setpoints)
+    return _confirmed(plant, judge, search.best.flow, more), more
 
 
 def _ramped(plant: Plant, judge: Search, start: Flow, max_kw: float) -> Flow:
