@@ -12,6 +12,7 @@ from time import perf_counter
 import numpy as np
 
 from opfrelax.bounds.dual import dual_cut
+from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.lifting.branch_flow import lift_tree
 from opfrelax.lifting.relaxed import relax
 from opfrelax.lifting.within_region import within
@@ -28,7 +29,8 @@ ASSUMES_ANGLES = (
     f"its value without load, and a neutral's shift to be under {HIGHEST_NEUTRAL:.0%} of a phase."
 )
 _PATIENCE = 30  # rounds, in which the gap must fall by a tenth under the default budget
-_FEW_ROUNDS = 40  # with time for fewer, halving regions cannot pay
+_FEW_ROUNDS = 30  # with time for fewer, halving regions cannot pay
+_RUNG = 0.25  # of the gap: what each lower cut-off would then take off it
 _WEAK = 0.6  # the gap beyond which a linear bound is worth a conic solve
 _MOST_BLOCKS = 600  # for that conic solve
 _MOST_CUTS = 4
@@ -78,23 +80,20 @@ class _Contraction:
         root, flows = self._frontier.root, FlowRanges.at(self._program.equations, best.flow)
         return root.bound < math.inf and root.ranges.holds(flows, 10 * FEASIBILITY_TOL)
 
+    @property
+    def _goes_on(self) -> bool:
+        return not self._search.finished and self._search.bound < self._goal and self._left > 0
+
     def run(self) -> None:
-        search, frontier, gaps = self._search, self._frontier, []
-        while (
-            len(frontier) and not search.finished and search.bound < self._goal and self._left > 0
-        ):
-            if (
-                frontier.has_split
-                and self._left < _FEW_ROUNDS * self._round_seconds
-                and len(frontier) == 2
-            ):
+        frontier, gaps = self._frontier, list[float]()
+        while len(frontier) and self._goes_on and not self._has_stalled(gaps):
+            was_whole, region = not frontier.has_split, self._advance(frontier, self._goal)
+            if was_whole and frontier.has_split and self._left < _FEW_ROUNDS * self._round_seconds:
                 self._aim_lower()
                 return
-            if (region := self._advance(frontier, self._goal)).bound < self._goal:
+            if region.bound < self._goal:
                 self._look_near(region)
-            gaps.append(self._goal - frontier.bound if search.best else math.inf)
-            if self._has_stalled(gaps):
-                return
+            gaps.append(self._goal - frontier.bound if self._search.best else math.inf)
 
     def _has_stalled(self, gaps: list[float]) -> bool:
         """A budget that the user gave is spent to the end."""
@@ -105,12 +104,8 @@ class _Contraction:
 
     def _aim_lower(self) -> None:
         """Under a lower cut-off the ranges are narrower. If nothing is left, it is a bound."""
-        while (
-            self._search.goes_on
-            and self._left > 0
-            and math.isfinite(self._goal - self._search.bound)
-        ):
-            frontier, cutoff = self._frontier.from_root(), (self._goal + self._search.bound) / 2
+        while self._goes_on and math.isfinite(gap := self._goal - self._search.bound):
+            frontier, cutoff = self._frontier.from_root(), self._search.bound + _RUNG * gap
             while len(frontier) and self._left > 0:
                 self._advance(frontier, cutoff)
             if frontier.bound < cutoff:
@@ -155,10 +150,27 @@ class _Contraction:
             on_tree.descend_from(search, setpoints)
 
     def _relaxed(self, region: Region) -> Region:
-        """With the relaxation's bound within its ranges, and that bound's multipliers as a cut."""
+        """A conic solve is dear, so it is kept for where the linear bound has been far off."""
         weak = self._goal - region.linear_bound > _WEAK * abs(self._goal)
-        if not (weak or region.cuts) or len(self._program.equations.top) > _MOST_BLOCKS:
+        if not (weak or region.cuts):
+            return self._swept(region)
+        return self._solved(region) if len(self._program.equations.top) <= _MOST_BLOCKS else region
+
+    def _swept(self, region: Region) -> Region:
+        """Narrower ranges give the loads tighter envelopes, so the same prices prove more."""
+        search = self._search
+        prices = search.best.prices() if search.best and search.best.opf is search.opf else None
+        if region.depth or not (
+            prices and search.ranges_so_far.needs_envelopes and search.tree_lifting
+        ):
             return region
+        with search.clock.stage("verify"):
+            enclosure = region.ranges.narrowing(search.enclosure, self._program.equations)
+            bound = bound_from_prices(enclosure, search.tree_lifting, prices)
+        return replace(region, bound=max(region.bound, bound))
+
+    def _solved(self, region: Region) -> Region:
+        """With the relaxation's bound within its ranges, and that bound's multipliers as a cut."""
         from opfrelax.solving import relaxing  # CVXPY is slow to load
 
         search, equations, settings = self._search, self._program.equations, self._settings
