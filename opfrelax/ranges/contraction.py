@@ -45,7 +45,7 @@ def contracted(
     objective = limits.objective(region.x)
     if (found := limits.minimise(objective.slope)) is None:
         return closed if limits.polytope.is_empty() else replace(region, shrink=1)
-    lagrangian = limits.lagrangian(objective, found.multipliers)
+    lagrangian = limits.lagrangian(found.multipliers)
     linear, blame = (
         lagrangian.least(limits.polytope, found.multipliers),
         model.blame(lagrangian.functions),

@@ -195,7 +195,7 @@ class LimitRows:
         own = np.flatnonzero(y)
         return float(y[own] @ np.where(y > 0, self._high, self._low)[own])
 
-    def lagrangian(self, objective: Minorant, multipliers: Array) -> Lagrangian:
+    def lagrangian(self, multipliers: Array) -> Lagrangian:
         row, functions = self._priced_objective(self.priced(multipliers), self._near)
         return Lagrangian(row, functions, np.isin(np.arange(len(multipliers)), self._place))
 

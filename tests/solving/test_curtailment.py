@@ -118,3 +118,17 @@ def test_the_descent_reaches_the_best_known_point(name):
     limits = {side: float(row[side]) for side in ("vmin", "vmax")}
     point = on_tree.descend(curtailment_search(opf.read(DATA / "solar" / name), **limits))
     assert point.excess <= 1e-9 and point.value <= float(row["best_known_curtailed_kw"])
+
+
+def test_set_points_replay_in_pandapower():
+    pandapower = pytest.importorskip("pandapower")
+    grid = pytest.importorskip("pandapower.networks").create_cigre_network_mv(with_der="pv_wind")
+    solar = grid.sgen.type == "PV"
+    grid.sgen.loc[solar, ["p_mw", "sn_mva"]] *= 60
+    result = opf.solve(opf.read(grid), objective="curtailment", vmax=1.05)
+    assert result.status == "optimal" and result.objective > 100
+    replayed = opf.to_pandapower(result, grid)
+    pandapower.runpp(replayed, numba=False, tolerance_mva=1e-10)
+    assert replayed.res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-7)
+    lost = (grid.sgen.p_mw - replayed.res_sgen.p_mw)[solar].sum()
+    assert 1e3 * lost == pytest.approx(result.curtailed_kw)
