@@ -219,7 +219,10 @@ def test_reads_free_their_memory(tmp_path):
         for _ in range(10):
             opfrelax.read(sys.argv[1])
             print(open("/proc/self/statm").read().split()[1])"""
-    done = subprocess.run([sys.executable, "-c", code, master], capture_output=True, check=True)
+    # Left to itself, glibc now and then keeps one freed buffer of this size for reuse.
+    env = os.environ | {"MALLOC_MMAP_THRESHOLD_": "1000000"}
+    command = [sys.executable, "-c", code, master]
+    done = subprocess.run(command, capture_output=True, check=True, env=env)
     megabytes = [int(pages) * os.sysconf("SC_PAGESIZE") / 1e6 for pages in done.stdout.split()]
     assert megabytes[-1] - megabytes[2] < 8  # the size of one load shape
 
