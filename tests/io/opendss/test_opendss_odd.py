@@ -256,6 +256,4 @@ def test_a_load_at_a_step_in_its_law_stays_on_the_engine_s_side(checked, pu):
     """Past Vmaxpu this load draws less, which raises its voltage: both sides can be solutions."""
     load = "new load.b bus1=b kv=12.47 kw=900 kvar=500 model=4 cvrwatts=1 cvrvars=4"
     stiff = f"edit vsource.source pu={pu + 0.017} r1=0 x1=1e-4 r0=0 x0=1e-4"
-    assert (
-        checked(f"{LATERAL}{load}\n{stiff}", "solve\nset loadmult=0.9", to_ground=False).notes == ()
-    )
+    assert checked(f"{LATERAL}{load}\n{stiff}", "solve\nset loadmult=0.9").notes == ()
