@@ -1,10 +1,15 @@
 """The base of every component: turns lists and arrays into tuples, so nothing can change."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import MISSING
 from functools import cache
+from itertools import repeat
 from numbers import Integral
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeVar
+
+_Part = TypeVar("_Part", bound="Frozen")
 
 _PLAIN = frozenset({str, float, int, bool, complex, type(None)})
 _NAME_FIELDS = ("name", "bus", "from_bus", "to_bus")
@@ -41,3 +46,21 @@ class Frozen:
         for field, value in zip(fields, values(self), strict=False):
             if type(value) not in _PLAIN:
                 object.__setattr__(self, field, _frozen(value))
+
+
+def from_columns(
+    kind: type[_Part], like: _Part | None = None, /, **columns: Sequence[Any]
+) -> list[_Part]:
+    """A component for each row, several times quicker than one by one.
+
+    The values must be frozen already: tuples, and Python's own numbers. A field without a column
+    is that of `like`, or else its default.
+    """
+    [count] = set(map(len, columns.values()))
+    parts = list(map(object.__new__, repeat(kind, count)))
+    for name, field in vars(kind)["__dataclass_fields__"].items():
+        shared = field.default if like is None else getattr(like, name)
+        assert name in columns or shared is not MISSING, name
+        deque(map(getattr(kind, name).__set__, parts, columns.pop(name, repeat(shared))), 0)
+    assert not columns, list(columns)
+    return parts

@@ -1,10 +1,13 @@
 """What each field may hold, whichever component it is on. One rule a line."""
 
 import cmath
+import dataclasses
 import math
 from collections.abc import Callable
+from functools import cache
 from itertools import chain, pairwise
-from typing import Any, TypeAlias
+from types import NoneType
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 
@@ -45,8 +48,7 @@ def _square(v: Any) -> bool:
     return type(v) is tuple and _each(_each(_number, len(v), len(v)), 1)(v)
 
 
-def all_square(column: list[Any]) -> bool:
-    """A quick test of thousands of numbers and matrices. False says nothing of any one of them."""
+def _all_square(column: list[Any]) -> bool:
     matrices = [v for v in column if type(v) is tuple]
     rows = list(chain.from_iterable(matrices))
     if not (all(matrices) and {tuple}.issuperset(map(type, rows))):
@@ -57,6 +59,13 @@ def all_square(column: list[Any]) -> bool:
         and {float, complex}.issuperset(map(type, entries))
         and bool((abs(np.array(entries, dtype=complex).view(float)) < _LARGEST).all())
     )
+
+
+def _all_pairs(column: list[Any]) -> bool:
+    if not ({tuple}.issuperset(map(type, column)) and {2}.issuperset(map(len, column))):
+        return False
+    entries = list(chain.from_iterable(column))
+    return {float}.issuperset(map(type, entries)) and bool((np.abs(entries) < _LARGEST).all())
 
 
 _pair = _each(_real, 2, 2)
@@ -146,3 +155,14 @@ _RULES: dict[str, Rule] = {
     "model": (_load_model, "a LoadModel with finite terms and pieces that do not overlap"),
 }
 FIELD_RULES = {field: rule for fields, rule in _RULES.items() for field in fields.split()}
+# Quick tests of thousands of values that seldom repeat. False says nothing of any one of them.
+COLUMN_TESTS = {"z_ohm": _all_square, "y_siemens": _all_square, "xy": _all_pairs}
+
+
+@cache
+def rules_of(kind: type) -> list[tuple[str, Any, bool, Rule]]:
+    """Each field of a component, its default, whether it may be None, and its rule."""
+    return [
+        (field.name, field.default, NoneType in get_args(field.type), FIELD_RULES[field.name])
+        for field in dataclasses.fields(kind)
+    ]

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
 import reprlib
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
 from functools import cache
 from itertools import chain
-from operator import attrgetter
-from types import NoneType
-from typing import Any, Protocol, TypeAlias, get_args
+from typing import Any, Protocol, TypeAlias
 
 from opfrelax.errors import Fault
 from opfrelax.network.components import (
@@ -26,8 +23,9 @@ from opfrelax.network.components import (
     TwoPort,
     Winding,
 )
+from opfrelax.network.designs import one_of_each_design
 from opfrelax.network.devices import Capacitor, Connected, Device, Generator, Inverter, Load
-from opfrelax.network.field_rules import FIELD_RULES, Rule, all_square
+from opfrelax.network.field_rules import FIELD_RULES, rules_of
 from opfrelax.network.wiring import coils, series_nodes
 
 GROUPS: dict[str, Any] = {
@@ -71,21 +69,49 @@ class Unchecked(Protocol):
 
 def find_faults(net: Unchecked) -> list[Fault]:
     faults = [Fault("Network", str(net.name), *cause) for cause in _network_causes(net)]
+    return faults if _all_sound(net) else faults + _part_faults(net)
+
+
+def _all_sound(net: Unchecked) -> bool:
+    """The quick way to find no fault: a column at a time, and then one part of each design."""
+    buses: dict[str, Bus] = {}
+    wiring: dict[str, Hashable] = {}
+    for group, types in GROUPS.items():
+        parts = getattr(net, group)
+        if not all(issubclass(kind, types) for kind in set(map(type, parts))):
+            return False
+        if (samples := one_of_each_design(parts, wiring)) is None:
+            return False
+        # In a DC network the values of impedances and powers matter too.
+        for part in parts if net.kind == "dc" else samples:
+            causes = (
+                _range_causes(part),
+                _wiring_causes(part, buses, ()),
+                _kind_causes(part, net.kind),
+            )
+            if any(chain(*causes)):
+                return False
+        if group == "buses":
+            buses = {bus.name: bus for bus in parts}
+            wiring = {bus.name: (bus.phases, bus.neutrals) for bus in parts}
+    return True
+
+
+def _part_faults(net: Unchecked) -> list[Fault]:
+    faults = []
     named = {b.name for b in net.buses if isinstance(b, Bus) and isinstance(b.name, str)}
     buses: dict[str, Bus] = {}  # only the sound ones: a bad bus must not spoil its neighbours
     for group, types in GROUPS.items():
-        sound = _all_sound([part for part in getattr(net, group) if isinstance(part, types)])
         for part in getattr(net, group):
             if not isinstance(part, types):
                 faults.append(Fault("Network", str(net.name), group, f"cannot hold {part!r}"))
                 continue
-            causes = list(_range_causes(part) if sound else _field_causes(part))
+            causes = list(_field_causes(part))
             if not causes:
                 causes = [*_wiring_causes(part, buses, named), *_kind_causes(part, net.kind)]
             if group == "buses" and not causes:
                 buses[part.name] = part
-            if causes:
-                faults += [Fault(type(part).__name__, str(part.name), *cause) for cause in causes]
+            faults += [Fault(type(part).__name__, str(part.name), *cause) for cause in causes]
     return faults
 
 
@@ -119,46 +145,10 @@ def _network_causes(net: Unchecked) -> Causes:
             )
 
 
-@cache
-def _rules_of(kind: type) -> list[tuple[str, Any, bool, Rule]]:
-    return [
-        (field.name, field.default, NoneType in get_args(field.type), FIELD_RULES[field.name])
-        for field in dataclasses.fields(kind)
-    ]
-
-
-def _all_sound(parts: Sequence[Any]) -> bool:
-    """Whether every field keeps its rule. A column at a time, since most values repeat."""
-    by_kind: dict[type, list[Any]] = defaultdict(list)
-    for part in parts:
-        by_kind[type(part)].append(part)
-    for kind, own in by_kind.items():
-        for field, default, optional, (test, _) in _rules_of(kind):
-            unset = None if optional else default
-            column = [v for v in map(attrgetter(field), own) if v is not default and v is not unset]
-            if field in _MATRICES and all_square(column):
-                continue
-            if not all(map(test, _distinct(column))):
-                return False
-            if field == "windings" and not _all_sound(list(chain.from_iterable(column))):
-                return False
-    return True
-
-
-def _distinct(column: list[Any]) -> Iterable[Any]:
-    """Equal values count once only if their types are alike too, for 1 == 1.0 == True."""
-    types = set(map(type, column))
-    if types == {tuple}:
-        types = set(map(type, chain.from_iterable(column)))
-    if len(types) == 1 and types <= {str, int, float}:
-        return set(column)
-    return dict(zip(map(id, column), column, strict=True)).values()
-
-
 def _field_causes(part: Any) -> Causes:
     sound = True
     kind: type = type(part)
-    for field, default, optional, (test, wanted) in _rules_of(kind):
+    for field, default, optional, (test, wanted) in rules_of(kind):
         value = getattr(part, field)
         if value is default or (value is None and optional):
             continue
@@ -173,7 +163,7 @@ def _field_causes(part: Any) -> Causes:
 
 @cache
 def _ranges_of(kind: type) -> list[tuple[str, str]]:
-    return [pair for pair in _RANGES if {field for field, *_ in _rules_of(kind)}.issuperset(pair)]
+    return [pair for pair in _RANGES if {field for field, *_ in rules_of(kind)}.issuperset(pair)]
 
 
 def _range_causes(part: Any) -> Causes:
@@ -203,7 +193,7 @@ def _inverter_causes(part: Inverter) -> Causes:
         yield "kw_max", "must not be negative"
 
 
-def _wiring_causes(part: Any, buses: Mapping[str, Bus], named: set[str]) -> Causes:
+def _wiring_causes(part: Any, buses: Mapping[str, Bus], named: Container[str]) -> Causes:
     if isinstance(part, Bus):
         return
     if isinstance(part, Transformer):
