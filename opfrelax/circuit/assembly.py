@@ -50,7 +50,7 @@ class _Stamped:
         self.net, self.anchors, self.nodes = net, anchors, Nodes.of(net)
         buses = {bus.name: bus for bus in net.buses}
         stamps = stamp(self.elements, buses, net.kind == "multiphase")
-        node = self.nodes.find([conductor for group in stamps for conductor in group.conductors])
+        node = self.nodes.at([terminal for group in stamps for terminal in group.terminals])
         element = np.concatenate([np.repeat(g.members, len(g.end)) for g in stamps])
         end = np.concatenate([np.tile(g.end, len(g.members)) for g in stamps])
         self.series_element = np.concatenate([np.repeat(g.members, g.z.shape[1]) for g in stamps])

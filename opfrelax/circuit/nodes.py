@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Self
 
 import numpy as np
 
-from opfrelax._arrays import Array
-from opfrelax.circuit.stamps import INTERNAL
+from opfrelax._arrays import Array, positions
+from opfrelax.circuit.stamps import INTERNAL, Terminal
 from opfrelax.network.model import Network
 
 GROUND = -1
@@ -30,15 +31,15 @@ class Nodes:
 
     @classmethod
     def of(cls, net: Network) -> Self:
-        sizes = [len(bus.phases) + len(bus.neutrals) for bus in net.buses]
+        own = [(*bus.phases, *bus.neutrals) for bus in net.buses] + [(INTERNAL,)] * len(net.sources)
+        sizes = np.fromiter(map(len, own), np.int64)
+        phases = np.array([len(bus.phases) for bus in net.buses] + [1] * len(net.sources))
         index = {bus.name: k for k, bus in enumerate(net.buses)}
         kv = np.array([bus.kv for bus in net.buses], dtype=float)
         kv = np.concatenate([kv, kv[[index[source.bus] for source in net.sources]]])
-        bus = np.repeat(np.arange(len(kv)), sizes + [1] * len(net.sources))
-        # Neutrals are marked by a sign for a moment, to list the nodes in one pass.
-        signed = [n for b in net.buses for n in (*b.phases, *[-m for m in b.neutrals])]
-        number = np.concatenate([np.abs(signed), np.full(len(net.sources), INTERNAL)])
-        neutral = np.concatenate([np.less(signed, 0), np.zeros(len(net.sources), dtype=bool)])
+        bus = np.repeat(np.arange(len(kv)), sizes)
+        number = np.fromiter(chain.from_iterable(own), np.int64)
+        neutral = positions(sizes) >= phases[bus]
         volts = 1e3 * kv[bus] / (np.sqrt(3) if net.kind == "multiphase" else 1)
         nothing = np.zeros(len(bus), dtype=bool)
         return cls(net, bus, number, volts, neutral, ~nothing, nothing, 0 * bus, ~nothing)
@@ -74,16 +75,21 @@ class Nodes:
 
     def find(self, wanted: Sequence[tuple[str, int]]) -> Array:
         """The index of each (bus, node number), or GROUND, or ABSENT."""
-        buses = self.bus_index
+        return self.at([(bus, (number,)) for bus, number in wanted])
+
+    def at(self, terminals: Sequence[Terminal]) -> Array:
+        """`find`, for each conductor of the terminals."""
+        buses, numbers = self.bus_index, [nodes for _, nodes in terminals]
         sources = {s.name: len(buses) + k for k, s in enumerate(self.net.sources)}
-        number = np.array([n for _, n in wanted], dtype=np.int64)
-        bus = np.array([sources[b] if n == INTERNAL else buses[b] for b, n in wanted], np.int64)
-        return self.index_of(bus, number)
+        bus = [sources[name] if INTERNAL in nodes else buses[name] for name, nodes in terminals]
+        sizes = np.fromiter(map(len, numbers), np.int64)
+        number = np.fromiter(chain.from_iterable(numbers), np.int64)
+        return self.index_of(np.repeat(np.array(bus, np.int64), sizes), number)
 
     def index_of(self, bus: Array, number: Array) -> Array:
         """As `find`, given the buses' indices."""
         keys, asked = self.bus * _KEY + self.number, bus * _KEY + number
-        order = np.argsort(keys)
+        order = np.argsort(keys, kind="stable")  # which is quick on what is nearly sorted
         found = order[np.minimum(np.searchsorted(keys[order], asked), self.count - 1)]
         return np.where(number == 0, GROUND, np.where(keys[found] == asked, found, ABSENT))
 

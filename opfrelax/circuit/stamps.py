@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from opfrelax.network.components import (
     Bus,
     Line,
     Matrix,
+    Nodes,
     Regulator,
     Shunt,
     Source,
@@ -32,6 +33,7 @@ from opfrelax.network.components import (
 from opfrelax.network.wiring import coils, series_nodes
 
 Passive = Branch | Shunt | Source
+Terminal = tuple[str, Nodes]  # a bus, and the node of each conductor
 INTERNAL = -1  # the node number of the voltage behind a source's impedance
 
 
@@ -40,11 +42,15 @@ class Stamps:
     """Elements of one shape, stacked. `members` are their places in the list that was stamped."""
 
     members: list[int]
-    conductors: list[tuple[str, int]]  # (bus, node), element after element
+    terminals: list[Terminal]  # end after end, element after element
     end: Array  # for each conductor of one element: 0 at the from end, 1 at the to end, ...
     n: Array
     z: Array
     y: Array
+
+    @property
+    def conductors(self) -> list[tuple[str, int]]:
+        return [(bus, node) for bus, nodes in self.terminals for node in nodes]
 
     def primitive(self) -> Array:
         """The primitive admittances. The impedances must not be zero."""
@@ -52,18 +58,16 @@ class Stamps:
 
 
 def stamp(parts: Sequence[Passive], buses: Mapping[str, Bus], multiphase: bool) -> list[Stamps]:
-    groups: dict[tuple[Any, ...], tuple[list[int], list[tuple[str, int]]]] = defaultdict(
-        lambda: ([], [])
-    )
+    groups: dict[tuple[Any, ...], tuple[list[int], list[Terminal]]] = defaultdict(lambda: ([], []))
     for index, part in enumerate(parts):
-        ends = _ends(part, buses)
-        members, conductors = groups[type(part), _source_kind(part), *map(len, ends)]
+        shape, ends = _shape_and_ends(part, buses)
+        members, terminals = groups[shape]
         members.append(index)
-        for end in ends:
-            conductors += end
+        terminals += ends
     stamps = []
-    for (kind, _, *sizes), (members, conductors) in groups.items():
+    for (kind, *_), (members, terminals) in groups.items():
         group: list[Any] = [parts[index] for index in members]
+        sizes = [len(nodes) for _, nodes in terminals[: len(terminals) // len(members)]]
         if issubclass(kind, Transformer):
             matrices = _transformers(group, sizes[0] // 2, multiphase)
         elif issubclass(kind, Source):
@@ -72,35 +76,34 @@ def stamp(parts: Sequence[Passive], buses: Mapping[str, Bus], multiphase: bool) 
             matrices = _admittances(group, sum(sizes))
         else:
             matrices = _lines(group, sizes[0])
-        stamps.append(Stamps(members, conductors, np.repeat(range(len(sizes)), sizes), *matrices))
+        stamps.append(Stamps(members, terminals, np.repeat(range(len(sizes)), sizes), *matrices))
     return stamps
 
 
-def _source_kind(part: Passive) -> tuple[bool, ...]:
-    if not isinstance(part, Source):
-        return ()
-    return part.returns is None, part.grounded, part.amps is None
-
-
-def _ends(part: Passive, buses: Mapping[str, Bus]) -> list[list[tuple[str, int]]]:
+def _shape_and_ends(
+    part: Passive, buses: Mapping[str, Bus]
+) -> tuple[tuple[Any, ...], list[Terminal]]:
+    """Parts of one shape can be stacked."""
+    ends: list[Terminal]
     if isinstance(part, Transformer):
-        return [
-            [(w.bus, node) for coil in coils(w, buses[w.bus]) for node in coil]
-            for w in part.windings
-        ]
+        ends = [(w.bus, sum(coils(w, buses[w.bus]), ())) for w in part.windings]
+        return (type(part), len(ends), len(ends[0][1])), ends
     if isinstance(part, Source):
         nodes = (*(part.phases or buses[part.bus].phases), *(part.returns or ()))
-        return [[(part.name, INTERNAL)], [(part.bus, node) for node in nodes]]
+        shape = type(part), len(nodes), part.returns is None, part.grounded, part.amps is None
+        return shape, [(part.name, (INTERNAL,)), (part.bus, nodes)]
     if isinstance(part, Shunt):
-        return [[(part.bus, node) for node in part.nodes or buses[part.bus].phases]]
+        own = part.nodes or buses[part.bus].phases
+        return (type(part), len(own)), [(part.bus, own)]
     start, end = series_nodes(part, buses)
-    return [[(part.from_bus, node) for node in start], [(part.to_bus, node) for node in end]]
+    return (type(part), len(start), len(end)), [(part.from_bus, start), (part.to_bus, end)]
 
 
 def _stack(matrices: list[Matrix], size: int) -> Array:
     full = np.array([isinstance(m, tuple) for m in matrices])
     stack = np.empty((len(matrices), size, size), dtype=complex)
-    stack[full] = np.reshape([m for m in matrices if isinstance(m, tuple)], (-1, size, size))
+    entries = chain.from_iterable(chain.from_iterable(m for m in matrices if isinstance(m, tuple)))
+    stack[full] = np.fromiter(entries, complex).reshape(-1, size, size)
     scalars = [m for m in matrices if not isinstance(m, tuple)]
     stack[~full] = np.reshape(scalars, (-1, 1, 1)) * np.eye(size)
     return stack
@@ -112,7 +115,8 @@ def _lines(group: list[Any], size: int) -> tuple[Array, Array, Array]:
     gain = np.ones((count, size), dtype=complex)
     z = charging = np.zeros((count, size, size), dtype=complex)
     if isinstance(group[0], Line):
-        ratio, shift = np.array([(line.ratio, line.shift_deg) for line in group]).T
+        ratio = np.array([line.ratio for line in group], dtype=float)
+        shift = np.array([line.shift_deg for line in group], dtype=float)
         gain /= (ratio * np.exp(1j * np.radians(shift)))[:, None]
         z = _stack([line.z_ohm for line in group], size)
         charging = _stack([line.y_siemens for line in group], size) / 2
@@ -160,9 +164,8 @@ def zero_sum_basis(size: int) -> Array:
 
 def _transformers(group: list[Transformer], phases: int, multiphase: bool) -> tuple[Array, ...]:
     # Feeders repeat a few designs thousands of times, so each design is worked out once.
-    matrices = [
-        _transformer(
-            phases,
+    designs = [
+        (
             tuple([(w.kv, w.connection == "wye", w.r_percent, w.tap) for w in t.windings]),
             t.kva,
             t.x_percent,
@@ -171,7 +174,10 @@ def _transformers(group: list[Transformer], phases: int, multiphase: bool) -> tu
         )
         for t in group
     ]
-    return tuple(np.array(stack) for stack in zip(*matrices, strict=True))
+    place: dict[Any, int] = {}
+    which = [place.setdefault(design, len(place)) for design in designs]
+    matrices = [_transformer(phases, *design) for design in place]
+    return tuple(np.array(stack)[which] for stack in zip(*matrices, strict=True))
 
 
 @lru_cache(maxsize=1024)

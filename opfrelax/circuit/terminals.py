@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -24,12 +25,13 @@ class Terminals:
 
     @classmethod
     def of(cls, nodes: Nodes, parts: Sequence[Connected]) -> Self:
-        buses = nodes.net.buses
-        pairs = [elements(part, buses[nodes.bus_index[part.bus]]) for part in parts]
-        size = np.array([len(own) for own in pairs], dtype=int)
+        buses, index = nodes.net.buses, nodes.bus_index
+        bus = [index[part.bus] for part in parts]
+        pairs = [elements(part, buses[k]) for part, k in zip(parts, bus, strict=True)]
+        size = np.fromiter(map(len, pairs), int)
         owner = np.repeat(np.arange(len(parts)), size)
-        ends = [(p.bus, n) for p, own in zip(parts, pairs, strict=True) for two in own for n in two]
-        plus, minus = nodes.find(ends).reshape(-1, 2).T
+        ends = np.fromiter(chain.from_iterable(chain.from_iterable(pairs)), np.int64)
+        plus, minus = nodes.index_of(np.array(bus, np.int64)[owner], ends.reshape(-1, 2).T)
         kv = np.array([getattr(part, "kv", None) or np.nan for part in parts], dtype=float)[owner]
         delta = np.array([part.connection == "delta" for part in parts], dtype=bool)[owner]
         nominal = np.where(delta, np.sqrt(3), 1)
