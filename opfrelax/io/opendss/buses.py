@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -11,14 +12,14 @@ from opfrelax.io.opendss.bases import completed_bases
 from opfrelax.io.opendss.connections import tidy
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.kinds import GENERATORS
-from opfrelax.io.opendss.linear import live_nodes
+from opfrelax.io.opendss.linear import Node, live_nodes
 from opfrelax.io.opendss.neutrals import find_neutrals
+from opfrelax.network._frozen import from_columns
 from opfrelax.network.components import Bus
 
 
-def with_starts(engine: Engine, buses: Iterable[Bus]) -> Iterator[Bus]:
+def with_starts(buses: Iterable[Bus], volts: Mapping[Node, complex]) -> Iterator[Bus]:
     """The buses with the engine's solution as the start of a power flow."""
-    volts = engine.node_volts()
     for bus in buses:
         nodes = (*bus.phases, *bus.neutrals)
         solved = np.array([volts[bus.name, node] for node in nodes]) * math.sqrt(3) / (1e3 * bus.kv)
@@ -26,39 +27,40 @@ def with_starts(engine: Engine, buses: Iterable[Bus]) -> Iterator[Bus]:
         yield replace(bus, start_vm_pu=abs(solved).tolist(), start_va_deg=angles)
 
 
-def read_buses(engine: Engine, elements: Sequence[Element], notes: list[str]) -> dict[str, Bus]:
-    volts = {node: abs(phasor) for node, phasor in engine.node_volts().items()}
+def read_buses(
+    engine: Engine, elements: Sequence[Element], solved: Mapping[Node, complex], notes: list[str]
+) -> dict[str, Bus]:
+    volts = dict(zip(solved, map(abs, solved.values()), strict=True))
     for element in elements:  # one that had to be disabled may have had nodes of its own
         if element.kind in GENERATORS:
             volts |= {node: 0.0 for node in live_nodes(element) if node not in volts}
     neutrals = find_neutrals(elements, volts)
-    nodes = dict.fromkeys(bus for bus, _ in volts)
-    bases, places = {}, {}
-    for index, bus in enumerate(map(str.lower, engine.texts("Circuit_Get_AllBusNames"))):
-        engine.call("Circuit_SetActiveBusi", index)
-        if bus in nodes:
-            bases[bus] = engine.call("Bus_Get_kVBase") * math.sqrt(3)
-        if engine.call("Bus_Get_Coorddefined"):
-            places[bus] = engine.call("Bus_Get_x"), engine.call("Bus_Get_y")
-    bases |= {bus: 0.0 for bus in nodes if bus not in bases}
+    phases: dict[str, list[int]] = {bus: [] for bus, _ in volts}
+    returns: dict[str, list[int]] = defaultdict(list)
+    for node in volts:
+        (returns if node in neutrals else phases)[node[0]].append(node[1])
+    names = list(map(str.lower, engine.texts("Circuit_Get_AllBusNames")))
+    given = zip(names, engine.of_each_bus("kVBase"), strict=True)
+    bases = {bus: kv * math.sqrt(3) for bus, kv in given if bus in phases}
+    bases |= {bus: 0.0 for bus in phases if bus not in bases}
     if missing := sum(not kv > 0 for kv in bases.values()):
         bases = completed_bases(bases, elements, neutrals)
         notes.append(
             f"The script gives no voltage base to {missing} of its buses: "
             "theirs follow from the ratings of sources and transformers."
         )
-    phases: dict[str, list[int]] = defaultdict(list)
-    returns: dict[str, list[int]] = defaultdict(list)
-    for node in volts:
-        (returns if node in neutrals else phases)[node[0]].append(node[1])
     tidied = {kv: tidy(kv) for kv in set(bases.values())}
-    return {
-        bus: Bus(
-            bus,
-            tidied[kv],
-            phases=sorted(phases.get(bus, ())),
-            neutrals=sorted(returns.get(bus, ())),
-            xy=places.get(bus),
-        )
-        for bus, kv in bases.items()
-    }
+    buses = from_columns(
+        Bus,
+        name=list(bases),
+        kv=[tidied[kv] for kv in bases.values()],
+        phases=[tuple(sorted(phases[bus])) for bus in bases],
+        neutrals=[tuple(sorted(returns[bus])) if bus in returns else () for bus in bases],
+        xy=list(map(_places(engine, names).get, bases)),
+    )
+    return dict(zip(bases, buses, strict=True))
+
+
+def _places(engine: Engine, names: list[str]) -> dict[str, tuple[float, float]]:
+    places = zip(engine.of_each_bus("X"), engine.of_each_bus("Y"), strict=True)
+    return dict(compress(zip(names, places, strict=True), engine.of_each_bus("CoordDefined")))

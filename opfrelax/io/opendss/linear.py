@@ -1,6 +1,5 @@
 """Lines, reactors and any other linear element, from the engine's primitive admittance."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
@@ -8,8 +7,10 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.io.opendss.engine import Element, admittances
-from opfrelax.io.opendss.ratings import stated_amps
+from opfrelax.io.opendss.batch import Batch
+from opfrelax.io.opendss.engine import Element
+from opfrelax.io.opendss.ratings import stated_amps_of_each
+from opfrelax.network._frozen import from_columns
 from opfrelax.network.components import Branch, Line, Shunt, Switch, TwoPort
 
 Node: TypeAlias = tuple[str, int]
@@ -22,35 +23,46 @@ _ROUNDING = 4e-15
 _SERIES_WINDING = 2  # the engine's code for `conn=series`
 
 
-def plain_lines(elements: Sequence[Element]) -> list[Line | None]:
+def plain_lines(lines: Batch) -> list[Line | None]:
     """The closed lines between two buses, a size at a time. None for what `series_parts` takes."""
-    lines: list[Line | None] = [None] * len(elements)
-    by_size = defaultdict(list)
-    for index, element in enumerate(elements):
-        if element.kind == "line" and element.is_closed:
-            (start, from_nodes), (end, to_nodes) = element.terminals
-            if start != end and any(from_nodes) and any(to_nodes):
-                by_size[len(to_nodes)].append(index)
-    for size, members in by_size.items():
-        y = admittances([elements[index] for index in members], 2 * size)
-        if not np.isfinite(y).all() or not (found := _pi_section(y, list(range(size)))):
-            continue
-        z, charging = found[0].tolist(), found[1].tolist()
-        for k, index in enumerate(members):
-            element = elements[index]
-            (start, from_nodes), (end, to_nodes) = element.terminals
-            lines[index] = Line(
-                element.name,
-                start,
-                end,
-                z[k],
-                y_siemens=charging[k] if any(map(any, charging[k])) else 0j,
-                from_nodes=from_nodes,
-                to_nodes=to_nodes,
-                length_km=_length_km(element),
-                rated_amps=stated_amps(element),
-            )
-    return lines
+    sizes = (
+        len(to_nodes) if start != end and any(from_nodes) and any(to_nodes) and not (a or b) else 0
+        for ((start, from_nodes), (end, to_nodes)), a, b in zip(
+            lines.terminals(), lines.has_open(0), lines.has_open(1), strict=True
+        )
+    )
+    return lines.by_design(sizes, _lines_of_one_size)
+
+
+def _lines_of_one_size(size: int, lines: Batch) -> Sequence[Line | None]:
+    found = None
+    if size and np.isfinite(y := lines.admittance()).all():
+        found = _pi_section(y, list(range(size)))
+    if not found:
+        return [None] * len(lines)
+    z, charging, _ = found
+    charged = zip(
+        _as_tuples(charging), np.count_nonzero(charging, axis=(1, 2)).tolist(), strict=True
+    )
+    terminals = lines.terminals()
+    return from_columns(
+        Line,
+        name=lines.names(),
+        from_bus=[start[0] for start, _ in terminals],
+        to_bus=[end[0] for _, end in terminals],
+        z_ohm=_as_tuples(z),
+        y_siemens=[matrix if any_charging else 0j for matrix, any_charging in charged],
+        from_nodes=[start[1] for start, _ in terminals],
+        to_nodes=[end[1] for _, end in terminals],
+        length_km=list(map(_km, lines.integer("units"), lines.number("length"))),
+        rated_amps=stated_amps_of_each(lines),
+    )
+
+
+def _as_tuples(stack: Array) -> list[tuple[tuple[complex, ...], ...]]:
+    size = stack.shape[-1]
+    rows = zip(*[iter(stack.ravel().tolist())] * size, strict=True)
+    return list(zip(*[rows] * size, strict=True))
 
 
 def series_parts(element: Element) -> Iterator[Branch | Shunt]:
@@ -92,8 +104,13 @@ def series_parts(element: Element) -> Iterator[Branch | Shunt]:
 
 
 def _length_km(element: Element) -> float | None:
-    km = _KM_PER_UNIT.get(element.integer("units")) if element.kind == "line" else None
-    return km and abs(km * element.number("length"))
+    is_line = element.kind == "line"
+    return _km(element.integer("units"), element.number("length")) if is_line else None
+
+
+def _km(unit: int, length: float) -> float | None:
+    km = _KM_PER_UNIT.get(unit)
+    return km and abs(km * length)
 
 
 def admittance_parts(element: Element) -> Iterator[TwoPort | Shunt]:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from opfrelax.io.opendss.batch import Batch
 from opfrelax.io.opendss.engine import Element
 from opfrelax.network.components import Branch, Transformer
 
@@ -33,6 +34,12 @@ def stated_kva(transformer: Element, kva: float) -> float | None:
     normal = transformer.number("normhkva")
     stated = transformer.order_set("normhkva") or not math.isclose(normal, _DEFAULT_OVERLOAD * kva)
     return normal if stated and normal > 0 else None
+
+
+def stated_amps_of_each(lines: Batch) -> list[float | None]:
+    orders = map(lines.order_set, ("normamps", "ratings"))
+    designs = zip(lines.number("normamps"), *orders, lines.links("linecode"), strict=True)
+    return lines.by_design(designs, lambda _, own: [stated_amps(own.first)] * len(own))
 
 
 def stated_amps(line: Element) -> float | None:

@@ -3,6 +3,7 @@
 import gc
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import groupby, zip_longest
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,6 +13,7 @@ from opfrelax.circuit.assembly import compile_circuit
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import compile_ports
 from opfrelax.errors import InputError
+from opfrelax.io.opendss.batch import Batch
 from opfrelax.io.opendss.buses import read_buses, with_starts
 from opfrelax.io.opendss.capacitors import capacitor_parts, loose_neutrals
 from opfrelax.io.opendss.crash_guards import check_meters
@@ -88,7 +90,8 @@ def _network(engine: Engine, notes: list[str]) -> Network:
     elements, generators = _every(engine, MODELLED), _every(engine, GENERATORS)
     if dark := tolerance is None:
         tolerance = solve_without_generation(engine, notes)
-    buses = read_buses(engine, elements, notes)
+    volts = engine.node_volts()
+    buses = read_buses(engine, elements, volts, notes)
     parts = [*_passive_parts(engine, buses), *loads(engine, buses, tolerance)]
     for element in generators:
         parts += generator_parts(element, buses, None if dark else tolerance)
@@ -98,15 +101,13 @@ def _network(engine: Engine, notes: list[str]) -> Network:
         circuit = compile_circuit(net)
         if (mended := with_stranded_fixed(parts, devices, circuit)) is not parts:
             circuit = compile_circuit(net := _assembled(engine, buses, mended))
-        net = _checked(engine, SelfCheck(engine, elements, tolerance), circuit, dark, notes)
+        net = _checked(SelfCheck(volts, elements, tolerance), circuit, dark, notes)
     notes += [*disabled_notes(switched_off, net), *fixed_notes(devices, net)]
     object.__setattr__(net, "notes", tuple(notes))  # `replace` would validate it all again
     return net
 
 
-def _checked(
-    engine: Engine, check: SelfCheck, circuit: Circuit, dark: bool, notes: list[str]
-) -> Network:
+def _checked(check: SelfCheck, circuit: Circuit, dark: bool, notes: list[str]) -> Network:
     """The network; with the engine's solution as its start, if there may be others close by.
 
     There are where only loads hold a node, or where a load's law has a step near its voltage.
@@ -114,7 +115,8 @@ def _checked(
     ports = compile_ports(circuit, "as-given")
     differences = check.differences(without_generation(ports) if dark else ports)
     if not dark and (differences or ports.loosely_held.any()):
-        started = compile_circuit(circuit.net.replace(buses=with_starts(engine, circuit.net.buses)))
+        buses = with_starts(circuit.net.buses, check.volts)
+        started = compile_circuit(circuit.net.replace(buses=buses))
         left = check.differences(from_start := compile_ports(started, "as-given"))
         helps = max(left.values(), default=0) < max(differences.values(), default=0) / 2
         if helps or ports.loosely_held.any():
@@ -125,10 +127,9 @@ def _checked(
 
 
 def _assembled(engine: Engine, buses: Mapping[str, Bus], parts: Sequence[Any]) -> Network:
-    groups: dict[str, Any] = {
-        group: [part for part in (*buses.values(), *parts) if isinstance(part, kind)]
-        for group, kind in GROUPS.items()
-    }
+    groups: dict[str, Any] = {group: [] for group in GROUPS} | {"buses": list(buses.values())}
+    for kind, own in groupby(parts, type):
+        groups[next(group for group in GROUPS if issubclass(kind, GROUPS[group]))] += own
     if not groups["sources"]:
         raise InputError("every Vsource is disabled or open")
     return Network(name=engine.text("Circuit_Get_Name"), kind="multiphase", **groups)
@@ -143,8 +144,8 @@ def _passive_parts(engine: Engine, buses: Mapping[str, Bus]) -> Iterator[Any]:
     yield from transformer_parts(engine)
     for element in engine.elements("autotrans"):
         yield from (rated(part, element) for part in admittance_parts(element))
-    series = _every(engine, SERIES)
-    for element, line in zip(series, plain_lines(series), strict=True):
+    lines = plain_lines(Batch(engine.elements("line")))
+    for element, line in zip_longest(_every(engine, SERIES), lines):  # the lines come first
         if line is not None:
             yield line
             continue

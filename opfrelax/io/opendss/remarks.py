@@ -20,7 +20,7 @@ class _Remark(NamedTuple):
 
 
 def _has_shape(element: Element) -> bool:
-    return any(map(element.linked, _SHAPES))
+    return any(map(element.is_linked, _SHAPES))
 
 
 def _ties_vars_to_power(element: Element) -> bool:
@@ -100,8 +100,7 @@ def remarks(engine: Engine) -> Iterator[str]:
 
 
 def disabled(engine: Engine) -> list[str]:
-    defined = (element for kind in MODELLED for element in engine.defined(kind))
-    return [element.name for element in defined if not element.integer("enabled")]
+    return [element.name for kind in MODELLED for element in engine.defined(kind, enabled=False)]
 
 
 def disabled_notes(names: list[str], net: Network) -> Iterator[str]:

@@ -19,6 +19,13 @@ from opfrelax.io.opendss.syntax import Parameter, expand, parameters, spelled_ou
 from opfrelax.io.parsing.text import decode
 
 _VARIABLE = re.compile(r"@[^.^]*")
+_PLAIN = rf"(?:{'|'.join(sorted(policy.PLAIN_CLASSES))})\."
+# The usual spellings of a statement that `_edit` would pass on as it is, in lower case.
+_PLAIN_EDIT = re.compile(
+    rf"""(?:new|edit) [ \t]+ (?:object=)? (?: {_PLAIN}[^ \t,=!/]* | "{_PLAIN}[^"]*" )
+         (?: [ \t]+ [^ \t=] | $ )""",
+    re.VERBOSE,
+)
 
 
 class _LocatedError(InputError):
@@ -70,6 +77,10 @@ class Script:
     def _statement(self, line: str) -> None:
         if "@" in line:
             line = " ".join(str(self._substituted(given)) for given in parameters(line))
+        if _PLAIN_EDIT.match(lower := line.lower()) and "file" not in lower:
+            check_counts(line)
+            self._engine.run(line)
+            return
         rest = parameters(line)
         first = next(rest, None)
         if first is None:

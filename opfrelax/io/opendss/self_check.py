@@ -16,7 +16,7 @@ from opfrelax._words import listed
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports
 from opfrelax.errors import ConvergenceError, InputError
-from opfrelax.io.opendss.engine import Element, Engine
+from opfrelax.io.opendss.engine import Element
 from opfrelax.io.opendss.linear import Node, conductors
 from opfrelax.powerflow.exact import solve_flow
 
@@ -29,10 +29,12 @@ _STRAY_SIEMENS = 1e-8  # the reader drops charging below this, and the engine ad
 
 
 class SelfCheck:
-    """`tolerance` is that of the engine's solution."""
+    """`volts` is the engine's solution, which meets `tolerance`."""
 
-    def __init__(self, engine: Engine, elements: Sequence[Element], tolerance: float) -> None:
-        self._volts, self._elements, self._tolerance = engine.node_volts(), elements, tolerance
+    def __init__(
+        self, volts: Mapping[Node, complex], elements: Sequence[Element], tolerance: float
+    ) -> None:
+        self.volts, self._elements, self._tolerance = volts, elements, tolerance
 
     def differences(self, ports: Ports) -> dict[Node, float]:
         """Where our own power flow differs from the engine's, and by how much, in per unit.
@@ -40,7 +42,7 @@ class SelfCheck:
         Raises if the difference is one of equations, and not of rounding or of where it started.
         """
         nodes = ports.circuit.nodes
-        theirs = np.array([self._volts.get(node, 0j) for node in nodes.names]) / nodes.volts
+        theirs = np.array([self.volts.get(node, 0j) for node in nodes.names]) / nodes.volts
         theirs[nodes.internal] = ports.as_found.source
         try:
             error = abs(solve_flow(ports, ports.as_found).voltage - theirs)
@@ -57,9 +59,9 @@ class SelfCheck:
             yield "OpenDSS's solution meets the network's equations, but a power flow misses it."
             return
         undefined, nodes = dict(differences), circuit.nodes
-        for bus, node in sorted(self._volts.keys() - set(nodes.names)):
+        for bus, node in sorted(self.volts.keys() - set(nodes.names)):
             base = 1e3 * circuit.net.buses[nodes.bus_index[bus]].kv / np.sqrt(3)
-            if (stray := abs(self._volts[bus, node]) / base) > _STRAY_VOLTAGE:
+            if (stray := abs(self.volts[bus, node]) / base) > _STRAY_VOLTAGE:
                 undefined[bus, node] = stray
         if undefined:
             names = listed([f"{bus}.{node}" for bus, node in undefined])

@@ -1,12 +1,15 @@
 """The final solve, which settles taps, capacitor states and the output of devices."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
 from opfrelax.errors import InputError
+from opfrelax.io.opendss.batch import Batch
 from opfrelax.io.opendss.connections import is_disconnected
-from opfrelax.io.opendss.engine import Engine, EngineError
+from opfrelax.io.opendss.engine import Element, Engine, EngineError
 from opfrelax.io.opendss.kinds import GENERATORS, MODELLED
 from opfrelax.io.opendss.linear import conductors
 from opfrelax.io.opendss.syntax import literal
@@ -71,12 +74,18 @@ def _is_solution(engine: Engine) -> bool:
     source = engine.elements("vsource")[0]
     bus = source.terminals[0][0]
     total: dict[int, complex] = defaultdict(complex)
-    for element in (element for kind in MODELLED for element in engine.elements(kind)):
-        if bus in dict(element.terminals) and element.integer("enabled"):
-            for (at, node), amps in zip(conductors(element), element.amps().tolist(), strict=True):
-                total[node] += amps * (at == bus and node > 0)
+    for element in _on_bus(engine, bus):
+        for (at, node), amps in zip(conductors(element), element.amps().tolist(), strict=True):
+            total[node] += amps * (at == bus and node > 0)
     short_circuit = 1e3 * source.number("basekv") * abs(source.admittance()).max()
     return bool(max(map(abs, total.values())) <= 1e-2 * short_circuit)
+
+
+def _on_bus(engine: Engine, bus: str) -> Iterator[Element]:
+    for elements in map(engine.elements, MODELLED):
+        for element, terminals in zip(elements, Batch(elements).terminals(), strict=True):
+            if bus in dict(terminals) and element.integer("enabled"):
+                yield element
 
 
 def _prepare(engine: Engine) -> None:
@@ -94,7 +103,8 @@ def _prepare(engine: Engine) -> None:
 def _disable_open_devices(engine: Engine) -> None:
     """The engine gives an opened load an arbitrary current, which also spoils earlier solves."""
     for kind in ("load", *GENERATORS):
-        for element in engine.current_elements(kind):
+        batch = Batch(engine.current_elements(kind))
+        for element in compress(batch.elements, batch.has_open(0)):
             if is_disconnected(element):
                 engine.run(f"edit {literal(element.name)} enabled=no")
                 engine.call("YMatrix_Set_SolutionInitialized", False)

@@ -28,8 +28,8 @@ def with_impedance(part: Any, element: Element, frequency: float) -> Any:
 
 def disabled_lines(engine: Engine, buses: Mapping[str, Bus], frequency: float) -> Iterator[Switch]:
     """Those between nodes that the circuit has."""
-    for line in engine.defined("line"):
-        if line.integer("enabled") or not _is_known(line, frequency):
+    for line in engine.defined("line", enabled=False):
+        if not _is_known(line, frequency):
             continue
         (start, from_nodes), (end, to_nodes) = ends = [_terminal(line, bus) for bus in line.buses]
         if start != end and all(_has(buses.get(bus), nodes) for bus, nodes in ends):

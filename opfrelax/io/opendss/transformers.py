@@ -1,8 +1,8 @@
 """Transformers: typed where that reproduces the engine's admittance, and bare otherwise."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,16 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.circuit.stamps import stamp
 from opfrelax.errors import InputError
-from opfrelax.io.opendss.engine import Element, Engine
+from opfrelax.io.opendss.batch import Batch
+from opfrelax.io.opendss.engine import Element, Engine, Terminal
 from opfrelax.io.opendss.linear import Node, admittance_parts, conductors, live_nodes, on_nodes
 from opfrelax.io.opendss.ratings import rated, stated_kva
+from opfrelax.network._frozen import from_columns
 from opfrelax.network.components import Branch, Bus, Line, Shunt, Transformer, Winding
 
 _TOLERANCE = 1e-11  # relative; fine enough to see a regulator's anti-float admittance
+_ARRAYS = ("kvs", "kvas", "taps", "%rs", "xscarray")
+_NUMBERS = ("%noloadloss", "%imag", "ppm_antifloat")
 
 
 def transformer_parts(engine: Engine) -> Iterator[Branch | Shunt]:
@@ -23,35 +27,73 @@ def transformer_parts(engine: Engine) -> Iterator[Branch | Shunt]:
         control.linked("transformer"): control.integer("tapwinding")
         for control in engine.elements("regcontrol")
     }
-    # Feeders repeat a few designs thousands of times, so each is checked once.
-    directions: dict[Any, bool | None] = {}
-    for element in engine.elements("transformer"):
-        nameplate = _nameplate(element)
-        if not min(*nameplate["kvs"], *nameplate["taps"], nameplate["kvas"][0]) > 0:
-            raise InputError(f"{element.name}: kV, kVA and taps must be positive")
-        typed = _transformer(element, nameplate)
-        design = (*nameplate.values(), _wiring(element), element.admittance().tobytes())
-        earthed = list(dict.fromkeys(_earthed_neutrals(element, typed)))
-        if design not in directions:
-            directions[design] = _delta_direction(typed, earthed, element)
-        if directions[design] is None:
-            yield from (rated(part, element) for part in admittance_parts(element))
-            continue
-        if directions[design]:
-            typed = _forward(typed)
-        if regulated.get(typed.name) == 2:
-            typed = replace(typed, tap_range=_tap_range(element))
-        yield typed
-        yield from _earthing(typed, earthed, element)
+    batch = Batch(engine.elements("transformer"))
+    designs = _designs(batch, regulated)
+    return chain.from_iterable(batch.by_design(designs, lambda _, alike: _parts(alike, regulated)))
 
 
-def _earthed_neutrals(element: Element, typed: Transformer) -> Iterator[Node]:
-    """Those that `Rneut` and `Xneut` join to ground."""
-    for number, winding in enumerate(typed.windings, 1):
+def _designs(batch: Batch, regulated: Mapping[str, int]) -> Iterable[Hashable]:
+    """All that is read of a transformer, but for names. A regulator is a design of its own.
+
+    Earthing and open conductors show in the admittance.
+    """
+    return zip(
+        [name in regulated and name for name in batch.names()],
+        map(_wiring, batch.terminals()),
+        *map(batch.packed_numbers, _ARRAYS),
+        *map(batch.number, (*_NUMBERS, "normhkva")),
+        map(bool, batch.order_set("normhkva")),
+        batch.integers("conns"),
+        batch.packed_admittance(),
+        strict=True,
+    )
+
+
+def _copies(like: Transformer, alike: Batch) -> list[Transformer]:
+    terminals = alike.terminals()
+    windings = (
+        from_columns(Winding, winding, bus=[own[k][0] for own in terminals])
+        for k, winding in enumerate(like.windings)
+    )
+    return from_columns(
+        Transformer, like, name=alike.names(), windings=list(zip(*windings, strict=True))
+    )
+
+
+def _parts(alike: Batch, regulated: Mapping[str, int]) -> Iterator[Sequence[Branch | Shunt]]:
+    """For each transformer of one design, its components."""
+    first, nameplate = alike.first, _nameplate(alike.first)
+    if not min(*nameplate["kvs"], *nameplate["taps"], nameplate["kvas"][0]) > 0:
+        raise InputError(f"{first.name}: kV, kVA and taps must be positive")
+    first.admittance()  # which refuses one that is not finite
+    like = _transformer(first, nameplate)
+    earthed = _earthed_windings(first, like)
+    if (forward := _delta_direction(like, _neutrals(like, earthed), first)) is None:
+        for element in alike.elements:
+            yield [rated(part, element) for part in admittance_parts(element)]
+        return
+    if forward:
+        like = _forward(like)
+    if regulated.get(like.name) == 2:
+        like = replace(like, tap_range=_tap_range(first))
+    copies = _copies(like, alike) if len(alike) > 1 else [like]
+    for typed, element in zip(copies, alike.elements, strict=True):
+        yield [typed, *_earthing(typed, _neutrals(typed, earthed), element)] if earthed else [typed]
+
+
+def _earthed_windings(element: Element, typed: Transformer) -> list[int]:
+    """Those whose neutral `Rneut` and `Xneut` join to ground."""
+    earthed = []
+    for k, winding in enumerate(typed.windings):
         if winding.neutral:
-            element.select_winding(number)
+            element.select_winding(k + 1)
             if element.number("rneut") >= 0:
-                yield winding.bus, winding.neutral
+                earthed.append(k)
+    return earthed
+
+
+def _neutrals(typed: Transformer, windings: list[int]) -> list[Node]:
+    return list(dict.fromkeys((typed.windings[k].bus, typed.windings[k].neutral) for k in windings))
 
 
 def _earthing(typed: Transformer, earthed: list[Node], element: Element) -> Iterator[Line]:
@@ -63,17 +105,17 @@ def _earthing(typed: Transformer, earthed: list[Node], element: Element) -> Iter
 
 
 def _nameplate(element: Element) -> dict[str, Any]:
-    arrays = {name: element.numbers(name) for name in ("kvs", "kvas", "taps", "%rs", "xscarray")}
     return {
-        **{name: tuple(values) for name, values in arrays.items()},
-        **{name: element.number(name) for name in ("%noloadloss", "%imag", "ppm_antifloat")},
+        **{name: tuple(element.numbers(name)) for name in _ARRAYS},
+        **{name: element.number(name) for name in _NUMBERS},
         "conns": tuple(element.integers("conns")),
     }
 
 
-def _wiring(element: Element) -> tuple[Any, ...]:
-    buses = [bus for bus, _ in element.terminals]
-    return tuple([(buses.index(bus), nodes) for bus, nodes in element.terminals])
+def _wiring(terminals: list[Terminal]) -> Hashable:
+    """The nodes, and which windings share a bus."""
+    buses, nodes = zip(*terminals, strict=True)
+    return nodes, *map(buses.index, buses)
 
 
 def _transformer(element: Element, nameplate: dict[str, Any]) -> Transformer:
