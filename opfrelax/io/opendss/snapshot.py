@@ -17,7 +17,10 @@ from opfrelax.io.opendss.syntax import literal
 CONTROLS_UNSETTLED = 485  # the engine's error number
 
 _TOLERANCES = (1e-10, 1e-7, 1e-4)  # rounding keeps some ungrounded circuits from the first
+_FOR_STEPS = 1e-7  # a thousandth of the tolerance at which OpenDSS lets them act by default
+_CONTINUOUS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 _ITERATIONS = 200
+_REUSE_MATRIX = 1
 _CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
 
 
@@ -48,19 +51,37 @@ def solve_without_generation(engine: Engine, notes: list[str]) -> float | None:
 
 
 def _solve(engine: Engine, notes: list[str]) -> float | None:
-    for tolerance in _TOLERANCES:
-        engine.call("Solution_Set_Tolerance", tolerance)
-        try:
-            engine.run("solve")
-        except EngineError as error:
-            if error.number != CONTROLS_UNSETTLED:
-                raise InputError(f"OpenDSS cannot solve the circuit: {error}") from None
-            notes.append("OpenDSS's controls did not settle: they are as its last step left them.")
-            engine.call("Solution_Set_ControlMode", _CONTROLS_OFF)
-            engine.run("solve")
-        if engine.call("Solution_Get_Converged"):
-            return tolerance if _is_solution(engine) else None
-    return None
+    # A tap that moves then changes its own entries of the engine's matrix, and not all of them.
+    engine.call("YMatrix_Set_SolverOptions", _REUSE_MATRIX)
+    try:
+        if _only_steps(engine):
+            _converges(engine, _FOR_STEPS, notes)
+        for tolerance in _TOLERANCES:
+            if _converges(engine, tolerance, notes):
+                return tolerance if _is_solution(engine) else None
+        return None
+    finally:
+        engine.call("YMatrix_Set_SolverOptions", 0)
+
+
+def _only_steps(engine: Engine) -> bool:
+    """Whether the controls move taps or banks and nothing else. Those need fewer digits."""
+    stepping = engine.elements("regcontrol") or engine.elements("capcontrol")
+    acting = engine.call("Solution_Get_ControlMode") != _CONTROLS_OFF
+    return bool(acting and stepping) and not any(map(engine.elements, _CONTINUOUS))
+
+
+def _converges(engine: Engine, tolerance: float, notes: list[str]) -> bool:
+    engine.call("Solution_Set_Tolerance", tolerance)
+    try:
+        engine.run("solve")
+    except EngineError as error:
+        if error.number != CONTROLS_UNSETTLED:
+            raise InputError(f"OpenDSS cannot solve the circuit: {error}") from None
+        notes.append("OpenDSS's controls did not settle: they are as its last step left them.")
+        engine.call("Solution_Set_ControlMode", _CONTROLS_OFF)
+        engine.run("solve")
+    return bool(engine.call("Solution_Get_Converged"))
 
 
 def _is_solution(engine: Engine) -> bool:
