@@ -8,13 +8,13 @@ by the same I. A source's voltage sits on an internal node of its own.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, widen
+from opfrelax.circuit.factors import Factors
 from opfrelax.circuit.nodes import Nodes
 from opfrelax.circuit.stamps import Passive
 from opfrelax.errors import InputError
@@ -115,14 +115,13 @@ class Circuit:
         return diagonal(self.free) @ self.equations + diagonal(1 - self.free)
 
     @cached_property
-    def factors(self) -> Any:
+    def factors(self) -> Factors:
         """On a tree the two triangular factors are the backward and the forward sweep."""
         return self._factorise(self.matrix)
 
-    def _factorise(self, matrix: Sparse) -> Any:
+    def _factorise(self, matrix: Sparse) -> Factors:
         try:
-            # Supernodes only slow the factors of a tree down.
-            return splu(sp.csc_array(matrix), relax=1, panel_size=1)
+            return Factors(matrix)
         except RuntimeError as error:
             raise InputError(self._why_singular()) from error
 
@@ -161,7 +160,7 @@ class Circuit:
         return diagonal(keep * 1.0) @ self.y
 
     @cached_property
-    def series_factors(self) -> Any:
+    def series_factors(self) -> Factors:
         if (y := self.unloaded_y).nnz == self.y.nnz:
             return self.factors
         return self._factorise(diagonal(self.free) @ self._equations(y) + diagonal(1 - self.free))
