@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # a scipy.sparse.csr_array; SciPy ships no types
+Scenarios: TypeAlias = int | Array | None  # an index into a batch's first axis, as NumPy takes it
 
 
 def sparse(values: ArrayLike, rows: ArrayLike, cols: ArrayLike, shape: tuple[int, int]) -> Sparse:
@@ -53,6 +54,13 @@ def widen(matrix: Sparse, cols: int) -> Sparse:
     """`matrix` with zero columns added on the right."""
     m = matrix.tocsr()
     return sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], cols))
+
+
+def times(matrix: Sparse, vectors: Array) -> Array:
+    """`matrix` times one vector, or times each in a batch: scenarios run along the first axis."""
+    if vectors.ndim == 2 and len(vectors) == 1:
+        return times(matrix, vectors[0])[None]  # SciPy's product with a matrix is slower
+    return np.ascontiguousarray((matrix @ vectors.T).T)
 
 
 def adjoint(stack: Array) -> Array:

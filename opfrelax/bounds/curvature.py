@@ -12,6 +12,8 @@ ellipsoid narrows each port's range, which leaves out kinks and steps, and the t
 
 With nothing to control and no objective, K ≤ ε holds at every solution of the power flow in the
 range. So if K is positive with ε = 0, the flow is the only one.
+
+A batch has its first try together, and any scenario that this leaves open goes on alone.
 """
 
 import math
@@ -20,11 +22,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse, zeros
-from opfrelax.bounds.expansion import Expansion, Lagrangian
+from opfrelax._arrays import Array
+from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.pieces import Factor, Pieces
 from opfrelax.bounds.port_terms import Laws, PortTerms, Region
-from opfrelax.circuit.ports import Ports
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.controls import p_range
 from opfrelax.problem.prices import Prices
@@ -32,6 +33,7 @@ from opfrelax.ranges.enclosure import Enclosure
 
 _STIFFNESS = (0.5, 3.0, 20.0)  # the τ to try, in units of a port's price over its size
 _CORES = (1e-100, 1e-3, 0.01, 0.04, 0.15, 1.0)  # of a port's range
+_ALLOWED = 1 / 8  # of the gap: what the devices may spend of it
 _MOST_ROUNDS = 12
 _PROGRESS = 0.9  # the ranges must shrink by this in a round
 _NO_VOLTAGE = 1e-3
@@ -44,23 +46,35 @@ class _Tested(NamedTuple):
 
 
 class _Test:
-    """The flow's ports, with the circuit between them."""
+    """The flow's ports, with the circuit between them, and the `shares` of the state's forms."""
 
-    def __init__(self, flow: Flow, pieces: Pieces) -> None:
-        self.flow, self.pieces, self.laws = flow, pieces, Laws(flow)
-        self._to_relative = np.zeros((flow.ports.count, 4, 4))  # from [U, J] to [δ, ι]
+    def __init__(self, flow: Flow, pieces: Pieces, shares: Array) -> None:
+        self.flow, self.pieces, self.shares, self.laws = flow, pieces, shares, Laws(flow)
+        self._to_relative = turn = np.zeros((*flow.across.shape, 4, 4))  # from [U, J] to [δ, ι]
         for k, z in ((0, 1 / flow.across), (2, flow.across.conj())):
-            block = np.array([[z.real, -z.imag], [z.imag, z.real]])
-            self._to_relative[:, k : k + 2, k : k + 2] = block.transpose(2, 0, 1)
+            turn[..., k, k] = turn[..., k + 1, k + 1] = z.real
+            turn[..., k, k + 1], turn[..., k + 1, k] = -z.imag, z.imag
+
+    def _forms(
+        self, terms: PortTerms, tau: Array, allowed: Array | float, core: float
+    ) -> tuple[Array, Array]:
+        weights = terms.weights(tau, allowed, core**2)
+        forms, constant = terms.forms(weights, core * np.maximum(terms.region.radius, 1e-12))
+        return self._to_relative.mT @ forms @ self._to_relative, constant
+
+    def first_try(self, terms: PortTerms, tau: Array, allowed: Array | float = 0.0) -> Array:
+        """For a batch: ε with the smallest core, or inf where K is not positive."""
+        forms, constant = self._forms(terms, tau, allowed, _CORES[0])
+        positive = [bool(self.pieces.factor(*own)) for own in zip(self.shares, forms, strict=True)]
+        return np.where(np.isfinite(constant) & positive, constant, np.inf)
 
     def positive(self, terms: PortTerms, tau: Array, allowed: float = 0.0) -> _Tested | None:
         """With the smallest core that makes K positive."""
 
         def attempt(core: float) -> _Tested | None:
-            weights = terms.weights(tau, allowed, core**2)
-            forms, constant = terms.forms(weights, core * np.maximum(terms.region.radius, 1e-12))
-            factor = self.pieces.factor(self._to_relative.mT @ forms @ self._to_relative)
-            return _Tested(factor, constant) if factor and math.isfinite(constant) else None
+            forms, constant = self._forms(terms, tau, allowed, core)
+            factor = self.pieces.factor(self.shares, forms)
+            return _Tested(factor, float(constant)) if factor and np.isfinite(constant) else None
 
         if (found := attempt(_CORES[0])) or not (widest := attempt(_CORES[-1])):
             return found
@@ -71,10 +85,10 @@ class _Test:
         return terms.narrowed(self._to_relative @ factor.spread() @ self._to_relative.mT * level)
 
 
-def fits(flow: Flow) -> bool:
+def fits(flow: Flow) -> Array:
     """Whether every port has a voltage to be measured from, and every device a finite range."""
-    alive = flow.ports.count > 0 and abs(flow.across).min() > _NO_VOLTAGE
-    return bool(alive and np.isfinite(_farthest_moves(flow)).all())
+    alive = (abs(flow.across) > _NO_VOLTAGE).all(axis=-1) & (flow.ports.count > 0)
+    return np.asarray(alive & np.isfinite(_farthest_moves(flow)).all(axis=-1))
 
 
 def _farthest_moves(flow: Flow) -> Array:
@@ -84,11 +98,11 @@ def _farthest_moves(flow: Flow) -> Array:
     return moves
 
 
-def _region(flow: Flow, low: Array, high: Array) -> Region:
-    """low ≤ |U| ≤ high, at every angle. It is widened to hold the flow itself."""
-    magnitude = abs(flow.across)
+def _region(flow: Flow, enclosure: Enclosure) -> Region:
+    """The enclosure's range of |U|, at every angle. It is widened to hold the flow itself."""
+    magnitude, low, high = abs(flow.across), enclosure.low, enclosure.high
     low, high = np.minimum(low / magnitude - 1, 0), np.maximum(high / magnitude - 1, 0)
-    return Region(low, high, np.full(len(low), np.pi), _farthest_moves(flow))
+    return Region(low, high, np.full(low.shape, np.pi), _farthest_moves(flow))
 
 
 def _stalled(before: Region, after: Region) -> bool:
@@ -98,106 +112,108 @@ def _stalled(before: Region, after: Region) -> bool:
     )
 
 
-class Curvature:
-    """The bound for one OPF. It keeps what flows with the same multipliers have in common."""
-
-    def __init__(self, enclosure: Enclosure, typical: Ports) -> None:
-        """The sizes of the `typical` ports scale the variables."""
-        self.enclosure, self._typical = enclosure, typical
-        self._multipliers = np.array([np.nan])
-        self._lagrangian: Lagrangian | None = None
-        self._form: Sparse = None
-        self._pieces: Pieces | None = None
-
-    def bound(
-        self, flow: Flow, multipliers: Array, adjoint: Array, value: float, gap: float
-    ) -> float:
-        """A lower bound, or -inf, for the flow's own loads and devices' ranges.
-
-        It holds whatever the multipliers are, and the `adjoint` across the ports. `value` is the
-        objective at the flow, and the work stops once the bound is within `gap` of it.
-        """
-        if not np.array_equal(multipliers, self._multipliers):
-            self._multipliers = multipliers
-            self._lagrangian = Lagrangian.of(self.enclosure.opf, multipliers)
-        if self._lagrangian is None or not fits(flow):
-            return -math.inf
-        expansion, best = self._lagrangian.around(flow, adjoint), -math.inf
-        if (form := expansion.hermitian) is not self._form:
-            self._form, self._pieces = form, Pieces.of(self._typical, form)
-        if self._pieces is None:
-            return best
-        region = _region(flow, self.enclosure.low, self.enclosure.high)
-        with np.errstate(all="ignore"):
-            for bound in _bounds(expansion, self._pieces, region, value, gap):
-                if value - (best := max(best, min(bound, value))) <= gap:
-                    break
-        return best
-
-
 def bound_by_curvature(
-    enclosure: Enclosure, prices: Prices, gap: float, value: float | None = None
-) -> float:
-    """A lower bound on the OPF, or -inf, whatever the prices are. It stops within `gap`.
+    enclosure: Enclosure, prices: Prices, gap: Array | float, value: Array | float
+) -> Array:
+    """A lower bound on the OPF, or -inf, for the prices' own loads and devices' ranges.
 
-    `value` is the objective at the prices' flow, where a user's own costs are part of it.
+    It holds whatever the prices are. `value` is the objective at their flow, and the work stops
+    once the bound is within `gap` of it. For a batch, these are by scenario.
     """
-    flow = prices.flow
-    adjoint = flow.ports.across @ prices.adjoint
-    value = enclosure.opf.value(flow) if value is None else value
-    return Curvature(enclosure, flow.ports).bound(flow, prices.multipliers, adjoint, value, gap)
+    flow, value, gap = prices.flow, np.asarray(value), np.asarray(gap)
+    expansion = Expansion.of(enclosure.opf, prices) if fits(flow).all() else None
+    if expansion is None or (pieces := Pieces.of(flow.ports, expansion.forms)) is None:
+        return np.full(value.shape, -np.inf)
+    with np.errstate(all="ignore"):
+        if not value.ndim:
+            return np.asarray(_best_bound(expansion, pieces, enclosure, float(value), float(gap)))
+        test, region = _Test(flow, pieces, expansion.shares), _region(flow, enclosure)
+        terms = PortTerms(test.laws, region, expansion.price, expansion.slope)
+        tau, allowed = _STIFFNESS[0] * _tau(expansion), _ALLOWED * gap[:, None]
+        bounds = np.minimum(_bound(expansion, terms, test.first_try(terms, tau, allowed)), value)
+        for k in np.flatnonzero(~(value - bounds <= gap)).tolist():
+            bounds[k] = _best_bound(expansion.pick(k), pieces, enclosure, value[k], gap[k])
+    return np.asarray(bounds)
+
+
+def _bound(expansion: Expansion, terms: PortTerms, constant: Array | float) -> Array:
+    left = (expansion.residual * terms.most_current).sum(axis=-1)
+    return np.asarray(expansion.value - constant - left)
+
+
+def _best_bound(
+    expansion: Expansion, pieces: Pieces, enclosure: Enclosure, value: float, gap: float
+) -> float:
+    best = -math.inf
+    for bound in _bounds(expansion, pieces, _region(expansion.flow, enclosure), value, gap):
+        if value - (best := max(best, min(bound, value))) <= gap:
+            break
+    return best
 
 
 def _bounds(
     expansion: Expansion, pieces: Pieces, region: Region, value: float, gap: float
 ) -> Iterator[float]:
     """Each holds at the points that are no worse than `value`."""
-    test, ports = _Test(expansion.flow, pieces), expansion.flow.ports
-    scale, allowed = _price_scale(expansion) / ports.size, gap / 8
+    test, tau = _Test(expansion.flow, pieces, expansion.shares), _tau(expansion)
     for _ in range(_MOST_ROUNDS):
         before = region
         for stiffness in _STIFFNESS:
             terms = PortTerms(test.laws, region, expansion.price, expansion.slope)
-            if tested := test.positive(terms, stiffness * scale, allowed):
-                bound = expansion.value - tested.constant - expansion.residual @ terms.most_current
+            if tested := test.positive(terms, stiffness * tau, _ALLOWED * gap):
+                bound = float(_bound(expansion, terms, tested.constant))
                 if math.isfinite(bound):
-                    yield float(bound)
+                    yield bound
                     region = test.narrowed(terms, tested.factor, max(value - bound, gap))
         if _stalled(before, region):
             return
 
 
-def _price_scale(expansion: Expansion) -> Array:
-    """How much of each port's price the network causes, with a share of the mean."""
-    size, own = expansion.flow.ports.size, abs(expansion.price - expansion.source_price)
-    scale: Array = (own + own @ size / size.sum()) / 2
-    return scale
+def _tau(expansion: Expansion) -> Array:
+    """How much of each port's price the network causes, with a share of the mean, over its size."""
+    size = expansion.flow.ports.size
+    own = abs(expansion.price - expansion.source_price[..., None])
+    return np.asarray((own + np.average(own, -1, size, keepdims=True)) / 2 / size)
 
 
-def unique_within(flow: Flow, low: Array, high: Array) -> float | None:
-    """The widest r for which no other power flow has low ≤ |U| ≤ high and |U − U*| ≤ r|U*| at
-    every port. It is inf if there is none at all, and None if nothing was proved.
+def unique_within(flow: Flow, enclosure: Enclosure) -> Array:
+    """The widest r for which no other power flow in the enclosure has |U − U*| ≤ r|U*| at every
+    port. It is inf if there is none at all, and 0 if nothing was proved.
 
-    No device may have a range.
+    No device may have a range. For a batch, it is by scenario.
     """
-    ports, size = flow.ports, len(flow.state)
-    if (pieces := Pieces.of(ports, zeros(size, size))) is None:
-        return None
-    test, whole = _Test(flow, pieces), _region(flow, low, high)
+    radius = np.zeros(flow.state.shape[:-1])
+    if not fits(flow).all() or (pieces := Pieces.of(flow.ports, [])) is None:
+        return radius
     with np.errstate(all="ignore"):
-        for radius in _NEIGHBOURHOODS:
-            side = np.full(ports.count, radius)
-            if _contracts(test, whole.within(side, side)):
-                return radius
-    return None
+        if not radius.ndim:
+            return np.asarray(_widest_unique(flow, pieces, enclosure))
+        test = _Test(flow, pieces, np.zeros((len(radius), 0)))
+        terms = _unpriced(test, _region(flow, enclosure))
+        radius[test.first_try(terms, 1 / flow.ports.size) <= 0] = np.inf
+        for k in np.flatnonzero(radius == 0).tolist():
+            radius[k] = _widest_unique(flow.pick(k), pieces, enclosure)
+    return radius
+
+
+def _widest_unique(flow: Flow, pieces: Pieces, enclosure: Enclosure) -> float:
+    test, whole = _Test(flow, pieces, np.zeros(0)), _region(flow, enclosure)
+    for radius in _NEIGHBOURHOODS:
+        side = np.full(flow.ports.count, radius)
+        if _contracts(test, whole.within(side, side)):
+            return radius
+    return 0.0
+
+
+def _unpriced(test: _Test, region: Region) -> PortTerms:
+    free = np.zeros_like(test.flow.across)
+    return PortTerms(test.laws, region, free, free[..., test.flow.ports.devices])
 
 
 def _contracts(test: _Test, region: Region) -> bool:
-    ports = test.flow.ports
-    free = np.zeros(ports.count, dtype=complex)
     for _ in range(_MOST_ROUNDS):
-        terms = PortTerms(test.laws, region, free, free[ports.devices])
-        if not (tested := test.positive(terms, 1 / ports.size)):
+        terms = _unpriced(test, region)
+        if not (tested := test.positive(terms, 1 / test.flow.ports.size)):
             return False
         if tested.constant <= 0:
             return True

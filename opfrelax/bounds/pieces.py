@@ -11,7 +11,7 @@ From the leaves up, each piece eliminates the rest, and passes up a form in [V; 
 no narrow cut is one piece. Variables are real: each complex number is two, side by side.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -33,7 +33,7 @@ _ROUNDING = 1e-11  # of each diagonal entry, taken off before a form is called p
 class _Piece(NamedTuple):
     ports: Array
     kept: int  # the variables of [V; ω]
-    form: Array  # of the state
+    forms: Array  # of the state: forms × variables × variables
     on_ports: Array  # ports × [Re U, Im U, Re J, Im J] × variables
     below: list[tuple[int, Array]]  # each piece below, and its [V; ω] from these variables
 
@@ -55,42 +55,46 @@ class Pieces:
     port_count: int
 
     @classmethod
-    def of(cls, ports: Ports, hermitian: Sparse) -> Self | None:
-        """For the form xᴴ·hermitian·x in the state. None if a piece is too large or is singular."""
+    def of(cls, ports: Ports, hermitians: Sequence[Sparse]) -> Self | None:
+        """For sums of the forms xᴴ·hermitian·x. None if a piece is too large or is singular."""
         piece, above = _cut(ports)
         if np.bincount(piece[ports.plus]).max() > MOST_PORTS_A_PIECE:
             return None
         states, own_ports = (_members(p, len(above)) for p in (piece, piece[ports.plus]))
-        equations, forms = (
-            _entries(m, piece, len(above)) for m in (ports.circuit.matrix, hermitian)
-        )
+        entries = (_entries(m, piece, len(above)) for m in (ports.circuit.matrix, *hermitians))
+        scale = np.atleast_2d(ports.size).max(axis=0)
         place = np.zeros(len(piece), dtype=np.int32)
         pieces: list[_Piece] = []
         below: list[list[_Norton]] = [[] for _ in range(len(above) + 1)]
-        for k, (own, equation, form) in enumerate(zip(states, equations, forms, strict=True)):
-            touched = np.concatenate([*equation[:2], *form[:2]])
+        for k, (own, (equation, *forms)) in enumerate(
+            zip(states, zip(*entries, strict=True), strict=True)
+        ):
+            touched = np.concatenate([ends for part in (equation, *forms) for ends in part[:2]])
             nodes = np.unique(touched[piece[touched] != k])
             if (piece[nodes] != above[k]).any():
                 return None
             place[own], place[nodes] = np.arange(len(own)), len(own) + np.arange(len(nodes))
-            part = _Part(ports, own_ports[k], place, len(own), len(nodes), below[k])
+            part = _Part(
+                ports, own_ports[k], scale[own_ports[k]], place, len(own), len(nodes), below[k]
+            )
             try:
-                made, admittance, current = part.reduced(equation, form)
+                made, admittance, current = part.reduced(equation, forms)
             except RuntimeError:
                 return None
             pieces.append(made)
             below[above[k]].append(_Norton(k, nodes, admittance, current))
         return cls(pieces, ports.count)
 
-    def factor(self, on_ports: Array) -> "Factor | None":
-        """Of the state's form plus a 4 × 4 form a port; None unless positive."""
+    def factor(self, shares: Array, on_ports: Array) -> "Factor | None":
+        """Of `shares` of the state's forms, plus a 4 × 4 form a port; None unless positive."""
         passed: list[Array] = []
         steps = []
         for piece in self.pieces:
             k, rows = piece.kept, piece.on_ports
-            flat = (4 * len(rows), len(piece.form))
+            flat = (4 * len(rows), rows.shape[2])
             form = rows.reshape(flat).T @ (on_ports[piece.ports] @ rows).reshape(flat)
-            form += piece.form
+            for share, of_state in zip(shares, piece.forms, strict=True):
+                form += share * of_state
             for child, to_child in piece.below:
                 form += to_child.T @ passed[child] @ to_child
             diagonal = form.reshape(-1)[:: len(form) + 1]
@@ -140,12 +144,13 @@ class _Part:
 
     ports: Ports
     own: Array
+    scale: Array  # of each own port's current
     place: Array
     size: int
     width: int
     below: list[_Norton]
 
-    def reduced(self, equations: _Entries, form: _Entries) -> tuple[_Piece, Array, Array]:
+    def reduced(self, equations: _Entries, forms: list[_Entries]) -> tuple[_Piece, Array, Array]:
         """The piece, and its Y and R."""
         k, ports, place = self.width, self.ports, self.place
         state, drawn = self._responses(*equations)
@@ -153,11 +158,13 @@ class _Part:
         if k:
             turn[k:, k:] = np.linalg.qr(drawn[:, k:].conj().T, mode="complete")[0]
         kept = min(2 * k, len(turn))
-        hermitian = _compressed(place[form[0]], place[form[1]], form[2], len(state))
-        dense = turn.conj().T @ (state.conj().T @ (hermitian @ state)) @ turn
+        dense = np.empty((len(forms), *turn.shape), dtype=complex)
+        for form, (rows, cols, values) in zip(dense, forms, strict=True):
+            hermitian = _compressed(place[rows], place[cols], values, len(state))
+            form[:] = turn.conj().T @ (state.conj().T @ (hermitian @ state)) @ turn
         minus, start = ports.minus[self.own], k + len(self.own)
         across = state[place[ports.plus[self.own]]] - state[place[minus]] * (minus >= 0)[:, None]
-        current = ports.size[self.own, None] * turn[k:start]
+        current = self.scale[:, None] * turn[k:start]
         on_ports = _real(np.stack([across @ turn, current], axis=1))
         below = []
         for child in self.below:
@@ -178,7 +185,7 @@ class _Part:
         rhs[row[down], col[down] - n] = -value[down]
         for ends, sign in ((ports.plus[self.own], -1), (ports.minus[self.own], 1)):
             live = np.flatnonzero(ends >= 0)
-            rhs[place[ends[live]], k + live] = sign * ports.size[self.own[live]]
+            rhs[place[ends[live]], k + live] = sign * self.scale[live]
         inside = ~down & ~up
         parts = [(value[inside], row[inside], col[inside])]
         for child in self.below:

@@ -13,10 +13,13 @@ voltage: r = ι − conj(S*)·δ − σ·Re δ is small, and for any τ ≥ 0 it
 τ(|r|² − a bound on |r|²). In each zone of a law, h and that bound are within a quadratic in d. So a
 curvature c and a constant ε with  τ·bound − h ≤ c·d² + ε  follow in closed form, at kinks and steps
 too. What is left is a form in (δ, ι), less ε.
+
+Arrays by port may have a first axis for the scenarios of a batch. Those by cell are flat.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import EllipsisType
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -59,21 +62,29 @@ class Laws:
 
     def __init__(self, flow: Flow) -> None:
         ports, self.flow = flow.ports, flow
-        laws, own, v = ports.laws, ports.devices, abs(flow.across) ** 2
-        shape = (ports.count, *laws.coefficient.shape[1:])
-        term, exponent = np.zeros(shape, dtype=complex), np.zeros(shape)
+        laws, loads, own, v = ports.laws, ports.loads, ports.devices, abs(flow.across) ** 2
+        shape = (ports.count, *laws.exponent.shape[1:])
+        term, exponent = np.zeros((*v.shape, *shape[1:]), dtype=complex), np.zeros(shape)
         edges = np.full((ports.count, shape[1] + 1), np.inf)
-        term[ports.loads], exponent[ports.loads] = laws.coefficient, laws.exponent
-        term[own, 0, 0], exponent[own, 0, 0] = -flow.setpoints.device, ports.ranges.susceptance
-        edges[ports.loads], edges[own, 0] = laws.edges, 0
-        self.term, self.exponent = term * v[:, None, None] ** exponent, 2 * exponent
-        self.edges = np.sqrt(edges / v[:, None]) - 1
-        self.value, self.slope = self.term.sum(axis=2), (self.term * self.exponent).sum(axis=2)
-        here = np.arange(ports.count), (v[:, None] > edges[:, 1:-1]).sum(axis=1)
+        term[..., loads, :, :], exponent[loads] = laws.coefficient, laws.exponent
+        term[..., own, 0, 0], exponent[own, 0, 0] = -flow.setpoints.device, ports.ranges.susceptance
+        edges[loads], edges[own, 0] = laws.edges, 0
+        self.edges = np.sqrt(edges / v[..., None]) - 1
+        # These four have a row for each zone of each port in each scenario.
+        self.term = (term * v[..., None, None] ** exponent).reshape(-1, shape[2])
+        self.exponent = np.broadcast_to(2 * exponent, term.shape).reshape(-1, shape[2])
+        self.value, self.slope = _sum_of_terms(self.term), _sum_of_terms(self.term * self.exponent)
+        here = shape[1] * np.arange(v.size).reshape(v.shape)
+        here += (v[..., None] > edges[:, 1:-1]).sum(axis=-1)
         self.power, self.tangent = self.value[here], self.slope[here]  # S* and dS/dd
-        self.rounding = np.zeros(ports.count, dtype=complex)  # as in the prices; any slope is sound
-        self.rounding[ports.loads] = (2 * v[ports.loads]) * laws.rounding(v[ports.loads])
+        self.rounding = np.zeros(v.shape, dtype=complex)  # as in the prices; any slope is sound
+        self.rounding[..., loads] = (2 * v[..., loads]) * laws.rounding(v[..., loads])
         self.tangent += self.rounding
+
+
+def _sum_of_terms(terms: Array) -> Array:
+    """NumPy's own sum is slow along a short last axis."""
+    return np.asarray(terms @ np.ones(terms.shape[-1]))
 
 
 class _Quadratics(NamedTuple):
@@ -99,11 +110,11 @@ class PortTerms:
 
     def __init__(self, laws: Laws, region: Region, price: Array, slope: Array) -> None:
         self.laws, self.region, self.price, self.slope = laws, region, price, slope
-        low = np.maximum(laws.edges[:, :-1], region.low[:, None])
-        high = np.minimum(laws.edges[:, 1:], region.high[:, None])
-        self._cell = cell = np.nonzero(low <= high)
-        self._port, self._low, self._high = cell[0], low[cell], high[cell]
-        self._first = np.searchsorted(self._port, np.arange(len(price)))
+        low = np.maximum(laws.edges[..., :-1], region.low[..., None])
+        high = np.minimum(laws.edges[..., 1:], region.high[..., None])
+        self._cell = cell = np.flatnonzero(low <= high)
+        self._port, self._low, self._high = cell // low.shape[-1], low.take(cell), high.take(cell)
+        self._first = np.searchsorted(self._port, np.arange(price.size))
         # Both quotients below are monotone in d, so a cell's ends bound them.
         ends = np.array([self._low, self._high])
         ends = np.where(abs(ends) < _TINY, [[-_TINY], [_TINY]], ends)[:, :, None]
@@ -113,17 +124,16 @@ class PortTerms:
         self._reach = np.maximum(-self._low, self._high) + _TINY
 
     def _by_port(self, values: Array) -> Array:
-        most: Array = np.maximum.reduceat(values, self._first)
-        return most
+        return np.maximum.reduceat(values, self._first).reshape(self.price.shape)
 
     @cached_property
     def _below_law(self) -> _Quadratics:
         """At most h, in each cell."""
         laws, port, cell = self.laws, self._port, self._cell
-        price, tangent = self.price[port].conj(), laws.tangent[port]
-        bend = ((price[:, None] * laws.term[cell]).real * self._bend).min(axis=0).sum(axis=1)
+        price, tangent = self.price.take(port).conj(), laws.tangent.take(port)
+        bend = _sum_of_terms(((price[:, None] * laws.term[cell]).real * self._bend).min(axis=0))
         return _Quadratics(
-            (price * (laws.value[cell] - laws.power[port])).real,
+            (price * (laws.value[cell] - laws.power.take(port))).real,
             (price * (laws.slope[cell] - tangent)).real,
             bend - (price * tangent).real / 2,
         )
@@ -132,9 +142,9 @@ class PortTerms:
     def _response(self) -> tuple[Array, Array, Array]:
         """q = conj(S)/(1 + d) − conj(S*)(1 + d) is within c·|d| of a + b·d, in each cell."""
         laws, term = self.laws, self.laws.term[self._cell].conj()
-        power = laws.power[self._port].conj()
-        b = (term * self._chord.mean(axis=0)).sum(axis=1) - power
-        c = abs(term * (self._chord[1] - self._chord[0])).sum(axis=1) / 2
+        power = laws.power.take(self._port).conj()
+        b = _sum_of_terms(term * self._chord.mean(axis=0)) - power
+        c = _sum_of_terms(abs(term * (self._chord[1] - self._chord[0]))) / 2
         return laws.value[self._cell].conj() - power, b, c
 
     @cached_property
@@ -148,7 +158,7 @@ class PortTerms:
         real, imaginary = (self._by_port(x) - self._by_port(-x) for x in (slope.real, slope.imag))
         sigma = (real + 1j * imaginary) / 2
         turning = abs(sigma) * np.hypot(np.sin(angle), np.tan(angle / 2))
-        whole = self._by_port(abs(slope - sigma[self._port]) + c) + turning
+        whole = self._by_port(abs(slope - sigma.take(self._port)) + c) + turning
         pays = (whole < _SAVING * self._by_port(abs(slope) + c)) & (angle < np.pi / 2)
         return sigma * pays, np.clip(turning / (whole + 1e-300), 0.01, 0.9) * pays
 
@@ -160,15 +170,15 @@ class PortTerms:
         (x + y)² ≤ x²/share + y²/(1 − share) for any share between 0 and 1.
         """
         (a, b, c), (sigma, turning), port = self._response, self._line, self._port
-        b, angle = b - sigma[port], np.minimum(self.region.angle, np.pi / 2)
+        b, angle = b - sigma.take(port), np.minimum(self.region.angle, np.pi / 2)
         line = abs(b) + abs(a) / self._reach + 1e-100
         share = np.clip(line / (line + c), 0.01, 0.99)
-        on_line, off_line = 1 / (np.array([share, 1 - share]) * (1 - turning[port]))
+        on_line, off_line = 1 / (np.array([share, 1 - share]) * (1 - turning.take(port)))
         on_angle = abs(sigma) ** 2 / np.maximum(turning, 0.01)
         in_d = _Quadratics(
             on_line * abs(a) ** 2,
             on_line * 2 * (a * b.conj()).real,
-            on_line * abs(b) ** 2 + off_line * c**2 + (on_angle * np.sin(angle) ** 2)[port],
+            on_line * abs(b) ** 2 + off_line * c**2 + (on_angle * np.sin(angle) ** 2).take(port),
         )
         return in_d, on_angle * np.tan(angle / 2) ** 2
 
@@ -182,8 +192,8 @@ class PortTerms:
         return most
 
     @property
-    def _devices(self) -> slice:
-        return self.laws.flow.ports.devices
+    def _devices(self) -> tuple[EllipsisType, slice]:
+        return ..., self.laws.flow.ports.devices
 
     @cached_property
     def _gain(self) -> Array:
@@ -225,7 +235,7 @@ class PortTerms:
         constant = mu * (abs(s) ** 2 - rating**2) / 2
         return _Quadratics(constant, slope + 2 * mu * at, mu), low, high
 
-    def weights(self, tau: Array, allowed: float, share: float) -> Array:
+    def weights(self, tau: Array, allowed: Array | float, share: float) -> Array:
         """[τ on |r|², τ on (Re r)²] × ports. A load has `tau` on the first, and a device no more.
 
         A device has what its slope pays for, its part of the `allowed` ε, and `share` of its `tau`.
@@ -235,11 +245,11 @@ class PortTerms:
         reach, own = np.maximum(-low, high), self._devices
         paid = np.where(reach > 0, abs(slope) / (reach + 1e-300) + mu, np.inf)
         size = np.hypot(*reach)
-        bought = allowed / (size * size.sum() + 1e-100)
+        bought = allowed / (size * size.sum(axis=-1, keepdims=True) + 1e-100)
         each = ((paid[:, None] * self._gain + bought) / self._moved).min(axis=1) + share * tau[own]
         weights = np.array([tau, 0 * tau])
-        weights[0, own] = np.minimum(0.9 * each.min(axis=0), tau[own])
-        weights[1, own] = np.minimum(0.1 * (each / self._on_real_part).min(axis=0), tau[own])
+        weights[0][own] = np.minimum(0.9 * each.min(axis=0), tau[own])
+        weights[1][own] = np.minimum(0.1 * (each / self._on_real_part).min(axis=0), tau[own])
         return weights
 
     @cached_property
@@ -248,14 +258,14 @@ class PortTerms:
         sine = np.sin(np.minimum(self.region.angle[self._devices], np.pi / 2))
         return np.array([1 + sine, (1 + sine) * sine + 1e-300])
 
-    def _device_constant(self, weights: Array) -> float:
+    def _device_constant(self, weights: Array) -> Array:
         (a, b, c), low, high = self._moves
         gain, on_moves = self._gain[:, None], weights[0] + weights[1] * self._on_real_part
         loss = _Quadratics(-gain * a, -gain * b, on_moves * self._moved[:, None] - gain * c)
         low, high = (np.broadcast_to(end, loss.linear.shape) for end in (low, high))
-        return float(loss.most(low, high).sum(axis=1).max(axis=0).sum())
+        return np.asarray(loss.most(low, high).sum(axis=1).max(axis=0).sum(axis=-1))
 
-    def forms(self, weights: Array, core: Array) -> tuple[Array, float]:
+    def forms(self, weights: Array, core: Array) -> tuple[Array, Array]:
         """A 4 × 4 form in [δ, ι] for each port, and the sum of ε.
 
         What happens within |d| ≤ `core` may go into ε, which makes c smaller.
@@ -264,32 +274,32 @@ class PortTerms:
         own_tau = weights.sum(axis=0)
         own_tau[self._devices] *= 2  # as in `_moved`
         excess = _Quadratics(
-            *(own_tau[port] * r - h for r, h in zip(residual, self._below_law, strict=True))
+            *(own_tau.take(port) * r - h for r, h in zip(residual, self._below_law, strict=True))
         )
         core = np.maximum(core, KINK_WIDTH * (self.price * self.laws.rounding != 0))
-        curvature = self._curvature(excess, core[port])
-        left = excess._replace(square=excess.square - curvature[port])
-        constant = self._by_port(left.most(self._low, self._high)).clip(0).sum()
+        curvature = self._curvature(excess, core.take(port))
+        left = excess._replace(square=excess.square - curvature.take(port))
+        constant = self._by_port(left.most(self._low, self._high)).clip(0).sum(axis=-1)
 
         # |d| ≤ |δ|, and |d| ≤ |Re δ| + t·|Im δ| with t = tan(|φ|/2).
         t = np.tan(np.minimum(self.region.angle, 2) / 2)
         along, across = np.where(t < 0.4, [1 + t, t * (1 + t)], 1)
         both = (self.price.conj() * self.laws.tangent).real / 2 - own_tau * turning
         r = self._residual_rows(self._line[0])
-        rows = np.stack([r.real, r.imag], axis=1)
-        forms = rows.mT @ (np.array([weights.sum(axis=0), weights[0]]).T[:, :, None] * rows)
-        forms[:, 0, 0] += both - curvature * along
-        forms[:, 1, 1] += both - curvature * across
+        rows = np.stack([r.real, r.imag], axis=-2)
+        forms = rows.mT @ (np.stack([weights.sum(axis=0), weights[0]], axis=-1)[..., None] * rows)
+        forms[..., 0, 0] += both - curvature * along
+        forms[..., 1, 1] += both - curvature * across
         p, q = self.price.real / 2, self.price.imag / 2
         for i, j, value in ((0, 2, -p), (1, 3, -p), (1, 2, -q), (0, 3, q)):
-            forms[:, i, j] += value
-            forms[:, j, i] += value
-        return forms, float(constant) + self._device_constant(weights[:, self._devices])
+            forms[..., i, j] += value
+            forms[..., j, i] += value
+        return forms, constant + self._device_constant(weights[self._devices])
 
     def _residual_rows(self, sigma: Array | float) -> Array:
-        rows = np.empty((len(self.price), 4), dtype=complex)
+        rows = np.empty((*self.price.shape, 4), dtype=complex)
         power = self.laws.power.conj()
-        rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3] = -power - sigma, -1j * power, 1, 1j
+        rows[..., 0], rows[..., 1], rows[..., 2:] = -power - sigma, -1j * power, (1, 1j)
         return rows
 
     def _curvature(self, excess: _Quadratics, core: Array) -> Array:
@@ -298,15 +308,18 @@ class PortTerms:
         inner = np.maximum(low, -core), np.minimum(high, core)
         spare = self._by_port(np.where(inner[0] <= inner[1], excess.most(*inner), 0))
         # Outside the core, (excess − ε)/d² is a quadratic in 1/d.
-        quotient = _Quadratics(c, b, a - spare.clip(0)[self._port])
+        quotient = _Quadratics(c, b, a - spare.clip(0).take(self._port))
         start = np.array([np.minimum(low, -core), np.maximum(low, core)])
         stop = np.array([np.minimum(high, -core), np.maximum(high, core)])
         most = np.where([low < -core, high > core], quotient.most(1 / stop, 1 / start), 0)
         return self._by_port(most.max(axis=0).clip(0) * (1 + 1e-9))
 
     def narrowed(self, spread: Array) -> Region:
-        """The part of the region in which (a·[δ, ι])² ≤ aᵀ·spread·a at every port, for every a."""
-        r, own = self.region, self._devices
+        """The part of the region in which (a·[δ, ι])² ≤ aᵀ·spread·a at every port, for every a.
+
+        It is for one scenario.
+        """
+        r, own = self.region, self.laws.flow.ports.devices
         region = r.within(*np.sqrt(abs(spread[:, [0, 1], [0, 1]])).T)
         rows, ends = self._residual_rows(0.0)[own], 1 + np.array([r.low[own], r.high[own]])
         most = np.sqrt(abs(np.einsum("ki,kij,kj->k", rows.conj(), spread[own], rows)))

@@ -11,11 +11,12 @@ block's vector, so the form in ξ joins the parent's, and the step repeats. At a
 left, which is least at one end of its voltage range. The bound is the sum of those, less every μR.
 """
 
+import math
+
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, adjoint
 from opfrelax.lifting.branch_flow import BranchFlow
-from opfrelax.problem.network_limits import VoltageRange
 from opfrelax.ranges.enclosure import Enclosure
 
 _ROUNDING = 8 * np.finfo(float).eps
@@ -25,56 +26,32 @@ def sweep_bound(
     lifting: BranchFlow, hermitian: Sparse, enclosure: Enclosure, voltage: Array
 ) -> float:
     """A lower bound on zᴴ H z at feasible points. `voltage` only guides the choice of μ."""
-    form, max_current_squared = (
-        lifting.padded(hermitian)[:, None],
-        lifting.max_current_squared(enclosure)[:, None],
-    )
-    return float(
-        sweep_bounds(lifting, form, max_current_squared, voltage[:, None], enclosure.opf.voltages)[
-            0
-        ]
-    )
-
-
-def sweep_bounds(
-    lifting: BranchFlow,
-    form: Array,
-    max_current_squared: Array,
-    voltage: Array,
-    limits: VoltageRange,
-) -> Array:
-    """The same for n forms at once, per unit. Overwrites `form`.
-
-    With k the lifting's `width`, `form` is blocks × n × 2k × 2k, `max_current_squared` is
-    blocks × n, and `voltage` is nodes × n. Returns n bounds.
-    """
-    k, (blocks, count) = lifting.width, max_current_squared.shape
-    absent = lifting.place[:, None, k:] < 0
-    sending = (lifting.from_voltages @ voltage).reshape(blocks, k, count, 1).swapaxes(1, 2)
-    mu, finite = np.zeros(max_current_squared.shape), np.ones(count, dtype=bool)
+    form, max_current_squared = lifting.padded(hermitian), lifting.max_current_squared(enclosure)
+    k, limits = lifting.width, enclosure.opf.voltages
+    absent, sending = lifting.place[:, k:] < 0, (lifting.from_voltages @ voltage).reshape(-1, k, 1)
+    mu = np.zeros(len(form))
     with np.errstate(all="ignore"):
         for level in reversed(lifting.levels):
-            level_form = form[level]
-            finite &= np.isfinite(level_form).all(axis=(0, 2, 3))
-            level_form[:, ~finite] = 0
+            if not np.isfinite(level_form := form[level]).all():
+                return -math.inf
             rest, mu[level] = _schur_complement(
                 level_form, absent[level], sending[level], max_current_squared[level]
             )
-            from_parent = lifting.from_parent[level, None]
+            from_parent = lifting.from_parent[level]
             np.add.at(form, lifting.parent[level], adjoint(from_parent) @ rest @ from_parent)
-        source = lifting.root_node[:, None]
-        root = form[: len(source), :, k, k].real
+        source = lifting.root_node
+        root = form[: len(source), k, k].real
         at_root = np.minimum(root * limits.low[source] ** 2, root * limits.high[source] ** 2)
-        penalty = np.where(mu > 0, mu * max_current_squared, 0) + _ROUNDING * abs(form).max(
-            axis=(2, 3)
+        rounding = _ROUNDING * abs(form).max(axis=(1, 2))
+        return float(
+            at_root.sum() - (np.where(mu > 0, mu * max_current_squared, 0) + rounding).sum()
         )
-        return np.where(finite, at_root.sum(axis=0) - penalty.sum(axis=0), -np.inf)
 
 
 def _schur_complement(
     form: Array, absent: Array, sending: Array, max_current_squared: Array
 ) -> tuple[Array, Array]:
-    """A − Bᴴ(C + μI)⁻¹B, as blocks × n × k × k, and μ, as blocks × n.
+    """A − Bᴴ(C + μI)⁻¹B, as blocks × k × k, and μ, by block.
 
     `absent` marks the padding in ω, and `sending` is an estimate of ξ.
     """

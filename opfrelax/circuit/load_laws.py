@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from opfrelax._arrays import Array
+from opfrelax._arrays import Array, Scenarios
 from opfrelax.network.load_model import LoadModel, Terms
 
 KINK_WIDTH = 4e-5  # of v, on each side of a kink
@@ -18,7 +18,8 @@ _CELLS = 16  # samples a zone when bounding; the margin covers what lies between
 class LoadLaws:
     """The power that each load element draws, as a function of v, its voltage squared.
 
-    In zone k, edges[k] < v ≤ edges[k + 1], the power is Σ coefficient·v^exponent.
+    In zone k, edges[k] < v ≤ edges[k + 1], the power is Σ coefficient·v^exponent. In a batch,
+    `nominal` and `coefficient` have a first axis for the scenarios.
     """
 
     nominal: Array
@@ -51,11 +52,14 @@ class LoadLaws:
         return cls.of(power, np.ones(count), np.zeros(count, dtype=int), [LoadModel()])
 
     def __len__(self) -> int:
-        return len(self.nominal)
+        return len(self.edges)
 
     def __getitem__(self, which: Array) -> Self:
         fields = (self.nominal, self.edges, self.coefficient, self.exponent)
         return type(self)(*(field[which] for field in fields))
+
+    def pick(self, which: Scenarios) -> Self:
+        return type(self)(self.nominal[which], self.edges, self.coefficient[which], self.exponent)
 
     def scaled(self, p: Array, q: Array) -> Self:
         """With each element's real power times `p`, and its reactive power times `q`."""
@@ -78,12 +82,12 @@ class LoadLaws:
 
     @cached_property
     def _all_constant(self) -> Array | None:
-        return None if self.varies.any() else self.coefficient[:, 0].sum(axis=1)
+        return None if self.varies.any() else self.coefficient[..., 0, :].sum(axis=-1)
 
     @cached_property
     def varies(self) -> Array:
         stepped = np.isfinite(self.edges[:, 1])
-        curved = ((self.exponent != 0) & (self.coefficient != 0)).any(axis=(1, 2))
+        curved = ((self.exponent != 0) & (self.coefficient != 0)).any(axis=(-2, -1))
         varies: Array = stepped | curved
         return varies
 
@@ -124,20 +128,21 @@ class LoadLaws:
         """Inner edges × elements: each edge, and how much the slope rises there."""
         edges = np.maximum(self.edges[:, 1:-1], 1e-12)
         at = np.where(np.isfinite(edges), edges, 1)[:, :, None]
+        c, exponent = self.coefficient, self.exponent
         below, above = (
-            (self.coefficient[:, k] * self.exponent[:, k] * at ** (self.exponent[:, k] - 1)).sum(2)
+            (c[..., k, :] * (exponent[:, k] * at ** (exponent[:, k] - 1))).sum(axis=-1)
             for k in (slice(-1), slice(1, None))
         )
-        return edges.T.copy(), (above - below).T.copy()
+        return edges.T.copy(), (above - below).mT.copy()
 
     @cached_property
     def _by_term(self) -> tuple[Array, Array, Array, Array]:
         """The inner edges, each element's first zone, and the terms, with the long axis last."""
-        count, zones, terms = self.coefficient.shape
-        tables = (
-            a.reshape(count * zones, terms).T.copy() for a in (self.coefficient, self.exponent)
-        )
-        return self.edges[:, 1:-1].T.copy(), np.arange(count) * zones, next(tables), next(tables)
+        _, zones, terms = self.exponent.shape
+        both = np.broadcast_arrays(self.coefficient, self.exponent)
+        tables = (a.reshape(-1, terms).T.copy() for a in both)
+        first = np.arange(self.nominal.size).reshape(self.nominal.shape) * zones
+        return self.edges[:, 1:-1].T.copy(), first, next(tables), next(tables)
 
     def chord(self, low: Array, high: Array) -> Array:
         """The slope from v = `low` to v = `high`."""

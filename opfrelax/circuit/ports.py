@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse, select
+from opfrelax._arrays import Array, Scenarios, Sparse, select
 from opfrelax._words import listed
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.load_laws import LoadLaws
@@ -23,6 +23,8 @@ from opfrelax.network.devices import (
 )
 from opfrelax.network.solar import as_generator
 
+LIMITS = ("p_min", "p_max", "q_min", "q_max", "s_max")  # the fields of Ranges that scenarios change
+
 
 @dataclass(frozen=True)
 class Setpoints:
@@ -30,6 +32,9 @@ class Setpoints:
 
     device: Array
     source: Array
+
+    def pick(self, which: Scenarios) -> Self:
+        return type(self)(self.device[which], self.source)
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,10 @@ class Ranges:
 
 @dataclass(frozen=True)
 class Ports:
-    """The loads' ports, then the devices'. `owner` indexes the network's loads or devices."""
+    """The loads' ports, then the devices'. `owner` indexes the network's loads or devices.
+
+    In a *batch*, the laws and the ranges have a first axis for the scenarios.
+    """
 
     circuit: Circuit
     plus: Array
@@ -70,15 +78,35 @@ class Ports:
     def devices(self) -> slice:
         return slice(len(self.laws), self.count)
 
+    @property
+    def is_batch(self) -> bool:
+        return self.laws.nominal.ndim > 1
+
+    def varied(self, laws: LoadLaws, ranges: Ranges) -> Self:
+        """With other laws and ranges, keeping what was worked out of the circuit."""
+        ports = replace(self, laws=laws, ranges=ranges)
+        vars(ports).update(across=self.across, drawn_from=self.drawn_from, dense=self.dense)
+        return ports
+
+    def pick(self, which: Scenarios) -> Self:
+        """Those scenarios of a batch. Ports that are no batch serve every scenario."""
+        if not self.is_batch:
+            return self
+        limits = {name: getattr(self.ranges, name)[which] for name in LIMITS}
+        return self.varied(self.laws.pick(which), replace(self.ranges, **limits))
+
     @cached_property
     def size(self) -> Array:
         """The apparent power to expect of each port, for scaling only."""
         r, loads = self.ranges, abs(self.laws.nominal)
         reach = np.hypot(np.maximum(-r.p_min, r.p_max), np.maximum(-r.q_min, r.q_max))
         reach = np.minimum(reach, r.s_max)
-        ceiling = 3 * loads.sum() or reach[np.isfinite(reach)].sum() or 1.0
-        size: Array = np.concatenate([loads, np.minimum(reach, ceiling)])
-        return size.clip(float(1e-6 * size.max(initial=0) or 1e-3))
+        ceiling = 3 * loads.sum(axis=-1, keepdims=True)
+        for fallback in (reach.sum(axis=-1, keepdims=True, where=np.isfinite(reach)), 1.0):
+            ceiling = np.where(ceiling > 0, ceiling, fallback)
+        size: Array = np.concatenate([loads, np.minimum(reach, ceiling)], axis=-1)
+        floor = 1e-6 * size.max(axis=-1, keepdims=True, initial=0)
+        return size.clip(np.where(floor > 0, floor, 1e-3))
 
     @property
     def total_size(self) -> float:
@@ -93,6 +121,11 @@ class Ports:
     def drawn_from(self) -> Sparse:
         """State × ports: where the ports' currents enter the circuit's equations."""
         return self.across.T.tocsr()
+
+    @cached_property
+    def dense(self) -> list[Array]:
+        """Holds the impedance matrix between the ports, once a batch has asked for it."""
+        return []
 
     @cached_property
     def found_state(self) -> list[Array]:
@@ -113,11 +146,12 @@ class Ports:
 
     def power(self, v: Array, setpoints: Setpoints, derivative: int = 0) -> Array:
         """What each port draws at v = |U|², or its first derivative in v."""
-        susceptance, v_device = self.ranges.susceptance, v[self.devices]
+        susceptance, v_device = self.ranges.susceptance, v[..., self.devices]
         gain = susceptance * 1.0 if derivative else np.where(susceptance, v_device, 1.0)
-        return np.concatenate(
-            [self.laws.power(v[self.loads], derivative), -setpoints.device * gain]
-        )
+        power = np.empty(v.shape, dtype=complex)
+        power[..., self.loads] = self.laws.power(v[..., self.loads], derivative)
+        power[..., self.devices] = -setpoints.device * gain
+        return power
 
     def current(self, u: Array, setpoints: Setpoints) -> Array:
         current: Array = np.conj(self.power(abs(u) ** 2, setpoints) / u)

@@ -1,22 +1,24 @@
 """Projected quasi-Newton on the set-points, for the common case where no network limit binds.
 
 Each step costs a power flow and its adjoint. The Hessian starts as that of the losses, which is
-nearly right, and BFGS corrects it. Only the devices' boxes are kept; the caller checks the rest.
+nearly right, and BFGS corrects it. Only the devices' ranges are kept; the caller checks the rest.
+
+It works on a batch, in which each scenario takes its own steps. One scenario is a batch of one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse, diagonal, select, widen
+from opfrelax._arrays import Array, widen
 from opfrelax.circuit.load_laws import KINK_WIDTH
-from opfrelax.errors import ConvergenceError
-from opfrelax.local.box_qp import least_in_box
-from opfrelax.powerflow.exact import solve_flow
-from opfrelax.powerflow.fixed_point import TOLERANCE
+from opfrelax.local.variables import Variables
+from opfrelax.powerflow.exact import solve_flows
+from opfrelax.powerflow.fixed_point import TOLERANCE, solve_circuit
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.controls import p_range
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices, marginal_costs, prices
 
@@ -24,40 +26,33 @@ MOST_VARIABLES = 300  # the Hessian is dense, and takes one sweep for each varia
 _MOST_STEPS = 40
 _ASTRAY = 0.01  # of a limit's size
 _STATIONARY = 1e-10  # relative to the objective: what a linear step could still gain
+_ROUGH = 1e-4  # the tolerance of the first adjoint
 
 
-@dataclass(frozen=True)
-class _Box:
-    """Variable k moves the set-point of `port[k]` along `direction[k]`."""
+class _Iterates(NamedTuple):
+    """Of the scenarios that are still descending."""
 
-    port: Array
-    direction: Array
-    scalar: Array
-    low: Array
-    high: Array
-    to_ports: Sparse
+    point: Prices
+    variables: Variables
+    scenario: Array
+    value: Array
+    hessian: Array
+    accuracy: Array  # of the last power flow and adjoint
+    astray: Array  # the excess over a limit at which the descent gives up
 
-
-def _box(opf: Opf) -> _Box:
-    r, controls = opf.ports.ranges, opf.formulated.controls
-    p, q = np.flatnonzero(controls.p_index >= 0), np.flatnonzero(controls.q_index >= 0)
-    port, (p_min, p_max) = np.concatenate([p, q]), p_range(r)
-    direction = np.concatenate([1 + 1j * np.nan_to_num(r.q_per_p[p]), np.full(len(q), 1j)])
-    return _Box(
-        port,
-        direction,
-        np.concatenate([controls.p_index[p], controls.q_index[q]]),
-        np.concatenate([p_min[p], r.q_min[q]]),
-        np.concatenate([p_max[p], r.q_max[q]]),
-        select(port, len(r.p_min)).T @ diagonal(direction),
-    )
+    def pick(self, kept: Array) -> "_Iterates":
+        if kept.all():
+            return self
+        arrays = (np.asarray(array)[kept] for array in self[2:])
+        return _Iterates(self.point.pick(kept), self.variables.pick(kept), *arrays)
 
 
-def applies(opf: Opf) -> bool:
-    internal, box = opf.circuit.nodes.internal, _box(opf)
+def applies(opf: Opf, flow: Flow) -> bool:
+    """The devices' ranges are those of `flow`, which may be a batch."""
+    internal, variables = opf.circuit.nodes.internal, Variables.of(opf, flow)
     return (
-        len(box.port) <= MOST_VARIABLES
-        and bool(np.isfinite(box.high - box.low).all())
+        len(variables.port) <= MOST_VARIABLES
+        and bool(np.isfinite(variables.high - variables.low).all())
         and all(costs.smooth for costs in opf.formulated.quadratic_costs)
         and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
         and opf.extension is None
@@ -66,91 +61,127 @@ def applies(opf: Opf) -> bool:
 
 
 def minimise(
-    opf: Opf, flow: Flow, watch: Callable[[float], None] | None = None
-) -> tuple[Prices, bool]:
-    """The prices at the last point reached, and whether it is stationary."""
-    box, device = _box(opf), flow.setpoints.device
-    x = np.where(box.direction.real > 0, device.real[box.port], device.imag[box.port])
-    point, value = prices(opf, flow, marginal_costs(opf, flow), tolerance=1e-4), opf.value(flow)
-    gradient, hessian, accuracy = _gradient(box, point), _loss_hessian(opf, box, point), 1e-4
-    astray = opf.excess(flow).max(initial=0) + _ASTRAY
+    opf: Opf, flows: Flow, watch: Callable[[float], None] | None = None
+) -> tuple[Prices, Array]:
+    """The prices at the last point that each scenario reaches, and whether that is stationary."""
+    at, stationary = _start(opf, flows), np.zeros(len(flows.state), dtype=bool)
+    stopped: list[_Iterates] = []
     for _ in range(_MOST_STEPS):
-        size = max(abs(value), 1e-300)
-        gain = (gradient @ (x - np.where(gradient > 0, box.low, box.high))) / size
-        if gain < _STATIONARY and accuracy <= 10 * TOLERANCE:
-            return point, True
+        gain = at.variables.gain(at.point) / np.maximum(abs(at.value), 1e-300)
+        stationary[at.scenario] = done = (gain < _STATIONARY) & (at.accuracy <= 10 * TOLERANCE)
+        if not (going := ~done & np.isfinite(gain)).any():
+            break
+        stopped += [] if going.all() else [at.pick(~going)]
+        at = at.pick(going)
         # Early steps are rough, so their power flows can be too.
         # They sharpen at every step, or the steps could hop back and forth across a kink.
-        noise = 1e3 * accuracy * size + _lost_at_kinks(point)
-        accuracy = max(min(1e-4 * gain, accuracy / 5), TOLERANCE)
-        step = least_in_box(hessian, gradient, box.low - x, box.high - x)
-        found = _backtrack(opf, box, point.flow, step, value + noise + 1e-12 * size, accuracy)
-        if found is None:
+        accuracy = np.minimum(1e-4 * gain[going], at.accuracy / 5).clip(TOLERANCE)
+        flow, value = _backtrack(opf, at, accuracy)
+        if not (going := np.isfinite(value)).any():
             break
-        step, flow, value = found
-        if opf.excess(flow).max(initial=0) > astray:
-            break  # a limit binds, which is work for the interior-point method
+        if not going.all():
+            stopped.append(at.pick(~going))
+            at, flow = at.pick(going), flow.pick(going)
         if watch:
-            watch(value)
-        point = prices(opf, flow, marginal_costs(opf, flow), point.adjoint, accuracy)
-        x, before, gradient = x + step, gradient, _gradient(box, point)
-        hessian = _bfgs(hessian, step, gradient - before)
-    return point, False
+            watch(float(value.min()))
+        at = _moved(opf, at, flow, value[going], accuracy[going])
+    return _joined(flows, [*stopped, at]), stationary
 
 
-def _lost_at_kinks(point: Prices) -> float:
+def _start(opf: Opf, flows: Flow) -> _Iterates:
+    point = prices(opf, flows, marginal_costs(opf, flows), tolerance=_ROUGH)
+    variables, (value, excess) = Variables.of(opf, flows), _measured(opf, flows)
+    scenario, accuracy = np.arange(len(value)), np.full(len(value), _ROUGH)
+    hessian = _loss_hessian(opf, variables, point)
+    return _Iterates(point, variables, scenario, value, hessian, accuracy, excess + _ASTRAY)
+
+
+def _measured(opf: Opf, flows: Flow) -> Array:
+    """The objective, and the largest excess over a limit, by scenario."""
+    return np.array([(opf.value(f), opf.excess(f).max(initial=0)) for f in flows.each()]).T
+
+
+def _backtrack(opf: Opf, at: _Iterates, accuracy: Array) -> tuple[Flow, Array]:
+    """The next flows and their objectives, which are inf where the descent is to stop."""
+    flow, size = at.point.flow, np.maximum(abs(at.value), 1e-300)
+    ceiling = at.value + (1e3 * at.accuracy + 1e-12) * size + _lost_at_kinks(at.point)
+    step = at.variables.step(at.point, at.hessian, 1e-3 * _STATIONARY * size)
+    device, state = flow.setpoints.device.copy(), flow.state.copy()
+    value, excess = np.full((2, len(size)), np.inf)
+    left, start = np.arange(len(size)), flow
+    for _ in range(10):
+        setpoints = replace(start.setpoints, device=start.setpoints.device + step[left])
+        trial = solve_flows(start.ports, setpoints, start.state, accuracy[left])
+        device[left], state[left] = setpoints.device, trial.state
+        value[left], excess[left] = _measured(opf, trial)
+        if not len(left := np.flatnonzero(~(value <= ceiling))):
+            break
+        step, start = step / 3, flow.pick(left)
+    if start is not flow:
+        trial = Flow(flow.ports, replace(flow.setpoints, device=device), state)
+    # A limit that binds is work for the interior-point method.
+    return trial, np.where((value <= ceiling) & (excess <= at.astray), value, np.inf)
+
+
+def _moved(opf: Opf, at: _Iterates, flow: Flow, value: Array, accuracy: Array) -> _Iterates:
+    point = prices(opf, flow, marginal_costs(opf, flow), at.point.adjoint, accuracy)
+    step = at.variables.at(flow) - at.variables.at(at.point.flow)
+    change = at.variables.gradient(point) - at.variables.gradient(at.point)
+    hessian = _bfgs(at.hessian, step[..., None], change[..., None])
+    return at._replace(point=point, value=value, hessian=hessian, accuracy=accuracy)
+
+
+def _joined(flows: Flow, parts: list[_Iterates]) -> Prices:
+    """Their points as one batch, in the order of `flows`."""
+    if len(parts) == 1:
+        return parts[0].point
+    order = np.argsort(np.concatenate([part.scenario for part in parts]))
+
+    def joined(name: str) -> Array:
+        return np.concatenate([attrgetter(name)(part.point) for part in parts])[order]
+
+    setpoints = replace(flows.setpoints, device=joined("flow.setpoints.device"))
+    flow = Flow(flows.ports, setpoints, joined("flow.state"))
+    return Prices(flow, *map(joined, ("multipliers", "adjoint", "node", "port", "device")))
+
+
+def _lost_at_kinks(point: Prices) -> Array:
     """How far the objective can be from one whose slopes are rounded at the loads' kinks."""
     ports = point.flow.ports
-    v = abs(point.flow.across[ports.loads]) ** 2
-    return float(2 * KINK_WIDTH * abs(point.port[ports.loads] * ports.laws.rounding(v)) @ v)
+    v = abs(point.flow.across[:, ports.loads]) ** 2
+    lost = 2 * KINK_WIDTH * abs(point.port[:, ports.loads] * ports.laws.rounding(v)) * v
+    return np.asarray(lost.sum(axis=1))
 
 
-def _gradient(box: _Box, point: Prices) -> Array:
-    ports = point.flow.ports
-    gain = np.where(ports.ranges.susceptance, abs(point.flow.across[ports.devices]) ** 2, 1)
-    gradient: Array = (box.to_ports.conj().T @ (point.device * gain)).real
-    return gradient
-
-
-def _backtrack(
-    opf: Opf, box: _Box, flow: Flow, step: Array, ceiling: float, accuracy: float
-) -> tuple[Array, Flow, float] | None:
-    for _ in range(10):
-        setpoints = replace(flow.setpoints, device=flow.setpoints.device + box.to_ports @ step)
-        try:
-            trial = solve_flow(opf.ports, setpoints, flow.state, tolerance=accuracy)
-            if (value := opf.value(trial)) <= ceiling:
-                return step, trial, value
-        except ConvergenceError:
-            pass
-        step = step / 3
-    return None
-
-
-def _loss_hessian(opf: Opf, box: _Box, point: Prices) -> Array:
+def _loss_hessian(opf: Opf, variables: Variables, point: Prices) -> Array:
     """Resistance seen by the currents that the set-points cause, plus the costs' curvature."""
-    ports, circuit, width = opf.ports, opf.circuit, box.high - box.low
-    current = diagonal(1 / point.flow.across[ports.devices].conj()) @ box.to_ports.conj()
-    columns = (ports.drawn_from[:, ports.devices] @ current).toarray(order="F")
-    series = np.ascontiguousarray(circuit.factors.solve(columns)[circuit.nodes.count :])
-    price = circuit.kva if opf.objective == "loss" else np.median(abs(point.node))
-    hessian: Array = 2 * price * (series.conj().T @ (circuit.z.real @ series)).real
-    hessian = (hessian + hessian.T) / 2
+    ports, circuit, width = opf.ports, opf.circuit, variables.high - variables.low
+    own, which = np.unique(ports.devices.start + variables.port, return_inverse=True)
+    series = solve_circuit(circuit, ports.across[own].toarray())[:, circuit.nodes.count :]
+    resistance = (series.conj() @ (circuit.z.real @ series.T))[np.ix_(which, which)]
+    power = (variables.direction / point.flow.across[:, own[which]])[..., None]
+    price = circuit.kva if opf.objective == "loss" else np.median(abs(point.node), axis=1)
+    hessian: Array = np.reshape(price, (-1, 1, 1)) * (power * resistance * power.conj().mT).real
+    hessian = hessian + hessian.mT
     for costs in opf.formulated.quadratic_costs:
-        atoms = opf.program.scalars.atom[box.scalar]
+        atoms = opf.program.scalars.atom[variables.scalar]
         slope = widen(costs.power.matrix, len(opf.program.cost))[:, atoms].real.toarray()
         hessian += slope.T @ (costs.curvature[:, None] * slope)
     # Two devices at one node, or one at the source, or a linear cost, would leave it singular.
-    swing = hessian.diagonal() * width**2 + abs(_gradient(box, point)) * width
-    floor = 1e-9 * (swing.max(initial=0) or 1.0)
-    floored: Array = hessian + np.diag(floor / width**2)
+    swing = hessian.diagonal(0, 1, 2) * width**2 + abs(variables.gradient(point)) * width
+    most = swing.max(axis=1, keepdims=True, initial=0)
+    floor = 1e-9 * np.where(most > 0, most, 1) / np.where(width > 0, width, 1) ** 2
+    floored: Array = hessian + floor[..., None] * np.eye(len(which))
     return floored
 
 
 def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
+    """`step` and `change` are columns."""
     predicted = hessian @ step
-    if step @ change <= 0.05 * (step @ predicted) or not step.any():
-        return hessian
-    added = np.outer(change, change) / (step @ change)
-    updated: Array = hessian + added - np.outer(predicted, predicted) / (step @ predicted)
+    found, expected = step.mT @ change, step.mT @ predicted
+    sound = (found > 0.05 * expected) & (expected > 0)
+    added = change @ (change.mT / np.where(sound, found, np.inf))
+    updated: Array = (
+        hessian + added - predicted @ (predicted.mT / np.where(sound, expected, np.inf))
+    )
     return updated

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, diagonal, real_form
+from opfrelax._arrays import Array, diagonal, real_form, times
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.fixed_point import TOLERANCE, fixed_point
 from opfrelax.powerflow.flow import Flow
@@ -12,26 +12,25 @@ from opfrelax.powerflow.jacobian import port_derivatives
 
 
 def adjoint(
-    flow: Flow, gradient: Array, start: Array | None = None, tolerance: float = TOLERANCE
+    flow: Flow, gradient: Array, start: Array | None = None, tolerance: Array | float = TOLERANCE
 ) -> Array:
     """ν such that drawing a further current dJ changes the function by Re(νᴴ dJ).
 
     The function changes with the state by Re(gradientᴴ dstate). So ν/V at a node is its real
     price minus j times its reactive price.
     """
-    ports, factors = flow.ports, flow.circuit.factors
-    a, b = port_derivatives(flow)
+    ports, (a, b) = flow.ports, port_derivatives(flow)
+    guess, a = np.zeros_like(b) if start is None else times(ports.across, start), a.conj()
+    nu = fixed_point(ports, -gradient, lambda u: a * u + b * u.conj(), guess, tolerance, "H")
+    if nu.ndim == 1:
+        return _by_factoring(flow, gradient) if np.isnan(nu[0]) else nu
+    for k in np.flatnonzero(np.isnan(nu[:, 0])).tolist():
+        nu[k] = _by_factoring(flow.pick(k), gradient[k])
+    return nu
 
-    def sweep(across: Array) -> Array:
-        feedback = ports.drawn_from @ (a.conj() * across + b * across.conj())
-        solved: Array = factors.solve(-gradient - feedback, trans="H")
-        return solved
 
-    guess = sweep(np.zeros(ports.count, dtype=complex)) if start is None else start
-    size = abs(ports.across @ guess).max(initial=0)
-    solved = fixed_point(sweep, ports.across, guess, size, tolerance)
-    if solved is not None:
-        return solved
+def _by_factoring(flow: Flow, gradient: Array) -> Array:
+    ports, (a, b) = flow.ports, port_derivatives(flow)
     matrix = real_form(
         flow.circuit.matrix.conj().T + ports.drawn_from @ diagonal(a.conj()) @ ports.across,
         ports.drawn_from @ diagonal(b) @ ports.across,

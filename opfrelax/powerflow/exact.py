@@ -3,6 +3,7 @@ from the file's voltages or from no load.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -45,6 +46,35 @@ def solve_flow(
     if flow is None:
         raise ConvergenceError(_NO_SOLUTION)
     return flow
+
+
+def solve_flows(
+    ports: Ports,
+    setpoints: Setpoints,
+    start: Array | None = None,
+    tolerance: Array | float = TOLERANCE,
+) -> Flow:
+    """`solve_flow` for a batch. A scenario that has no solution gets a state of NaN.
+
+    All are swept together, and any that this does not settle goes on alone.
+    """
+    circuit, count = ports.circuit, len(setpoints.device)
+    state = np.full((count, circuit.size), np.nan, dtype=complex)
+    if _sweeps(ports, None) and start is not None:
+        state = _swept(Flow(ports, setpoints, start), tolerance)
+    elif _sweeps(ports, None) and circuit.stored_state is None:
+        unloaded = circuit.factors.solve(circuit.excitation(setpoints.source))
+        state = _swept(Flow(ports, setpoints, np.tile(unloaded, (count, 1))), tolerance)
+        state[~_far_from_nose(Flow(ports, setpoints, state), unloaded)] = np.nan
+    for k in np.flatnonzero(np.isnan(state[:, 0])).tolist():
+        own = ports.pick(k), setpoints.pick(k)
+        if start is None:
+            with suppress(ConvergenceError):
+                state[k] = solve_flow(*own).state
+        elif root := newton(Flow(*own, start[k]), None):
+            state[k] = root.flow.state
+    operable = start is None and bool(np.isnan(set_voltages(ports)).all())
+    return Flow(ports, setpoints, state, operable=operable)
 
 
 def _near(guess: Flow, held: HeldBuses | None, tolerance: float) -> Flow | None:
@@ -119,25 +149,27 @@ def _sweeps(ports: Ports, held: HeldBuses | None) -> bool:
 
 def _cold_sweep(ramp: Ramp, tolerance: float) -> Flow | None:
     """Only the near solution attracts the sweep, but by the nose its acceleration can overshoot."""
-    circuit, phase = ramp.ports.circuit, np.flatnonzero(ramp.ports.circuit.nodes.phase)
+    circuit = ramp.ports.circuit
     unloaded = circuit.factors.solve(circuit.excitation(ramp.setpoints.source))
     flow = _sweep(Flow(ramp.ports, ramp.setpoints, unloaded), tolerance)
     if flow is None:
         return None
-    far_from_nose = abs(flow.state - unloaded)[phase] <= _NEAR_NOSE * abs(flow.state[phase])
-    return flow if far_from_nose.all() or ramp.on_near_side(orientation(flow, None)) else None
+    plain = _far_from_nose(flow, unloaded)
+    return flow if plain or ramp.on_near_side(orientation(flow, None)) else None
+
+
+def _far_from_nose(flow: Flow, unloaded: Array) -> Array:
+    voltage, nodes = flow.voltage, flow.circuit.nodes
+    far = abs(voltage - unloaded[: nodes.count]) <= _NEAR_NOSE * abs(voltage)
+    return np.asarray(far[..., nodes.phase].all(axis=-1))
 
 
 def _sweep(guess: Flow, tolerance: float) -> Flow | None:
+    state = _swept(guess, tolerance)
+    return None if np.isnan(state[0]) else Flow(guess.ports, guess.setpoints, state)
+
+
+def _swept(guess: Flow, tolerance: Array | float) -> Array:
     ports, setpoints = guess.ports, guess.setpoints
-    excitation, factors = guess.circuit.excitation(setpoints.source), guess.circuit.factors
-
-    def sweep(across: Array) -> Array:
-        """Sum currents toward the source, and drop voltages away from it."""
-        state: Array = factors.solve(
-            excitation - ports.drawn_from @ ports.current(across, setpoints)
-        )
-        return state
-
-    state = fixed_point(sweep, ports.across, guess.state, 1.0, tolerance)
-    return None if state is None else Flow(ports, setpoints, state)
+    rhs = guess.circuit.excitation(setpoints.source)
+    return fixed_point(ports, rhs, lambda u: ports.current(u, setpoints), guess.across, tolerance)

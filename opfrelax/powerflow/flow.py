@@ -1,21 +1,38 @@
 """A solved operating point, in per unit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from opfrelax._arrays import Array
+from opfrelax._arrays import Array, Scenarios, times
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports, Setpoints
 
 
 @dataclass(frozen=True)
 class Flow:
+    """In a batch, the state and the devices' set-points have a first axis for the scenarios.
+
+    So have the voltages and the ports' quantities. Those of the elements are for one scenario.
+    """
+
     ports: Ports
     setpoints: Setpoints
     state: Array
     operable: bool = field(default=False, kw_only=True)  # a cold start is known to reach it
+
+    def pick(self, which: Scenarios) -> "Flow":
+        """Those scenarios of a batch. With None, one scenario as a batch of one."""
+        parts = self.ports.pick(which), self.setpoints.pick(which), self.state[which]
+        flow = Flow(*parts, operable=self.operable)
+        vars(flow).update(across=self.across[which], port_power=self.port_power[which])
+        return flow
+
+    def each(self) -> Iterator["Flow"]:
+        """The scenarios of a batch."""
+        return map(self.pick, range(len(self.state)))
 
     @property
     def circuit(self) -> Circuit:
@@ -23,7 +40,7 @@ class Flow:
 
     @property
     def voltage(self) -> Array:
-        return self.state[: self.circuit.nodes.count]
+        return self.state[..., : self.circuit.nodes.count]
 
     @cached_property
     def local(self) -> Array:
@@ -32,8 +49,7 @@ class Flow:
 
     @cached_property
     def across(self) -> Array:
-        across: Array = self.ports.across @ self.state
-        return across
+        return times(self.ports.across, self.state)
 
     @cached_property
     def port_power(self) -> Array:

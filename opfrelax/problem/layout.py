@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse, select, vstack, widen
+from opfrelax._arrays import Array, Sparse, select, times, vstack, widen
 from opfrelax.circuit.ports import Ports
 from opfrelax.powerflow.flow import Flow
 
@@ -60,6 +60,10 @@ class Layout:
         rest = np.concatenate([np.arange(circuit.nodes.count), ports.plus, ports.minus, currents])
         return vstack([widen(circuit.to_local, width), select(rest, width)])
 
+    @cached_property
+    def to_state(self) -> Sparse:
+        """From a gradient by y to one by the circuit's state, with the ports' currents held."""
+        return self.from_state[:, : self.ports.circuit.size].T
+
     def at(self, flow: Flow) -> Array:
-        y: Array = self.from_state @ np.concatenate([flow.state, flow.port_current])
-        return y
+        return times(self.from_state, np.concatenate([flow.state, flow.port_current], axis=-1))

@@ -172,11 +172,13 @@ class Opf:
 
     def atoms(self, flow: Flow) -> Array:
         """The program's atoms at a flow. Scalars other than set-points are left at zero."""
-        controls, injection = self.formulated.controls, -flow.port_power[self.ports.devices]
-        injection = injection - 1j * controls.floor * abs(flow.across[self.ports.devices]) ** 2
-        scalars = np.zeros(len(self.program.scalars.atom) + 1)  # index -1 lands in the spare place
-        scalars[controls.p_index], scalars[controls.q_index] = injection.real, injection.imag
-        return self.program.atoms(self.layout.at(flow), scalars[:-1])
+        controls, own = self.formulated.controls, (..., self.ports.devices)
+        injection = -flow.port_power[own] - 1j * controls.floor * abs(flow.across[own]) ** 2
+        # Index -1 lands in a spare place.
+        scalars = np.zeros((*injection.shape[:-1], len(self.program.scalars.atom) + 1))
+        scalars[..., controls.p_index] = injection.real
+        scalars[..., controls.q_index] = injection.imag
+        return self.program.atoms(self.layout.at(flow), scalars[..., :-1])
 
     def setpoints(self, atoms: Array) -> Setpoints:
         """The set-points in a solution, moved into their ranges if a solver left them just out."""

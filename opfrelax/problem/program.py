@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from opfrelax._arrays import Array, Sparse, diagonal, select, vstack, widen, zeros
+from opfrelax._arrays import Array, Sparse, diagonal, select, times, vstack, widen, zeros
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Expr:
         return Expr.join([self, self.imag()])
 
     def at(self, atoms: Array) -> Array:
-        value: Array = self.matrix @ atoms[: self.matrix.shape[1]] + self.constant
+        value: Array = times(self.matrix, atoms[..., : self.matrix.shape[1]]) + self.constant
         return value
 
 
@@ -217,13 +217,17 @@ class Program:
     def on_scalars(self) -> Sparse:
         return self.rows[:, self.scalars.atom].real
 
+    @cached_property
+    def _transposed(self) -> tuple[Sparse, Sparse, Sparse]:
+        return self.rows.T, self.left.T, self.right.T
+
     def join(self, products: Array, scalars: Array) -> Array:
-        atoms = np.empty(len(self.cost), dtype=complex)
-        atoms[self.product_atom], atoms[self.scalars.atom] = products, scalars
+        atoms = np.empty((*products.shape[:-1], len(self.cost)), dtype=complex)
+        atoms[..., self.product_atom], atoms[..., self.scalars.atom] = products, scalars
         return atoms
 
     def atoms(self, y: Array, scalars: Array) -> Array:
-        return self.join((self.left @ y) * np.conj(self.right @ y), scalars)
+        return self.join(times(self.left, y) * np.conj(times(self.right, y)), scalars)
 
     def objective(self, atoms: Array) -> float:
         curved = self.scalars.curvature @ atoms[self.scalars.atom].real ** 2 / 2
@@ -231,7 +235,7 @@ class Program:
 
     def weights(self, multipliers: Array, objective: float = 1.0) -> Array:
         """The Lagrangian's coefficient on each atom."""
-        weights: Array = objective * self.cost + self.rows.T @ multipliers
+        weights: Array = objective * self.cost + times(self._transposed[0], multipliers)
         return weights
 
     def hermitian(self, weights: Array) -> Sparse:
@@ -241,7 +245,7 @@ class Program:
 
     def gradient(self, weights: Array, y: Array) -> Array:
         """2 H y: a change dy changes yᴴ H y by Re(gradientᴴ dy)."""
-        w = weights[self.product_atom]
-        first = self.right.T @ np.conj(w * (self.left @ y))
-        gradient: Array = np.conj(first + self.left.T @ (w * np.conj(self.right @ y)))
+        w, (_, on_left, on_right) = weights[..., self.product_atom], self._transposed
+        first = times(on_right, np.conj(w * times(self.left, y)))
+        gradient: Array = np.conj(first + times(on_left, w * np.conj(times(self.right, y))))
         return gradient

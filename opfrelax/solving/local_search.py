@@ -31,7 +31,7 @@ def gradient(search: Search, iteration: str = "default") -> None:
     if iteration != "default":
         _thesis_iteration(search, start, iteration)
         return
-    if found and quasi_newton.applies(opf):
+    if found and quasi_newton.applies(opf, start):
         point, stationary = _descend(search, start)
         if point and point.excess < max(found.excess, 0) + 0.01:
             start = point.flow
@@ -79,12 +79,13 @@ def _thesis_iteration(search: Search, start: Flow, iteration: str) -> None:
 
 
 def _descend(search: Search, start: Flow) -> tuple[Point | None, bool]:
-    """The best point in the devices' boxes, and whether it also lay within their ratings."""
+    """The last point of the descent, and whether it is stationary."""
     with search.clock.stage("solve", "descending on the set-points"):
         try:
-            reached, stationary = quasi_newton.minimise(search.opf, start, search.record)
+            batch, done = quasi_newton.minimise(search.opf, start.pick(None), search.record)
         except (ConvergenceError, np.linalg.LinAlgError):
             return None, False
+    reached, stationary = batch.pick(0), bool(done[0])
     point = search.offer(reached.flow.setpoints, reached.flow.state, reached.multipliers)
     if (
         point is None

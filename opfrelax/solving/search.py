@@ -36,6 +36,7 @@ FEASIBILITY_TOL = (
     1e-6  # of a limit's size (1 pu for a voltage): what a confirmed point may be outside it
 )
 STRICT_TOL = 1e-9  # a point further out than this is polished, and loses to one that is not
+GAP_SHARE = 0.9  # of the tolerance: what a bound aims for
 _ROUNDING = 1e-11  # of the load: an objective smaller than this is zero
 _INOPERABLE_NOTE = (
     "The limits can also be met at an objective of {:.8g}, but on a solution of the power flow "
@@ -311,10 +312,9 @@ class Search:
             if (known := point.prices()) is None:
                 return
             if self.from_limits_alone.needs_envelopes or not self.radial:
-                gap = 0.9 * self.tolerance * abs(point.value)
-                bound = bound_by_curvature(
-                    self.ranges_so_far.for_opf(point.opf), known, gap, point.value
-                )
+                gap = GAP_SHARE * self.tolerance * abs(point.value)
+                ranges = self.ranges_so_far.for_opf(point.opf)
+                bound = float(bound_by_curvature(ranges, known, gap, point.value))
                 self.raise_bound(bound)
                 if point.value - bound <= gap:
                     return

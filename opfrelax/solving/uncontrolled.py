@@ -2,7 +2,11 @@
 
 import math
 
+import numpy as np
+
+from opfrelax._arrays import Array
 from opfrelax.bounds import curvature
+from opfrelax.circuit.ports import Ranges
 from opfrelax.problem.controls import p_range
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import marginal_costs
@@ -14,11 +18,16 @@ _UNIQUE_NEARBY = (
 )
 
 
-def applies(opf: Opf) -> bool:
-    r, internal = opf.ports.ranges, opf.circuit.nodes.internal
+def is_fixed(r: Ranges) -> Array:
+    """Whether no device has a range. For a batch, it is by scenario."""
     p_min, p_max = p_range(r)
+    return np.asarray(((p_min == p_max) & (r.q_min == r.q_max)).all(axis=-1))
+
+
+def applies(opf: Opf) -> bool:
+    internal = opf.circuit.nodes.internal
     return (
-        bool((p_min == p_max).all() and (r.q_min == r.q_max).all())
+        bool(is_fixed(opf.ports.ranges))
         and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
         and all(costs.smooth for costs in opf.formulated.quadratic_costs)
         and opf.extension is None
@@ -33,7 +42,7 @@ def settle(search: Search) -> None:
     search.method, ranges = "gradient", search.from_limits_alone
     point = search.confirm(flow, marginal_costs(search.opf, flow))
     with search.clock.stage("verify", "proving that the power flow is unique"):
-        radius = curvature.unique_within(flow, ranges.low, ranges.high)
+        radius = float(curvature.unique_within(flow, ranges))
     if point.excess > FEASIBILITY_TOL:
         if radius == math.inf:
             search.infeasible, search.least_violating = True, flow

@@ -22,9 +22,9 @@ from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise
 from opfrelax.solving.report import report
 from opfrelax.solving.search import Search
-from opfrelax.studies.batch import route
 from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes
 from opfrelax.studies.scaling import Scaling
+from opfrelax.studies.together import Together, applies
 
 _IN_REQUEST = ("method", "objective", "loads", "vmin", "vmax", "gap", "budget")
 _IN_REQUIREMENTS = ("ganged", "ratings", "max_unbalance")
@@ -73,8 +73,10 @@ class Feeder:
         return self._opf.circuit
 
     @cached_property
-    def _route(self) -> route.Route | None:
-        return route.Route(self._opf, self.request.gap) if route.applies(self._opf) else None
+    def _together(self) -> Together | None:
+        if not applies(self._opf):
+            return None
+        return Together(self._opf, self.scaling, self.request.loads, self.request.gap)
 
     @cached_property
     def _concerns(self) -> concerns.Concerns:
@@ -88,15 +90,14 @@ class Feeder:
 
     def solve_batch(self, factors: Array) -> dict[int, Row]:
         """The rows of those scenarios that the batch proves optimal."""
-        if self._route is None or not self.scaling.is_proportional:
-            return {}
-        found = self._route.solve(self.scaling.loads(factors), self.scaling.devices(factors))
-        return {k: self._proven_row(proven) for k, proven in found.items()}
+        found = self._together.solve(factors) if self._together else {}
+        return {k: self._proven_row(search) for k, search in found.items()}
 
-    def _proven_row(self, proven: route.Proven) -> Row:
-        flow, objective, lower_bound, gap = proven
-        row: Row = {"status": "optimal", "method": "gradient", "objective": objective}
-        row |= {"lower_bound": lower_bound, "gap": gap, **totals(flow)}
+    def _proven_row(self, search: Search) -> Row:
+        assert search.best is not None and search.gap is not None
+        flow = search.best.flow
+        row: Row = {"status": "optimal", "method": search.method, "objective": search.best.value}
+        row |= {"lower_bound": search.bound, "gap": search.gap, **totals(flow)}
         if self.setpoints:
             ports, own = flow.ports, flow.ports.devices
             names = [self.net.devices[k].name for k in ports.owner[own]]

@@ -73,19 +73,6 @@ class Scaling:
             stated[parts] = values / max(len(parts), 1)
         return stated
 
-    @property
-    def is_proportional(self) -> bool:
-        """Whether the factors from `loads` and `devices` say all that the columns do."""
-        return all(column.partition(":")[0] in ("load", "solar") for column in self.reached)
-
-    def loads(self, factors: Array) -> Array:
-        """Loads × scenarios: the factor on both kW and kvar."""
-        return self._product(factors, "load")[: len(self.net.loads)]
-
-    def devices(self, factors: Array) -> Array:
-        """Devices × scenarios: the factor on the sun."""
-        return self._product(factors, "solar")[len(self.net.loads) :]
-
     def load_kva(self, factors: Array) -> Array:
         """Loads × scenarios: kW + j·kvar, after every column."""
         own = slice(len(self.net.loads))
@@ -99,18 +86,26 @@ class Scaling:
         kva: Array = kw * p + 1j * kvar * q
         return kva
 
+    def device_changes(self, factors: Array) -> Array:
+        """Devices × scenarios × the arguments of `changed`."""
+        stated = (self._stated(factors, kind) for kind in ("kw", "kvar"))
+        return np.stack([*stated, self._product(factors, "solar")], axis=2)[len(self.net.loads) :]
+
     def devices_in(self, factors: Array) -> list[Device]:
         """In one scenario. A device that no column changes is the network's own object."""
-        row, own = factors[None], slice(len(self.net.loads), None)
-        kw, kvar = (self._stated(row, kind)[own, 0].tolist() for kind in ("kw", "kvar"))
-        changes = zip(self.net.devices, kw, kvar, self.devices(row)[:, 0].tolist(), strict=True)
-        return [_at_kvar(in_the_sun(_at_kw(d, p), sun), q) for d, p, q, sun in changes]
+        changes = self.device_changes(factors[None])[:, 0].tolist()
+        return [changed(d, *change) for d, change in zip(self.net.devices, changes, strict=True)]
 
     def network(self, factors: Array) -> Network:
         """The network in one scenario."""
         powers = zip(self.net.loads, self.load_kva(factors[None])[:, 0].tolist(), strict=True)
         loads = [replace(load, kw=kva.real, kvar=kva.imag) for load, kva in powers]
         return self.net.replace(loads=loads, devices=self.devices_in(factors))
+
+
+def changed(device: Device, kw: float, kvar: float, sun: float) -> Device:
+    """At the powers that are stated (NaN if not), and with that factor on the sun."""
+    return _at_kvar(in_the_sun(_at_kw(device, kw), sun), kvar)
 
 
 def _takes(part: Load | Device, kind: str) -> bool:

@@ -10,12 +10,15 @@ from searches import search_of
 
 import opfrelax as opf
 from opfrelax.bounds import curvature, pieces
-from opfrelax.bounds.expansion import Lagrangian
+from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.port_terms import Laws, PortTerms, Region
 from opfrelax.circuit.ports import Setpoints
-from opfrelax.powerflow.exact import solve_flow
+from opfrelax.local import quasi_newton
+from opfrelax.powerflow.exact import solve_flow, solve_flows
+from opfrelax.problem.controls import clip
 from opfrelax.problem.prices import marginal_costs, prices
 from opfrelax.solving import local_search
+from opfrelax.studies.feeder import Feeder
 
 
 def random_model(random, step):
@@ -61,6 +64,10 @@ def feasible_flows(problem, random, count, around=None):
     return [flow for flow in flows if (problem.excess(flow) <= 0).all()]
 
 
+def bound_at(ranges, known, gap):
+    return curvature.bound_by_curvature(ranges, known, gap, ranges.opf.value(known.flow))
+
+
 def relative(flow, other):
     delta = other.across / flow.across - 1
     current = (other.port_current - flow.port_current) * flow.across.conj()
@@ -74,8 +81,7 @@ def test_the_quadratic_lies_below_the_objective_at_every_feasible_point(seed):
     flow, *others = feasible_flows(problem, random, 25)
     multipliers = marginal_costs(problem, flow)
     multipliers += (seed % 2) * 1e-2 * random.normal(size=len(multipliers))
-    adjoint = flow.ports.across @ prices(problem, flow, multipliers).adjoint
-    e = Lagrangian.of(problem, multipliers).around(flow, adjoint)
+    e = Expansion.of(problem, prices(problem, flow, multipliers))
     for other in others:
         delta, x = relative(flow, other)
         d, wide = abs(1 + delta) - 1, random.choice([1.001, 3])
@@ -87,7 +93,7 @@ def test_the_quadratic_lies_below_the_objective_at_every_feasible_point(seed):
         tau[1, flow.ports.loads] = 0
         forms, constant = terms.forms(tau, np.full(len(d), random.choice([1e-100, 1e-3, 1e-2])))
         change = other.state - flow.state
-        quadratic = np.vdot(change, e.hermitian @ change).real + np.einsum("ki,kij,kj", x, forms, x)
+        quadratic = np.vdot(change, e.forms[0] @ change).real + np.einsum("ki,kij,kj", x, forms, x)
         assert (np.hypot(x[:, 2], x[:, 3]) <= terms.most_current).all()
         below = e.value + quadratic - constant - e.residual @ terms.most_current
         assert below <= problem.value(other) + 1e-9
@@ -113,10 +119,34 @@ def test_no_sampled_point_beats_the_bound_and_most_gaps_close():
         noise = 1 + 0.01 * random.normal(size=len(known.adjoint))
         poor = prices(search.opf, flows[0], marginal_costs(search.opf, flows[0]))
         tried = known, replace(known, adjoint=known.adjoint * noise), poor
-        bounds = [curvature.bound_by_curvature(ranges, p, 1e-5 * abs(least)) for p in tried]
+        bounds = [bound_at(ranges, p, 1e-5 * abs(least)) for p in tried]
         assert max(bounds) <= least
         closed += least - bounds[0] <= 1e-5 * abs(least)
     assert closed >= 6
+
+
+@pytest.mark.parametrize("seed", [0, 1, 4])
+def test_a_batch_has_the_expansion_and_the_bound_of_each_scenario_alone(seed):
+    """With seeds 0 and 4 the source has a quadratic cost, so each scenario has its own form."""
+    net, factors = feeder(seed, step=0.03), np.array([[0.5, 1], [1, 0.2], [1.2, 0.7]])
+    study, random = Feeder(net, ["load", "solar"], {"vmin": 0.8}), np.random.default_rng(seed)
+    shared, ranges = study._together.opf, study._together.enclosure
+    ports = study._together.batch(factors)
+    start = replace(ports.as_found, device=clip(ports.ranges, ports.as_found.device))
+    known, _ = quasi_newton.minimise(shared, solve_flows(ports, start))
+    value = np.array([shared.value(flow) for flow in known.flow.each()])
+    bounds = curvature.bound_by_curvature(ranges, known, 1e-5 * abs(value), value)
+    together = Expansion.of(shared, known)
+    for k, own in enumerate(factors):
+        search = search_of(study.scaling.network(own), vmin=0.8)
+        flow = solve_flow(search.opf.ports, known.flow.setpoints.pick(k))
+        alone = prices(search.opf, flow, marginal_costs(search.opf, flow))
+        form = sum(s * f for s, f in zip(together.shares[k], together.forms, strict=True))
+        assert abs(form - Expansion.of(search.opf, alone).forms[0]).max() <= 1e-9 * abs(form).max()
+        expected = bound_at(search.from_limits_alone, alone, 1e-5 * abs(value[k]))
+        assert np.isfinite(expected) and bounds[k] == pytest.approx(expected, rel=1e-5)
+        others = feasible_flows(search.opf, random, 10, flow.setpoints.device)
+        assert bounds[k] <= min(map(search.opf.value, [flow, *others]))
 
 
 def test_a_step_that_hides_a_better_point_is_not_proved_away():
@@ -130,7 +160,7 @@ def test_a_step_that_hides_a_better_point_is_not_proved_away():
     ports = search.opf.ports
     lower = solve_flow(ports, replace(ports.as_found, device=0 * ports.as_found.device))
     assert search.opf.value(lower) < 0.5 * search.best.value
-    bound = curvature.bound_by_curvature(search.from_limits_alone, search.best.prices(), 1e-6)
+    bound = bound_at(search.from_limits_alone, search.best.prices(), 1e-6)
     assert bound <= search.opf.value(lower)
 
 
@@ -142,8 +172,8 @@ def test_pieces_agree_with_one_dense_matrix(monkeypatch, loops):
     ties = [opf.Line(f"tie{k}", full[k + 1], full[-1 - k], np.eye(3) + 0.5j) for k in range(loops)]
     problem = search_of(net.replace(branches=[*net.branches, *ties])).opf
     ports, flow = problem.ports, solve_flow(problem.ports, problem.ports.as_found)
-    hermitian = Lagrangian.of(problem, marginal_costs(problem, flow)).hermitian
-    cut = pieces.Pieces.of(ports, hermitian)
+    hermitian = Expansion.of(problem, prices(problem, flow, marginal_costs(problem, flow))).forms[0]
+    cut = pieces.Pieces.of(ports, [0.5 * hermitian, 0.25 * hermitian])
     assert len(cut.pieces) > 2
 
     current = np.hstack([np.eye(ports.count), 1j * np.eye(ports.count)])
@@ -158,12 +188,12 @@ def test_pieces_agree_with_one_dense_matrix(monkeypatch, loops):
         return network + np.einsum("kia,kij,kjb->ab", rows, forms, rows, optimize=True)
 
     expected = rows @ np.linalg.inv(dense(forms)) @ rows.mT
-    assert cut.factor(forms).spread() == pytest.approx(expected, rel=1e-5, abs=1e-9)
+    assert cut.factor([1, 2], forms).spread() == pytest.approx(expected, rel=1e-5, abs=1e-9)
     on_voltages = np.diag([1.0, 1, 0, 0]) + 0 * forms
     pull = np.linalg.solve(dense(forms), dense(on_voltages) - network)
     limit = 1 / np.linalg.eigvals(pull).real.max()
-    assert cut.factor(forms - 0.999 * limit * on_voltages) is not None
-    assert cut.factor(forms - 1.001 * limit * on_voltages) is None
+    assert cut.factor([1, 2], forms - 0.999 * limit * on_voltages) is not None
+    assert cut.factor([1, 2], forms - 1.001 * limit * on_voltages) is None
 
 
 def test_uniqueness_stops_short_of_the_second_solution():
@@ -174,7 +204,16 @@ def test_uniqueness_stops_short_of_the_second_solution():
     assert "no other power flow within the limits" in high.message
     search = search_of(net, vmin=0.2)
     flow, ranges = search.flow_at(search.opf.ports.as_found), search.from_limits_alone
-    assert 0 < curvature.unique_within(flow, ranges.low, ranges.high) < 0.4 / 0.7
+    assert 0 < curvature.unique_within(flow, ranges) < 0.4 / 0.7
+
+
+def test_a_batch_proves_uniqueness_only_where_the_second_solution_is_outside_the_limits():
+    """V(1 − V) = 0.21 × the load has its lower root at 0.3, 0.12 and 0.02."""
+    together = Feeder(two_bus(z=21, kw=1000, kvar=0), ["load"], {"vmin": 0.28})._together
+    ports = together.batch(np.array([[1], [0.5], [0.1]]))
+    flows = solve_flows(ports, replace(ports.as_found, device=np.zeros((3, 0))))
+    radius = curvature.unique_within(flows, together.enclosure)
+    assert radius[0] < 0.4 / 0.7 and radius[2] == np.inf
 
 
 def test_a_mesh_with_nothing_to_set_is_optimal_or_infeasible_by_its_power_flow():

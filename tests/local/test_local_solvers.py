@@ -138,6 +138,7 @@ def test_the_box_step_against_scipy(seed):
     root, target = random.normal(size=(12, 8)), random.normal(size=12)
     low, high = -random.choice([0, 0.1, 1], 8), random.choice([1e-3, 0.1, 1], 8)
     expected = lsq_linear(root, target, (low, high), method="bvls", tol=1e-14).x
-    assert least_in_box(root.T @ root, -root.T @ target, low, high) == pytest.approx(
-        expected, abs=1e-9
-    )
+    # The second scenario is the first with its variables in reverse.
+    model = root.T @ root, -root.T @ target, low, high
+    found = least_in_box(*(np.array([part, np.flip(part)]) for part in model))
+    assert found == pytest.approx(np.array([expected, expected[::-1]]), abs=1e-9)

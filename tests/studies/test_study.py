@@ -11,11 +11,9 @@ from networks import random_multiphase, random_radial, two_bus
 from searches import MODELS
 
 import opfrelax as opf
-from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.cli.main import main
-from opfrelax.solving import local_search
-from opfrelax.studies.batch import route, sweeps
-from opfrelax.studies.batch.demands import Demands
+from opfrelax.local import quasi_newton
+from opfrelax.powerflow import fixed_point
 from opfrelax.studies.feeder import Feeder
 
 NUMBERS = ["objective", "loss_kw", "source_kw", "vmin_pu", "vmax_pu"]
@@ -160,49 +158,44 @@ def test_sparse_sweeps_give_the_rows_of_dense_ones(monkeypatch):
         return [found[k]["objective"] for k in range(len(factors))]
 
     dense = rows()
-    monkeypatch.setattr(sweeps, "_MOST_DENSE_PORTS", 0)
+    monkeypatch.setattr(fixed_point, "_MOST_DENSE_PORTS", 0)
     assert rows() == pytest.approx(dense, rel=1e-9)
 
 
-@pytest.mark.parametrize("net", [with_costs(random_radial(5)), random_multiphase(5)])
-def test_the_batch_bound_is_the_ordinary_one_and_holds_at_any_prices(net):
-    feeder, factors = Feeder(net, ["load", "solar"], {}), np.array([[1.4, 0.6]] * 12)
-    search = feeder.request.search(scaled(net, 1.4, 0.6))
-    local_search.gradient(search)
-    prices, problem = search.best.prices(), feeder.request.search(net).opf
-    demands = Demands.of(
-        problem.ports, feeder.scaling.loads(factors), feeder.scaling.devices(factors)
-    )
-    noise = np.random.default_rng(0).normal(size=(len(prices.node), 12)) * np.geomspace(
-        1e-14, 0.1, 12
-    )
-    marginal = np.concatenate(
-        [[], *(prices.multipliers[c.rows] for c in search.opf.formulated.quadratic_costs)]
-    )
-    bounds = route.Route(problem, 1e-5).bounds.at(
-        demands,
-        [demands.ports(k) for k in range(12)],
-        prices.node[:, None] * (1 + noise),
-        np.tile(marginal[:, None], 12),
-        np.tile(prices.flow.voltage[:, None], 12),
-    )
-    assert bounds[0] == pytest.approx(
-        bound_from_prices(search.enclosure, search.tree_lifting, prices), rel=1e-7
-    )
-    assert (bounds <= search.best.value).all() and bounds[-1] < 0.999 * search.best.value
-
-
 def test_a_poor_proposal_is_never_called_optimal(monkeypatch):
-    feeder = Feeder(random_radial(1), ["load"], {})
-    descent = feeder._route.descent
-    minimise = descent.minimise
+    minimise = quasi_newton.minimise
 
-    def poor(demands, stationary):
-        points, done = minimise(demands, stationary)
-        return replace(points, x=points.x * [1, 0.9]), done
+    def poor(problem, start):
+        reached, stationary = minimise(problem, start)
+        reached.flow.setpoints.device[1] *= 0.9
+        return reached, stationary
 
-    monkeypatch.setattr(descent, "minimise", poor)
-    assert set(feeder.solve_batch(np.array([[1.0], [1.0]]))) == {0}
+    monkeypatch.setattr(quasi_newton, "minimise", poor)
+    assert set(Feeder(random_radial(1), ["load"], {}).solve_batch(np.ones((2, 1)))) == {0}
+
+
+@pytest.mark.parametrize("loads", ["as-given", "constant-power"])
+def test_reactive_and_absolute_columns_go_through_the_batch(loads):
+    """One load has no power as given, and the generator is held."""
+    net = random_multiphase(6, buses=4, models=MODELS[:3], delta=True)
+    net = net.replace(loads=[replace(net.loads[0], kw=0, kvar=0), *net.loads[1:]])
+    first, second = (load.name for load in net.loads[:2])
+    columns = [f"kw:{first}", f"kvar:{first}", "load_q", f"load_p:{second}", "kw:pv", "kvar:pv"]
+    factors = np.random.default_rng(0).uniform(
+        [0, -30, -1, 0, 0, -9], [90, 30, 1, 2, 60, 9], (3, 6)
+    )
+    feeder = Feeder(net, columns, {"loads": loads})
+    rows = feeder.solve_batch(factors)
+    for k, own in enumerate(factors):
+        result = opf.solve(feeder.scaling.network(own), loads=loads)
+        assert rows[k]["objective"] == pytest.approx(result.objective, rel=1e-7)
+        assert rows[k]["source_kw"] == pytest.approx(result.source_kw, rel=1e-5)
+
+
+def test_an_idle_load_on_an_island_is_refused_once_a_scenario_gives_it_power():
+    net = two_bus().add(opf.Bus("isle", 10), opf.Load("hut", "isle", 0))
+    table = opf.study(net, {"kw:hut": [0, 5, 0]}, workers=1)
+    assert list(table.status) == ["optimal", "failed", "optimal"] and "island" in table.message[1]
 
 
 def test_a_row_does_not_depend_on_its_neighbours():

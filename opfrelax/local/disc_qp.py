@@ -1,6 +1,6 @@
 """Small dense quadratic programs over boxes and discs, many at once, by an interior-point method.
 
-Here the scenarios run along the first axis, as NumPy's linear algebra wants.
+Scenarios run along the first axis.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ _MOST_STEPS = 40
 _TO_BOUNDARY = 0.995
 
 
-def least_quadratic(
+def least_in_discs(
     hessian: Array,
     gradient: Array,
     start: Array,

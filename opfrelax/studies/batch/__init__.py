@@ -1,1 +1,0 @@
-"""The fast path of `solve` for many scenarios at once. Each is a column of every array."""

@@ -1,0 +1,145 @@
+"""Makes a study's rows into one batch, and takes that through the fast path of `solve`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.bounds import curvature
+from opfrelax.circuit.ports import LIMITS, Ports, Setpoints, compile_ports, device_range
+from opfrelax.circuit.supply import served
+from opfrelax.circuit.topology import find_loop
+from opfrelax.local import quasi_newton
+from opfrelax.modelling.changes import on_same_circuit
+from opfrelax.powerflow.exact import solve_flows
+from opfrelax.powerflow.flow import Flow
+from opfrelax.powerflow.run import Loads
+from opfrelax.problem.controls import clip
+from opfrelax.problem.opf import Opf
+from opfrelax.problem.prices import Prices
+from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.solving import uncontrolled
+from opfrelax.solving.search import GAP_SHARE, Search
+from opfrelax.studies.scaling import Scaling, changed
+
+MOST_DEVICE_PORTS = 100  # each scenario has a dense Hessian
+
+
+def applies(opf: Opf) -> bool:
+    """A feeder with fixed sources, whose circuit and objective are free of its loads and sun."""
+    ports, circuit, internal = opf.ports, opf.circuit, opf.circuit.nodes.internal
+    return (
+        ports.count > 0
+        and len(ports.ranges.p_min) <= MOST_DEVICE_PORTS
+        and not circuit.anchors
+        and opf.objective != "curtailment"
+        and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
+        and (circuit.net.kind == "multiphase" or find_loop(circuit) is None)
+    )
+
+
+class Together:
+    """The scenarios share one OPF, which has a variable for every set-point that may move."""
+
+    def __init__(self, opf: Opf, scaling: Scaling, loads: Loads, tolerance: float) -> None:
+        self.ports, self.scaling, self.tolerance = opf.ports, scaling, tolerance
+        self.source = opf.clipped(opf.ports.as_found).source
+        r, size = opf.ports.ranges, opf.ports.size[opf.ports.devices]
+        wide = zip(LIMITS, (-size, size, -size, size, np.inf * size), strict=True)
+        limits = {name: np.where(r.susceptance, getattr(r, name), v) for name, v in wide}
+        self.opf = replace(opf, ports=opf.ports.varied(opf.ports.laws, replace(r, **limits)))
+        self.enclosure = Enclosure.of(self.opf)
+        self._served = np.isin(np.arange(len(scaling.net.loads)), opf.ports.owner[opf.ports.loads])
+        at = served(opf.circuit, scaling.net.devices)
+        self._per_unit = at.share / opf.circuit.kva  # of each device port, from its device's kW
+        self._unit_laws = [self._with_loads_of(kva, loads).laws for kva in (1, 1j)]
+
+    def _with_loads_of(self, kva: complex, loads: Loads) -> Ports:
+        net = self.scaling.net
+        own = zip(net.loads, self._served.tolist(), strict=True)
+        units = [replace(d, kw=kva.real * fed, kvar=kva.imag * fed) for d, fed in own]
+        return compile_ports(on_same_circuit(self.opf.circuit, net.replace(loads=units)), loads)
+
+    def batch(self, factors: Array) -> Ports:
+        """A load's law is linear in its kW and its kvar."""
+        ports, (of_kw, of_kvar) = self.ports, self._unit_laws
+        kva = self.scaling.load_kva(factors)[ports.owner[ports.loads]].T.copy()
+        nominal = kva.real * of_kw.nominal + kva.imag * of_kvar.nominal
+        kva = kva[..., None, None]
+        coefficient = kva.real * of_kw.coefficient + kva.imag * of_kvar.coefficient
+        laws = replace(of_kw, nominal=nominal, coefficient=coefficient)
+        limits = dict(zip(LIMITS, self._limits(factors), strict=True))
+        return ports.varied(laws, replace(ports.ranges, **limits))
+
+    def _limits(self, factors: Array) -> Array:
+        """`LIMITS` × scenarios × device ports."""
+        ports, net = self.ports, self.scaling.net
+        given = np.array([getattr(ports.ranges, name) for name in LIMITS])
+        limits, owner = given[:, None].repeat(len(factors), axis=1), ports.owner[ports.devices]
+        for k, changes in enumerate(self.scaling.device_changes(factors)):
+            if np.isfinite(changes[:, :2]).any() or (changes[:, 2] != 1).any():
+                devices = (changed(net.devices[k], *change) for change in changes.tolist())
+                table = np.array([device_range(d, net.kind == "dc")[2:7] for d in devices])
+                limits[:, :, owner == k] = table.T[..., None] * self._per_unit[owner == k]
+        return limits
+
+    def solve(self, factors: Array) -> dict[int, Search]:
+        """The finished search of each scenario that the fast path proves optimal."""
+        ports = self.batch(factors)
+        with np.errstate(all="ignore"):
+            flows = solve_flows(
+                ports, Setpoints(clip(ports.ranges, ports.as_found.device), self.source)
+            )
+            left = curvature.fits(flows) & ~self._islanded(factors)
+            found: dict[int, Search] = {}
+            if len(rows := np.flatnonzero(left & uncontrolled.is_fixed(ports.ranges))):
+                found |= self._finished(rows, self._unique(flows.pick(rows)))
+            left[list(found)] = False
+            if len(rows := np.flatnonzero(left)):
+                found |= self._finished(rows, self._descended(flows.pick(rows)))
+        return found
+
+    def _islanded(self, factors: Array) -> Array:
+        """Whether a scenario has load that no source reaches, where `solve` refuses that."""
+        unserved = self.scaling.load_kva(factors)[~self._served].any(axis=0)
+        return np.asarray(unserved & (self.scaling.net.kind != "multiphase"))
+
+    def _unique(self, flows: Flow) -> list[Search]:
+        searches = self._confirmed(flows)
+        radii = curvature.unique_within(flows, self.enclosure)
+        for search, radius in zip(searches, radii, strict=True):
+            if search.best and radius == np.inf:
+                search.raise_bound(search.best.value)
+        return searches
+
+    def _descended(self, start: Flow) -> list[Search]:
+        if not quasi_newton.applies(self.opf, start):
+            return []
+        reached, stationary = quasi_newton.minimise(self.opf, start)
+        device = clip(start.ports.ranges, reached.flow.setpoints.device)
+        flows = solve_flows(start.ports, Setpoints(device, self.source))
+        searches = self._confirmed(flows)
+        feasible = np.array([search.best is not None for search in searches])
+        if len(rows := np.flatnonzero(stationary & feasible & curvature.fits(flows))):
+            self._bound([searches[k] for k in rows], replace(reached, flow=flows).pick(rows))
+        return searches
+
+    def _confirmed(self, flows: Flow) -> list[Search]:
+        searches = [Search(self.opf, self.tolerance, "gradient") for _ in flows.state]
+        for search, flow in zip(searches, flows.each(), strict=True):
+            search.from_limits_alone = self.enclosure
+            point = search.confirm(flow)
+            if point.cold_start_differs:
+                search.best = None  # the proofs are about `flow`
+        return searches
+
+    def _bound(self, searches: list[Search], prices: Prices) -> None:
+        value = np.array([search.best.value for search in searches if search.best])
+        gap = GAP_SHARE * self.tolerance * abs(value)
+        bounds = curvature.bound_by_curvature(self.enclosure, prices, gap, value)
+        for search, bound in zip(searches, bounds.tolist(), strict=True):
+            search.raise_bound(bound)
+
+    @staticmethod
+    def _finished(rows: Array, searches: list[Search]) -> dict[int, Search]:
+        return {k: s for k, s in zip(rows.tolist(), searches, strict=False) if s.finished}
