@@ -17,7 +17,7 @@ from opfrelax._arrays import Array, widen
 from opfrelax.circuit.load_laws import KINK_WIDTH
 from opfrelax.local.variables import Variables
 from opfrelax.powerflow.exact import solve_flows
-from opfrelax.powerflow.fixed_point import TOLERANCE, solve_circuit
+from opfrelax.powerflow.fixed_point import solve_circuit
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices, marginal_costs, prices
@@ -25,7 +25,6 @@ from opfrelax.problem.prices import Prices, marginal_costs, prices
 MOST_VARIABLES = 300  # the Hessian is dense, and takes one sweep for each variable
 _MOST_STEPS = 40
 _ASTRAY = 0.01  # of a limit's size
-_STATIONARY = 1e-10  # relative to the objective: what a linear step could still gain
 _ROUGH = 1e-4  # the tolerance of the first adjoint
 
 
@@ -61,22 +60,25 @@ def applies(opf: Opf, flow: Flow) -> bool:
 
 
 def minimise(
-    opf: Opf, flows: Flow, watch: Callable[[float], None] | None = None
+    opf: Opf, flows: Flow, enough: float, watch: Callable[[float], None] | None = None
 ) -> tuple[Prices, Array]:
-    """The prices at the last point that each scenario reaches, and whether that is stationary."""
+    """The prices at the last point that each scenario reaches, and whether that is stationary.
+
+    It is once a linear step could gain less than `enough` of the objective.
+    """
     at, stationary = _start(opf, flows), np.zeros(len(flows.state), dtype=bool)
     stopped: list[_Iterates] = []
     for _ in range(_MOST_STEPS):
         gain = at.variables.gain(at.point) / np.maximum(abs(at.value), 1e-300)
-        stationary[at.scenario] = done = (gain < _STATIONARY) & (at.accuracy <= 10 * TOLERANCE)
+        stationary[at.scenario] = done = (gain < enough) & (at.accuracy <= 1e-2 * enough)
         if not (going := ~done & np.isfinite(gain)).any():
             break
         stopped += [] if going.all() else [at.pick(~going)]
         at = at.pick(going)
         # Early steps are rough, so their power flows can be too.
         # They sharpen at every step, or the steps could hop back and forth across a kink.
-        accuracy = np.minimum(1e-4 * gain[going], at.accuracy / 5).clip(TOLERANCE)
-        flow, value = _backtrack(opf, at, accuracy)
+        accuracy = np.minimum(1e-4 * gain[going], at.accuracy / 5).clip(1e-3 * enough)
+        flow, value = _backtrack(opf, at, accuracy, enough)
         if not (going := np.isfinite(value)).any():
             break
         if not going.all():
@@ -97,15 +99,19 @@ def _start(opf: Opf, flows: Flow) -> _Iterates:
 
 
 def _measured(opf: Opf, flows: Flow) -> Array:
-    """The objective, and the largest excess over a limit, by scenario."""
-    return np.array([(opf.value(f), opf.excess(f).max(initial=0)) for f in flows.each()]).T
+    """The objective, and the largest excess over a limit, by scenario; inf without a solution."""
+    measured = np.full((2, len(flows.state)), np.inf)
+    for k in np.flatnonzero(np.isfinite(flows.state[:, 0])).tolist():
+        flow = flows.pick(k)
+        measured[:, k] = opf.value(flow), opf.excess(flow).max(initial=0)
+    return measured
 
 
-def _backtrack(opf: Opf, at: _Iterates, accuracy: Array) -> tuple[Flow, Array]:
+def _backtrack(opf: Opf, at: _Iterates, accuracy: Array, enough: float) -> tuple[Flow, Array]:
     """The next flows and their objectives, which are inf where the descent is to stop."""
     flow, size = at.point.flow, np.maximum(abs(at.value), 1e-300)
     ceiling = at.value + (1e3 * at.accuracy + 1e-12) * size + _lost_at_kinks(at.point)
-    step = at.variables.step(at.point, at.hessian, 1e-3 * _STATIONARY * size)
+    step = at.variables.step(at.point, at.hessian, 1e-3 * enough * size)
     device, state = flow.setpoints.device.copy(), flow.state.copy()
     value, excess = np.full((2, len(size)), np.inf)
     left, start = np.arange(len(size)), flow

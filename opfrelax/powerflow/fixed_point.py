@@ -1,6 +1,8 @@
 """The iteration behind the sweep and its adjoint, for one scenario or a batch."""
 
+from collections import deque
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -84,8 +86,7 @@ def _iterate(
     enough, noise, near = tolerance * size, _NOISE * size, 0.02 * size
     best = np.full(image.shape[:-1], np.inf)
     stalled, accelerate = np.zeros(best.shape, dtype=int), np.zeros(best.shape, dtype=bool)
-    images: list[Array] = []
-    residuals: list[Array] = []
+    history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY + 1)
     for _ in range(_MOST_SWEEPS):
         residual = (image - guess).view(float)
         change = abs(residual).max(axis=-1, initial=0)
@@ -94,19 +95,23 @@ def _iterate(
         settled = (change <= enough) | ((stalled > 1) & (change < noise))
         if not (going := ~settled & (stalled <= 6) & (change < np.inf)).any():
             break
-        images, residuals = [*images[-_MEMORY:], image], [*residuals[-_MEMORY:], residual]
+        history.append((image.view(float), residual))
         if accelerate.any():
-            image = np.where(accelerate[..., None], _mix(images, residuals), image)
+            image = np.where(accelerate[..., None], _mix(history), image)
         guess = np.where(going[..., None], image, guess)
         image = sweep(guess)
     return guess, settled
 
 
-def _mix(images: list[Array], residuals: list[Array]) -> Array:
-    steps, moves = (np.diff(history, axis=0).swapaxes(0, -2) for history in (residuals, images))
+def _mix(history: deque[tuple[Array, Array]]) -> Array:
+    """The mix of the last images whose residuals come nearest to cancelling."""
+    (image, residual), count = history[-1], len(history) - 1
+    moves, steps = np.empty((2, *image.shape[:-1], count, image.shape[-1]))
+    for k, (before, after) in enumerate(pairwise(history)):
+        np.subtract(after[0], before[0], out=moves[..., k, :])
+        np.subtract(after[1], before[1], out=steps[..., k, :])
     products = steps @ steps.mT
     norm = np.sqrt(products.diagonal(0, -2, -1))[..., None] + 1e-150
-    normal = products / norm / norm.mT + 1e-10 * np.eye(len(images) - 1)
-    weights = np.linalg.solve(normal, steps @ residuals[-1][..., None] / norm) / norm
-    mixed: Array = images[-1] - (weights.mT @ moves.view(float)).view(complex)[..., 0, :]
-    return mixed
+    normal = products / norm / norm.mT + 1e-10 * np.eye(count)
+    weights = np.linalg.solve(normal, steps @ residual[..., None] / norm) / norm
+    return np.asarray((image - (weights.mT @ moves)[..., 0, :]).view(complex))

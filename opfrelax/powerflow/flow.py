@@ -74,7 +74,7 @@ class Flow:
     def element_loss(self) -> Array:
         """From currents and resistances: the difference of two flows would lose the digits."""
         c = self.circuit
-        voltage, current = np.split(self.local, [len(c.conductor_node)])
+        voltage, current = self.local[: len(c.conductor_node)], self.local[len(c.conductor_node) :]
         series = (current.conj() * (c.z @ current)).real
         shunt = (voltage.conj() * (c.y @ voltage)).real
         count = len(c.elements)

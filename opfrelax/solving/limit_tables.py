@@ -21,11 +21,12 @@ def limit_table(opf: Opf, flow: Flow, multipliers: Array | None, beyond: float) 
     for k, family in enumerate(opf.limits):
         value = family.measure(flow, y)
         excess, upper = family.excess(value), value - family.high > family.low - value
+        if not len(listed := np.flatnonzero(excess > beyond)):
+            continue
         rate = np.full(len(value), np.nan)
         if multipliers is not None:
             rate = opf.formulated.sensitivities[k](multipliers, y)
             upper = np.where(family.low == family.high, rate > 0, upper)
-        listed = np.flatnonzero(excess > beyond)
         violation = np.where(excess > FEASIBILITY_TOL, excess * family.size, 0)
         parts.append(
             _rows(family, listed, upper, value, violation, abs(rate)).assign(order=excess[listed])

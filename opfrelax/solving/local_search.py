@@ -20,6 +20,7 @@ from opfrelax.solving.operable_side import Solver, minimise_on_operable_side
 from opfrelax.solving.search import FEASIBILITY_TOL, STRICT_TOL, Point, Search
 
 _MANY_PORTS = 100
+_STATIONARY = 1e-10  # of the objective: what a linear step could still gain
 NEEDS_IPOPT = "A local solve on a meshed AC network needs Ipopt: install the extra opfrelax[mesh]."
 
 
@@ -78,11 +79,17 @@ def _thesis_iteration(search: Search, start: Flow, iteration: str) -> None:
         search.bound_at(search.offer(optimum.setpoints, optimum.state, optimum.multipliers))
 
 
+def stationary_for(tolerance: float) -> float:
+    """The curvature bound spends a share of the gap anyway, so it needs a less exact point."""
+    return float(np.clip(1e-3 * tolerance, _STATIONARY, 100 * _STATIONARY))
+
+
 def _descend(search: Search, start: Flow) -> tuple[Point | None, bool]:
     """The last point of the descent, and whether it is stationary."""
+    enough = stationary_for(search.tolerance) if search.proves_by_curvature else _STATIONARY
     with search.clock.stage("solve", "descending on the set-points"):
         try:
-            batch, done = quasi_newton.minimise(search.opf, start.pick(None), search.record)
+            batch, done = quasi_newton.minimise(search.opf, start.pick(None), enough, search.record)
         except (ConvergenceError, np.linalg.LinAlgError):
             return None, False
     reached, stationary = batch.pick(0), bool(done[0])

@@ -154,6 +154,11 @@ class Search:
         """Whether a local optimum is likely to be found, and proved, without a relaxation."""
         return self.radial or self.opf.circuit.net.kind == "multiphase"
 
+    @property
+    def proves_by_curvature(self) -> bool:
+        """Otherwise the sweep of the tree is exact, and is tried alone."""
+        return self.from_limits_alone.needs_envelopes or not self.radial
+
     def gap_of(self, value: float, bound: float) -> float | None:
         if not math.isfinite(bound):
             return None
@@ -311,7 +316,7 @@ class Search:
         with self.clock.stage("verify"):
             if (known := point.prices()) is None:
                 return
-            if self.from_limits_alone.needs_envelopes or not self.radial:
+            if self.proves_by_curvature:
                 gap = GAP_SHARE * self.tolerance * abs(point.value)
                 ranges = self.ranges_so_far.for_opf(point.opf)
                 bound = float(bound_by_curvature(ranges, known, gap, point.value))

@@ -1,6 +1,7 @@
 """Makes a study's rows into one batch, and takes that through the fast path of `solve`."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,10 +20,12 @@ from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.solving import uncontrolled
+from opfrelax.solving.local_search import stationary_for
 from opfrelax.solving.search import GAP_SHARE, Search
 from opfrelax.studies.scaling import Scaling, changed
 
 MOST_DEVICE_PORTS = 100  # each scenario has a dense Hessian
+_ROUGH = 1e-4  # of the objective: near enough to an optimum to start from
 
 
 def applies(opf: Opf) -> bool:
@@ -83,13 +86,23 @@ class Together:
                 limits[:, :, owner == k] = table.T[..., None] * self._per_unit[owner == k]
         return limits
 
+    @cached_property
+    def _start(self) -> Array:
+        """Every scenario starts from the optimum of the network as given, if there is one."""
+        flow = self._flows(self.ports, self.ports.as_found.device[None])
+        if curvature.fits(flow).all() and quasi_newton.applies(self.opf, flow):
+            flow = quasi_newton.minimise(self.opf, flow, _ROUGH)[0].flow
+        return np.asarray(flow.setpoints.device[0])
+
+    def _flows(self, ports: Ports, device: Array) -> Flow:
+        """From cold, with the set-points moved into their ranges."""
+        return solve_flows(ports, Setpoints(clip(ports.ranges, device), self.source))
+
     def solve(self, factors: Array) -> dict[int, Search]:
         """The finished search of each scenario that the fast path proves optimal."""
         ports = self.batch(factors)
         with np.errstate(all="ignore"):
-            flows = solve_flows(
-                ports, Setpoints(clip(ports.ranges, ports.as_found.device), self.source)
-            )
+            flows = self._flows(ports, self._start)
             left = curvature.fits(flows) & ~self._islanded(factors)
             found: dict[int, Search] = {}
             if len(rows := np.flatnonzero(left & uncontrolled.is_fixed(ports.ranges))):
@@ -115,9 +128,8 @@ class Together:
     def _descended(self, start: Flow) -> list[Search]:
         if not quasi_newton.applies(self.opf, start):
             return []
-        reached, stationary = quasi_newton.minimise(self.opf, start)
-        device = clip(start.ports.ranges, reached.flow.setpoints.device)
-        flows = solve_flows(start.ports, Setpoints(device, self.source))
+        reached, stationary = quasi_newton.minimise(self.opf, start, stationary_for(self.tolerance))
+        flows = self._flows(start.ports, reached.flow.setpoints.device)
         searches = self._confirmed(flows)
         feasible = np.array([search.best is not None for search in searches])
         if len(rows := np.flatnonzero(stationary & feasible & curvature.fits(flows))):

@@ -133,7 +133,7 @@ def test_a_batch_has_the_expansion_and_the_bound_of_each_scenario_alone(seed):
     shared, ranges = study._together.opf, study._together.enclosure
     ports = study._together.batch(factors)
     start = replace(ports.as_found, device=clip(ports.ranges, ports.as_found.device))
-    known, _ = quasi_newton.minimise(shared, solve_flows(ports, start))
+    known, _ = quasi_newton.minimise(shared, solve_flows(ports, start), 1e-8)
     value = np.array([shared.value(flow) for flow in known.flow.each()])
     bounds = curvature.bound_by_curvature(ranges, known, 1e-5 * abs(value), value)
     together = Expansion.of(shared, known)

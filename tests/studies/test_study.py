@@ -165,9 +165,9 @@ def test_sparse_sweeps_give_the_rows_of_dense_ones(monkeypatch):
 def test_a_poor_proposal_is_never_called_optimal(monkeypatch):
     minimise = quasi_newton.minimise
 
-    def poor(problem, start):
-        reached, stationary = minimise(problem, start)
-        reached.flow.setpoints.device[1] *= 0.9
+    def poor(*arguments):
+        reached, stationary = minimise(*arguments)
+        reached.flow.setpoints.device[1:] *= 0.9
         return reached, stationary
 
     monkeypatch.setattr(quasi_newton, "minimise", poor)
