@@ -115,7 +115,7 @@ class LoadLaws:
         An optimum often lies on a kink. A descent can then settle there, at the slope that makes
         it stationary. The power itself is never rounded.
         """
-        edges, turn = self._kinks
+        edges, turn = self.kinks
         x = (v[..., None, :] / edges - 1) / KINK_WIDTH
         if not (near := abs(x) < 1).any():
             return np.zeros(v.shape)
@@ -124,7 +124,7 @@ class LoadLaws:
         return added
 
     @cached_property
-    def _kinks(self) -> tuple[Array, Array]:
+    def kinks(self) -> tuple[Array, Array]:
         """Inner edges × elements: each edge, and how much the slope rises there."""
         edges = np.maximum(self.edges[:, 1:-1], 1e-12)
         at = np.where(np.isfinite(edges), edges, 1)[:, :, None]

@@ -108,7 +108,7 @@ class Nonlinear:
         power = self.opf.ports.laws.power(abs(self.load_across @ w) ** 2, derivative)
         return -np.array([power.real, power.imag])
 
-    def _load_voltage_jacobian(self, w: Array) -> Sparse:
+    def load_voltage_jacobian(self, w: Array) -> Sparse:
         return self._real(diagonal(2 * np.conj(self.load_across @ w)) @ self.load_across)
 
     def _real(self, matrix: Sparse) -> Sparse:
@@ -131,7 +131,7 @@ class Nonlinear:
         if self.opf.ports.laws.varies.any():
             loads = np.arange(self.load_rows.shape[1])
             slope = sparse(self._loads(w, 1), self.load_rows, loads, (len(p.low), len(loads)))
-            of_program += slope @ self._load_voltage_jacobian(w)
+            of_program += slope @ self.load_voltage_jacobian(w)
         pair, count = 2 * self.size + p.discs, len(p.radius)
         discs = sparse(2 * self._disc_weight * x[pair], np.arange(count), pair, (count, self.width))
         return vstack([diagonal(1 / p.scale) @ of_program, self.linear, discs, self._scalar_rows])
@@ -147,6 +147,6 @@ class Nonlinear:
             return sp.block_diag([2 * real_form(hermitian), diagonal(on_scalars)], format="csr")
         slope, curvature = ((self._loads(w, k) * y[self.load_rows]).sum(axis=0) for k in (1, 2))
         hermitian = hermitian + self.load_across.T @ diagonal(slope) @ self.load_across
-        by_v = self._load_voltage_jacobian(w)
+        by_v = self.load_voltage_jacobian(w)
         quadratic = sp.block_diag([2 * real_form(hermitian), diagonal(on_scalars)], format="csr")
         return quadratic + by_v.T @ diagonal(curvature) @ by_v

@@ -51,10 +51,7 @@ def test_a_fleet_that_breaks_a_limit_gets_a_schedule_that_does_not(name, loads):
     assert min(flow.vmin_pu for flow in flows) >= vmin - 1e-7
     assert [flow.vmin_pu for flow in flows] == pytest.approx(result.slots.vmin_pu, abs=1e-7)
     assert np.mean([flow.source_kw**2 for flow in flows]) == pytest.approx(result.objective)
-    if (name, loads) == ("ieee123", "as-given"):
-        assert 0 <= result.gap < 0.03
-    else:
-        assert result.status == "optimal"
+    assert result.status == "optimal"
 
 
 @pytest.mark.parametrize("objective", ["flatten", "loss", "cost"])
@@ -207,3 +204,17 @@ def test_a_loop_is_named():
     net = two_bus().add(opf.Bus("c", 10), opf.Line("bc", "b", "c", 1), opf.Line("ca", "c", "a", 1))
     with pytest.raises(opf.InputError, match="closes a loop"):
         opf.schedule(request(0, 2, 1, 1, bus="b"), hourly([1, 1]), net)
+
+
+@pytest.mark.parametrize("objective", ["loss", "flatten"])
+def test_a_schedule_whose_optimum_lies_on_the_loads_kinks_is_proved(objective):
+    """From 0.98 pu the loads rise steeply with their voltage, so the capacitor stops there."""
+    steep = opf.LoadModel(pieces=[opf.LoadPiece(0.98, None, [(0.98**-4, 4)], [(0.98**-4, 4)])])
+    net = two_bus(z=1.5 + 6j, devices=[opf.Capacitor("cap", "b", 900)])
+    net = net.replace(loads=[opf.Load("load", "b", 1000, 500, model=steep)])
+    base = hourly([1000, 900, 800])
+    van = {"id": ["van"], "arrival": base.time[0], "departure": base.time[2], "bus": "b"}
+    van = pd.DataFrame(van | {"energy_kwh": 200, "max_kw": 300})
+    result = opf.schedule(van, base, net, objective=objective, gap=1e-4)
+    assert result.status == "optimal"
+    assert list(result.slots.vmin_pu) == pytest.approx([0.98] * 3, abs=3e-5)

@@ -26,6 +26,7 @@ from opfrelax._arrays import (
 )
 from opfrelax.local.nonlinear import LocalOptimum, Nonlinear
 from opfrelax.powerflow.flow import Flow
+from opfrelax.scheduling.on_feeder.kinks import Kinks
 
 _TOLERANCE = 1e-10
 
@@ -68,7 +69,9 @@ class Reduced:
         y[:own] = multipliers * opf.program.scale
         y[physics] = -factors.solve(gradient[:n] + self.on_w.T @ y[:own], "T")[: -len(internal)]
         curvature = np.pad(scalars.curvature * scalars.scale**2, (0, len(internal)))
-        self.hessian = self._convex(nlp.hessian(self.x, y, 1.0)[:n, :n]) + diagonal(curvature)
+        self.kinks = Kinks(nlp, w, y)
+        smooth = nlp.hessian(self.x, y, 1.0)[:n, :n] - self.kinks.curvature
+        self.hessian = self._convex(smooth) + diagonal(curvature)
         self.gradient = np.pad(gradient[n:], (0, len(internal)))
         for state, controls in self._blocks:
             self.gradient[controls] += gradient[state] @ self.response[state, : len(controls)]
@@ -108,27 +111,35 @@ class Reduced:
         values, rows, columns = (np.concatenate(part) for part in zip(*triplets, strict=True))
         return sparse(values, rows, columns, (len(self.v), len(self.v)))
 
+    def _by_v(self, on_w: Sparse, block: Array) -> Sparse:
+        """Linear functions of the state, each within one `block`, as functions of v."""
+        rows, shape = np.arange(len(block))[:, None], (len(block), len(self.v))
+        return sparse(on_w @ self.response, rows, self.place[block], shape)
+
     def step(self, kept: Array, damping: float) -> Step | None:
         """The optimum with the rows `kept`, or None if they conflict. `damping` shortens it."""
-        through = self.on_w[kept] @ self.response
-        shape = len(kept), len(self.v)
-        matrix = self.on_v[kept] + sparse(
-            through, np.arange(len(kept))[:, None], self.place[self.row_block[kept]], shape
+        matrix = self.on_v[kept] + self._by_v(self.on_w[kept], self.row_block[kept])
+        slope = self._by_v(self.kinks.on_w, self.block[self.kinks.node])
+        (curvature, gradient), (at_kinks, most) = (
+            self.kinks.objective(slope),
+            self.kinks.rows(slope),
         )
+        gradient[: len(self.v)] += self.gradient
         weight = 1 / (max(abs(self.gradient).max(), self.hessian.diagonal().max()) or 1.0)
         steered = np.bincount(self.controls, minlength=len(self.v))
         hessian = weight * self.hessian + diagonal(damping * steered)
+        hessian.resize(len(gradient), len(gradient))
         answer = self._solve(
-            hessian,
-            weight * self.gradient,
-            matrix,
-            self.low[kept] - self.rows[kept],
-            self.high[kept] - self.rows[kept],
+            hessian + diagonal(weight * curvature),
+            weight * gradient,
+            vstack([widen(matrix, len(gradient)), at_kinks]),
+            np.append(self.low[kept] - self.rows[kept], np.full(len(most), -np.inf)),
+            np.append(self.high[kept] - self.rows[kept], most),
         )
         if answer is None:
             return None
-        move, y = answer[0], np.zeros(len(self.nlp.low))
-        y[kept] = answer[1] / weight
+        move, y = answer[0][: len(self.v)], np.zeros(len(self.nlp.low))
+        y[kept] = answer[1][: len(kept)] / weight
         state = (self.response * np.append(move, 0)[self.place[self.block]]).sum(axis=1)
         x = self.x + np.concatenate([state, move[: len(self.x) - len(state)]])
         rows = self.rows + self.on_w @ state + self.on_v @ move
@@ -139,7 +150,7 @@ class Reduced:
     ) -> tuple[Array, Array] | None:
         """The move in v, within the scalars' ranges and discs; and the multipliers of `matrix`."""
         p, count, u = self.nlp.program, len(low), self.v[: len(self.nlp.program.scalars.low)]
-        matrix = vstack([matrix, select(np.arange(len(u)), len(self.v))])
+        matrix = vstack([matrix, select(np.arange(len(u)), len(gradient))])
         low = np.append(low, p.scalars.low / p.scalars.scale - u)
         high = np.append(high, p.scalars.high / p.scalars.scale - u)
         equal = np.flatnonzero(low == high)
@@ -157,7 +168,7 @@ class Reduced:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
-        rows = sp.csc_matrix(vstack([signed @ matrix, -in_disc]))
+        rows = sp.csc_matrix(vstack([signed @ matrix, -widen(in_disc, len(gradient))]))
         found = clarabel.DefaultSolver(
             sp.csc_matrix(sp.triu(hessian)), gradient, rows, sides, cones, settings
         ).solve()
