@@ -141,22 +141,35 @@ def _with_high_legs(circuit: Circuit) -> Circuit:
 
 
 def _block_diagonal(stacks: list[Array]) -> Sparse:
-    parts, top, left = [], 0, 0
+    parts, left = [], 0
     for stack in stacks:
-        count, height, width = stack.shape
-        block, row, col = np.nonzero(stack)
-        values = stack[block, row, col] + 0j
-        parts.append((values, top + block * height + row, left + block * width + col))
-        top, left = top + count * height, left + count * width
-    values, rows, cols = map(np.concatenate, zip(*parts, strict=True))
-    return sparse(values, rows, cols, (top, left))
+        count, _, width = stack.shape
+        held = stack != 0
+        block, _, col = np.nonzero(held)
+        parts.append((stack[held] + 0j, left + block * width + col, held.sum(axis=2).ravel()))
+        left += count * width
+    values, cols, sizes = map(np.concatenate, zip(*parts, strict=True))
+    return sp.csr_array((values, cols, np.append(0, sizes.cumsum())), (len(sizes), left))
 
 
 def _per_unit(
     n: Sparse, z: Sparse, y: Sparse, volts: Array, end: Array, va: float
 ) -> tuple[Sparse, Sparse, Sparse]:
     """A series current takes its base from the element's to end (or the from end, if grounded)."""
-    n = n @ diagonal(volts)
-    to_end = (abs(n) @ diagonal(1.0 * (end > 0))).max(axis=1).toarray().ravel()
-    base = diagonal(1 / np.where(to_end > 0, to_end, abs(n).max(axis=1).toarray().ravel()))
-    return base @ n, base @ z @ base * va, diagonal(volts) @ y @ diagonal(volts) / va
+    size = abs(n.data * volts[n.indices])
+    to_end, any_end = (  # every row has an entry
+        np.maximum.reduceat(own, n.indptr[:-1]) for own in (size * (end[n.indices] > 0), size)
+    )
+    base = 1 / np.where(to_end > 0, to_end, any_end)
+    n = _with_values(n, _by_row(n, base) * (n.data * volts[n.indices]))
+    z = _with_values(z, _by_row(z, base) * z.data * base[z.indices] * va)
+    return n, z, _with_values(y, _by_row(y, volts) * y.data * volts[y.indices] * (1 / va))
+
+
+def _by_row(matrix: Sparse, values: Array) -> Array:
+    """For each entry, the value of its row."""
+    return values.repeat(np.diff(matrix.indptr))
+
+
+def _with_values(matrix: Sparse, values: Array) -> Sparse:
+    return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)

@@ -11,9 +11,8 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 
-from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, widen
+from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, sparse, widen
 from opfrelax.circuit.factors import Factors
 from opfrelax.circuit.nodes import Nodes
 from opfrelax.circuit.stamps import Passive
@@ -98,9 +97,18 @@ class Circuit:
         return self._equations(self.y)
 
     def _equations(self, y: Sparse) -> Sparse:
-        n = self.n @ self.incidence
-        shunt = self.incidence.T @ y @ self.incidence
-        return sp.block_array([[shunt, n.conj().T], [n, -self.z]], format="csr", dtype=complex)
+        node, n, y, z = self.conductor_node, self.n.tocoo(), y.tocoo(), self.z.tocoo()
+        at, first = node[n.col], self.nodes.count
+        entries = [
+            (y.data, node[y.row], node[y.col]),
+            (n.data.conj(), at, first + n.row),
+            (n.data, first + n.row, at),
+            (-z.data, first + z.row, first + z.col),
+        ]
+        values, rows, cols = map(np.concatenate, zip(*entries, strict=True))
+        equations = sparse(values, rows, cols, (self.size, self.size))
+        equations.eliminate_zeros()
+        return equations
 
     @cached_property
     def free(self) -> Array:

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from opfrelax._arrays import Array, Sparse, sparse
+from opfrelax._arrays import Array, Sparse
 from opfrelax.circuit.nodes import Nodes
 
 _STRAY = 1e-4  # of a two-port's own admittance: anything less is charging or anti-float
@@ -34,7 +35,9 @@ class Wiring:
 
 def label(links: Array, size: int) -> Array:
     """The connected component of each vertex, given links as rows of two."""
-    graph = sparse(1.0, links[:, 0], links[:, 1], (size, size))
+    start, end = links[(links >= 0).all(axis=1)].astype(np.int32).T
+    first = np.append(0, np.bincount(start, minlength=size).cumsum()).astype(np.int32)
+    graph = csr_array((np.ones(len(end)), end[start.argsort(kind="stable")], first), (size, size))
     labels: Array = connected_components(graph, directed=False)[1]
     return labels
 

@@ -7,18 +7,21 @@ from opfrelax.errors import InputError
 from opfrelax.io.opendss.engine import Engine
 from opfrelax.io.opendss.syntax import Parameter
 
-_COUNT = re.compile(r"""\b(windings|npts)\s*=\s*["'(\[]?\s*(-?\d{1,30})\b""", re.IGNORECASE)
 _RANGES = {"windings": (2, 8), "npts": (0, 10**8)}
+# Each begins with its word, which makes the search quick.
+_COUNTS = {
+    name: re.compile(rf"""{name}(?<!\w{name})\s*=\s*["'(\[]?\s*(-?\d{{1,30}})\b""")
+    for name in _RANGES
+}
 _MOST_FUSE_PHASES = 6
 
 
 def check_counts(line: str) -> None:
-    if "windings" not in (lower := line.lower()) and "npts" not in lower:  # quicker than the search
-        return
-    for name, count in _COUNT.findall(line.partition("!")[0]):
-        low, high = _RANGES[name.lower()]
-        if not low <= int(count) <= high:
-            raise InputError(f"{name} must be from {low} to {high}, not {count}")
+    lower = line.lower()
+    for name, (low, high) in _RANGES.items():
+        for count in _COUNTS[name].findall(lower.partition("!")[0]) if name in lower else ():
+            if not low <= int(count) <= high:
+                raise InputError(f"{name} must be from {low} to {high}, not {count}")
 
 
 def fuse_action(action: str) -> Iterator[Parameter]:

@@ -175,10 +175,9 @@ class Element:
         """When the script last set a property, counted from 1; or 0 if it never did."""
         return int(LIB.Obj_GetPropSeqPtr(self.handle)[self._index[name]])
 
-    def variables(self) -> dict[str, float]:
-        """The state of a generator, PV system or storage unit, by lower-case name."""
-        names = map(str.lower, texts(LIB.Alt_PCE_Get_VariableNames, self.handle))
-        return dict(zip(names, floats(LIB.Alt_PCE_Get_VariableValues, self.handle), strict=True))
+    def variable(self, name: str) -> float:
+        """Of the state of a generator, PV system or storage unit."""
+        return float(LIB.Alt_PCE_Get_VariableSValue(self.handle, name.encode()))
 
     def solar_dispatch(self) -> complex:
         """The kW and kvar that a PV system is set to give. No property holds them."""

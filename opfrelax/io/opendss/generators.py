@@ -25,14 +25,15 @@ def generator_parts(
     if not any(nodes):
         return
     limits = _LIMITS[element.kind](element)
-    outputs, balanced = np.full(element.phases, dispatch(element) / element.phases), True
-    if tolerance is not None and element.volts().any():
-        outputs, balanced = _outputs(element, 100 * tolerance * limits["kva"])
+    if tolerance is not None and (volts := element.volts()).any():
+        outputs, balanced = _outputs(element, volts, 100 * tolerance * limits["kva"])
+    else:
+        outputs, balanced = np.full(element.phases, dispatch(element) / element.phases), True
     for name, members, wiring in connections.parts(element, buses[bus], balanced):
         own: dict[str, Any] = {
             key: tidy(v * len(members) / element.phases) for key, v in limits.items()
         }
-        found = outputs[list(members)].sum()
+        found = sum(complex(outputs[k]) for k in members)
         # What lies below the solution's accuracy is noise, and may have the wrong sign.
         kw, kvar = (round(float(x), 7) + 0.0 for x in (found.real, found.imag))
         if element.kind == "pvsystem":
@@ -55,10 +56,13 @@ def _widened(limits: Mapping[str, float], kw: float, kvar: float) -> dict[str, A
     }
 
 
-def _outputs(element: Element, slack_kva: float) -> tuple[Array, bool]:
+def _outputs(element: Element, volts: Array, slack_kva: float) -> tuple[Array, bool]:
     """The kW and kvar that each phase gives, and whether they are equal."""
-    incidence, amps = connections.incidence(element), -element.amps()
-    kv = element.volts() @ incidence / 1e3
+    amps = -element.amps()
+    if len(amps) == 2:  # one phase, as on thousands of roofs
+        return (volts[:1] - volts[1]) / 1e3 * ((amps[0] - amps[1]) / 2).conjugate(), True
+    incidence = connections.incidence(element)
+    kv = volts @ incidence / 1e3
     outputs = kv * np.linalg.lstsq(incidence, amps)[0].conj()
     equal = np.full_like(outputs, outputs.mean())
     if not kv.all():
@@ -77,20 +81,19 @@ def dispatch(element: Element) -> complex:
 
 def is_cut_out(pv: Element) -> bool:
     """Whether the panels give too little for the inverter to run."""
-    panel = 100 * pv.variables()["panelkw"] / pv.number("kva")
+    panel = 100 * pv.variable("panelkw") / pv.number("kva")
     waiting = panel < pv.number("%cutin") and pv.solar_dispatch().real == 0
     return panel < pv.number("%cutout") or waiting
 
 
 def available_kw(pv: Element) -> float:
     """What the sun offers past the inverter's losses, before its ratings clip that."""
-    state = pv.variables()
-    return 0.0 if is_cut_out(pv) else max(state["panelkw"] * state["efficiency"], 0)
+    return 0.0 if is_cut_out(pv) else max(pv.variable("panelkw") * pv.variable("efficiency"), 0)
 
 
 def _pv_limits(pv: Element) -> dict[str, float]:
     """The fields of an `Inverter`, without the limits that its rating implies."""
-    state, kva, pmpp = pv.variables(), pv.number("kva"), pv.number("pmpp")
+    kva, pmpp = pv.number("kva"), pv.number("pmpp")
     available = available_kw(pv)
     limits = {"kva": kva, "available_kw": available}
     if (ceiling := max(pmpp * pv.number("%pmpp") / 100, 0)) < kva:
@@ -104,7 +107,7 @@ def _pv_limits(pv: Element) -> dict[str, float]:
     follows = pv.integer("varfollowinverter") * max(pv.number("%cutout"), 0) * kva / 100
     if pv.integer("varfollowinverter") and is_cut_out(pv):
         follows = max(follows, pv.number("%cutin") * kva / 100)
-    if wake := max(follows * state["efficiency"], no_vars, 0):
+    if wake := max(follows * pv.variable("efficiency"), no_vars, 0):
         limits["wake_kw"] = wake
     return limits
 

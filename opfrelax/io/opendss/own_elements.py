@@ -53,8 +53,8 @@ def _choices(bank: Element, count: int) -> Iterator[list[int]]:
 def _dispatch(element: Element, kva: complex) -> str:
     """The ratings stay, so that the engine still applies them."""
     if element.kind == "pvsystem":
-        state = element.variables()
-        curtailed = kva.real < state["panelkw"] * state["efficiency"] * (1 - _EQUAL)
+        offered = element.variable("panelkw") * element.variable("efficiency")
+        curtailed = kva.real < offered * (1 - _EQUAL)
         ceiling = f"%pmpp={100 * kva.real / element.number('pmpp')!r} " if curtailed else ""
         return f"{ceiling}kvar={kva.imag!r}"
     power = f"kw={kva.real!r} kvar={kva.imag!r}"
