@@ -54,7 +54,7 @@ def against_opendss(name, repeats):
 
 
 def speed():
-    rows = [against_opendss(*run) for run in (("IEEE 123", 20), ("ckt5", 4), ("8500", 4))]
+    rows = [against_opendss(*run) for run in (("IEEE 123", 60), ("ckt5", 12), ("8500", 12))]
     header = ["feeder", "OpenDSS, s", "read, s", "read and solve, s", "× OpenDSS", "status, gap"]
     print_table("From the file, at the default limits", header, rows)
     runs = lambda: opf.power_flow(opf.read(MESH)), lambda: opf.solve(opf.read(MESH), **WIDE)

@@ -38,6 +38,15 @@ def diagonal(values: ArrayLike) -> Sparse:
     return _one_a_row(entries, np.arange(len(entries)), entries != 0, len(entries))
 
 
+def scaled_rows(matrix: Sparse, scale: Array) -> Sparse:
+    """diagonal(scale) @ matrix, without making the diagonal."""
+    m = matrix.tocsr()
+    values = m.data * scale.repeat(np.diff(m.indptr))
+    scaled = sp.csr_array((values, m.indices.copy(), m.indptr.copy()), m.shape)
+    scaled.eliminate_zeros()
+    return scaled
+
+
 def zeros(rows: int, cols: int) -> Sparse:
     return sp.csr_array((rows, cols))
 
@@ -53,6 +62,8 @@ def hstack(blocks: list[Sparse]) -> Sparse:
 def widen(matrix: Sparse, cols: int) -> Sparse:
     """`matrix` with zero columns added on the right."""
     m = matrix.tocsr()
+    if m.shape[1] == cols:
+        return m
     return sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], cols))
 
 

@@ -1,8 +1,9 @@
 """What a power flow and an OPF return."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any, Literal, TypeAlias
 
 import pandas as pd
@@ -49,6 +50,16 @@ class _Record:
             f"{k}={v!r}" for k, v in values if isinstance(v, str | float) and k != "message"
         )
         return f"{type(self).__name__}({shown})"
+
+
+def empty_table(columns: Iterable[str]) -> pd.DataFrame:
+    """A result has several, and pandas copies one ten times quicker than it makes one."""
+    return _empty_table(tuple(columns)).copy()
+
+
+@cache
+def _empty_table(columns: tuple[str, ...]) -> pd.DataFrame:
+    return pd.DataFrame(columns=list(columns))
 
 
 def _plain(value: Any) -> Any:
@@ -113,7 +124,7 @@ class Result(PowerFlow):
     broken_as_found: pd.DataFrame = field(default_factory=pd.DataFrame)  # as `limits`
     changes: pd.DataFrame = field(default_factory=pd.DataFrame)  # the settings that move
     # Each switch that the OPF could move, and whether it is closed.
-    switches: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=SWITCH_COLUMNS))
+    switches: pd.DataFrame = field(default_factory=lambda: empty_table(SWITCH_COLUMNS))
 
     @property
     def feasible(self) -> bool:

@@ -25,8 +25,8 @@ IDLE = 0.05  # of the rated voltage, without load
 
 def is_idle(circuit: Circuit, terminals: Terminals) -> Array:
     """For each element, on the circuit's own nodes. One on a node that it lacks is idle too."""
-    voltage, count = circuit.open_circuit, circuit.nodes.count
-    across = (select(terminals.plus, count) - select(terminals.minus, count)) @ voltage
+    voltage = np.append(circuit.open_circuit, [0, 0])  # for ABSENT and GROUND
+    across = voltage[terminals.plus] - voltage[terminals.minus]
     idle: Array = ~terminals.present | (abs(across) < IDLE * np.minimum(terminals.rated, 1))
     return idle
 

@@ -53,6 +53,17 @@ class Circuit:
     def first_source(self) -> int:
         return len(self.elements) - len(self.net.sources)
 
+    def column(self, field: str, absent: float = np.nan) -> Array:
+        """A number of each element, such as "max_amps"; `absent` where it has none."""
+        if field not in self._columns:
+            values = [getattr(part, field, None) for part in self.elements]
+            self._columns[field] = np.array([np.nan if v is None else v for v in values], float)
+        return np.where(np.isnan(self._columns[field]), absent, self._columns[field])
+
+    @cached_property
+    def _columns(self) -> dict[str, Array]:
+        return {}
+
     @cached_property
     def kva(self) -> float:
         """The base power of one node."""
@@ -84,7 +95,7 @@ class Circuit:
     @cached_property
     def conductor_current(self) -> Sparse:
         """Conductors × local state: the current into the element."""
-        return hstack([self.y, self.n.conj().T])
+        return hstack([self.y, self.n.conj().T.tocsr()])
 
     @cached_property
     def series_current(self) -> Sparse:

@@ -31,14 +31,15 @@ class Factors:
         if len(rhs) < _FEWEST_ROWS or _add_product() is None:
             solved: Array = self._lu.solve(rhs, trans)
             return solved
-        if rhs.ndim > 1:
-            solved = np.empty(rhs.shape, dtype=complex, order="F")
-            for k, column in enumerate(rhs.T):
-                solved[:, k] = self.solve(column, trans)
-            return solved
-        if trans == "H":
-            return self._transposed.solve(rhs.conj()).conj()
-        return (self._plain if trans == "N" else self._transposed).solve(rhs)
+        if trans == "T":
+            return self.solve(rhs.conj(), "H").conj()
+        solve = (self._plain if trans == "N" else self._adjoint).solve
+        if rhs.size == len(rhs):
+            return solve(rhs.ravel()).reshape(rhs.shape)
+        solved = np.empty(rhs.shape, dtype=complex, order="F")
+        for k, column in enumerate(rhs.T):
+            solved[:, k] = solve(column)
+        return solved
 
     @cached_property
     def _plain(self) -> "_Substitutions":
@@ -46,9 +47,9 @@ class Factors:
         return _Substitutions.of(lu.perm_r, lu.L.tocsr(), lu.U.tocsr(), lu.perm_c)
 
     @cached_property
-    def _transposed(self) -> "_Substitutions":
+    def _adjoint(self) -> "_Substitutions":
         lu = self._lu
-        return _Substitutions.of(lu.perm_c, lu.U.T, lu.L.T, lu.perm_r)
+        return _Substitutions.of(lu.perm_c, lu.U.conj().T, lu.L.conj().T, lu.perm_r)
 
 
 class _Substitutions(NamedTuple):

@@ -47,6 +47,19 @@ class Frozen:
             if type(value) not in _PLAIN:
                 object.__setattr__(self, field, _frozen(value))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Networks are pickled between processes, and a dataclass's own way is slow."""
+        kind: type = type(self)
+        fields, values, _ = _fields(kind)
+        return _unpickled, (fields, *values(self))
+
+
+def _unpickled(fields: tuple[str, ...], *values: Any) -> Any:
+    """The last value is the class."""
+    part = object.__new__(values[-1])
+    deque(map(object.__setattr__, repeat(part), fields, values), 0)
+    return part
+
 
 def from_columns(
     kind: type[_Part], like: _Part | None = None, /, **columns: Sequence[Any]

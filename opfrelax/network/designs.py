@@ -25,7 +25,7 @@ _BUS_FIELDS = ("bus", "from_bus", "to_bus")
 def one_of_each_design(parts: Sequence[Any], wiring: Mapping[str, Hashable]) -> list[Any] | None:
     """Parts that stand for them all in the checks across fields; None if a field breaks its rule.
 
-    `wiring` gives the nodes of each bus.
+    `wiring` is equal for buses that have the same nodes.
     """
     by_kind: dict[type, list[Any]] = defaultdict(list)
     for part in parts:

@@ -75,7 +75,7 @@ def find_faults(net: Unchecked) -> list[Fault]:
 def _all_sound(net: Unchecked) -> bool:
     """The quick way to find no fault: a column at a time, and then one part of each design."""
     buses: dict[str, Bus] = {}
-    wiring: dict[str, Hashable] = {}
+    wiring: dict[str, int] = {}
     for group, types in GROUPS.items():
         parts = getattr(net, group)
         if not all(issubclass(kind, types) for kind in set(map(type, parts))):
@@ -93,7 +93,8 @@ def _all_sound(net: Unchecked) -> bool:
                 return False
         if group == "buses":
             buses = {bus.name: bus for bus in parts}
-            wiring = {bus.name: (bus.phases, bus.neutrals) for bus in parts}
+            known: dict[Hashable, int] = {}
+            wiring = {b.name: known.setdefault((b.phases, b.neutrals), len(known)) for b in parts}
     return True
 
 

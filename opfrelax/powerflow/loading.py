@@ -1,12 +1,9 @@
 """How heavily each branch is loaded, against its limits and its ratings."""
 
-from typing import Any
-
 import numpy as np
 
 from opfrelax._arrays import Array, add_by
 from opfrelax.circuit.circuit import Circuit
-from opfrelax.network.components import Transformer
 from opfrelax.powerflow.flow import Flow
 
 
@@ -22,15 +19,16 @@ class Ratings:
     """For each branch, the lower of its limit and its rating; NaN if it has neither."""
 
     def __init__(self, circuit: Circuit) -> None:
-        branches = circuit.elements[: circuit.branch_count]
-        self.amps = np.fmin(_column(branches, "max_amps"), _column(branches, "rated_amps"))
-        stated = np.fmin(_column(branches, "max_kva"), _column(branches, "rated_kva"))
-        nameplate = [part.kva if isinstance(part, Transformer) else np.nan for part in branches]
-        self.kva = np.where(np.isnan(stated), nameplate, stated)
-        self._conductors = np.flatnonzero(circuit.conductor_element < len(branches))
+        def column(field: str) -> Array:
+            return circuit.column(field)[: circuit.branch_count]
+
+        self.amps = np.fmin(column("max_amps"), column("rated_amps"))
+        stated = np.fmin(column("max_kva"), column("rated_kva"))
+        self.kva = np.where(np.isnan(stated), column("kva"), stated)  # a transformer's nameplate
+        self._conductors = np.flatnonzero(circuit.conductor_element < circuit.branch_count)
         self._branch = circuit.conductor_element[self._conductors]
         from_end = circuit.conductor_end[self._conductors] == 0
-        ratio = np.where(from_end, _column(branches, "from_amps_ratio")[self._branch], 1)
+        ratio = np.where(from_end, column("from_amps_ratio")[self._branch], 1)
         self._to_end_amps = circuit.conductor_amps[self._conductors] / np.nan_to_num(ratio, nan=1)
 
     def shares(self, flow: Flow) -> tuple[Array, Array]:
@@ -44,7 +42,3 @@ class Ratings:
     def loading(self, flow: Flow) -> Array:
         loading: Array = np.fmax(*self.shares(flow))
         return loading
-
-
-def _column(branches: Any, field: str) -> Array:
-    return np.array([getattr(part, field, None) for part in branches], dtype=float)  # None is NaN

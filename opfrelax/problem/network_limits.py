@@ -85,7 +85,7 @@ def _column(parts: Any, field: str, absent: float) -> Array:
 
 def _branch_limits(c: Circuit, with_ratings: bool) -> tuple[Array, Array]:
     """The most amps and kVA of each element."""
-    amps, kva = (_column(c.elements, field, np.inf) for field in ("max_amps", "max_kva"))
+    amps, kva = (c.column(field, np.inf) for field in ("max_amps", "max_kva"))
     if with_ratings:
         ratings, branches = Ratings(c), slice(c.branch_count)
         amps[branches] = np.fmin(amps[branches], ratings.amps)
@@ -135,7 +135,7 @@ def _end_names(end: Array) -> Array:
 def _current(layout: Layout, max_amps: Array) -> Limits:
     c = layout.ports.circuit
     amps = max_amps[c.conductor_element]
-    ratio = _column(c.elements, "from_amps_ratio", 1.0)[c.conductor_element]
+    ratio = c.column("from_amps_ratio", 1.0)[c.conductor_element]
     amps *= np.where(c.conductor_end == 0, ratio, 1)
     rated = np.flatnonzero(np.isfinite(amps))
     phases = c.nodes.number[c.conductor_node[rated]].astype(str).astype(object)
@@ -164,8 +164,8 @@ def _apparent(c: Circuit, kva: Array, total_kva: float) -> Limits:
 
 def _angle(layout: Layout) -> Limits:
     c = layout.ports.circuit
-    low = _column(c.elements, "angle_min_deg", -np.inf)[c.conductor_element]
-    high = _column(c.elements, "angle_max_deg", np.inf)[c.conductor_element]
+    low = c.column("angle_min_deg", -np.inf)[c.conductor_element]
+    high = c.column("angle_max_deg", np.inf)[c.conductor_element]
     bounded = (low > -180) | (high < 180)
     start, end = (np.flatnonzero(bounded & (c.conductor_end == k)) for k in (0, 1))
     if len(start) != len(end):

@@ -14,7 +14,17 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from opfrelax._arrays import Array, Sparse, diagonal, select, times, vstack, widen, zeros
+from opfrelax._arrays import (
+    Array,
+    Sparse,
+    diagonal,
+    scaled_rows,
+    select,
+    times,
+    vstack,
+    widen,
+    zeros,
+)
 
 
 @dataclass(frozen=True)
@@ -49,7 +59,8 @@ class Expr:
         return self + other * -1.0
 
     def __mul__(self, factor: ArrayLike) -> Expr:
-        return self.mapped(diagonal(np.broadcast_to(factor, len(self))))
+        scale = np.broadcast_to(factor, len(self))
+        return Expr(scaled_rows(self.matrix, scale), scale * np.where(scale == 0, 0, self.constant))
 
     def __getitem__(self, rows: Array | slice) -> Expr:
         return Expr(self.matrix[rows], self.constant[rows])

@@ -11,7 +11,7 @@ from opfrelax.powerflow import tables
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
-from opfrelax.result import CHANGE_COLUMNS, AsFound
+from opfrelax.result import CHANGE_COLUMNS, AsFound, empty_table
 from opfrelax.solving.limit_tables import COLUMNS, broken_limits
 from opfrelax.solving.search import Search
 
@@ -23,7 +23,7 @@ def as_found_fields(search: Search, best: Flow | None) -> dict[str, Any]:
     opf, ports, flow = search.opf, search.opf.ports, None
     with suppress(ConvergenceError):
         flow = solve_flow(ports, ports.as_found, held=HeldBuses.of(ports))
-    found, broken = AsFound(), pd.DataFrame(columns=COLUMNS)
+    found, broken = AsFound(), empty_table(COLUMNS)
     if flow is not None:
         broken = broken_limits(opf, flow)
         objective = None if search.user_terms else opf.value(flow)

@@ -9,6 +9,7 @@ import pandas as pd
 from opfrelax._arrays import Array
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
+from opfrelax.result import empty_table
 from opfrelax.solving.search import FEASIBILITY_TOL
 
 COLUMNS = ["limit", "name", "where", "side", "bound", "value", "violation", "multiplier"]
@@ -38,7 +39,7 @@ def broken_limits(opf: Opf, flow: Flow) -> pd.DataFrame:
     """The devices' ranges and the network's limits that a flow does not keep."""
     tables = [_outside_ranges(opf, flow), limit_table(opf, flow, None, FEASIBILITY_TOL)]
     found = [table for table in tables if len(table)]
-    return pd.concat(found, ignore_index=True) if found else pd.DataFrame(columns=COLUMNS)
+    return pd.concat(found, ignore_index=True) if found else empty_table(COLUMNS)
 
 
 def _outside_ranges(opf: Opf, flow: Flow) -> pd.DataFrame:
@@ -59,7 +60,7 @@ def _outside_ranges(opf: Opf, flow: Flow) -> pd.DataFrame:
             ("source_pu", circuit.net.sources[k].name, "", nearest.source[k], given.source[k])
         )
     full = [(*row, "max" if v > b else "min", b, v, abs(v - b), np.nan) for *row, b, v in rows]
-    return pd.DataFrame(full, columns=COLUMNS)
+    return pd.DataFrame(full, columns=COLUMNS) if full else empty_table(COLUMNS)
 
 
 def conflict_table(opf: Opf, multipliers: Array) -> pd.DataFrame:
@@ -86,7 +87,7 @@ def _rows(family: Any, listed: Array, upper: Array, *numbers: Array) -> pd.DataF
 
 def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
     if not (parts := [part for part in parts if len(part)]):
-        return pd.DataFrame(columns=COLUMNS)
+        return empty_table(COLUMNS)
     table = pd.concat(parts).sort_values("order", ascending=False, kind="stable")
     return table.drop(columns="order").reset_index(drop=True)
 

@@ -13,7 +13,7 @@ from opfrelax.powerflow.concerns import Concerns
 from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import ASSUMED_RATING, ASSUMED_VOLTAGE
 from opfrelax.relaxations.rank import RANK_ONE
-from opfrelax.result import Result, Status
+from opfrelax.result import Result, Status, empty_table
 from opfrelax.solving.as_found import as_found_fields
 from opfrelax.solving.limit_tables import COLUMNS, conflict_table, describe_limits, limit_table
 from opfrelax.solving.search import FEASIBILITY_TOL, Search
@@ -66,7 +66,7 @@ def _fields(search: Search) -> dict[str, Any]:
         "limits": limits,
         "network": opf.circuit.net,
         "history": _history(search),
-        "taps": pd.DataFrame(columns=["transformer", "tap"]),
+        "taps": empty_table(["transformer", "tap"]),
         "notes": tuple(notes),
     }
 
@@ -111,7 +111,7 @@ def _limits(search: Search, status: Status) -> pd.DataFrame:
         return limit_table(search.opf, search.least_violating, None, FEASIBILITY_TOL)
     if status == "infeasible" and search.farkas_multipliers is not None:
         return conflict_table(search.opf, search.farkas_multipliers)
-    return pd.DataFrame(columns=COLUMNS)
+    return empty_table(COLUMNS)
 
 
 def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
