@@ -1,4 +1,4 @@
-"""Each public function's docstring gives its arguments and their defaults, and a true example."""
+"""Each public function and component describes its arguments and defaults, with a true example."""
 
 import doctest
 import inspect
@@ -16,7 +16,14 @@ FUNCTIONS = [
     and inspect.isfunction(function := getattr(module, name))
     and (name in getattr(module, "__all__", ()) or function.__module__ == module.__name__)
 ]
-each = pytest.mark.parametrize("function", [*FUNCTIONS, opf.Controller], ids=lambda f: f.__name__)
+COMPONENTS = [
+    kind
+    for name in opf.__all__
+    if ".network." in getattr(kind := getattr(opf, name), "__module__", "")
+]
+each = pytest.mark.parametrize(
+    "function", [*FUNCTIONS, *COMPONENTS, opf.Controller], ids=lambda f: f.__name__
+)
 
 
 @each

@@ -10,7 +10,16 @@ from opfrelax.network._frozen import Frozen
 
 @dataclass(frozen=True, slots=True)
 class PolynomialCost(Frozen):
-    """c₀ + c₁·P + c₂·P² + …, with `coefficients` in that order."""
+    """c₀ + c₁·P + c₂·P² + … per hour, with P in kW (or kvar).
+
+    Args:
+        coefficients: c₀, c₁ and so on, in that order.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> opf.PolynomialCost((5, 0.25))(100)
+        30.0
+    """
 
     coefficients: Sequence[float]
 
@@ -20,7 +29,16 @@ class PolynomialCost(Frozen):
 
 @dataclass(frozen=True, slots=True)
 class PiecewiseCost(Frozen):
-    """Straight lines through (power, cost) `points`; the end segments run on beyond them."""
+    """Straight lines through points; the end segments run on beyond them.
+
+    Args:
+        points: (kW or kvar, cost per hour) pairs, with the powers rising.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> opf.PiecewiseCost([(0, 0), (100, 10), (200, 40)])(150)
+        25.0
+    """
 
     points: Sequence[tuple[float, float]]
 

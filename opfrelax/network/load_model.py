@@ -12,7 +12,20 @@ Terms: TypeAlias = Sequence[tuple[float, float]]
 
 @dataclass(frozen=True, slots=True)
 class LoadPiece(Frozen):
-    """Another law for `vmin` < m ≤ `vmax`. A `vmax` of None has no upper end."""
+    """Another law for `vmin` < m ≤ `vmax`, at m times a load's rated voltage.
+
+    Args:
+        vmin: Its lower end, in pu of the rated voltage.
+        vmax: Its upper end likewise, or None if it has none.
+        p: (share, exponent) pairs. The factor on the kW is the sum of share·m^exponent.
+        q: Likewise for the kvar.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> impedance = [(1 / 0.95**2, 2)]
+        >>> len(opf.LoadModel(pieces=[opf.LoadPiece(0, 0.95, impedance, impedance)]).pieces)
+        1
+    """
 
     vmin: float
     vmax: float | None
@@ -22,10 +35,19 @@ class LoadPiece(Frozen):
 
 @dataclass(frozen=True, slots=True)
 class LoadModel(Frozen):
-    """Factors on a load's kW and kvar. The default is constant power.
+    """Factors on a load's kW and kvar, at m times its rated voltage.
 
-    `pieces` replace the law over voltage ranges that do not overlap, as OpenDSS does outside
-    `Vminpu` to `Vmaxpu`.
+    Args:
+        p: (share, exponent) pairs. The factor on the kW is the sum of share·m^exponent.
+            Default: constant power.
+        q: Likewise for the kvar. Default: constant power.
+        pieces: Other laws over voltage ranges that do not overlap, as OpenDSS has outside `Vminpu`
+            to `Vmaxpu`. Default: none.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> opf.LoadModel.zip((0.3, 0.2, 0.5)).p
+        ((0.3, 2.0), (0.2, 1.0), (0.5, 0.0))
     """
 
     p: Terms = ((1.0, 0.0),)

@@ -19,8 +19,28 @@ class Network:
     """A power network. Making one checks it, and a `ValidationError` lists all that is wrong.
 
     A "single-phase" network is the equivalent of a balanced three-phase one: one node a bus,
-    line-to-line kV, three-phase kW. A "multiphase" one has a node for each conductor. `kind`
-    defaults to whichever the buses' phases suggest. `notes` say what a reader left out or assumed.
+    line-to-line kV, three-phase kW. A "multiphase" one has a node for each conductor.
+
+    Args:
+        buses: Each `Bus`.
+        sources: Each `Source`. There must be one.
+        branches: Lines, switches, regulators, transformers and two-ports. Default: none.
+        shunts: Each `Shunt`. Default: none.
+        loads: Each `Load`. Default: none.
+        devices: Capacitors, inverters, generators and flexible loads. Default: none.
+        name: Its name. Default: "network".
+        kind: "single-phase", "multiphase" or "dc". Default: what the buses' phases suggest.
+        base_mva: The base power for per-unit values, in MVA. Default: 1.
+        notes: What a reader left out or assumed. Default: none.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> opf.Network(
+        ...     buses=[opf.Bus("sub", 12.47), opf.Bus("farm", 12.47)],
+        ...     sources=[opf.Source("grid", "sub")],
+        ...     branches=[opf.Line("feeder", "sub", "farm", 2 + 4j)],
+        ... ).kind
+        'single-phase'
     """
 
     buses: Sequence[Bus]
