@@ -19,7 +19,6 @@ from opfrelax.ranges.linear_model import LinearModel
 from opfrelax.ranges.tree_program import TreeProgram
 
 _MOST_STEPS = 60
-_FIRST_REACH = 0.5  # of a set-point's range
 _SETTLED = 2e-7  # relative: a step that promises less than this is not worth taking
 _WITHIN = 1e-9  # how far outside a limit the last point may be
 _LEAST_MARGIN = 1e-10
@@ -49,10 +48,14 @@ class SuccessiveLinear:
         self._width = np.minimum(box[1] - box[0], 10 * program.scale)
         self.rows = np.zeros(0, dtype=int)
 
-    def descend(self, flow: Flow, reach: float = _FIRST_REACH) -> Iterator[Iterate]:
-        """Every iterate, of which only the last few need be within the limits."""
+    def descend(self, flow: Flow, reach: float, margin: float) -> Iterator[Iterate]:
+        """Every iterate, of which only the last few need be within the limits.
+
+        `reach` is the share of its range that a set-point may move in the first step, and `margin`
+        the share of each limit's size to stay inside it.
+        """
         opf, is_setpoint = self._program.opf, self._program.is_setpoint
-        self._reach, last, margin = np.full(len(self._width), reach), 0 * self._width, 0.0
+        self._reach, last = np.full(len(self._width), reach), 0 * self._width
         excess, ceiling = opf.excess(flow).max(initial=-np.inf), 1.0
         for count in range(_MOST_STEPS):
             x = self._program.x_at(flow)

@@ -16,19 +16,25 @@ import numpy as np
 from opfrelax.ranges.contraction import contracted, propagated
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.flow_ranges import FlowRanges
+from opfrelax.ranges.from_vertex import contracted_from
 from opfrelax.ranges.region import Region
 from opfrelax.ranges.tree_program import TreeProgram
+from opfrelax.ranges.vertex import Vertex
 
 _STALLED = 0.82  # a round that leaves more of the remainder than this has stalled
 _STALLED_ON_A_CUT = 0.97  # a cut is dear, so it gets a second round
 _RELAXED = 0.93  # and so has a relaxation that leaves more of the gap than this
 _MOST_PROPAGATIONS = 8
 _WORTH_ASSUMING = 0.8  # of the remainder: what the assumptions must leave at most
+_HOPELESS = 5  # times the gap: no halving makes up for a linear model's error this large
+_NEAR = 1e-3  # per unit: the ranges of points that beat the best one may just miss it
 _SINGULAR = np.linalg.LinAlgError, RuntimeError
 
 
 class Frontier:
     """`relaxed` may raise a stalled region's bound, and add cuts to it.
+
+    Regions near `vertex`, which the caller sets to that of the best point, also contract from it.
 
     Raises `ValueError` if the limits leave some flow without a range.
     """
@@ -40,6 +46,7 @@ class Frontier:
         relaxed: Callable[[Region], Region] = lambda region: region,
     ) -> None:
         self.program, self._enclosure, self._relaxed = program, enclosure, relaxed
+        self.vertex: Vertex | None = None
         self.assumes_angles = False  # whether the bound rests on the assumptions of `FlowRanges`
         self._floor, self._root_floor, self._order = math.inf, math.inf, count()
         with np.errstate(all="ignore"):
@@ -84,6 +91,7 @@ class Frontier:
                     region = contracted(self.program, region, cutoff, in_time)
         except _SINGULAR:
             region = replace(region, shrink=1.0, blame=None)
+        region = self._from_vertex(region, cutoff, in_time)
         parts = [region]
         if region.bound < cutoff and region.shrink > stalled:
             parts = self._after_stall(region, cutoff) if in_time() else parts
@@ -93,6 +101,15 @@ class Frontier:
             if part.bound < cutoff:
                 self._push(part)
         return region
+
+    def _from_vertex(self, region: Region, cutoff: float, in_time: Callable[[], bool]) -> Region:
+        vertex = self.vertex
+        if not (vertex and region.bound < cutoff < math.inf and in_time()):
+            return region
+        if not region.ranges.holds(vertex.anchor, _NEAR):
+            return region
+        with np.errstate(all="ignore"):
+            return contracted_from(vertex, region, cutoff, in_time)
 
     def _push(self, region: Region) -> None:
         heapq.heappush(self._open, (region.bound, next(self._order), region))
@@ -104,7 +121,7 @@ class Frontier:
             blame = half if region.blame is None else region.blame
             if left @ blame < _WORTH_ASSUMING * blame.sum():
                 return [self._propagated(self._assuming(region))]
-        if region.blame is None:
+        if region.blame is None or region.error > _HOPELESS * (cutoff - region.bound):
             self._floor = min(self._floor, region.bound)
             return []
         relaxed = self._relaxed(region)

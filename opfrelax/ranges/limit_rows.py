@@ -160,6 +160,10 @@ class LimitRows:
         priced: Array = -np.append(multipliers, 0)[self._place]
         return priced
 
+    def functions_of(self, weights: Array) -> Functions:
+        """Sums of the polytope's rows, but for those that are not the OPF's, which hold x alone."""
+        return self._limits.picked(self.rows).combined(weights[:, self._place[self.rows]])
+
     def still_needed(self) -> Array:
         """The rows that had a price, and the worst that each optimum broke."""
         points = self._points[:: max(len(self._points) // 100, 1)]

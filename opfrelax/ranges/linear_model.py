@@ -90,10 +90,10 @@ class LinearModel:
         lifted = blocks.lift(to_t[i], to_t[j])
         order = np.argsort(np.append(real, imaginary[sign != 0]))
         to_products = vstack([lifted.real, lifted.imag[sign != 0]])[order].tocsc()
-        self._pair = np.array([np.append(side, side[sign != 0])[order] for side in (i, j)])
+        self.pairs = np.array([np.append(side, side[sign != 0])[order] for side in (i, j)])
         is_imaginary = (np.arange(len(order)) >= len(real))[order]
-        first = self._is_pivot[self._pair].any(axis=0)
-        self._pair, self._is_imaginary = self._pair[:, ~first], is_imaginary[~first]
+        first = self._is_pivot[self.pairs].any(axis=0)
+        self.pairs, self._is_imaginary = self.pairs[:, ~first], is_imaginary[~first]
         on_first, on_rest = to_products[:, first].tocsr(), to_products[:, ~first].tocsr()
         by_block = np.argsort(e.row_block, kind="stable")
         square = (e.own @ on_first)[by_block]
@@ -104,7 +104,7 @@ class LinearModel:
 
     def _second_order(self, frame: Sparse, along: Array) -> None:
         """The box of Δ. An entry's denominator turns against ρ by an angle of known sine."""
-        ranges, (i, j) = self.ranges, self._pair
+        ranges, (i, j) = self.ranges, self.pairs
         volts = np.sqrt(ranges.high[2])
         radius, (real, imaginary, _) = ranges.radius * volts, ranges.half * volts
         others = abs(frame) @ (radius * ~self._is_pivot) / np.sqrt(ranges.low[2, self._pivot])
@@ -119,7 +119,7 @@ class LinearModel:
         entry = e.port_entry[ports.loads]
         low, high = self.ranges.low[2, entry], self.ranges.high[2, entry]
         slope = np.where(low < high, ports.laws.chord(low, high), ports.laws.power(low, 1))
-        least, most = ports.laws.span(low, high, slope)
+        self.load_slope, (least, most) = slope, ports.laws.span(low, high, slope)
         p, q = e.port_p[:, ports.loads], e.port_q[:, ports.loads]
         squared = e.blocks.lift(e.denominator[entry], e.denominator[entry]).real
         fed = program.fed + (p @ diagonal(slope.real) + q @ diagonal(slope.imag)) @ squared
@@ -204,6 +204,22 @@ class LinearModel:
         offset = functions.on_u @ self._base + functions.on_e @ self.e_centre
         return Affine(slope, offset, self._radius(functions, np.zeros(inputs.shape[1])))
 
+    def on_remainder(self, functions: Functions) -> Array:
+        """Functions × e: their slopes, with x held."""
+        slopes = np.empty((functions.on_u.shape[0], len(self.e_half)))
+        for start in range(0, len(slopes), _BATCH):
+            batch = slice(start, start + _BATCH)
+            slopes[batch] = self._adjoint(functions.on_u[batch], functions.on_e[batch])[1].T
+        return slopes
+
+    def moved_by_remainder(self, functions: Functions, e: Array) -> Array:
+        """Those slopes times each column of `e`, by one solve for each."""
+        moved: Array = functions.on_e @ e
+        for start in range(0, e.shape[1], _BATCH):
+            batch = slice(start, start + _BATCH)
+            moved[:, batch] += functions.on_u @ self._factors.solve(self._from_e @ e[:, batch])
+        return moved
+
     def _adjoint(self, on_u: Sparse, on_e: Sparse) -> tuple[Array, Array]:
         adjoint = self._factors.solve(on_u.toarray().T, "T")
         return adjoint, self._from_e.T @ adjoint + on_e.toarray().T
@@ -238,8 +254,8 @@ class LinearModel:
     def blame(self, functions: Functions) -> Array:
         """For each of the `quantities`, the part of those functions' error that is due to it."""
         share = self.e_half * abs(self._adjoint(functions.on_u, functions.on_e)[1]).sum(axis=1)
-        size, (pairs, loads) = len(self._pivot), np.split(share, [self._pair.shape[1]])
-        by_entry = sum(np.bincount(side, pairs, size) for side in self._pair) / 2
+        size, (pairs, loads) = len(self._pivot), np.split(share, [self.pairs.shape[1]])
+        by_entry = sum(np.bincount(side, pairs, size) for side in self.pairs) / 2
         half = self.ranges.half[:2]
         weight = half / np.maximum(half.sum(axis=0), 1e-300)
         squared = np.bincount(self._load_entry, loads, size) + 0.1 * by_entry

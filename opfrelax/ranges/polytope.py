@@ -25,6 +25,15 @@ class Optimum(NamedTuple):
     multipliers: Array
 
 
+class Basis(NamedTuple):
+    """The sides that meet at a vertex: 0 ≤ matrix·x − side ≤ width. Rows come before the box."""
+
+    matrix: Array
+    side: Array
+    width: Array
+    rows: Array  # the first of them, as signed sums of the polytope's rows
+
+
 class Polytope:
     """low ≤ matrix·x ≤ high within `box`. `scale` is the size to expect of each entry of x."""
 
@@ -67,6 +76,17 @@ class Polytope:
         found = highs.getSolution()
         x = np.clip(np.array(found.col_value) * self._scale, *self.box)
         return Optimum(x, self._signed(np.array(found.row_dual) * size / self._row_scale))
+
+    def basis(self) -> Basis:
+        """At the last optimum. Whatever HiGHS names, these are sides of the polytope."""
+        found, status = self._highs.getBasis(), highspy.HighsBasisStatus
+        named = [*found.row_status, *found.col_status]
+        tight = np.flatnonzero([own != status.kBasic for own in named])
+        sign = np.array([-1 if named[k] == status.kUpper else 1 for k in tight])
+        low, high = np.hstack([[self.low, self.high], self.box])[:, tight]
+        matrix = np.vstack([self.matrix, np.eye(len(self._scale))])[tight] * sign[:, None]
+        rows = (sign[:, None] * (tight[:, None] == np.arange(len(self.low))))[tight < len(self.low)]
+        return Basis(matrix, np.where(sign > 0, low, -high), high - low, rows)
 
     def _signed(self, y: Array) -> Array:
         y = np.where(np.isinf(self.low), np.minimum(y, 0), y)

@@ -16,10 +16,12 @@ from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.lifting.branch_flow import lift_tree
 from opfrelax.lifting.relaxed import relax
 from opfrelax.lifting.within_region import within
+from opfrelax.powerflow.flow import Flow
 from opfrelax.ranges.flow_ranges import HIGHEST_NEUTRAL, WIDEST_ANGLE_DEG, FlowRanges
 from opfrelax.ranges.frontier import Frontier
 from opfrelax.ranges.linear_model import LinearModel
 from opfrelax.ranges.region import Region
+from opfrelax.ranges.vertex import Vertex
 from opfrelax.relaxations.settings import Settings
 from opfrelax.solving import on_tree
 from opfrelax.solving.search import FEASIBILITY_TOL, Search
@@ -37,19 +39,17 @@ _MOST_CUTS = 4
 _LOOSE = {"tol_gap_abs": 1e-4, "tol_gap_rel": 1e-4, "tol_feas": 1e-4}
 
 
-def contract(search: Search, settings: Settings) -> bool:
-    """Raise the bound and improve the point, or prove there is none. False if it cannot try."""
+def contract(search: Search, settings: Settings) -> None:
+    """Raise the bound and improve the point, or prove that there is none, if the model allows."""
     if not search.wants_bound or not on_tree.is_modelled(search):
-        return False
+        return
     try:
         contraction = _Contraction(search, settings)
     except ValueError:
-        return False
-    if not contraction.holds_best_point():
-        return False
-    search.method = "contraction"
-    contraction.run()
-    return True
+        return
+    if contraction.holds_best_point():
+        search.method = "contraction"
+        contraction.run()
 
 
 class _Contraction:
@@ -60,6 +60,8 @@ class _Contraction:
         self._rounds, self._round_seconds, self._next_look = 0, 0.0, 3
         with search.clock.stage("build"):
             self._frontier = Frontier(self._program, search.ranges_so_far, self._relaxed)
+        self._box = self._frontier.root.box
+        self._vertex_at: tuple[Flow | None, Vertex | None] = None, None
 
     @property
     def _left(self) -> float:
@@ -115,10 +117,19 @@ class _Contraction:
         search, started = self._search, perf_counter()
         self._rounds += 1
         with search.clock.stage("solve", f"contracting the ranges, round {self._rounds}"):
+            frontier.vertex = self._vertex()
             region = frontier.advance(cutoff, lambda: self._left > 0)
         self._round_seconds += (perf_counter() - started - self._round_seconds) / self._rounds
         self._conclude(frontier)
         return region
+
+    def _vertex(self) -> Vertex | None:
+        """That of the best point, which is found again when the point changes."""
+        if (best := self._search.best) is not None and best.flow is not self._vertex_at[0]:
+            self._vertex_at = best.flow, None
+            with suppress(np.linalg.LinAlgError, RuntimeError), np.errstate(all="ignore"):
+                self._vertex_at = best.flow, Vertex(self._program, best.flow, self._box)
+        return self._vertex_at[1]
 
     def _conclude(self, frontier: Frontier) -> None:
         search = self._search

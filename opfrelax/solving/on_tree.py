@@ -12,6 +12,9 @@ from opfrelax.ranges.linear_model import reproduces
 from opfrelax.solving.search import FEASIBILITY_TOL, Point, Search
 
 _TURNED_DOWN = (1.0, 0.5, 0.25, 0.0)  # shares of each device's output, for a start
+_MOST_DESCENTS = 3
+_SHORT_REACH = 0.1
+_NEAR = 1e-3  # of a limit's size
 
 
 def is_modelled(search: Search) -> bool:
@@ -40,25 +43,31 @@ def descend(search: Search) -> Point | None:
 
 def descend_from(search: Search, setpoints: Setpoints) -> None:
     if (flow := search.flow_at(setpoints)) is not None:
-        _descend(search, flow, reach=0.1)
+        _descend(search, flow, _SHORT_REACH)
 
 
 def _descend(search: Search, start: Flow, reach: float = 0.5) -> Point | None:
-    point = None
+    """Near steps in the loads' laws a cold start may end on another flow, so go on from that."""
+    point, margin = None, 0.0
     with search.clock.stage("solve", "solving locally by linear programs"):
-        for iterate in iterates(search, start, reach):
-            point = search.confirm(iterate.flow, iterate.multipliers)
-            if search.clock.left <= 0:
+        for _ in range(_MOST_DESCENTS):
+            for iterate in iterates(search, start, reach, margin):
+                point = search.confirm(iterate.flow, iterate.multipliers)
+                if search.clock.left <= 0:
+                    break
+            again = point and point.cold_start_differs and abs(point.excess) < _NEAR
+            if not (point and again) or search.clock.left <= 0:
                 break
+            start, reach = point.flow, min(reach, _SHORT_REACH)
+            margin += 1.5 * max(point.excess, 0)
     return point if point and point.multipliers is not None else None
 
 
-def iterates(search: Search, start: Flow, reach: float) -> Iterator[Iterate]:
-    """`reach` is the share of its range that a set-point may move in the first step."""
+def iterates(search: Search, start: Flow, reach: float, margin: float = 0.0) -> Iterator[Iterate]:
     if (program := search.tree_program) is None:
         return
     enclosure = search.from_limits_alone
     with np.errstate(invalid="ignore"):
         box = program.box(enclosure.high**2, enclosure.max_current)
     if np.isfinite(box).all():
-        yield from SuccessiveLinear(program, box, search.flow_at).descend(start, reach)
+        yield from SuccessiveLinear(program, box, search.flow_at).descend(start, reach, margin)

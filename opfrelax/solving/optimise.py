@@ -1,5 +1,7 @@
 """The order in which each method tries its tools."""
 
+from collections.abc import Callable, Iterator
+
 from opfrelax.errors import TooLarge
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.relaxations.registry import FORMULATIONS
@@ -10,7 +12,7 @@ from opfrelax.solving.contracting import contract
 from opfrelax.solving.search import Search
 
 _QUICK_SDP_BUSES, _QUICK_SDP_PORTS = 100, 600
-_BINDS = 1e-6  # of a limit's size
+_BINDS = 1e-4  # of a limit's size: a step in a load's law can keep a point this far inside
 _WIDE = 0.01  # a gap
 
 
@@ -39,25 +41,32 @@ def optimise(search: Search, method: str, settings: Settings, iteration: str = "
 
 
 def _prove(search: Search, settings: Settings) -> None:
-    """Where a limit binds and the sweep is far off, the relaxation is wasting power to meet it."""
-    if not search.goes_on:
-        return
-    wasteful = (
-        search.best is not None and search.best.excess > -_BINDS and (search.gap or 1) > _WIDE
-    )
-    first = wasteful and (
-        search.opf.objective == "curtailment" or search.opf.ports.count > _QUICK_SDP_PORTS
-    )
-    contracted = first and contract(search, settings)
-    if search.is_feeder and (contracted or not wasteful):
-        close_envelopes(search, settings)
-    if search.goes_on:
-        _relax_by_shape(search, settings)
-    if search.goes_on and not contracted:
-        contracted = contract(search, settings)
-        if wasteful and search.is_feeder:
-            close_envelopes(search, settings)
-    if search.goes_on and search.tree_lifting and not search.enclosure.needs_envelopes:
+    for tool in _tools(search):
+        if search.goes_on:
+            tool(search, settings)
+
+
+def _tools(search: Search) -> Iterator[Callable[[Search, Settings], object]]:
+    """Where a limit binds and the sweep is far off, a relaxation wastes power to meet the limit."""
+    is_large = search.opf.ports.count > _QUICK_SDP_PORTS
+    if not (search.best and search.best.excess > -_BINDS and _is_wide(search)):
+        yield from (close_envelopes, _relax_by_shape, contract)
+    elif search.opf.objective == "curtailment" or is_large:
+        yield contract
+        if is_large and not _is_wide(search):
+            return  # the others would take long to prove less
+        yield from (_relax_by_shape, close_envelopes)
+    else:
+        yield from (_relax_by_shape, contract, close_envelopes)
+    yield _branch_on_devices
+
+
+def _is_wide(search: Search) -> bool:
+    return search.gap is None or search.gap > _WIDE
+
+
+def _branch_on_devices(search: Search, settings: Settings) -> None:
+    if search.tree_lifting and not search.enclosure.needs_envelopes:
         branch(search, seconds=settings.time_limit)
 
 
