@@ -24,8 +24,9 @@ from opfrelax.ranges.vertex import Vertex
 
 _PROBE_STEPS = 12
 _NEARER = 0.1  # the probe for the bound, over that for the ranges
-_WORTH_TRYING = 0.5  # of the gap: what must be left at most, were the remainder to move nothing
-_STALLED = 0.95  # of the gap, in each of two rounds running
+_WORTH_TRYING = 0.25  # of the gap: what must be left at most, were the remainder to move nothing
+_CATCHING_UP = 0.6  # of the gap, in a round
+_STALLED = 0.85  # of the gap, in two rounds
 
 
 class Simplex:
@@ -60,10 +61,17 @@ def contracted_from(
     if not cutoff - contraction.hoped_for() < _WORTH_TRYING * (cutoff - region.bound):
         return region
     gaps = [np.inf, np.inf, cutoff - contraction.bound]
-    while gaps[-1] > 0 and gaps[-1] < _STALLED**2 * gaps[-3] and contraction.advance(in_time):
+    while _pays(gaps, cutoff - region.bound) and contraction.advance(in_time):
         gaps.append(cutoff - contraction.bound)
     bound = min(max(region.bound, contraction.bound), cutoff)
     return replace(region, ranges=contraction.ranges, bound=bound)
+
+
+def _pays(gaps: list[float], known: float) -> bool:
+    """Until the gap is below the one known, it must be falling fast."""
+    if gaps[-1] > known:
+        return gaps[-1] < _CATCHING_UP * gaps[-2]
+    return 0 < gaps[-1] < _STALLED * gaps[-3]
 
 
 class _Contraction:

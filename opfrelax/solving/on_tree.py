@@ -59,7 +59,7 @@ def _descend(search: Search, start: Flow, reach: float = 0.5) -> Point | None:
             if not (point and again) or search.clock.left <= 0:
                 break
             start, reach = point.flow, min(reach, _SHORT_REACH)
-            margin += 1.5 * max(point.excess, 0)
+            margin += 3 * max(point.excess, 0)  # a row holds |V|², so this is half as much again
     return point if point and point.multipliers is not None else None
 
 
