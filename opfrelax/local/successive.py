@@ -13,7 +13,6 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.powerflow.flow import Flow
-from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.limit_rows import LimitRows
 from opfrelax.ranges.linear_model import LinearModel
 from opfrelax.ranges.tree_program import TreeProgram
@@ -87,7 +86,7 @@ class SuccessiveLinear:
     def _step(self, flow: Flow, x: Array, margin: float) -> _Step | None:
         program = self._program
         try:
-            model = LinearModel(program, FlowRanges.at(program.equations, flow))
+            model = LinearModel.tangent(program, flow)
         except (np.linalg.LinAlgError, RuntimeError):
             return None
         reach = np.where(program.is_setpoint, self._reach * self._width, np.inf)

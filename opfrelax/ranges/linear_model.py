@@ -61,7 +61,12 @@ class Affine(NamedTuple):
 class LinearModel:
     """Raises `numpy.linalg.LinAlgError` or `RuntimeError` at or near a singular point."""
 
-    def __init__(self, program: TreeProgram, ranges: FlowRanges) -> None:
+    @classmethod
+    def tangent(cls, program: TreeProgram, flow: Flow) -> "LinearModel":
+        """At a power flow, where Δ is zero. Leaving it out saves a third of the work."""
+        return cls(program, FlowRanges.at(program.equations, flow), with_delta=False)
+
+    def __init__(self, program: TreeProgram, ranges: FlowRanges, with_delta: bool = True) -> None:
         self.program, self.ranges, e = program, ranges, program.equations
         blocks = e.blocks
         self._pivot = e.pivot[blocks.block]
@@ -71,7 +76,7 @@ class LinearModel:
         to_t = _inverse(blocks, self._deviation)
         frame = (e.denominator @ to_t).tocsr()
         along = frame[np.arange(e.size), self._pivot]
-        self._first_order(to_t @ diagonal(np.exp(1j * np.angle(along))))
+        self._first_order(to_t @ diagonal(np.exp(1j * np.angle(along))), with_delta)
         self._second_order(frame, abs(along))
         self._add_loads()
         self._factors = splu(sp.csc_array(self._identity - self._loop), relax=1, panel_size=1)
@@ -82,7 +87,7 @@ class LinearModel:
         self._size = abs(self._base) + 1e-3 * max(abs(self._base).max(), 1)
         self.rows = self._functions(program.on_products, program.on_x)
 
-    def _first_order(self, to_t: Sparse) -> None:
+    def _first_order(self, to_t: Sparse, with_delta: bool) -> None:
         """X as `_from_u`·u + `_from_delta`·Δ, block by block."""
         e, blocks = self.program.equations, self.program.equations.blocks
         i, j = (side[blocks.pairs[0] <= blocks.pairs[1]] for side in blocks.pairs)
@@ -90,14 +95,16 @@ class LinearModel:
         lifted = blocks.lift(to_t[i], to_t[j])
         order = np.argsort(np.append(real, imaginary[sign != 0]))
         to_products = vstack([lifted.real, lifted.imag[sign != 0]])[order].tocsc()
+        to_products.eliminate_zeros()
         self.pairs = np.array([np.append(side, side[sign != 0])[order] for side in (i, j)])
         is_imaginary = (np.arange(len(order)) >= len(real))[order]
         first = self._is_pivot[self.pairs].any(axis=0)
-        self.pairs, self._is_imaginary = self.pairs[:, ~first], is_imaginary[~first]
-        on_first, on_rest = to_products[:, first].tocsr(), to_products[:, ~first].tocsr()
+        rest = ~first & with_delta
+        self.pairs, self._is_imaginary = self.pairs[:, rest], is_imaginary[rest]
+        on_first, on_rest = to_products[:, first].tocsr(), to_products[:, rest].tocsr()
         by_block = np.argsort(e.row_block, kind="stable")
         square = (e.own @ on_first)[by_block]
-        inverse = _inverse(Blocks(np.bincount(e.row_block)), square).real
+        inverse = _inverse(Blocks(np.bincount(e.row_block)), square)
         self._from_u = on_first @ inverse @ select(by_block, len(by_block))
         self._from_delta = on_rest - self._from_u @ (e.own @ on_rest)
         self._identity = sp.eye_array(len(by_block))
@@ -265,7 +272,7 @@ class LinearModel:
 def reproduces(program: TreeProgram, flow: Flow) -> bool:
     """Whether the model at a power flow gives each of the OPF's rows its value there."""
     try:
-        model = LinearModel(program, FlowRanges.at(program.equations, flow))
+        model = LinearModel.tangent(program, flow)
     except (np.linalg.LinAlgError, RuntimeError):
         return False
     opf = program.opf
@@ -277,5 +284,6 @@ def reproduces(program: TreeProgram, flow: Flow) -> bool:
 
 def _inverse(blocks: Blocks, matrix: Sparse) -> Sparse:
     """Of a block-diagonal matrix."""
-    stacks = [(members, np.linalg.inv(stack)) for members, stack in blocks.stacks(matrix)]
+    part = np.asarray if np.iscomplexobj(matrix.data) else np.real
+    stacks = [(members, np.linalg.inv(part(stack))) for members, stack in blocks.stacks(matrix)]
     return blocks.from_stacks(stacks).tocsr()

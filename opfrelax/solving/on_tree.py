@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.local.successive import Iterate, SuccessiveLinear
 from opfrelax.powerflow.flow import Flow
@@ -51,7 +52,7 @@ def _descend(search: Search, start: Flow, reach: float = 0.5) -> Point | None:
     point, margin = None, 0.0
     with search.clock.stage("solve", "solving locally by linear programs"):
         for _ in range(_MOST_DESCENTS):
-            for iterate in iterates(search, start, reach, margin):
+            for iterate in _iterates(search, start, reach, margin):
                 point = search.confirm(iterate.flow, iterate.multipliers)
                 if search.clock.left <= 0:
                     break
@@ -63,11 +64,16 @@ def _descend(search: Search, start: Flow, reach: float = 0.5) -> Point | None:
     return point if point and point.multipliers is not None else None
 
 
-def iterates(search: Search, start: Flow, reach: float, margin: float = 0.0) -> Iterator[Iterate]:
+def _iterates(search: Search, start: Flow, reach: float, margin: float) -> Iterator[Iterate]:
+    if (program := search.tree_program) and (box := box_of(search)) is not None:
+        yield from SuccessiveLinear(program, box, search.flow_at).descend(start, reach, margin)
+
+
+def box_of(search: Search) -> Array | None:
+    """[least, most] × the tree program's x, if there is one and each entry has a range."""
     if (program := search.tree_program) is None:
-        return
+        return None
     enclosure = search.from_limits_alone
     with np.errstate(invalid="ignore"):
         box = program.box(enclosure.high**2, enclosure.max_current)
-    if np.isfinite(box).all():
-        yield from SuccessiveLinear(program, box, search.flow_at).descend(start, reach, margin)
+    return box if np.isfinite(box).all() else None

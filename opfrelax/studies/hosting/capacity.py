@@ -12,8 +12,7 @@ from opfrelax.local.successive import PowerFlow
 from opfrelax.network.model import Network
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.flow import Flow
-from opfrelax.ranges.tree_program import TreeProgram
-from opfrelax.solving import local_search, on_tree
+from opfrelax.solving import local_search
 from opfrelax.solving.contracting import ASSUMES_ANGLES
 from opfrelax.solving.limit_tables import limit_table
 from opfrelax.solving.methods import Request
@@ -29,6 +28,7 @@ _TIMES_THE_LOAD = 10  # the largest plant considered, by default
 _STRIDE = 1.25  # the most that the output grows between two confirmed points
 _FIRST = 1e-3  # of the largest plant: the first output tried
 _RESOLUTION = 1e-7  # of the output
+_ROUGH = 1e-2  # likewise, where other devices have yet to move
 _NEAR = 1e-4  # of a limit's size: it is what stops the plant
 _BACK = 0.995  # of an output that may be a hair too high
 _MOST_MOVES = 40
@@ -101,8 +101,7 @@ def _raised(plant: Plant, flow: Flow, max_kw: float) -> Flow:
 
     One free maximisation could leap over a range in which the voltage is too high.
     """
-    judge = plant.judge
-    flow = _ramped(plant, judge, flow, max_kw)
+    flow = _ramped(plant, flow, max_kw, _ROUGH)
     for _ in range(_MOST_MOVES if plant.has_help else 0):
         kw = plant.output(flow.setpoints)
         top = min(max(_STRIDE * kw, _FIRST * max_kw), max_kw)
@@ -111,12 +110,11 @@ def _raised(plant: Plant, flow: Flow, max_kw: float) -> Flow:
         moved, more = _helped(plant, flow, top)
         if moved is None or more <= kw:
             break
-        flow = max(
-            flow, _ramped(plant, judge, moved, max_kw), key=lambda f: plant.output(f.setpoints)
-        )
+        moved = _ramped(plant, moved, max_kw, _ROUGH)
+        flow = max(flow, moved, key=lambda f: plant.output(f.setpoints))
         if more < top * (1 - _NEAR):
             break
-    return flow
+    return _ramped(plant, flow, max_kw, _RESOLUTION)
 
 
 def _helped(plant: Plant, flow: Flow, top: float) -> tuple[Flow | None, float]:
@@ -125,17 +123,14 @@ def _helped(plant: Plant, flow: Flow, top: float) -> tuple[Flow | None, float]:
     The linear programs need only find those settings: a ramp from just below then finds the limit.
     """
     judge, kw = plant.judge, plant.output(flow.setpoints)
-    search = Search(plant.between(kw / _STRIDE, top), 0.5, "auto", wants_bound=False)
-    search.tree_program = judge.tree_program and TreeProgram(
-        search.opf, judge.tree_program.equations
-    )
     more = kw
-    for iterate in on_tree.iterates(search, flow, reach=1):
+    for iterate in plant.descent(flow, kw / _STRIDE, top):
         before, more = more, plant.output(iterate.flow.setpoints)
         settled = min(abs(more - before), top - more) < _NEAR * more
         close = settled and plant.opf.excess(iterate.flow).max(initial=0) < _NEAR
         if close and (moved := _confirmed(plant, judge, iterate.flow, _BACK * more)):
             return moved, more
+    search = Search(plant.between(kw / _STRIDE, top), 0.5, "auto", wants_bound=False)
     local_search.polish(search, flow)
     if search.best is None:
         return None, kw
@@ -143,12 +138,13 @@ def _helped(plant: Plant, flow: Flow, top: float) -> tuple[Flow | None, float]:
     return _confirmed(plant, judge, search.best.flow, more), more
 
 
-def _ramped(plant: Plant, judge: Search, start: Flow, max_kw: float) -> Flow:
+def _ramped(plant: Plant, start: Flow, max_kw: float, resolution: float) -> Flow:
     """Up to the first limit, with the other devices as they are.
 
     Each power flow starts from the last. If a cold start then ends elsewhere, each is confirmed.
     """
-    flow = _up_to_a_limit(plant, judge.flow_at, start, max_kw)
+    judge = plant.judge
+    flow = _up_to_a_limit(plant, judge.flow_at, start, max_kw, resolution)
     if (confirmed := _confirmed(plant, judge, flow, plant.output(flow.setpoints))) is not None:
         return confirmed
 
@@ -156,14 +152,16 @@ def _ramped(plant: Plant, judge: Search, start: Flow, max_kw: float) -> Flow:
         point = judge.offer(setpoints, state)
         return point.flow if point and not point.cold_start_differs else None
 
-    return _up_to_a_limit(plant, operable, start, max_kw)
+    return _up_to_a_limit(plant, operable, start, max_kw, resolution)
 
 
-def _up_to_a_limit(plant: Plant, power_flow: PowerFlow, flow: Flow, max_kw: float) -> Flow:
+def _up_to_a_limit(
+    plant: Plant, power_flow: PowerFlow, flow: Flow, max_kw: float, resolution: float
+) -> Flow:
     """By strides, and then by where each broken limit's secant crosses it, or else by halving."""
     low, high, slack = plant.output(flow.setpoints), math.inf, STRICT_TOL - plant.opf.excess(flow)
     beyond = None
-    while low < max_kw and high - low > (step := _RESOLUTION * max(low, _FIRST * max_kw)):
+    while low < max_kw and high - low > (step := resolution * max(low, _FIRST * max_kw)):
         kw = min(max(_STRIDE * low, _FIRST * max_kw), max_kw, (low + high) / 2)
         if beyond is not None and (broken := beyond > 0).any():
             share = (slack[broken] / (slack + beyond)[broken]).min()

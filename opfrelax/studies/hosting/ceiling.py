@@ -39,7 +39,7 @@ def ceiling(plant: Plant, flow: Flow, gap: float, settings: Settings) -> Ceiling
     confirmed = plant.output(flow.setpoints)
     size, found = max(confirmed, _SMALLEST * plant.max_kw), Ceiling()
     margin = _FIRST_RUNG * gap * size
-    goal, program = confirmed + margin, plant.judge.tree_program
+    goal, program = confirmed + margin, plant.tree_program
     equations = program.equations if program and reproduces(program, flow) else None
     while margin <= size and math.isinf(found.kw):
         if (tried := ruled_out(plant, confirmed + margin, equations, flow)) is None:

@@ -1,6 +1,8 @@
 """A network with a new solar plant at one bus, as an OPF that maximises the plant's output."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,17 @@ import numpy as np
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import InputError
+from opfrelax.local.successive import Iterate, SuccessiveLinear
 from opfrelax.network.costs import PolynomialCost
 from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
 from opfrelax.network.solar import uncurtailed
+from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import ConstraintContext
 from opfrelax.problem.opf import Opf
+from opfrelax.ranges.tree_program import TreeProgram
+from opfrelax.solving import on_tree
 from opfrelax.solving.search import Search
 
 
@@ -74,6 +80,22 @@ class Plant:
         ports = replace(ports, ranges=replace(r, p_min=p_min, p_max=p_max))
         balanced = low < high and self.own.sum() > 1
         return replace(self.opf, ports=ports, extension=self._balance if balanced else None)
+
+    @cached_property
+    def _any_output(self) -> Search:
+        return Search(self.between(0, self.max_kw), 0.5, "auto", wants_bound=False)
+
+    @property
+    def tree_program(self) -> TreeProgram | None:
+        return self._any_output.tree_program
+
+    def descent(self, flow: Flow, low: float, high: float) -> Iterator[Iterate]:
+        """Towards the most output within that range of kW, with every device free to help."""
+        search = self._any_output
+        if (program := search.tree_program) and (box := on_tree.box_of(search)) is not None:
+            own = search.opf.formulated.controls.p_index[self.own]
+            box[:, own] = np.array([[low], [high]]) * self._per_kw
+            yield from SuccessiveLinear(program, box, search.flow_at).descend(flow, 1, 0)
 
     def _balance(self, context: ConstraintContext, layout: Layout) -> None:
         own, ports = np.flatnonzero(self.own), layout.ports
