@@ -27,6 +27,28 @@ def sunny(seed, plants=2, kvar=0.0, multiphase=True):
     return net.replace(devices=devices)
 
 
+def street(seed, homes):
+    """A plant at each home, and three homes to a transformer. Each load has a kink and a step."""
+    random = np.random.default_rng(seed)
+    buses, loads, plants = [opf.Bus("grid", 0.4), opf.Bus("pole0", 0.4)], [], []
+    lines = [opf.Line("trunk", "grid", "pole0", (0.1 + 0.2j) / homes)]
+    for k in range(1, homes + 1):
+        home, kw = f"home{k}", random.uniform(15, 40)
+        if k % 3 == 1:
+            buses.append(opf.Bus(pole := f"pole{k}", 0.4))
+            lines.append(opf.Line(pole, "pole0", pole, 0.06 + 0.15j))
+        buses.append(opf.Bus(home, 0.4))
+        lines.append(opf.Line(home, pole, home, random.uniform(0.1, 0.2) * (1 + 0.5j)))
+        top = random.uniform(1.025, 1.039)
+        pieces = [opf.LoadPiece(top, None, [(0.96 / top**2, 2)], [(0.85 / top**2, 2)])]
+        loads.append(opf.Load(home, home, 3, 1, model=opf.LoadModel(pieces=pieces)))
+        plants.append(
+            opf.Inverter(f"pv{k}", home, kw, kw, kvar_min=0, kvar_max=0, curtailable=True)
+        )
+    source = opf.Source("grid", "grid", vm_pu=1.01)
+    return opf.Network(buses=buses, sources=[source], branches=lines, loads=loads, devices=plants)
+
+
 def curtailment_search(net, **limits):
     vmin, vmax = (LIMITS | limits).values()
     return Request("auto", "curtailment", "as-given", vmin, vmax, 1e-5, Settings()).search(net)

@@ -54,6 +54,8 @@ class Vertex:
         error = abs(basis.matrix @ inverse - np.eye(len(inverse))).max()
         if not (error < _INVERTED and np.isfinite(basis.side).all()):
             raise np.linalg.LinAlgError("the basis is nearly singular")
+        if not (basis.width > 0).any():
+            raise np.linalg.LinAlgError("there is nothing to set")
         self._rows_on_e = self.model.on_remainder(limits.functions_of(basis.rows))
         self._x_on_rows = -inverse[:, :count]
         self._free, self._widths = basis.width > 0, basis.width

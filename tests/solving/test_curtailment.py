@@ -75,6 +75,18 @@ def test_where_nothing_need_be_curtailed_the_loss_is_least():
     assert result.loss_kw == pytest.approx(opf.solve(held, **LIMITS).objective, rel=1e-5)
 
 
+def test_a_feeder_that_has_no_part_in_the_curtailment_is_set_for_the_least_loss():
+    plant = opf.Inverter("pv", "b", 9000, 9000, curtailable=True, kvar_min=0, kvar_max=0)
+    other = [opf.Line("ac", "a", "c", 2 + 4j), opf.Load("mill", "c", 800, 600)]
+    other += [opf.Bus("c", 10), opf.Inverter("roof", "c", 1000, 100, curtailable=True)]
+    result = curtail(two_bus(devices=[plant]).add(*other))
+    alone = curtail(two_bus(devices=[plant]))
+    assert result.status == "optimal" and result.objective == pytest.approx(alone.objective)
+    # No var is then drawn down the line, but half of what its own reactance takes.
+    assert result.devices.kvar.iloc[-1] == pytest.approx(600 + 0.04 * 0.7**2 * 1000, abs=1.5)
+    assert result.devices.kw.iloc[-1] == pytest.approx(100)
+
+
 def test_a_network_without_solar_is_refused():
     with pytest.raises(opf.InputError, match="no solar to curtail"):
         curtail(two_bus())

@@ -1,0 +1,114 @@
+"""The forms that a vertex gives hold at every power flow, and prove what a box cannot."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+from sunny import curtailment_search, street, sunny
+
+import opfrelax as opf
+from opfrelax.ranges import from_vertex, frontier, vertex
+from opfrelax.ranges.flow_ranges import FlowRanges
+from opfrelax.ranges.from_vertex import Simplex
+from opfrelax.ranges.frontier import Frontier
+from opfrelax.solving import on_tree
+
+
+class Measured(vertex.Vertex):
+    """Gives [1, s] at a power flow, from the OPF's own rows."""
+
+    def _find_edges(self, limits):
+        self.limits, self.basis = limits, limits.polytope.basis()
+        return super()._find_edges(limits)
+
+    def slacks(self, flow):
+        program, limits, basis = self.model.program, self.limits, self.basis
+        slack = basis.matrix @ program.x_at(flow) - basis.side
+        rows = program.opf.program
+        value = (rows.rows @ program.opf.atoms(flow)).real
+        for k, weights in enumerate(basis.rows[:, limits._place[limits.rows]]):
+            for row, sign in zip(limits.rows[weights != 0], weights[weights != 0], strict=True):
+                slack[k] = value[row] - rows.low[row] if sign > 0 else rows.high[row] - value[row]
+        return np.append(1, slack[basis.width > 0])
+
+
+def flows_near(search, start, count, seed=0):
+    """Feasible flows at many distances from `start`, with some set-points left as they are."""
+    random, r, found = np.random.default_rng(seed), search.opf.ports.ranges, start.setpoints
+    for size in np.geomspace(1e-3, 0.6, count):
+        shape = 2, len(r.p_min)
+        p, q = size * random.normal(-0.5, 1, shape) * (random.random(shape) < 0.5)
+        moved = found.device + p * (r.p_max - r.p_min) + 1j * q * (r.q_max - r.q_min)
+        flow = search.flow_at(replace(found, device=moved))
+        if flow is not None and search.opf.excess(flow).max() <= 0:
+            yield flow
+
+
+def check_forms(search, anchor, flows, rounds=3):
+    """Within the hull of those flows, which leaves no range any room to be wrong in."""
+    program, values = search.tree_program, np.array(list(map(search.opf.value, flows)))
+    points = [FlowRanges.at(program.equations, flow) for flow in flows]
+    corners = np.array([point.low for point in points])
+    hull = FlowRanges(corners.min(0), corners.max(0), np.max([p.largest for p in points], axis=0))
+    own = Measured(program, anchor, on_tree.box_of(search))
+    slacks = np.array(list(map(own.slacks, flows)))
+    contraction, used = from_vertex._Contraction(own, hull, values.max() + 1e-9), 0.0
+    for _ in range(rounds):
+        assert contraction.advance(lambda: True)
+        assert contraction.bound <= values.min() + 1e-9
+        assert all(contraction.ranges.holds(point) for point in points)
+        actual = np.array(list(map(contraction._remainder.reach, points)))
+        allowed = slacks @ contraction._deviations.T
+        assert (actual <= allowed + 1e-8).all()
+        form = contraction._charged(contraction._limits, contraction._deviations)
+        assert (slacks @ form <= values + 1e-6).all()
+        used = max(used, (actual / (allowed + 1e-8)).max())
+    return used
+
+
+@pytest.mark.parametrize(
+    "net",
+    [sunny(0, 3), sunny(1, 3, 0.3), sunny(3, 3, 0.3, multiphase=False), street(0, 6), street(1, 6)],
+    ids=["delta", "vars", "single-phase", "steps", "other steps"],
+)
+@pytest.mark.parametrize("turned_down", [1, 0.9])
+def test_the_forms_hold_at_power_flows_whether_or_not_the_vertex_is_the_best(
+    net, turned_down, monkeypatch
+):
+    monkeypatch.setattr(vertex, "_BATCH", 16)
+    monkeypatch.setattr(vertex, "_MOST_KEPT", 1)
+    search = curtailment_search(net)
+    on_tree.descend(search)
+    best = search.best.flow
+    anchor = search.flow_at(replace(best.setpoints, device=turned_down * best.setpoints.device))
+    flows = [best, *flows_near(search, best, 60)]
+    assert len(flows) > 12
+    assert check_forms(search, anchor, flows) > 0.9
+
+
+def test_a_simplex_is_never_below_its_linear_program():
+    random = np.random.default_rng(0)
+    prices, most = np.append(random.uniform(0.5, 2, 6), [0, -0.2]), random.uniform(1, 3, 8)
+    forms, simplex = random.normal(size=(20, 9)), Simplex(np.append(1, prices), 2, most)
+    bounds = [(0, top) for top in most]
+    exact = np.array([f[0] - linprog(-f[1:], [prices], [1], bounds=bounds).fun for f in forms])
+    assert (simplex.most(forms) >= exact - 1e-12).all()
+    assert np.median(simplex.most(forms) - exact) < 0.3
+
+
+def test_many_small_plants_are_proved_from_the_vertex_where_boxes_stall(monkeypatch):
+    net = street(2, 120)
+    net = net.replace(loads=[replace(load, model=opf.LoadModel()) for load in net.loads])
+    monkeypatch.setattr(frontier, "_STALLED", 1.0)  # so that no region is halved
+    search = curtailment_search(net)
+    best, gaps = on_tree.descend(search), []
+    for with_vertex in (False, True):
+        own = Frontier(search.tree_program, search.from_limits_alone)
+        if with_vertex:
+            own.vertex = vertex.Vertex(search.tree_program, best.flow, own.root.box)
+        for _ in range(5):
+            if len(own):
+                own.advance(best.value * (1 - 1e-6))
+        gaps.append(1 - own.bound / best.value)
+    assert gaps[0] > 1e-3 and gaps[1] < 2e-6
