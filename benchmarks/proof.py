@@ -39,23 +39,28 @@ def against_opendss(name, repeats):
     engine, path = opendssdirect.NewContext(), master(name)
     engine.Basic.AllowChangeDir(False)
 
+    def clear():
+        engine.Text.Command("clear")
+
     def simulate():
-        engine.Text.Commands(["clear", f'redirect "{path}"', "set maxiterations=100", "solve"])
+        engine.Text.Commands([f'redirect "{path}"', "set maxiterations=100", "solve"])
         assert engine.Solution.Converged()
 
-    runs = simulate, lambda: opf.read(path), lambda: opf.solve(opf.read(path))
-    (theirs, reading, ours), (_, _, result) = in_turns(runs, repeats)
+    simulate()  # or the first `clear` would have nothing to do, and be the least time
+    runs = clear, simulate, lambda: opf.read(path), lambda: opf.solve(opf.read(path))
+    (clearing, bare, reading, ours), (*_, result) = in_turns(runs, repeats)
     return (
         name,
-        *(f"{t:.3f}" for t in (theirs, reading, ours)),
-        f"{ours / theirs:.1f}",
+        *(f"{t:.3f}" for t in (clearing + bare, reading, ours)),
+        *(f"{ours / t:.1f}" for t in (clearing + bare, bare)),
         verdict(result),
     )
 
 
 def speed():
     rows = [against_opendss(*run) for run in (("IEEE 123", 60), ("ckt5", 12), ("8500", 12))]
-    header = ["feeder", "OpenDSS, s", "read, s", "read and solve, s", "× OpenDSS", "status, gap"]
+    header = ["feeder", "OpenDSS, s", "read, s", "read and solve, s", "× OpenDSS"]
+    header += ["× without its clear", "status, gap"]
     print_table("From the file, at the default limits", header, rows)
     runs = lambda: opf.power_flow(opf.read(MESH)), lambda: opf.solve(opf.read(MESH), **WIDE)
     (flow, ours), (_, result) = in_turns(runs, 5)

@@ -16,10 +16,12 @@ _COUNTS = {
 _MOST_FUSE_PHASES = 6
 
 
-def check_counts(line: str) -> None:
-    lower = line.lower()
+def check_counts(lower: str) -> None:
+    """Of a statement in lower case."""
+    if "windings" not in lower and "npts" not in lower:  # as in nearly all
+        return
     for name, (low, high) in _RANGES.items():
-        for count in _COUNTS[name].findall(lower.partition("!")[0]) if name in lower else ():
+        for count in _COUNTS[name].findall(lower.partition("!")[0]):
             if not low <= int(count) <= high:
                 raise InputError(f"{name} must be from {low} to {high}, not {count}")
 

@@ -78,7 +78,7 @@ class Script:
         if "@" in line:
             line = " ".join(str(self._substituted(given)) for given in parameters(line))
         if _PLAIN_EDIT.match(lower := line.lower()) and "file" not in lower:
-            check_counts(line)
+            check_counts(lower)
             self._engine.run(line)
             return
         rest = parameters(line)
@@ -146,7 +146,7 @@ class Script:
         self._folder = path.parent if stay else folder
 
     def _edit(self, line: str, head: str, target: str, given: Iterable[Parameter]) -> None:
-        check_counts(line)
+        check_counts(line.lower())
         kind, dot, _ = target.lower().partition(".")
         if not dot:
             kind = self._engine.text("ActiveClass_Get_ActiveClassName").lower()

@@ -59,7 +59,7 @@ class SelfCheck:
             yield "OpenDSS's solution meets the network's equations, but a power flow misses it."
             return
         undefined, nodes = dict(differences), circuit.nodes
-        for bus, node in sorted(self.volts.keys() - set(nodes.names)):
+        for bus, node in sorted(self.volts.keys() - nodes.names):
             base = 1e3 * circuit.net.buses[nodes.bus_index[bus]].kv / np.sqrt(3)
             if (stray := abs(self.volts[bus, node]) / base) > _STRAY_VOLTAGE:
                 undefined[bus, node] = stray
