@@ -72,7 +72,8 @@ class Remainder:
         v, centre = at + sign * ends, model.e_centre[self._pairs.shape[1] :].reshape(2, loads)
         strays = np.empty((2, 2, _CELLS, 2 * loads))  # [up, down] × [P, Q] × cells × deviations
         for cell in range(_CELLS):
-            low, high = laws.span(*np.sort(v[cell : cell + 2], axis=0), model.load_slope[own])
+            least, most = np.sort(v[cell : cell + 2], axis=0)
+            low, high = laws.span(least, most, model.load_slope[own])
             strays[0, :, cell] = [high.real, high.imag] - centre[:, own]
             strays[1, :, cell] = centre[:, own] - [low.real, low.imag]
         furthest = np.maximum.accumulate(strays.clip(0), axis=2)
