@@ -60,5 +60,6 @@ def on_same_circuit(circuit: Circuit, net: Network) -> Circuit:
         *circuit.elements[count:],
     ]
     same = replace(circuit, net=net, elements=elements)
-    vars(same).update({key: value for key, value in vars(circuit).items() if key not in vars(same)})
+    stale = {*vars(same), "_columns"}  # the elements' columns hold their ratings, which may be new
+    vars(same).update({key: value for key, value in vars(circuit).items() if key not in stale})
     return same

@@ -132,6 +132,18 @@ def test_new_loads_and_limits_reuse_the_compiled_problem(method):
     assert model.solve().status == "infeasible"
 
 
+@pytest.mark.parametrize(("field", "most"), [("max_amps", 30), ("max_kva", 650)])
+def test_an_updated_rating_binds_and_can_be_taken_away(field, most):
+    model = opf.build(opf.read("sce56"), "socp")
+    free = model.solve()
+    model.update(**{field: {"1-2": most}})
+    held = model.solve()
+    assert held.status == "optimal" and held.objective > 1.05 * free.objective
+    assert held.branches.loading[0] == pytest.approx(1, abs=1e-6)
+    model.update(**{field: {"1-2": None}})
+    assert model.solve().objective == pytest.approx(free.objective, rel=1e-6)
+
+
 def test_updates_that_change_the_matrices():
     model = opf.build(opf.read("ieee13"))
     model.update(loads=0.8, max_amps={"line.650632": 900})
