@@ -60,12 +60,19 @@ class _Branching:
         self.search, self.relaxation = search, PolarRelaxation(search, lifting, settings)
         self.open: list[_Region] = []
         self.solve_seconds = 0.0
+        self._least_cutoff = math.inf
 
     @property
     def cutoff(self) -> float:
-        """A point must beat the best by half of the gap asked for."""
-        best = self.search.best
-        return best.value - self.search.tolerance * abs(best.value) / 2 if best else math.inf
+        """A point must beat the best by half of the gap asked for.
+
+        It never rises, since what lies above an earlier one is gone. The best point's objective
+        can, where one that is strictly within the limits replaces one that is a hair outside.
+        """
+        if best := self.search.best:
+            cutoff = best.value - self.search.tolerance * abs(best.value) / 2
+            self._least_cutoff = min(self._least_cutoff, cutoff)
+        return self._least_cutoff
 
     @property
     def goes_on(self) -> bool:

@@ -183,6 +183,16 @@ def test_a_poor_cutoff_does_not_lift_the_bound_above_the_optimum(monkeypatch):
     assert not [note for note in result.notes if "dropped" in note]
 
 
+def test_the_cutoff_stays_when_a_dearer_point_takes_over():
+    search = Request("socp", None, "as-given", None, None, 1e-5, Settings()).search(three_buses())
+    point = search.offer(search.opf.ports.as_found)
+    branching = polar_branching._Branching(search, Settings())
+    search.best = replace(point, value=100.0)
+    assert 99.999 < (first := branching.cutoff) < 100
+    search.best = replace(point, value=100.005)
+    assert branching.cutoff == first
+
+
 def test_tighten_says_where_it_does_not_apply():
     assert "does nothing" in " ".join(opf.solve(random_radial(1), tighten=True).notes)
     outcome = CliRunner().invoke(main, ["solve", "sce47", "--tighten", "--discrete", "capacitors"])
