@@ -15,6 +15,7 @@ from opfrelax.exactness.grid import Grid
 from opfrelax.network.costs import Cost, PiecewiseCost
 from opfrelax.network.devices import FlexibleLoad
 from opfrelax.problem.controls import p_range
+from opfrelax.problem.costs import is_written_exactly
 
 Check: TypeAlias = Callable[[Grid], str | None]
 _RATINGS = ("max_amps", "max_kva", "angle_min_deg", "angle_max_deg")
@@ -141,6 +142,18 @@ def rising_supply_cost(grid: Grid) -> str | None:
         if _slopes(source.cost, low, np.inf) != {1}:
             return f"the cost of {source.name!r} does not rise over all that it may supply"
     return None
+
+
+def convex_costs(grid: Grid) -> str | None:
+    """The relaxation takes any other cost's convex envelope, whose optimum may lie elsewhere."""
+    net = grid.opf.circuit.net
+    names = (
+        part.name
+        for part in ((*net.sources, *net.devices) if grid.opf.objective == "cost" else ())
+        for field in ("cost", "kvar_cost")
+        if not is_written_exactly(getattr(part, field, None))
+    )
+    return culprits(names, "has a cost that is not convex, or is of a degree above two")
 
 
 def rising_device_costs(grid: Grid) -> str | None:

@@ -45,6 +45,7 @@ _MODEL: dict[str, check.Check] = {
     "constant-power loads": check.constant_power,
     "no floor on the source's power": check.free_supply,
     "the source's cost rises with its power": check.rising_supply_cost,
+    "convex costs": check.convex_costs,
 }
 _RADIAL: dict[str, check.Check] = {
     "radial": check.radial,

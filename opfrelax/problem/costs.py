@@ -40,15 +40,28 @@ class QuadraticCosts:
     smooth: bool  # every cost is a convex quadratic or a line, and is written exactly
 
 
+def _coefficients(cost: Cost | None) -> tuple[float, ...]:
+    return (*getattr(cost, "coefficients", ()), 0.0, 0.0, 0.0)
+
+
+def is_written_exactly(cost: Cost | None) -> bool:
+    """Whether it is a convex quadratic, or convex and piecewise linear."""
+    if isinstance(cost, PiecewiseCost):
+        x, y = np.array(cost.points, dtype=float).T
+        slope = np.diff(y) / np.diff(x)
+        return bool((np.diff(slope) >= -_ROUNDING * abs(slope).max()).all())
+    coefficients = _coefficients(cost)
+    return coefficients[2] >= 0 and not any(coefficients[3:])
+
+
 def add_costs(builder: Builder, power: Expr, parts: Sequence[CostTerm]) -> QuadraticCosts:
     polynomial, smooth = np.zeros((len(parts), 3)), True
     for k, part in enumerate(parts):
-        coefficients = (*getattr(part.cost, "coefficients", ()), 0.0, 0.0, 0.0)
-        if isinstance(part.cost, PiecewiseCost) or any(coefficients[3:]) or coefficients[2] < 0:
+        if isinstance(part.cost, PiecewiseCost) or not is_written_exactly(part.cost):
             _add_piecewise(builder, power[slice(k, k + 1)], part.size, *_breakpoints(part))
             smooth = False
         else:
-            polynomial[k] = coefficients[:3]
+            polynomial[k] = _coefficients(part.cost)[:3]
     constant, linear, quadratic = polynomial.T
     builder.minimise(power * linear + constant)
     curved = np.flatnonzero(quadratic)
@@ -63,12 +76,11 @@ def _breakpoints(part: CostTerm) -> tuple[Array, Array]:
     cost = part.cost
     if isinstance(cost, PiecewiseCost):
         x, y = np.array(cost.points, dtype=float).T
-        slope = np.diff(y) / np.diff(x)
-        if (np.diff(slope) >= -_ROUNDING * abs(slope).max()).all():
+        if is_written_exactly(cost):
             return _lower_hull(x, y)
     if not np.isfinite(part.high - part.low):
         raise InputError(
-            f"the cost of {part.name!r} is not convex and at most quadratic, "
+            f"the cost of {part.name!r} is not convex, or is of a degree above two, "
             "so its power needs both a lower and an upper limit"
         )
     ends = part.low, max(part.high, part.low + 1e-6 * part.size)

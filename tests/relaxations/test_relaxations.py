@@ -269,7 +269,7 @@ def test_cubic_and_concave_costs_against_a_scan(method, cost, slack):
     result = opf.solve(net, method)
     assert least * (1 - 2 * slack) < result.lower_bound <= least
     assert result.objective == pytest.approx(least, rel=slack)
-    with pytest.raises(opf.InputError, match="cost of 'g' is not convex and at most quadratic"):
+    with pytest.raises(opf.InputError, match="cost of 'g' is not convex, or is of a degree"):
         opf.solve(net.replace(devices=[replace(generator, kw_max=None)]))
 
 
