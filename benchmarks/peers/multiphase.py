@@ -1,4 +1,4 @@
-"""Least loss on an OpenDSS feeder. OpenDSS writes the problem, and judges the answers."""
+"""Jobs on an OpenDSS feeder. OpenDSS writes each problem, and judges the answers."""
 
 import cmath
 import math
@@ -11,37 +11,104 @@ from benchmarks.feeders import master
 from benchmarks.peers.judging import Verdict
 from benchmarks.peers.running import Task
 
-VMIN, VMAX = 0.9, 1.1
 AT_ANY_VOLTAGE = "model=1 vminpu=0 vmaxpu=10"
+NO_CAPACITORS = "batchedit capacitor..* enabled=no"
+TAP_STEP, TAP_STEPS = 0.00625, 16  # to each side of 1
 
 
-class Feeder:
+class LeastLoss:
+    """Each capacitor phase becomes a generator of 0 to its nameplate kvar."""
+
     def __init__(self, name, folder, constant_power=True):
         dss = _solved(master(name))
-        self.buses = dss.Circuit.NumBuses()
         self.most_kvar = dict(_capacitor_phases(dss))
-        script = [
-            f'redirect "{master(name).resolve()}"',
-            "set controlmode=off maxiterations=200",
+        self.task = Task(folder / "feeder.dss", 0.9, 1.1)
+        edits = [
             *_taps(dss),
-            "batchedit capacitor..* enabled=no",
+            NO_CAPACITORS,
             *(_generator(dss, *place, kvar) for place, kvar in self.most_kvar.items()),
             *(_constant_power_wye(dss) if constant_power else ()),
-            "solve",
         ]
-        self.task = Task(folder / "feeder.dss", VMIN, VMAX)
-        self.task.path.write_text("\n".join(script) + "\n")
+        _write(self.task.path, name, edits)
 
-    def judge(self, setpoints):
-        kvar = {place: setpoints[place].imag for place in self.most_kvar}
-        edits = [f"edit generator.q_{bus}_{node} kvar={q:.17g}" for (bus, node), q in kvar.items()]
+    def judge(self, answer):
+        kvar = {place: answer.setpoints[place].imag for place in self.most_kvar}
+        edits = [f"edit generator.at_{bus}_{node} kvar={q:.17g}" for (bus, node), q in kvar.items()]
         dss = _solved(self.task.path, *edits)
-        volts = np.array(dss.Circuit.AllBusMagPu())
-        excess = {
-            "voltage": max(VMIN - volts.min(), volts.max() - VMAX),
-            "kvar": max(max(-kvar[k], kvar[k] - most) / most for k, most in self.most_kvar.items()),
-        }
+        excess = {"voltage": _outside(dss, self.task), "kvar": _beyond(kvar, self.most_kvar)}
         return Verdict(dss.Circuit.Losses()[0] / 1e3 + _source_loss_kw(dss), excess)
+
+
+class LeastCurtailment:
+    """A sunny noon: 30% of the load, no capacitors, and plants at unity power factor."""
+
+    PLANTS, SOLAR_KW = 10, 6000
+
+    def __init__(self, name, folder):
+        dss = _solved(master(name), "set loadmult=0.3", NO_CAPACITORS)
+        sites = sorted({place for load in dss.Loads for place in _wye_places(dss, load)})
+        sites = [sites[k] for k in np.linspace(0, len(sites) - 1, self.PLANTS).astype(int)]
+        self.most_kw = dict.fromkeys(sites, self.SOLAR_KW / len(set(sites)))
+        self.task = Task(folder / "feeder.dss", 0.95, 1.05, "curtailment")
+        plants = [_plant(dss, *place, kw) for place, kw in self.most_kw.items()]
+        _write(self.task.path, name, ["set loadmult=0.3", NO_CAPACITORS, *_taps(dss), *plants])
+
+    def judge(self, answer):
+        kw = {place: answer.setpoints[place].real for place in self.most_kw}
+        edits = [f"edit pvsystem.at_{bus}_{node} pmpp={p:.17g}" for (bus, node), p in kw.items()]
+        dss = _solved(self.task.path, *edits)
+        given = sum(-sum(dss.CktElement.Powers()[::2]) for _ in dss.PVsystems)
+        excess = {"voltage": _outside(dss, self.task), "kW": _beyond(kw, self.most_kw)}
+        return Verdict(sum(self.most_kw.values()) - given, excess)
+
+
+class VoltageReduction:
+    """Least supply by taps and capacitors, with loads as given. Each phase moves on its own."""
+
+    def __init__(self, name, folder):
+        dss = _solved(master(name))
+        self.capacitors = dict(_capacitor_phases(dss))
+        self.regulators = {}
+        edits = [*_taps(dss), NO_CAPACITORS]
+        edits += [_capacitor(dss, *place, kvar) for place, kvar in self.capacitors.items()]
+        for control, regulator in [(c.Name(), c.Transformer()) for c in dss.RegControls]:
+            dss.Transformers.Name(regulator)
+            bus, nodes = _terminal(dss, 1)
+            if len(nodes) == 1:
+                self.regulators[bus, nodes[0]] = regulator
+                continue
+            self.regulators |= {(bus, node): f"{regulator}_{node}" for node in nodes}
+            edits += _one_a_phase(dss, control, regulator)
+        self.task = Task(folder / "feeder.dss", 0.95, 1.05, "supply", in_steps=True)
+        _write(self.task.path, name, edits)
+
+    def judge(self, answer):
+        """Each setting is taken to the nearest position that the equipment has."""
+        edits = []
+        for place, name in self.regulators.items():
+            step = np.clip(round((answer.taps[place] - 1) / TAP_STEP), -TAP_STEPS, TAP_STEPS)
+            edits.append(f"edit transformer.{name} wdg=2 tap={1 + step * TAP_STEP}")
+        for bus, node in self.capacitors:
+            state = round(answer.capacitors[bus, node])
+            edits.append(f"edit capacitor.at_{bus}_{node} states=[{state}]")
+        dss = _solved(self.task.path, *edits)
+        supply = _source_loss_kw(dss) - dss.Circuit.TotalPower()[0]
+        return Verdict(supply, {"voltage": _outside(dss, self.task)})
+
+
+def _write(path, name, edits):
+    start = [f'redirect "{master(name).resolve()}"', "set controlmode=off maxiterations=200"]
+    path.write_text("\n".join([*start, *edits, "solve"]) + "\n")
+
+
+def _outside(dss, task):
+    volts = np.array(dss.Circuit.AllBusMagPu())
+    return max(task.vmin - volts.min(), volts.max() - task.vmax)
+
+
+def _beyond(values, most):
+    """How far outside 0 to its most any value is, as a share of that."""
+    return max(max(-value, value - most[place]) / most[place] for place, value in values.items())
 
 
 @cache
@@ -75,10 +142,15 @@ def _taps(dss):
         yield f"edit transformer.{name} wdg=2 tap={dss.Transformers.Tap()!r}"
 
 
-def _terminal(dss):
-    """The active element's bus, and its nodes other than ground."""
-    bus = dss.CktElement.BusNames()[0].split(".")[0]
-    return bus, [node for node in dss.CktElement.NodeOrder() if node]
+def _terminal(dss, end=0):
+    """The bus at one end of the active element, and its nodes other than ground."""
+    bus, count = dss.CktElement.BusNames()[end].split(".")[0], dss.CktElement.NumConductors()
+    return bus, [node for node in dss.CktElement.NodeOrder()[end * count :][:count] if node]
+
+
+def _wye_places(dss, load):
+    bus, nodes = _terminal(dss)
+    return [] if load.IsDelta() else [(bus, node) for node in nodes]
 
 
 def _phase_kv(dss, bus):
@@ -92,11 +164,42 @@ def _capacitor_phases(dss):
         yield from (((bus, node), capacitor.kvar() / len(nodes)) for node in nodes)
 
 
+def _at(dss, bus, node):
+    return f"at_{bus}_{node} bus1={bus}.{node} phases=1 kv={_phase_kv(dss, bus)}"
+
+
 def _generator(dss, bus, node, kvar):
     return (
-        f"new generator.q_{bus}_{node} bus1={bus}.{node} phases=1 kv={_phase_kv(dss, bus)} kw=0 "
-        f"kvar={kvar} kva={kvar} minkvar=0 maxkvar={kvar} {AT_ANY_VOLTAGE}"
+        f"new generator.{_at(dss, bus, node)} kw=0 kvar={kvar} kva={kvar} minkvar=0 "
+        f"maxkvar={kvar} {AT_ANY_VOLTAGE}"
     )
+
+
+def _plant(dss, bus, node, kw):
+    return (
+        f"new pvsystem.{_at(dss, bus, node)} pmpp={kw} kva={kw} pf=1 kvarmax=0 kvarmaxabs=0 "
+        f"%cutin=0 %cutout=0 {AT_ANY_VOLTAGE}"
+    )
+
+
+def _capacitor(dss, bus, node, kvar):
+    return f"new capacitor.{_at(dss, bus, node)} kvar={kvar}"
+
+
+def _one_a_phase(dss, control, regulator):
+    """Single-phase regulators in place of the active three-phase one: distopf cannot gang taps."""
+    (feeding, nodes), (fed, _) = _terminal(dss), _terminal(dss, 1)
+    kva, x_percent = dss.Transformers.kVA() / len(nodes), dss.Transformers.Xhl()
+    r_percent, kv = dss.Transformers.R(), _phase_kv(dss, fed)
+    edits = [f"edit regcontrol.{control} enabled=no", f"edit transformer.{regulator} enabled=no"]
+    for node in nodes:
+        name = f"{regulator}_{node}"
+        edits += [
+            f"new transformer.{name} phases=1 buses=[{feeding}.{node} {fed}.{node}] "
+            f"kvs=[{kv} {kv}] kvas=[{kva} {kva}] xhl={x_percent} %loadloss={2 * r_percent} ppm=0",
+            f"new regcontrol.{name} transformer={name} winding=2",
+        ]
+    return edits
 
 
 def _constant_power_wye(dss):

@@ -22,15 +22,15 @@ class Entry:
 
 def header(objective):
     measured = ["first call, s", "second call, s", "peak MB", f"judged {objective}", "above ours"]
-    return ["network", "buses", "tool", *measured, "limits", "proof", "we lose on"]
+    return ["network", "tool", *measured, "limits", "proof", "we lose on"]
 
 
-def rows(name, buses, entries):
+def rows(name, entries):
     """The first entry is opfrelax's."""
     ours = entries[0]
     for entry in entries:
         lost = ", ".join(losses(ours, entry))
-        yield name, buses, entry.tool, *_cells(entry, entries), f"**{lost}**" if lost else ""
+        yield name, entry.tool, *_cells(entry, entries), f"**{lost}**" if lost else ""
 
 
 def losses(ours, peer):
@@ -62,11 +62,11 @@ def _proof(entry, entries):
     """A bound must lie under every judged point that keeps the limits, whoever found it."""
     answer = entry.run.answer
     if answer.bound is None:
-        return f"none ({answer.claim})"
+        return "none"
     least = min((each.verdict.objective for each in entries if each.valid), default=answer.bound)
     if answer.bound - least > SAME * abs(least):
         return f"**false**: {answer.bound:.5f} is above a judged point"
-    return f"{answer.claim}, ≥ {answer.bound:.5f}"
+    return "optimal" if answer.optimal else f"≥ {answer.bound:.5f}"
 
 
 def _shown(value, form):

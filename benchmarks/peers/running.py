@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
 from time import perf_counter
@@ -20,13 +20,18 @@ class Task:
     path: Path
     vmin: float | None = None  # None: the file's
     vmax: float | None = None
+    objective: str | None = None  # in opfrelax's words. None: the file's costs, or else loss
+    in_steps: bool = False  # whether taps and capacitors are to be set
 
 
 @dataclass(frozen=True)
 class Answer:
     setpoints: dict  # (bus, node) -> kVA given; bus names are text, and node is 1 if balanced
-    claim: str  # the tool's own word on its answer
     bound: float | None = None  # a proven one
+    optimal: bool = False  # whether the tool holds that its bound proves this
+    taps: dict = field(default_factory=dict)  # (regulated bus, node) -> ratio
+    capacitors: dict = field(default_factory=dict)  # (bus, node) -> 1 for on, 0 for off
+    source_pu: float | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """PYPOWER's AC OPF, by its interior-point solver."""
 
 from pypower.idx_brch import RATE_A
-from pypower.idx_bus import PD
+from pypower.idx_bus import PD, VM
 from pypower.idx_gen import GEN_BUS, PG, QG
 from pypower.loadcase import loadcase
 from pypower.opf import opf
@@ -20,4 +20,4 @@ def solve(task):
         raise RuntimeError("did not converge")
     added = result["gen"][1:]
     setpoints = {(f"{g[GEN_BUS]:.0f}", 1): 1e3 * complex(g[PG], g[QG]) for g in added}
-    return Answer(setpoints, "converged")
+    return Answer(setpoints, source_pu=result["bus"][0, VM])

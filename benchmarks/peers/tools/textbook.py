@@ -8,5 +8,5 @@ from benchmarks.peers.running import Answer
 def solve(task):
     if (solved := textbook.solve(opf.read(task.path), task.vmin, task.vmax)) is None:
         raise RuntimeError("Clarabel found no solution")
-    loss, kvar = solved
-    return Answer({place: 1j * q for place, q in kvar.items()}, f"its own value is {loss:.5f}")
+    _, kvar = solved
+    return Answer({place: 1j * q for place, q in kvar.items()})
