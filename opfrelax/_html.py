@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from opfrelax import _facts
+from opfrelax._limit_words import with_limits_in_words
 from opfrelax._words import figure
 from opfrelax.errors import InputError
 
@@ -74,7 +75,7 @@ def fact_table(facts: _facts.Facts) -> str:
 
 
 def folding_table(title: str, table: pd.DataFrame, most: int, unfolded: bool) -> str:
-    shown = table.head(most).dropna(axis=1, how="all")
+    shown = with_limits_in_words(table.head(most)).dropna(axis=1, how="all")
     head = "".join(f"<th>{escaped(column)}</th>" for column in shown.columns)
     body = "\n".join(
         f"<tr>{''.join(map(_cell, row))}</tr>" for row in shown.itertuples(index=False)

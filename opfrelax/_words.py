@@ -29,6 +29,11 @@ def gap_in_percent(gap: float) -> str:
     return "under 0.0001%" if abs(gap) < 1e-6 else f"{figure(100 * gap, 3)}%"
 
 
+def ratio(value: float) -> str:
+    """As in "0.9" and "under 0.000001"."""
+    return "under 0.000001" if value < 1e-6 else figure(value, 2, 7)
+
+
 def closeness(gap: float, optimal: bool, subject: str) -> str:
     """The sentence on how good an answer is. `subject` is as in "They are"."""
     verdict = "optimal" if optimal else "not proved optimal"

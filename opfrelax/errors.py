@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from opfrelax._words import counted
+
 _MOST_SHOWN = 50
 
 
@@ -41,7 +43,7 @@ class ValidationError(InputError):
 
     def __str__(self) -> str:
         count = len(self.faults)
-        lines = [f"{self._where}the network has {count} error{'s' * (count > 1)}:"]
+        lines = [f"{self._where}the network has {counted(count, 'error')}:"]
         lines += [f"  {fault}" for fault in self.faults[:_MOST_SHOWN]]
         if count > _MOST_SHOWN:
             lines.append(f"  and {count - _MOST_SHOWN} more")

@@ -1,6 +1,5 @@
 """What a power flow and an OPF return."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cache
@@ -9,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 import pandas as pd
 
 from opfrelax._html import html_summary
+from opfrelax._json import plain
 from opfrelax.network.model import Network
 
 Status: TypeAlias = Literal["optimal", "feasible", "bound_only", "infeasible", "failed"]
@@ -41,8 +41,8 @@ class AsFound(Mapping[str, Any]):
 class _Record:
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON: tables as lists of rows, and None for a missing number."""
-        plain = {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name != "network"}
-        return dict(sorted(plain.items(), key=lambda item: isinstance(item[1], list | dict)))
+        data = {f.name: plain(getattr(self, f.name)) for f in fields(self) if f.name != "network"}
+        return dict(sorted(data.items(), key=lambda item: isinstance(item[1], list | dict)))
 
     def __repr__(self) -> str:
         values = ((f.name, getattr(self, f.name)) for f in fields(self))
@@ -60,19 +60,6 @@ def empty_table(columns: Iterable[str]) -> pd.DataFrame:
 @cache
 def _empty_table(columns: tuple[str, ...]) -> pd.DataFrame:
     return pd.DataFrame(columns=list(columns))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        columns = [[_plain(cell) for cell in value[name].tolist()] for name in value.columns]
-        return [dict(zip(value.columns, row, strict=True)) for row in zip(*columns, strict=True)]
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, _Record):
-        return value.to_dict()
-    return [_plain(item) for item in value] if isinstance(value, tuple) else value
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from opfrelax.cli import common
-from opfrelax.cli.summary import paragraph, printable
+from opfrelax.cli.summary import fact_lines, network_fact, page, paragraph
 from opfrelax.errors import naming
 
 if TYPE_CHECKING:
     from opfrelax.exactness.api import Certificate
+    from opfrelax.network.model import Network
 
 
 @click.command()
@@ -26,9 +27,10 @@ if TYPE_CHECKING:
     help="Power flows for the modification gap.  [default: 1000, or fewer past 500 buses]",
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="For the samples.")
+@common.kv
 @common.encoding
 @common.as_json
-def certify(case: str, dc: bool, as_json: bool, **options: Any) -> None:
+def certify(case: str, dc: bool, kv: float | None, as_json: bool, **options: Any) -> None:
     """Say whether the relaxation of CASE is guaranteed to be exact, and why or why not.
 
     Exits with 0 whatever the answer is.
@@ -38,19 +40,20 @@ def certify(case: str, dc: bool, as_json: bool, **options: Any) -> None:
         from opfrelax.exactness import api
         from opfrelax.transforms import to_dc
 
-        net, _ = common.read_timed(case)
+        net, _ = common.read_timed(case, kv)
         with naming(case, os_error=None):
-            certificate = api.certify(to_dc(net) if dc else net, **options)
+            net = to_dc(net) if dc else net
+            certificate = api.certify(net, **options)
             answer = certificate.to_dict()  # the solve and the samples run here
     if as_json:
         common.print_json(answer)
     else:
-        click.echo(printable(_text(certificate, len(net.buses))))
+        click.echo(_text(certificate, net))
 
 
-def _text(c: "Certificate", buses: int) -> str:
+def _text(c: "Certificate", net: "Network") -> str:
     facts = [
-        ("Network", f"{c.network} ({c.kind}, {buses} buses)"),
+        network_fact(net),
         ("Guaranteed", ", ".join(c.guaranteed) or "nothing"),
     ]
     if c.c1_margin is not None:
@@ -61,7 +64,6 @@ def _text(c: "Certificate", buses: int) -> str:
         tight = ", exact" if c.result.status == "optimal" else ", exact on the lines"
         exact = {True: tight, False: ", inexact", None: ""}[c.result.exact]
         facts.append(("Solve", f"{c.result.status} (by {c.result.method}){exact}"))
-    parts = ["\n".join(f"{label:12} {text}" for label, text in facts)]
+    parts = [fact_lines(facts)]
     parts += [paragraph(line.strip(), "  " * (line[0] == " ")) for line in c.summary.splitlines()]
-    parts.append("\n".join(paragraph(note, "Note: ") for note in c.notes))
-    return "\n\n".join(part for part in parts if part)
+    return page(parts, c.notes)

@@ -26,6 +26,10 @@ def _assume(context: click.Context, option: click.Parameter, name: str | None) -
         context.with_resource(assuming(name))
 
 
+def _words(context: click.Context, option: click.Parameter, text: str | None) -> tuple[str, ...]:
+    return tuple(filter(None, map(str.strip, (text or "").split(","))))
+
+
 case = click.argument("case")
 encoding = click.option(
     "--encoding",
@@ -43,7 +47,13 @@ vmax = click.option(
 objective = click.option(
     "--objective",
     type=click.Choice(["loss", "cost", "curtailment", "supply"]),
-    help="What to minimise.  [default: cost if the file has costs]",
+    help="What to minimise.  [default: cost if the file has costs, or else loss]",
+)
+discrete = click.option(
+    "--discrete",
+    metavar="LIST",
+    callback=_words,
+    help="What moves in steps: capacitors, loads, taps, switches or names, with commas between.",
 )
 ganged = click.option("--ganged", is_flag=True, help="Move the phases of each device together.")
 ratings = click.option("--ratings", is_flag=True, help="Keep within the ratings in the file.")

@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 @common.loads
 @common.vmin
 @common.vmax
-@click.option("--ratings", is_flag=True, help="Keep within the ratings that the file states.")
-@click.option("--max-unbalance", type=float, metavar="PERCENT", help="As for solve.")
-@click.option("--gap", type=float, default=0.01, show_default=True, help="Largest that is optimal.")
+@common.ratings
+@common.max_unbalance
+@click.option("--gap", default=0.01, show_default=True, help="Largest gap that counts as optimal.")
 @click.option("--workers", type=int, metavar="N", help="Processes.  [default: one for each core]")
 @common.kv
 @common.out
@@ -58,6 +58,5 @@ def _summary(result: "Envelopes") -> str:
         summary.table("Total export", table),
         summary.table("Each customer", result.rows) if result.one_moment else "",
         *map(summary.paragraph, messages[:3]),
-        "\n".join(summary.paragraph(note, "Note: ") for note in result.notes),
     ]
-    return summary.printable("\n\n".join(part for part in parts if part))
+    return summary.page(parts, result.notes)

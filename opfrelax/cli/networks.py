@@ -3,6 +3,7 @@
 import click
 
 import opfrelax
+from opfrelax._words import counted
 from opfrelax.cases import DESCRIPTIONS
 from opfrelax.cli import common
 from opfrelax.cli.summary import printable
@@ -11,13 +12,15 @@ from opfrelax.cli.summary import printable
 @click.command()
 @common.case
 @click.argument("out")
-@click.option("--kv", type=float, help="Line-to-line base voltage, for tables that state none.")
+@common.kv
 @common.encoding
 def convert(case: str, out: str, kv: float | None) -> None:
     """Save CASE in OUT: a .json file, an .xlsx workbook, or a folder of CSV tables."""
     net = common.read_timed(case, kv)[0]
     opfrelax.write(net, out)
-    click.echo(printable(f"Wrote {out}: {len(net.buses)} buses, {len(net.branches)} branches."))
+    buses = counted(len(net.buses), "bus", "buses")
+    branches = counted(len(net.branches), "branch", "branches")
+    click.echo(printable(f"Wrote {out}: {buses}, {branches}."))
 
 
 @click.command()

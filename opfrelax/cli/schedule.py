@@ -138,6 +138,5 @@ def _summary(result: "Schedule") -> str:
                 (limits, result.limits),
             )
         ),
-        "\n".join(summary.paragraph(note, "Note: ") for note in result.notes),
     ]
-    return summary.printable("\n\n".join(part for part in parts if part))
+    return summary.page(parts, result.notes)

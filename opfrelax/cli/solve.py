@@ -32,12 +32,7 @@ _SCRIPT = "opfrelax.io.opendss.setpoints:script"
 @common.ganged
 @common.ratings
 @common.max_unbalance
-@click.option(
-    "--discrete",
-    metavar="LIST",
-    callback=lambda _, __, text: [word.strip() for word in (text or "").split(",") if word.strip()],
-    help="What moves in steps: capacitors, loads, taps, switches or names, with commas between.",
-)
+@common.discrete
 @click.option(
     "--iteration",
     type=click.Choice(["default", "thesis", "thesis-linear"]),

@@ -22,10 +22,6 @@ def _numbers(context: click.Context, option: click.Parameter, text: str | None) 
         raise click.BadParameter(f"{text!r} is not a list of numbers such as 0.5,1,1.2") from None
 
 
-def _words(context: click.Context, option: click.Parameter, text: str | None) -> tuple[str, ...]:
-    return tuple(filter(None, map(str.strip, (text or "").split(","))))
-
-
 @click.command()
 @click.argument("cases", metavar="CASE...", nargs=-1, required=True)
 @click.option(
@@ -50,7 +46,7 @@ def _words(context: click.Context, option: click.Parameter, text: str | None) ->
 @common.ganged
 @common.ratings
 @common.max_unbalance
-@click.option("--discrete", metavar="LIST", callback=_words, help="As for solve.")
+@common.discrete
 @click.option("--solver", metavar="S", help="Any conic solver that CVXPY has.")
 @click.option(
     "--gap", type=float, help="Largest gap that is optimal.  [default: 1e-5; for hosting, 0.01]"
@@ -122,9 +118,9 @@ def _deliver(table: Any, out: Path | None, report: Path | None, as_json: bool) -
 
 
 def _as_json(table: Any) -> dict[str, Any]:
-    from opfrelax.studies.rows import records
+    from opfrelax._json import plain  # loads pandas
 
-    rows = records(table)
+    rows = plain(table)
     return {"counts": _counts(table), "notes": list(table.attrs["notes"]), "rows": rows}
 
 

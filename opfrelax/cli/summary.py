@@ -2,9 +2,11 @@
 
 import re
 import textwrap
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from opfrelax._words import counted, figure
+from opfrelax._limit_words import with_limits_in_words
+from opfrelax._words import counted, figure, ratio
 
 if TYPE_CHECKING:
     from opfrelax.network.model import Network
@@ -29,11 +31,10 @@ def paragraph(text: str, indent: str = "") -> str:
 def summary(net: "Network", result: Any) -> str:
     from opfrelax import _facts  # loads pandas
 
-    facts = [("Network", f"{net.name} ({net.kind}, {counted(len(net.buses), 'bus', 'buses')})")]
-    facts += _facts.verdict(result)
+    facts = [network_fact(net), *_facts.verdict(result)]
     for label, field in (("Rank ratio", "rank_ratio"), ("  of loads", "load_rank_ratio")):
-        if (ratio := getattr(result, field, None)) is not None:
-            facts.append((label, f"{ratio:.1e}"))
+        if (value := getattr(result, field, None)) is not None:
+            facts.append((label, ratio(value)))
     compared = _facts.before_and_after(result)
     facts += [f for f in _facts.point_facts(result) if compared.empty or f[0] not in _COMPARED]
     facts.append(("Time", f"{sum(result.seconds.values()):.2f} s"))
@@ -50,8 +51,17 @@ def summary(net: "Network", result: Any) -> str:
             ),
             "No limit binds." * (result.objective is not None and result.limits.empty),
         ]
-    parts.append("\n".join(paragraph(note, "Note: ") for note in result.notes))
-    return printable("\n\n".join(part for part in parts if part))
+    return page(parts, result.notes)
+
+
+def page(parts: Iterable[str], notes: Iterable[str]) -> str:
+    """The parts that are not empty, and then the notes."""
+    noted = "\n".join(paragraph(note, "Note: ") for note in notes)
+    return printable("\n\n".join(filter(None, [*parts, noted])))
+
+
+def network_fact(net: "Network") -> tuple[str, str]:
+    return "Network", f"{net.name} ({net.kind}, {counted(len(net.buses), 'bus', 'buses')})"
 
 
 def fact_lines(facts: list[tuple[str, str]]) -> str:
@@ -62,10 +72,10 @@ def fact_lines(facts: list[tuple[str, str]]) -> str:
 def table(title: str, frame: Any, most: int = _MOST_ROWS) -> str:
     if frame.empty:
         return ""
-    shown = frame.head(most).dropna(axis=1, how="all")
+    shown = with_limits_in_words(frame.head(most)).dropna(axis=1, how="all")
     if "violation" in shown and not shown["violation"].any():
         shown = shown.drop(columns="violation")
     text = shown.to_string(index=False, na_rep="", float_format=figure)
     more = len(frame) - most
-    rest = f"\n  and {more} more; --out DIR writes them all" if more > 0 else ""
+    rest = f"\n  and {more:,} more; --out DIR writes them all" if more > 0 else ""
     return f"{title}\n{textwrap.indent(text, '  ')}{rest}"

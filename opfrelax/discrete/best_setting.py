@@ -7,6 +7,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.discrete.stepping import Stepper, Trial
+from opfrelax.discrete.tap_bound import Effort
 from opfrelax.discrete.taps import with_taps
 from opfrelax.discrete.variables import Variables
 from opfrelax.problem.opf import Opf
@@ -46,6 +47,12 @@ class BestSetting:
         gap = self.search.gap_of(self.value, bound)
         return gap is not None and gap <= self.search.tolerance
 
+    def refutes(self, bound: float) -> bool:
+        """Whether the best point lies below `bound` by more than the gap's tolerance."""
+        search = self.search
+        gap = search.gap_of(self.value, min(bound, 1e300)) if search.best else None
+        return (gap or 0) < -search.tolerance
+
     def record(self, bound: float) -> None:
         """Put a bound over all settings into the history, once it has risen noticeably."""
         last = self._given.history[-1][3] if self._given.history else math.nan
@@ -64,7 +71,7 @@ class BestSetting:
         if trial is not None and self.search.best is None:
             self._confirm(trial)
             if self._variables.has_continuous and self._given.clock.left > 0:
-                self.solve_at(trial.setting, effort=1)
+                self.solve_at(trial.setting, Effort.LOCAL_SOLVE)
 
     def break_ties(self) -> None:
         """Where nothing is curtailed, step for the least loss with the plants' output held."""
@@ -82,7 +89,7 @@ class BestSetting:
         )
         stepper = Stepper(replace(self._variables, opf=held.opf), held, self.solve_quickly)
         for trial in list(stepper.improvements(self.setting))[-1:]:
-            search = self._search_of(replace(self._opf_at(trial.setting)))
+            search = self._search_of(replace(self._opf_at(trial.setting)))  # a new one
             search.offer(trial.flow.setpoints, trial.flow.state)
             if search.best and (search.gap_of(search.best.value, 0.0) or 0) <= search.tolerance:
                 self.setting, self.search = trial.setting, search
@@ -99,10 +106,10 @@ class BestSetting:
                 found.best.multipliers = trial.multipliers
             self._keep(trial.setting, opf, found)
 
-    def solve_at(self, setting: Array, effort: int) -> float:
+    def solve_at(self, setting: Array, effort: Effort) -> float:
         """As in `tap_bound.Incumbent`."""
         near = self.search.best_flow
-        if effort == 0:
+        if effort is Effort.POWER_FLOW:
             setpoints = near.setpoints if near else self._given.opf.ports.as_found
             trial = self._stepper.trial(setting, setpoints, None)
             if trial and not trial.merit[0]:
@@ -113,7 +120,7 @@ class BestSetting:
         if near is not None:
             opf = replace(opf, ports=replace(opf.ports, as_found=near.setpoints))
         found = Search(opf, self._given.tolerance, "gradient", self._given.clock)
-        if effort == 1:
+        if effort is Effort.LOCAL_SOLVE:
             self.solve_quickly(found)
         else:
             self._solved_in_full.add(setting.tobytes())
@@ -125,7 +132,7 @@ class BestSetting:
         """Where no local solve has found a point, the method's other tools may."""
         fresh = self.setting.tobytes() not in self._solved_in_full
         if fresh and self.search.best is None and self._given.clock.left > 0:
-            self.solve_at(self.setting, effort=2)
+            self.solve_at(self.setting, Effort.WHOLE_METHOD)
 
     def solve_quickly(self, search: Search) -> None:
         """A point and a bound, by the cheapest means that the network allows."""

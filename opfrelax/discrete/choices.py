@@ -13,7 +13,7 @@ import pandas as pd
 from opfrelax._arrays import Array
 from opfrelax.discrete.best_setting import BestSetting
 from opfrelax.discrete.linear_relaxation import LinearRelaxation
-from opfrelax.discrete.tap_bound import TapBound
+from opfrelax.discrete.tap_bound import Effort, TapBound
 from opfrelax.discrete.taps import Tap, find_taps
 from opfrelax.discrete.variables import Variables
 from opfrelax.errors import InputError
@@ -80,7 +80,7 @@ class DiscreteSolve:
             return
         answer = self._mixed_integer()
         if answer and answer.setting is not None:
-            best.solve_at(answer.setting, effort=1)
+            best.solve_at(answer.setting, Effort.LOCAL_SOLVE)
         if not variables.taps:
             self._at_these_taps()
         if answer and not best.search.finished:
@@ -109,8 +109,7 @@ class DiscreteSolve:
     def _use_scip(self, answer: "MixedAnswer") -> None:
         """Unless it has no bound, or a confirmed point refutes it."""
         search = self.best.search
-        gap = search.gap_of(search.best.value, min(answer.bound, 1e300)) if search.best else None
-        if answer.bound > search.bound and (gap or 0) >= -search.tolerance:
+        if answer.bound > search.bound and not self.best.refutes(answer.bound):
             self.use_bound(answer.bound, "socp")
             search.notes.append(FROM_SCIP)
 

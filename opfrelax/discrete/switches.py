@@ -176,9 +176,7 @@ class SwitchSolve:
             and (closed := self._closed.difference(graph.in_loops) | on) not in self._tried
         ):
             self._try(closed)
-        search = self._best.best.search
-        gap = search.gap_of(search.best.value, min(bound, 1e300)) if search.best else None
-        if (gap or 0) >= -search.tolerance:
+        if not self._best.best.refutes(bound):
             self._bound, self._bound_method = bound, "socp"
 
     def result(self) -> Result:
@@ -209,7 +207,7 @@ def _without_a_bound(result: Result) -> Result:
         status="feasible" if result.feasible else "failed",
         lower_bound=None,
         gap=None,
-        bound_covers_taps=result.bound_covers_taps and False,
+        bound_covers_taps=None if result.bound_covers_taps is None else False,
         history=result.history.assign(lower_bound=np.nan),
         message=f"{verdict}. The switches are the best that branch exchange found; no bound covers "
         "the other configurations, which may do better.",

@@ -8,6 +8,7 @@ holds a single setting is solved as an ordinary OPF. Without the relaxation, eve
 import heapq
 import math
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
@@ -25,6 +26,14 @@ _VIOLATION_PRICE = 1e4  # for each limit's size, against the objective's
 _SNAP = 1e-9
 
 
+class Effort(IntEnum):
+    """What to spend on one setting."""
+
+    POWER_FLOW = 0
+    LOCAL_SOLVE = 1
+    WHOLE_METHOD = 2
+
+
 class Incumbent(Protocol):
     @property
     def value(self) -> float:
@@ -33,11 +42,8 @@ class Incumbent(Protocol):
     def closes(self, bound: float) -> bool:
         """Whether the best point is within the gap of `bound`."""
 
-    def solve_at(self, setting: Array, effort: int) -> float:
-        """Look for a better point at a setting, and return a bound there.
-
-        The `effort` is 0 for a power flow, 1 for a local solve, and 2 for the whole method.
-        """
+    def solve_at(self, setting: Array, effort: Effort) -> float:
+        """Look for a better point at a setting, and return a bound there."""
 
 
 @dataclass(order=True)
@@ -45,7 +51,7 @@ class _Node:
     bound: float
     box: Array = field(compare=False)
     outputs: Outputs | None = field(compare=False)
-    effort: int = field(default=0, compare=False)  # the next one to spend on a single setting
+    effort: Effort = field(default=Effort.POWER_FLOW, compare=False)  # the next to spend
 
 
 class TapBound:
@@ -57,7 +63,7 @@ class TapBound:
         self.is_relaxed = outputs is not None
         self._open = [_Node(-math.inf, variables.box, outputs)]
         self._closed = math.inf  # the least bound on what has been closed
-        self._solved: dict[tuple[bytes, int], float] = {}
+        self._solved: dict[tuple[bytes, Effort], float] = {}
 
     @property
     def bound(self) -> float:
@@ -81,7 +87,7 @@ class TapBound:
     def _explored(self, node: _Node) -> list[_Node]:
         effect = np.zeros(node.box.shape[1])
         effect[: len(self._variables.steps)] = np.diff(self._settings(node.box), axis=0)[0]
-        if node.outputs is not None and not node.effort:
+        if node.outputs is not None and node.effort is Effort.POWER_FLOW:
             if (contracted := self._contracted(node)) is None:
                 return []
             node, effect = contracted
@@ -103,10 +109,10 @@ class TapBound:
         if (key := (setting.tobytes(), node.effort)) not in self._solved:
             self._solved[key] = self._best.solve_at(setting, node.effort)
         bound = max(node.bound, self._solved[key])
-        if node.effort == 2 or bound == math.inf:
+        if node.effort is Effort.WHOLE_METHOD or bound == math.inf:
             self._closed = min(self._closed, bound)
             return []
-        return [replace(node, bound=bound, effort=node.effort + 1)]
+        return [replace(node, bound=bound, effort=Effort(node.effort + 1))]
 
     def _settings(self, box: Array) -> Array:
         """The first and the last step of each discrete control that are in the box."""

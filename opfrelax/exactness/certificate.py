@@ -1,10 +1,10 @@
 """What `certify` returns."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
+from opfrelax._json import plain
 from opfrelax.exactness import verdict, words
 from opfrelax.exactness.estimate import Estimate, Gap
 from opfrelax.exactness.theorems import Theorem
@@ -116,7 +116,7 @@ class Certificate:
             "guaranteed": list(self.guaranteed),
             "subject": self.subject,
             "c1_holds": self.c1_holds,
-            "c1_margin": _finite(self.c1_margin),
+            "c1_margin": plain(self.c1_margin),
             "c1_failure": self.c1_failure and list(self.c1_failure),
             "c1_limiting": self.c1_limiting and list(self.c1_limiting),
             "c1_conditions": list(self.c1_conditions),
@@ -125,7 +125,7 @@ class Certificate:
             "samples": self._gap.drawn,
             "feasible_samples": self._gap.feasible,
             "theorems": [theorem.to_dict() for theorem in self.theorems],
-            "result": result and {key: _finite(getattr(result, key)) for key in _OF_RESULT},
+            "result": result and {key: plain(getattr(result, key)) for key in _OF_RESULT},
             "equivalent": self.equivalent.to_dict() if self.equivalent else None,
             "summary": self.summary,
             "notes": list(self.notes),
@@ -137,7 +137,3 @@ class Certificate:
     def __repr__(self) -> str:
         shown = ("network", "guaranteed", "subject", "c1_holds", "c1_margin")
         return f"Certificate({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
-
-
-def _finite(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value

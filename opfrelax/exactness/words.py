@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from opfrelax._words import counted, listed
+from opfrelax._words import counted, figure, listed, ratio
 from opfrelax.exactness.estimate import Gap
 from opfrelax.exactness.theorems import Theorem
 from opfrelax.exactness.verdict import Verdict
@@ -22,7 +22,7 @@ def on_theorems(theorems: Sequence[Theorem]) -> list[str]:
     for obstacles, own in by_obstacles.items():
         methods = _any_of(list(dict.fromkeys(m for theorem in own for m in theorem.methods)))
         names = _any_of([theorem.name for theorem in own])
-        lines.append(f"Not guaranteed by Theorem {names}: that {methods} is exact, as {obstacles}.")
+        lines.append(f"Theorem {names} does not guarantee that {methods} is exact: {obstacles}.")
     if not covered:
         lines.append("The conditions are only sufficient: a relaxation may be exact all the same.")
     return lines
@@ -74,7 +74,7 @@ def on_solve(verdict: Verdict | None, kind: str) -> list[str]:
         return []
     result = verdict.result
     exact = " The relaxation is exact" if result.status == "optimal" else " Its lines are exact"
-    exact += f", at a rank ratio of {result.rank_ratio or 0:.1e}."
+    exact += f": the rank ratio is {ratio(result.rank_ratio or 0)}."
     if result.status != "optimal" and result.load_rank_ratio is not None:
         exact += " Its loads are relaxed too, and that can leave a gap."
     lines = [
@@ -99,7 +99,7 @@ def on_gap(gap: Gap) -> list[str]:
         none = "the one sample was not" if gap.drawn == 1 else f"none of {gap.drawn:,} samples was"
         return [f"The modification gap is unknown: {none} feasible."]
     return [
-        f"The modification gap is at least {gap.largest:.2g} pu², from "
+        f"The modification gap is at least {figure(gap.largest, 2, 12)} pu², from "
         f"{counted(gap.feasible, 'feasible sample')} of {gap.drawn:,}. "
         "OPF-m only leaves out points within the gap of an upper limit."
     ]

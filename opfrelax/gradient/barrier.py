@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax._limit_words import quantity
 from opfrelax.errors import InputError
 from opfrelax.gradient.central import Central
 from opfrelax.gradient.descent import Rules, Stage, descend
@@ -79,13 +80,13 @@ def _refuse_what_has_no_barrier(opf: Opf) -> None:
         for fault, found in faults.items():
             if found.any():
                 raise InputError(
-                    f"the thesis's iteration cannot keep the {family.kind} limits of "
+                    f"the thesis's iteration cannot keep the {quantity(family.kind)} limits of "
                     f"{family.name[found.argmax()]!r}, which {fault}. Use the default iteration"
                 )
 
 
 def _worst(opf: Opf, flow: Flow) -> str:
-    names = [f"the {family.kind} limit of {n!r}" for family in opf.limits for n in family.name]
+    names = [f"the {quantity(f.kind)} limit of {n!r}" for f in opf.limits for n in f.name]
     return names[opf.excess(flow).argmax()]
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from opfrelax._arrays import Array, add_by
+from opfrelax._limit_words import quantity
 from opfrelax._words import listed
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports, Ranges
@@ -271,8 +272,8 @@ def _notes(opf: Opf) -> tuple[str, ...]:
         )
     if floating := list(dict.fromkeys(nodes.bus_name[nodes.floating & nodes.phase])):
         notes.append(f"Limits on ungrounded voltages are left out, at {listed(floating)}.")
-    if others := sorted({family.kind for family in opf.limits} - {"voltage_pu"}):
-        notes.append(f"Limits of other kinds are left out: {', '.join(others)}.")
+    if others := sorted({quantity(family.kind) for family in opf.limits} - {"voltage"}):
+        notes.append(f"Limits of other kinds are left out: {listed(others, len(others))}.")
     if has_costs(opf.circuit.net):
         notes.append("Costs are left out; they are on the network's sources and devices.")
     return tuple(notes)

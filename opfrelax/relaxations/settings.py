@@ -10,7 +10,8 @@ from opfrelax.errors import InputError
 DIRECT = ("CLARABEL", "SCS")  # always installed, and run on their own data
 REGULARISATION = {"static_regularization_constant": 1e-6}
 # For each solver: the size to scale the objective to, and its settings. Clarabel's regularisation
-# is one constant for primal and dual; a large objective keeps it from swamping the duals.
+# is one constant for primal and dual; a large objective keeps it from swamping the duals. At a size
+# of one it stalls about three digits earlier.
 _TUNING: dict[str, tuple[float, dict[str, Any]]] = {
     "CLARABEL": (
         1e4,

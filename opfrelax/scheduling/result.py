@@ -1,6 +1,5 @@
 """What `schedule` returns."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._html import html_summary
+from opfrelax._json import plain, plain_columns
 from opfrelax._words import counted
 from opfrelax.result import Status
 from opfrelax.scheduling.task import Objective, Outcome, Task
@@ -72,24 +72,10 @@ class Schedule:
         return {
             **{name: getattr(self, name) for name in verdict},
             "notes": list(self.notes),
-            **_columns(self.slots.reset_index()),
+            **plain_columns(self.slots.reset_index()),
             "rates": dict(zip(self.rates.columns, self.rates.to_numpy().T.tolist(), strict=True)),
-            **{name: _records(table) for name, table in tables.items()},
+            **{name: plain(table) for name, table in tables.items()},
         }
-
-
-def _columns(table: pd.DataFrame) -> dict[str, list[Any]]:
-    def plain(cell: Any) -> Any:
-        if isinstance(cell, pd.Timestamp):
-            return cell.isoformat()
-        return None if isinstance(cell, float) and not math.isfinite(cell) else cell
-
-    return {name: [plain(cell) for cell in table[name].tolist()] for name in table.columns}
-
-
-def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    rows = zip(*_columns(table).values(), strict=True)
-    return [dict(zip(table.columns, row, strict=True)) for row in rows]
 
 
 def assemble(task: Task, outcome: Outcome, unused: Sequence[str]) -> Schedule:

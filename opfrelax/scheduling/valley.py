@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax._words import gap_in_percent
 from opfrelax.scheduling.fleet import Fleet
 from opfrelax.scheduling.projection import cheapest, project
 
@@ -164,7 +165,7 @@ def fill_valley(
             next_proof = iteration + min(iteration, _PROOF_EVERY)
         if (reached := relative_gap(objective, bound, drawn)) <= gap:
             break
-        log.info("filling the valleys: iteration %d, gap below %.0e", iteration, reached)
+        log.info("filling the valleys: iteration %d, gap %s", iteration, gap_in_percent(reached))
     return Filled(_rates(coordinator, len(fleet)), objective, bound, reached, iteration)
 
 

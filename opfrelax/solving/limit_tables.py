@@ -1,6 +1,5 @@
 """Tables of the limits that bind, that are broken, or that conflict."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from opfrelax.result import empty_table
 from opfrelax.solving.search import FEASIBILITY_TOL
 
 COLUMNS = ["limit", "name", "where", "side", "bound", "value", "violation", "multiplier"]
-_NAMED = 3
 
 
 def limit_table(opf: Opf, flow: Flow, multipliers: Array | None, beyond: float) -> pd.DataFrame:
@@ -90,13 +88,3 @@ def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
         return empty_table(COLUMNS)
     table = pd.concat(parts).sort_values("order", ascending=False, kind="stable")
     return table.drop(columns="order").reset_index(drop=True)
-
-
-def describe_limits(limits: pd.DataFrame) -> str:
-    def one(row: Any) -> str:
-        reached = "" if math.isnan(row.value) else f" reaches {row.value:.6g}"
-        where = f" ({row.where})" if row.where else ""
-        return f"{row.limit} at {row.name!r}{where}{reached} against a {row.side} of {row.bound:g}"
-
-    more = f"; and {len(limits) - _NAMED} more" if len(limits) > _NAMED else ""
-    return "; ".join(one(row) for row in limits.head(_NAMED).itertuples()) + more

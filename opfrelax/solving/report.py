@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opfrelax._limit_words import describe_limits
 from opfrelax._words import closeness, figure
 from opfrelax.lifting.base import LOSSLESS, resistance
 from opfrelax.powerflow import tables
@@ -15,7 +16,7 @@ from opfrelax.ranges.enclosure import ASSUMED_RATING, ASSUMED_VOLTAGE
 from opfrelax.relaxations.rank import RANK_ONE
 from opfrelax.result import Result, Status, empty_table
 from opfrelax.solving.as_found import as_found_fields
-from opfrelax.solving.limit_tables import COLUMNS, conflict_table, describe_limits, limit_table
+from opfrelax.solving.limit_tables import COLUMNS, conflict_table, limit_table
 from opfrelax.solving.search import FEASIBILITY_TOL, Search
 
 _BINDING = 1e-5  # of a limit's size
@@ -120,7 +121,7 @@ def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
         return f"No set-points can meet the limits of {problem}. {_why_infeasible(search, limits)}"
     if status == "failed":
         ended = f"{_solver_ending(search.solution.status)} " if search.solution else ""
-        advice = "Try method auto, the other solver, a longer time limit, or wider limits."
+        advice = "Try method auto, another solver, a longer time limit, or wider limits."
         return f"{ended}No feasible point, bound or proof of infeasibility was found. {advice}"
     if status == "bound_only":
         sentences = ["There is a bound, but no set-points were found that meet every limit."]
@@ -148,7 +149,7 @@ def _solver_ending(status: str) -> str:
 def _why_infeasible(search: Search, limits: pd.DataFrame) -> str:
     if len(limits):
         lead = (
-            "In conflict:"
+            "These limits conflict:"
             if search.least_violating is None
             else "With the smallest violation found,"
         )
@@ -176,7 +177,7 @@ def _about_relaxation(search: Search, status: Status) -> list[str]:
         return ["The relaxation is inexact on a branch without resistance."]
     if not solution.exact:
         return [
-            "The relaxation is inexact: each line has rank one, but angles do not close cycles."
+            "The relaxation is inexact: each line is exact, but angles do not add up around loops."
         ]
     return []
 

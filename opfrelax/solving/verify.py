@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from opfrelax._limit_words import describe_limits
 from opfrelax.network.model import Network
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.given import Given, flows_at_given
@@ -14,7 +15,7 @@ from opfrelax.problem.prices import marginal_costs
 from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
-from opfrelax.solving.limit_tables import COLUMNS, broken_limits, describe_limits
+from opfrelax.solving.limit_tables import COLUMNS, broken_limits
 from opfrelax.solving.local_search import add_prices
 from opfrelax.solving.methods import Request
 from opfrelax.solving.optimise import optimise

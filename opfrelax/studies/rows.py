@@ -43,14 +43,6 @@ def setpoint_cells(names: Sequence[str], phases: Iterable[int], powers: Iterable
     return cells
 
 
-def records(table: pd.DataFrame) -> list[dict[Any, Any]]:
-    """The rows as plain data for strict JSON."""
-    cells = table.replace([float("inf")], float("nan"))
-    for column in cells.select_dtypes(include=["datetime", "datetimetz"]):
-        cells[column] = [time.isoformat() for time in cells[column]]
-    return cells.astype(object).where(cells.notna(), None).to_dict("records")
-
-
 class Rows:
     """Held by column, so that a row takes no more memory than it will in the DataFrame."""
 

@@ -145,9 +145,12 @@ def test_parallel_branches_need_the_exact_derivatives():
 @pytest.mark.parametrize(
     ("net", "cause"),
     [
-        (with_source(PLAIN, kw_min=800, kw_max=800), "source_kw limits of 'grid', which are equal"),
+        (
+            with_source(PLAIN, kw_min=800, kw_max=800),
+            "supply limits of 'grid', which are equal",
+        ),
         (with_line(PLAIN, 0, angle_max_deg=30), "'line1', which span more than 180°"),
-        (with_line(PLAIN, 0, max_amps=0.1), "no start within the current_amps limit of 'line1'"),
+        (with_line(PLAIN, 0, max_amps=0.1), "no start within the current limit of 'line1'"),
     ],
 )
 def test_what_it_cannot_keep_is_refused_by_name(net, cause):

@@ -60,7 +60,7 @@ def test_the_view_is_in_per_unit_and_read_only():
     assert [bus.name for bus in view.buses] == ["grid", "a", "b"]
     assert view.lines[1].z == pytest.approx(0.02 + 0.04j) and view.buses[2].load == 1 + 0.5j
     assert (view.buses[2].vmin, view.devices[0].q_max, view.kva) == (0.95, 0.5, 1000)
-    assert "power_kva" in " ".join(view.notes)
+    assert "apparent power" in " ".join(view.notes)
     with pytest.raises(ValueError, match="read-only"):
         view.lines[1].z[0, 0] = 0
     with pytest.raises(FrozenInstanceError):

@@ -166,7 +166,7 @@ def test_a_rating_that_cannot_carry_the_energy():
     requests = request(0, 2, 500, 500, bus="b")
     refused = opf.schedule(requests, base, net)
     assert (refused.status, refused.objective, len(refused.rates)) == ("infeasible", None, 0)
-    assert "power_kva at 'ab'" in refused.message
+    assert "the apparent power at 'ab' (from end, 20" in refused.message
     served = opf.schedule(requests, base, net, partial=True)
     assert served.rates["ev"].tolist() == pytest.approx([200, 100], abs=0.1)
     assert served.requests.shortfall_kwh["ev"] == pytest.approx(200, abs=0.1)

@@ -217,4 +217,4 @@ def test_the_command(tmp_path):
     assert row["hosting_kw"] == pytest.approx(outputs_at(1.03, 2 + 4j, 1000 + 500j)[0])
     capped = CliRunner().invoke(main, [*line, "--max-kw=10", "--json"])
     assert json.loads(capped.stdout)["rows"][0]["upper_bound_kw"] is None
-    assert "max voltage_pu at b" in CliRunner().invoke(main, line).stdout
+    assert "max voltage at b" in CliRunner().invoke(main, line).stdout

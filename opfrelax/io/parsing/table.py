@@ -207,11 +207,6 @@ class Table:
         self.refuse(values > high, column, f"is above {high:g}")
         return values if default is None else np.where(np.isnan(values), default, values)
 
-    def integers(self, column: str, default: int | None = None) -> Array:
-        values = self.numbers(column, default, low=-(2.0**53), high=2.0**53)
-        self.refuse(values % 1 != 0, column, "is not a whole number")
-        return values.astype(np.int64)
-
     def flags(self, column: str, default: bool | None = None) -> Array:
         words = [t.lower() for t in self.text(column, None if default is None else str(default))]
         self.refuse([w not in _YES and w not in _NO for w in words], column, "is not true or false")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
+from opfrelax._limit_words import describe_limits
 from opfrelax._words import closeness
 from opfrelax.circuit.ports import Ports
 from opfrelax.powerflow import concerns
@@ -16,7 +17,6 @@ from opfrelax.result import Result
 from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
 from opfrelax.scheduling.on_feeder.slot_copies import SITE, slot_and_name
 from opfrelax.scheduling.task import Outcome, Task
-from opfrelax.solving.limit_tables import describe_limits
 from opfrelax.solving.report import report
 from opfrelax.solving.search import Search
 
@@ -110,12 +110,8 @@ def _message(task: Task, result: Result, limits: pd.DataFrame) -> str:
     else:
         sentences = ["No schedule was found within the network's limits, though one may exist."]
     if len(limits):
-        where = [
-            f"{w}, {time}".lstrip(", ")
-            for w, time in zip(limits["where"], limits["time"], strict=True)
-        ]
-        lead = "In conflict:" if limits["value"].isna().all() else "At best,"
-        sentences.append(f"{lead} {describe_limits(limits.assign(where=where))}.")
+        lead = "These limits conflict:" if limits["value"].isna().all() else "At best,"
+        sentences.append(f"{lead} {describe_limits(limits)}.")
     if not task.partial:
         sentences.append("To serve as much as possible, use partial=True or --partial.")
     return " ".join(sentences)

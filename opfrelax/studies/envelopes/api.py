@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from opfrelax._arrays import Array
+from opfrelax._json import plain
 from opfrelax._words import counted, listed
 from opfrelax.errors import InputError
 from opfrelax.io.parsing.reading import TableSource, read_table
@@ -24,7 +25,6 @@ from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.envelopes.scenario import COLUMNS
 from opfrelax.studies.members import Case, read_members, solve_options
 from opfrelax.studies.plan import Plan
-from opfrelax.studies.rows import records
 from opfrelax.studies.runner import Execution
 from opfrelax.studies.scaling import Scaling
 from opfrelax.studies.scenarios import Scenarios, ScenarioSource, refuse_too_many
@@ -71,10 +71,10 @@ class Envelopes:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON. With scenarios, each column of `summary` is a list."""
-        summary = records(self.summary)
+        summary = plain(self.summary)
         verdict = {name: [row[name] for row in summary] for name in summary[0]}
         verdict = summary[0] if self.one_moment else verdict
-        return {**verdict, "notes": list(self.notes), "rows": records(self.rows)}
+        return {**verdict, "notes": list(self.notes), "rows": plain(self.rows)}
 
 
 class _EnvelopePlan(Plan):

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax._limit_words import describe_limits, quantity
 from opfrelax._words import listed
 from opfrelax.powerflow.concerns import Concerns
-from opfrelax.solving.limit_tables import describe_limits, limit_table
+from opfrelax.solving.limit_tables import limit_table
 from opfrelax.studies.envelopes.corners import Crossing, first_crossing
 from opfrelax.studies.envelopes.exports import Customers, Exports, with_exports
 from opfrelax.studies.envelopes.proof import MOST_PORTS, Prover
@@ -76,6 +77,6 @@ def _row(exports: Exports, first: Crossing, proved: float, gap: float) -> Row:
     if not is_proved:
         extent = f"is proved only up to a total of {proved:.6g} kW" if proved else "is not proved"
         doubts.append(f"Power flows confirm the worst corners found, but the rest {extent}.")
-    if kinds := [family.kind for family in exports.opf.limits if not is_covered(family)]:
+    if kinds := [quantity(f.kind) for f in exports.opf.limits if not is_covered(f)]:
         doubts.append(f"The limits on {listed(kinds)} are confirmed only at corners.")
     return row | ({"message": " ".join(doubts)} if doubts else {"status": "optimal"})

@@ -91,7 +91,7 @@ def test_dataframes_and_defaults():
     assert table.text("id") == ["p", "q"]
     assert table.text("bus", "") == ["7", ""]
     assert table.flags("on", False).tolist() == [True, False]
-    assert table.integers("n").tolist() == [2, 3]
+    assert table.numbers("n").tolist() == [2, 3]
     assert table.numbers("absent", 4).tolist() == [4, 4]
     with pytest.raises(InputError, match="things, row q, column 'n': '3' is above 2"):
         table.numbers("n", high=2)

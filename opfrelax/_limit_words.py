@@ -1,0 +1,76 @@
+"""Limits in words, for people. Tables and JSON keep each kind's identifier."""
+
+import math
+import re
+from typing import Any
+
+from opfrelax._words import figure
+
+_KINDS = {  # the quantity, and its unit
+    "voltage_pu": ("voltage", "pu"),
+    "linear_voltage_pu": ("lossless voltage", "pu"),
+    "unbalance_percent": ("unbalance", "%"),
+    "current_amps": ("current", "A"),
+    "power_kva": ("apparent power", "kVA"),
+    "linear_flow_kw": ("lossless flow", "kW"),
+    "angle_deg": ("angle", "°"),
+    "source_pu": ("source voltage", "pu"),
+    "source_kw": ("real supply", "kW"),
+    "source_kvar": ("reactive supply", "kvar"),
+    "device_kw": ("real power", "kW"),
+    "device_kvar": ("reactive power", "kvar"),
+    "capability_kva": ("capability curve", "kVA"),
+    "dc_line_kw": ("DC line balance", "kW"),
+    "max_kw": ("total load", "kW"),
+}
+_NAMED = 3
+
+
+def quantity(kind: str) -> str:
+    return _KINDS.get(kind, (kind,))[0]
+
+
+def with_limits_in_words(table: Any) -> Any:
+    """Its column `limit` holds kinds, or phrases such as "max voltage_pu at 646 (2)"."""
+    if "limit" not in table or not table.columns.is_unique:
+        return table
+    return table.assign(limit=table["limit"].map(_in_words))
+
+
+def _in_words(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    if cell in _KINDS:
+        return "{} ({})".format(*_KINDS[cell])
+    return re.sub(r"^(min|max) (\w+)", lambda found: f"{found[1]} {quantity(found[2])}", cell)
+
+
+def describe_limits(limits: Any) -> str:
+    """The first rows of a table of limits, as clauses of one sentence."""
+    more = f"; and {len(limits) - _NAMED:,} more" if len(limits) > _NAMED else ""
+    return "; ".join(map(_clause, limits.head(_NAMED).itertuples())) + more
+
+
+def _clause(row: Any) -> str:
+    def amount(value: float) -> str:
+        unit = _KINDS[row.limit][1]
+        return f"{figure(value, 7)}{' ' * unit.isalpha()}{unit}"
+
+    places = [_place(row.where), str(getattr(row, "time", ""))]
+    where = f" ({', '.join(filter(None, places))})" * any(places)
+    subject = f"the {quantity(row.limit)} at {row.name!r}{where}"
+    if math.isnan(row.value):
+        return (
+            f"{subject} must be at {'most' if row.side == 'max' else 'least'} {amount(row.bound)}"
+        )
+    side = "over" if row.side == "max" else "under"
+    return f"{subject} is {amount(row.value)}, {side} its limit of {amount(row.bound)}"
+
+
+def _place(where: str) -> str:
+    """As in "phase 2", "phases 1-2" and "from end, phase 2"."""
+    if not (found := re.fullmatch(r"(from|to)? ?(\d+(-\d+)?)?", where)):
+        return where
+    end, phase, pair = found.groups()
+    parts = end and f"{end} end", phase and f"{'phases' if pair else 'phase'} {phase}"
+    return ", ".join(filter(None, parts))
