@@ -55,6 +55,7 @@ nav:
       - own-program.md
       - certify.md
       - gradient.md
+      - transforms.md
   - Background:
       - formulations.md
       - performance.md
