@@ -60,9 +60,8 @@ def _clause(row: Any) -> str:
     where = f" ({', '.join(filter(None, places))})" * any(places)
     subject = f"the {quantity(row.limit)} at {row.name!r}{where}"
     if math.isnan(row.value):
-        return (
-            f"{subject} must be at {'most' if row.side == 'max' else 'least'} {amount(row.bound)}"
-        )
+        extreme = "most" if row.side == "max" else "least"
+        return f"{subject} must be at {extreme} {amount(row.bound)}"
     side = "over" if row.side == "max" else "under"
     return f"{subject} is {amount(row.value)}, {side} its limit of {amount(row.bound)}"
 

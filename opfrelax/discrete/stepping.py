@@ -23,7 +23,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.solving import local_search
 from opfrelax.solving.search import FEASIBILITY_TOL, Search
 
-_FIRST_REACH = 0.25  # of a control's range: how far it may move on the word of the linear model
+_FIRST_RADIUS = 0.25  # of a control's range: how far it may move in the first trust region
 _MOST_PROGRAMS = 40
 _MOST_COLUMNS = 24  # for continuous set-points; more than this move in groups
 _PROBE = 0.05  # of a continuous range: the move that measures its slope
@@ -78,12 +78,12 @@ class Stepper:
         yield best
         if not len(start):
             return
-        here, slopes, reach = best, self._slopes(best), _FIRST_REACH
+        here, slopes, radius = best, self._slopes(best), _FIRST_RADIUS
         for _ in range(_MOST_PROGRAMS):
             if self._given.clock.left <= 0:
                 return
             self._given.clock.say("stepping taps and switched devices")
-            trial = self._linear_step(here, slopes, reach)
+            trial = self._linear_step(here, slopes, radius)
             if trial is None and here is not best:
                 here, trial = best, self._linear_step(best, slopes, 0.0)
             if trial is None and (trial := self._single_step(best, slopes)) is None:
@@ -91,7 +91,7 @@ class Stepper:
             if trial.beats(best):
                 yield (best := trial)
             else:
-                reach /= 2
+                radius /= 2
             if abs(trial.setting - here.setting).max() > 2 or self._variables.has_continuous:
                 slopes = self._slopes(trial)
             here = trial
@@ -110,7 +110,7 @@ class Stepper:
             if trial := self.trial(raised, self._given.opf.ports.as_found, None):
                 return trial
             if self._variables.has_continuous:
-                self._solve(search := self._search(self._variables.sketched(raised)))
+                self._solve(search := self._search(self._variables.approximate_opf(raised)))
                 if search.best_flow is not None:
                     return self._read(raised, search.best_flow)
         return None
@@ -118,7 +118,7 @@ class Stepper:
     def trial(self, setting: Array, setpoints: Setpoints, start: Array | None) -> Trial | None:
         """The power flow at a setting, with the continuous devices solved for if that may pay."""
         self._seen.add(setting.tobytes())
-        opf = self._variables.sketched(setting)
+        opf = self._variables.approximate_opf(setting)
         if (trial := self._flow(opf, setting, setpoints, start)) is None:
             return None
         if self._variables.has_continuous and trial.merit[0] < _NEARLY:
@@ -160,7 +160,7 @@ class Stepper:
             sign = 1 if at.setting[k] < variables.last[k] else -1
             setting = at.setting + sign * unit
             is_tap = k < len(variables.taps)
-            opf = variables.sketched(setting) if is_tap else variables.pinned(here, setting)
+            opf = variables.approximate_opf(setting) if is_tap else variables.pinned(here, setting)
             columns.append(sign * change(opf, setting, at.flow.setpoints))
         opf, moves = variables.pinned(here, at.setting), list(self._moves(at.flow.setpoints))
         for move in moves:
@@ -187,19 +187,19 @@ class Stepper:
                 end = opf.clipped(replace(now, source=source)).source
                 yield Setpoints(0 * now.device, end - now.source)
 
-    def _linear_step(self, here: Trial, slopes: _Slopes, reach: float) -> Trial | None:
+    def _linear_step(self, here: Trial, slopes: _Slopes, radius: float) -> Trial | None:
         """None if the best step leads to a setting that has been tried, or has no power flow."""
         last, count = self._variables.last, len(here.setting)
-        most = np.maximum(np.round(reach * last), 1)
+        most = np.maximum(np.round(radius * last), 1)
         low = np.append(-np.minimum(most, here.setting), np.zeros(len(slopes.moves)))
-        shares = np.full(len(slopes.moves), min(max(4 * reach, _PROBE), 1))
+        shares = np.full(len(slopes.moves), min(max(4 * radius, _PROBE), 1))
         high = np.append(np.minimum(most, last - here.setting), shares)
         with self._given.clock.stage("solve"):
             step = _best_step(here.readings, slopes.matrix, low, high, count)
         setting = here.setting + np.round(step[:count]).astype(int)
         setpoints = _moved(here.flow.setpoints, slopes.moves, step[count:])
         mends = here.merit[0] > 0 and step[count:].any()
-        if setting.tobytes() in self._seen and not (mends and reach > _PROBE / 4):
+        if setting.tobytes() in self._seen and not (mends and radius > _PROBE / 4):
             return None
         return self.trial(setting, setpoints, here.flow.state)
 

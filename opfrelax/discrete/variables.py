@@ -56,7 +56,7 @@ class Variables:
         box = Box.whole(opf.ports, self.switched).at(setting[len(self.taps) :])
         return replace(opf, ports=replace(opf.ports, ranges=box.ranges)) if self.switched else opf
 
-    def sketched(self, setting: Array) -> Opf:
+    def approximate_opf(self, setting: Array) -> Opf:
         """The OPF at a setting, on a circuit that is only scaled."""
         circuit = self.conductors.scaled(1 - self.values(setting)[: len(self.taps)])
         opf = replace(self.opf, ports=replace(self.opf.ports, circuit=circuit))

@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 from opfrelax.errors import InputError
 from opfrelax.exactness import c1, theorems, words
-from opfrelax.exactness.certificate import Certificate, Pending
-from opfrelax.exactness.estimate import Estimate
+from opfrelax.exactness.certificate import Certificate, Deferred
 from opfrelax.exactness.grid import Feeder, Grid
+from opfrelax.exactness.lossless_voltage import LosslessVoltage
 from opfrelax.network.model import Network
 from opfrelax.powerflow.run import Loads
 from opfrelax.relaxations.formulation import single_phase
@@ -61,16 +61,16 @@ def certify(
     for name, value in (("samples", samples), ("seed", seed)):
         if not hasattr(value, "__index__") or value < 0:
             raise InputError(f"{name} must be a whole number, zero or more; not {value!r}")
-    pending = Pending(opf, None, solve, samples, seed, tuple(methods.notes_on(loads)))
+    deferred = Deferred(opf, None, solve, samples, seed, tuple(methods.notes_on(loads)))
     blank = Certificate(
         network=net.name,
         kind=net.kind,
         theorems=theorems.for_multiphase(),
-        notes=(*net.notes, *pending.notes),
-        _pending=pending,
+        notes=(*net.notes, *deferred.notes),
+        _deferred=deferred,
     )
     if single_phase(opf.ports) is None:
-        return _by_theorems(blank, pending)
+        return _by_theorems(blank, deferred)
     try:
         equivalent = certify(
             to_single_phase(net, regulator_gain=None),
@@ -87,10 +87,10 @@ def certify(
     return replace(blank, equivalent=equivalent, **shared)
 
 
-def _by_theorems(blank: Certificate, pending: Pending) -> Certificate:
-    grid = Grid.of(pending.opf)
-    estimate = Estimate.of(grid)
-    blank = replace(blank, _pending=replace(pending, estimate=estimate))
+def _by_theorems(blank: Certificate, deferred: Deferred) -> Certificate:
+    grid = Grid.of(deferred.opf)
+    estimate = LosslessVoltage.of(grid)
+    blank = replace(blank, _deferred=replace(deferred, estimate=estimate))
     if blank.kind == "dc":
         return replace(blank, theorems=theorems.for_direct_current(grid, estimate))
     if (feeder := Feeder.of(grid)) is None:

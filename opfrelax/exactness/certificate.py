@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from opfrelax._json import plain
 from opfrelax.exactness import verdict, words
-from opfrelax.exactness.estimate import Estimate, Gap
+from opfrelax.exactness.lossless_voltage import LosslessVoltage, ModificationGap
 from opfrelax.exactness.theorems import Theorem
 from opfrelax.problem.opf import Opf
 from opfrelax.result import Result
@@ -24,11 +24,11 @@ _OF_RESULT = (
 
 
 @dataclass(frozen=True)
-class Pending:
-    """What the dear parts need. They are worked out when first asked for."""
+class Deferred:
+    """What the solve and the samples need. They are worked out when first asked for."""
 
     opf: Opf
-    estimate: Estimate | None
+    estimate: LosslessVoltage | None
     solve: bool
     samples: int
     seed: int
@@ -54,7 +54,7 @@ class Certificate:
     c1_conditions: tuple[int, ...] = ()  # those of Theorem 6.8 that hold
     equivalent: "Certificate | None" = None
     notes: tuple[str, ...] = ()
-    _pending: Pending
+    _deferred: Deferred
 
     @property
     def subject(self) -> Literal["network", "single-phase equivalent"]:
@@ -67,15 +67,19 @@ class Certificate:
 
     @cached_property
     def _verdict(self) -> verdict.Verdict | None:
-        work = self._pending
+        work = self._deferred
         return verdict.solve(work.opf, work.estimate, list(work.notes)) if work.solve else None
 
     @cached_property
-    def _gap(self) -> Gap:
-        work = self._pending
+    def _gap(self) -> ModificationGap:
+        work = self._deferred
         if self.equivalent:
             return self.equivalent._gap
-        return work.estimate.modification_gap(work.samples, work.seed) if work.estimate else Gap()
+        return (
+            work.estimate.modification_gap(work.samples, work.seed)
+            if work.estimate
+            else ModificationGap()
+        )
 
     @property
     def result(self) -> Result | None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from opfrelax.exactness import premises as check
-from opfrelax.exactness.estimate import Estimate
 from opfrelax.exactness.grid import Grid
+from opfrelax.exactness.lossless_voltage import LosslessVoltage
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def _checked(grid: Grid, checks: Mapping[str, check.Check]) -> dict[str, str | N
 
 
 def _with_slack_limits(
-    shared: dict[str, str | None], estimate: Estimate | None
+    shared: dict[str, str | None], estimate: LosslessVoltage | None
 ) -> dict[str, str | None]:
     """v̂ means nothing where the model does not fit, so the premise is then left out."""
     if estimate is None or any(shared.values()):
@@ -82,7 +82,9 @@ def _chapter_6(
     return Theorem("6.2", ("socp",), plain), Theorem("6.5", ("socp-m",), modified)
 
 
-def for_single_phase(grid: Grid, estimate: Estimate | None, c1: str | None) -> tuple[Theorem, ...]:
+def for_single_phase(
+    grid: Grid, estimate: LosslessVoltage | None, c1: str | None
+) -> tuple[Theorem, ...]:
     """`c1` is what stands in the way of C1."""
     shared = _checked(grid, _RADIAL)
     return _chapter_6(_with_slack_limits(shared, estimate) | {"C1": c1}, shared | {"C1": c1})
@@ -93,7 +95,7 @@ def for_multiphase() -> tuple[Theorem, ...]:
     return _chapter_6(premises, premises)
 
 
-def for_direct_current(grid: Grid, estimate: Estimate | None) -> tuple[Theorem, ...]:
+def for_direct_current(grid: Grid, estimate: LosslessVoltage | None) -> tuple[Theorem, ...]:
     shared, plain = _checked(grid, _DIRECT), ("dc-socp", "dc-stable-socp")
     return (
         Theorem("7.4", plain, _with_slack_limits(shared, estimate)),

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opfrelax.exactness.estimate import Estimate
+from opfrelax.exactness.lossless_voltage import LosslessVoltage
 from opfrelax.problem.opf import Opf
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
@@ -25,7 +25,7 @@ class Verdict:
     c2_worst: tuple[str, float, float] | None = None  # bus, √v̂, limit
 
 
-def solve(opf: Opf, estimate: Estimate | None, notes: list[str]) -> Verdict:
+def solve(opf: Opf, estimate: LosslessVoltage | None, notes: list[str]) -> Verdict:
     """Solve the plain relaxation. C2 is about its own solution, not the confirmed point."""
     search = Search(opf, 1e-5, methods.relaxation_for(opf.ports), notes=notes)
     if search.method == "bfm-sdp" and len(opf.circuit.net.buses) > MOST_SDP_BUSES:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from opfrelax._words import counted, figure, listed, ratio
-from opfrelax.exactness.estimate import Gap
+from opfrelax.exactness.lossless_voltage import ModificationGap
 from opfrelax.exactness.theorems import Theorem
 from opfrelax.exactness.verdict import Verdict
 
@@ -92,7 +92,7 @@ def on_solve(verdict: Verdict | None, kind: str) -> list[str]:
     return lines
 
 
-def on_gap(gap: Gap) -> list[str]:
+def on_gap(gap: ModificationGap) -> list[str]:
     if not gap.drawn:
         return []
     if gap.largest is None:

@@ -76,8 +76,8 @@ def run_agents(
     return AgentRun(
         **flow_fields(net, plant.flow, build=built - started, solve=perf_counter() - built),
         objective=opf.value(plant.flow),
-        rounds=plant.post.rounds,
-        messages=plant.post.messages,
+        rounds=plant.messaging.rounds,
+        messages=plant.messaging.messages,
         history=pd.DataFrame(history, columns=_HISTORY),
     )
 
@@ -94,6 +94,6 @@ def _obstacle(circuit: Circuit) -> str | None:
 
 
 def _row(opf: Opf, plant: Distributed, step: Step) -> tuple[float, ...]:
-    totals, post = tables.totals(plant.flow), plant.post
-    counts = step.trials, post.rounds, post.messages
+    totals, messaging = tables.totals(plant.flow), plant.messaging
+    counts = step.trials, messaging.rounds, messaging.messages
     return step.mu, *counts, opf.value(plant.flow), totals["vmin_pu"], totals["vmax_pu"]

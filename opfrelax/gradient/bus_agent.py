@@ -21,7 +21,7 @@ _Report = TypeVar("_Report", Slope, Trial)
 
 
 @dataclass(frozen=True)
-class Site:
+class LocalProblem:
     """What an agent is told: its branch, its devices, and the limits and costs on those."""
 
     z: complex
@@ -46,8 +46,8 @@ class Reading(NamedTuple):
 class Agent:
     """`setpoints` are those in force: on trial, or else the ones that were accepted last."""
 
-    def __init__(self, site: Site, setpoints: Array, reading: Reading) -> None:
-        self._site, self.setpoints, self.reading = site, setpoints, reading
+    def __init__(self, problem: LocalProblem, setpoints: Array, reading: Reading) -> None:
+        self._problem, self.setpoints, self.reading = problem, setpoints, reading
         self._accepted, self._before = (setpoints, reading), setpoints
         self._gradient = np.zeros_like(setpoints)
 
@@ -56,11 +56,11 @@ class Agent:
         self._mu, above = message
         self.down_reset(None)
         self._value, multipliers = self._evaluate()
-        weights = np.append(multipliers, 1) @ self._site.rows
+        weights = np.append(multipliers, 1) @ self._problem.rows
         self._on_v, on_u, on_p, on_q, on_ell = weights[:5].tolist()
         self._on_output = weights[5::2] + 1j * weights[6::2]
         self._price: complex = above + complex(on_p, on_q)
-        self._on_ell = on_ell + (self._price.conjugate() * self._site.z).real
+        self._on_ell = on_ell + (self._price.conjugate() * self._problem.z).real
         self._on_u = on_u - self._on_ell * self.reading.ell / self.reading.u
         return self._mu, self._price
 
@@ -68,17 +68,17 @@ class Agent:
         """(5.11): g and h travel as one number, the worth of the voltage to all that it feeds."""
         own = self._on_v + (self._price.conjugate() * self.reading.draw_slope).real
         self._pull: float = own + sum(below)
-        return float(self._site.gain * (self._on_u + self._pull))
+        return float(self._problem.gain * (self._on_u + self._pull))
 
     def down_gradient(self, above: complex) -> complex:
         """(5.10) and (5.9): c and e travel as the real part, d and f as the imaginary part."""
-        at, site = self.reading, self._site
+        at, problem = self.reading, self._problem
         total: complex = above + 2 * (
-            self._on_ell * complex(at.p, at.q) / at.u - site.z * self._pull
+            self._on_ell * complex(at.p, at.q) / at.u - problem.z * self._pull
         )
         gradient = (self._on_output - self._price - total) * self._output_per_setpoint()
-        if site.per_volt:
-            gradient[-1] = 2 * at.u**0.5 * (self._on_u + self._pull) / site.per_volt
+        if problem.per_volt:
+            gradient[-1] = 2 * at.u**0.5 * (self._on_u + self._pull) / problem.per_volt
         self._change, self._gradient = gradient - self._gradient, gradient
         return total
 
@@ -90,7 +90,7 @@ class Agent:
     def down_propose(self, eta: float) -> float:
         """(5.13a) and (5.13b)."""
         if len(self.setpoints):
-            self.setpoints = project(self._site.ranges, self._accepted[0] - eta * self._gradient)
+            self.setpoints = project(self._problem.ranges, self._accepted[0] - eta * self._gradient)
         return eta
 
     def up_trial(self, below: list[Trial]) -> Trial:
@@ -106,13 +106,13 @@ class Agent:
         self.setpoints, self.reading = self._accepted
 
     def _output_per_setpoint(self) -> Array:
-        return np.where(self._site.ranges.susceptance, self.reading.v, 1)
+        return np.where(self._problem.ranges.susceptance, self.reading.v, 1)
 
     def _evaluate(self) -> tuple[float, Array]:
         output = (self.setpoints * self._output_per_setpoint()).view(float)
-        readings = self._site.rows @ np.concatenate([self.reading[:5], output])
+        readings = self._problem.rows @ np.concatenate([self.reading[:5], output])
         multipliers = np.zeros(len(readings) - 1)
-        added = sum(terms.add(readings, self._mu, multipliers) for terms in self._site.terms)
+        added = sum(terms.add(readings, self._mu, multipliers) for terms in self._problem.terms)
         return float(readings[-1] + added), multipliers
 
 

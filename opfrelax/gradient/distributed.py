@@ -10,14 +10,14 @@ from opfrelax.gradient.barrier import Barrier
 from opfrelax.gradient.bus_agent import Agent, Reading
 from opfrelax.gradient.descent import Slope, Trial
 from opfrelax.gradient.feeder import Feeder
-from opfrelax.gradient.sites import deal, variable_buses
+from opfrelax.gradient.local_problems import local_problems, variable_buses
 from opfrelax.gradient.variables import Variables
 from opfrelax.powerflow.flow import Flow
 
 _Message = TypeVar("_Message")
 
 
-class Post:
+class MessagePassing:
     """Carries messages along branches, one branch a round, and counts both."""
 
     def __init__(self, agents: list[Agent], parent: list[int]) -> None:
@@ -57,38 +57,40 @@ class Distributed:
         self.flow = self._trial = barrier.start
         x, home = self._variables.of(self.flow), variable_buses(self._feeder)
         self._order = np.argsort(np.argsort(home, kind="stable"))
-        sites = deal(barrier, self._feeder, self._variables)
+        problems = local_problems(barrier, self._feeder, self._variables)
         self.agents = [
-            Agent(site, x[home == bus], reading)
-            for bus, (site, reading) in enumerate(zip(sites, self._read(self.flow), strict=True))
+            Agent(problem, x[home == bus], reading)
+            for bus, (problem, reading) in enumerate(
+                zip(problems, self._read(self.flow), strict=True)
+            )
         ]
-        self.post = Post(self.agents, self._feeder.parent.tolist())
+        self.messaging = MessagePassing(self.agents, self._feeder.parent.tolist())
 
     def linearise(self, mu: float) -> Slope:
         """Algorithm 8, and steps 1 to 5 of Algorithm 9."""
-        self.post.down(Agent.down_price, (mu, 0j))
-        self.post.up(Agent.up_pull)
-        self.post.down(Agent.down_gradient, 0j)
-        return self.post.up(Agent.up_slope)
+        self.messaging.down(Agent.down_price, (mu, 0j))
+        self.messaging.up(Agent.up_pull)
+        self.messaging.down(Agent.down_gradient, 0j)
+        return self.messaging.up(Agent.up_slope)
 
     def propose(self, eta: float) -> Trial:
         """Steps 7 to 11. Set-points at which the grid has no steady state break every limit."""
-        self.post.down(Agent.down_propose, eta)
+        self.messaging.down(Agent.down_propose, eta)
         x = np.concatenate([agent.setpoints for agent in self.agents])[self._order]
         flow = self._variables.flow_at(x, self.flow)
         self._trial = flow or self.flow
         for agent, reading in zip(self.agents, self._read(self._trial), strict=True):
             agent.reading = reading
-        trial = self.post.up(Agent.up_trial)
+        trial = self.messaging.up(Agent.up_trial)
         return trial if flow else trial._replace(value=math.inf)
 
     def accept(self) -> None:
-        self.post.down(Agent.down_accept, None)
+        self.messaging.down(Agent.down_accept, None)
         self.flow = self._trial
 
     def finish(self) -> None:
         """Steps 13 and 14."""
-        self.post.down(Agent.down_reset, None)
+        self.messaging.down(Agent.down_reset, None)
 
     def _read(self, flow: Flow) -> list[Reading]:
         columns = (*self._feeder.measure(flow), self._feeder.draw_slope(flow))

@@ -14,8 +14,8 @@ from opfrelax.lifting.relaxed import RelaxedOpf, relax
 from opfrelax.modelling import changes
 from opfrelax.modelling.additions import Additions, UserProgram
 from opfrelax.modelling.expressions import Expressions
-from opfrelax.modelling.judge import Judge
-from opfrelax.modelling.named import Named
+from opfrelax.modelling.quantity_variables import QuantityVariables
+from opfrelax.modelling.user_terms import UserTerms
 from opfrelax.network.model import Network
 from opfrelax.powerflow.run import Loads
 from opfrelax.problem.opf import Goal, Opf
@@ -152,7 +152,7 @@ class Model(Expressions):
         self._request = request or methods.Request(method, None, loads, *limits, 1e-5, Settings())
         self._clock, self._original, enclosure = clock, opf.circuit.net, enclose(opf)
         self._conic = Conic(relax(enclosure, lift(enclosure)), reused=True)
-        self._named = Named(opf.layout)
+        self._named = QuantityVariables(opf.layout)
         self._constraints: list[Any] = []
         self._costs: list[Any] = []
         self._problem: Any = None
@@ -309,9 +309,12 @@ class Model(Expressions):
         given = _given(solver=solver, time_limit=time_limit, options=solver_options)
         settings, search = replace(request.settings, **given), self._new_search(request)
         with search.clock.stage("build"):
-            problem, judge = self.problem, Judge(self._named, self._costs, self._constraints)
+            problem, user_terms = (
+                self.problem,
+                UserTerms(self._named, self._costs, self._constraints),
+            )
         if self._constraints or self._costs:
-            search.user_terms = judge
+            search.user_terms = user_terms
             self._solve_extended(search, settings)
         else:
             answer = relaxing.run(search, problem, self._conic, settings)
@@ -320,7 +323,7 @@ class Model(Expressions):
         close_envelopes(search, settings)
         if request.tighten:
             polar_branching.tighten(search, settings)
-        judge.show(search.best.flow if search.best else None)
+        user_terms.show(search.best.flow if search.best else None)
         return report(search)
 
     def _new_search(self, request: methods.Request) -> Search:

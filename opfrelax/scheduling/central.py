@@ -98,8 +98,11 @@ class Central:
         within = self.excess <= over
         problem = cp.Problem(cp.Minimize(cp.sum(over)), [*self.constraints, *self.energy, within])
         rates, power, _ = self._run(problem, gap)
-        toll = self._toll(within, 1.0)
-        terms = [*self._least_cost(toll, self.size), -toll[self.limited] * self.limit[self.limited]]
+        limit_price = self._limit_prices(within, 1.0)
+        terms = [
+            *self._least_cost(limit_price, self.size),
+            -limit_price[self.limited] * self.limit[self.limited],
+        ]
         return rates, power, _rounded_down(terms) > 0
 
     def most_served(self, worth: Array, gap: float) -> tuple[Array, Array]:
@@ -147,20 +150,22 @@ class Central:
         if self.price is None and not len(self.storage) and not self.within:
             return lower_bound(self.base, self.fleet, self.base + rates.sum(axis=1))
         price = 2 * self.size * self.total.value if self.price is None else self.price
-        toll = self._toll(self.within[0], self.unit / self.size) if self.within else 0 * price
+        limit_price = (
+            self._limit_prices(self.within[0], self.unit / self.size) if self.within else 0 * price
+        )
         terms = [
-            *self._least_cost(price + toll, self.unit),
-            -toll[self.limited] * self.limit[self.limited],
+            *self._least_cost(price + limit_price, self.unit),
+            -limit_price[self.limited] * self.limit[self.limited],
             -(price**2) / 4 * (self.price is None),
         ]
         bound = _rounded_down(terms) / len(price)
         return max(bound, 0.0) if self.price is None else bound
 
-    def _toll(self, within: Any, unit: float) -> Array:
+    def _limit_prices(self, within: Any, unit: float) -> Array:
         """The limit's multiplier in each slot."""
-        toll = np.zeros(len(self.base))
-        toll[self.limited] = unit * np.maximum(within.dual_value, 0)
-        return toll
+        limit_price = np.zeros(len(self.base))
+        limit_price[self.limited] = unit * np.maximum(within.dual_value, 0)
+        return limit_price
 
     def _least_cost(self, price: Array, unit: float) -> list[Array]:
         """Terms whose sum no plan's price × load is below. `unit` is the last objective's."""

@@ -1,34 +1,30 @@
 """Algorithm 2 as an object that a live system steps, saves and restores."""
 
-import json
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from itertools import compress
 from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple, Self
-from zoneinfo import ZoneInfo
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
-from opfrelax.errors import InputError, naming
-from opfrelax.io.output import write_text
+from opfrelax.errors import InputError
 from opfrelax.io.parsing import headers
 from opfrelax.io.parsing.cells import cell_text
 from opfrelax.io.parsing.reading import TableSource
 from opfrelax.io.parsing.table import Table
-from opfrelax.io.parsing.text import assuming, read_text
-from opfrelax.io.parsing.times import Calendar
-from opfrelax.scheduling.columns import ID, checked
-from opfrelax.scheduling.fleet import Fleet
-from opfrelax.scheduling.horizon import LARGEST, Horizon, Slots, positive, read_horizon
+from opfrelax.io.parsing.text import assuming
+from opfrelax.scheduling import controller_state
+from opfrelax.scheduling.columns import ID
+from opfrelax.scheduling.controller_state import Forecast, Options, State
+from opfrelax.scheduling.horizon import LARGEST, Horizon, Slots, read_horizon
 from opfrelax.scheduling.realtime import Backlog
 from opfrelax.scheduling.requests import (
-    Reading,
     Requests,
     place_requests,
     read_records,
@@ -36,16 +32,7 @@ from opfrelax.scheduling.requests import (
 )
 from opfrelax.scheduling.valley import TIGHT
 
-_FORMAT, _VERSION = "opfrelax-controller", 2
 _SHORT = 1e-6  # of what is owed: less is the solver's tolerance
-
-
-class _Forecast(NamedTuple):
-    """From the present slot on. `max_kw` is the table's own, and infinite where it has none."""
-
-    kw: Array
-    target_kw: Array
-    max_kw: Array
 
 
 class Controller:
@@ -88,33 +75,19 @@ class Controller:
         columns: Mapping[str, str] | None = None,
         encoding: str | None = None,
     ) -> None:
-        self._configure(partial, timezone, day_first, max_kw, default_kw, columns, encoding)
+        self._options = Options.of(
+            partial, timezone, day_first, max_kw, default_kw, columns, encoding
+        )
         horizon = self._read_forecast(forecast, None)
-        self._slots = horizon.slots
-        self._forecast = _Forecast(horizon.kw, horizon.target_kw, horizon.max_kw)
-        self._ids: list[str] = []
-        self._backlog = Backlog.empty()
+        ahead = Forecast(horizon.kw, horizon.target_kw, horizon.max_kw)
+        self._state = State(horizon.slots, ahead, [], Backlog.empty())
         self._notes = horizon.unused_notes("the forecast")
-
-    def _configure(
-        self,
-        partial: bool,
-        timezone: str | None,
-        day_first: bool | None,
-        max_kw: float | None = None,
-        default_kw: float | None = None,
-        columns: Mapping[str, str] | None = None,
-        encoding: str | None = None,
-    ) -> None:
-        calendar, rate = Calendar(timezone, day_first), positive("default_kw", default_kw)
-        self._reading = Reading(calendar, bool(partial), rate, checked(columns))
-        self._max_kw, self._encoding = positive("max_kw", max_kw), encoding
 
     def _read_forecast(
         self, forecast: TableSource | pd.Series, length: pd.Timedelta | None
     ) -> Horizon:
-        reading = self._reading
-        with assuming(self._encoding):
+        reading = self._options.reading
+        with assuming(self._options.encoding):
             return read_horizon(forecast, reading.calendar, length, "forecast", reading.mapping)
 
     @property
@@ -125,25 +98,28 @@ class Controller:
     @property
     def time(self) -> pd.Timestamp:
         """The start of the slot that the next step decides."""
-        return self._slots.first
+        return self._state.slots.first
 
     @property
     def done(self) -> bool:
         """Whether the forecast has run out. A step with a longer one carries on."""
-        return self._slots.count == 0
+        return self._state.slots.count == 0
 
     @property
     def remaining_kwh(self) -> pd.Series:
         """What each request that has not left is still owed."""
-        owed = self._backlog.fleet.energy * self._slots.hours
-        return pd.Series(owed, pd.Index(self._ids, name="id"), name="remaining_kwh")
+        owed = self._state.backlog.fleet.energy * self._state.slots.hours
+        return pd.Series(owed, pd.Index(self._state.ids, name="id"), name="remaining_kwh")
 
     @property
     def plan(self) -> pd.DataFrame:
         """Time × id: the kW that the last step foresaw for the slots that are left."""
-        plan = self._backlog.plan
+        plan = self._state.backlog.plan
         return pd.DataFrame(
-            plan, self._slots.times[: len(plan)], pd.Index(self._ids, name="id"), copy=True
+            plan,
+            self._state.slots.times[: len(plan)],
+            pd.Index(self._state.ids, name="id"),
+            copy=True,
         )
 
     def step(
@@ -171,7 +147,7 @@ class Controller:
         ahead, notes = self._updated(forecast)
         if not len(ahead.kw):
             raise InputError(f"the forecast ended at {self.time}; give one that goes on from there")
-        slots = replace(self._slots, count=len(ahead.kw))
+        slots = replace(self._state.slots, count=len(ahead.kw))
         ids, backlog = earlier = self._without(departed)
         if arrivals is not None:
             new = self._read_arrivals(arrivals, slots, ids)
@@ -181,28 +157,31 @@ class Controller:
         rates, short = self._planned(backlog, ahead, expected_kwh / slots.hours)
         if short:
             notes.append("The site limit leaves too little room for some requests.")
-        if short and len(ids) > len(earlier[0]) and not self._reading.partial:
+        if short and len(ids) > len(earlier[0]) and not self._options.reading.partial:
             self._refuse_arrivals(short, self._planned(earlier[1], ahead, 0.0)[1])
-        self._backlog, stays = backlog.advanced(rates)
-        self._ids = list(compress(ids, stays))
-        self._forecast = _Forecast(*(column[1:] for column in ahead))
-        self._slots = Slots(slots.first + slots.length, slots.length, slots.count - 1)
+        backlog, stays = backlog.advanced(rates)
+        self._state = State(
+            Slots(slots.first + slots.length, slots.length, slots.count - 1),
+            Forecast(*(column[1:] for column in ahead)),
+            list(compress(ids, stays)),
+            backlog,
+        )
         self._notes += [note for note in notes if note not in self._notes]
         return pd.Series(rates[0].copy(), pd.Index(ids, name="id"), name=slots.first)
 
     def _read_arrivals(self, arrivals: TableSource, slots: Slots, present: list[str]) -> Requests:
-        with assuming(self._encoding):
-            records = read_records(arrivals, self._reading, "arrivals")
+        with assuming(self._options.encoding):
+            records = read_records(arrivals, self._options.reading, "arrivals")
         if len(records.table):  # a row's number would name another request in the next table
             headers.require(records.table, ID)
         known = set(present)
         records.table.refuse([name in known for name in records.ids], "id", "has already arrived")
-        return place_requests(records, slots, self._reading.partial)
+        return place_requests(records, slots, self._options.reading.partial)
 
-    def _planned(self, backlog: Backlog, ahead: _Forecast, expected: float) -> tuple[Array, float]:
+    def _planned(self, backlog: Backlog, ahead: Forecast, expected: float) -> tuple[Array, float]:
         """The rates in every slot that is left, and the energy that the site limit holds back."""
         base = ahead.kw - ahead.target_kw
-        limit = np.minimum(ahead.max_kw, self._max_kw or math.inf) - ahead.target_kw
+        limit = np.minimum(ahead.max_kw, self._options.max_kw or math.inf) - ahead.target_kw
         rates = backlog.solve(base, expected, TIGHT).rates
         if (base + rates.sum(axis=1) + expected <= limit).all() or not rates.any():
             return rates, 0.0
@@ -214,21 +193,22 @@ class Controller:
 
     def _refuse_arrivals(self, short: float, short_without_them: float) -> None:
         if (more := short - short_without_them) > _SHORT * short:
+            kwh = more * self._state.slots.hours
             raise InputError(
-                f"arrivals: the site limit leaves them {more * self._slots.hours:.6g} kWh short. "
+                f"arrivals: the site limit leaves them {kwh:.6g} kWh short. "
                 "To serve as much as possible, use partial=True"
             )
 
     def _without(self, departed: Iterable[str]) -> tuple[list[str], Backlog]:
         gone = {cell_text(name) for name in ([departed] if isinstance(departed, str) else departed)}
-        if unknown := gone - set(self._ids):
+        if unknown := gone - set(self._state.ids):
             raise InputError(f"departed: no request {min(unknown)!r} is present")
-        stays = np.array([name not in gone for name in self._ids], dtype=bool)
-        return list(compress(self._ids, stays)), self._backlog[stays]
+        stays = np.array([name not in gone for name in self._state.ids], dtype=bool)
+        return list(compress(self._state.ids, stays)), self._state.backlog[stays]
 
-    def _updated(self, forecast: Any) -> tuple[_Forecast, list[str]]:
+    def _updated(self, forecast: Any) -> tuple[Forecast, list[str]]:
         """Also returns notes on the table."""
-        old, left = self._forecast, self._slots.count
+        old, left = self._state.forecast, self._state.slots.count
         if forecast is None:
             return old, []
         if isinstance(forecast, list | tuple | np.ndarray):
@@ -236,12 +216,12 @@ class Controller:
                 raise InputError(f"forecast: {len(forecast)} values for {left} slots left")
             table = Table.of(pd.DataFrame({"kw": list(forecast)}), "forecast")
             return old._replace(kw=table.numbers("kw", low=-LARGEST, high=LARGEST)), []
-        new = self._read_forecast(forecast, self._slots.length)
-        first = float(self._slots.place(new.slots.times[:1], new.table.where)[0])
+        new = self._read_forecast(forecast, self._state.slots.length)
+        first = float(self._state.slots.place(new.slots.times[:1], new.table.where)[0])
         if first % 1 or not -new.slots.count < first <= left:
             raise InputError(
                 f"{new.table.where}: the times from {new.slots.first} to {new.slots.end} do not "
-                f"continue or overlap the slots from {self.time} to {self._slots.end}"
+                f"continue or overlap the slots from {self.time} to {self._state.slots.end}"
             )
         place = int(first) + np.arange(new.slots.count)
         more, columns = max(place[-1] + 1 - left, 0), []
@@ -251,84 +231,16 @@ class Controller:
                 columns[-1][place[place >= 0]] = getattr(new, name)[place >= 0]
             elif more and (values != absent).any():
                 new.table.require(name)
-        return _Forecast(*columns), new.unused_notes("the forecast")
+        return Forecast(*columns), new.unused_notes("the forecast")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state as JSON. A controller loaded from it gives the very same rates."""
-        fleet, zone = self._backlog.fleet, self.time.tz
-        reading, ahead = self._reading, self._forecast
-        state = {
-            "format": _FORMAT,
-            "version": _VERSION,
-            "time": self.time.isoformat(),
-            "time_zone": getattr(zone, "key", None) or getattr(zone, "zone", None),
-            "slot_seconds": self._slots.length.total_seconds(),
-            "options": {
-                "partial": reading.partial,
-                **vars(reading.calendar),
-                "max_kw": self._max_kw,
-                "default_kw": reading.default_kw,
-                "columns": reading.mapping,
-                "encoding": self._encoding,
-            },
-            "kw": ahead.kw.tolist(),
-            "target_kw": ahead.target_kw.tolist(),
-            "max_kw": [kw if math.isfinite(kw) else None for kw in ahead.max_kw.tolist()],
-            "ids": self._ids,
-            "loads": {field.name: getattr(fleet, field.name).tolist() for field in fields(fleet)},
-            "plan": self._backlog.plan.tolist(),
-        }
-        write_text({Path(path): json.dumps(state, allow_nan=False) + "\n"})
+        controller_state.save(self._options, self._state, Path(path))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """The controller that `save` wrote."""
-        with naming(path):
-            try:
-                state = json.loads(read_text(Path(path)))
-                if not isinstance(state, dict) or state.get("format") != _FORMAT:
-                    raise InputError("not a saved controller")
-                if state["version"] not in range(1, _VERSION + 1):
-                    raise InputError(f"version {state['version']!r} needs a newer opfrelax")
-                controller = cls.__new__(cls)
-                controller._restore(state)
-            except InputError:
-                raise
-            except (KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
-                cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-                raise InputError(f"the saved controller is damaged: {cause}") from error
+        controller = cls.__new__(cls)
+        controller._options, controller._state = controller_state.load(path)
+        controller._notes = []
         return controller
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._notes = []
-        self._configure(**state["options"])
-        first, self._ids = pd.Timestamp(state["time"]), [str(name) for name in state["ids"]]
-        if zone := Calendar(state["time_zone"]).timezone:
-            first = first.tz_convert(ZoneInfo(zone))
-        slots, count = len(state["kw"]), len(self._ids)
-        self._slots = Slots(first, pd.Timedelta(seconds=state["slot_seconds"]).round("us"), slots)
-        limits = state["max_kw"] if state["version"] > 1 else [None] * slots
-        max_kw = np.array([math.inf if kw is None else kw for kw in limits], float).reshape(slots)
-        kw, target_kw = (_numbers(state, name, slots) for name in ("kw", "target_kw"))
-        self._forecast = _Forecast(kw, target_kw, max_kw)
-        fleet = Fleet(*(_numbers(state["loads"], field.name, count) for field in fields(Fleet)))
-        self._backlog = Backlog(fleet, _numbers(state, "plan", len(state["plan"]), count))
-        ordered = (
-            (-LARGEST, max_kw),
-            (0, fleet.start),
-            (fleet.start, fleet.stop),
-            (0, fleet.energy),
-            (0, fleet.min_kw),
-            (fleet.min_kw, fleet.max_kw),
-            (len(state["plan"]), slots),
-        )
-        sound = all(np.all(low <= high) for low, high in ordered) and self._slots.hours > 0
-        if not sound or pd.isna(first) or len(set(self._ids)) < count:
-            raise ValueError("its values contradict each other")
-
-
-def _numbers(state: dict[str, Any], name: str, *shape: int) -> Array:
-    values = np.array(state[name], dtype=float)
-    if values.size != np.prod(shape) or not np.isfinite(values).all():
-        raise ValueError(f"{name!r} must be {' × '.join(map(str, shape))} finite numbers")
-    return values.reshape(shape)

@@ -31,7 +31,7 @@ _NOT_FOR = "tighten is for single-phase AC meshes, so it does nothing on this ne
 class _Region:
     bound: float
     ranges: PolarRanges = field(compare=False)
-    looseness: Array = field(compare=False)  # of the relaxation, at each range
+    rank_ratios: Array = field(compare=False)  # the worst at each range
     worth_narrowing: bool = field(default=True, compare=False)
 
 
@@ -116,11 +116,11 @@ class _Branching:
         on_links = solution.element_ratios[search.opf.circuit.conductor_element[ranges.ends[0]]]
         on_nodes = np.zeros(ranges.node_count)
         np.maximum.at(on_nodes, ranges.nodes.ravel(), np.tile(on_links, 2))
-        return replace(region, looseness=np.append(on_nodes, on_links))
+        return replace(region, rank_ratios=np.append(on_nodes, on_links))
 
     def _narrowed(self, region: _Region) -> _Region:
         """One round over the ranges, the loosest first."""
-        before, order = region.bound, np.argsort(-region.looseness, kind="stable")
+        before, order = region.bound, np.argsort(-region.rank_ratios, kind="stable")
         places = order[_widths(region.ranges)[order] > 0].tolist()
         for start in range(0, len(places), _BATCH):
             if region.bound >= self.cutoff or not self.goes_on:

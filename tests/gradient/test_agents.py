@@ -88,7 +88,8 @@ def test_an_agent_knows_nothing_of_other_buses():
     other = net.replace(branches=[*net.branches[:-1], replace(far, z_ohm=2 * far.z_ohm)])
     first, second = (Distributed(barrier_of(n)).agents for n in (net, other))
     told = [
-        pickle.dumps(a._site) == pickle.dumps(b._site) for a, b in zip(first, second, strict=True)
+        pickle.dumps(a._problem) == pickle.dumps(b._problem)
+        for a, b in zip(first, second, strict=True)
     ]
     assert told == [bus.name != far.to_bus for bus in net.buses]
     assert all(pickle.dumps(agent).count(b"opfrelax.network.model") == 0 for agent in first)

@@ -8,17 +8,19 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from opfrelax.modelling.named import Named
+from opfrelax.modelling.quantity_variables import QuantityVariables
 from opfrelax.powerflow.flow import Flow
 
 _ACCURACY = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "accept_unknown": True}
 _LEEWAY = 1e-12  # of a quantity's size
 
 
-class Judge:
+class UserTerms:
     """The flow gives the named quantities their values. The user's variables are solved for."""
 
-    def __init__(self, named: Named, costs: Sequence[Any], constraints: Sequence[Any]) -> None:
+    def __init__(
+        self, named: QuantityVariables, costs: Sequence[Any], constraints: Sequence[Any]
+    ) -> None:
         self._named, self._costs = named, costs
         sides = [*costs, *(side for constraint in constraints for side in constraint.args)]
         self._constraints = [*constraints, *(within for side in sides for within in side.domain)]

@@ -19,14 +19,14 @@ _MOST_DRAWS = 100  # for one set-point within a kVA rating; a half disc fills 79
 
 
 @dataclass(frozen=True)
-class Gap:
+class ModificationGap:
     largest: float | None = None
     feasible: int = 0
     drawn: int = 0
 
 
 @dataclass(frozen=True)
-class Estimate:
+class LosslessVoltage:
     grid: Grid
 
     @classmethod
@@ -65,7 +65,7 @@ class Estimate:
             f"{estimate:.4f} pu, over the limit of {high:g}"
         )
 
-    def modification_gap(self, samples: int, seed: int) -> Gap:
+    def modification_gap(self, samples: int, seed: int) -> ModificationGap:
         """The largest |v̂ − v| over the feasible ones of `samples` random set-points (§6.5.4)."""
         opf, random, gaps = self.grid.opf, np.random.default_rng(seed), []
         ports = opf.ports
@@ -79,7 +79,7 @@ class Estimate:
             if (opf.excess(flow) <= 0).all():
                 true = abs(flow.voltage) ** 2
                 gaps.append(float(abs(self._model.at(flow)[: len(true)] - true).max()))
-        return Gap(max(gaps, default=None), len(gaps), samples)
+        return ModificationGap(max(gaps, default=None), len(gaps), samples)
 
 
 def _draw(r: Ranges, size: Array, random: np.random.Generator) -> Array:

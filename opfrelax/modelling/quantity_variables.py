@@ -11,16 +11,17 @@ import cvxpy as cp
 import numpy as np
 
 from opfrelax._arrays import sparse
-from opfrelax.modelling.quantities import Names, Quantities, Quantity, Vector
+from opfrelax.modelling.finder import QuantityFinder
+from opfrelax.modelling.quantities import Quantities, Quantity, Vector
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.program import Expr
 from opfrelax.relaxations.conic import Conic
 
 
-class Named:
+class QuantityVariables:
     def __init__(self, layout: Layout) -> None:
-        self.names = Names(layout)
+        self.finder = QuantityFinder(layout)
         self.variables: list[Any] = []
         self.sizes: dict[int, float] = {}  # by a variable's id: the largest that it stands for
         self._expressions: dict[Hashable, Any] = {}

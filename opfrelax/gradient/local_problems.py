@@ -1,4 +1,4 @@
-"""Deals a problem out to the buses, so that each gets its own part and no more."""
+"""Splits a problem between the buses, so that each gets its own part and no more."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -8,7 +8,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Ranges
 from opfrelax.gradient.barrier import Barrier
-from opfrelax.gradient.bus_agent import Site
+from opfrelax.gradient.bus_agent import LocalProblem
 from opfrelax.gradient.feeder import Feeder, Meters
 from opfrelax.gradient.terms import Terms
 from opfrelax.gradient.variables import Variables
@@ -19,7 +19,9 @@ def variable_buses(feeder: Feeder) -> Array:
     return np.concatenate([ports.plus[ports.devices], feeder.source_bus])
 
 
-def deal(barrier: Barrier, feeder: Feeder, variables: Variables) -> Iterator[Site]:
+def local_problems(
+    barrier: Barrier, feeder: Feeder, variables: Variables
+) -> Iterator[LocalProblem]:
     count, home = len(feeder), variable_buses(feeder)
     devices, meters = len(home) - 1, count * np.arange(len(Meters._fields))
     column_bus = np.concatenate([np.tile(np.arange(count), len(meters)), *[home[:devices]] * 2])
@@ -32,7 +34,7 @@ def deal(barrier: Barrier, feeder: Feeder, variables: Variables) -> Iterator[Sit
         outputs = len(meters) * count + own[own < devices, None] + [0, devices]
         matrix = feeder.rows[[*rows, -1]][:, [*(meters + bus), *outputs.ravel()]].toarray()
         is_root = feeder.parent[bus] < 0
-        yield Site(
+        yield LocalProblem(
             complex(feeder.z[bus]),
             float(feeder.gain[bus]),
             Ranges(**{name: values[own] for name, values in ranges.items()}),

@@ -1,0 +1,142 @@
+"""Finds the quantities of a bus, branch, source or device, by its name."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from opfrelax._arrays import Array, select, vstack
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.errors import InputError, one_of
+from opfrelax.modelling.quantities import Quantity, Vector
+from opfrelax.problem.layout import Layout
+from opfrelax.problem.sequences import SequenceVoltages, sequence_voltages
+
+_UNBALANCE = 0.03  # per unit: the zero or negative sequence voltage to expect
+
+
+class MissingPhase(InputError):
+    """The part exists, but not with the phases that the quantity needs."""
+
+
+class QuantityFinder:
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._ports = layout, layout.ports
+        self._circuit: Circuit = layout.ports.circuit
+        c = self._circuit
+        self._kva = self._ports.total_size * c.kva
+        self._index = {
+            "bus": c.nodes.bus_index,
+            "closed branch": {c.elements[k].name: k for k in range(c.branch_count)},
+            "source": {s.name: c.first_source + k for k, s in enumerate(c.net.sources)},
+            "device": {d.name: k for k, d in enumerate(c.net.devices)},
+        }
+
+    def find(self, kind: str, name: Any) -> int:
+        if (index := self._index[kind].get(str(name))) is None:
+            known = ", ".join(map(repr, list(self._index[kind])[:6]))
+            raise InputError(
+                f"there is no {kind} {name!r}; names are like {known or 'nothing here'}"
+            )
+        return index
+
+    def every(self, kind: str) -> list[str]:
+        return list(self._index[kind])
+
+    def _on_phase(self, selected: Array, node: Array, phase: int | None, name: Any) -> Array:
+        numbers = self._circuit.nodes.number[node]
+        if not (chosen := selected if phase is None else selected[numbers == phase]).size:
+            has = numbers.tolist()
+            raise MissingPhase(f"{name!r} has no live phase {phase or ''}; it has {has}")
+        return chosen
+
+    def _conductors(self, kind: str, name: Any, end: str, phase: int | None) -> Array:
+        one_of("end", end, ("from", "to"))
+        c, element = self._circuit, self.find(kind, name)
+        selected = np.flatnonzero(
+            (c.conductor_element == element) & ((c.conductor_end > 0) == (end == "to"))
+        )
+        return self._on_phase(selected, c.conductor_node[selected], phase, name)
+
+    def voltage_squared(self, bus: Any, phase: int | None) -> list[Quantity]:
+        nodes = self._circuit.nodes
+        selected = np.flatnonzero(
+            (nodes.bus == self.find("bus", bus)) & (nodes.phase | (phase is not None))
+        )
+        rows = [
+            self._layout.node(np.array([k])) for k in self._on_phase(selected, selected, phase, bus)
+        ]
+        return [Quantity("products", np.ones(1), 1.0, None, row, row) for row in rows]
+
+    @cached_property
+    def _sequences(self) -> SequenceVoltages:
+        return sequence_voltages(self._layout)
+
+    def sequence_squared(self, bus: Any, sequence: str) -> list[Quantity]:
+        one_of("sequence", sequence, ("zero", "positive", "negative"))
+        if not (row := np.flatnonzero(self._sequences.bus == self.find("bus", bus))).size:
+            raise MissingPhase(f"{bus!r} has no sequence voltages: it needs three live phases")
+        size = 1.0 if sequence == "positive" else _UNBALANCE
+        voltage = Vector(getattr(self._sequences, sequence), size)
+        return voltage.times(voltage, row, row, 1)
+
+    def branch_vectors(self, element: int) -> tuple[Vector, Vector, Vector]:
+        """The voltages at the from end and at the to end, and the series currents."""
+        c, local = self._circuit, self._layout.local
+        if not (series := np.flatnonzero(c.series_element == element)).size:
+            name = c.elements[element].name
+            raise InputError(f"{name!r} is given as an admittance, so it has no series current")
+        own = np.flatnonzero(c.conductor_element == element)
+        start, end = own[c.conductor_end[own] == 0], own[c.conductor_end[own] > 0]
+        return (
+            Vector(local(c.conductor_voltage[start]), 1.0),
+            Vector(local(c.conductor_voltage[end]), 1.0),
+            Vector(local(c.series_current[series]), self._ports.total_size),
+        )
+
+    def amps_squared(self, branch: Any, end: str, phase: int | None) -> list[Quantity]:
+        c, quantities = self._circuit, []
+        for k in self._conductors("closed branch", branch, end, phase):
+            row, base = self._layout.local(c.conductor_current[[k]]), c.conductor_amps[[k]] ** 2
+            size = float(base[0] * self._ports.total_size**2)
+            quantities.append(Quantity("products", base, size, None, row, row))
+        return quantities
+
+    def branch_power(self, name: Any, end: str, phase: int | None, unit: complex) -> list[Quantity]:
+        return self._power("closed branch", name, end, phase, unit)
+
+    def source_power(self, name: Any, phase: int | None, unit: complex) -> list[Quantity]:
+        return self._power("source", name, "to", phase, unit)
+
+    def _power(
+        self, kind: str, name: Any, end: str, phase: int | None, unit: complex
+    ) -> list[Quantity]:
+        selected = self._conductors(kind, name, end, phase)
+        return [
+            Quantity(
+                "conductors", np.full(len(selected), unit * self._circuit.kva), self._kva, selected
+            )
+        ]
+
+    def injection(self, device: Any, phase: int | None, unit: complex) -> list[Quantity]:
+        ports, kva = self._ports, self._circuit.kva
+        selected = np.flatnonzero(ports.owner[ports.devices] == self.find("device", device))
+        selected = self._on_phase(selected, ports.plus[ports.devices][selected], phase, device)
+        size = float(ports.size[ports.devices][selected].sum() * kva)
+        return [Quantity("devices", np.full(len(selected), unit * kva), size, selected)]
+
+    def loss(self, branch: Any | None) -> list[Quantity]:
+        c = self._circuit
+        counted = np.arange(len(c.elements)) < c.branch_count
+        if branch is not None:
+            counted = np.arange(len(c.elements)) == self.find("closed branch", branch)
+        series = select(np.flatnonzero(counted[c.series_element]), len(c.series_element))
+        shunt = select(np.flatnonzero(counted[c.conductor_element]), len(c.conductor_node))
+        left = vstack([series @ c.z @ c.series_current, shunt @ c.y @ c.conductor_voltage])
+        right = vstack([series @ c.series_current, shunt @ c.conductor_voltage])
+        weight = np.full(left.shape[0], c.kva)
+        return [
+            Quantity(
+                "products", weight, 0.01 * self._kva, None, *map(self._layout.local, (left, right))
+            )
+        ]
