@@ -3,7 +3,7 @@
 A box for the remainder lets every plant stray as far as it could alone. With hundreds of plants
 that costs far more than any one of them is worth, and the ranges stall. But each step away from the
 vertex has a price, and they share one allowance: the cut-off less the bound. So here the remainder
-is charged to the slacks (`remainder.py`), and if they can pay for it the vertex is the optimum:
+is charged to the slacks (`ranges/remainder.py`). If they can pay for it, the vertex is the optimum:
 
     objective ≥ constant + (prices − charges)·s.
 
