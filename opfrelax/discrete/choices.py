@@ -86,8 +86,7 @@ class DiscreteSolve:
         if answer and not best.search.finished:
             self._use_scip(answer)
         if variables.taps and not best.closes(self._bound):
-            if not self._bound > -math.inf:
-                self._over_all_taps()
+            self._over_all_taps()
             if self._bound == -math.inf:
                 self._at_these_taps()
             elif self._bound < math.inf:
@@ -139,12 +138,20 @@ class DiscreteSolve:
         if not tree.is_relaxed and (settings > 100 or settings * buses > MOST_ENUMERATED):
             return
         seconds = self._request.settings.time_limit or self._request.budget or DEFAULT_BUDGET
-        while not tree.finished and clock.left > 0 and perf_counter() - started < seconds:
+        while not (tree.finished or self.best.closes(self._bound)):
+            if clock.left <= 0 or perf_counter() - started >= seconds:
+                break
             with clock.stage("solve", "bounding over every tap position"):
                 tree.advance()
-            self._bound = tree.bound
-            self.best.record(tree.bound)
-        self._bound = tree.bound
+            self._raise_bound(tree.bound)
+            self.best.record(self._bound)
+        self._raise_bound(tree.bound)
+
+    def _raise_bound(self, bound: float) -> None:
+        """To one of our own, which takes the place of any lower one from SCIP."""
+        if bound > self._bound:
+            self.use_bound(bound, "gradient")
+            self._given.notes[:] = [note for note in self._given.notes if note != FROM_SCIP]
 
     def result(self, found: Search | None = None) -> Result:
         """`found` is on the user's own network, if this one has other switches."""

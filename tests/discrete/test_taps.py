@@ -172,3 +172,18 @@ def test_with_nothing_curtailed_the_taps_give_the_least_loss():
     least = opf.solve(net.add(replace(roof, curtailable=False)), **options)
     assert result.status == "optimal" and result.curtailed_kw == 0
     assert result.loss_kw == pytest.approx(least.loss_kw) != result.as_found.loss_kw
+
+
+def test_the_search_over_taps_closes_a_gap_that_scip_leaves():
+    """A negative price pays the mixed-integer SOCP to waste power."""
+    regulated = opf.Line("ab", "a", "b", 2 + 3j, tap=1.0, tap_range=(0.95, 1.05, 4))
+    net = opf.Network(
+        buses=[opf.Bus("a", 10), opf.Bus("b", 10)],
+        sources=[opf.Source("grid", "a", cost=opf.PolynomialCost((0, -1)))],
+        branches=[regulated],
+        loads=[opf.Load("town", "b", 900, 300)],
+    )
+    result = opf.solve(net, discrete="taps")
+    lowest = opf.power_flow(net.replace(branches=[replace(regulated, ratio=1.05)]))
+    assert result.status == "optimal" and result.objective == pytest.approx(-lowest.source_kw)
+    assert "SCIP's" not in " ".join(result.notes)
