@@ -26,6 +26,7 @@ from opfrelax._arrays import Array
 from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.pieces import Factor, Pieces
 from opfrelax.bounds.port_terms import Laws, PortTerms, Region
+from opfrelax.bounds.tuning import Tuned
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.controls import p_range
 from opfrelax.problem.prices import Prices
@@ -80,6 +81,9 @@ class _Test:
             return found
         return next(filter(None, map(attempt, _CORES[1:-1])), widest)
 
+    def factor(self, forms: Array) -> Factor | None:
+        return self.pieces.factor(self.shares, self._to_relative.mT @ forms @ self._to_relative)
+
     def narrowed(self, terms: PortTerms, factor: Factor, level: float) -> Region:
         """To the points at which K ≤ level."""
         return terms.narrowed(self._to_relative @ factor.spread() @ self._to_relative.mT * level)
@@ -126,13 +130,16 @@ def bound_by_curvature(
         return np.full(value.shape, -np.inf)
     with np.errstate(all="ignore"):
         if not value.ndim:
-            return np.asarray(_best_bound(expansion, pieces, enclosure, float(value), float(gap)))
+            return np.asarray(
+                _best_bound(expansion, pieces, _region(flow, enclosure), float(value), float(gap))
+            )
         test, region = _Test(flow, pieces, expansion.shares), _region(flow, enclosure)
         terms = PortTerms(test.laws, region, expansion.price, expansion.slope)
         tau, allowed = _STIFFNESS[0] * _tau(expansion), _ALLOWED * gap[:, None]
         bounds = np.minimum(_bound(expansion, terms, test.first_try(terms, tau, allowed)), value)
         for k in np.flatnonzero(~(value - bounds <= gap)).tolist():
-            bounds[k] = _best_bound(expansion.pick(k), pieces, enclosure, value[k], gap[k])
+            own = expansion.pick(k)
+            bounds[k] = _best_bound(own, pieces, _region(own.flow, enclosure), value[k], gap[k])
     return np.asarray(bounds)
 
 
@@ -142,10 +149,10 @@ def _bound(expansion: Expansion, terms: PortTerms, constant: Array | float) -> A
 
 
 def _best_bound(
-    expansion: Expansion, pieces: Pieces, enclosure: Enclosure, value: float, gap: float
+    expansion: Expansion, pieces: Pieces, region: Region, value: float, gap: float
 ) -> float:
     best = -math.inf
-    for bound in _bounds(expansion, pieces, _region(expansion.flow, enclosure), value, gap):
+    for bound in _bounds(expansion, pieces, region, value, gap):
         if value - (best := max(best, min(bound, value))) <= gap:
             break
     return best
@@ -167,6 +174,34 @@ def _bounds(
                     region = test.narrowed(terms, tested.factor, max(value - bound, gap))
         if _stalled(before, region):
             return
+
+
+def bound_by_tuning(
+    enclosure: Enclosure, prices: Prices, gap: float, value: float
+) -> tuple[float, Array | None]:
+    """As `bound_by_curvature` for one scenario, in seconds, with forms from `bounds/tuning.py`.
+
+    `value` may be that of any feasible point. Also returns the devices' swing, if tuning worked.
+    """
+    flow = prices.flow
+    expansion = Expansion.of(enclosure.opf, prices) if fits(flow) else None
+    if expansion is None or (pieces := Pieces.of(flow.ports, expansion.forms)) is None:
+        return -math.inf, None
+    test, best = _Test(flow, pieces, expansion.shares), -math.inf
+    with np.errstate(all="ignore"):
+        terms = PortTerms(test.laws, _region(flow, enclosure), expansion.price, expansion.slope)
+        try:
+            tuned = Tuned(expansion, terms, _tau(expansion) * flow.ports.size)
+        except (np.linalg.LinAlgError, ValueError):  # SciPy's, for what is not finite
+            return best, None
+        for forms in tuned.candidates():
+            if factor := test.factor(terms.known_forms + forms):
+                best = float(np.fmax(_bound(expansion, terms, tuned.constant(forms)), best))
+                if gap < value - best < math.inf:
+                    region = test.narrowed(terms, factor, value - best)
+                    best = max(best, _best_bound(expansion, pieces, region, value, gap))
+                break
+    return min(best, value), tuned.swing
 
 
 def _tau(expansion: Expansion) -> Array:

@@ -123,6 +123,20 @@ class PortTerms:
         self._chord = np.expm1((p - 1) * log) / ends
         self._reach = np.maximum(-self._low, self._high) + _TINY
 
+    @property
+    def cells(self) -> tuple[Array, Array, Array, Array]:
+        """Each cell's port, its row in the tables of `laws`, and its least and most d."""
+        return self._port, self._cell, self._low, self._high
+
+    @cached_property
+    def known_forms(self) -> Array:
+        """The first two terms of each port's part."""
+        forms, p, q = np.zeros((*self.price.shape, 4, 4)), self.price.real / 2, self.price.imag / 2
+        forms[..., 0, 0] = forms[..., 1, 1] = (self.price.conj() * self.laws.tangent).real / 2
+        for i, j, value in ((0, 2, -p), (1, 3, -p), (1, 2, -q), (0, 3, q)):
+            forms[..., i, j] = forms[..., j, i] = value
+        return forms
+
     def _by_port(self, values: Array) -> Array:
         return np.maximum.reduceat(values, self._first).reshape(self.price.shape)
 
@@ -216,7 +230,7 @@ class PortTerms:
         return moved
 
     @cached_property
-    def _moves(self) -> tuple[_Quadratics, Array, Array]:
+    def moves(self) -> tuple[_Quadratics, Array, Array]:
         """At most slope × move, in the moves of p and of q; and the least and most of those moves.
 
         A device on the rim of its rating gains μ(|s|² − rating²), which is never positive.
@@ -241,7 +255,7 @@ class PortTerms:
         A device has what its slope pays for, its part of the `allowed` ε, and `share` of its `tau`.
         The second says that a change of kvar cannot draw real power, as round a delta.
         """
-        (_, slope, mu), low, high = self._moves
+        (_, slope, mu), low, high = self.moves
         reach, own = np.maximum(-low, high), self._devices
         paid = np.where(reach > 0, abs(slope) / (reach + 1e-300) + mu, np.inf)
         size = np.hypot(*reach)
@@ -259,7 +273,7 @@ class PortTerms:
         return np.array([1 + sine, (1 + sine) * sine + 1e-300])
 
     def _device_constant(self, weights: Array) -> Array:
-        (a, b, c), low, high = self._moves
+        (a, b, c), low, high = self.moves
         gain, on_moves = self._gain[:, None], weights[0] + weights[1] * self._on_real_part
         loss = _Quadratics(-gain * a, -gain * b, on_moves * self._moved[:, None] - gain * c)
         low, high = (np.broadcast_to(end, loss.linear.shape) for end in (low, high))
@@ -284,16 +298,12 @@ class PortTerms:
         # |d| ≤ |δ|, and |d| ≤ |Re δ| + t·|Im δ| with t = tan(|φ|/2).
         t = np.tan(np.minimum(self.region.angle, 2) / 2)
         along, across = np.where(t < 0.4, [1 + t, t * (1 + t)], 1)
-        both = (self.price.conj() * self.laws.tangent).real / 2 - own_tau * turning
         r = self._residual_rows(self._line[0])
         rows = np.stack([r.real, r.imag], axis=-2)
         forms = rows.mT @ (np.stack([weights.sum(axis=0), weights[0]], axis=-1)[..., None] * rows)
-        forms[..., 0, 0] += both - curvature * along
-        forms[..., 1, 1] += both - curvature * across
-        p, q = self.price.real / 2, self.price.imag / 2
-        for i, j, value in ((0, 2, -p), (1, 3, -p), (1, 2, -q), (0, 3, q)):
-            forms[..., i, j] += value
-            forms[..., j, i] += value
+        forms += self.known_forms
+        forms[..., 0, 0] -= own_tau * turning + curvature * along
+        forms[..., 1, 1] -= own_tau * turning + curvature * across
         return forms, constant + self._device_constant(weights[self._devices])
 
     def _residual_rows(self, sigma: Array | float) -> Array:

@@ -6,7 +6,7 @@ from opfrelax.errors import TooLarge
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import curtailing, local_search, methods, uncontrolled
+from opfrelax.solving import curtailing, local_search, methods, splitting, uncontrolled
 from opfrelax.solving.branching import branch
 from opfrelax.solving.contracting import contract
 from opfrelax.solving.search import Search
@@ -94,6 +94,8 @@ def _is_light_mesh(search: Search) -> bool:
 
 def close_envelopes(search: Search, settings: Settings) -> None:
     """Where loads are relaxed over their voltage ranges, narrowing the ranges narrows the gap."""
+    if search.goes_on and splitting.applies(search):
+        splitting.split(search, settings.time_limit)
     if search.best and search.goes_on and search.enclosure.needs_envelopes and search.tree_lifting:
         branch(search, seconds=settings.time_limit)
         local_search.add_prices(search)

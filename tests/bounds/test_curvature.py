@@ -11,13 +11,14 @@ from searches import search_of
 import opfrelax as opf
 from opfrelax.bounds import curvature, pieces
 from opfrelax.bounds.expansion import Expansion
+from opfrelax.bounds.port_graph import Graph
 from opfrelax.bounds.port_terms import Laws, PortTerms, Region
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.local import quasi_newton
 from opfrelax.powerflow.exact import solve_flow, solve_flows
 from opfrelax.problem.controls import clip
 from opfrelax.problem.prices import marginal_costs, prices
-from opfrelax.solving import local_search
+from opfrelax.solving import local_search, splitting
 from opfrelax.studies.feeder import Feeder
 
 
@@ -97,6 +98,11 @@ def test_the_quadratic_lies_below_the_objective_at_every_feasible_point(seed):
         assert (np.hypot(x[:, 2], x[:, 3]) <= terms.most_current).all()
         below = e.value + quadratic - constant - e.residual @ terms.most_current
         assert below <= problem.value(other) + 1e-9
+        # Any other forms will do, with their ε from the graph. Small ones leave it little slack.
+        extra = 1e-3 * (forms - terms.known_forms) * random.normal(size=(len(d), 1, 1))
+        quadratic += np.einsum("ki,kij,kj", x, terms.known_forms + extra - forms, x)
+        below = e.value + quadratic - Graph.of(terms).excess(extra, 1).sum()
+        assert below - e.residual @ terms.most_current <= problem.value(other) + 1e-9
         # An ellipsoid through the point must leave it in the region.
         narrowed = terms.narrowed(x[:, :, None] * x[:, None, :] * (1 + 1e-6))
         assert ((narrowed.low <= d) & (d <= narrowed.high)).all()
@@ -149,6 +155,55 @@ def test_a_batch_has_the_expansion_and_the_bound_of_each_scenario_alone(seed):
         assert bounds[k] <= min(map(search.opf.value, [flow, *others]))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_graph_bounds_any_form_at_any_angle_and_between_its_samples(seed):
+    """Against the ports' own laws, at random voltages and set-points."""
+    random, search = np.random.default_rng(seed), search_of(feeder(seed), vmin=0.7)
+    problem, ports, r = search.opf, search.opf.ports, search.opf.ports.ranges
+    flow = feasible_flows(problem, random, 5)[0]
+    e = Expansion.of(problem, prices(problem, flow, marginal_costs(problem, flow)))
+    region = curvature._region(flow, search.from_limits_alone)
+    region = replace(region, low=region.low.clip(-0.4), high=region.high.clip(max=0.3))
+    terms = PortTerms(Laws(flow), region, e.price, e.slope)
+    # Forms that curve down have their maxima between the samples.
+    unit = np.column_stack([np.ones((ports.count, 2)), ports.size, ports.size])
+    roots = random.normal(size=(ports.count, 4, 4)) / unit[:, :, None]
+    forms = roots * random.choice([-1, -1, 0.2], (ports.count, 1, 4)) @ roots.mT
+    forms *= (abs(e.price) * ports.size)[:, None, None]
+
+    count, own = 4000, ports.devices
+    u = 1 + random.uniform(region.low, region.high, (count, ports.count))
+    turn = np.exp(1j * np.pi * random.uniform(-1, 1, u.shape) ** 3)
+    p, q = random.uniform(-0.3, 1.3, (2, count, len(r.p_min))).clip(0, 1)
+    device = clip(r, r.p_min + p * (r.p_max - r.p_min) + 1j * (r.q_min + q * (r.q_max - r.q_min)))
+    v = abs(u * flow.across) ** 2
+    power = ports.power(v, replace(flow.setpoints, device=device))
+    delta, iota = u * turn - 1, np.conj(power / (u * turn) - flow.port_power)
+    x = np.stack([delta.real, delta.imag, iota.real, iota.imag], axis=-1)
+    tangent = flow.port_power + terms.laws.tangent * (u**2 - 1) / 2
+    rest = (e.price.conj() * (ports.power(v, flow.setpoints) - tangent)).real
+    moved = (device - flow.setpoints.device) * np.where(r.susceptance, v[:, own], 1)
+    rest[:, own] += (e.slope.conj() * moved).real
+    found = (np.einsum("ski,kij,skj->sk", x, forms, x) - rest).max(axis=0)
+    graph = Graph.of(terms)
+    for intervals in (1, 3, 60):
+        assert (found <= graph.excess(forms, intervals)).all()
+    loads = ports.loads
+    assert graph.excess(forms, 60)[loads].sum() <= 1.2 * found[loads].sum()
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_no_sampled_point_beats_a_tuned_bound(seed):
+    random, search = np.random.default_rng(seed), search_of(feeder(seed, 4, 0.03), vmin=0.8)
+    search.wants_bound = False
+    local_search.gradient(search)
+    best = search.best
+    flows = feasible_flows(search.opf, random, 30, best.flow.setpoints.device)
+    # With the cut-off well above the optimum, nothing but the proof keeps the bound down.
+    bound, _ = curvature.bound_by_tuning(search.from_limits_alone, best.prices(), 0, 2 * best.value)
+    assert 0.9 * best.value < bound <= min(map(search.opf.value, [best.flow, *flows]))
+
+
 def test_a_step_that_hides_a_better_point_is_not_proved_away():
     """With the capacitor off the voltage falls, and the load drops to a third."""
     drops = opf.LoadModel(pieces=[opf.LoadPiece(0, 0.975, [(0.3, 0)], [(3.0, 0)])])
@@ -162,6 +217,11 @@ def test_a_step_that_hides_a_better_point_is_not_proved_away():
     assert search.opf.value(lower) < 0.5 * search.best.value
     bound = bound_at(search.from_limits_alone, search.best.prices(), 1e-6)
     assert bound <= search.opf.value(lower)
+    # Splitting finds that point, and its bound holds on both sides of the step.
+    splitting.split(search)
+    flows = feasible_flows(search.opf, np.random.default_rng(0), 30)
+    assert search.best.value == pytest.approx(search.opf.value(lower), rel=0.2)
+    assert -np.inf < search.bound <= min(map(search.opf.value, [lower, *flows]))
 
 
 @pytest.mark.parametrize("loops", [0, 3])
