@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -11,6 +12,8 @@ def plain(value: Any) -> Any:
     """A table becomes a list of rows, a time its ISO text, and a number that is not finite None."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
+    if isinstance(value, np.generic):
+        return plain(value.item())
     if isinstance(value, pd.DataFrame):
         rows = zip(*plain_columns(value).values(), strict=True)
         return [dict(zip(value.columns, row, strict=True)) for row in rows]

@@ -217,3 +217,17 @@ def test_opendss_lengths_and_capacitor_steps_are_kept(tmp_path):
     assert (net.branches[0].length_km, net.devices[0].steps) == (pytest.approx(3.218688), 3)
     result = strict_json(run("solve", master, "--discrete", "capacitors", "--json").stdout)
     assert [row["setting"] for row in result["devices"]] == pytest.approx([2 / 3] * 3)
+
+
+def test_limits_are_named_in_words():
+    outcome = CliRunner().invoke(main, ["solve", "ieee13", "--vmax", "1.02"])
+    text = " ".join(outcome.stdout.split())
+    assert "the voltage at 'rg60' (phase 3) is 1.056" in text
+    assert "over its limit of 1.02 pu" in text
+    assert "voltage (pu) rg60" in text and "voltage_pu" not in text
+
+
+def test_certify_takes_the_base_voltage_of_a_table(tmp_path):
+    (table := tmp_path / "feeder.csv").write_text("from,to,r,x,p,q\n1,2,0.3,0.2,100,60\n")
+    outcome = CliRunner().invoke(main, ["certify", str(table), "--kv", "11", "--no-solve"])
+    assert outcome.exit_code == 0 and "Guaranteed by Theorem 6.2" in outcome.stdout
