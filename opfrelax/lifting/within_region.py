@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from opfrelax._arrays import Sparse, adjoint, diagonal, select, sparse
+from opfrelax._arrays import Array, Sparse, adjoint, diagonal, select, sparse
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.lifting.relaxed import RelaxedOpf
 from opfrelax.problem.program import Expr
@@ -41,6 +41,24 @@ def within(relaxed: RelaxedOpf, equations: BranchFlowEquations, region: Region) 
             x.mapped(sp.csr_array(slope[None])), low, high, abs(slope) @ abs(region.box).max(axis=0)
         )
     return replace(relaxed, builder=builder)
+
+
+def with_fewer_limits(
+    relaxed: RelaxedOpf, equations: BranchFlowEquations, kept: Array
+) -> RelaxedOpf:
+    """Without the limits on voltages inside segments, which say little more than those at the ends.
+
+    They are most of the rows, and half of a solver's time. `kept` lists rows that stay regardless.
+    """
+    opf, program = relaxed.enclosure.opf, relaxed.program
+    cluster = equations.norton.cluster[: opf.circuit.nodes.count]
+    inner = opf.layout.node(np.flatnonzero(~np.isin(cluster, equations.foot))).sum(axis=0)
+    own = opf.program
+    is_inner = (abs(own.on_products) @ (abs(own.left) @ inner) > 0) & (own.low < own.high)
+    rows = np.setdiff1d(np.flatnonzero(is_inner), kept)
+    low, high = program.low.copy(), program.high.copy()
+    low[rows], high[rows] = -np.inf, np.inf
+    return relaxed.with_program(replace(program, low=low, high=high))
 
 
 def _at_feet(lifting: BranchFlow, equations: BranchFlowEquations) -> tuple[Sparse, Sparse]:

@@ -11,11 +11,12 @@ from time import perf_counter
 
 import numpy as np
 
+from opfrelax._arrays import Array
 from opfrelax.bounds.dual import dual_cut
 from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.lifting.branch_flow import lift_tree
 from opfrelax.lifting.relaxed import relax
-from opfrelax.lifting.within_region import within
+from opfrelax.lifting.within_region import with_fewer_limits, within
 from opfrelax.powerflow.flow import Flow
 from opfrelax.ranges.flow_ranges import HIGHEST_NEUTRAL, WIDEST_ANGLE_DEG, FlowRanges
 from opfrelax.ranges.frontier import Frontier
@@ -180,6 +181,15 @@ class _Contraction:
             bound = bound_from_prices(enclosure, search.tree_lifting, prices)
         return replace(region, bound=max(region.bound, bound))
 
+    def _binding_rows(self) -> Array:
+        opf, flow = self._search.opf, self._search.best_flow
+        if flow is None:
+            return np.zeros(0, dtype=int)
+        program = opf.program
+        value = (program.rows @ opf.atoms(flow)).real
+        slack = np.minimum(program.high - value, value - program.low) / program.scale
+        return np.argsort(slack, kind="stable")[: self._program.width]
+
     def _solved(self, region: Region) -> Region:
         """With the relaxation's bound within its ranges, and that bound's multipliers as a cut."""
         from opfrelax.solving import relaxing  # CVXPY is slow to load
@@ -188,7 +198,8 @@ class _Contraction:
         with search.clock.stage("build"):
             enclosure = region.ranges.narrowing(search.ranges_so_far, equations)
             relaxed = relax(enclosure, lift_tree(enclosure, reduced=True))
-            relaxed = within(relaxed, equations, region)
+            kept = np.union1d(region.rows, self._binding_rows())
+            relaxed = with_fewer_limits(within(relaxed, equations, region), equations, kept)
         if settings.solver == "CLARABEL":
             settings = replace(settings, options={**_LOOSE, **(settings.options or {})})
         solution = relaxing.solve_relaxed(search, relaxed, settings)
