@@ -23,10 +23,9 @@ from opfrelax.ranges.vertex import Vertex
 
 _STALLED = 0.82  # a round that leaves more of the remainder than this has stalled
 _STALLED_ON_A_CUT = 0.97  # a cut is dear, so it gets a second round
-_RELAXED = 0.93  # and so has a relaxation that leaves more of the gap than this
+_RELAXED = 0.75  # and so has a relaxation that leaves more of the gap than this
 _MOST_PROPAGATIONS = 8
 _WORTH_ASSUMING = 0.8  # of the remainder: what the assumptions must leave at most
-_HOPELESS = 5  # times the gap: no halving makes up for a linear model's error this large
 _NEAR = 1e-3  # per unit: the ranges of points that beat the best one may just miss it
 _SINGULAR = np.linalg.LinAlgError, RuntimeError
 
@@ -121,7 +120,7 @@ class Frontier:
             blame = half if region.blame is None else region.blame
             if left @ blame < _WORTH_ASSUMING * blame.sum():
                 return [self._propagated(self._assuming(region))]
-        if region.blame is None or region.error > _HOPELESS * (cutoff - region.bound):
+        if region.blame is None:
             self._floor = min(self._floor, region.bound)
             return []
         relaxed = self._relaxed(region)

@@ -34,6 +34,7 @@ ASSUMES_ANGLES = (
 _PATIENCE = 30  # rounds, in which the gap must fall by a tenth under the default budget
 _FEW_ROUNDS = 30  # with time for fewer, halving regions cannot pay
 _RUNG = 0.25  # of the gap: what each lower cut-off would then take off it
+_HOPELESS = 5  # times the gap: no lower cut-off makes up for a linear model's error this large
 _WEAK = 0.6  # the gap beyond which a linear bound is worth a conic solve
 _MOST_BLOCKS = 600  # for that conic solve
 _MOST_CUTS = 4
@@ -92,7 +93,8 @@ class _Contraction:
         while len(frontier) and self._goes_on and not self._has_stalled(gaps):
             was_whole, region = not frontier.has_split, self._advance(frontier, self._goal)
             if was_whole and frontier.has_split and self._left < _FEW_ROUNDS * self._round_seconds:
-                self._aim_lower()
+                if region.error < _HOPELESS * (self._goal - region.bound):
+                    self._aim_lower()
                 return
             if region.bound < self._goal:
                 self._look_near(region)
