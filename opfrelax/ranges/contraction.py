@@ -22,8 +22,8 @@ from opfrelax.ranges.tree_program import TreeProgram
 _MOST_SLOPES = 3e6  # quantities × the length of x, in one round
 _EXACT = 128
 _MOST_PROGRAM_ENTRIES = 6e6  # linear programs × the size of one, in one round
-_PARALLEL = 0.9995  # a cosine: a quantity this close to another shares its multipliers
-_NEGLIGIBLE = 0.005  # of the error: what the quantities that are left alone may add up to
+_PARALLEL = 0.995  # a cosine: a quantity this close to another shares its multipliers
+_NEGLIGIBLE = 0.02  # of the error: what the quantities that are left alone may add up to
 
 
 def propagated(program: TreeProgram, region: Region) -> Region:

@@ -23,7 +23,7 @@ from opfrelax.ranges.vertex import Vertex
 
 _STALLED = 0.82  # a round that leaves more of the remainder than this has stalled
 _STALLED_ON_A_CUT = 0.97  # a cut is dear, so it gets a second round
-_RELAXED = 0.75  # and so has a relaxation that leaves more of the gap than this
+_RELAXED = 0.88  # and so has a relaxation that leaves more of the gap than this
 _MOST_PROPAGATIONS = 8
 _WORTH_ASSUMING = 0.8  # of the remainder: what the assumptions must leave at most
 _NEAR = 1e-3  # per unit: the ranges of points that beat the best one may just miss it
