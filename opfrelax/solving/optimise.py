@@ -51,9 +51,9 @@ def _tools(search: Search) -> Iterator[Callable[[Search, Settings], object]]:
     is_large = search.opf.ports.count > _QUICK_SDP_PORTS
     if not (search.best and search.best.excess > -_BINDS and _is_wide(search)):
         yield from (close_envelopes, _relax_by_shape, contract)
-    elif search.opf.objective == "curtailment" or is_large:
+    elif (curtails := search.opf.objective == "curtailment") or is_large:
         yield contract
-        if is_large and not _is_wide(search):
+        if is_large and search.bound_method == "contraction" and (curtails or not _is_wide(search)):
             return  # the others would take long to prove less
         yield from (_relax_by_shape, close_envelopes)
     else:
