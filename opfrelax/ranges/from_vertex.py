@@ -26,7 +26,7 @@ _PROBE_STEPS = 12
 _NEARER = 0.1  # the probe for the bound, over that for the ranges
 _WORTH_TRYING = 0.25  # of the gap: what must be left at most, were the remainder to move nothing
 _CATCHING_UP = 0.6  # of the gap, in a round
-_STALLED = 0.85  # of the gap, in two rounds
+_STALLED = 0.9  # of the gap, in two rounds
 
 
 class Simplex:
@@ -147,6 +147,7 @@ class _Contraction:
         """Forms below the objective, as the probe moves towards the centre of its own simplex."""
         tried, probe, prices = [], self._probe, self._vertex.objective[1:]
         most, room = self._simplex.most_slack, self._simplex.room
+        last, damping = np.zeros(len(probe)), np.ones(len(probe))
         for _ in range(_PROBE_STEPS):
             limits = self._remainder.limits(
                 deviations[:, 0], deviations[:, 1:] @ probe, self._reach
@@ -156,7 +157,8 @@ class _Contraction:
             room = min(room, max(self._cutoff - form[0], 0.25 * room))
             wanted = share * room / len(probe) / probe.clip(1e-100)
             step = (wanted - form[1:]) / (wanted + 0.5 * abs(prices - form[1:]) + 1e-100)
-            probe = np.minimum(probe * np.exp(step.clip(-1, 1)), most)
+            damping = np.where(step * last < 0, damping / 2, damping)  # where it swings to and fro
+            probe, last = np.minimum(probe * np.exp(damping * step.clip(-1, 1)), most), step
         return tried
 
     def _charged(self, limits: list[Limit], deviations: Array) -> Array:

@@ -1,20 +1,20 @@
 """Bounds on a vertex's remainder e that grow with the slacks, from next to nothing at the vertex.
 
-Each entry of e depends on one or two *deviations*: the size of a ratio's deviation times its |V|,
-or the rise or fall of a load's |U|². Let a deviation be at most η + a, with a linear in the slacks,
-and also at most its `reach` r. Then for a product of two, and for a step in a load's law at d > η,
+Each entry of e is bounded by one or two *deviations*: the square of a ratio's deviation times its
+|V|, or the rise or fall of a load's |U|². Each deviation is at most η + a, with a linear in the
+slacks, and is also at most its *reach*. For a product, and for a step in a load's law at d > η,
 
-    (η₁ + a₁)(η₂ + a₂) ≤ η₁η₂ + a₁(r₂ + η₂)/2 + a₂(r₁ + η₁)/2,    [η + a > d] ≤ a/(d − η).
+    |t₁·t₂| ≤ (τ·|t₁|² + |t₂|²/τ)/2,    [η + a > d] ≤ a/(d − η).
 
-Constants would do as well: r₁r₂, and 1. Any blend of the two is valid, and each term takes the one
-that is about the lowest at a *probe*, a typical value of the slacks.
+Constants would do as well: the reach, and 1. Any τ > 0 and any blend of the two are valid, so each
+term takes what is about the lowest at a *probe*, a typical value of the slacks.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse, sparse, vstack
+from opfrelax._arrays import Array, Sparse, diagonal, sparse, vstack, widen
 from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.vertex import Vertex
 
@@ -45,17 +45,19 @@ class Remainder:
     def reach(self, ranges: FlowRanges) -> Array:
         vertex = self._vertex
         anchor, low, high = vertex.anchor.low, ranges.low, ranges.high
-        furthest = np.hypot(*np.maximum(high - anchor, anchor - low)[:2]) * np.sqrt(high[2])
+        furthest = (np.maximum(high - anchor, anchor - low)[:2] ** 2).sum(axis=0) * high[2]
         rise, fall = (high - anchor)[2, vertex.loads], (anchor - low)[2, vertex.loads]
         return np.concatenate([furthest[vertex.ratios], rise, fall]).clip(0)
 
     def deviations(self, above: Array, below: Array, ranges: FlowRanges) -> Array:
         """Their forms, from forms that bound the vertex's quantities and their negatives."""
-        count, above, below = self._count, above.clip(0), below.clip(0)
-        parts = np.maximum(above[: 2 * count], below[: 2 * count])
-        volts = np.sqrt(ranges.low[2, self._vertex.ratios, None])
-        ratios = np.sqrt(parts[:count] ** 2 + parts[count:] ** 2) / volts
-        return np.vstack([ratios, above[2 * count :], below[2 * count :]])
+        count, own, anchor = self._count, self._vertex.ratios, self._vertex.anchor.low
+        above, below, least = above.clip(0), below.clip(0), np.tile(ranges.low[2, own], 2)
+        parts = np.maximum(
+            _squared(above[: 2 * count], (ranges.high - anchor)[:2, own].ravel(), least),
+            _squared(below[: 2 * count], (anchor - ranges.low)[:2, own].ravel(), least),
+        )
+        return np.vstack([parts[:count] + parts[count:], above[2 * count :], below[2 * count :]])
 
     def _cut_into_cells(self, reach: Array) -> None:
         """How much further each load's law strays from its tangent in each cell than before it.
@@ -94,9 +96,10 @@ class Remainder:
     def _products(self, constant: Array, at_probe: Array, reach: Array, width: int) -> Limit:
         share, (i, j) = _sloped_share(at_probe, reach - constant), self._pairs
         constant = share * constant + (1 - share) * reach
-        middle, rows = (reach + constant) / 2, np.arange(len(i))
-        slopes = np.array([share[i] * middle[j], share[j] * middle[i]])
-        return Limit(constant[i] * constant[j], sparse(slopes, rows, self._pairs, (len(i), width)))
+        size = np.sqrt(constant + share * at_probe).clip(1e-15)
+        weights = np.array([size[j] / size[i], size[i] / size[j]]) / 2
+        both = sparse(weights, np.arange(len(i)), self._pairs, (len(i), len(reach)))
+        return Limit(both @ constant, widen(both @ diagonal(share), width))
 
     def _loads(self, constant: Array, at_probe: Array, reach: Array) -> list[Limit]:
         loads, distance = len(reach) // 2, self._starts - constant
@@ -107,6 +110,13 @@ class Remainder:
         rows = np.tile(np.arange(2 * loads).reshape(2, loads), 2)
         columns, shape = self._count + np.arange(2 * loads), (2 * loads, self._count + 2 * loads)
         return [Limit(flat[k].ravel(), sparse(slopes[k], rows, columns, shape)) for k in (0, 1)]
+
+
+def _squared(forms: Array, furthest: Array, least: Array) -> Array:
+    """Forms above ρ²·v, from those above ρ·v ≥ 0, where ρ ≤ `furthest` and v ≥ `least`."""
+    squared: Array = forms * (furthest.clip(0) + forms[:, 0] / least)[:, None]
+    squared[:, 0] = forms[:, 0] ** 2 / least
+    return squared
 
 
 def _sloped_share(at_probe: Array, distance: Array) -> Array:
