@@ -35,6 +35,7 @@ _PATIENCE = 30  # rounds, in which the gap must fall by a tenth under the defaul
 _FEW_ROUNDS = 30  # with time for fewer, halving regions cannot pay
 _RUNG = 0.25  # of the gap: what each lower cut-off would then take off it
 _HOPELESS = 5  # times the gap: no lower cut-off makes up for a linear model's error this large
+_LOOK_STEPS = 5
 _WEAK = 0.6  # the gap beyond which a linear bound is worth a conic solve
 _MOST_BLOCKS = 600  # for that conic solve
 _MOST_CUTS = 4
@@ -161,7 +162,7 @@ class _Contraction:
         self._next_look = int(1.4 * self._rounds) + 2
         with suppress(np.linalg.LinAlgError, RuntimeError):
             setpoints = LinearModel(self._program, region.ranges).setpoints(region.x)
-            on_tree.descend_from(search, setpoints)
+            on_tree.descend_from(search, setpoints, _LOOK_STEPS)
 
     def _relaxed(self, region: Region) -> Region:
         """A conic solve is dear, so it is kept for where the linear bound has been far off."""

@@ -1,5 +1,6 @@
 """Looks for good points on a tree by successive linear programs, from a start that is safe."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ from opfrelax.solving.search import FEASIBILITY_TOL, Point, Search
 
 _TURNED_DOWN = (1.0, 0.5, 0.25, 0.0)  # shares of each device's output, for a start
 _MOST_DESCENTS = 3
-_SHORT_REACH = 0.1
+_FIRST_REACH, _SHORT_REACH = 0.5, 0.1  # of a set-point's range, in the first step
 _NEAR = 1e-3  # of a limit's size
 
 
@@ -42,14 +43,21 @@ def descend(search: Search) -> Point | None:
     return _descend(search, min(starts, key=lambda p: p.excess).flow) if starts else None
 
 
-def descend_from(search: Search, setpoints: Setpoints) -> None:
-    if (flow := search.flow_at(setpoints)) is not None:
-        _descend(search, flow, _SHORT_REACH)
+def descend_from(search: Search, setpoints: Setpoints, steps: int) -> None:
+    """Past that many steps, it goes on only while it is ahead of the best point."""
+    if (flow := search.flow_at(setpoints)) is None:
+        return
+    with search.clock.stage("solve", "solving locally by linear programs"):
+        for count, iterate in enumerate(_iterates(search, flow, _SHORT_REACH, 0.0)):
+            known = search.best.value if search.best else math.inf
+            point = search.confirm(iterate.flow, iterate.multipliers)
+            if search.clock.left <= 0 or (count >= steps and point.value > known):
+                return
 
 
-def _descend(search: Search, start: Flow, reach: float = 0.5) -> Point | None:
+def _descend(search: Search, start: Flow) -> Point | None:
     """Near steps in the loads' laws a cold start may end on another flow, so go on from that."""
-    point, margin = None, 0.0
+    point, reach, margin = None, _FIRST_REACH, 0.0
     with search.clock.stage("solve", "solving locally by linear programs"):
         for _ in range(_MOST_DESCENTS):
             for iterate in _iterates(search, start, reach, margin):
@@ -59,7 +67,7 @@ def _descend(search: Search, start: Flow, reach: float = 0.5) -> Point | None:
             again = point and point.cold_start_differs and abs(point.excess) < _NEAR
             if not (point and again) or search.clock.left <= 0:
                 break
-            start, reach = point.flow, min(reach, _SHORT_REACH)
+            start, reach = point.flow, _SHORT_REACH
             margin += 3 * max(point.excess, 0)  # a row holds |V|², so this is half as much again
     return point if point and point.multipliers is not None else None
 

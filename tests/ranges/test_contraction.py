@@ -1,6 +1,7 @@
 """No range, region or linear model leaves out a power flow that it should hold."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.linear_model import LinearModel, reproduces
 from opfrelax.ranges.polytope import Polytope
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import contracting
+from opfrelax.solving import contracting, on_tree
 
 CASES = [(0, 0.0, True), (1, 0.3, True), (2, 0.3, True), (3, 0.3, False)]
 
@@ -105,3 +106,32 @@ def test_a_polytopes_bound_is_the_optimum_and_holds_for_any_multipliers():
     assert not polytope.is_empty()
     polytope.add(cost[None], np.array([-math.inf]), np.array([least - 1e-6]))
     assert polytope.is_empty()
+
+
+def test_the_sweep_within_narrower_ranges_proves_more_and_stays_below_the_optimum():
+    search = curtailment_search(sunny(0, 3))
+    best = on_tree.descend(search)
+    contraction = contracting._Contraction(search, Settings())
+    wide, at = contraction._frontier.root, FlowRanges.at(search.tree_program.equations, best.flow)
+    narrow = replace(wide, ranges=wide.ranges.within(at.low - 1e-3, at.high + 1e-3))
+    assert contraction._swept(wide).bound < contraction._swept(narrow).bound <= best.value
+
+
+def test_lower_cut_offs_raise_the_bound_but_never_past_the_optimum(monkeypatch):
+    """As on a large feeder, where there is no time to go on after the first halving."""
+    monkeypatch.setattr(contracting, "_FEW_ROUNDS", math.inf)
+    monkeypatch.setattr(contracting, "_HOPELESS", math.inf)
+    monkeypatch.setattr(contracting, "_MOST_BLOCKS", 0)
+    monkeypatch.setattr(contracting, "_RUNG", 0.7)
+    monkeypatch.setattr(contracting._Contraction, "_vertex", lambda _: None)
+    monkeypatch.setattr(frontier, "_STALLED", 0.0)
+    search, before = curtailment_search(sunny(0)), []
+    search.tolerance, aim_lower = 1e-2, contracting._Contraction._aim_lower
+    monkeypatch.setattr(
+        contracting._Contraction,
+        "_aim_lower",
+        lambda c: (before.append(search.bound), aim_lower(c)),
+    )
+    best = on_tree.descend(search)
+    contracting.contract(search, Settings())
+    assert before[0] < 0.9 * best.value and search.optimal and search.bound <= best.value
