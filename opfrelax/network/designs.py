@@ -7,7 +7,7 @@ from operator import attrgetter, eq
 from types import NoneType
 from typing import Any
 
-from opfrelax.network.components import Bus, Line, Transformer, Winding
+from opfrelax.network.components import Bus, Line, Source, Transformer, Winding
 from opfrelax.network.devices import Load
 from opfrelax.network.field_rules import COLUMN_TESTS, rules_of
 
@@ -55,17 +55,19 @@ def _designs(
             each = iter(windings)
             keys.append([tuple(islice(each, len(own))) for own in column])
         elif len(values) > 1 and field != "name" and field not in _FREE.get(kind, ()):
-            keys.append(_in_design(field, column, wiring))
+            keys.append(_in_design(kind, field, column, wiring))
     if "to_bus" in columns:
         keys.append(map(eq, columns["from_bus"], columns["to_bus"]))
     return zip(*keys, strict=True)
 
 
-def _in_design(field: str, column: list[Any], wiring: Mapping[str, Hashable]) -> Iterable[Hashable]:
-    """A bus counts by its nodes, and a matrix by its size."""
+def _in_design(
+    kind: type, field: str, column: list[Any], wiring: Mapping[str, Hashable]
+) -> Iterable[Hashable]:
+    """A bus counts by its nodes, and a matrix by its size, unless it can make a source ideal."""
     if field in _BUS_FIELDS:
         return map(wiring.get, column)
-    if field in ("z_ohm", "y_siemens"):
+    if field in ("z_ohm", "y_siemens") and not issubclass(kind, Source):
         return [type(matrix) is tuple and len(matrix) for matrix in column]
     return column
 

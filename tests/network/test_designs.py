@@ -37,3 +37,12 @@ def test_the_quick_check_agrees_with_the_one_that_visits_every_part(case):
         verdicts.add(sound := validation._all_sound(draft))
         assert sound == (not validation._part_faults(draft)), odd
     assert verdicts == {True, False}
+
+
+def test_a_source_behind_an_impedance_does_not_stand_for_an_ideal_one():
+    """Only the first may have two phases on one node."""
+    shorted = opf.Source("weak", "b", phases=(1, 1), z_ohm=1j)
+    ideal = opf.Source("stiff", "a", phases=(1, 1))
+    buses = [opf.Bus(name, 11, phases=(1, 2)) for name in "ab"]
+    with pytest.raises(opf.ValidationError, match=r"'stiff'.*distinct nodes"):
+        opf.Network(buses=buses, sources=[ideal, shorted])
