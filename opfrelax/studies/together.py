@@ -55,7 +55,8 @@ class Together:
         self._served = np.isin(np.arange(len(scaling.net.loads)), opf.ports.owner[opf.ports.loads])
         at = served(opf.circuit, scaling.net.devices)
         self._per_unit = at.share / opf.circuit.kva  # of each device port, from its device's kW
-        self._unit_laws = [self._with_loads_of(kva, loads).laws for kva in (1, 1j)]
+        units = 1, 0 if scaling.net.kind == "dc" else 1j
+        self._unit_laws = [self._with_loads_of(kva, loads).laws for kva in units]
 
     def _with_loads_of(self, kva: complex, loads: Loads) -> Ports:
         net = self.scaling.net
@@ -103,7 +104,7 @@ class Together:
         ports = self.batch(factors)
         with np.errstate(all="ignore"):
             flows = self._flows(ports, self._start)
-            left = curvature.fits(flows) & ~self._islanded(factors)
+            left = curvature.fits(flows) & ~self._refused(factors)
             found: dict[int, Search] = {}
             if len(rows := np.flatnonzero(left & uncontrolled.is_fixed(ports.ranges))):
                 found |= self._finished(rows, self._unique(flows.pick(rows)))
@@ -112,10 +113,11 @@ class Together:
                 found |= self._finished(rows, self._descended(flows.pick(rows)))
         return found
 
-    def _islanded(self, factors: Array) -> Array:
-        """Whether a scenario has load that no source reaches, where `solve` refuses that."""
-        unserved = self.scaling.load_kva(factors)[~self._served].any(axis=0)
-        return np.asarray(unserved & (self.scaling.net.kind != "multiphase"))
+    def _refused(self, factors: Array) -> Array:
+        """Whether `solve` would refuse a scenario's loads: on an island, or with kvar on DC."""
+        kva, kind = self.scaling.load_kva(factors), self.scaling.net.kind
+        islanded = kva[~self._served].any(axis=0) & (kind != "multiphase")
+        return np.asarray(islanded | (kva.imag.any(axis=0) & (kind == "dc")))
 
     def _unique(self, flows: Flow) -> list[Search]:
         searches = self._confirmed(flows)

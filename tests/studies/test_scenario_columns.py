@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import opfrelax as opf
+from opfrelax.studies.feeder import Feeder
 
 
 def village(shop=(40, 30), barn=(0, 0), store=0.0, sun=20.0):
@@ -44,3 +45,21 @@ def test_a_row_of_totals_is_no_scenario(tmp_path, last, rows):
     table = opf.study(village(), path, workers=1)
     assert len(table) == rows
     assert any("adds up the others" in note for note in table.attrs["notes"]) == (rows == 2)
+
+
+def test_a_dc_feeder_is_solved_as_a_batch_but_for_rows_with_kvar():
+    net = opf.Network(
+        buses=[opf.Bus(name, 10) for name in "abc"],
+        sources=[opf.Source("grid", "a")],
+        branches=[opf.Line("ab", "a", "b", 1), opf.Line("bc", "b", "c", 2)],
+        loads=[opf.Load("pump", "c", 500)],
+        devices=[opf.Generator("cell", "b", kw_max=400)],
+        kind="dc",
+    )
+    feeder = Feeder(net, ["load", "kvar:pump"], {})
+    factors = np.array([[0.5, 0], [1, 30], [1.5, 0]])
+    rows = feeder.solve_batch(factors)
+    assert sorted(rows) == [0, 2]
+    for k, row in rows.items():
+        alone = opf.solve(feeder.scaling.network(factors[k]))
+        assert row["objective"] == pytest.approx(alone.objective, rel=1e-5)
