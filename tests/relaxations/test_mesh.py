@@ -72,7 +72,7 @@ def test_auto_meets_matpower(case):
 def test_rank_one_lines_do_not_make_a_mesh_exact():
     result = opf.solve(opf.read(DATA / "pglib" / "pglib_opf_case5_pjm.m"), "socp")
     assert result.rank_ratio < 1e-8 and not result.exact
-    assert "cycles" in result.message
+    assert "around loops" in result.message
 
 
 @needs_data
