@@ -14,7 +14,8 @@ import opfrelax as opf
 from benchmarks.feeders import DATA
 from opfrelax.network.solar import is_solar
 
-OWN = ("ieee123:15:1", "ieee123:60:2", "lv:30:1", "lv:55:2")
+OWN = ("ieee123:15:1", "ieee123:60:2", "lv:30:1", "lv:55:2", "lv_vars:55:1", "lv_vars:40:2")
+OWN += ("ckt5:150:3", "ckt5:400:1", "ckt5:700:2")
 
 
 def with_other_plants(net, count, seed):

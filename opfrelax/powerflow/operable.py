@@ -12,11 +12,6 @@ _SAME = 1e-6  # pu, across every port
 _ROUGH = 1e-8  # enough to tell, except by the nose
 
 
-def is_operable(flow: Flow) -> bool:
-    reached = operable_flow(flow)
-    return reached is not None and reached.state is flow.state
-
-
 def operable_flow(flow: Flow) -> Flow | None:
     """What a simulator reaches from the set-points of `flow`: `flow` itself, if it is operable."""
     if flow.operable:

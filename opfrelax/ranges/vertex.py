@@ -20,7 +20,7 @@ from opfrelax.ranges.limit_rows import LimitRows
 from opfrelax.ranges.linear_model import LinearModel
 from opfrelax.ranges.tree_program import TreeProgram
 
-_INVERTED = 1e-9  # the error allowed in the inverse of the basis
+_INVERTED = 1e-12  # the error allowed in the basis times its inverse: well within that of a range
 _BATCH = 256  # rows of G at a time
 _MOST_KEPT = 1e8  # entries of G; the rest are found again at each use
 _SINGLE = 2.0**-23  # the rounding of each term of a sum in single precision
