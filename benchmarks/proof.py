@@ -96,7 +96,10 @@ def at_size(buses):
 
 
 def growth():
-    runs = {buses: in_new_process(at_size, buses) for buses in (10_000, 100_000)}
+    turns = [
+        {buses: in_new_process(at_size, buses) for buses in (10_000, 100_000)} for _ in range(3)
+    ]
+    runs = {buses: min(turn[buses] for turn in turns) for buses in turns[0]}
     rows = [(f"{buses:,}", f"{r[0]:.2f}", f"{r[1]:.0f}", r[2]) for buses, r in runs.items()]
     print_table("Multiphase, with ZIP loads", ["buses", "s", "MB above idle", "status, gap"], rows)
     time, memory = np.divide(runs[100_000][:2], runs[10_000][:2])

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfrelax._arrays import Array, widen
+from opfrelax._arrays import Array, Sparse, widen
+from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.load_laws import KINK_WIDTH
 from opfrelax.local.variables import Variables
 from opfrelax.powerflow.exact import solve_flows
@@ -23,6 +24,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices, marginal_costs, prices
 
 MOST_VARIABLES = 300  # the Hessian is dense, and takes one sweep for each variable
+_PORTS_AT_A_TIME = 8
 _MOST_STEPS = 40
 _ASTRAY = 0.01  # of a limit's size
 _ROUGH = 1e-4  # the tolerance of the first adjoint
@@ -163,8 +165,7 @@ def _loss_hessian(opf: Opf, variables: Variables, point: Prices) -> Array:
     """Resistance seen by the currents that the set-points cause, plus the costs' curvature."""
     ports, circuit, width = opf.ports, opf.circuit, variables.high - variables.low
     own, which = np.unique(ports.devices.start + variables.port, return_inverse=True)
-    series = solve_circuit(circuit, ports.across[own].toarray())[:, circuit.nodes.count :]
-    resistance = (series.conj() @ (circuit.z.real @ series.T))[np.ix_(which, which)]
+    resistance = _resistance(circuit, ports.across[own])[np.ix_(which, which)]
     power = (variables.direction / point.flow.across[:, own[which]])[..., None]
     price = circuit.kva if opf.objective == "loss" else np.median(abs(point.node), axis=1)
     hessian: Array = np.reshape(price, (-1, 1, 1)) * (power * resistance * power.conj().mT).real
@@ -179,6 +180,19 @@ def _loss_hessian(opf: Opf, variables: Variables, point: Prices) -> Array:
     floor = 1e-9 * np.where(most > 0, most, 1) / np.where(width > 0, width, 1) ** 2
     floored: Array = hessian + floor[..., None] * np.eye(len(which))
     return floored
+
+
+def _resistance(circuit: Circuit, across: Sparse) -> Array:
+    """Between those ports. A few at a time, as each takes a whole state of memory."""
+    count, ohms = across.shape[0], circuit.z.real
+    groups = [slice(k, k + _PORTS_AT_A_TIME) for k in range(0, count, _PORTS_AT_A_TIME)]
+    series = np.empty((count, ohms.shape[0]), dtype=complex)
+    resistance = np.empty((count, count), dtype=complex)
+    for group in groups:
+        series[group] = solve_circuit(circuit, across[group].toarray())[:, circuit.nodes.count :]
+    for group in groups:
+        resistance[:, group] = (series @ (ohms @ series[group].T).conj()).conj()
+    return resistance
 
 
 def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
