@@ -35,7 +35,7 @@ def test_tables(tmp_path):
 
 @pytest.mark.parametrize("how", ["out of service", "one end", "both ends"])
 def test_pandapower(how):
-    pp = pytest.importorskip("pandapower")
+    pp = pytest.importorskip("pandapower", "3.3")
     net = pp.create_empty_network()
     a, b, c = pp.create_buses(net, 3, 20)
     pp.create_ext_grid(net, a)

@@ -133,7 +133,7 @@ def test_the_descent_reaches_the_best_known_point(name):
 
 
 def test_set_points_replay_in_pandapower():
-    pandapower = pytest.importorskip("pandapower")
+    pandapower = pytest.importorskip("pandapower", "3.3")
     grid = pytest.importorskip("pandapower.networks").create_cigre_network_mv(with_der="pv_wind")
     solar = grid.sgen.type == "PV"
     grid.sgen.loc[solar, ["p_mw", "sn_mva"]] *= 60

@@ -104,7 +104,7 @@ def test_profiles_are_averaged_over_the_slots_of_their_time_of_day(tmp_path):
 
 @pytest.mark.parametrize("saved", [False, True])
 def test_simbench_profiles_match_pandapower(tmp_path, saved):
-    pp = pytest.importorskip("pandapower")
+    pp = pytest.importorskip("pandapower", "3.3")
     net = pp.create_empty_network()
     a, b = pp.create_buses(net, 2, 20)
     pp.create_ext_grid(net, a)

@@ -140,7 +140,7 @@ def test_an_opendss_plant_with_var_limits_is_solar(tmp_path):
 
 @pytest.mark.parametrize("column", [{"solar": [0, 1, 0, 0]}, {"sgen0": [0, 35, 0, 0]}])
 def test_a_pandapower_pv_sgen_is_solar(column):
-    pp = pytest.importorskip("pandapower")
+    pp = pytest.importorskip("pandapower", "3.3")
     net = pp.create_empty_network()
     grid, yard = pp.create_buses(net, 2, 0.4)
     pp.create_ext_grid(net, grid)
