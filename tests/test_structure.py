@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "opfrelax"
 # A layer may import the ones before it, and those on its own line.
 LAYERS = [
-    "errors _arrays _json _limit_words _words",
+    "errors _arrays _deadline _json _limit_words _words",
     "_facts _html network",
     "circuit",
     "result",

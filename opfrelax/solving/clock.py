@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from numbers import Real
 from time import perf_counter
 
+from opfrelax import _deadline
 from opfrelax.errors import InputError
 
 DEFAULT_BUDGET = 60.0  # seconds, in auto
@@ -55,7 +56,8 @@ class Clock:
             self.say(doing)
         started, outer, self._nested = perf_counter(), self._nested, 0.0
         try:
-            yield
+            with _deadline.following(lambda: self.left):
+                yield
         finally:
             elapsed = perf_counter() - started
             self.seconds[name] += elapsed - self._nested  # type: ignore[assignment]
