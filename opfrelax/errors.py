@@ -22,6 +22,17 @@ class ConvergenceError(RuntimeError):
     """A power flow found no solution."""
 
 
+class SolverFailed(RuntimeError):
+    """A solver ended in an error, as against finding no solution or running out of time."""
+
+    def __init__(self, solver: str, cause: object) -> None:
+        self.solver, self.cause = solver, str(cause)
+        super().__init__(solver, self.cause)
+
+    def __str__(self) -> str:
+        return f"{self.solver} failed: {self.cause}"
+
+
 class Fault(NamedTuple):
     """One thing wrong with one field of one component."""
 
