@@ -172,6 +172,19 @@ def test_a_rating_that_cannot_carry_the_energy():
     assert served.requests.shortfall_kwh["ev"] == pytest.approx(200, abs=0.1)
 
 
+@pytest.mark.parametrize(
+    ("limit", "kind"), [({"max_kw": 900}, "source_kw"), ({"vmin": 0.9999}, "voltage_pu")]
+)
+def test_a_base_load_that_breaks_a_limit_alone_is_infeasible_even_in_part(limit, kind):
+    requests, base = request(0, 2, 50, 50, bus="b"), hourly([1000, 1])
+    result = opf.schedule(requests, base, two_bus(), partial=True, **limit)
+    assert result.status == "infeasible"
+    assert "however little the requests are given" in result.message
+    alone, worst = opf.power_flow(two_bus()), result.limits.iloc[0]
+    assert (worst.limit, worst.time) == (kind, base.time[0])
+    assert worst.value == pytest.approx(alone.source_kw if "max_kw" in limit else alone.vmin_pu)
+
+
 def test_an_ungrounded_feeder_takes_loads_between_phases():
     net, base = opf.read("ieee37"), hourly([1500, 1000])
     requests = pd.concat(

@@ -192,7 +192,7 @@ class Joint(Opf):
         if self.objective == "violation" or self.demand.aim in ("loss", "cost"):
             return super().value(flow)
         if self.demand.aim == "shortfall":
-            return -float(plan_of(flow).rates.sum())
+            return -float(self.clipped(flow.setpoints).rates.sum())  # as found, it has no plan
         return float(np.mean((self.source_kw(flow) - self.demand.target_kw) ** 2))
 
     def setpoints(self, atoms: Array) -> Setpoints:

@@ -14,7 +14,7 @@ from opfrelax.powerflow import concerns
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.tables import notes as network_notes
 from opfrelax.result import Result
-from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
+from opfrelax.scheduling.on_feeder.joint_opf import Aim, Joint, plan_of
 from opfrelax.scheduling.on_feeder.slot_copies import SITE, slot_and_name
 from opfrelax.scheduling.task import Outcome, Task
 from opfrelax.solving.report import report
@@ -34,7 +34,7 @@ def outcome(task: Task, search: Search, one_slot: Ports, iterations: int) -> Out
         result.method,
         iterations,
         bound=None if result.lower_bound is None else result.lower_bound * unit,
-        message=_message(task, result, limits),
+        message=_message(task, aim, result, limits),
         notes=_notes(task, search, result, one_slot),
         tables={"limits": limits},
     )
@@ -98,14 +98,16 @@ def _timed(table: pd.DataFrame, times: pd.DatetimeIndex, *named: str) -> pd.Data
     return timed.reset_index(drop=True)
 
 
-def _message(task: Task, result: Result, limits: pd.DataFrame) -> str:
+def _message(task: Task, aim: Aim, result: Result, limits: pd.DataFrame) -> str:
     if result.objective is not None:
         confirmed = "A power flow confirms every slot"
         if result.gap is None:
             return f"{confirmed}, but no bound is known."
         optimal = result.status == "optimal"
         return f"{confirmed}. {closeness(result.gap, optimal, 'The schedule is')}"
-    if result.status == "infeasible":
+    if result.status == "infeasible" and aim == "shortfall":
+        sentences = ["The network cannot keep its limits, however little the requests are given."]
+    elif result.status == "infeasible":
         sentences = ["No schedule can deliver the energy within the network's limits."]
     else:
         sentences = ["No schedule was found within the network's limits, though one may exist."]

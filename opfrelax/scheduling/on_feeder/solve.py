@@ -145,7 +145,6 @@ def _serve_most(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> S
     idle = replace(demand, aim="shortfall", first_rates=demand.freedom[0])
     most = _searched(replace(task, method="auto"), feeder, uncosted, idle)
     if most.best is None:
-        most.notes.append("None was found even with every request at its least rate.")
         return most
     rates, least = plan_of(most.best.flow).rates, demand.freedom[0].sum(axis=0)
     served, asked = rates.sum(axis=0), demand.fleet.energy
