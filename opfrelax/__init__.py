@@ -20,7 +20,7 @@ _MODULES = {
     "network.devices": "Capacitor FlexibleLoad Generator Inverter Load",
     "network.load_model": "LoadModel LoadPiece",
     "network.model": "Network",
-    "powerflow.run": "power_flow",
+    "flow": "power_flow",
     "result": "PowerFlow Result",
     "scheduling.api": "Battery Controller Schedule schedule",
     "modelling.model": "Model build",

@@ -9,6 +9,7 @@ from opfrelax.errors import InputError as InputError
 from opfrelax.errors import ValidationError as ValidationError
 from opfrelax.exactness.api import Certificate as Certificate
 from opfrelax.exactness.api import certify as certify
+from opfrelax.flow import power_flow as power_flow
 from opfrelax.gradient.agents import AgentRun as AgentRun
 from opfrelax.gradient.agents import run_agents as run_agents
 from opfrelax.io.files import read as read
@@ -39,7 +40,6 @@ from opfrelax.network.devices import Load as Load
 from opfrelax.network.load_model import LoadModel as LoadModel
 from opfrelax.network.load_model import LoadPiece as LoadPiece
 from opfrelax.network.model import Network as Network
-from opfrelax.powerflow.run import power_flow as power_flow
 from opfrelax.relaxations.maps import bfm_to_bim as bfm_to_bim
 from opfrelax.relaxations.maps import bim_to_bfm as bim_to_bfm
 from opfrelax.result import PowerFlow as PowerFlow

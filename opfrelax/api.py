@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, Literal
 
 from opfrelax.errors import InputError, one_of
-from opfrelax.network.model import Network
+from opfrelax.io.files import Case, as_network
 from opfrelax.powerflow.run import Loads
 from opfrelax.problem.opf import Goal
 from opfrelax.problem.requirements import Requirements
@@ -25,7 +25,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def solve(
-    net: Network,
+    net: Case,
     method: str = "auto",
     *,
     objective: Goal | None = None,
@@ -47,7 +47,7 @@ def solve(
     """Find set-points, confirm them by power flow, and bound how far from optimal they are.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
         method: "auto" takes the fastest route to a closed gap. Or "gradient", or a relaxation such
             as "socp", "qc", "bfm-sdp" or "bim-sdp". Default: "auto".
         objective: "loss", "cost", "curtailment" (of solar) or "supply" (from the sources). Cost is
@@ -85,6 +85,7 @@ def solve(
         >>> result.status, round(result.objective, 1)
         ('optimal', 23.7)
     """
+    net = as_network(net)
     settings = Settings(solver, time_limit, solver_options)
     one_of("iteration", iteration, ("default", "thesis", "thesis-linear"))
     if iteration != "default" and (method != "gradient" or discrete):

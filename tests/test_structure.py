@@ -23,7 +23,7 @@ LAYERS = [
     "result",
     "powerflow",
     "io cases",
-    "problem",
+    "flow problem",
     "transforms",
     "ranges",
     "lifting",

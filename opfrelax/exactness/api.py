@@ -8,7 +8,7 @@ from opfrelax.exactness import c1, theorems, words
 from opfrelax.exactness.certificate import Certificate, Deferred
 from opfrelax.exactness.grid import Feeder, Grid
 from opfrelax.exactness.lossless_voltage import LosslessVoltage
-from opfrelax.network.model import Network
+from opfrelax.io.files import Case, as_network
 from opfrelax.powerflow.run import Loads
 from opfrelax.relaxations.formulation import single_phase
 from opfrelax.solving import methods
@@ -21,7 +21,7 @@ _FEWEST_SAMPLES, _BUS_SAMPLES = 20, 500_000  # a large network gets fewer by def
 
 
 def certify(
-    net: Network,
+    net: Case,
     *,
     objective: Literal["loss", "cost"] | None = None,
     loads: Loads = "as-given",
@@ -36,7 +36,7 @@ def certify(
     The conditions take O(n). The solve and the samples wait until their answers are asked for.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
         objective: "loss" or "cost". Default: cost if the network has costs, and else loss.
         loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
             constant power. Default: "as-given".
@@ -55,6 +55,7 @@ def certify(
         >>> opf.certify(opf.read("sce56")).guaranteed
         ('socp-m',)
     """
+    net = as_network(net)
     opf = methods.set_up(net, "auto", objective, loads, vmin, vmax)
     if samples is None:
         samples = min(_SAMPLES, max(_BUS_SAMPLES // len(net.buses), _FEWEST_SAMPLES))

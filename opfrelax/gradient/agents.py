@@ -13,7 +13,7 @@ from opfrelax.gradient.barrier import Barrier
 from opfrelax.gradient.descent import Step, descend
 from opfrelax.gradient.distributed import Distributed
 from opfrelax.gradient.feeder import obstacle
-from opfrelax.network.model import Network
+from opfrelax.io.files import Case, as_network
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.run import Loads, flow_fields, prepare
@@ -35,7 +35,7 @@ class AgentRun(PowerFlow):
 
 
 def run_agents(
-    net: Network,
+    net: Case,
     *,
     objective: Literal["loss", "cost"] | None = None,
     loads: Loads = "as-given",
@@ -45,7 +45,7 @@ def run_agents(
     """Solve the OPF of a single-phase feeder by agents that only talk to their neighbours.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
         objective: "loss" or "cost". Default: cost if the network has costs, and else loss.
         loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
             constant power. Default: "as-given".
@@ -62,6 +62,7 @@ def run_agents(
         >>> round(run.objective)
         105
     """
+    net = as_network(net)
     started = perf_counter()
     ports = prepare(net, loads)
     if in_the_way := _obstacle(ports.circuit):

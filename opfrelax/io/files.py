@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from importlib import import_module
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from opfrelax import cases
 from opfrelax.errors import InputError, naming
@@ -15,6 +15,8 @@ from opfrelax.io import engine_process
 from opfrelax.io.output import write_text
 from opfrelax.io.parsing.text import assuming, read_text
 from opfrelax.network.model import Network
+
+Case: TypeAlias = Network | str | os.PathLike[str]
 
 _READERS = {".m": "matpower", ".mat": "matpower"}  # imported on demand
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
@@ -63,6 +65,11 @@ def read(
         return _read_object(case)
     with assuming(encoding), naming(path := Path(case)):
         return _read_path(path, kv)
+
+
+def as_network(case: Case) -> Network:
+    """The network itself, or what `read` makes of a name, a path or another library's net."""
+    return case if isinstance(case, Network) else read(case)
 
 
 def is_opendss(case: object) -> bool:
@@ -154,19 +161,18 @@ def _read_json(path: Path) -> Network:
     return native.read(path) if net is None else pandapower.to_network(net, path.stem)
 
 
-def write(net: Network, path: str | os.PathLike[str]) -> None:
+def write(net: Case, path: str | os.PathLike[str]) -> None:
     """Save a network as .json, as .xlsx, or as a folder of CSV tables. `read` gives it back.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
         path: Where to save it. Its ending picks the format.
 
     Examples:
         >>> import opfrelax as opf
         >>> opf.write(opf.read("sce56"), "feeder.json")
     """
-    if not isinstance(net, Network):
-        raise InputError(f"expected a Network, not a {type(net).__name__}; use opfrelax.read")
+    net = as_network(net)
     target = Path(path)
     suffix = "" if os.fspath(path).endswith(("/", os.sep)) else target.suffix.lower()
     if suffix == ".json":

@@ -10,6 +10,7 @@ import numpy as np
 from opfrelax.bounds.dual import dual_bound
 from opfrelax.circuit.ports import compile_ports
 from opfrelax.errors import InputError
+from opfrelax.io.files import Case, as_network
 from opfrelax.lifting.relaxed import RelaxedOpf, relax
 from opfrelax.modelling import changes
 from opfrelax.modelling.additions import Additions, UserProgram
@@ -51,7 +52,7 @@ _SOLVER_AS_BUILT, _GAP_AS_BUILT = _UnnamedSolver("CLARABEL"), _UnnamedGap(1e-5)
 
 
 def build(
-    net: Network,
+    net: Case,
     method: str = "auto",
     *,
     objective: Goal | None = None,
@@ -76,7 +77,7 @@ def build(
     The arguments about solving become the defaults of `Model.solve`.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
         method: A relaxation, such as "socp" or "bfm-sdp". "auto" picks one that fits the network.
             Default: "auto".
         objective: "loss", "cost", "curtailment" (of solar) or "supply" (from the sources). Cost is
@@ -114,6 +115,7 @@ def build(
         >>> round(model.solve().curtailed_kw)
         4000
     """
+    net = as_network(net)
     if method == "gradient":
         raise InputError("method gradient has no conic program to build; use opfrelax.solve")
     if discrete:

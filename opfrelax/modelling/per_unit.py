@@ -15,7 +15,7 @@ from opfrelax._words import listed
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports, Ranges
 from opfrelax.errors import InputError
-from opfrelax.network.model import Network
+from opfrelax.io.files import Case, as_network
 from opfrelax.powerflow.run import prepare
 from opfrelax.problem.controls import clip
 from opfrelax.problem.objectives import has_costs
@@ -101,11 +101,11 @@ class PerUnit:
         )
 
 
-def per_unit(net: Network, *, vmin: float | None = None, vmax: float | None = None) -> PerUnit:
+def per_unit(net: Case, *, vmin: float | None = None, vmax: float | None = None) -> PerUnit:
     """A read-only view in the thesis's symbols, with loads as `loads="constant-power"` has them.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
         vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
         vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
 
@@ -118,6 +118,7 @@ def per_unit(net: Network, *, vmin: float | None = None, vmax: float | None = No
         >>> len(view.devices), view.kva
         (5, 1000.0)
     """
+    net = as_network(net)
     ports = prepare(net, "constant-power")
     if len(net.sources) != 1:
         raise InputError(f"per_unit needs one source, and the network has {len(net.sources)}")

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from opfrelax.errors import InputError, one_of
+from opfrelax.io.files import Case, as_network
 from opfrelax.io.parsing.reading import TableSource
 from opfrelax.io.parsing.text import assuming
 from opfrelax.io.parsing.times import Calendar
@@ -33,7 +34,7 @@ _USUAL_SLOT = pd.Timedelta(minutes=15)
 def schedule(
     requests: TableSource | None = None,
     base_load: TableSource | pd.Series | None = None,
-    network: Network | None = None,
+    network: Case | None = None,
     *,
     batteries: Sequence[Battery] | TableSource = (),
     objective: Objective = "flatten",
@@ -59,8 +60,8 @@ def schedule(
             max_kw. It may have id, min_kw, bus and phase. Default: none.
         base_load: A Series of kW by time, or a table with time and any of kw, target_kw, max_kw,
             price and solar. Its times are the slots. Default: none.
-        network: A radial feeder, whose limits a power flow confirms in every slot. The total load
-            is then the power at its source. Default: none.
+        network: A radial feeder, or its name or path. A power flow confirms its limits in every
+            slot, and the total load is the power at its source. Default: none.
         batteries: `Battery` objects, or a table of their fields. Default: none.
         objective: "flatten" is the mean square of the total load less its target, in kW². Or
             "cost", or "loss" in kWh. Default: "flatten".
@@ -108,6 +109,7 @@ def schedule(
     calendar = Calendar(timezone, day_first)
     reading = Reading(calendar, partial, positive("default_kw", default_kw), checked(columns))
     with assuming(encoding):
+        network = None if network is None else as_network(network)
         profile = None if profiles is None else Profile.of(profiles, calendar)
         records = _records(requests, reading, network, loads)
         horizon = _horizon(base_load, reading, network, slot_minutes, records, profile)

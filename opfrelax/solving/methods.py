@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from opfrelax.circuit.ports import Ports
 from opfrelax.circuit.topology import bus_links
 from opfrelax.errors import InputError, one_of
-from opfrelax.network.direct_current import to_dc
 from opfrelax.network.model import Network
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem import curtailment
@@ -18,6 +17,7 @@ from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.solving.clock import Clock
 from opfrelax.solving.search import Search
+from opfrelax.transforms._direct_current import to_dc
 
 METHODS = ("auto", "gradient", *FORMULATIONS)
 MOST_SDP_BUSES, MOST_SDP_LOOPS = 600, 100  # past both, a mesh gets the SOC relaxation by default
@@ -46,7 +46,7 @@ def set_up(
 ) -> Opf:
     one_of("method", method, METHODS)
     formulation = FORMULATIONS.get(method)
-    if formulation and formulation.direct_current and isinstance(net, Network):
+    if formulation and formulation.direct_current:
         if net.kind == "multiphase":
             fits = relaxation_for(prepare(net, loads))
             raise InputError(f"method {method} does not fit a multiphase network. Use {fits}")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._limit_words import describe_limits
-from opfrelax.network.model import Network
+from opfrelax.io.files import Case, as_network
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.given import Given, flows_at_given
 from opfrelax.powerflow.run import Loads
@@ -24,7 +24,7 @@ from opfrelax.solving.search import Point, Search
 
 
 def verify(
-    net: Network,
+    net: Case,
     setpoints: Given,
     *,
     objective: Goal | None = None,
@@ -41,7 +41,7 @@ def verify(
     A generator with `vm_pu` goes on holding its voltage, unless it is given a kvar.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
         setpoints: A Result, a table like `Result.devices`, or a mapping from a device's name to its
             (kW, kvar).
         objective: "loss", "cost", "curtailment" (of solar) or "supply" (from the sources). Cost is
@@ -66,6 +66,7 @@ def verify(
         >>> opf.verify(opf.read("sce56"), {"pv45": (2000, 300)}).feasible
         True
     """
+    net = as_network(net)
     requirements = Requirements(ganged, ratings, max_unbalance)
     request = Request("auto", objective, loads, vmin, vmax, gap, Settings(), None, requirements)
     search = request.search(net)

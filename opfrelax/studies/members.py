@@ -8,12 +8,10 @@ from typing import Any, TypeAlias
 
 from opfrelax.api import solve
 from opfrelax.errors import InputError
-from opfrelax.io.files import read_each
-from opfrelax.network.model import Network
+from opfrelax.io.files import Case, read_each
 from opfrelax.studies.feeder import request_of
 from opfrelax.studies.plan import Member
 
-Case: TypeAlias = Network | str | os.PathLike[str]
 Networks: TypeAlias = Case | Iterable[Case] | Mapping[str, Case]
 
 

@@ -3,7 +3,7 @@
 `simplify` is all of §4.5, `to_single_phase` is §6.5.1, and `to_dc` is §7.7. The others are steps.
 """
 
-from opfrelax.network.direct_current import to_dc
+from opfrelax.transforms._direct_current import to_dc
 from opfrelax.transforms._loads import constant_power
 from opfrelax.transforms._multiphase import simplify
 from opfrelax.transforms._regulators import fix_regulators

@@ -15,9 +15,6 @@ from opfrelax.network.model import Network
 
 
 def buses_of(net: Network) -> dict[str, Bus]:
-    """The buses by name. Every transform starts here, so the argument is checked here."""
-    if not isinstance(net, Network):
-        raise InputError(f"expected a Network, not a {type(net).__name__}; use opfrelax.read")
     return {bus.name: bus for bus in net.buses}
 
 

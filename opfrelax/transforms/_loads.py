@@ -6,6 +6,7 @@ from dataclasses import replace
 from opfrelax._words import counted
 from opfrelax.circuit.nodes import GROUND
 from opfrelax.circuit.ports import Ports
+from opfrelax.io.files import Case, as_network
 from opfrelax.network.devices import Capacitor, Load
 from opfrelax.network.load_model import CONSTANT_POWER
 from opfrelax.network.model import Network
@@ -13,14 +14,14 @@ from opfrelax.powerflow.run import prepare
 from opfrelax.transforms._common import noted
 
 
-def constant_power(net: Network) -> Network:
+def constant_power(net: Case) -> Network:
     """The network that `loads="constant-power"` solves.
 
     Loads draw their nameplate power, and a capacitor gives up to its own, at any voltage. On a
     grounded system a delta load becomes one wye load a phase, named `name@phase`.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
 
     Returns:
         A new network, with a note on what changed.
@@ -29,6 +30,7 @@ def constant_power(net: Network) -> Network:
         >>> import opfrelax as opf
         >>> net = opf.transforms.constant_power(opf.read("ieee13"))
     """
+    net = as_network(net)
     ports = prepare(net, "constant-power")
     shares, loads = _wye_shares(ports), []
     for k, load in enumerate(net.loads):

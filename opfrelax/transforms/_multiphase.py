@@ -1,5 +1,6 @@
 """The multiphase model of §4.5."""
 
+from opfrelax.io.files import Case
 from opfrelax.network.model import Network
 from opfrelax.transforms._loads import constant_power
 from opfrelax.transforms._regulators import fix_regulators
@@ -8,13 +9,13 @@ from opfrelax.transforms._switches import merge_switches
 from opfrelax.transforms._transformers import transformers_to_lines
 
 
-def simplify(net: Network) -> Network:
+def simplify(net: Case) -> Network:
     """The network as §4.5 models it: lines, constant-power wye loads, and an ideal source.
 
     Switches are merged, and each regulator's output is at the source's voltage.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
 
     Returns:
         A new network, with a note on what changed.

@@ -7,10 +7,11 @@ import numpy as np
 
 from opfrelax._words import counted
 from opfrelax.errors import ConvergenceError
+from opfrelax.flow import power_flow
+from opfrelax.io.files import Case, as_network
 from opfrelax.network.components import Branch, Bus, Regulator, Transformer
 from opfrelax.network.model import Network
 from opfrelax.network.wiring import series_nodes
-from opfrelax.powerflow.run import power_flow
 from opfrelax.transforms._common import (
     buses_of,
     check_per_unit,
@@ -24,14 +25,14 @@ from opfrelax.transforms._transformers import is_regulator
 _SETTLED_PU, _MOST_ROUNDS = 1e-9, 50
 
 
-def fix_regulators(net: Network, gain: float | None = None) -> Network:
+def fix_regulators(net: Case, gain: float | None = None) -> Network:
     """Make each bank of regulators one ideal `Regulator`, without impedance.
 
     It multiplies every phase's voltage by `gain` (§6.5.1). Without one, its taps are those that put
     its output at the source's voltage, with the devices as they stand (§4.5).
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
         gain: A ratio of voltages. Default: the taps that give the source's voltage.
 
     Returns:
@@ -41,6 +42,7 @@ def fix_regulators(net: Network, gain: float | None = None) -> Network:
         >>> import opfrelax as opf
         >>> net = opf.transforms.fix_regulators(opf.read("ieee13"), gain=1.05)
     """
+    net = as_network(net)
     check_per_unit("gain", gain)
     buses, ideal, replaced = buses_of(net), {}, set()
     for bank in side_by_side(branch for branch in net.branches if not is_open(branch)):

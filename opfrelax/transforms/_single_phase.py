@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from opfrelax.errors import InputError, one_of
+from opfrelax.io.files import Case, as_network
 from opfrelax.network.components import (
     Branch,
     Bus,
@@ -54,7 +55,7 @@ class _Path:
 
 
 def to_single_phase(
-    net: Network,
+    net: Case,
     *,
     regulator_gain: float | None = 1.08,
     impedance: Literal["self", "positive-sequence"] = "self",
@@ -68,7 +69,7 @@ def to_single_phase(
     ratings and tap ranges are left out.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
         regulator_gain: A ratio of voltages, or None. Default: 1.08.
         impedance: "self" or "positive-sequence". Default: "self".
 
@@ -79,6 +80,7 @@ def to_single_phase(
         >>> import opfrelax as opf
         >>> net = opf.transforms.to_single_phase(opf.read("ieee13"))
     """
+    net = as_network(net)
     buses = buses_of(net)
     check_per_unit("regulator_gain", regulator_gain)
     one_of("impedance", impedance, ("self", "positive-sequence"))

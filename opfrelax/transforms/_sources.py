@@ -7,6 +7,7 @@ import networkx as nx
 
 from opfrelax._words import counted
 from opfrelax.errors import InputError
+from opfrelax.io.files import Case, as_network
 from opfrelax.network.model import Network
 from opfrelax.transforms._common import (
     buses_of,
@@ -19,13 +20,13 @@ from opfrelax.transforms._common import (
 )
 
 
-def ideal_source(net: Network, bus: str | None = None, vm_pu: float | None = None) -> Network:
+def ideal_source(net: Case, bus: str | None = None, vm_pu: float | None = None) -> Network:
     """Give each voltage source a fixed voltage to ground, its own or `vm_pu`, and no impedance.
 
     With `bus`, the source moves there, and all that is not fed through that bus is taken out.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
         bus: Where the source moves to. Default: it stays.
         vm_pu: Its voltage, in pu. Default: its own.
 
@@ -36,6 +37,7 @@ def ideal_source(net: Network, bus: str | None = None, vm_pu: float | None = Non
         >>> import opfrelax as opf
         >>> net = opf.transforms.ideal_source(opf.read("ieee13"), bus="650", vm_pu=1.05)
     """
+    net = as_network(net)
     buses = buses_of(net)
     check_per_unit("vm_pu", vm_pu)
     sources = [

@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 
 from opfrelax._words import counted
+from opfrelax.io.files import Case, as_network
 from opfrelax.network.components import Branch, Bus, Line, Switch, Transformer
 from opfrelax.network.model import Network
 from opfrelax.network.ties import in_effect
@@ -25,7 +26,7 @@ from opfrelax.transforms._common import (
 SHORT_PU = 1e-6  # on 1 MVA. Files write a closed switch as a line of next to no impedance
 
 
-def merge_switches(net: Network) -> Network:
+def merge_switches(net: Case) -> Network:
     """Make one bus of the two ends of each closed switch, and take open switches out.
 
     A line under 1e-6 pu on 1 MVA counts as a closed switch. The merged bus has the name of a
@@ -33,7 +34,7 @@ def merge_switches(net: Network) -> Network:
     that crosses phases, or leaves shared phases apart, stays.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
 
     Returns:
         A new network, with a note on what changed.
@@ -42,6 +43,7 @@ def merge_switches(net: Network) -> Network:
         >>> import opfrelax as opf
         >>> net = opf.transforms.merge_switches(opf.read("ieee13"))
     """
+    net = as_network(net)
     buses = buses_of(net)
     closed = [in_effect(branch) for branch in net.branches if not is_open(branch)]
     shorts = side_by_side(branch for branch in closed if _is_short(branch, buses))

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from opfrelax._words import counted
+from opfrelax.io.files import Case, as_network
 from opfrelax.network.components import Branch, Bus, Line, Regulator, Transformer
 from opfrelax.network.model import Network
 from opfrelax.network.wiring import coils
 from opfrelax.transforms._common import buses_of, noted
 
 
-def transformers_to_lines(net: Network) -> Network:
+def transformers_to_lines(net: Case) -> Network:
     """Make each two-winding transformer a line with its short-circuit impedance.
 
     The line steps between the buses' base voltages, times the taps. The phase shift, the core and
@@ -19,7 +20,7 @@ def transformers_to_lines(net: Network) -> Network:
     line can stand for: three windings, or one coil across two phases.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
 
     Returns:
         A new network, with a note on what changed.
@@ -28,6 +29,7 @@ def transformers_to_lines(net: Network) -> Network:
         >>> import opfrelax as opf
         >>> net = opf.transforms.transformers_to_lines(opf.read("ieee13"))
     """
+    net = as_network(net)
     buses = buses_of(net)
     branches = [_line(branch, buses) or branch for branch in net.branches]
     changed = sum(new is not old for new, old in zip(branches, net.branches, strict=True))

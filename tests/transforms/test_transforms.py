@@ -178,7 +178,7 @@ def test_moving_the_source():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: transforms.simplify("ieee13"), "expected a Network"),
+        (lambda: transforms.simplify(1.3), "cannot read a float"),
         (lambda: transforms.ideal_source(two_bus(), "z"), "no bus 'z'"),
         (lambda: transforms.ideal_source(two_bus(), vm_pu=0), "vm_pu"),
         (lambda: transforms.fix_regulators(two_bus(), -1), "gain"),

@@ -14,6 +14,7 @@ from opfrelax._arrays import Array
 from opfrelax._json import plain
 from opfrelax._words import counted, listed
 from opfrelax.errors import InputError
+from opfrelax.io.files import Case
 from opfrelax.io.parsing.reading import TableSource, read_table
 from opfrelax.io.parsing.table import Table
 from opfrelax.io.parsing.totals import without_totals
@@ -23,7 +24,7 @@ from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.studies.api import run_study
 from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.envelopes.scenario import COLUMNS
-from opfrelax.studies.members import Case, read_members, solve_options
+from opfrelax.studies.members import read_members, solve_options
 from opfrelax.studies.plan import Plan
 from opfrelax.studies.runner import Execution
 from opfrelax.studies.scaling import Scaling

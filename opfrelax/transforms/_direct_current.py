@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from opfrelax.errors import InputError
+from opfrelax.io.files import Case, as_network
 from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, Transformer
 from opfrelax.network.devices import Capacitor, FlexibleLoad
 from opfrelax.network.model import Network
@@ -15,7 +16,7 @@ ZERO_RESISTANCE_PU = 1e-3
 _NO_REACTIVE = {"kvar": 0.0, "kvar_min": None, "kvar_max": None, "kvar_cost": None}
 
 
-def to_dc(net: Network) -> Network:
+def to_dc(net: Case) -> Network:
     """Drop reactances, charging, taps, capacitors and reactive power; keep per-unit resistances.
 
     A line without resistance would be a short circuit, so it gets 0.001 pu. Ratings in kVA become
@@ -24,7 +25,7 @@ def to_dc(net: Network) -> Network:
     returned as it is.
 
     Args:
-        net: The network, from `read` or made in code.
+        net: The network, or a name or path for `read`.
 
     Returns:
         A new network, with a note on what changed.
@@ -33,6 +34,7 @@ def to_dc(net: Network) -> Network:
         >>> import opfrelax as opf
         >>> net = opf.transforms.to_dc(opf.read("sce56"))
     """
+    net = as_network(net)
     if net.kind == "dc":
         return net
     if net.kind != "single-phase":
