@@ -1,6 +1,6 @@
 """What users can rely on, as lists of facts by subject. To freeze a release, run
 
-PYTHONPATH=<its checkout> python tests/public_surface.py > tests/fixtures/release.json
+PYTHONPATH=<its checkout> python tests/public_surface.py > tests/fixtures/release_<commit>.json
 """
 
 import dataclasses
@@ -32,6 +32,10 @@ RUNS = [
     "study sce56 --scenarios {scenarios} --setpoints --workers 1 --out {out}",
     "study sce56 --load-scale 1 --solar-scale 1 --workers 1",
     "study sce56 --hosting-capacity --bus 3 --max-kw 100 --workers 1",
+    "solve ieee13-solar --objective curtailment --out {out}",
+    "solve {tapped} --discrete switches",
+    "envelopes {tapped} --workers 1 --out {out}",
+    "envelopes {tapped} --scenarios {loads} --workers 1",
 ]
 TABLES = {
     "requests": "id,arrival,departure,energy_kwh,max_kw,bus\n"
@@ -39,6 +43,7 @@ TABLES = {
     "base": "time,kw\n2025-03-01 00:00,2000\n2025-03-01 01:00,1500",
     "batteries": "name,kw,kwh,bus\nstore,10,20,3",
     "scenarios": "time,load,solar\n2025-03-01 00:00,0.5,1\n2025-03-01 01:00,0.6,0.5",
+    "loads": "time,load\n2025-03-01 00:00,0.5\n2025-03-01 01:00,0.6",
 }
 KEYED_BY_DATA = (".rates", ".counts")
 
@@ -187,6 +192,9 @@ def describe_objects(folder):
         opf.run_agents(net),
         opf.schedule(folder / "requests.csv", folder / "base.csv"),
         opf.Controller(folder / "base.csv"),
+        opf.envelopes(tapped_feeder(), workers=1),
+        opf.per_unit(net),
+        opf.verify(net, opf.solve(net).devices),
     ]
     try:
         net.replace(sources=[])

@@ -7,7 +7,7 @@ import click
 import pytest
 from public_surface import arguments, describe_command, describe_json, surface
 
-RELEASED = json.loads((Path(__file__).parent / "fixtures" / "release.json").read_text())
+RELEASES = sorted((Path(__file__).parent / "fixtures").glob("release_*.json"))
 
 
 def as_released(facts, now):
@@ -35,8 +35,10 @@ def breaks(released, present):
     return found
 
 
-def test_the_release_keeps_working():
-    found = breaks(RELEASED, surface())
+def test_every_release_keeps_working():
+    present = surface()
+    assert len(RELEASES) >= 2
+    found = [line for path in RELEASES for line in breaks(json.loads(path.read_text()), present)]
     assert not found, "\n".join(found)
 
 
