@@ -4,9 +4,12 @@ A loop that can run long asks `expired` once a pass, and returns the best that i
 """
 
 import math
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import FrameType
 
 _clock: ContextVar[Callable[[], float]] = ContextVar("clock", default=lambda: math.inf)
 
@@ -28,3 +31,30 @@ def following(left: Callable[[], float]) -> Iterator[None]:
         yield
     finally:
         _clock.reset(token)
+
+
+@contextmanager
+def holding_interrupts() -> Iterator[None]:
+    """Make Ctrl-C expire the deadline, and raise it at the end of the block.
+
+    This is for compiled solvers whose callbacks ask `expired`. They would swallow an exception.
+    """
+    handler, left, held = signal.getsignal(signal.SIGINT), _clock.get(), list[BaseException]()
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def hold(number: int, frame: FrameType | None) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as interrupt:
+            held.append(interrupt)
+
+    try:
+        signal.signal(signal.SIGINT, hold)
+        with following(lambda: -math.inf if held else left()):
+            yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            raise held[0]

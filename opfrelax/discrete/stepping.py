@@ -20,6 +20,7 @@ from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
+from opfrelax.ranges.highs import instance, run
 from opfrelax.solving import local_search
 from opfrelax.solving.search import FEASIBILITY_TOL, Search
 
@@ -235,9 +236,7 @@ def _best_step(readings: Array, slopes: Array, low: Array, high: Array, whole: i
     """
     excess, matrix, count = readings[1:], slopes[1:], len(low) + 1
     cost = np.append(slopes[0] / max(abs(slopes[0]).max(), 1e-300), _VIOLATION_PRICE)
-    highs, columns = highspy.Highs(), np.arange(count, dtype=np.int32)
-    for option, value in (("output_flag", False), ("threads", 1), ("mip_max_nodes", _MOST_NODES)):
-        highs.setOptionValue(option, value)
+    highs, columns = instance(mip_max_nodes=_MOST_NODES), np.arange(count, dtype=np.int32)
     highs.addVars(count, np.append(low, 0.0), np.append(high, math.inf))
     highs.changeColsCost(count, columns, cost)
     step, joined = np.zeros(len(low)), np.zeros(len(excess), dtype=bool)
@@ -254,6 +253,6 @@ def _best_step(readings: Array, slopes: Array, low: Array, high: Array, whole: i
 
 
 def _optimum(highs: highspy.Highs) -> Array | None:
-    highs.run()
+    run(highs)
     solution = highs.getSolution()
     return np.array(solution.col_value) if solution.value_valid else None

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from opfrelax._arrays import Array
+from opfrelax.ranges import highs
 
 _ROUNDING = 64 * np.finfo(float).eps
 _PRIMAL_SIMPLEX, _DUAL_SIMPLEX = 4, 1
@@ -41,11 +42,9 @@ class Polytope:
         self.box, self._scale = box, scale
         self.matrix, self.low, self.high = np.zeros((0, len(scale))), np.zeros(0), np.zeros(0)
         self._row_scale, self._columns = np.zeros(0), np.arange(len(scale), dtype=np.int32)
-        self._highs = highspy.Highs()
-        for option, value in (("output_flag", False), ("presolve", "off"), ("threads", 1)):
-            self._highs.setOptionValue(option, value)
-        for option in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
-            self._highs.setOptionValue(option, 1e-9)
+        self._highs = highs.instance(
+            presolve="off", primal_feasibility_tolerance=1e-9, dual_feasibility_tolerance=1e-9
+        )
         self._highs.addVars(len(scale), box[0] / scale, box[1] / scale)
         self._has_new_rows = True
 
@@ -63,17 +62,16 @@ class Polytope:
         self._has_new_rows = True
 
     def minimise(self, cost: Array) -> Optimum | None:
-        """From the last basis. None if HiGHS finds no optimum, which proves nothing."""
-        size, highs = abs(cost * self._scale).max() or 1.0, self._highs
-        highs.changeColsCost(len(cost), self._columns, cost * self._scale / size)
-        highs.setOptionValue(
+        """From the last basis. None if HiGHS finds no optimum in time, which proves nothing."""
+        size = abs(cost * self._scale).max() or 1.0
+        self._highs.changeColsCost(len(cost), self._columns, cost * self._scale / size)
+        self._highs.setOptionValue(
             "simplex_strategy", _DUAL_SIMPLEX if self._has_new_rows else _PRIMAL_SIMPLEX
         )
-        highs.run()
-        self._has_new_rows = highs.getModelStatus() != highspy.HighsModelStatus.kOptimal
+        self._has_new_rows = not highs.run(self._highs)
         if self._has_new_rows:
             return None
-        found = highs.getSolution()
+        found = self._highs.getSolution()
         x = np.clip(np.array(found.col_value) * self._scale, *self.box)
         return Optimum(x, self._signed(np.array(found.row_dual) * size / self._row_scale))
 
