@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
+from weakref import WeakValueDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -153,14 +154,15 @@ class Model(Expressions):
         self.method, self._lift, self._lifted_sizes = method, lift, opf.ports.size
         self._request = request or methods.Request(method, None, loads, *limits, 1e-5, Settings())
         self._clock, self._original, enclosure = clock, opf.circuit.net, enclose(opf)
-        self._conic = Conic(relax(enclosure, lift(enclosure)), reused=True)
+        self._conic = Conic(relax(enclosure, lift(enclosure)))
         self._named = QuantityVariables(opf.layout)
         self._constraints: list[Any] = []
         self._costs: list[Any] = []
         self._problem: Any = None
         self._linked = 0  # how many of the named variables that problem has
         self._solution: Solution | None = None
-        self._issued: dict[int, Any] = {}  # every constraint and objective that was ever ours
+        # Every constraint and objective that was ever ours.
+        self._issued: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
     @property
     def network(self) -> Network:
@@ -185,7 +187,7 @@ class Model(Expressions):
         """The `cvxpy.Problem`, additions included. It may be replaced by one that extends it."""
         if self._problem is None or self._linked < len(self._named.variables):
             self._linked = len(self._named.variables)
-            built_in = [*self._conic.constraints, *self._named.link(self._conic)]
+            built_in = [*self._conic.constraints, self._named.link(self._conic)]
             self._issued |= {id(part): part for part in (*built_in, self._conic.objective)}
             objective = cp.Minimize(sum(self._costs, self._conic.objective))
             self._problem = Problem(objective, [*built_in, *self._constraints])
@@ -225,7 +227,7 @@ class Model(Expressions):
         if self._opf.objective != "custom":
             with self._clock.stage("build"):
                 enclosure = self._relaxed.enclosure.for_opf(replace(self._opf, objective="custom"))
-                self._conic = Conic(relax(enclosure, self._relaxed.lifting), reused=True)
+                self._conic = Conic(relax(enclosure, self._relaxed.lifting))
         self._costs, self._problem = [expr], None
 
     def _check(self, part: Any, cost: bool) -> None:
@@ -269,22 +271,21 @@ class Model(Expressions):
             ports = compile_ports(changes.on_same_circuit(old.circuit, net), request.loads)
             new = Opf.of(ports, request.objective, request.vmin, request.vmax)
             self._refit(enclose(replace(old, ports=new.ports, voltages=new.voltages)))
-            self._request = request
+            self._request, held, self._problem = request, self._problem, None
+            self._named.updates += 1
+            if held is not None:  # whoever holds `problem` gets the new loads too
+                held.__dict__, self._problem = vars(self.problem), held
 
     def _refit(self, enclosure: Enclosure) -> None:
         """Keep the blocks, unless their scales no longer suit the loads."""
-        before, growth = self._conic, enclosure.opf.ports.size / self._lifted_sizes
+        lifting, growth = self._relaxed.lifting, enclosure.opf.ports.size / self._lifted_sizes
         if (
             enclosure.needs_envelopes
             or growth.max(initial=1) > _REFIT
             or growth.min(initial=1) < 1 / _REFIT**2
         ):
-            self._conic = Conic(relax(enclosure, self._lift(enclosure)), reused=True)
-            self._lifted_sizes = enclosure.opf.ports.size
-        else:
-            self._conic = before.updated(relax(enclosure, before.relaxed.lifting))
-        if self._conic is not before:
-            self._problem = None
+            lifting, self._lifted_sizes = self._lift(enclosure), enclosure.opf.ports.size
+        self._conic = Conic(relax(enclosure, lifting))
 
     def solve(
         self,
@@ -368,9 +369,12 @@ class Model(Expressions):
 
     def branch_matrices(self, branch: str) -> BranchMatrices:
         """A branch's v, W, S and ℓ in the latest relaxed solution, whatever the formulation."""
-        if self._solution is None or self._solution.x is None:
+        solution = self._solution
+        if point := self._named.relaxed_point():
+            solution = Solution(point[0].relaxed, "solved", None, point[1])
+        if solution is None or solution.x is None:
             raise InputError("there is no relaxed solution; call solve first")
-        return self._solution.branch_matrices(self._with_current(branch))
+        return solution.branch_matrices(self._with_current(branch))
 
 
 def _given(**arguments: Any) -> dict[str, Any]:

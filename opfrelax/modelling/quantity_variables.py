@@ -10,7 +10,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from opfrelax._arrays import sparse
+from opfrelax._arrays import Array, Sparse, sparse
+from opfrelax.errors import InputError
 from opfrelax.modelling.finder import QuantityFinder
 from opfrelax.modelling.quantities import Quantities, Quantity, Vector
 from opfrelax.powerflow.flow import Flow
@@ -26,6 +27,10 @@ class QuantityVariables:
         self.sizes: dict[int, float] = {}  # by a variable's id: the largest that it stands for
         self._expressions: dict[Hashable, Any] = {}
         self._members: list[Quantity] = []
+        self.updates = 0  # how often the model's loads or limits have changed
+        self._conic: Conic | None = None  # the latest that was linked
+        self._seen: Array | None = None  # its x when last looked at
+        self._latest: Flow | tuple[Conic, Array | None] | None = None  # what gave the values
 
     @property
     def quantities(self) -> Quantities:
@@ -43,6 +48,7 @@ class QuantityVariables:
             self.variables.append(variable)
             self.sizes[variable.id] = float(sizes.max())
             self._members += parts
+            self._refresh(len(self.variables) - 1)
         return self._expressions[key]
 
     def outer_product(self, key: Hashable, left: Vector, right: Vector) -> Any:
@@ -64,21 +70,95 @@ class QuantityVariables:
         matrix = real + 1j * part(i[is_complex], j[is_complex], -1j, -1)
         return cp.hermitian_wrap(matrix) if hermitian else matrix
 
-    def link(self, conic: Conic) -> list[Any]:
-        if not self.variables:
-            return []
-        relaxed, quantities, products = conic.relaxed, self.quantities, None
-        if quantities.products:
-            sides = (side @ relaxed.lifting.basis for side in quantities.products)
-            lifted = relaxed.lifting.blocks.lift(*sides)
-            products = Expr(lifted, np.zeros(lifted.shape[0], dtype=complex))
-        injection = conic.on_x(relaxed.enclosure.opf.formulated.controls.injection)
-        total = quantities.expr(conic.on_x(relaxed.conductor_power), injection, products)
-        return [cp.hstack(self.variables) == total.matrix.real @ conic.x + total.constant.real]
+    def link(self, conic: Conic) -> Any:
+        """The constraint that ties every quantity to the blocks, those yet to be named included."""
+        self.relaxed_point()
+        self._conic, self._seen = conic, conic.x.value
+        return _Link(self, conic)
+
+    def relaxed_point(self) -> tuple[Conic, Array | None] | None:
+        """The blocks, if the latest solve was CVXPY's own. x is None if it found no point."""
+        if self._conic is not None and (x := self._conic.x.value) is not self._seen:
+            self._seen, self._latest = x, (self._conic, x)
+        return self._latest if isinstance(self._latest, tuple) else None
+
+    def solved(self, conic: Conic, linked: int) -> None:
+        """CVXPY has solved a problem, compiled when there were only `linked` quantities."""
+        self.relaxed_point()
+        self._latest = conic, conic.x.value
+        ends = np.cumsum([variable.size for variable in self.variables])
+        self._refresh(int(np.searchsorted(ends, linked, side="right")))
 
     def show(self, flow: Flow | None) -> None:
         """Give the variables their values at a flow, or none."""
-        values, start = self.quantities.at(flow) if flow and self.variables else None, 0
-        for variable in self.variables:
-            place, start = slice(start, start + variable.size), start + variable.size
+        self.relaxed_point()
+        self._latest = flow
+        self._refresh(0)
+
+    def _refresh(self, first: int) -> None:
+        """Give the variables from this one on their values in the latest solve."""
+        if not (variables := self.variables[first:]):
+            return
+        ends = np.cumsum([variable.size for variable in variables])
+        quantities, values = Quantities(self._members[-ends[-1] :]), None
+        if (point := self.relaxed_point()) and point[1] is not None:
+            matrix, constant = _on_blocks(quantities, point[0])
+            values = matrix @ point[1] + constant
+        elif isinstance(self._latest, Flow):
+            values = quantities.at(self._latest)
+        for variable, end in zip(variables, ends, strict=True):
+            place = slice(end - variable.size, end)
             variable.value = None if values is None else values[place].reshape(variable.shape)
+
+
+def _on_blocks(quantities: Quantities, conic: Conic) -> tuple[Sparse, Array]:
+    """The quantities as matrix·x + constant."""
+    relaxed, products = conic.relaxed, None
+    if quantities.products:
+        sides = (side @ relaxed.lifting.basis for side in quantities.products)
+        lifted = relaxed.lifting.blocks.lift(*sides)
+        products = Expr(lifted, np.zeros(lifted.shape[0], dtype=complex))
+    injection = conic.on_x(relaxed.enclosure.opf.formulated.controls.injection)
+    total = quantities.expr(conic.on_x(relaxed.conductor_power), injection, products)
+    return total.matrix.real, total.constant.real
+
+
+class _Link(cp.constraints.Zero):  # type: ignore[misc]
+    """Its rows are written when CVXPY reads them.
+
+    In `model.problem.constraints + [model.loss_kw() <= 1]`, the list is taken before the quantity
+    exists, and a fixed constraint would leave that quantity free.
+    """
+
+    def __init__(self, named: QuantityVariables, conic: Conic) -> None:
+        self._named, self._conic, self._updates = named, conic, named.updates
+        self._count = 0  # of the variables that `_args` ties
+        super().__init__(cp.Constant(np.zeros(0)))
+
+    @property
+    def args(self) -> list[Any]:
+        if self._count < len(variables := self._named.variables):
+            matrix, constant = _on_blocks(self._named.quantities, self._conic)
+            self._args = [cp.hstack(variables) - (matrix @ self._conic.x + constant)]
+            self._count = len(variables)
+        return self._args
+
+    @args.setter
+    def args(self, args: list[Any]) -> None:
+        self._args = args
+
+    @property
+    def id(self) -> int:
+        """CVXPY reads it in every solve, even of a problem that it has compiled before."""
+        if self._updates != self._named.updates:
+            raise InputError(
+                "this problem has the loads and limits from before model.update; "
+                "make it again from model.problem"
+            )
+        return int(self.constr_id)
+
+    def copy(self, args: list[Any] | None = None, id_objects: Any = None) -> Any:
+        return cp.constraints.Zero(*(args or self.args), self.id)
+
+    def save_dual_value(self, value: Array) -> None:
+        self._named.solved(self._conic, np.size(value))

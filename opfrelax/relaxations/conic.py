@@ -15,9 +15,6 @@ from opfrelax.relaxations.solvers import Answer
 
 VARIABLE = "opfrelax_blocks"
 _NOISE = 1e-14  # in a scaled row: what is left where terms cancel
-# Variables × parameters. CVXPY's compile with parameters grows with that product, and past this
-# size it is quicker to compile afresh each time.
-_MOST_PARAMETRIC = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -89,21 +86,18 @@ class _Arrays:
 
 
 class Conic:
-    """If `reused`, right-hand sides are parameters, so new loads and limits need no new compile."""
+    """It has no CVXPY parameters: one in a problem makes its compile quadratic in memory."""
 
-    def __init__(self, relaxed: RelaxedOpf, reused: bool = False) -> None:
+    def __init__(self, relaxed: RelaxedOpf) -> None:
         self._arrays = a = _Arrays(relaxed, relaxed.program.scale, relaxed.program.scalars.scale)
         self.x = x = cp.Variable(a.width, name=VARIABLE)
-        self._parametric = reused and a.width * sum(map(len, a.sides)) <= _MOST_PARAMETRIC
-        side = (lambda v: cp.Parameter(len(v), value=v)) if self._parametric else cp.Constant
-        self._sides = [side(v) if len(v) else None for v in a.sides]
-        b, h, radius = self._sides
+        b, h, radius = a.sides
         self._equalities = a.matrices[0] @ x == b
-        self._inequalities = None if h is None else a.matrices[1] @ x <= h
+        self._inequalities = a.matrices[1] @ x <= h if len(h) else None
         blocks = relaxed.lifting.blocks
         self.constraints = [c for c in (self._equalities, self._inequalities) if c is not None]
         self.constraints += [_block_cone(blocks, places, x) for _, places in blocks.by_size()]
-        if radius is not None:
+        if len(radius):
             self.constraints.append(cp.SOC(radius, x[a.scalars[relaxed.program.discs]], axis=0))
         self.objective = cp.sum(self._total(1.0))  # one term, which a user's sum cannot flatten
 
@@ -123,23 +117,6 @@ class Conic:
     @property
     def relaxed(self) -> RelaxedOpf:
         return self._arrays.relaxed
-
-    def updated(self, relaxed: RelaxedOpf) -> "Conic":
-        """This same object if only right-hand sides have changed, and otherwise a new one."""
-        old, program = self._arrays, relaxed.program
-        shape = len(program.low), len(program.scalars.low)
-        if not self._parametric or shape != (len(old.row_scale), len(old.scalars)):
-            return Conic(relaxed, reused=True)
-        new = _Arrays(relaxed, old.row_scale, old.scalar_scale)
-        vectors = [(*a.kinds, a.cost, a.curvature, a.relaxed.program.discs) for a in (old, new)]
-        same = all(map(np.array_equal, *vectors)) and program.offset == old.relaxed.program.offset
-        if not same or any((a != b).nnz for a, b in zip(old.matrices, new.matrices, strict=True)):
-            return Conic(relaxed, reused=True)
-        self._arrays = new
-        for parameter, value in zip(self._sides, new.sides, strict=True):
-            if parameter is not None:
-                parameter.value = value
-        return self
 
     @property
     def objective_size(self) -> float:

@@ -1,3 +1,4 @@
+import tracemalloc
 import warnings
 from dataclasses import replace
 
@@ -115,7 +116,7 @@ def test_quantities_take_the_values_in_the_tables(method):
 
 
 @pytest.mark.parametrize("method", ["socp", "bim-sdp", "socp-m"])
-def test_new_loads_and_limits_reuse_the_compiled_problem(method):
+def test_new_loads_and_limits_reach_the_problem_that_is_held(method):
     net = random_radial(4)
     net = net.replace(branches=[replace(net.branches[0], max_kva=5000), *net.branches[1:]])
     model = opf.build(net, method)
@@ -230,3 +231,71 @@ def test_branch_multipliers_against_finite_differences(method, field, rating):
         2e-4 * rating
     )
     assert solved(rating).limits.multiplier.sum() == pytest.approx(slope, rel=1e-3)
+
+
+@pytest.mark.parametrize("named_before", [False, True])
+def test_a_quantity_named_after_the_problem_was_read_is_tied_to_it(named_before):
+    model = opf.build(solar())
+    if named_before:
+        model.loss_kw()
+    objective, constraints = model.problem.objective, model.problem.constraints
+    own = cp.Problem(objective, [*constraints, model.device_kw("pv") <= 100])
+    capped = solar().replace(devices=[replace(solar().devices[0], kw=100)])
+    assert own.solve("CLARABEL") == pytest.approx(opf.solve(capped).objective, rel=1e-5)
+
+
+def test_a_quantity_has_the_value_of_the_latest_solve_whenever_it_is_named():
+    model, cap = opf.build(solar()), cp.Parameter(value=100.0)
+    assert model.loss_kw().value is None
+    result = model.solve()
+    assert model.voltage_squared("b").value == pytest.approx(result.buses.vm_pu[1] ** 2, rel=1e-12)
+    output = model.device_kw("pv")
+    own = cp.Problem(model.problem.objective, [*model.problem.constraints, output <= cap])
+    own.solve("CLARABEL")
+    supply, demand = model.source_kw(), solar().loads[0].kw
+    assert supply.value == pytest.approx(demand - 100 + own.value, rel=1e-5)
+    cap.value = 200.0
+    own.solve("CLARABEL")
+    assert supply.value == pytest.approx(demand - 200 + own.value, rel=1e-5)
+
+
+def test_the_matrices_are_those_of_the_latest_solve_of_either_kind():
+    net = two_bus()
+    model, name = opf.build(net), net.branches[0].name
+    held, first = model.problem, model.solve()
+    model.update(loads=0.3)
+    held.solve()
+    kw = model.branch_matrices(name).s.real.item() * net.base_mva * 1e3
+    assert kw == pytest.approx(opf.power_flow(model.network).source_kw, rel=1e-5)
+    model.update(loads=1)
+    model.solve()
+    kw = model.branch_matrices(name).s.real.item() * net.base_mva * 1e3
+    assert kw == pytest.approx(first.source_kw, rel=1e-5)
+    model.update(vmin=1.05)
+    model.problem.solve()
+    with pytest.raises(opf.InputError, match="no relaxed solution"):
+        model.branch_matrices(name)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_problem_made_before_an_update_is_refused(compiled):
+    model = opf.build(solar())
+    own = cp.Problem(model.problem.objective, model.problem.constraints)
+    if compiled:
+        own.solve("CLARABEL")
+    model.update(loads=0.5)
+    with pytest.raises(opf.InputError, match="from before model"):
+        own.solve("CLARABEL")
+
+
+def test_many_models_compile_in_memory_in_proportion():
+    def peak(count):
+        problems = [opf.build(random_radial(k), "socp").problem for k in range(count)]
+        tracemalloc.start()
+        try:
+            sum(problems).get_problem_data("CLARABEL")
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(2) * 8 > peak(8)
