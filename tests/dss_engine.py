@@ -78,3 +78,18 @@ def currents_add_up():
             for node, own in zip(dss.CktElement.NodeRef(), amps, strict=True):
                 total[node] += own * (node > 0)
     return all(abs(amps) <= 1e-4 * gross + 1e-3 < np.inf for amps in total.values())
+
+
+def source_kva_over_time(master, mode, step_hours, count):
+    """The source's kW + j·kvar in each step of a daily or yearly run."""
+    dss = _context()
+    dss("clear")
+    dss("set defaultbasefrequency=60")
+    dss(f'compile "{Path(master).resolve()}"')
+    dss("set tolerance=1e-10 maxiterations=200 maxcontroliter=200")
+    dss(f"set mode={mode} stepsize={step_hours}h number=1")
+    powers = []
+    for _ in range(count):
+        dss.Solution.Solve()
+        powers.append(-complex(*dss.Circuit.TotalPower()))
+    return np.array(powers)

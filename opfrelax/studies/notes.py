@@ -46,7 +46,7 @@ def _on_idle(columns: list[str]) -> list[str]:
 def _scales_nothing(column: str) -> str:
     kind, _, name = column.partition(":")
     plant = "inverter or generator" if name else "inverter"
-    part = {"solar": plant, "kw": f"load, {plant}", "kvar": f"load, {plant}"}.get(kind, "load")
+    part = f"load, {plant}" if kind in ("kw", "kvar") else "load" if "load" in kind else plant
     rest = f" named {name!r}" * bool(name)
     if column == "solar":
         rest = " or solar generator; to scale another generator, name it as solar:NAME"

@@ -12,13 +12,16 @@ from opfrelax._words import listed
 from opfrelax.errors import InputError
 from opfrelax.network.devices import Capacitor, Device, FlexibleLoad, Generator, Load
 from opfrelax.network.model import Network
-from opfrelax.network.solar import Plant, in_the_sun, is_solar, offered
+from opfrelax.network.solar import Plant, in_the_sun, is_solar, offered, offered_kw
+
+_POWERS = ("kw", "kvar", "found_kw", "found_kvar")
 
 
 class Scaling:
     """`columns` are those of a scenario table, and `factors` is scenarios × columns.
 
-    "kw:NAME" and "kvar:NAME" replace a power. Every other column then multiplies it.
+    "kw:NAME" and "kvar:NAME" replace a power, and the factors multiply it. "found_kw:NAME" and
+    "found_kvar:NAME" replace a plant's present output, and leave its limits.
     `reached` holds each column's places among the loads and then the devices.
     """
 
@@ -46,7 +49,7 @@ class Scaling:
             return list(range(loads))
         for candidates in (self._named[0].get(name), self._named[1].get(name.casefold())):
             found = [k for k in candidates or () if _takes(self._parts[k], kind)]
-            if len(found) > 1 and kind in ("kw", "kvar"):
+            if len(found) > 1 and kind in _POWERS:
                 names = listed([repr(self._parts[k].name) for k in found], last=" or ")
                 raise InputError(f"the column '{kind}:{name}' could be for {names}; say which")
             if found:
@@ -88,8 +91,9 @@ class Scaling:
 
     def device_changes(self, factors: Array) -> Array:
         """Devices × scenarios × the arguments of `changed`."""
-        stated = (self._stated(factors, kind) for kind in ("kw", "kvar"))
-        return np.stack([*stated, self._product(factors, "solar")], axis=2)[len(self.net.loads) :]
+        kw, kvar, *found = (self._stated(factors, kind) for kind in _POWERS)
+        changes = [kw, kvar, self._product(factors, "solar"), *found]
+        return np.stack([change[len(self.net.loads) :] for change in changes], axis=2)
 
     def devices_in(self, factors: Array) -> list[Device]:
         """In one scenario. A device that no column changes is the network's own object."""
@@ -103,9 +107,13 @@ class Scaling:
         return self.net.replace(loads=loads, devices=self.devices_in(factors))
 
 
-def changed(device: Device, kw: float, kvar: float, sun: float) -> Device:
+def changed(
+    device: Device, kw: float, kvar: float, sun: float, found_kw: float, found_kvar: float
+) -> Device:
     """At the powers that are stated (NaN if not), and with that factor on the sun."""
-    return _at_kvar(in_the_sun(_at_kw(device, kw), sun), kvar)
+    if isinstance(device, Generator) and not (device.solar or math.isnan(kw + kvar)):
+        device = replace(device, kva=None)  # nothing is left for the rating to limit
+    return _at_kvar(in_the_sun(_found_at(_at_kw(device, kw), found_kw, found_kvar), sun), kvar)
 
 
 def _takes(part: Load | Device, kind: str) -> bool:
@@ -113,7 +121,7 @@ def _takes(part: Load | Device, kind: str) -> bool:
         return not isinstance(part, Capacitor)
     if kind == "kvar":
         return isinstance(part, Load | Plant)
-    return isinstance(part, Plant if kind == "solar" else Load)
+    return isinstance(part, Plant if kind == "solar" or kind in _POWERS else Load)
 
 
 def _at_kw(device: Device, kw: float) -> Device:
@@ -124,6 +132,15 @@ def _at_kw(device: Device, kw: float) -> Device:
         return offered(device, kw)
     assert isinstance(device, Generator | FlexibleLoad)
     return replace(device, kw=kw, kw_min=kw, kw_max=kw)
+
+
+def _found_at(device: Device, kw: float, kvar: float) -> Device:
+    if not isinstance(device, Plant):
+        return device
+    if not math.isnan(kw):
+        plant = offered(device, offered_kw(device)) if is_solar(device) else device
+        device = replace(plant, kw=kw)  # the offer is stated, so that it does not follow `kw`
+    return device if math.isnan(kvar) else replace(device, kvar=kvar)
 
 
 def _at_kvar(device: Device, kvar: float) -> Device:

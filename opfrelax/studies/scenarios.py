@@ -25,8 +25,11 @@ MOST_ROWS = 2_000_000
 _MOST_FACTOR = 1e6
 _TIMES = ("time", "timestamp", "datetime", "date")
 _LABELS = (*_TIMES, "hour", "step", "scenario", "name", "id")
-_FACTOR = re.compile(r"(?is)(load(?:_[pq])?|solar|(?:kw|kvar|mw|mvar)(?=\s*:))\s*(?::\s*(.+))?")
+_FACTOR = re.compile(
+    r"(?is)(load(?:_[pq])?|solar|(?:(?:found_)?(?:kw|kvar)|mw|mvar)(?=\s*:))\s*(?::\s*(.+))?"
+)
 _POWERS = {"kw": ("kw", 1.0), "kvar": ("kvar", 1.0), "mw": ("kw", 1e3), "mvar": ("kvar", 1e3)}
+_POWERS |= {kind: (kind, 1.0) for kind in ("found_kw", "found_kvar")}
 _MOST_POWER = 1e9
 
 

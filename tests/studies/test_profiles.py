@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from opendssdirect import dss
+from dss_engine import source_kva_over_time
 
 import opfrelax as opf
 from opfrelax.cli.main import main
@@ -38,17 +38,6 @@ def master(tmp_path, elements):
     return path
 
 
-def source_kw_in_opendss(path, kind, step, count):
-    engine = dss.NewContext()
-    engine.Text.Commands(path.read_text().splitlines())
-    engine.Text.Command(f"set mode={kind} stepsize={step}h number=1 tolerance=1e-10")
-    powers = []
-    for _ in range(count):
-        engine.Solution.Solve()
-        powers.append(-engine.Circuit.TotalPower()[0])
-    return powers
-
-
 @pytest.mark.parametrize(
     ("elements", "kind"),
     [
@@ -72,7 +61,7 @@ def test_each_step_matches_opendss(tmp_path, elements, kind):
     path = master(tmp_path, elements)
     table = opf.profiles(path, kind)
     found = opf.study(opf.read(path), table, objective="supply", workers=1)
-    expected = source_kw_in_opendss(path, kind, table.index[0], len(table))
+    expected = source_kva_over_time(path, kind, table.index[0], len(table)).real
     np.testing.assert_allclose(found.source_kw, expected, rtol=2e-6)
 
 

@@ -102,6 +102,15 @@ class Batch:
         columns = (self._column(library.texts, LIB.Batch_GetString, name) for name in names)
         return zip(*columns, strict=True)
 
+    def drawn_kva(self) -> Array:
+        """The solved power into each element. They may be of any class that has one terminal."""
+        kva = library.floats(LIB.Alt_CEBatch_Get_TotalPowers, *self._array) if self.elements else []
+        return np.array(kva).view(complex)
+
+    def disable(self) -> None:
+        for handle in self._handles:
+            LIB.Obj_SetInt32(handle, self._index("enabled"), 0, 0)
+
     def packed_admittance(self) -> list[bytes]:
         return library.floats_of_each(LIB.Alt_CE_Get_YPrim, self._handles)
 

@@ -128,6 +128,14 @@ class Engine:
             self._elements[kind] = self.current_elements(kind)
         return self._elements[kind]
 
+    def named(self, kind: str, name: str) -> "Element | None":
+        handle = LIB.Obj_GetHandleByName(self._context, self.classes.index(kind) + 1, name.encode())
+        return Element(self, kind, handle) if handle else None
+
+    def option(self, name: str) -> str:
+        self.run(f"get {name}")
+        return self.text("Text_Get_Result")
+
     def carries_power(self, kind: str) -> bool:
         self.call("DSS_SetActiveClass", kind.encode())
         return self.text("ActiveClass_Get_ActiveClassParent") in ("TPDClass", "TPCClass")
@@ -151,6 +159,11 @@ class Element:
 
     def integer(self, name: str) -> int:
         return int(LIB.Obj_GetInt32(self.handle, self._index[name]))
+
+    def text(self, name: str) -> str:
+        """In lower case."""
+        pointer = LIB.Obj_GetAsString(self.handle, self._index[name])
+        return text(FFI.gc(pointer, LIB.DSS_Dispose_String)).lower()
 
     def numbers(self, name: str) -> list[float]:
         return floats(LIB.Obj_GetFloat64Array, self.handle, self._index[name])

@@ -112,6 +112,11 @@ def _pv_limits(pv: Element) -> dict[str, float]:
     return limits
 
 
+def ties_vars_to_power(inverter: Element) -> bool:
+    least = max(map(inverter.number, ("%pminnovars", "%pminkvarmax")))
+    return least > 0 or bool(inverter.integer("varfollowinverter"))
+
+
 def _generator_limits(element: Element) -> dict[str, float]:
     kw, kva = element.number("kw"), element.number("kva")
     low, high = sorted(map(element.number, ("minkvar", "maxkvar")))

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 
 from opfrelax.errors import InputError
 from opfrelax.io.opendss.engine import Element, Engine
+from opfrelax.io.opendss.kinds import SWITCHING
 from opfrelax.io.opendss.loads import ADMITTANCE
 from opfrelax.io.opendss.syntax import literal
 from opfrelax.network.model import Network
@@ -14,7 +15,7 @@ from opfrelax.network.ties import is_closed
 
 _SWITCHED = {
     "capcontrol": "capacitor",
-    **dict.fromkeys(("fuse", "recloser", "relay", "swtcontrol"), "switchedobj"),
+    **dict.fromkeys(SWITCHING, "switchedobj"),
 }
 _TOLERANCE = 1e-9
 _ITERATIONS = 500
@@ -28,6 +29,10 @@ def settings(engine: Engine, tolerance: float | None) -> Iterator[str]:
     if engine.call("Solution_Get_LoadModel") == ADMITTANCE:
         # That setting would make impedances of the generators too.
         yield "batchedit load..* model=2"
+    for load in engine.elements("load"):
+        if load.is_linked("cvrcurve"):  # a yearly run leaves its last exponents behind
+            exponents = (f"{name}={load.number(name)!r}" for name in ("cvrwatts", "cvrvars"))
+            yield f"edit {literal(load.name)} {' '.join(exponents)}"
 
 
 def taps(engine: Engine, chosen: Mapping[str, float]) -> Iterator[str]:

@@ -23,7 +23,8 @@ PASSED = _words("""
 SOLVING = PASSED - _words("select enable disable open close clear ? setkvbase setbusxy") | {"solve"}
 RENAMED = {"clearall": "clear", "solveall": "solve", "estimate": "allocateloads"}
 
-# Reports, plots, saved files, time steps and the user interface: no part of a snapshot.
+TIME_STEPS = _words("next updatestorage cleanup finishtimestep")  # skipped
+# Reports, plots, saved files and the user interface: no part of a snapshot.
 SKIPPED = _words("""
     show plot export save dump help quit panel about get fileedit formedit alignfile top comhelp
     voltages currents powers seqvoltages seqcurrents seqpowers losses phaselosses cktlosses totals
@@ -32,7 +33,7 @@ SKIPPED = _words("""
     di_plot comparecases yearlycurves visualize closedi exportoverloads exportvviolations
     addbusmarker clearbusmarkers giscoords cvrtloadshapes _showcontrolqueue connect disconnect
     calcincmatrix calcincmatrix_o refine_buslevels calclaplacian
-    next sample updatestorage cleanup finishtimestep newactor wait abort clone
+    sample newactor wait abort clone
 """)
 SKIPPED_OPTIONS = _words("""
     editor casename log recorder querylog tracecontrol demandinterval diverbose overloadreport

@@ -38,8 +38,8 @@ from opfrelax.powerflow.run import keep_with_network
 
 
 def read_master(path: Path) -> Network:
-    with _without_collection(), compiled(path) as (engine, notes):
-        return _network(engine, notes)
+    with _without_collection(), compiled(path) as (engine, script):
+        return _network(engine, script.notes)
 
 
 @contextmanager
@@ -55,13 +55,13 @@ def _without_collection() -> Iterator[None]:
 
 
 @contextmanager
-def compiled(path: Path) -> Iterator[tuple[Engine, list[str]]]:
-    """An engine that has run the master file, and notes on what was left out."""
+def compiled(path: Path) -> Iterator[tuple[Engine, Script]]:
+    """An engine that has run the master file, and the script with its notes."""
     with TemporaryDirectory(prefix="opfrelax-") as scratch, private_engine() as engine:
         script = Script(engine, Path(scratch))
         script.run(path.parent.resolve() / path.name)
         _check_circuit(engine)
-        yield engine, script.notes
+        yield engine, script
 
 
 def _check_circuit(engine: Engine) -> None:

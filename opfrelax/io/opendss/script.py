@@ -35,6 +35,7 @@ class _LocatedError(InputError):
 class Script:
     def __init__(self, engine: Engine, scratch: Path) -> None:
         self.notes: list[str] = []
+        self.moves_in_time = False  # whether steps that are skipped here would run in OpenDSS
         self._engine = engine
         self._scratch = scratch
         self._folder = Path()
@@ -119,6 +120,8 @@ class Script:
         elif command in policy.PASSED:
             self._in_snapshot_mode |= command == "clear"
             self._send(command, rest)
+        elif command in policy.TIME_STEPS:
+            self.moves_in_time = True
         elif command == "doscmd":
             self._note("The script's DOScmd commands were not run.")
         elif command not in keywords("Command"):
@@ -176,6 +179,7 @@ class Script:
             if option.name == "mode":
                 self._in_snapshot_mode = option.value.lower().startswith("s")
                 if not self._in_snapshot_mode:
+                    self.moves_in_time = True
                     self._note(f"The script's {option.value} mode is ignored: this is a snapshot.")
                     continue
             if option.name == "datapath":

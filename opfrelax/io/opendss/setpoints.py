@@ -27,7 +27,7 @@ from opfrelax.result import Result
 
 _HEADER = "! Set-points from opfrelax. Compile the master file, redirect to this one, and solve."
 _NO_SUCH_SETTING = "Devices that have no such setting, replaced phase by phase"
-_NOT_FOLLOWED = "Devices that OpenDSS does not hold at their set-points, replaced phase by phase"
+_NOT_FOLLOWED = "Devices that OpenDSS may not hold at their set-points, replaced phase by phase"
 _AT_ANY_VOLTAGE = "model=1 status=fixed vminpu=0 vmaxpu=1000"
 
 
@@ -36,9 +36,11 @@ def script(master: Path, net: Network, result: Result, loads: str) -> str:
     closed = dict(zip(result.switches["switch"], result.switches["closed"], strict=True))
     ports = compile_ports(compile_circuit(with_switches(net, closed) if closed else net), loads)
     _check_fit(ports, result)
-    with naming(master, os_error=None), compiled(Path(master)) as (engine, _):
+    with naming(master, os_error=None), compiled(Path(master)) as (engine, run):
         switched = [*held_state.chosen_switches(net, closed)]
-        sections = _sections(engine, ports, result, switched, replace_loads=loads != "as-given")
+        sections = _sections(
+            engine, ports, result, switched, loads != "as-given", run.moves_in_time
+        )
     blocks = ["\n".join([f"! {title}", *lines]) for title, lines in sections.items() if lines]
     return "\n\n".join([_HEADER, *blocks]) + "\n"
 
@@ -52,8 +54,14 @@ def _check_fit(ports: Ports, result: Result) -> None:
 
 
 def _sections(
-    engine: Engine, ports: Ports, result: Result, switched: list[str], replace_loads: bool
+    engine: Engine,
+    ports: Ports,
+    result: Result,
+    switched: list[str],
+    replace_loads: bool,
+    stale: bool,
 ) -> dict[str, list[str]]:
+    """`stale` is whether the master's own time series leaves its devices in an unknown state."""
     shunts = {shunt.name for shunt in ports.circuit.net.shunts}
     generators = [name for name in _enabled(engine, *GENERATORS) if name not in shunts]
     loads = _enabled(engine, "load")
@@ -87,6 +95,8 @@ def _sections(
             _NOT_FOLLOWED: _joined(replaced, refused),
         }
 
+    if stale:
+        return sections(powers)
     commands = [command for lines in sections(()).values() for command in lines]
     return sections(own_elements.not_followed(engine, commands, powers) if powers else ())
 

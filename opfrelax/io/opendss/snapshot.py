@@ -10,7 +10,7 @@ from opfrelax.errors import InputError
 from opfrelax.io.opendss.batch import Batch
 from opfrelax.io.opendss.connections import is_disconnected
 from opfrelax.io.opendss.engine import Element, Engine, EngineError
-from opfrelax.io.opendss.kinds import GENERATORS, MODELLED
+from opfrelax.io.opendss.kinds import DISPATCHERS, GENERATORS, MODELLED
 from opfrelax.io.opendss.linear import conductors
 from opfrelax.io.opendss.syntax import literal
 
@@ -18,7 +18,6 @@ CONTROLS_UNSETTLED = 485  # the engine's error number
 
 _TOLERANCES = (1e-10, 1e-7, 1e-4)  # rounding keeps some ungrounded circuits from the first
 _FOR_STEPS = 1e-7  # a thousandth of the tolerance at which OpenDSS lets them act by default
-_CONTINUOUS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 _ITERATIONS = 200
 _REUSE_MATRIX = 1
 _CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
@@ -26,7 +25,9 @@ _CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
 
 def solve_snapshot(engine: Engine, notes: list[str]) -> float | None:
     """The tolerance that the solution meets, or None if there is no solution."""
-    _prepare(engine)
+    prepare(engine)
+    if engine.call("Solution_Get_ControlMode") != _CONTROLS_OFF:
+        engine.call("Solution_Set_ControlMode", _CONTROLS_STATIC)  # the others wait for a clock
     return _solve(engine, notes)
 
 
@@ -68,7 +69,7 @@ def _only_steps(engine: Engine) -> bool:
     """Whether the controls move taps or banks and nothing else. Those need fewer digits."""
     stepping = engine.elements("regcontrol") or engine.elements("capcontrol")
     acting = engine.call("Solution_Get_ControlMode") != _CONTROLS_OFF
-    return bool(acting and stepping) and not any(map(engine.elements, _CONTINUOUS))
+    return bool(acting and stepping) and not any(map(engine.elements, DISPATCHERS))
 
 
 def _converges(engine: Engine, tolerance: float, notes: list[str]) -> bool:
@@ -109,11 +110,10 @@ def _on_bus(engine: Engine, bus: str) -> Iterator[Element]:
                 yield element
 
 
-def _prepare(engine: Engine) -> None:
+def prepare(engine: Engine) -> None:
+    """Builds the circuit without its open loads and devices, and allows long solves."""
     for limit in ("MaxIterations", "MaxControlIterations"):
         engine.call(f"Solution_Set_{limit}", max(engine.call(f"Solution_Get_{limit}"), _ITERATIONS))
-    if engine.call("Solution_Get_ControlMode") != _CONTROLS_OFF:
-        engine.call("Solution_Set_ControlMode", _CONTROLS_STATIC)  # the others wait for a clock
     try:
         engine.run("buildy")  # a load's admittance, which is read later, lags behind LoadMult
         _disable_open_devices(engine)

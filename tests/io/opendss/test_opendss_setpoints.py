@@ -132,6 +132,28 @@ def test_devices_behind_an_open_phase(tmp_path, connection):
     assert_replays(master, tmp_path, script(master, net, result, "as-given"), live)
 
 
+@pytest.mark.parametrize(
+    "element",
+    [
+        "storage.s kwrated=300 kva=300 kwhrated=400 %stored=60 dispmode=follow daily=day",
+        "generator.g kw=300 pf=0.9 daily=metered",
+        "generator.g kw=300 dispmode=price dispvalue=20\nset pricecurve=cheap",
+        "pvsystem.p kva=500 pmpp=150 %cutin=40 %cutout=10 daily=dusk",
+        "load.cvr kw=500 model=4 yearly=dusk cvrcurve=day",
+    ],
+)
+def test_a_time_series_in_the_master_leaves_nothing_behind(element, tmp_path):
+    shapes = """
+    new loadshape.metered npts=3 interval=1 mult=[90 250 40] useactual=yes
+    new loadshape.dusk npts=3 interval=1 mult=[1 0.5 0]
+    new priceshape.cheap npts=3 interval=1 price=[30 30 5]
+    """
+    name, _, rest = element.partition(" ")
+    mode = "yearly" if "yearly" in rest else "daily"
+    body = f"{UNEVEN}{shapes}new {name} bus1=b kv=12.47 {rest}"
+    replay(write(tmp_path, body, f"set mode={mode} number=3\nsolve"), tmp_path)
+
+
 def test_an_ungrounded_secondary(tmp_path):
     body = f"{STEP_DOWN} conns=[delta delta]{LOW_LOADS}{CAPACITOR} kv=4.16 kvar=90 conn=delta"
     for loads in LOAD_MODELS:
@@ -234,7 +256,7 @@ def test_set_points_go_onto_the_users_own_elements(device, stand_ins, tmp_path):
     net = opf.read(master)
     result = opf.solve(net, ganged=True, discrete="capacitors", vmin=0.75, vmax=1.2, gap=0.9)
     text = script(master, net, result, "as-given")
-    assert ("opf_" in text) == ("does not hold" in text) == stand_ins
+    assert ("opf_" in text) == ("may not hold" in text) == stand_ins
     assert_replays(master, tmp_path, text, result)
 
 
