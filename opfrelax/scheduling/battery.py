@@ -114,7 +114,7 @@ class Storage:
 
     def wastes(self, followed: Array, wanted: Array) -> bool:
         """Whether `wanted` rests on charging and discharging at once, to be rid of energy."""
-        return bool((abs(followed - wanted) > 1e-6 * self.kw + 1e-9).any())
+        return bool((abs(followed - wanted) > 1e-6 * self.kw)[:, self.kw > 0].any())
 
 
 def read_batteries(

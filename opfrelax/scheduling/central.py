@@ -22,7 +22,8 @@ _SERVED = 1e-7  # of a request: a smaller shortfall is the solver's tolerance
 class Central:
     """Minimises the mean square of the total load, or with a `price` the mean of price × load.
 
-    The total load stays under `limit`, which is infinite in a slot without one.
+    The total load stays under `limit`, which is infinite in a slot without one. Each variable and
+    row is over its own size, so that the solver sees the same program in any units.
     """
 
     def __init__(
@@ -36,17 +37,19 @@ class Central:
         self.base, self.fleet, self.storage, self.price = base, fleet, storage, price
         self.low, self.room, self.need = fleet.freedom(range(len(base)))
         slot, load = np.nonzero(self.room)  # a variable only where a load has room
-        self.x, self.total = cp.Variable(len(slot)), cp.Variable(len(base))
+        self.share, self.total = cp.Variable(len(slot)), cp.Variable(len(base))  # of the room
         self.size = abs(base).mean() + self.need.sum() / len(base) + storage.kw.sum() or 1.0
         drawn, self.constraints = base + self.low.sum(axis=1), []
         self.served, self.energy = cp.Constant(self.need), []
         if len(slot):
-            drawn = drawn + select(slot, len(base)).T @ self.x
-            self.served = select(load, len(fleet)).T @ self.x
-            self.energy.append(self.served == self.need)
-            self.constraints += [self.x >= 0, self.x <= self.room[slot, load]]
+            x = cp.multiply(self.room[slot, load], self.share)
+            drawn = drawn + select(slot, len(base)).T @ x
+            self.served = select(load, len(fleet)).T @ x
+            self.energy.append(self._beyond_need() == 0)
+            self.constraints += [self.share >= 0, self.share <= 1]
         if len(storage):
-            drawn = drawn + cp.sum(self._write_batteries(), axis=1)
+            self.power = self._write_batteries()
+            drawn = drawn + cp.sum(self.power, axis=1)
         self.constraints.append(drawn / self.size == self.total)
         self.unit = self.size * (self.size if price is None else abs(price).max() or 1.0)
         self.iterations = 0
@@ -55,17 +58,22 @@ class Central:
         self.excess = self.total[self.limited] - self.limit[self.limited] / self.size
         self.within = [self.excess <= 0] if len(self.limited) else []
 
+    def _beyond_need(self) -> Any:
+        most = self.room.max(axis=0)
+        return (self.served - self.need) / np.where(most > 0, most, self.size)
+
     def _write_batteries(self) -> Any:
         s, shape = self.storage, self.storage.floor.shape
         self.charge, self.discharge = (cp.Variable(shape, nonneg=True) for _ in range(2))
-        kw, gain, drain, initial, capacity = (
-            np.broadcast_to(v, shape) for v in (s.kw, s.gain, s.drain, s.initial, s.capacity)
-        )
+        reach = np.minimum(s.kw, s.capacity / s.gain)
+        self.battery_kw = size = np.broadcast_to(np.where(reach > 0, reach, self.size), shape)
+        kw, initial, capacity = s.kw / size, s.initial / size, s.capacity / size
+        gain, drain = (np.broadcast_to(v, shape) for v in (s.gain, s.drain))
         change = cp.multiply(gain, self.charge) - cp.multiply(drain, self.discharge)
         stored = initial + cp.cumsum(change, axis=0)
-        self.full, self.empty = stored <= capacity, stored >= s.floor
+        self.full, self.empty = stored <= capacity, stored >= s.floor / size
         self.constraints += [self.charge + self.discharge <= kw, self.full, self.empty]
-        return self.charge - self.discharge
+        return cp.multiply(size, self.charge - self.discharge)
 
     def value(self, rates: Array, power: Array) -> float:
         total = self.base + rates.sum(axis=1) + power.sum(axis=1)
@@ -114,7 +122,7 @@ class Central:
         over = cp.Variable(len(self.limited), nonneg=True)
         dear = 2 * (self.storage.drain / self.storage.gain).max(initial=1)
         objective = cp.Minimize(dear * cp.sum(over) - worth @ self.served / self.size)
-        rows = [*self.constraints, self.served <= self.need, self.excess <= over]
+        rows = [*self.constraints, self._beyond_need() <= 0, self.excess <= over]
         return self._run(cp.Problem(objective, rows), gap, short=True)[:2]
 
     def problem(self, *extra: Any) -> Any:
@@ -139,8 +147,8 @@ class Central:
             )
         self.iterations += problem.solver_stats.num_iters
         x = np.zeros(self.room.shape)
-        x[self.room > 0] = self.x.value if self.room.any() else 0
-        wanted = (self.charge - self.discharge).value if len(self.storage) else self.storage.floor
+        x[self.room > 0] = self.share.value * self.room[self.room > 0] if self.room.any() else 0
+        wanted = self.power.value if len(self.storage) else self.storage.floor
         served = x.clip(0, self.room).sum(axis=0)
         need = np.where(short & (served < self.need * (1 - _SERVED)), served, self.need)
         return self.low + project(x, self.room, need)[0], self.storage.followed(wanted), wanted
@@ -172,7 +180,10 @@ class Central:
         load = self.base + (self.low + cheapest(price, self.room, self.need)).sum(axis=1)
         terms = [price * load]
         if len(s := self.storage):
-            full, empty = (unit * np.maximum(c.dual_value, 0) for c in (self.full, self.empty))
+            full, empty = (
+                unit / self.battery_kw * np.maximum(c.dual_value, 0)
+                for c in (self.full, self.empty)
+            )
             worth = np.cumsum((full - empty)[::-1], axis=0)[::-1]
             best = np.minimum(price[:, None] + s.gain * worth, -price[:, None] - s.drain * worth)
             terms += [
