@@ -61,8 +61,7 @@ def _text(c: "Certificate", net: "Network") -> str:
         label = f" (for the {c.subject})" if c.equivalent else ""
         facts.append(("C1", f"{'holds' if c.c1_holds else 'fails'}, margin {margin}{label}"))
     if c.result is not None:
-        tight = ", exact" if c.result.status == "optimal" else ", exact on the lines"
-        exact = {True: tight, False: ", inexact", None: ""}[c.result.exact]
+        exact = {True: ", exact", False: ", inexact", None: ""}[c.result.exact]
         facts.append(("Solve", f"{c.result.status} (by {c.result.method}){exact}"))
     parts = [fact_lines(facts)]
     parts += [paragraph(line.strip(), "  " * (line[0] == " ")) for line in c.summary.splitlines()]

@@ -6,6 +6,7 @@ import numpy as np
 
 from opfrelax.exactness.lossless_voltage import LosslessVoltage
 from opfrelax.problem.opf import Opf
+from opfrelax.relaxations.rank import RANK_ONE
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.relaxations.solution import Solution
@@ -52,7 +53,8 @@ def _relax(search: Search) -> Solution:
     with search.clock.stage("build"):
         lifting = FORMULATIONS[search.method].lift(search.enclosure)
     solution = relaxing.solve_lifted(search, search.enclosure, lifting, Settings())
-    if solution.x is not None and solution.status.lower() != "solved" and not solution.exact:
+    stalled = solution.x is not None and solution.status.lower() != "solved"
+    if stalled and solution.rank_ratio > RANK_ONE:
         # A solver that stalls can make an exact relaxation look inexact, so ask the other one.
         second = relaxing.solve_lifted(search, search.enclosure, lifting, _SECOND_OPINION)
         solution = second if second.status.lower() == "solved" else solution

@@ -73,10 +73,7 @@ def on_solve(verdict: Verdict | None, kind: str) -> list[str]:
     if verdict is None:
         return []
     result = verdict.result
-    exact = " The relaxation is exact" if result.status == "optimal" else " Its lines are exact"
-    exact += f": the rank ratio is {ratio(result.rank_ratio or 0)}."
-    if result.status != "optimal" and result.load_rank_ratio is not None:
-        exact += " Its loads are relaxed too, and that can leave a gap."
+    exact = f" The relaxation is exact: the rank ratio is {ratio(result.rank_ratio or 0)}."
     lines = [
         f"A solve of the {kind.replace('dc', 'DC')} network by {result.method} ends as "
         f"{result.status}. {result.message}{exact * bool(result.exact)}"

@@ -7,11 +7,12 @@ import numpy as np
 
 from opfrelax._arrays import Array, Sparse, positions
 from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Ports
 from opfrelax.problem.blocks import Blocks
 from opfrelax.problem.program import Builder, Expr
 from opfrelax.ranges.enclosure import Enclosure
 
-LOSSLESS = 1e-6  # per-unit resistance below which a branch's ℓ costs nothing
+_LOSSLESS = 1e-5  # the share of the whole load that a branch would lose in carrying it
 USELESS_CAP = 1e6  # this far beyond the expected current squared, a cap only hurts the solver
 CAP_MARGIN = 1.1**2  # keeps a cap from binding at a feasible point, and spoiling its multipliers
 
@@ -38,10 +39,6 @@ class Lifting(ABC):
         """Whether y holds the element's series currents."""
         return True
 
-    def cycle_error(self, matrix: Sparse, z: Array) -> float:
-        """How far the recovered z is from the blocks that it did not come from. A tree has none."""
-        return 0.0
-
     @abstractmethod
     def constrain(self, builder: Builder, enclosure: Enclosure) -> slice:
         """Add the lifting's own rows, over z. Returns those that make the blocks agree."""
@@ -55,8 +52,11 @@ class Lifting(ABC):
         """z from the blocks (`matrix`, z × z), by the thesis's Algorithm 3 or 4."""
 
     @abstractmethod
-    def thesis_blocks(self) -> tuple[Sparse, Blocks, Array]:
-        """The thesis's unscaled blocks: their vectors from z, their sizes, and each element's."""
+    def thesis_blocks(self, current: float) -> tuple[Sparse, Blocks, Array]:
+        """The thesis's blocks: their vectors from z, their sizes, and each element's.
+
+        Currents are in units of `current`.
+        """
 
 
 def two_node_ports(enclosure: Enclosure) -> Array:
@@ -77,6 +77,11 @@ def resistance(circuit: Circuit) -> Array:
     most = np.zeros(len(circuit.elements))
     np.maximum.at(most, circuit.series_element, circuit.z.diagonal().real)
     return np.where(np.bincount(circuit.series_element, minlength=len(most)), most, np.inf)
+
+
+def lossless(ports: Ports) -> Array:
+    """The elements whose ℓ costs next to nothing, on any base."""
+    return resistance(ports.circuit) * ports.total_size < _LOSSLESS
 
 
 def require_same_outer_product(

@@ -16,12 +16,13 @@ import numpy as np
 from opfrelax._arrays import Array, Sparse, select, sparse, vstack
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.norton import Norton
+from opfrelax.circuit.ports import Ports
 from opfrelax.lifting.base import (
     CAP_MARGIN,
-    LOSSLESS,
     USELESS_CAP,
     Lifting,
     eigenvalue_bound,
+    lossless,
     port_deviation,
     require_same_outer_product,
     resistance,
@@ -128,15 +129,15 @@ class BranchFlow(Lifting):
             vector[level] = np.concatenate([sending, current], axis=1)[:, :, 0]
         return vector[self.place >= 0]
 
-    def thesis_blocks(self) -> tuple[Sparse, Blocks, Array]:
+    def thesis_blocks(self, current: float) -> tuple[Sparse, Blocks, Array]:
         c, norton = self.circuit, self.segments.norton
         home = norton.tree.element_cluster[c.conductor_element]
         sending = np.flatnonzero(norton.cluster[c.conductor_node] != home)
         plain = np.isinf(resistance(c))[c.conductor_element[sending]]
         parts = [
             c.conductor_voltage[sending],
-            c.series_current,
-            c.conductor_current[sending[plain]],
+            c.series_current / current,
+            c.conductor_current[sending[plain]] / current,
         ]
         element = np.concatenate(
             [c.conductor_element[sending], c.series_element, c.conductor_element[sending[plain]]]
@@ -164,15 +165,15 @@ def lift_tree(enclosure: Enclosure, reduced: bool) -> BranchFlow:
         from_parent=coordinates.sending.from_parent,
         from_voltages=coordinates.from_voltages(),
         port_scale=port_scale,
-        capped=np.pad(_needs_cap(ports.circuit, segments, reduced), (0, len(two_node))),
+        capped=np.pad(_needs_cap(ports, segments, reduced), (0, len(two_node))),
     )
 
 
-def _needs_cap(circuit: Circuit, segments: Segments, reduced: bool) -> Array:
+def _needs_cap(ports: Ports, segments: Segments, reduced: bool) -> Array:
     """Where current costs nothing, only a cap keeps the set of solutions bounded."""
     lossy = np.zeros(len(segments.rank), dtype=bool)
     home = segments.norton.tree.element_cluster
-    counted = np.isfinite(r := resistance(circuit)) & (r >= LOSSLESS)
+    counted = np.isfinite(resistance(ports.circuit)) & ~lossless(ports)
     lossy[segments.block[home[counted]]] = True
     capped: Array = (segments.upstream >= 0) & (reduced | ~lossy)
     return capped

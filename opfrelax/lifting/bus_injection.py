@@ -19,12 +19,11 @@ from opfrelax.circuit.circuit import Circuit
 from opfrelax.errors import TooLarge
 from opfrelax.lifting.base import (
     CAP_MARGIN,
-    LOSSLESS,
     USELESS_CAP,
     Lifting,
     eigenvalue_bound,
+    lossless,
     require_same_outer_product,
-    resistance,
     two_node_ports,
 )
 from opfrelax.lifting.cover import Cover
@@ -88,8 +87,8 @@ class BusInjection(Lifting):
     def _cap_lossless(self, builder: Builder, enclosure: Enclosure) -> None:
         """Where current costs nothing, hold it to what the ports and sources could cause."""
         c, ports = self.circuit, enclosure.opf.ports
-        lossless = (resistance(c) < LOSSLESS)[c.series_element] & ~self.free.pruned[c.nodes.count :]
-        rows = np.setdiff1d(np.flatnonzero(lossless), self.free.ideal)
+        free = lossless(ports)[c.series_element] & ~self.free.pruned[c.nodes.count :]
+        rows = np.setdiff1d(np.flatnonzero(free), self.free.ideal)
         if len(rows):
             most = np.empty(len(rows))
             for k, row in enumerate(rows):
@@ -172,15 +171,7 @@ class BusInjection(Lifting):
     def has_current(self, circuit: Circuit, element: int) -> bool:
         return element not in circuit.series_element[self.free.ideal]
 
-    def cycle_error(self, matrix: Sparse, z: Array) -> float:
-        """Rank one on every line is not enough: the angles must also add up around each cycle."""
-        i, j = self.blocks.pairs
-        unknown = self.to_unknowns @ z
-        outer = self.to_unknowns @ matrix @ self.to_unknowns.conj().T
-        voltages = (self.sets.unknown < len(self.free.site))[[i, j]].all(axis=0)
-        return float(abs(outer[i, j] - unknown[i] * unknown[j].conj())[voltages].max())
-
-    def thesis_blocks(self) -> tuple[Sparse, Blocks, Array]:
+    def thesis_blocks(self, current: float) -> tuple[Sparse, Blocks, Array]:
         return self.to_unknowns, self.blocks, self.element_block
 
 

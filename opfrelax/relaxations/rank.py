@@ -1,10 +1,14 @@
-"""How far from rank one a relaxation's blocks are."""
+"""How far from rank one a relaxation's blocks are.
+
+A block holds voltages and currents. The currents are in units of the whole load's, so that no ratio
+depends on the base.
+"""
 
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, vstack
-from opfrelax.circuit.circuit import Circuit
-from opfrelax.lifting.base import LOSSLESS, Lifting, resistance, two_node_ports
+from opfrelax.circuit.ports import Ports
+from opfrelax.lifting.base import Lifting, lossless, two_node_ports
 from opfrelax.problem.blocks import Blocks
 from opfrelax.ranges.enclosure import Enclosure
 
@@ -26,15 +30,16 @@ def ratios(vectors: Sparse, groups: Blocks, matrix: Sparse) -> Array:
     return ratio
 
 
-def element_ratios(lifting: Lifting, matrix: Sparse) -> Array:
-    vectors, groups, group = lifting.thesis_blocks()
+def element_ratios(lifting: Lifting, ports: Ports, matrix: Sparse) -> Array:
+    vectors, groups, group = lifting.thesis_blocks(ports.total_size)
     return np.where(group >= 0, ratios(vectors, groups, matrix)[group], 0.0)
 
 
 def port_ratio(lifting: Lifting, enclosure: Enclosure, matrix: Sparse) -> float | None:
     """The worst over the blocks [V; J] of the delta loads and devices, if there are any."""
     layout, two_node = enclosure.opf.layout, two_node_ports(enclosure)
-    rows = vstack([part[two_node] for part in (layout.plus, layout.minus, layout.port_current)])
+    current = layout.port_current / layout.ports.total_size
+    rows = vstack([part[two_node] for part in (layout.plus, layout.minus, current)])
     by_port = np.arange(3 * len(two_node)).reshape(3, -1).T.ravel()
     groups = Blocks(np.full(len(two_node), 3))
     return (
@@ -44,6 +49,6 @@ def port_ratio(lifting: Lifting, enclosure: Enclosure, matrix: Sparse) -> float 
     )
 
 
-def worst(circuit: Circuit, element_ratio: Array) -> float:
+def worst(ports: Ports, element_ratio: Array) -> float:
     """Over the branches with resistance: elsewhere ℓ is free, and its rank says nothing."""
-    return float(element_ratio[resistance(circuit) >= LOSSLESS].max(initial=0))
+    return float(element_ratio[~lossless(ports)].max(initial=0))

@@ -8,12 +8,17 @@ import numpy as np
 
 from opfrelax._arrays import Array, Sparse
 from opfrelax.bounds.dual import dual_bound
+from opfrelax.errors import ConvergenceError
 from opfrelax.lifting.relaxed import RelaxedOpf
+from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.objectives import supply_weights
 from opfrelax.relaxations import rank
 from opfrelax.relaxations.maps import BranchMatrices
 
-_CYCLE_CLOSED = 1e-3  # the most that a recovered product of voltages may differ from the relaxed
+_FINE = 1e-5  # the error that a conic solver may leave in a total or a voltage, as a share
+_ROUGH = 1e-3  # in one flow, which the objective fixes only to about the root of that
+_ROUNDING = 1e-9  # of the load: a loss smaller than this is none
 _IDLE = 1e-7  # of the largest multiplier
 
 
@@ -27,6 +32,7 @@ class Solution:
     x: Array | None = None
     atoms: Array | None = None
     value: float | None = None
+    power: Array | None = None  # into each conductor
 
     @cached_property
     def matrix(self) -> Sparse:
@@ -53,11 +59,13 @@ class Solution:
 
     @cached_property
     def element_ratios(self) -> Array:
-        return rank.element_ratios(self.relaxed.lifting, self.matrix)
+        return rank.element_ratios(
+            self.relaxed.lifting, self.relaxed.enclosure.opf.ports, self.matrix
+        )
 
     @cached_property
     def rank_ratio(self) -> float:
-        return rank.worst(self.relaxed.enclosure.opf.circuit, self.element_ratios)
+        return rank.worst(self.relaxed.enclosure.opf.ports, self.element_ratios)
 
     @property
     def load_rank_ratio(self) -> float | None:
@@ -65,10 +73,27 @@ class Solution:
 
     @cached_property
     def exact(self) -> bool:
-        """Whether the lines' blocks have rank one, and agree around every cycle."""
-        if self.rank_ratio > rank.RANK_ONE:
+        """Whether the solution meets the true equations, the loads' laws included.
+
+        Ranks cannot say: they miss those laws and the loops. So it is compared with the nearest
+        power flow at its set-points, in shares of the load, which no base changes.
+        """
+        assert self.atoms is not None
+        opf, point = self.relaxed.enclosure.opf, self.recovered
+        try:
+            flow = solve_flow(opf.ports, point.setpoints, point.state)
+        except ConvergenceError:
             return False
-        return self.relaxed.lifting.cycle_error(self.matrix, self._z) <= _CYCLE_CLOSED
+        size = max(opf.ports.total_size, abs(flow.conductor_power).max())
+        error = (self.power - flow.conductor_power) / size
+        squares = opf.formulated.across_squared.at(self.atoms) - abs(flow.across) ** 2
+        loss = abs(flow.element_loss.sum()) / size if opf.objective == "loss" else 1.0
+        return bool(
+            abs(error).max() <= _ROUGH
+            and abs(squares).max(initial=0) <= _FINE
+            and abs(supply_weights(opf.circuit) @ error.real) <= _FINE * opf.circuit.kva
+            and abs(error.real.sum()) <= _FINE * loss + _ROUNDING
+        )
 
     @property
     def prices_the_opf(self) -> bool:

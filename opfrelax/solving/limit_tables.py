@@ -26,11 +26,23 @@ def limit_table(opf: Opf, flow: Flow, multipliers: Array | None, beyond: float) 
         if multipliers is not None:
             rate = opf.formulated.sensitivities[k](multipliers, y)
             upper = np.where(family.low == family.high, rate > 0, upper)
+        if beyond < 0 and family.kind in ("current_amps", "power_kva"):
+            listed, rate = _one_end(family, listed, excess, abs(rate))
         violation = np.where(excess > FEASIBILITY_TOL, excess * family.size, 0)
         parts.append(
             _rows(family, listed, upper, value, violation, abs(rate)).assign(order=excess[listed])
         )
     return _joined(parts)
+
+
+def _one_end(family: Any, listed: Array, excess: Array, rate: Array) -> tuple[Array, Array]:
+    """A rating holds at both ends of a branch. The tighter end is kept, with the worth of both."""
+    ends = pd.DataFrame({"name": family.name, "to": [w.startswith("to") for w in family.where]})
+    pair = ends.groupby(["name", ends.groupby(["name", "to"]).cumcount()]).ngroup().to_numpy()
+    listed = listed[np.argsort(-excess[listed], kind="stable")]
+    kept = listed[np.unique(pair[listed], return_index=True)[1]]
+    # The two ends of a transformer have different limits in A, which are eased in proportion.
+    return kept, np.bincount(pair, rate * family.high)[pair] / family.high
 
 
 def broken_limits(opf: Opf, flow: Flow) -> pd.DataFrame:

@@ -50,7 +50,8 @@ def read(conic: Conic, answer: Answer) -> Solution:
     if answer.x is None or answer.infeasible or answer.unbounded:
         return Solution(conic.relaxed, answer.status, multipliers)
     x = answer.x[answer.columns(conic.x)]
-    return Solution(conic.relaxed, answer.status, multipliers, x, conic.atoms(x), answer.value)
+    power = conic.relaxed.conductor_power.at(atoms := conic.atoms(x))
+    return Solution(conic.relaxed, answer.status, multipliers, x, atoms, answer.value, power)
 
 
 def solve_lifted(

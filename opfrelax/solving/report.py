@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._limit_words import describe_limits
-from opfrelax._words import closeness, figure
-from opfrelax.lifting.base import LOSSLESS, resistance
+from opfrelax._words import closeness, counted, figure
+from opfrelax.lifting.base import lossless
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.problem.opf import Opf
@@ -57,7 +57,7 @@ def _fields(search: Search) -> dict[str, Any]:
         fields |= {"exact": solution.exact, "relaxed_objective": solution.value}
     fields["branches"]["rank_ratio"] = np.nan if ratios is None or best is None else ratios
     _add_limits(opf, fields["buses"])
-    _add_prices(search, fields["buses"])
+    notes += _add_prices(search, fields["buses"])
     return fields | {
         "status": status,
         "method": (search.bound_method if best else None) or search.method,
@@ -95,14 +95,20 @@ def _add_limits(opf: Opf, buses: pd.DataFrame) -> None:
         buses[column] = shown[nodes.number > 0][: len(buses)]
 
 
-def _add_prices(search: Search, buses: pd.DataFrame) -> None:
+def _add_prices(search: Search, buses: pd.DataFrame) -> list[str]:
+    """Returns a note on the phases that have none."""
     price: Any = complex(np.nan, np.nan)
+    ungrounded = 0
     if search.best is not None and (known := search.best.prices()) is not None:
         nodes = search.opf.circuit.nodes
         # Power drawn to ground has no price at a neutral, or where it has no way back.
         price = np.where(nodes.phase & ~nodes.floating, known.node / search.opf.circuit.kva, price)
-        price = price[nodes.number > 0]
+        price, ungrounded = price[nodes.number > 0], int((nodes.phase & nodes.floating).sum())
     buses["price_kw"], buses["price_kvar"] = np.real(price), np.imag(price)
+    return [
+        f"Prices are NaN at {counted(ungrounded, 'node')} of an ungrounded system: a price is for "
+        "load from a node to ground, and there its current has no way back."
+    ] * bool(ungrounded)
 
 
 def _limits(search: Search, status: Status) -> pd.DataFrame:
@@ -163,8 +169,10 @@ def _about_relaxation(search: Search, status: Status) -> list[str]:
     stalled = [_solver_ending(solution.status)] * (status != "optimal")
     if solution.x is None or solution.status.lower() not in ("solved", "almostsolved"):
         return stalled
+    if solution.exact:
+        return []
     if solution.rank_ratio > RANK_ONE:
-        ratios = np.where(resistance(circuit) >= LOSSLESS, solution.element_ratios, 0)
+        ratios = np.where(lossless(search.opf.ports), 0, solution.element_ratios)
         worst = [k for k in np.argsort(-ratios)[:_NAMED] if ratios[k] > RANK_ONE]
         names = ", ".join(repr(circuit.elements[k].name) for k in worst)
         return [
@@ -173,13 +181,13 @@ def _about_relaxation(search: Search, status: Status) -> list[str]:
         ]
     if status == "optimal":
         return []
-    if not solution.exact and search.radial:
-        return ["The relaxation is inexact on a branch without resistance."]
-    if not solution.exact:
-        return [
-            "The relaxation is inexact: each line is exact, but angles do not add up around loops."
-        ]
-    return []
+    if not search.radial:
+        why = ": each line is exact, but angles do not add up around loops"
+    elif search.opf.ports.laws.varies.any() or solution.load_rank_ratio is not None:
+        why = ": its lines are exact, but its loads do not follow their laws"
+    else:
+        why = " on a branch with next to no resistance"
+    return [f"The relaxation is inexact{why}."]
 
 
 def _bound_notes(search: Search) -> list[str]:
