@@ -36,7 +36,7 @@ encoding = click.option(
     metavar="NAME",
     callback=_assume,
     expose_value=False,
-    help="Of tables that are not Unicode.  [default: cp1252]",
+    help="Of files that are not Unicode.  [default: cp1252]",
 )
 kv = click.option("--kv", type=float, help="Line-to-line base kV, for a table that states none.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and no more.")

@@ -26,6 +26,7 @@ from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 from opfrelax.errors import InputError, ValidationError
+from opfrelax.io.parsing.text import assumed_encoding, assuming
 
 _LOADS_THE_ENGINE = "opfrelax.io.opendss.reader"
 _SERVE = f"import sys, {__name__} as child; child.serve(*sys.argv[1:])"
@@ -126,7 +127,7 @@ class _Child:
     def answer(self, calls: Sequence[Call]) -> tuple[list[Any], int]:
         """The answers that it got as far as giving, and its exit code."""
         assert self._process.stdin is not None
-        _save(calls, self._folder / _CALLS)
+        _save((calls, assumed_encoding()), self._folder / _CALLS)
         with suppress(OSError):  # it has died already
             self._process.stdin.write(b"\n")
         code = self._process.wait()
@@ -168,8 +169,10 @@ def serve(scratch: str, reader: str) -> None:
     _load(reader)
     (folder / _STARTED).touch()
     begin.wait()
-    for k, call in enumerate(pickle.loads((folder / _CALLS).read_bytes())):
-        _save(_answer(call), folder / str(k))
+    calls, encoding = pickle.loads((folder / _CALLS).read_bytes())
+    with assuming(encoding):
+        for k, call in enumerate(calls):
+            _save(_answer(call), folder / str(k))
 
 
 def _load(reader: str) -> None:

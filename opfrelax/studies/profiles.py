@@ -15,7 +15,7 @@ from opfrelax.errors import InputError, naming, one_of
 from opfrelax.io import engine_process, pandapower
 from opfrelax.io.files import is_opendss
 from opfrelax.io.pandapower.profiles import simbench_series
-from opfrelax.io.parsing.text import read_text
+from opfrelax.io.parsing.text import assuming, read_text
 from opfrelax.io.series import Series
 
 Kind: TypeAlias = Literal["daily", "yearly"]
@@ -25,7 +25,11 @@ _READ_SHAPES = "opfrelax.io.opendss.shapes:read_shapes"
 
 
 def profiles(
-    source: Source, kind: Kind = "daily", *, step_minutes: float | None = None
+    source: Source,
+    kind: Kind = "daily",
+    *,
+    step_minutes: float | None = None,
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """The load shapes of an OpenDSS model, or the profiles of a SimBench net, as scenarios.
 
@@ -34,6 +38,7 @@ def profiles(
         kind: "daily" or "yearly". Default: "daily".
         step_minutes: Each row is the mean over so many minutes. Default: the step of the finest
             shape.
+        encoding: As for `read`. Default: "cp1252".
 
     Returns:
         A table for `study`, `envelopes` and `schedule`. Its `attrs["notes"]` say what it leaves
@@ -48,13 +53,14 @@ def profiles(
     if is_opendss(source):
         from opfrelax.io.opendss.shapes import read_shapes
 
-        return _table(read_shapes(str(source), kind), step_minutes)
+        with assuming(encoding):
+            return _table(read_shapes(str(source), kind), step_minutes)
     if pandapower.is_net(source):
         assert isinstance(source, Mapping)
         return _table(simbench_series(pandapower.Net(source), kind), step_minutes)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a {type(source).__name__} has no profiles; give the file that was read")
-    with naming(path := Path(source)):
+    with assuming(encoding), naming(path := Path(source)):
         is_json = path.suffix.lower() == ".json"
         if (net := pandapower.Net.from_json(read_text(path)) if is_json else None) is None:
             path.stat()

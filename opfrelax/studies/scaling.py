@@ -10,7 +10,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax._words import listed
 from opfrelax.errors import InputError
-from opfrelax.network.devices import Capacitor, Device, FlexibleLoad, Generator, Load
+from opfrelax.network.devices import Capacitor, Device, FlexibleLoad, Generator, Inverter, Load
 from opfrelax.network.model import Network
 from opfrelax.network.solar import Plant, in_the_sun, is_solar, offered, offered_kw
 
@@ -140,6 +140,8 @@ def _found_at(device: Device, kw: float, kvar: float) -> Device:
     if not math.isnan(kw):
         plant = offered(device, offered_kw(device)) if is_solar(device) else device
         device = replace(plant, kw=kw)  # the offer is stated, so that it does not follow `kw`
+    if isinstance(device, Inverter) and abs(kvar) > 0:
+        device = replace(device, wake_kw=0.0)  # it is seen to be awake
     return device if math.isnan(kvar) else replace(device, kvar=kvar)
 
 

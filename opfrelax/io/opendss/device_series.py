@@ -14,6 +14,7 @@ from opfrelax.io.opendss.kinds import DISPATCHERS, GENERATORS
 from opfrelax.io.opendss.reader import read_master
 from opfrelax.io.opendss.time_steps import TOLERANCE, TimeSteps, shapes_of
 from opfrelax.io.series import refuse_too_large
+from opfrelax.network.devices import Inverter
 from opfrelax.network.solar import Plant, offered_kw
 
 _HOLDS_VOLTAGE = 3  # a generator's Model
@@ -99,7 +100,8 @@ def _columns(
             yield "kw", sun
             kw = np.minimum(sun, min(rating, device.number("pmpp") * device.number("%pmpp") / 100))
             spare = np.sqrt(rating**2 - kw**2)
-            kvar = np.clip(kvar, -spare, spare)
+            awake = sun >= sum(part.wake_kw for part in parts if isinstance(part, Inverter))
+            kvar = np.clip(kvar, -spare, spare) * awake
     elif driven or differs(wanted.real, before.real):
         if device.kind == "storage":
             holds_kvar = ties_vars_to_power(device)

@@ -160,6 +160,10 @@ class Element:
     def integer(self, name: str) -> int:
         return int(LIB.Obj_GetInt32(self.handle, self._index[name]))
 
+    def flag(self, name: str) -> bool:
+        """For arithmetic, since the engine's true is -1."""
+        return bool(self.integer(name))
+
     def text(self, name: str) -> str:
         """In lower case."""
         pointer = LIB.Obj_GetAsString(self.handle, self._index[name])

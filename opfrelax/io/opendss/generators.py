@@ -104,8 +104,8 @@ def _pv_limits(pv: Element) -> dict[str, float]:
     for field, sign, name in (("kvar_min", -1, "kvarmaxabs"), ("kvar_max", 1, "kvarmax")):
         if (kvar := share * abs(pv.number(name))) < kva:
             limits[field] = sign * kvar
-    follows = pv.integer("varfollowinverter") * max(pv.number("%cutout"), 0) * kva / 100
-    if pv.integer("varfollowinverter") and is_cut_out(pv):
+    follows = pv.flag("varfollowinverter") * max(pv.number("%cutout"), 0) * kva / 100
+    if pv.flag("varfollowinverter") and is_cut_out(pv):
         follows = max(follows, pv.number("%cutin") * kva / 100)
     if wake := max(follows * pv.variable("efficiency"), no_vars, 0):
         limits["wake_kw"] = wake
@@ -114,7 +114,7 @@ def _pv_limits(pv: Element) -> dict[str, float]:
 
 def ties_vars_to_power(inverter: Element) -> bool:
     least = max(map(inverter.number, ("%pminnovars", "%pminkvarmax")))
-    return least > 0 or bool(inverter.integer("varfollowinverter"))
+    return least > 0 or inverter.flag("varfollowinverter")
 
 
 def _generator_limits(element: Element) -> dict[str, float]:
@@ -127,13 +127,35 @@ def _generator_limits(element: Element) -> dict[str, float]:
 def _storage_limits(element: Element) -> dict[str, float]:
     rated = element.number("kwrated") * element.number("%kwrated") / 100
     stored = element.number("%stored")
-    return {
+    limits = {
         "kw_min": -rated if stored < 100 else 0.0,
         "kw_max": rated if stored > element.number("%reserve") else 0.0,
         "kvar_min": -element.number("kvarmaxabs"),
         "kvar_max": element.number("kvarmax"),
         "kva": element.number("kva"),
     }
+    return _within_var_rules(element, limits)
+
+
+def _within_var_rules(unit: Element, limits: dict[str, float]) -> dict[str, float]:
+    """Narrows the limits of a unit that gives reactive power only beside enough real power.
+
+    Its range is in three pieces: without kvar, charging and discharging. It keeps to its own.
+    """
+    no_vars, full_vars = (
+        unit.number("kwrated") * unit.number(name) / 100 for name in ("%pminnovars", "%pminkvarmax")
+    )
+    follows, now = unit.flag("varfollowinverter"), dispatch(unit)
+    cut_in = follows * limits["kva"] * max(map(unit.number, ("%cutin", "%cutout"))) / 100
+    if (enough := max(cut_in, no_vars, full_vars)) <= 0:
+        return limits
+    is_off = follows and not unit.variable("inverteron")
+    if is_off or abs(now.real) < no_vars or not (now.imag or unit.integer("state")):
+        return limits | {"kvar_min": 0.0, "kvar_max": 0.0}
+    least = min(enough, abs(now.real))
+    share = least / full_vars if least < full_vars else 1.0
+    side = {"kw_min": least} if now.real > 0 else {"kw_max": -least}
+    return limits | side | {name: share * limits[name] for name in ("kvar_min", "kvar_max")}
 
 
 def _store(element: Element, share: float) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def plain_lines(lines: Batch) -> list[Line | None]:
 def _lines_of_one_size(size: int, lines: Batch) -> Sequence[Line | None]:
     found = None
     if size and np.isfinite(y := lines.admittance()).all():
-        found = _pi_section(y, list(range(size)))
+        found = pi_section(y, list(range(size)))
     if not found:
         return [None] * len(lines)
     z, charging, _ = found
@@ -85,8 +85,8 @@ def series_parts(element: Element) -> Iterator[Branch | Shunt]:
             element.name, start, end, from_nodes=from_nodes, to_nodes=to_nodes, closed=False
         )
         yield from _end_shunts(element)
-    elif pi_section := _pi_section(y, closed):
-        z, charging, rest = pi_section
+    elif section := pi_section(y, closed):
+        z, charging, rest = section
         yield Line(
             element.name,
             start,
@@ -173,7 +173,7 @@ def _end_shunts(element: Element) -> Iterator[Shunt]:
         yield Shunt(label, name, y[np.ix_(here, here)].tolist(), nodes=[nodes[k][1] for k in here])
 
 
-def _pi_section(y: Array, closed: list[int]) -> tuple[Array, Array, Array | None] | None:
+def pi_section(y: Array, closed: list[int]) -> tuple[Array, Array, Array | None] | None:
     """The impedance and charging of the closed conductors; of a stack, if all are closed.
 
     If an open one is still charged from one end, all the charging comes last, over every conductor.

@@ -9,6 +9,7 @@ from opfrelax.io.opendss.engine import Element
 from opfrelax.network.components import Branch, Transformer
 
 _DEFAULT_AMPS = 400.0
+_DRAWN = ("geometry", "spacing")
 _DEFAULT_OVERLOAD = 1.1  # NormHkVA over kVA
 
 
@@ -37,18 +38,32 @@ def stated_kva(transformer: Element, kva: float) -> float | None:
 
 
 def stated_amps_of_each(lines: Batch) -> list[float | None]:
-    orders = map(lines.order_set, ("normamps", "ratings"))
-    designs = zip(lines.number("normamps"), *orders, lines.links("linecode"), strict=True)
+    designs = zip(
+        lines.number("normamps"),
+        lines.packed_numbers("ratings"),
+        *map(lines.order_set, ("normamps", "ratings", "emergamps")),
+        *map(lines.links, ("linecode", *_DRAWN)),
+        strict=True,
+    )
     return lines.by_design(designs, lambda _, own: [stated_amps(own.first)] * len(own))
 
 
 def stated_amps(line: Element) -> float | None:
+    """Its NormAmps, or else the least of its seasons' ratings."""
     amps = line.number("normamps")
-    if amps != _DEFAULT_AMPS:
+    if amps != _DEFAULT_AMPS or _states_default(line):
         return amps if amps > 0 else None
-    # A code, geometry or wire sets the line's `ratings` and then its `normamps`, stated or not.
-    own, ratings = line.order_set("normamps"), line.order_set("ratings")
-    if own and (not ratings or own != ratings + 1):
-        return amps
-    code = line.linked_element("linecode")
-    return amps if (code.order_set("normamps") if code else own) else None
+    ratings = line.numbers("ratings")
+    stated = set(ratings) != {_DEFAULT_AMPS}
+    return min((own for own in ratings if own > 0 and stated), default=None)
+
+
+def _states_default(line: Element) -> bool:
+    """Whether the script itself gave the line its 400 A."""
+    # A code, geometry or wire sets these three in turn, stated or not.
+    ratings, own, emergency = map(line.order_set, ("ratings", "normamps", "emergamps"))
+    if not (ratings and own == ratings + 1 == emergency - 1):
+        return bool(own)
+    if code := line.linked_element("linecode"):  # `switch` or an impedance ends this link
+        return bool(code.order_set("normamps"))
+    return any(map(line.is_linked, _DRAWN))  # wires have no default

@@ -29,7 +29,7 @@ from opfrelax.io.opendss.self_check import SelfCheck, without_generation
 from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generation
 from opfrelax.io.opendss.sources import current_sources, voltage_sources
 from opfrelax.io.opendss.stranded import fixed_notes, with_stranded_fixed
-from opfrelax.io.opendss.ties import disabled_lines, with_impedance
+from opfrelax.io.opendss.ties import PiSections, disabled_lines, off_frequency_ties, with_impedance
 from opfrelax.io.opendss.transformers import transformer_parts
 from opfrelax.network.components import Bus
 from opfrelax.network.model import Network
@@ -55,13 +55,25 @@ def _without_collection() -> Iterator[None]:
 
 
 @contextmanager
-def compiled(path: Path) -> Iterator[tuple[Engine, Script]]:
+def compiled(path: Path, frequency: float | None = None) -> Iterator[tuple[Engine, Script]]:
     """An engine that has run the master file, and the script with its notes."""
     with TemporaryDirectory(prefix="opfrelax-") as scratch, private_engine() as engine:
-        script = Script(engine, Path(scratch))
+        script = Script(engine, Path(scratch), frequency)
         script.run(path.parent.resolve() / path.name)
         _check_circuit(engine)
-        yield engine, script
+        if frequency or not (late := _late_frequency(engine)):
+            yield engine, script
+            return
+    with compiled(path, late) as again:
+        yield again
+
+
+def _late_frequency(engine: Engine) -> float | None:
+    """A default that was set after the circuit, and left its source at the frequency before."""
+    source, solved = engine.elements("vsource")[0], engine.call("Solution_Get_Frequency")
+    is_default = solved == float(engine.option("defaultbasefrequency"))
+    left_behind = source.number("frequency") == source.number("basefreq") != solved
+    return solved if is_default and left_behind else None
 
 
 def _check_circuit(engine: Engine) -> None:
@@ -84,6 +96,7 @@ def _check_circuit(engine: Engine) -> None:
 
 
 def _network(engine: Engine, notes: list[str]) -> Network:
+    ties = off_frequency_ties(engine)
     tolerance = solve_snapshot(engine, notes)
     notes += remarks(engine)
     switched_off = disabled(engine)
@@ -92,7 +105,7 @@ def _network(engine: Engine, notes: list[str]) -> Network:
         tolerance = solve_without_generation(engine, notes)
     volts = engine.node_volts()
     buses = read_buses(engine, elements, volts, notes)
-    parts = [*_passive_parts(engine, buses), *loads(engine, buses, tolerance)]
+    parts = [*_passive_parts(engine, buses, ties), *loads(engine, buses, tolerance)]
     for element in generators:
         parts += generator_parts(element, buses, None if dark else tolerance)
     net = _assembled(engine, buses, parts)
@@ -135,7 +148,7 @@ def _assembled(engine: Engine, buses: Mapping[str, Bus], parts: Sequence[Any]) -
     return Network(name=engine.text("Circuit_Get_Name"), kind="multiphase", **groups)
 
 
-def _passive_parts(engine: Engine, buses: Mapping[str, Bus]) -> Iterator[Any]:
+def _passive_parts(engine: Engine, buses: Mapping[str, Bus], ties: PiSections) -> Iterator[Any]:
     frequency = engine.call("Solution_Get_Frequency")
     for element in engine.elements("vsource"):
         yield from voltage_sources(element, buses, frequency)
@@ -150,8 +163,8 @@ def _passive_parts(engine: Engine, buses: Mapping[str, Bus]) -> Iterator[Any]:
             yield line
             continue
         for part in series_parts(element):
-            yield rated(with_impedance(part, element, frequency), element)
-    yield from disabled_lines(engine, buses, frequency)
+            yield rated(with_impedance(part, element, frequency, ties), element)
+    yield from disabled_lines(engine, buses, frequency, ties)
     loose = loose_neutrals(_every(engine, WIRING), _every(engine, ("load", *DEVICES)), buses)
     for element in engine.elements("capacitor"):
         yield from capacitor_parts(element, buses, frequency, loose)

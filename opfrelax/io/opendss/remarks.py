@@ -6,8 +6,9 @@ from typing import NamedTuple
 from opfrelax._words import listed
 from opfrelax.io.opendss.capacitors import MOST_COMBINED_STEPS
 from opfrelax.io.opendss.engine import Element, Engine
-from opfrelax.io.opendss.generators import is_cut_out
-from opfrelax.io.opendss.kinds import MODELLED
+from opfrelax.io.opendss.generators import is_cut_out, ties_vars_to_power
+from opfrelax.io.opendss.kinds import CONTROLS, MODELLED
+from opfrelax.io.opendss.snapshot import CONTROLS_OFF
 from opfrelax.network.model import Network
 
 _SHAPES = ("daily", "yearly", "duty")
@@ -23,7 +24,7 @@ def _has_shape(element: Element) -> bool:
     return any(map(element.is_linked, _SHAPES))
 
 
-def _ties_vars_to_power(element: Element) -> bool:
+def _has_least_power_for_vars(element: Element) -> bool:
     return element.number("%pminnovars") > 0 or element.number("%pminkvarmax") > 0
 
 
@@ -43,21 +44,17 @@ _REMARKS = (
         _has_shape,
         "Load shapes are not in this snapshot; profiles (--profiles) gives them as scenarios",
     ),
-    _Remark(
-        "regcontrol capcontrol invcontrol expcontrol storagecontroller gendispatcher",
-        lambda control: True,
-        "Controls act in the snapshot, and do not respond to an OPF's set-points",
-    ),
     _Remark("pvsystem", is_cut_out, "Too little sun to run the inverter, so no real power"),
     _Remark(
         "pvsystem",
-        _ties_vars_to_power,
+        _has_least_power_for_vars,
         "%PminNoVars and %PminkvarMax apply at the available power, not at a curtailed one",
     ),
     _Remark(
         "storage",
-        lambda unit: _ties_vars_to_power(unit) or unit.integer("varfollowinverter"),
-        "%PminNoVars, %PminkvarMax and VarFollowInverter do not limit an OPF's reactive power",
+        ties_vars_to_power,
+        "Where %PminNoVars, %PminkvarMax or VarFollowInverter ask real power for reactive, an idle "
+        "unit gives no kvar in an OPF, and any other keeps charging or discharging",
     ),
     _Remark(
         "storage",
@@ -85,6 +82,12 @@ _REMARKS = (
         "Power is constant at any voltage, whatever Model, Vminpu and Vmaxpu say",
     ),
     _Remark(
+        "line transformer",
+        lambda branch: branch.integer("seasons") > 1,
+        "Seasons are not followed: a line without NormAmps has the least of its Ratings, and other "
+        "Ratings are not used",
+    ),
+    _Remark(
         "capacitor",
         _has_many_unequal_steps,
         f"More than {MOST_COMBINED_STEPS} unequal steps switch only in their order",
@@ -93,6 +96,11 @@ _REMARKS = (
 
 
 def remarks(engine: Engine) -> Iterator[str]:
+    if names := [control.name for kind in CONTROLS for control in engine.elements(kind)]:
+        acted = engine.call("Solution_Get_ControlMode") != CONTROLS_OFF
+        how = "act in the snapshot" if acted else "are off"
+        every = listed(names, len(names))
+        yield f"Controls {how}, and do not respond to an OPF's set-points: {every}."
     for kinds, applies, text in _REMARKS:
         elements = (element for kind in kinds.split() for element in engine.elements(kind))
         if names := [element.name for element in elements if applies(element)]:

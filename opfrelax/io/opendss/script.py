@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
+from opfrelax._words import listed
 from opfrelax.errors import InputError, naming
 from opfrelax.io.opendss import policy
 from opfrelax.io.opendss.crash_guards import check_counts, check_meters, fuse_action
@@ -18,6 +19,7 @@ from opfrelax.io.opendss.snapshot import CONTROLS_UNSETTLED
 from opfrelax.io.opendss.syntax import Parameter, expand, parameters, spelled_out, statements
 from opfrelax.io.parsing.text import decode
 
+_DUPLICATE = 266  # the engine's error number
 _VARIABLE = re.compile(r"@[^.^]*")
 _PLAIN = rf"(?:{'|'.join(sorted(policy.PLAIN_CLASSES))})\."
 # The usual spellings of a statement that `_edit` would pass on as it is, in lower case.
@@ -33,8 +35,11 @@ class _LocatedError(InputError):
 
 
 class Script:
-    def __init__(self, engine: Engine, scratch: Path) -> None:
-        self.notes: list[str] = []
+    """With a `frequency`, that is the default throughout, wherever the script sets it."""
+
+    def __init__(self, engine: Engine, scratch: Path, frequency: float | None = None) -> None:
+        self._notes: list[str] = []
+        self._redefined: dict[str, None] = {}
         self.moves_in_time = False  # whether steps that are skipped here would run in OpenDSS
         self._engine = engine
         self._scratch = scratch
@@ -43,7 +48,20 @@ class Script:
         self._variables: dict[str, str] = {}
         self._bytes = self._files = 0
         self._in_snapshot_mode = True
+        self.frequency = frequency
         engine.work_in(scratch)
+        if frequency:
+            engine.run(f"set defaultbasefrequency={frequency!r}")
+            self._note(
+                f"DefaultBaseFrequency={frequency:g} is read as if it came before New Circuit. "
+                "Move it there to run the script in OpenDSS."
+            )
+
+    @property
+    def notes(self) -> list[str]:
+        names = listed(list(self._redefined))
+        twice = f"Defined twice, so the second definition edits the first: {names}."
+        return self._notes + [twice] * bool(names)
 
     def run(self, path: Path) -> None:
         self._count(path)
@@ -80,7 +98,7 @@ class Script:
             line = " ".join(str(self._substituted(given)) for given in parameters(line))
         if _PLAIN_EDIT.match(lower := line.lower()) and "file" not in lower:
             check_counts(lower)
-            self._engine.run(line)
+            self._run(line)
             return
         rest = parameters(line)
         first = next(rest, None)
@@ -154,7 +172,7 @@ class Script:
         if not dot:
             kind = self._engine.text("ActiveClass_Get_ActiveClassName").lower()
         if kind in policy.PLAIN_CLASSES and "file" not in line.lower():
-            self._engine.run(line)
+            self._run(line)
         elif kind in self._engine.classes:
             named = spelled_out(given, list(properties(kind)))
             self._send(head, [safe for one in named for safe in self._made_safe(kind, one)])
@@ -184,6 +202,8 @@ class Script:
                     continue
             if option.name == "datapath":
                 self._set_data_path(option.value)
+            elif option.name == "defaultbasefrequency" and self.frequency:
+                continue
             elif option.name not in policy.SKIPPED_OPTIONS:
                 kept.append(option)
         if command == "solve" and self._in_snapshot_mode:
@@ -198,10 +218,17 @@ class Script:
             self._note(f"The script's DataPath, {name}, does not exist and is ignored.")
 
     def _send(self, head: str, given: Iterable[Parameter]) -> None:
+        self._run(" ".join([head, *(str(self._with_local_file(g)) for g in given)]))
+
+    def _run(self, line: str) -> None:
         try:
-            self._engine.run(" ".join([head, *(str(self._with_local_file(g)) for g in given)]))
+            self._engine.run(line)
         except EngineError as error:
-            if error.number != CONTROLS_UNSETTLED:  # the final solve gives them longer
+            if error.number == _DUPLICATE:  # OpenDSS warns, and goes on to edit the first
+                _, target, *rest = parameters(line)
+                self._redefined[target.value.lower()] = None
+                self._engine.run(" ".join(map(str, ["edit", target, *rest])))
+            elif error.number != CONTROLS_UNSETTLED:  # the final solve gives them longer
                 raise
 
     def _with_local_file(self, given: Parameter) -> Parameter:
@@ -226,8 +253,8 @@ class Script:
         return copy
 
     def _note(self, note: str) -> None:
-        if note not in self.notes:
-            self.notes.append(note)
+        if note not in self._notes:
+            self._notes.append(note)
 
 
 def _read_text(path: Path) -> str:

@@ -41,6 +41,9 @@ def script(master: Path, net: Network, result: Result, loads: str) -> str:
         sections = _sections(
             engine, ports, result, switched, loads != "as-given", run.moves_in_time
         )
+    if hertz := run.frequency:
+        late = [f"batchedit vsource..* basefreq={hertz!r} frequency={hertz!r}"]
+        sections = {"The master sets its frequency after its source": late} | sections
     blocks = ["\n".join([f"! {title}", *lines]) for title, lines in sections.items() if lines]
     return "\n\n".join([_HEADER, *blocks]) + "\n"
 

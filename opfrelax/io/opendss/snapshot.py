@@ -20,13 +20,13 @@ _TOLERANCES = (1e-10, 1e-7, 1e-4)  # rounding keeps some ungrounded circuits fro
 _FOR_STEPS = 1e-7  # a thousandth of the tolerance at which OpenDSS lets them act by default
 _ITERATIONS = 200
 _REUSE_MATRIX = 1
-_CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
+CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
 
 
 def solve_snapshot(engine: Engine, notes: list[str]) -> float | None:
     """The tolerance that the solution meets, or None if there is no solution."""
     prepare(engine)
-    if engine.call("Solution_Get_ControlMode") != _CONTROLS_OFF:
+    if engine.call("Solution_Get_ControlMode") != CONTROLS_OFF:
         engine.call("Solution_Set_ControlMode", _CONTROLS_STATIC)  # the others wait for a clock
     return _solve(engine, notes)
 
@@ -68,7 +68,7 @@ def _solve(engine: Engine, notes: list[str]) -> float | None:
 def _only_steps(engine: Engine) -> bool:
     """Whether the controls move taps or banks and nothing else. Those need fewer digits."""
     stepping = engine.elements("regcontrol") or engine.elements("capcontrol")
-    acting = engine.call("Solution_Get_ControlMode") != _CONTROLS_OFF
+    acting = engine.call("Solution_Get_ControlMode") != CONTROLS_OFF
     return bool(acting and stepping) and not any(map(engine.elements, DISPATCHERS))
 
 
@@ -80,7 +80,7 @@ def _converges(engine: Engine, tolerance: float, notes: list[str]) -> bool:
         if error.number != CONTROLS_UNSETTLED:
             raise InputError(f"OpenDSS cannot solve the circuit: {error}") from None
         notes.append("OpenDSS's controls did not settle: they are as its last step left them.")
-        engine.call("Solution_Set_ControlMode", _CONTROLS_OFF)
+        engine.call("Solution_Set_ControlMode", CONTROLS_OFF)
         engine.run("solve")
     return bool(engine.call("Solution_Get_Converged"))
 

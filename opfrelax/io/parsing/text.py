@@ -40,6 +40,11 @@ def assuming(encoding: str | None) -> Iterator[None]:
         _legacy.reset(token)
 
 
+def assumed_encoding() -> str | None:
+    """What `assuming` has put in force, to hand on to another process."""
+    return _legacy.get()
+
+
 def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
     """The file's text, with no byte-order mark and every line ending in "\\n"."""
     return decode(_read_bytes(path, most_bytes))

@@ -47,6 +47,8 @@ def reactive_only(net: Network, batteries: Sequence[Battery]) -> Network:
 
     def idle(unit: Generator) -> Generator:
         spare = unit.kva and math.sqrt(max(unit.kva**2 - kw[unit.name] ** 2, 0))
+        if (unit.kw_min or 0) > 0 or (unit.kw_max or 0) < 0:  # its kvar needs that real power
+            spare = 0.0
         most = math.inf if spare is None else spare
         kvar, low, high = (
             q and min(max(q, -most), most) for q in (unit.kvar, unit.kvar_min, unit.kvar_max)
