@@ -6,11 +6,14 @@ A loop that can run long asks `expired` once a pass, and returns the best that i
 import math
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import takewhile
 from types import FrameType
+from typing import TypeVar
 
+_T = TypeVar("_T")
 _clock: ContextVar[Callable[[], float]] = ContextVar("clock", default=lambda: math.inf)
 
 
@@ -23,6 +26,11 @@ def expired() -> bool:
     return seconds_left() <= 0
 
 
+def in_time(items: Iterable[_T]) -> Iterator[_T]:
+    """Yield the items, until the deadline."""
+    return takewhile(lambda _: not expired(), items)
+
+
 @contextmanager
 def following(left: Callable[[], float]) -> Iterator[None]:
     """Make `left` the source of `seconds_left` within the block."""
@@ -31,6 +39,11 @@ def following(left: Callable[[], float]) -> Iterator[None]:
         yield
     finally:
         _clock.reset(token)
+
+
+def pass_on_interrupt() -> None:
+    """Deliver a Ctrl-C that a compiled solver caught for itself."""
+    signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.pieces import Factor, Pieces
@@ -70,9 +71,11 @@ class _Test:
         return np.where(np.isfinite(constant) & positive, constant, np.inf)
 
     def positive(self, terms: PortTerms, tau: Array, allowed: float = 0.0) -> _Tested | None:
-        """With the smallest core that makes K positive."""
+        """With the smallest core that makes K positive, of those that there is time to try."""
 
         def attempt(core: float) -> _Tested | None:
+            if _deadline.expired():
+                return None
             forms, constant = self._forms(terms, tau, allowed, core)
             factor = self.pieces.factor(self.shares, forms)
             return _Tested(factor, float(constant)) if factor and np.isfinite(constant) else None
@@ -125,7 +128,11 @@ def bound_by_curvature(
     once the bound is within `gap` of it. For a batch, these are by scenario.
     """
     flow, value, gap = prices.flow, np.asarray(value), np.asarray(gap)
-    expansion = Expansion.of(enclosure.opf, prices) if fits(flow).all() else None
+    expansion = (
+        Expansion.of(enclosure.opf, prices)
+        if fits(flow).all() and not _deadline.expired()
+        else None
+    )
     if expansion is None or (pieces := Pieces.of(flow.ports, expansion.forms)) is None:
         return np.full(value.shape, -np.inf)
     with np.errstate(all="ignore"):
@@ -166,6 +173,8 @@ def _bounds(
     for _ in range(_MOST_ROUNDS):
         before = region
         for stiffness in _STIFFNESS:
+            if _deadline.expired():
+                return
             terms = PortTerms(test.laws, region, expansion.price, expansion.slope)
             if tested := test.positive(terms, stiffness * tau, _ALLOWED * gap):
                 bound = float(_bound(expansion, terms, tested.constant))
@@ -184,7 +193,9 @@ def bound_by_tuning(
     `value` may be that of any feasible point. Also returns the devices' swing, if tuning worked.
     """
     flow = prices.flow
-    expansion = Expansion.of(enclosure.opf, prices) if fits(flow) else None
+    expansion = (
+        Expansion.of(enclosure.opf, prices) if fits(flow) and not _deadline.expired() else None
+    )
     if expansion is None or (pieces := Pieces.of(flow.ports, expansion.forms)) is None:
         return -math.inf, None
     test, best = _Test(flow, pieces, expansion.shares), -math.inf
@@ -218,7 +229,7 @@ def unique_within(flow: Flow, enclosure: Enclosure) -> Array:
     No device may have a range. For a batch, it is by scenario.
     """
     radius = np.zeros(flow.state.shape[:-1])
-    if not fits(flow).all() or (pieces := Pieces.of(flow.ports, [])) is None:
+    if _deadline.expired() or not fits(flow).all() or (pieces := Pieces.of(flow.ports, [])) is None:
         return radius
     with np.errstate(all="ignore"):
         if not radius.ndim:

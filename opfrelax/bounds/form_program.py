@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array, Sparse, sparse
 
 PAIRS = np.triu_indices(4)  # the ten entries of a form
@@ -58,7 +59,7 @@ class FormProgram:
         point = self._start()
         with suppress(np.linalg.LinAlgError):  # every point is feasible, so the last will do
             for _ in range(_MOST_STEPS):
-                if (point := self._advanced(point)).gap < _GAP:
+                if _deadline.expired() or (point := self._advanced(point)).gap < _GAP:
                     break
         return _forms(point.x[:-1].reshape(-1, 11)[:, :10]), point.moments
 

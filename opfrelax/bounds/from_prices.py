@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.bounds.dual import dual_bound
 from opfrelax.lifting.base import two_node_ports
@@ -23,6 +24,8 @@ _DISC_PRICES = 10.0 ** np.arange(0, -7, -0.5)  # relative to the largest nodal p
 
 def bound_from_prices(enclosure: Enclosure, lifting: BranchFlow, prices: Prices) -> float:
     """A lower bound on the OPF in the objective's units, or -inf."""
+    if _deadline.expired():
+        return -math.inf
     relaxed = relax(enclosure, lifting, around=prices.flow)
     node, port = prices.node[lifting.balance_nodes], -prices.port[two_node_ports(enclosure)]
     duals = np.zeros(len(relaxed.program.low))
@@ -34,7 +37,7 @@ def bound_from_prices(enclosure: Enclosure, lifting: BranchFlow, prices: Prices)
         return dual_bound(relaxed, duals, prices.flow.voltage)
     # No price says what the delta loads' discs are worth, but the bound is concave in it.
     best = -math.inf
-    for factor in _DISC_PRICES:
+    for factor in _deadline.in_time(_DISC_PRICES):
         duals[relaxed.disc_rows] = factor * abs(prices.port).max() / relaxed.disc_radius
         bound = dual_bound(relaxed, duals, prices.flow.voltage)
         if bound < best:

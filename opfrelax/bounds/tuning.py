@@ -12,6 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array, sparse
 from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.form_program import PAIRS, TWICE, WORTH, FormProgram
@@ -60,8 +61,13 @@ class Tuned:
     def candidates(self) -> Iterator[Array]:
         """Forms to add to the known ones. Each makes K more positive, and has a larger ε."""
         weight = self._weight
-        excess = np.array([self._graph.sampled_excess(self._less(m), _COARSE) for m in _MULTIPLES])
-        for worth, stiffness in _LADDER:
+        excess = np.array(
+            [
+                self._graph.sampled_excess(self._less(m), _COARSE)
+                for m in _deadline.in_time(_MULTIPLES)
+            ]
+        )
+        for worth, stiffness in _deadline.in_time(_LADDER):
             best = (excess + worth * WORTH * _MULTIPLES[:, None] * weight).argmin(axis=0)
             stiffer = stiffness * weight[:, None, None] * self._on_current
             yield self._less(_MULTIPLES[best, None, None]) + stiffer

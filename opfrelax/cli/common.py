@@ -1,10 +1,13 @@
 """Options and steps that several commands share."""
 
+import ctypes
 import json
 import logging
+import os
+import sys
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
@@ -166,6 +169,24 @@ class _Progress(logging.Handler):
 
 
 @contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Solvers print banners and logs, from Python and from C, and stdout is for the answer."""
+    kept = None
+    with suppress(OSError):  # either may be closed
+        kept = os.dup(1)
+        os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)
+        if kept is not None:
+            os.dup2(kept, 1)
+            os.close(kept)
+
+
+@contextmanager
 def progress() -> Iterator[None]:
     logger, handler = logging.getLogger("opfrelax"), _Progress()
     level = logger.level
@@ -173,7 +194,8 @@ def progress() -> Iterator[None]:
     logger.addHandler(handler)
     threading.Thread(target=handler.remind, daemon=True).start()
     try:
-        yield
+        with _stdout_to_stderr():
+            yield
     finally:
         handler.done.set()
         logger.removeHandler(handler)

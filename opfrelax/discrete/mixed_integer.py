@@ -23,6 +23,7 @@ from opfrelax.network.components import Bus, Source, Transformer
 from opfrelax.network.devices import Capacitor, Generator
 from opfrelax.network.model import Network
 from opfrelax.problem.opf import Opf
+from opfrelax.relaxations.other_solvers import via_data
 from opfrelax.solving.boxes import Switched
 from opfrelax.solving.methods import Request
 from opfrelax.solving.search import Search
@@ -71,7 +72,7 @@ def run_scip(problem: Any, request: Request, seconds_left: float, **tuning: Any)
     data, chain, inverse = problem.get_problem_data("SCIP", ignore_dpp=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # stopping at the gap limit counts as "inaccurate"
-        raw = chain.solve_via_data(problem, data, solver_opts={"scip_params": options})
+        raw = via_data(chain, problem, data, {"scip_params": options})
         scip = raw["model"]
         if scip.getNSols():
             problem.unpack_results({**raw, "status": cp.OPTIMAL}, chain, inverse)

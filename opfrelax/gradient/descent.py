@@ -10,6 +10,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from opfrelax import _deadline
+
 ALPHA = BETA = 0.5
 _LONGEST = 2.0**30  # η, over the first one
 _MEMORY = 3  # short steps
@@ -74,11 +76,13 @@ class Step(NamedTuple):
 
 
 def descend(plant: Plant, rules: Rules) -> Iterator[Step]:
-    """Algorithm 7. Yields after each accepted step."""
+    """Algorithm 7. Yields after each accepted step, until the deadline."""
     eta, trials = rules.eta, 0
     for mu, epsilon in rules.stages:
         first_eta = _FirstEta(rules)
         for _ in range(rules.most_steps):
+            if _deadline.expired():
+                return
             slope = plant.linearise(mu)
             eta, trial, tried = _search(plant, slope.value, first_eta(slope, eta), epsilon)
             trials += tried

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol, Self, runtime_checkable
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.local.nonlinear import LocalOptimum
 from opfrelax.powerflow.flow import Flow
@@ -27,16 +28,11 @@ class HasCones(Protocol):
         """With further rows that cut these scalars off; None if they lie in every cone."""
 
 
-def minimise(
-    solver: Callable[[Opf, Flow], LocalOptimum],
-    has_time: Callable[[], bool],
-    opf: Opf,
-    flow: Flow,
-) -> LocalOptimum:
+def minimise(solver: Callable[[Opf, Flow], LocalOptimum], opf: Opf, flow: Flow) -> LocalOptimum:
     """The multipliers are those of the rows that `opf` has, so they leave the cuts' out."""
     optimum, extension = solver(opf, flow), opf.extension
     for _ in range(_MOST_ROUNDS):
-        if not isinstance(extension, HasCones) or optimum.scalars is None or not has_time():
+        if not isinstance(extension, HasCones) or optimum.scalars is None or _deadline.expired():
             break
         if (extension := extension.cut(optimum.scalars)) is None:
             break

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array, Sparse, diagonal, select
 from opfrelax.local.nonlinear import LocalOptimum, Nonlinear
 from opfrelax.powerflow.flow import Flow
@@ -40,12 +41,14 @@ class _Point:
         )
 
 
-def minimise(opf: Opf, flow: Flow, in_time: Callable[[], bool] = lambda: True) -> LocalOptimum:
-    """A local optimum near `flow`, or the closest that the method came to one."""
-    optimum = _minimise(opf, flow, in_time)
+def minimise(opf: Opf, flow: Flow) -> LocalOptimum:
+    """A local optimum near `flow`, or the closest that the method came to one in time."""
+    optimum = _minimise(opf, flow)
     if optimum.multipliers is None and dwarfs_the_load(opf):
         for factor in _RESCALES:
-            if (again := _minimise(_rescaled(opf, factor), flow, in_time)).multipliers is not None:
+            if _deadline.expired():
+                break
+            if (again := _minimise(_rescaled(opf, factor), flow)).multipliers is not None:
                 return again
     return optimum
 
@@ -72,7 +75,9 @@ def _rescaled(opf: Opf, factor: float) -> Opf:
     return replace(opf, ports=ports)
 
 
-def _minimise(opf: Opf, flow: Flow, in_time: Callable[[], bool]) -> LocalOptimum:
+def _minimise(opf: Opf, flow: Flow) -> LocalOptimum:
+    if _deadline.expired():
+        return LocalOptimum(flow.setpoints, flow.state, None)
     nlp = Nonlinear(opf)
     method = _Method(nlp, nlp.start(flow))
     point = best = method.first
@@ -89,7 +94,7 @@ def _minimise(opf: Opf, flow: Flow, in_time: Callable[[], bool]) -> LocalOptimum
                 error < _TOLERANCE
                 or stalled > patience
                 or diverged
-                or not in_time()
+                or _deadline.expired()
                 or method.within_limits(point, error)
             ):
                 break
@@ -157,6 +162,8 @@ class _Method:
             step = self._factorise(point, hessian + 1e8 * diagonal(self.steered))(0 * s)
             return _Point(point.x, step.equality, s, z)
         for shift in (1e-11, 1e-4, 1e-2, 1.0, 1e2):
+            if _deadline.expired():
+                return point
             shifted = hessian + shift * diagonal(self.steered)
             direction = self._factorise(point, shifted)
             predictor = direction(-s * z)

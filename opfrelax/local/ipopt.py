@@ -7,7 +7,9 @@ import casadi
 import numpy as np
 import scipy.sparse as sp
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array, Sparse
+from opfrelax.errors import SolverFailed
 from opfrelax.local.nonlinear import LocalOptimum, Nonlinear
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
@@ -24,9 +26,19 @@ _OPTIONS = {
     "max_iter": 300,
 }
 _OBJECTIVE_SIZE = 1e3
+_FAILURES = (
+    "Insufficient_Memory",
+    "Internal_Error",
+    "Invalid_Option",
+    "NonIpopt_Exception_Thrown",
+    "Unrecoverable_Exception",
+)
 
 
 def minimise(opf: Opf, flow: Flow) -> LocalOptimum:
+    """A local optimum near `flow`, or the iterate at which Ipopt or the time gave out."""
+    if _deadline.expired():
+        return LocalOptimum(flow.setpoints, flow.state, None)
     nlp = Nonlinear(opf)
     start, n, m = nlp.start(flow), nlp.width, len(nlp.low)
     weight = _OBJECTIVE_SIZE / (abs(nlp.objective(start)) or 1.0)
@@ -56,10 +68,13 @@ def minimise(opf: Opf, flow: Flow) -> LocalOptimum:
         "calc_lam_p": False,
         "show_eval_warnings": False,
     }
-    options = {**derivatives, **quiet, "ipopt": _OPTIONS}
+    stop = _Callback([0] * casadi.nlpsol_n_out(), [dense(1)], lambda *_: [_deadline.expired()])
+    options = {**derivatives, **quiet, "iteration_callback": stop, "ipopt": _OPTIONS}
     solver = casadi.nlpsol("opf", "ipopt", {"x": x, "f": f(x), "g": g(x)}, options)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), _deadline.holding_interrupts():
         answer = solver(x0=start, lbg=nlp.low, ubg=nlp.high)
+    if (status := solver.stats()["return_status"]) in _FAILURES:
+        raise SolverFailed("Ipopt", status)
     multipliers = answer["lam_g"].full().ravel() / weight if solver.stats()["success"] else None
     return nlp.optimum(answer["x"].full().ravel(), multipliers)
 

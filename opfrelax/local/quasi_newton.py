@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array, Sparse, widen
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.load_laws import KINK_WIDTH
@@ -73,7 +74,7 @@ def minimise(
     for _ in range(_MOST_STEPS):
         gain = at.variables.gain(at.point) / np.maximum(abs(at.value), 1e-300)
         stationary[at.scenario] = done = (gain < enough) & (at.accuracy <= 1e-2 * enough)
-        if not (going := ~done & np.isfinite(gain)).any():
+        if not (going := ~done & np.isfinite(gain)).any() or _deadline.expired():
             break
         stopped += [] if going.all() else [at.pick(~going)]
         at = at.pick(going)
@@ -122,7 +123,7 @@ def _backtrack(opf: Opf, at: _Iterates, accuracy: Array, enough: float) -> tuple
         trial = solve_flows(start.ports, setpoints, start.state, accuracy[left])
         device[left], state[left] = setpoints.device, trial.state
         value[left], excess[left] = _measured(opf, trial)
-        if not len(left := np.flatnonzero(~(value <= ceiling))):
+        if not len(left := np.flatnonzero(~(value <= ceiling))) or _deadline.expired():
             break
         step, start = step / 3, flow.pick(left)
     if start is not flow:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.powerflow.flow import Flow
@@ -58,7 +59,7 @@ class SuccessiveLinear:
         excess, ceiling = opf.excess(flow).max(initial=-np.inf), 1.0
         for count in range(_MOST_STEPS):
             x = self._program.x_at(flow)
-            if (step := self._step(flow, x, margin)) is None:
+            if _deadline.expired() or (step := self._step(flow, x, margin)) is None:
                 return
             if (reached := self._power_flow(step.setpoints, flow.state)) is None:
                 self._reach /= 4

@@ -1,5 +1,6 @@
 """Makes and runs HiGHS instances, within the deadline and beside the user's own."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import highspy
@@ -7,13 +8,16 @@ import highspy
 from opfrelax import _deadline
 from opfrelax.errors import SolverFailed
 
+_BRIEF = 30_000  # entries: a smaller linear program takes no time, and watching would slow it
+
 
 def instance(**options: object) -> highspy.Highs:
+    """One that will hold integers must be given an option of the search, `mip_...`."""
     highs = highspy.Highs()
     for option, value in {"output_flag": False, **options}.items():
         highs.setOptionValue(option, value)
-    highs.cbSimplexInterrupt.subscribe(_stop_if_expired)
-    highs.cbMipInterrupt.subscribe(_stop_if_expired)
+    if any(option.startswith("mip_") for option in options):
+        highs.cbMipInterrupt.subscribe(_stop_if_expired)
     return highs
 
 
@@ -25,6 +29,8 @@ def run(highs: highspy.Highs) -> bool:
     """Solve, and say whether that found an optimum. After an error, try once without the basis."""
     if _deadline.expired():
         return False
+    if highs.getNumNz() > _BRIEF and not highs.cbSimplexInterrupt.callbacks:
+        highs.cbSimplexInterrupt.subscribe(_stop_if_expired)
     if _ends_in_error(highs):
         highs.clearSolver()
         if _ends_in_error(highs):
@@ -39,7 +45,8 @@ def _ends_in_error(highs: highspy.Highs) -> bool:
     """
     threads = highs.getThreadSchedulerNumThreads()
     highs.setOptionValue("threads", threads or 1)
-    with _deadline.holding_interrupts():
+    watched = highs.cbSimplexInterrupt.callbacks or highs.cbMipInterrupt.callbacks
+    with _deadline.holding_interrupts() if watched else nullcontext():
         status = highs.run()
         if not threads:
             highs.resetThreadScheduler(False)

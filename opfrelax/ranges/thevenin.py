@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.problem.opf import Opf
 
@@ -26,6 +27,7 @@ class Thevenin:
 
     @classmethod
     def of(cls, opf: Opf) -> Self:
+        """Raises `TimeoutError` at the deadline."""
         ports, circuit, internal = opf.ports, opf.circuit, opf.circuit.nodes.internal
         solve, sources = circuit.factors.solve, np.eye(len(internal))
         gain = np.array([ports.across @ solve(circuit.excitation(one)) for one in sources])
@@ -33,6 +35,8 @@ class Thevenin:
         columns = ports.drawn_from.tocsc()
         impedance = np.empty((ports.count, ports.count), dtype=complex)
         for start in range(0, ports.count, _BATCH):
+            if _deadline.expired():
+                raise TimeoutError
             batch = columns[:, start : start + _BATCH].toarray(order="F") + 0j
             impedance[:, start : start + _BATCH] = ports.across @ solve(batch)
         return cls((low + high) / 2 @ gain, (high - low) / 2 @ abs(gain), impedance, abs(impedance))

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.circuit.load_laws import LoadLaws
 from opfrelax.problem.opf import Opf
@@ -33,13 +34,13 @@ def enclose(opf: Opf) -> Enclosure:
 
 
 def tighten(enclosure: Enclosure) -> Enclosure:
-    """With what the network's equations add, if there are not too many ports."""
+    """With what the network's equations add, if there is time and not too many ports."""
     count = enclosure.opf.ports.count
     if not 0 < count <= MOST_PORTS or not np.isfinite(enclosure.power_disc[1]).all():
         return enclosure
     steps = [_first_order, _second_order] if count <= MOST_PORTS_SECOND_ORDER else [_first_order]
     for step in steps[-1:] if enclosure.discs else steps:
-        for _ in range(_ROUNDS):
+        for _ in _deadline.in_time(range(_ROUNDS)):
             before, enclosure = enclosure.discs, step(enclosure)
             if enclosure.empty or enclosure.discs is None:
                 return enclosure
@@ -66,7 +67,10 @@ def _intersected(old: Enclosure, discs: Discs, low: Array, high: Array) -> Enclo
 
 def _first_order(enclosure: Enclosure) -> Enclosure:
     """If |J − c| ≤ r, the triangle inequality gives |U − (U₀ − Z·c)| ≤ source_radius + |Z|·r."""
-    thevenin = enclosure.discs.thevenin if enclosure.discs else Thevenin.of(enclosure.opf)
+    try:
+        thevenin = enclosure.discs.thevenin if enclosure.discs else Thevenin.of(enclosure.opf)
+    except TimeoutError:
+        return enclosure
     centre, radius = current_discs(enclosure, enclosure.voltage_discs)
     u = thevenin.open_circuit - thevenin.impedance @ centre
     u_radius = thevenin.source_radius + thevenin.abs_impedance @ radius

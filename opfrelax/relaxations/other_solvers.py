@@ -5,7 +5,7 @@ problem, whose variables and duals mean the same for all of them.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.relaxations.cones import cones_of
@@ -22,6 +23,12 @@ _STATUS = {
     cp.OPTIMAL_INACCURATE: "AlmostSolved",
     cp.INFEASIBLE: "PrimalInfeasible",
     cp.UNBOUNDED: "DualInfeasible",
+}
+# How the solvers that catch Ctrl-C for themselves say so.
+_INTERRUPTED: dict[str, Callable[[Any], bool]] = {
+    "GUROBI": lambda raw: raw["model"].Status == 11,
+    "SCIP": lambda raw: raw["scip_status"] == "userinterrupt",
+    "SCS": lambda raw: raw["info"]["status_val"] == -5,
 }
 
 
@@ -49,8 +56,7 @@ def solve(data: Mapping[str, Any], solver: str, options: Mapping[str, Any]) -> O
         posed, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
     except cp.error.SolverError as error:
         raise InputError(f"{solver} cannot take this problem: {error}") from error
-    settings = dict(options)
-    raw = chain.solve_via_data(problem, posed, False, settings.pop("verbose", False), settings)
+    raw = via_data(chain, problem, posed, options)
     with warnings.catch_warnings(action="ignore"):  # "may be inaccurate": nothing relies on it
         problem.unpack_results(raw, chain, inverse)
     z = np.full(len(b), np.nan)
@@ -65,6 +71,15 @@ def solve(data: Mapping[str, Any], solver: str, options: Mapping[str, Any]) -> O
         problem.solver_stats.solve_time,
         problem.solver_stats.num_iters,
     )
+
+
+def via_data(chain: Any, problem: Any, data: Any, options: Mapping[str, Any]) -> Any:
+    """Run the solver of a CVXPY chain, and return its raw answer. Ctrl-C is not swallowed."""
+    own = dict(options)
+    raw = chain.solve_via_data(problem, data, False, own.pop("verbose", False), own)
+    if (was_interrupted := _INTERRUPTED.get(chain.solver.name())) and was_interrupted(raw):
+        _deadline.pass_on_interrupt()
+    return raw
 
 
 def _objective(data: Mapping[str, Any], x: Any) -> Any:

@@ -1,10 +1,11 @@
 """The conic solvers, and the settings that suit our programs."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from opfrelax import _deadline
 from opfrelax.errors import InputError
 
 DIRECT = ("CLARABEL", "SCS")  # always installed, and run on their own data
@@ -28,12 +29,13 @@ _TUNING: dict[str, tuple[float, dict[str, Any]]] = {
     "SCS": (10.0, {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000}),
 }
 _UNTUNED: tuple[float, dict[str, Any]] = 10.0, {}
-_TIME_LIMIT: dict[str, Callable[[float], dict[str, Any]]] = {
-    "CLARABEL": lambda seconds: {"time_limit": seconds},
-    "SCS": lambda seconds: {"time_limit_secs": seconds},
-    "GUROBI": lambda seconds: {"TimeLimit": seconds},
-    "MOSEK": lambda seconds: {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
+_TIME_LIMIT = {  # where it goes in each solver's options
+    "CLARABEL": ("time_limit",),
+    "SCS": ("time_limit_secs",),
+    "GUROBI": ("TimeLimit",),
+    "MOSEK": ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
 }
+_NO_TIME = 1e-3  # seconds, as zero can mean no limit
 
 
 def _installed() -> list[str]:
@@ -67,12 +69,28 @@ class Settings:
     def for_solver(self, scaled: bool) -> dict[str, Any]:
         """`scaled` is False if the problem has rows in the user's own units."""
         equilibrate = {"equilibrate_enable": not scaled} if self.solver == "CLARABEL" else {}
-        limited = self.time_limit and self.solver in _TIME_LIMIT
-        limit = _TIME_LIMIT[self.solver](self.time_limit or 0) if limited else {}
         tuned = _TUNING.get(self.solver, _UNTUNED)[1]
-        return {**tuned, **equilibrate, **limit, **(self.options or {})}
+        options, seconds = {**tuned, **equilibrate, **(self.options or {})}, self._seconds()
+        if seconds == math.inf or self.solver not in _TIME_LIMIT:
+            return options
+        return _limited(options, _TIME_LIMIT[self.solver], seconds)
+
+    def _seconds(self) -> float:
+        """For a solve that starts now. Clarabel looks at the deadline itself."""
+        left = math.inf if self.solver == "CLARABEL" else _deadline.seconds_left()
+        return min(self.time_limit or math.inf, max(left, _NO_TIME))
 
     def notes(self) -> list[str]:
-        if self.time_limit is None or self.solver in _TIME_LIMIT:
+        if self._seconds() == math.inf or self.solver in _TIME_LIMIT:
             return []
         return [f"{self.solver} is given no time limit, so each of its solves runs to its end."]
+
+
+def _limited(options: Mapping[str, Any], path: tuple[str, ...], seconds: float) -> dict[str, Any]:
+    """With that time limit at `path`, unless the user's own is shorter."""
+    key, own = path[0], options.get(path[0])
+    if len(path) > 1:
+        if not isinstance(own, Mapping | None):
+            raise InputError(f"solver_options: {key} must be a dict, not {own!r}")
+        return {**options, key: _limited(own or {}, path[1:], seconds)}
+    return {**options, key: own if isinstance(own, int | float) and 0 < own < seconds else seconds}

@@ -11,9 +11,13 @@ from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
+import clarabel
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers import clarabel_conif
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.relaxations import other_solvers
@@ -21,6 +25,7 @@ from opfrelax.relaxations.cones import Cone, cones_of
 from opfrelax.relaxations.settings import DIRECT, REGULARISATION, Settings
 
 _STALLS = ("AlmostSolved", "NumericalError", "InsufficientProgress", "MaxIterations")
+_OUT_OF_TIME = "MaxTime"
 _CONVERGED = 1e-6
 _OVERSIZED = 3e4  # times the optimum: an objective expected this large leaves the duals rough
 
@@ -87,18 +92,22 @@ def run(problem: Any, objective_size: float, settings: Settings, scaled: bool = 
     """
     answer, share = _attempt(problem, objective_size, settings, scaled)
     for shrink in (1e2, 1e4):
-        if answer.stall > _CONVERGED:
+        if answer.stall > _CONVERGED and not _deadline.expired():
             again = _attempt(problem, shrink * objective_size, settings, scaled=False)
-            if again[0].z is not None and again[0].stall < answer.stall:
+            if _is_finished(again[0]) and again[0].stall < answer.stall:
                 answer, share = replace(again[0], compile_seconds=answer.compile_seconds), again[1]
     if answer.status == "AlmostSolved" and answer.x is not None and settings.solver == "CLARABEL":
         value = abs(answer.value)
         if _CONVERGED * objective_size < _OVERSIZED * value < objective_size:
             again = _attempt(problem, objective_size / 100, settings, scaled)
-            if again[0].z is not None and again[0].stall <= _CONVERGED:
+            if _is_finished(again[0]) and again[0].stall <= _CONVERGED:
                 answer, share = replace(again[0], compile_seconds=answer.compile_seconds), again[1]
     share()
     return answer
+
+
+def _is_finished(answer: Answer) -> bool:
+    return answer.z is not None and answer.status != _OUT_OF_TIME
 
 
 def compiled(problem: Any, settings: Settings) -> Answer:
@@ -123,15 +132,18 @@ def _attempt(
 ) -> tuple[Answer, Callable[[], None]]:
     """The answer, and a function that hands it to the problem's own variables."""
     unsolved, chain, inverse = _compile(problem, settings)
+    if _deadline.expired():
+        return replace(unsolved, status=_OUT_OF_TIME), lambda: None
     data, options = unsolved.data, settings.for_solver(scaled)
     factor = settings.objective_size / objective_size
     scaled_data = {
         key: value * factor if key in ("c", "P") else value for key, value in data.items()
     }
     try:
-        if settings.solver in DIRECT:
-            verbose = options.pop("verbose", False)
-            raw = chain.solve_via_data(problem, scaled_data, False, verbose, options)
+        if settings.solver == "CLARABEL":
+            raw = _clarabel(scaled_data, options)
+        elif settings.solver == "SCS":
+            raw = other_solvers.via_data(chain, problem, scaled_data, options)
         else:
             raw = other_solvers.solve(scaled_data, settings.solver, options)
     except TypeError as error:
@@ -152,6 +164,22 @@ def _attempt(
     usable = [v if v.size and np.isfinite(v).all() else None for v in (x, z / factor)]
     answer = replace(unsolved, status=status, x=usable[0], z=usable[1], stall=stall)
     return answer, lambda: _share(problem, raw, chain, inverse, factor)
+
+
+def _clarabel(data: Mapping[str, Any], options: dict[str, Any]) -> Any:
+    """As CVXPY runs it, but with a look at the deadline in every iteration."""
+    own = clarabel_conif.CLARABEL.parse_solver_opts(options.pop("verbose", False), options)
+    curvature = sp.triu(data.get("P", sp.csc_array((len(data["c"]),) * 2)), format="csc")
+    cones = clarabel_conif.dims_to_solver_cones(data["dims"])
+    solver = clarabel.DefaultSolver(curvature, data["c"], data["A"], data["b"], cones, own)
+    solver.set_termination_callback(lambda _: _deadline.expired())
+    with _deadline.holding_interrupts():
+        raw = solver.solve()
+    if str(raw.status) != "CallbackTerminated":  # which CVXPY does not know
+        return raw
+    return other_solvers.Outcome(
+        _OUT_OF_TIME, raw.x, raw.z, raw.obj_val, raw.solve_time, raw.iterations
+    )
 
 
 def _share(problem: Any, raw: Any, chain: Any, inverse: Any, factor: float) -> None:

@@ -114,15 +114,14 @@ def any_start(search: Search) -> Flow:
 
 
 def _solver(search: Search, quiet: bool = False) -> Solver | None:
-    solver = _smooth_solver(search, quiet)
-    return solver and partial(cutting.minimise, solver, lambda: search.clock.left > 0)
+    solver = _smooth_solver(search, quiet) if search.clock.left > 0 else None
+    return solver and partial(cutting.minimise, solver)
 
 
 def _smooth_solver(search: Search, quiet: bool) -> Solver | None:
     """Our own method has no safeguards for the nonconvexity of a transmission mesh."""
     if search.radial or search.opf.circuit.net.kind != "single-phase":
-        # One of many solves within a larger one is not worth overrunning the budget for.
-        return partial(interior.minimise, in_time=lambda: search.is_whole or search.clock.left > 0)
+        return interior.minimise
     if find_spec("casadi") is None:
         if not quiet and NEEDS_IPOPT not in search.notes:
             search.notes.append(NEEDS_IPOPT)
@@ -198,7 +197,7 @@ def add_prices(search: Search) -> None:
     if multipliers is None and search.solution and search.solution.multipliers is not None:
         # The gap is closed, so the relaxation's are as good to within it.
         multipliers = search.solution.multipliers[: len(search.opf.program.low)]
-    if best is search.best:
+    if best is search.best and (multipliers is not None or search.clock.left > 0):
         if multipliers is None:
             multipliers = marginal_costs(search.opf, best.flow)
         best.opf, best.multipliers = search.opf, multipliers
@@ -213,7 +212,8 @@ def least_violation(search: Search, start: Flow, then_polish: bool = True) -> No
         optimum = minimise(soft, start)
     if (point := search.offer(optimum.setpoints, optimum.state)) is None:
         return
-    search.least_violating = point.flow
+    if optimum.multipliers is not None or search.clock.left > 0:  # or it may be far from the least
+        search.least_violating = point.flow
     if point.excess <= FEASIBILITY_TOL:
         if then_polish:
             polish(search, point.flow)

@@ -1,6 +1,5 @@
 """Solves a relaxation, and turns whatever comes of it into points, bounds and proofs."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -35,10 +34,8 @@ def run(
     """`size` is that of the problem's objective, if it is not the OPF's."""
     blocks = len(conic.relaxed.lifting.blocks)
     doing = f"solving {search.method} with {settings.solver}, {blocks} blocks"
-    if (left := max(search.clock.left, 1e-3)) < (settings.time_limit or math.inf):
-        settings = replace(settings, time_limit=left)
-    search.notes += [note for note in settings.notes() if note not in search.notes]
     with search.clock.stage("solve", doing):
+        search.notes += [note for note in settings.notes() if note not in search.notes]
         size = size or search.objective_size or conic.objective_size
         answer = solvers.run(problem, size, settings, scaled)
     search.clock.move(answer.compile_seconds, "solve", "build")
@@ -85,11 +82,13 @@ def conclude(search: Search, solution: Solution, settings: Settings) -> None:
                 search.infeasible, search.farkas_multipliers = True, solution.multipliers
     if not search.finished and search.radial:
         search.offer(search.opf.ports.as_found)  # never worse than the network as it was found
+    if search.clock.left <= 0:
+        return
     if search.best is None and (start or search.infeasible):
         local_search.least_violation(search, start or local_search.any_start(search))
-    if search.best is None and not search.infeasible:
+    if search.best is None and search.goes_on:
         _prove_infeasible(search, solution.relaxed.lifting, settings)
-    if search.best is None and not search.infeasible and search.radial and start:
+    if search.best is None and search.goes_on and search.radial and start:
         _repair(search, solution.relaxed.lifting, settings)
     local_search.from_safe_start(search)
     local_search.add_prices(search)
@@ -107,7 +106,7 @@ def _use_point(search: Search, solution: Solution) -> Flow:
     if point is not None:
         point.multipliers = None
     start = point.flow if point and (search.radial or point.excess < 0.1) else recovered
-    if not local_search.polish(search, start) and search.radial and not search.finished:
+    if not local_search.polish(search, start) and search.radial and search.goes_on:
         # A relaxation that wastes power can point far beyond what the network takes.
         idle = search.offer(local_search.any_start(search).setpoints)
         if idle and search.best:
@@ -142,5 +141,5 @@ def _repair(search: Search, lifting: Lifting, settings: Settings) -> None:
         if solution.x is not None:
             point = search.offer(solution.recovered.setpoints, solution.recovered.state)
             local_search.polish(search, point.flow if point else solution.recovered)
-        if search.best is not None:
+        if search.best is not None or not search.goes_on:
             return

@@ -323,7 +323,7 @@ class Search:
                 self.raise_bound(bound)
                 if point.value - bound <= gap:
                     return
-            if self.tree_lifting is not None:
+            if self.clock.left > 0 and self.tree_lifting is not None:
                 bound = bound_from_prices(
                     self.enclosure.for_opf(point.opf), self.tree_lifting, known
                 )

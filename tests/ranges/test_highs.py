@@ -9,13 +9,13 @@ from deadlines import ctrl_c_at, expiring_after
 from opfrelax.errors import SolverFailed
 from opfrelax.ranges.polytope import Polytope
 
-COST = np.linspace(-1, 2, 30)
+COST = np.linspace(-1, 2, 100)
 
 
 def polytope():
     random, ones = np.random.default_rng(3), np.ones(len(COST))
     made = Polytope(np.array([-ones, ones]), ones)
-    made.add(random.normal(size=(60, len(COST))), -np.ones(60), np.ones(60))
+    made.add(random.normal(size=(400, len(COST))), -np.ones(400), np.ones(400))
     return made
 
 

@@ -4,11 +4,15 @@ Its wrapped contexts are never freed, and its getters leave out many properties 
 text. Everything here is only for use under `LOCK`.
 """
 
+import locale
 import threading
 from collections.abc import Iterable
 from typing import Any
 
-from opendssdirect import dss
+_LOCALE = locale.setlocale(locale.LC_ALL)
+from opendssdirect import dss  # noqa: E402
+
+locale.setlocale(locale.LC_ALL, _LOCALE)  # loading the engine sets the environment's
 
 FFI, LIB = dss.dss_ffi, dss._api_util.lib_unpatched
 LOCK = threading.RLock()  # the buffers and the permissions belong to the process, not to a context
