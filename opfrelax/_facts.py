@@ -26,12 +26,14 @@ def is_schedule(result: Any) -> bool:
 
 
 def verdict(result: Any) -> Facts:
-    """The status, and the figures that back it. A power flow has none."""
+    """The status, and the figures that back it. A power flow has only its unserved load."""
+    kw = getattr(result, "unserved_kw", None)
+    unserved = [("Unserved", f"{figure(kw, 7)} kW of load")] if kw else []
     if not hasattr(result, "status"):
-        return []
+        return unserved
     unit = (_SCHEDULE_UNITS if is_schedule(result) else _UNITS)[result.minimised]
     scope = " (on OPF-m)" * (getattr(result, "bounds", "") == "OPF-m")
-    facts = [("Status", f"{result.status} (by {result.method})")]
+    facts = [("Status", f"{result.status} (by {result.method})"), *unserved]
     if result.objective is not None:
         facts.append(("Objective", f"{figure(result.objective, 8, 9)} {unit}"))
     if result.lower_bound is not None:

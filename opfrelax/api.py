@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from opfrelax.errors import InputError, one_of
 from opfrelax.io.files import Case, as_network
+from opfrelax.network.locks import with_locks
 from opfrelax.powerflow.run import Loads
 from opfrelax.problem.opf import Goal
 from opfrelax.problem.requirements import Requirements
@@ -43,6 +44,7 @@ def solve(
     ratings: bool = False,
     max_unbalance: float | None = None,
     tighten: bool = False,
+    locked: str | Iterable[str] = (),
 ) -> Result:
     """Find set-points, confirm them by power flow, and bound how far from optimal they are.
 
@@ -74,6 +76,8 @@ def solve(
             percent. Default: no limit.
         tighten: Whether to spend the budget on the gap of a single-phase mesh, by narrowing ranges
             and branching. Default: False.
+        locked: The names of lines, switches and tap changers that `discrete` must leave as they
+            are. Default: those that the network locks.
 
     Returns:
         The status, objective, lower bound and gap, with tables of the confirmed point.
@@ -85,7 +89,9 @@ def solve(
         >>> result.status, round(result.objective, 1)
         ('optimal', 23.7)
     """
-    net = as_network(net)
+    discrete, net = _names(discrete), as_network(net)
+    if discrete or locked:
+        net = with_locks(net, _names(locked), discrete)
     settings = Settings(solver, time_limit, solver_options)
     one_of("iteration", iteration, ("default", "thesis", "thesis-linear"))
     if iteration != "default" and (method != "gradient" or discrete):
@@ -104,9 +110,7 @@ def solve(
     if discrete:
         from opfrelax.discrete.switches import discrete_solve  # loads scipy.optimize
 
-        job = discrete_solve(
-            search, request, {discrete} if isinstance(discrete, str) else {*discrete}
-        )
+        job = discrete_solve(search, request, discrete)
         run, result = job.run, job.result
     try:
         run()
@@ -118,3 +122,7 @@ def solve(
         search.notes.append("The solve was interrupted. This is the best that it had found.")
         raise Interrupted(result()) from None
     return result()
+
+
+def _names(given: str | Iterable[str]) -> set[str]:
+    return {given} if given and isinstance(given, str) else set(given or ())

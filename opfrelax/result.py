@@ -70,6 +70,7 @@ class PowerFlow(_Record):
     source_kw: float | None = None
     vmin_pu: float | None = None
     vmax_pu: float | None = None
+    unserved_kw: float | None = None  # nameplate load that is cut off
     seconds: Mapping[str, float]
     buses: pd.DataFrame
     branches: pd.DataFrame

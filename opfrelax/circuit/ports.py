@@ -12,7 +12,7 @@ from opfrelax._words import listed
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.load_laws import LoadLaws
 from opfrelax.circuit.nodes import GROUND
-from opfrelax.circuit.supply import served, supply_notes
+from opfrelax.circuit.supply import served, supply_notes, unserved_kw
 from opfrelax.circuit.terminals import Terminals
 from opfrelax.errors import InputError, one_of
 from opfrelax.network.devices import (
@@ -163,6 +163,10 @@ class Ports:
         wired = np.append(self.circuit.nodes.wired, 0)
         loose: Array = (wired[self.plus] != wired[self.minus]) | (self.anchored != 0)
         return loose
+
+    @property
+    def unserved_kw(self) -> float:
+        return unserved_kw(self.circuit, self.owner[self.loads])
 
     def notes(self) -> list[str]:
         """On the loads and devices that no source reaches, or that nothing else holds."""

@@ -60,12 +60,20 @@ def supply_notes(circuit: Circuit, loads: Array, devices: Array) -> Iterator[str
     if net.kind != "multiphase":
         return
     if unserved := _unserved(circuit, net.loads, loads):
-        kw = sum(share * net.loads[k].kw for k, share in unserved.items())
+        kw = unserved_kw(circuit, loads)
         names = listed([net.loads[k].name for k in unserved])
         yield f"{kw:.6g} kW of load is unserved, behind an open switch or on a dead phase: {names}."
     if unserved := _unserved(circuit, net.devices, devices):
         names = listed([net.devices[k].name for k in unserved])
         yield f"No source reaches some or all phases of {names}. Those phases are left out."
+
+
+def unserved_kw(circuit: Circuit, owner: Array) -> float:
+    """The nameplate load that is cut off, given the owner of each load's port."""
+    loads = circuit.net.loads
+    if circuit.net.kind != "multiphase":  # where an island with load is refused
+        return 0.0
+    return float(sum(share * loads[k].kw for k, share in _unserved(circuit, loads, owner).items()))
 
 
 def _unserved(circuit: Circuit, parts: Sequence[Connected], owner: Array) -> dict[int, float]:

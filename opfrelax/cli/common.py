@@ -58,6 +58,12 @@ discrete = click.option(
     callback=_words,
     help="What moves in steps: capacitors, loads, taps, switches or names, with commas between.",
 )
+locked = click.option(
+    "--locked",
+    metavar="NAME",
+    multiple=True,
+    help="A switch or tap that stays as it is. Repeatable.",
+)
 ganged = click.option("--ganged", is_flag=True, help="Move the phases of each device together.")
 ratings = click.option("--ratings", is_flag=True, help="Keep within the ratings in the file.")
 max_unbalance = click.option(

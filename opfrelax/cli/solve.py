@@ -33,6 +33,7 @@ _SCRIPT = "opfrelax.io.opendss.setpoints:script"
 @common.ratings
 @common.max_unbalance
 @common.discrete
+@common.locked
 @click.option(
     "--iteration",
     type=click.Choice(["default", "thesis", "thesis-linear"]),

@@ -9,7 +9,7 @@ import opfrelax
 from opfrelax._words import counted, gap_in_percent
 from opfrelax.cli import common, summary
 
-_SOLVE_ONLY = ("method", "objective", "solver", "time_limit", "discrete", "setpoints")
+_SOLVE_ONLY = ("method", "objective", "solver", "time_limit", "discrete", "locked", "setpoints")
 _HOSTING_ONLY = ("buses", "max_kw")
 _JOURNAL, _TABLE = "study.journal", "study.csv"
 _MOST_REASONS = 3
@@ -47,6 +47,7 @@ def _numbers(context: click.Context, option: click.Parameter, text: str | None) 
 @common.ratings
 @common.max_unbalance
 @common.discrete
+@common.locked
 @click.option("--solver", metavar="S", help="Any conic solver that CVXPY has.")
 @click.option(
     "--gap", type=float, help="Largest gap that is optimal.  [default: 1e-5; for hosting, 0.01]"

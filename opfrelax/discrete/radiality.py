@@ -28,7 +28,8 @@ ROOT: Node = ("", 0)
 
 
 def can_switch(branch: Branch) -> bool:
-    return isinstance(branch, Switch) or is_plain_line(branch)
+    is_free = isinstance(branch, Line | Switch) and not branch.locked
+    return is_free and (isinstance(branch, Switch) or is_plain_line(branch))
 
 
 def in_parallel(net: Network) -> list[str]:

@@ -22,7 +22,7 @@ from opfrelax.network.model import Network
 from opfrelax.network.validation import GROUPS
 
 FORMAT = "opfrelax-network"
-VERSION = 2  # version 1 lacks some fields, whose defaults give it its meaning
+VERSION = 3  # earlier ones lack some fields, whose defaults give them their meaning
 
 # The tags are part of the format: they stay when a class is renamed.
 TYPES: dict[str, type] = {
@@ -62,6 +62,7 @@ _NEW_IN_VERSION_2 = {
     "generator": "pq_limits solar dc_from dc_loss_kw dc_loss_percent"
     " kwh stored_kwh min_kwh rated_kw charge_efficiency discharge_efficiency",
 }
+_NEW_IN = {2: _NEW_IN_VERSION_2, 3: {"line": "locked", "switch": "locked"}}
 
 _ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False)
 # Characters that editors take for line ends, and halves of characters that UTF-8 cannot hold.
@@ -75,8 +76,8 @@ def _defaults(kind: type) -> dict[str, Any]:
 
 
 def dumps(net: Network, version: int = VERSION) -> str:
-    """The network as JSON text, one component a line. Version 1 leaves out what it cannot hold."""
-    writer = _Writer(_NEW_IN_VERSION_2 if version == 1 else {})
+    """The network as JSON text, one component a line. An old version leaves out newer fields."""
+    writer = _Writer(version)
     if version == 1 and net.kind != "multiphase":  # its readers left tie lines out
         switches = (b for b in net.branches if isinstance(b, components.Switch))
         ties = {switch.name for switch in switches if switch.z_ohm and not switch.closed}
@@ -103,8 +104,9 @@ def _block(key: str, brackets: str, lines: list[str]) -> list[str]:
 
 
 class _Writer:
-    def __init__(self, omitted: dict[str, str]) -> None:
-        self._omitted = {tag: fields.split() for tag, fields in omitted.items()}
+    def __init__(self, version: int) -> None:
+        later = [new for since, new in _NEW_IN.items() if since > version]
+        self._omitted = {tag: " ".join(new.get(tag, "") for new in later).split() for tag in TYPES}
         self.models: dict[str, str] = {}  # each distinct load model's text, and its key
         self._key_by_identity: dict[int, str] = {}
 
@@ -118,7 +120,7 @@ class _Writer:
             # Equal is not enough: -0.0 and 0 must not come back as 0.0.
             if not (value is default or (value == default and repr(value) == repr(default))):
                 record[field] = self._encode(value)
-        for field in self._omitted.get(record["type"], ()):
+        for field in self._omitted[record["type"]]:
             record.pop(field, None)
         return record
 

@@ -13,13 +13,14 @@ from opfrelax.errors import InputError, naming
 from opfrelax.io.output import to_csv, write_text
 from opfrelax.result import CHANGE_COLUMNS, SWITCH_COLUMNS, AsFound, PowerFlow, Result
 
-FORMAT, VERSION = "opfrelax-result", 2
+FORMAT, VERSION = "opfrelax-result", 3
 _NEW_IN_VERSION_2 = {"curtailed_kw": None, "as_found": None}
 _TABLES_NEW_IN_VERSION_2 = {
     "broken_as_found": [],
     "changes": CHANGE_COLUMNS,
     "switches": SWITCH_COLUMNS,
 }
+_NEW_IN_VERSION_3 = {"unserved_kw": None}
 _MOST_BYTES = 2**30
 
 
@@ -82,6 +83,8 @@ def _restored(saved: Any) -> PowerFlow:
     if saved["version"] == 1:
         tables = {name: pd.DataFrame(columns=c) for name, c in _TABLES_NEW_IN_VERSION_2.items()}
         saved = {**_NEW_IN_VERSION_2, **tables, **saved}
+    if saved["version"] < 3:
+        saved = {**_NEW_IN_VERSION_3, **saved}
     kind = Result if "status" in saved else PowerFlow
     values: Any = {f.name: saved[f.name] for f in fields(kind) if f.name != "network"}
     for name, columns in saved["columns"].items():

@@ -168,6 +168,7 @@ class Line(_Tapped):
         max_linear_kw: In a DC network, the limit in kW on the flow of the lossless linear model, as
             in (7.12). Default: none.
         length_km: Its length in km, for information only. Default: unknown.
+        locked: Whether it stays closed when an OPF moves switches. Default: False.
 
     Examples:
         >>> import opfrelax as opf
@@ -185,6 +186,7 @@ class Line(_Tapped):
     angle_max_deg: float | None = None
     max_linear_kw: float | None = None
     length_km: float | None = None
+    locked: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -205,6 +207,7 @@ class Switch(_Series):
         closed: Whether it conducts. Default: True.
         z_ohm: The series impedance in Ω: a matrix, or one number for its diagonal. Default: none.
         y_siemens: The whole charging admittance in S, as a matrix or one number. Default: none.
+        locked: Whether it stays as it is when an OPF moves switches. Default: False.
 
     Examples:
         >>> import opfrelax as opf
@@ -216,6 +219,7 @@ class Switch(_Series):
     closed: bool = True
     z_ohm: Matrix = 0j
     y_siemens: Matrix = 0j
+    locked: bool = False
 
 
 @dataclass(frozen=True, slots=True)

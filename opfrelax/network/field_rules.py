@@ -141,7 +141,7 @@ _RULES: dict[str, Rule] = {
     "steps": (lambda v: type(v) is int and 0 < v <= 1000, "a whole number from 1 to 1000"),
     "neutral": (_node, "a node number"),
     "connection": (lambda v: v in ("wye", "delta"), "'wye' or 'delta'"),
-    "adjustable closed curtailable forward constant_kvar grounded solar": (
+    "adjustable closed curtailable forward constant_kvar grounded solar locked": (
         lambda v: type(v) is bool,
         "True or False",
     ),

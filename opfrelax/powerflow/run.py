@@ -30,6 +30,7 @@ def flow_fields(net: Network, flow: Flow, *, build: float, solve: float) -> dict
     return {
         **tables.totals(flow),
         **tables.tables(flow),
+        "unserved_kw": flow.ports.unserved_kw,
         "seconds": {"read": 0.0, "build": build, "solve": solve, "verify": 0.0},
         "network": net,
         "notes": (*net.notes, *tables.notes(flow.ports), *Concerns(flow.ports).overloads(flow)),

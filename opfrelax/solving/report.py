@@ -40,6 +40,7 @@ def _fields(search: Search) -> dict[str, Any]:
     notes = [*opf.circuit.net.notes, *search.all_notes, *tables.notes(opf.ports)]
     status = _status(search)
     fields: dict[str, Any] = dict(tables.tables(best.flow if best else None))
+    fields["unserved_kw"] = opf.ports.unserved_kw
     limits = _limits(search, status)
     if best is not None:
         fields |= tables.totals(best.flow) | {"objective": best.value, "gap": search.gap}

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, TypeAlias
 from opfrelax.errors import InputError, naming
 from opfrelax.studies.tasks import Outcome
 
-FORMAT, VERSION = "opfrelax-study", 2  # each version fingerprints that version of network JSON
+FORMAT, VERSION = "opfrelax-study", 3  # each version fingerprints that version of network JSON
 _MOST_HEADER = 1000
 _START_AGAIN = "Delete it to start again, or name another journal"
 _naming = partial(naming, os_error="cannot keep the journal: ")

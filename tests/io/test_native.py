@@ -151,7 +151,7 @@ def test_what_would_not_come_back_is_not_written():
     ("old", "new", "message"),
     [
         ("opfrelax-network", "other", "not an opfrelax network"),
-        ('"version": 1', '"version": 3, "more": 1', "upgrade opfrelax"),
+        ('"version": 1', '"version": 4, "more": 1', "upgrade opfrelax"),
         ('"version": 1', '"version": true', '"version" must be a whole number'),
         ('"loads"', '"lodes"', "the top level: unknown key 'lodes'"),
         ('"loads"', '"shunts"', "the top level: the key 'shunts' is given twice"),

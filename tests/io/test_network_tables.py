@@ -226,7 +226,7 @@ def folder(tmp_path):
 @pytest.mark.parametrize(
     ("table", "old", "new", "message"),
     [
-        ("network", "version,1", "version,3", "upgrade opfrelax"),
+        ("network", "version,1", "version,4", "upgrade opfrelax"),
         ("network", "frequency_hz,50", "", "linecodes.csv, row 2.*needs frequency_hz"),
         ("buses", "3 1", "31", "row 6, column 'phases'"),
         ("buses", "1,0.5", "1,", "row 3, column 'y'"),

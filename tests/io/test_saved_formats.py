@@ -77,10 +77,20 @@ def test_a_version_2_network_opens(saved):
     assert opf.read(FIXTURES / saved) == with_version_2_fields()
 
 
+def with_version_3_fields():
+    line, tie, *rest = (net := with_version_2_fields()).branches
+    return net.replace(branches=[replace(line, locked=True), replace(tie, locked=True), *rest])
+
+
+@pytest.mark.parametrize("saved", ["network_v3.json", "tables_v3"])
+def test_a_version_3_network_opens(saved):
+    assert opf.read(FIXTURES / saved) == with_version_3_fields()
+
+
 @pytest.mark.parametrize("target", ["net.json", "net.xlsx", "tables"])
-def test_version_2_fields_read_back(target, tmp_path):
-    opf.write(with_version_2_fields(), tmp_path / target)
-    assert opf.read(tmp_path / target) == with_version_2_fields()
+def test_every_field_reads_back(target, tmp_path):
+    opf.write(with_version_3_fields(), tmp_path / target)
+    assert opf.read(tmp_path / target) == with_version_3_fields()
 
 
 def test_version_1_is_what_the_first_release_wrote():
@@ -97,9 +107,15 @@ def test_version_1_is_what_the_first_release_wrote():
     }
 
 
-def test_a_version_2_result_opens():
-    stored = json.loads((FIXTURES / "result_v2.json").read_text())
-    opened = opf.read_result(FIXTURES / "result_v2.json").to_dict()
+def test_version_2_is_what_the_second_release_wrote():
+    saved = (FIXTURES / "network_v2.json").read_text(encoding="utf-8")
+    assert native.dumps(with_version_3_fields(), version=2) == saved
+
+
+@pytest.mark.parametrize(("version", "lacking"), [(2, {"unserved_kw": None}), (3, {})])
+def test_a_saved_result_opens(version, lacking):
+    stored = json.loads((FIXTURES / f"result_v{version}.json").read_text()) | lacking
+    opened = opf.read_result(FIXTURES / f"result_v{version}.json").to_dict()
     assert opened == {k: v for k, v in stored.items() if k not in ("format", "version", "columns")}
 
 
@@ -107,7 +123,7 @@ def test_a_version_1_result_does_not_claim_that_nothing_was_curtailed():
     assert opf.read_result(FIXTURES / "result_v1.json").curtailed_kw is None
 
 
-@pytest.mark.parametrize(("version", "resumes"), [(1, True), (2, False)])
+@pytest.mark.parametrize(("version", "resumes"), [(1, True), (2, False), (3, False)])
 def test_only_a_version_1_journal_overlooks_the_fields_that_it_never_knew(
     version, resumes, tmp_path
 ):
@@ -116,6 +132,8 @@ def test_only_a_version_1_journal_overlooks_the_fields_that_it_never_knew(
 
     path, net = Path(shutil.copy(FIXTURES / f"study_v{version}.journal", tmp_path)), two_bus()
     assert list(study(net).status) == ["optimal", "optimal", "infeasible"]
+    added = path.read_text().removeprefix((FIXTURES / path.name).read_text())
+    assert [index for index, _ in json.loads(added)["rows"]] == [2]  # the one that was left
     rated = net.replace(branches=[replace(net.branches[0], rated_amps=400.0)])
     if resumes:
         assert len(study(rated)) == 3

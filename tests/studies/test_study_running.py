@@ -168,7 +168,7 @@ def test_another_study_is_refused(tmp_path, change):
     ("old", "new", "cause"),
     [
         (b'{"format"', b"my notes", "not a study's journal"),
-        (b'"version":1', b'"version":3', "has version 3"),
+        (b'"version":1', b'"version":4', "has version 4"),
         (b'"deferred"', b'"defe', "line 2 is damaged"),
         (b'"deferred":[2]', b'"deferred":[3]', "line 2 is damaged"),
         (b'"gap":', b'"gap":[],"x":', "line 2 is damaged"),

@@ -23,7 +23,7 @@ from opfrelax.io.opendss.kinds import DEVICES, GENERATORS, MODELLED, SERIES, WIR
 from opfrelax.io.opendss.linear import admittance_parts, plain_lines, series_parts
 from opfrelax.io.opendss.loads import loads
 from opfrelax.io.opendss.ratings import rated
-from opfrelax.io.opendss.remarks import disabled, disabled_notes, remarks
+from opfrelax.io.opendss.remarks import disabled, disabled_notes, locked, remarks
 from opfrelax.io.opendss.script import Script
 from opfrelax.io.opendss.self_check import SelfCheck, without_generation
 from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generation
@@ -31,7 +31,8 @@ from opfrelax.io.opendss.sources import current_sources, voltage_sources
 from opfrelax.io.opendss.stranded import fixed_notes, with_stranded_fixed
 from opfrelax.io.opendss.ties import PiSections, disabled_lines, off_frequency_ties, with_impedance
 from opfrelax.io.opendss.transformers import transformer_parts
-from opfrelax.network.components import Bus
+from opfrelax.network.components import Branch, Bus
+from opfrelax.network.locks import lock
 from opfrelax.network.model import Network
 from opfrelax.network.validation import GROUPS
 from opfrelax.powerflow.run import keep_with_network
@@ -108,6 +109,8 @@ def _network(engine: Engine, notes: list[str]) -> Network:
     parts = [*_passive_parts(engine, buses, ties), *loads(engine, buses, tolerance)]
     for element in generators:
         parts += generator_parts(element, buses, None if dark else tolerance)
+    if held := locked(engine):
+        parts = [lock(p) if p.name in held and isinstance(p, Branch) else p for p in parts]
     net = _assembled(engine, buses, parts)
     devices = _every(engine, ("capacitor",) if dark else DEVICES)
     if tolerance is not None:

@@ -101,10 +101,19 @@ def remarks(engine: Engine) -> Iterator[str]:
         how = "act in the snapshot" if acted else "are off"
         every = listed(names, len(names))
         yield f"Controls {how}, and do not respond to an OPF's set-points: {every}."
+    if held := locked(engine):
+        yield f"Lock=Yes or MaxTapChange=0 keeps an OPF from moving {listed(sorted(held))}."
     for kinds, applies, text in _REMARKS:
         elements = (element for kind in kinds.split() for element in engine.elements(kind))
         if names := [element.name for element in elements if applies(element)]:
             yield f"{text}: {listed(names)}."
+
+
+def locked(engine: Engine) -> set[str]:
+    """The switches and regulators that their controls hold still."""
+    switches = (c.linked("switchedobj") for c in engine.elements("swtcontrol") if c.flag("lock"))
+    fixed = (c for c in engine.elements("regcontrol") if not c.integer("maxtapchange"))
+    return {*switches, *(control.linked("transformer") for control in fixed)} - {""}
 
 
 def disabled(engine: Engine) -> list[str]:

@@ -3,7 +3,7 @@
 from opfrelax.io.parsing.cells import key
 from opfrelax.network import components, devices
 
-VERSION = 2  # version 1 lacks some columns, whose defaults give it its meaning
+VERSION = 3  # earlier ones lack some columns, whose defaults give them their meaning
 
 # Within a group of the network, components come in this order unless rows have an `order`.
 COMPONENTS: dict[str, type] = {
