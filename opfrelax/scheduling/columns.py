@@ -41,8 +41,8 @@ ENERGY = Column(
 )
 RATE = Column(
     "max_kw",
-    "max maxpower maximumpower maxrate maxchargingpower maxchargepower ratedpower chargerpower "
-    "peakpower chargingpower power rate",
+    "max pmax maxpower maximumpower maxrate maxchargingpower maxchargepower ratedpower "
+    "chargerpower peakpower chargingpower power rate",
     KW,
 )
 BUS = Column("bus", "busname node")
@@ -59,18 +59,22 @@ REQUESTS = (
 # ElaadNL's open transactions state no units. Its documentation does.
 ELAAD = ("UTCTransactionStart", {"energy_kwh": "TotalEnergy", "max_kw": "MaxPower"})
 
+_ZONES = ("utc", "cet", "cetcest", "eeteest", "wetwest")  # as in ENTSO-E's "MTU (CET/CEST)"
 TIME = Column(
     "time",
     "timestamp datetime utctimestamp timestamputc datetimeutc timeutc "
     + _time_names("intervalstart periodstart start")
-    + " date",
+    + "".join(f" mtu{zone} time{zone}" for zone in _ZONES)
+    + " mtu deliveryperiod period interval date",
 )
 _LOADS = "load base baseload demand totalload totaldemand netload siteload power activepower p "
 _LOADS += "realpower consumption usage import energy"
 LOAD, METERED = Column("kw", _LOADS, KW), Column("kwh", _LOADS, KWH)
 TARGET = Column("target_kw", "target targetload targetpower", KW)
 LIMIT = Column("max_kw", "max limit sitelimit importlimit gridlimit maxpower capacity", KW)
-PRICE = Column("price", "price energyprice spotprice dayaheadprice tariff rate lmp rrp", PER_KWH)
+PRICE = Column(
+    "price", "price energyprice spotprice dayaheadprice spot dayahead tariff rate lmp rrp", PER_KWH
+)
 BASE_LOAD = (TIME, LOAD, METERED, TARGET, LIMIT, PRICE, Column("solar", ""))
 
 

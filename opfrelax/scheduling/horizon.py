@@ -1,6 +1,7 @@
 """The slots, and the base-load table that gives a value for each."""
 
 import math
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -12,9 +13,9 @@ import pandas as pd
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.io.parsing import headers
-from opfrelax.io.parsing.cells import key
+from opfrelax.io.parsing.cells import cell_text, key
 from opfrelax.io.parsing.reading import TableSource, read_table
-from opfrelax.io.parsing.split_times import with_whole_times
+from opfrelax.io.parsing.split_times import with_range_starts, with_whole_times
 from opfrelax.io.parsing.table import Alias, Table
 from opfrelax.io.parsing.times import ASK_FOR_ZONE, Calendar, read_times
 from opfrelax.io.parsing.totals import without_totals
@@ -23,6 +24,7 @@ from opfrelax.scheduling.columns import BASE_LOAD, LOAD, PRICE, TARGET, TIME
 MOST_SLOTS = 110_000  # a year of five-minute slots
 LARGEST = 1e12  # kW or kWh
 _HOUR = pd.Timedelta(hours=1)
+_NUMBER = re.compile(r"\W?[\d.,][\d.,'\s]*(e[+-]?\d+)?\D{0,4}", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -137,13 +139,21 @@ def _base_table(
     chosen = headers.chosen_for(BASE_LOAD, mapping)
     table = headers.recognised(table.noting(totals), BASE_LOAD, chosen, called)
     headers.require(table, TIME)
-    table = with_whole_times(table, "time")
+    table = with_whole_times(with_range_starts(table, "time", called), "time")
     # Without a load the base is zero, so no column may be left that could have been one.
     known = {key(table.header(column.name)) for column in BASE_LOAD}
     others = [h for h in table.headers if key(h) not in known and h not in parts]
-    if "kwh" not in table and (others or table.nameless):
+    if "kwh" not in table and (table.nameless or any(_may_be_load(table, h) for h in others)):
         headers.require(table, LOAD)
     return _with_implied_units(table)
+
+
+def _may_be_load(table: Table, header: str) -> bool:
+    """A column of words cannot be, and nor can a second price."""
+    if LOAD.without_unit(table) == header or headers.stated_unit(header):
+        return not re.search(r"(?i)(/|per) ?[kmg]wh", header)
+    cells = table.columns[list(table.headers).index(header)]
+    return any(_NUMBER.fullmatch(cell_text(cell)) for cell in cells)
 
 
 def _with_implied_units(table: Table) -> Table:

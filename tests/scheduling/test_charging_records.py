@@ -169,3 +169,75 @@ def test_the_command_takes_a_mapping_a_rate_and_an_encoding(tmp_path):
     flags = ["--column", "arrival=Въезд", "--column", "energy_kwh=kWh (всего)", "--default-kw", "9"]
     done = CliRunner().invoke(main, ["schedule", str(path), *flags, "--encoding=cp1251", "--json"])
     assert json.loads(done.stdout)["rates"] == {"фургон": pytest.approx([6] * 4)}
+
+
+@pytest.mark.parametrize(
+    ("header", "rate"),
+    [
+        *((h, 4000) for h in ("Cap (W)", "Cap [w]", "cap_w", "CapW", "11 kW post (W)", "Cap/VA")),
+        *((h, 0.004) for h in ("Cap in MW", "capMW")),
+        *((h, 4) for h in ("Cap", "Cap (kW)", "Post A", "Flow", "Cap of 3.7MW site")),
+    ],
+)
+def test_the_unit_of_a_mapped_header_counts(schedule, header, rate):
+    text = HEAD.replace("max_kw", header) + VAN.replace(",11", f",{rate}")
+    assert charging(schedule(text, columns={"max_kw": header})) == [0, 4, 2]
+
+
+@pytest.mark.parametrize(("name", "header"), [("kw", "Meter (Wh)"), ("kwh", "Meter [W]")])
+def test_a_mapped_load_is_power_or_energy_as_its_header_says(schedule, name, header):
+    base = f"time,{header}\n2024-05-20 18:00,3000\n2024-05-20 19:30,6000\n"
+    kw = schedule(base=base, columns={name: header}).slots.base_kw.tolist()
+    assert kw == pytest.approx([2, 4] if name == "kw" else [3, 6])
+
+
+@pytest.mark.parametrize(
+    ("name", "header", "words"),
+    [
+        ("max_kw", "Cap (A)", "cannot give max_kw"),
+        ("max_kw", "Cap (kWh)", "cannot give max_kw"),
+        ("max_w", "Cap (MW)", "another unit"),
+    ],
+)
+def test_a_mapped_header_in_a_unit_that_does_not_fit_is_refused(schedule, name, header, words):
+    with pytest.raises(opf.InputError, match=words):
+        schedule(HEAD.replace("max_kw", header) + VAN, columns={name: header})
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [("Spot [EUR/MWh]", None), ("Börse in €/MWh", {"price": "Börse in €/MWh"})],
+)
+@pytest.mark.parametrize(
+    ("title", "form"),
+    [
+        ("time", "2024-05-20 {0}:00"),
+        ("MTU (CET/CEST)", "20.05.2024 {0}:00 - 20.05.2024 {1}:00"),
+        ("MTU", "20/05/2024 {0}:00:00 (CEST) - 20/05/2024 {1}:00:00 (CEST)"),
+        ("Period", "2024-05-20T{0}:00/2024-05-20T{1}:00"),
+        ("Date,Time", "20.05.2024,{0}:00-{1}:00"),
+    ],
+)
+def test_prices_alone_are_a_base_load_of_zero(schedule, header, columns, title, form):
+    rows = [f"{form.format(h, h + 1)},{p},EUR,,9\n" for h, p in ((18, 90), (19, 50), (20, 70))]
+    base = f"{title},{header},Currency,BZN|DE-LU,Intraday (EUR/MWh)\n" + "".join(rows)
+    result = schedule(base=base, objective="cost", columns=columns)
+    assert charging(result) == [0, 6, 0] and result.objective == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("cell", ["8", "-0.5", "8 kW"])
+def test_a_column_that_could_be_the_load_is_not_passed_over(schedule, cell):
+    base = f"time,price,Site\n2024-05-20 18:00,1,{cell}\n2024-05-20 19:00,2,{cell}\n"
+    with pytest.raises(opf.InputError, match="no column 'kw'"):
+        schedule(base=base, objective="cost")
+
+
+@pytest.mark.parametrize("start", ["21:00", "22:00", "22:30", "23:00"])
+@pytest.mark.parametrize("minutes", [45, 60, 90, 120, -120])
+def test_slots_stay_even_over_the_night_that_the_clocks_go_back(start, minutes):
+    first, step = f"2024-10-26 {start}", f"{abs(minutes)}min"
+    times = pd.date_range(first, periods=9, freq=step, tz="Europe/Berlin")
+    clock = times.strftime("%Y-%m-%d %H:%M")[:: 1 if minutes > 0 else -1]
+    day, store = pd.DataFrame({"time": clock, "kw": 1}), opf.Battery("store", kw=1, kwh=1)
+    result = opf.schedule(None, day, batteries=[store], timezone="Europe/Berlin")
+    assert result.total_kw.index.tolist() == times.tolist()

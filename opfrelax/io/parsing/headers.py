@@ -1,6 +1,8 @@
 """Finds a table's columns under the names and units that other people's software gives them."""
 
+import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -13,6 +15,19 @@ KW = {"kw": 1.0, "mw": 1e3, "w": 1e-3, "gw": 1e6}
 KWH = {"kwh": 1.0, "mwh": 1e3, "wh": 1e-3}
 _CURRENCY = r"eur|euro|usd|gbp|chf|aud|cad|nzd|dkk|nok|sek|pln|czk|jpy|cny|inr|ct|cents?|c|p"
 PER_KWH = {f"({_CURRENCY})?(per)?{unit}": 1 / factor for unit, factor in KWH.items()}
+_PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+# A word of its own, a part of one as in "kWhUsed", or amperes. The kW of "11 kW charger" is none.
+_UNIT = re.compile(
+    r"(?<!\d)(?<!\d )(?:(?i:(?<![a-z])[kmg]?(?:w ?h?|va|varh?|amps?)(?![a-z]))"
+    r"|(?:[kKMG]Wh?|(?<=[a-z])Wh?)(?![a-z])|(?i:[kmg]wh?$|^[kmg]wh)|(?<=[(\[])k?A(?=[)\]]))"
+)
+
+
+def stated_unit(header: str) -> str | None:
+    """In lower case. One in brackets comes before any other."""
+    text = unicodedata.normalize("NFKC", header)
+    found = _UNIT.findall("".join(re.findall(r"[(\[].*?[)\]]", text))) or _UNIT.findall(text)
+    return key(found[-1]) if found else None
 
 
 @dataclass(frozen=True)
@@ -37,6 +52,14 @@ class Column:
                     return rank, factor
         alone = key(self.name) in self.units and own in self.units  # as "MW" is for "kw"
         return (0, self.units[own]) if alone else None
+
+    def factor_of(self, unit: str) -> float | None:
+        """None if the unit is of another kind."""
+        if not (parts := re.fullmatch("([kmg]?)(?:w|va)(h?)", unit)):
+            return None
+        if bool(parts[2]) == (self.units is KW):
+            return None
+        return _PREFIXES[parts[1]] ** (-1 if self.units is PER_KWH else 1)
 
     def without_unit(self, table: Table) -> str | None:
         """A header that would be this column, if it had a unit."""
@@ -72,6 +95,24 @@ def chosen_for(columns: Sequence[Column], mapping: Mapping[str, str]) -> dict[st
     }
 
 
+def _with_own_unit(
+    table: Table, columns: Sequence[Column], name: str, alias: Alias
+) -> tuple[str, Alias]:
+    """A chosen header's unit counts. It also tells twins apart, as a load in kW and one in kWh."""
+    own = next(column for column in columns if column.name == name)
+    if not own.units or (unit := stated_unit(alias.header)) is None:
+        return name, alias
+    for column in (column for column in columns if column.words == own.words):
+        if (factor := column.factor_of(unit)) is not None:
+            if alias.factor == 1 or (column is own and math.isclose(alias.factor, factor)):
+                return column.name, Alias(alias.header, factor)
+            raise InputError(
+                f"{table.where}, column {alias.header!r}: columns gives it another unit than its "
+                f"header does; give {_how_to_map(name, alias.header)}"
+            )
+    raise InputError(f"{table.where}, column {alias.header!r}: its unit cannot give {name}")
+
+
 def recognised(
     table: Table, columns: Sequence[Column], chosen: Mapping[str, Alias], name: str
 ) -> Table:
@@ -79,7 +120,11 @@ def recognised(
 
     Of the user's `chosen` headers, those that the table has come first.
     """
-    aliases = {column: alias for column, alias in chosen.items() if alias.header in table}
+    aliases = dict(
+        _with_own_unit(table, columns, *entry)
+        for entry in chosen.items()
+        if entry[1].header in table
+    )
     taken = {key(alias.header) for alias in aliases.values()}
     said = []
     for column in (column for column in columns if column.name not in aliases):

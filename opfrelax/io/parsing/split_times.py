@@ -1,4 +1,4 @@
-"""Times that a table gives in two columns, or whose header says that they are in UTC."""
+"""Times that a table gives in two columns, as ranges, or under a header that says UTC."""
 
 import re
 from dataclasses import replace
@@ -12,6 +12,23 @@ from opfrelax.io.parsing.table import Table
 _TIME_OF_DAY = re.compile(r"(?i)\d\d?([:.h]\d\d([:.]\d\d([.,]\d+)?)? ?([ap]\.?m\.?)?| ?[ap]m)")
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0+)?)?$")
 _STATES_OFFSET = re.compile(r"(?i)(z|utc|gmt|:\d\d(\.\d+)? ?[+-]\d\d?:?(\d\d)?)$")
+# A bare hyphen between a date's clock and another clock is left to be a UTC offset.
+_RANGE = re.compile(
+    r"(?i)(?P<start>.{0,40}?\d:\d\d(?: ?[ap]m|z| utc)?)(?: \([a-z]{3,4}\))?"
+    r"(?: (?:-|to) | ?[\u2013\u2014] ?|/(?=\d{4}-)|(?<=^\d\d:\d\d)-).{0,40}\d:\d\d.{0,12}"
+)
+
+
+def with_range_starts(table: Table, column: str, name: str) -> Table:
+    """With the start of each cell such as "15.01.2025 00:00 - 15.01.2025 01:00"."""
+    cells = replace(table).cells(column)  # of a copy, so that it does not count as read
+    ranges = [_RANGE.fullmatch(cell_text(c)) if isinstance(c, str) else None for c in cells]
+    if not any(ranges):
+        return table
+    starts = [found["start"] if found else c for found, c in zip(ranges, cells, strict=True)]
+    note = f"In {name}, the times are ranges. Each slot lasts from one's start to the next one's."
+    columns = [starts if own is cells else own for own in table.columns]
+    return replace(table, columns=columns).noting([note])
 
 
 def with_whole_times(table: Table, column: str) -> Table:

@@ -236,11 +236,22 @@ def _in_zone(
     if not ordered:
         cause = f"happens twice in {zone}, as the clocks go back; add its UTC offset"
         table.refuse(early != late, column, cause)
+    if (even := _evenly_spaced(early, late)) is not None:
+        return _from_utc(even, zone)
     for row in np.flatnonzero(early != late):
         second_pass[row] = (
             row > 0 and (late if second_pass[row - 1] else early)[row - 1] >= early[row]
         )
     return _from_utc(np.where(second_pass, late, early), zone)
+
+
+def _evenly_spaced(early: Array, late: Array) -> Array | None:
+    """The choice between each row's two instants that spaces the rows evenly, if one does."""
+    if len(sure := np.flatnonzero(early == late)) < 2:
+        return None
+    step = (early[sure[1]] - early[sure[0]]) // (sure[1] - sure[0])
+    even: Array = early[sure[0]] + step * (np.arange(len(early)) - sure[0])
+    return even if ((even == early) | (even == late)).all() else None
 
 
 def _from_utc(instants: Any, zone: Any) -> pd.DatetimeIndex:
