@@ -13,7 +13,7 @@ from opfrelax import cases
 from opfrelax.errors import InputError, naming
 from opfrelax.io import engine_process
 from opfrelax.io.output import write_text
-from opfrelax.io.parsing.text import assuming, read_text
+from opfrelax.io.parsing.text import assuming
 from opfrelax.network.model import Network
 
 Case: TypeAlias = Network | str | os.PathLike[str]
@@ -136,6 +136,12 @@ def _read_path(path: Path, kv: float | None) -> Network:
 
         _refuse_kv(kv)
         return opendss.read(path)
+    if suffix in (".json", ".xlsx", ".xlsm") and path.is_file():
+        from opfrelax.io import pandapower
+
+        if (net := pandapower.saved_net(path)) is not None:
+            _refuse_kv(kv)
+            return pandapower.to_network(net, path.stem)
     if path.is_dir() or suffix in _TABLES:
         from opfrelax.io import tables
 
@@ -149,16 +155,11 @@ def _read_path(path: Path, kv: float | None) -> Network:
         )
     _refuse_kv(kv)
     if suffix == ".json":
-        return _read_json(path)
+        from opfrelax.io import native
+
+        return native.read(path)
     network: Network = import_module(f"opfrelax.io.{_READERS[suffix]}").read(path)
     return network
-
-
-def _read_json(path: Path) -> Network:
-    from opfrelax.io import native, pandapower
-
-    net = pandapower.Net.from_json(read_text(path))
-    return native.read(path) if net is None else pandapower.to_network(net, path.stem)
 
 
 def write(net: Case, path: str | os.PathLike[str]) -> None:

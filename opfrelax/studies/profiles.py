@@ -15,7 +15,7 @@ from opfrelax.errors import InputError, naming, one_of
 from opfrelax.io import engine_process, pandapower
 from opfrelax.io.files import is_opendss
 from opfrelax.io.pandapower.profiles import simbench_series
-from opfrelax.io.parsing.text import assuming, read_text
+from opfrelax.io.parsing.text import assuming
 from opfrelax.io.series import Series
 
 Kind: TypeAlias = Literal["daily", "yearly"]
@@ -61,8 +61,7 @@ def profiles(
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a {type(source).__name__} has no profiles; give the file that was read")
     with assuming(encoding), naming(path := Path(source)):
-        is_json = path.suffix.lower() == ".json"
-        if (net := pandapower.Net.from_json(read_text(path)) if is_json else None) is None:
+        if (net := pandapower.saved_net(path)) is None:
             path.stat()
             raise InputError("only OpenDSS models and SimBench's pandapower nets have profiles")
         return _table(simbench_series(net, kind), step_minutes)

@@ -122,7 +122,11 @@ def _limits(grid: Grid, row: Row) -> dict[str, Any]:
     for unit, column in (("kw", "p_mw"), ("kvar", "q_mvar")):
         ends = [row.limit(f"{end}_{column}", 1e3 * sign) for end in ("min", "max")]
         limits[f"{unit}_min"], limits[f"{unit}_max"] = ends[:: int(sign)]
-    if row.flag("reactive_capability_curve"):
+    has_curve = row.flag("reactive_capability_curve")
+    if has_curve and "id_q_capability_characteristic" not in row.cells:
+        # Adding an element makes pandapower cast this column's empty cells to True.
+        grid.remark(row, "reactive_capability_curve is set, but names no curve, so none is used")
+    elif has_curve:
         if not (is_controllable(row) or _is_slack(row)):
             limits["kw_min"] = limits["kw_max"] = power(row).real
         return curve_limits(grid, row, limits["kw_min"], limits["kw_max"])

@@ -102,6 +102,7 @@ class Net:
         options, name = entries.get("user_pf_options"), entries.get("name")
         self.options = _row("user_pf_options", "", options if isinstance(options, dict) else {})
         self.name = name if isinstance(name, str) else ""
+        self._is_version_2 = str(entries.get("version")).startswith("2.")
 
     @classmethod
     def from_json(cls, text: str) -> Self | None:
@@ -143,7 +144,11 @@ class Net:
 
     def rows(self, table: str) -> list[Row]:
         if table not in self._rows:
-            self._rows[table] = _rows(table, self._entries.get(table))
+            rows = _rows(table, self._entries.get(table))
+            if self._is_version_2 and table in ("trafo", "trafo3w"):
+                untyped = "tap_changer_type" not in self.columns(table)
+                rows = [_with_changer_types(row) for row in rows] if untyped else rows
+            self._rows[table] = rows
         return self._rows[table]
 
     def in_service(self, table: str) -> list[Row]:
@@ -166,6 +171,18 @@ class Net:
             return list(entry.columns) if hasattr(entry, "columns") else _split(table, entry)[0]
         except InputError:
             return []
+
+
+def _with_changer_types(row: Row) -> Row:
+    """In version 2 every tap acts. One without `tap_phase_shifter` is typed by its step."""
+    types = {}
+    for tap in ("tap", "tap2"):
+        angle_alone = row.cells.get(f"{tap}_step_degree") and not row.cells.get(
+            f"{tap}_step_percent"
+        )
+        if f"{tap}_phase_shifter" not in row.cells:
+            types[f"{tap}_changer_type"] = "Ideal" if angle_alone else "Ratio"
+    return Row(row.table, row.index, {**row.cells, **types})
 
 
 def _class_of(entry: Any) -> Any:

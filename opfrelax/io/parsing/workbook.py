@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -29,6 +29,17 @@ def is_workbook(path: Path) -> bool:
     if path.suffix.lower() in (".xls", ".xlsb", ".ods", ".numbers"):
         raise InputError("this format is not read; save the table as .xlsx or .csv")
     return path.suffix.lower() in (".xlsx", ".xlsm")
+
+
+def check_archive(path: Path) -> None:
+    """openpyxl passes over a sheet that it cannot find, which would lose a whole table."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            damaged = archive.testzip()
+    except Exception as error:  # each decompressor has errors of its own
+        damaged = str(error)
+    if damaged is not None:
+        raise InputError(f"the workbook is damaged: {damaged[:200]!r}")
 
 
 def sheet_names(source: str | os.PathLike[str]) -> list[str]:
@@ -66,6 +77,12 @@ def read_workbook(path: Path, name: str | None, wanted: Wanted) -> Table:
         sheet = max(sheets, key=fit)
         rows = _sheet_rows(sheet, formulas[sheet.title])
         return assemble(f"{path}, sheet {sheet.title!r}", rows, wanted, "\t")
+
+
+def read_sheets(path: Path, titles: Iterable[str]) -> dict[str, list[Sequence[Any]]]:
+    """The rows of each, as they are."""
+    with _workbook(path) as book, _workbook(path, values=False) as formulas:
+        return {t: [cells for _, cells in _sheet_rows(book[t], formulas[t])] for t in titles}
 
 
 def _sheet_rows(sheet: Any, formulas: Any = None) -> Iterator[Row]:

@@ -1,7 +1,6 @@
 """Finds a network's tables in a folder, a workbook or one file."""
 
 import difflib
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,7 +8,7 @@ from opfrelax._words import listed
 from opfrelax.errors import InputError
 from opfrelax.io.parsing.reading import read_table
 from opfrelax.io.parsing.table import Table
-from opfrelax.io.parsing.workbook import sheet_names
+from opfrelax.io.parsing.workbook import check_archive, sheet_names
 from opfrelax.io.tables.layout import TABLES, table_named
 from opfrelax.io.tables.sheet import Sheet
 
@@ -25,7 +24,7 @@ def find_tables(path: Path) -> tuple[dict[str, Table], list[str]]:
         places = [(file.stem, file, None) for file in table_files(path)]
     elif path.suffix.lower() in (".xlsx", ".xlsm"):
         places = [(title, path, title) for title in sheet_names(path)]
-        _check_archive(path)
+        check_archive(path)
     else:
         places = []
     if not any(table_named(title) for title, _, _ in places):
@@ -51,17 +50,6 @@ def find_tables(path: Path) -> tuple[dict[str, Table], list[str]]:
 
 def _unread(titles: Sequence[str]) -> list[str]:
     return [f"These tables are not read: {listed_names(titles)}."] * bool(titles)
-
-
-def _check_archive(path: Path) -> None:
-    """openpyxl passes over a sheet that it cannot find, which would lose a whole table."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            damaged = archive.testzip()
-    except Exception as error:  # each decompressor has errors of its own
-        damaged = str(error)
-    if damaged is not None:
-        raise InputError(f"the workbook is damaged: {damaged[:200]!r}")
 
 
 def _only_table(path: Path, titles: Sequence[str | None]) -> tuple[Table, list[str]]:

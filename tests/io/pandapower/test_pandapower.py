@@ -428,3 +428,59 @@ def test_any_damage_gives_a_network_or_an_input_error(saved):
             assert "net.json" in str(error)
             outcomes.add(opf.InputError)
     assert outcomes == {opf.Network, opf.InputError}
+
+
+@pytest.mark.parametrize("step", [{"tap_step_percent": 1.5}, {"tap_step_degree": 2.0}])
+def test_a_three_winding_tap_of_version_2_acts(step, tmp_path):
+    net = fresh()
+    pp.create_buses(net, 2, [20, 10])
+    pp.create_transformer3w(net, 0, 4, 5, "63/25/38 MVA 110/20/10 kV", tap_pos=-3)
+    edit(net, "trafo3w", **({"tap_step_percent": np.nan} | step))
+    net.trafo3w = net.trafo3w.drop(columns="tap_changer_type")
+    net.version = net.format_version = "2.14.0"
+    pp.to_json(net, path := str(tmp_path / "old.json"))
+    flow, theirs = opf.power_flow(opf.read(path)), run(pp.from_json(path))
+    assert theirs.trafo3w.tap_changer_type[0] in ("Ratio", "Ideal")
+    assert voltage_error(flow, theirs) < 1e-8
+
+
+def test_a_capability_flag_without_a_curve_leaves_the_plain_limits():
+    net = fresh()
+    pp.create_sgen(net, 3, 0.5, controllable=True, min_q_mvar=-0.1, max_q_mvar=0.2)
+    edit(net, "sgen", reactive_capability_curve=True)
+    network = opf.read(net)
+    assert (network.devices[0].kvar_min, network.devices[0].kvar_max) == (-100, 200)
+    assert any("names no curve" in note for note in network.notes)
+    assert voltage_error(opf.power_flow(network), run(net)) < 1e-8
+
+
+def to_excel(net, path):
+    """As pandapower's own, which insists on XlsxWriter."""
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        for title, table in pp.io_utils.to_dict_of_dfs(net, include_empty_tables=False).items():
+            table.to_excel(writer, sheet_name=title)
+    return path
+
+
+@pytest.mark.parametrize("name", ["cigre_mv", "multivoltage"])
+def test_a_workbook_gives_the_power_flow_of_its_net(name, tmp_path):
+    net = fresh(name)
+    pp.set_user_pf_options(net, trafo_model="pi")
+    network = opf.read(to_excel(net, tmp_path / "net.xlsx"))
+    assert voltage_error(opf.power_flow(network), run(net)) < 1e-8
+
+
+def test_a_workbook_keeps_costs_limits_places_and_profiles(tmp_path):
+    net = fresh()
+    net.name, net.sn_mva = "town", 10
+    plant = pp.create_sgen(net, 3, 0.5, controllable=True, max_p_mw=2, max_q_mvar=np.inf)
+    pp.create_pwl_cost(net, plant, "sgen", [[0, 1, 20], [1, 2, 30]])
+    net.bus["geo"] = [json.dumps({"coordinates": [k, 1], "type": "Point"}) for k in range(4)]
+    net.load["profile"] = "home"
+    times = ["01.01.2016 00:00", "01.01.2016 00:15"]
+    net["profiles"] = {"load": pd.DataFrame({"time": times, "home_pload": [1, 2], "home_qload": 1})}
+    path = to_excel(net, tmp_path / "net.xlsx")
+    saved, live = opf.read(path), opf.read(net)
+    assert (saved.name, saved.base_mva, saved.notes) == ("town", 10, live.notes)
+    assert (saved.buses, saved.devices) == (live.buses, live.devices)
+    pd.testing.assert_frame_equal(opf.profiles(path), opf.profiles(net))
