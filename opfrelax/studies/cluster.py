@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from opfrelax.errors import InputError
-from opfrelax.studies.pools import Finished, Pool
+from opfrelax.studies.pools import WAIT_SECONDS, Finished, Pool
 from opfrelax.studies.tasks import Outcome, Task
 
 log = logging.getLogger("opfrelax")
@@ -69,7 +69,10 @@ class Cluster(Pool):
     def collect(self) -> list[Finished]:
         if not self._busy:
             return []
-        done = [self._ended.get()]
+        done: list[Any] = []
+        while not done:
+            with suppress(Empty):
+                done.append(self._ended.get(timeout=WAIT_SECONDS))
         done += [self._ended.get() for _ in range(self._ended.qsize())]
         with self._connected():
             return [(self._busy.pop(future), self._outcome(future)) for future in done]

@@ -18,6 +18,7 @@ from opfrelax.studies.tasks import Outcome
 
 FORMAT, VERSION = "opfrelax-study", 3  # each version fingerprints that version of network JSON
 _MOST_HEADER = 1000
+_LOCKED_BYTE = 2**31 - 2  # far past the text, since on Windows a lock stops readers too
 _START_AGAIN = "Delete it to start again, or name another journal"
 _naming = partial(naming, os_error="cannot keep the journal: ")
 
@@ -125,12 +126,17 @@ def open_journal(
 
 def _lock(file: BinaryIO) -> None:
     """Until the file is closed, or the process ends in any way."""
-    if sys.platform != "win32":
-        import fcntl
+    try:
+        if sys.platform == "win32":
+            import msvcrt
 
-        try:
+            file.seek(_LOCKED_BYTE)
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError("another study is writing to this journal") from None
-        except OSError:
-            pass  # some network file systems have no locks
+    except (BlockingIOError, PermissionError):
+        raise InputError("another study is writing to this journal") from None
+    except OSError:
+        pass  # some network file systems have no locks

@@ -17,6 +17,7 @@ log = logging.getLogger("opfrelax")
 
 Finished: TypeAlias = tuple[Task, Outcome | str]  # a string says how the worker was lost
 
+WAIT_SECONDS = 0.2  # at a time: on Windows, Ctrl-C is seen only between waits
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "RAYON")}
 _MOST_FAILED_STARTS = 3  # for each process, in a row
 
@@ -115,7 +116,7 @@ class Processes(Pool):
     def collect(self) -> list[Finished]:
         finished: list[Finished] = []
         while self._busy and not finished:
-            for future in wait(self._busy, return_when=FIRST_COMPLETED).done:
+            for future in wait(self._busy, WAIT_SECONDS, FIRST_COMPLETED).done:
                 task, process = self._busy.pop(future)
                 if (error := future.exception()) is None:
                     finished.append((task, future.result()))

@@ -1,6 +1,7 @@
 """Feeds a plan's tasks to a pool, and files what comes back."""
 
 import logging
+import multiprocessing
 import os
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -43,7 +44,9 @@ class Execution:
     def pool(self) -> Pool:
         if self.scheduler is not None:
             return Cluster(self.scheduler, self.workers)
-        return InProcess() if self.workers == 1 else Processes(self.workers)
+        # A daemon, such as a worker of multiprocessing.Pool, may not start processes.
+        alone = self.workers == 1 or multiprocessing.current_process().daemon
+        return InProcess() if alone else Processes(self.workers)
 
 
 def run(plan: Plan, execution: Execution) -> pd.DataFrame:

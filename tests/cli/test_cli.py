@@ -231,3 +231,14 @@ def test_certify_takes_the_base_voltage_of_a_table(tmp_path):
     (table := tmp_path / "feeder.csv").write_text("from,to,r,x,p,q\n1,2,0.3,0.2,100,60\n")
     outcome = CliRunner().invoke(main, ["certify", str(table), "--kv", "11", "--no-solve"])
     assert outcome.exit_code == 0 and "Guaranteed by Theorem 6.2" in outcome.stdout
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("words", [["powerflow", "sce56", "--json"], ["cases"], ["--help"]])
+def test_a_full_disk_gets_one_line(words):
+    with Path("/dev/full").open("w") as full:
+        command = [sys.executable, "-m", "opfrelax", *words]
+        ended = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
+    said = [line for line in ended.stderr.splitlines() if not line.startswith("[")]  # progress
+    assert said == ["error: cannot write the output: No space left on device"]
+    assert ended.returncode == 2

@@ -1,6 +1,7 @@
 """Studies on local processes and on Dask: equal tables, lost workers, and the journal."""
 
 import json
+import multiprocessing
 import os
 import shutil
 import signal
@@ -11,6 +12,7 @@ import time
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -22,6 +24,7 @@ from pandas.testing import assert_frame_equal
 import opfrelax as opf
 from opfrelax.cli.main import main
 from opfrelax.studies import plan
+from opfrelax.studies.journal import open_journal
 from opfrelax.studies.tasks import Task
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "study_v1.journal"
@@ -247,3 +250,29 @@ def test_an_absent_scheduler_or_extra_is_one_message(monkeypatch):
         monkeypatch.setitem(sys.modules, "distributed", None)
         with pytest.raises(opf.InputError, match=r"install opfrelax\[dask\]"):
             opf.study(two_bus(), scheduler=address)
+
+
+def test_a_study_in_a_worker_of_a_pool_runs_in_that_process():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        table = pool.apply(opf.study, ["sce56"], {"load_scale": [0.5, 1], "workers": 2})
+    alone = opf.study("sce56", load_scale=[0.5, 1], workers=1)
+    assert table["loss_kw"].tolist() == pytest.approx(alone["loss_kw"].tolist())
+
+
+def test_on_windows_a_second_study_is_kept_out_of_a_journal(tmp_path, monkeypatch):
+    held = set()
+
+    def locking(descriptor, mode, length):
+        place = os.fstat(descriptor).st_ino, os.lseek(descriptor, 0, os.SEEK_CUR)
+        if place in held:
+            raise PermissionError(13, "Permission denied")
+        held.add(place)
+
+    monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=locking, LK_NBLCK=2))
+    monkeypatch.setattr("opfrelax.studies.journal.sys", SimpleNamespace(platform="win32"))
+    path = tmp_path / "journal"
+    with open_journal(path, str, 1) as first:
+        first.replay(print)
+        with pytest.raises(opf.InputError, match="another study"), open_journal(path, str, 1):
+            pass
+    assert held and path.read_bytes().startswith(b'{"format"') and path.stat().st_size < 1000
