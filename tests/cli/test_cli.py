@@ -160,7 +160,7 @@ def test_a_version_1_result_opens(tmp_path):
     stored = json.loads((FIXTURES / "result_v1.json").read_text())
     for key in stored.keys() - {"format", "version", "columns"}:
         assert result.to_dict()[key] == stored[key]
-    (tmp_path / "result.json").write_text(json.dumps({**stored, "version": 3}))
+    (tmp_path / "result.json").write_text(json.dumps({**stored, "version": 4}))
     with pytest.raises(opf.InputError, match="upgrade"):
         opf.read_result(tmp_path)
 

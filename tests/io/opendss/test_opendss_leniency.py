@@ -126,6 +126,18 @@ def test_opendss_follows_the_set_points_of_running_storage(rule, state, master):
     assert replayed(path, net, result).source_kw == pytest.approx(result.source_kw, rel=1e-6)
 
 
+def test_a_schedule_takes_no_kvar_from_storage_that_it_may_idle(master):
+    plain, ruled = (
+        opf.schedule(
+            None, DAY, opf.read(master(f"{STORE} %stored=50 kw=300 {rule}")), objective="loss"
+        )
+        for rule in ("", RULES[0])
+    )
+    unable = opf.read(master(f"{STORE} %stored=50 kw=300 kvarmax=0 kvarmaxabs=0"))
+    expected = opf.schedule(None, DAY, unable, objective="loss").objective
+    assert plain.objective < ruled.objective == pytest.approx(expected, rel=1e-4)
+
+
 def test_a_plant_that_follows_its_inverter_gives_no_kvar_at_night(master):
     plant = "new pvsystem.p bus1=mill kv=20 pmpp=500 kva=600 varfollowinverter=yes"
     rows = opf.study(master(plant), {"solar": [0, 0.1, 1]}, setpoints=True, workers=1)
