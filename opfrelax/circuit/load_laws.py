@@ -76,6 +76,12 @@ class LoadLaws:
         exponent = np.concatenate([self.exponent, term], 2)
         return type(self)(self.nominal, self.edges, coefficient, exponent)
 
+    def plus_constant(self, power: Array) -> Self:
+        """With a further `power`, which is by element and zone."""
+        term = np.zeros((*self.coefficient.shape[:2], 1))
+        coefficient = np.concatenate([self.coefficient, power[:, :, None] + term], 2)
+        return type(self)(self.nominal, self.edges, coefficient, np.dstack([self.exponent, term]))
+
     def per_volt_squared(self) -> Self:
         """The laws divided by v: the conjugate of each element's admittance."""
         return type(self)(self.nominal, self.edges, self.coefficient, self.exponent - 1)

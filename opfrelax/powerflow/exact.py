@@ -18,6 +18,7 @@ from opfrelax.powerflow.held import HeldBuses, set_voltages
 from opfrelax.powerflow.jacobian import orientation
 from opfrelax.powerflow.newton import newton, with_series_currents
 from opfrelax.powerflow.starts import file_start, flat_start, solved_start
+from opfrelax.powerflow.steps import CaughtAtStep, Steps
 
 _STRAINED = 0.7  # of the no-load voltage: a solution below this has to be reached by continuation
 _COLLAPSED = 0.5  # and one below this is believed on no other ground
@@ -42,10 +43,21 @@ def solve_flow(
         if flow and np.isnan(set_voltages(ports)[free]).all():
             flow = replace(flow, operable=True)
     else:
-        flow = _near(Flow(ports, setpoints, start), held, tolerance)
+        guess = Flow(ports, setpoints, start)
+        flow = _near(guess, held, tolerance) or _across_steps(guess, held, tolerance)
     if flow is None:
         raise ConvergenceError(_NO_SOLUTION)
     return flow
+
+
+def step_notes(ports: Ports) -> list[str]:
+    """Says so if a step in a load's law is why the network, as found, has no power flow."""
+    try:
+        if len(Steps.of(ports)):
+            solve_flow(ports, ports.as_found, held=HeldBuses.of(ports))
+    except ConvergenceError as error:
+        return [f"As found, {error}."] * isinstance(error, CaughtAtStep)
+    return []
 
 
 def solve_flows(
@@ -68,11 +80,8 @@ def solve_flows(
         state[~_far_from_nose(Flow(ports, setpoints, state), unloaded)] = np.nan
     for k in np.flatnonzero(np.isnan(state[:, 0])).tolist():
         own = ports.pick(k), setpoints.pick(k)
-        if start is None:
-            with suppress(ConvergenceError):
-                state[k] = solve_flow(*own).state
-        elif root := newton(Flow(*own, start[k]), None):
-            state[k] = root.flow.state
+        with suppress(ConvergenceError):
+            state[k] = solve_flow(*own, None if start is None else start[k]).state
     operable = start is None and bool(np.isnan(set_voltages(ports)).all())
     return Flow(ports, setpoints, state, operable=operable)
 
@@ -82,6 +91,11 @@ def _near(guess: Flow, held: HeldBuses | None, tolerance: float) -> Flow | None:
         return flow
     root = newton(guess, held)
     return root.flow if root else None
+
+
+def _across_steps(guess: Flow, held: HeldBuses | None, tolerance: float) -> Flow | None:
+    steps = Steps.of(guess.ports)
+    return steps.settle(guess, lambda near: _near(near, held, tolerance)) if len(steps) else None
 
 
 def _remembered(ramp: Ramp, tolerance: float) -> Flow | None:
@@ -104,12 +118,23 @@ def _from_cold(ramp: Ramp, tolerance: float) -> Flow | None:
         return flow
     if _sweeps(ramp.ports, ramp.held) and (flow := _cold_sweep(ramp, tolerance)):
         return flow
+    if flow := _cold_across_steps(ramp, tolerance):
+        return flow
     doubtful = []
     for flow in _from_starts(ramp):
         if _lowest(flow) >= _STRAINED and _widest_drop(flow) <= _WIDE_DROP:
             return flow
         doubtful.append(flow)
     return ramp.follow() or next((f for f in doubtful if _lowest(f) >= _COLLAPSED), None)
+
+
+def _cold_across_steps(ramp: Ramp, tolerance: float) -> Flow | None:
+    """From the solution in which each load keeps to the side of its steps that no load gives."""
+    if not len(steps := Steps.of(ramp.ports)):
+        return None
+    unloaded = steps.held(steps.shares(Flow(ramp.ports, ramp.setpoints, ramp.unloaded)))
+    smooth = _from_cold(replace(ramp, ports=unloaded), tolerance)
+    return smooth and _across_steps(replace(smooth, ports=ramp.ports), ramp.held, tolerance)
 
 
 def _beside(guess: Flow, tolerance: float) -> Flow | None:

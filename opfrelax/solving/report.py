@@ -11,6 +11,7 @@ from opfrelax._words import closeness, counted, figure
 from opfrelax.lifting.base import lossless
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
+from opfrelax.powerflow.exact import step_notes
 from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import ASSUMED_RATING, ASSUMED_VOLTAGE
 from opfrelax.relaxations.rank import RANK_ONE
@@ -123,6 +124,11 @@ def _limits(search: Search, status: Status) -> pd.DataFrame:
 
 
 def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
+    steps = step_notes(search.opf.ports) if search.best is None else []
+    return " ".join([_verdict(search, status, limits), *steps])
+
+
+def _verdict(search: Search, status: Status, limits: pd.DataFrame) -> str:
     problem = "OPF-m" if search.opf.modified else "the OPF"
     if status == "infeasible":
         return f"No set-points can meet the limits of {problem}. {_why_infeasible(search, limits)}"
