@@ -31,9 +31,18 @@ def quantity(kind: str) -> str:
 
 
 def with_limits_in_words(table: Any) -> Any:
-    """Its column `limit` holds kinds, or phrases such as "max voltage_pu at 646 (2)"."""
+    """Its column `limit` holds kinds, or phrases such as "max voltage_pu at 646 (2)".
+
+    Among hosting capacities, "max_kw" is no limit of the network, but where the search stopped.
+    """
     if "limit" not in table or not table.columns.is_unique:
         return table
+    if "hosting_kw" in table and (capped := table["limit"] == "max_kw").any():
+        kw = table["hosting_kw"].map(figure, na_action="ignore")
+        table = table.assign(
+            hosting_kw=kw.mask(capped, "at least " + kw[capped]),
+            limit=table["limit"].mask(capped, "none met"),
+        )
     return table.assign(limit=table["limit"].map(_in_words))
 
 

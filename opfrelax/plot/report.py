@@ -10,7 +10,7 @@ import pandas as pd
 
 from opfrelax import _html, plot
 from opfrelax._facts import decisions, is_schedule, limit_tables
-from opfrelax._words import counted, figure
+from opfrelax._words import counted, figure, gap_in_percent
 from opfrelax.plot import _study
 from opfrelax.plot._canvas import axes, png
 
@@ -63,6 +63,7 @@ def study_report(table: pd.DataFrame) -> str:
     counts = ", ".join(f"{n:,} {status}" for status, n in table["status"].value_counts().items())
     numbered = table.reset_index(drop=True).rename(index=lambda row: row + 1)
     numbered.insert(0, "row", numbered.index, allow_duplicates=True)
+    numbered["gap"] = numbered["gap"].map(gap_in_percent, na_action="ignore")
     doubtful = numbered[numbered["status"] != "optimal"]
     parts = [_html.paragraph(f"{counted(len(table), 'row')}: {counts}.")]
     parts.append(_html.fact_table(list(_extremes(numbered))))
@@ -90,7 +91,8 @@ def _extremes(table: pd.DataFrame) -> Iterator[tuple[str, str]]:
         if column in table and table[column].notna().any():
             row = getattr(table[column], pick)()
             bus = f" at bus {table['bus'][row]}" if column == "hosting_kw" else ""
-            yield label, f"{figure(table[column][row], 5)}{unit}{bus}, in row {row:,}"
+            least = "at least " if bus and table["limit"][row] == "max_kw" else ""
+            yield label, f"{least}{figure(table[column][row], 5)}{unit}{bus}, in row {row:,}"
 
 
 def _page(title: str, parts: Iterable[str]) -> str:

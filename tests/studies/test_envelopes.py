@@ -13,10 +13,10 @@ from opfrelax.cli.main import main
 from opfrelax.io.opendss.load_laws import LoadLaw, load_model
 from opfrelax.powerflow.run import prepare
 from opfrelax.problem.opf import Opf
-from opfrelax.studies.envelopes import proof
-from opfrelax.studies.envelopes.corners import sensitivities
+from opfrelax.problem.requirements import Requirements
 from opfrelax.studies.envelopes.exports import Customers, Exports, with_exports
-from opfrelax.studies.envelopes.slopes import LimitSlopes, is_magnitude
+from opfrelax.studies.safety import proof
+from opfrelax.studies.safety.gains import Gains
 
 ABC = (1, 2, 3)
 MODELS = [opf.LoadModel(), opf.LoadModel.exponential(1.0), load_model(LoadLaw(1, 0.95, 1.05, 0.5))]
@@ -93,47 +93,81 @@ def test_one_customer_behind_a_resistance():
     assert opf.envelopes(rated, ratings=True).upper_bound_kw == pytest.approx(25, rel=2e-5)
 
 
-def exports_of(net, **limits):
-    customers = Customers([load.name for load in net.loads], [0.2] * 5)
+def prover_of(net, vmax=None, unbalance=None, kinks=False):
+    customers = Customers([load.name for load in net.loads], [1 / len(net.loads)] * len(net.loads))
     ports = prepare(with_exports(net, customers), "as-given")
-    return Exports(Opf.of(ports, "loss", limits.get("vmin"), limits.get("vmax")), customers.shares)
+    problem = Opf.of(ports, "loss", None, vmax, Requirements(False, False, unbalance))
+    exports = Exports(problem, customers.shares)
+    return proof.Prover(exports.moves, exports.moves.flow(0 * exports.shares), kinks=kinks)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_discs_hold_the_derivatives_all_over_the_box(seed):
+@pytest.mark.parametrize(("seed", "homes"), [(0, 5), (1, 5), (2, 30)])
+def test_the_discs_hold_every_kind_of_limit_all_over_the_box(seed, homes):
     """A magnitude's slope is the part of the complex slope that lies along the value."""
-    net = street(seed, max_amps=500, max_kva=500)
-    exports = exports_of(net.replace(sources=[replace(net.sources[0], kw_min=-500)]))
-    half, random = np.full(5, 5.0), np.random.default_rng(seed)
-    slopes, everyone = LimitSlopes(exports), np.arange(5)
-    discs = slopes.over(exports.flow(half), everyone, half)
-    magnitude = np.concatenate([np.full(len(f.low), is_magnitude(f)) for f in slopes.families])
-    used = 0
-    for kw in 2 * half * random.integers(0, 2, (6, 5)):
-        flow = exports.flow(kw)
-        value = slopes.over(flow, everyone, 1e-9 * half).value
-        along = (discs.centre * np.where(magnitude, np.exp(-1j * np.angle(value)), 1)[:, None]).real
-        miss = abs(sensitivities(exports, flow) - along) / (
-            discs.radius + 1e-3 * abs(discs.centre) + 1e-9
-        )
-        used = max(used, miss[abs(value) > 0.1].max())
-    assert 0.3 < used <= 1
+    net = street(seed, homes, max_amps=500, max_kva=500, angle_max_deg=20)
+    net = net.replace(
+        sources=[replace(net.sources[0], kw_min=-500, pq_limits=[(1, 1, 500)])],
+        loads=[replace(load, kw=load.kw * (5 / homes) ** 2) for load in net.loads],
+    )
+    prover, random = prover_of(net, unbalance=5), np.random.default_rng(seed)
+    limits, moves, count = prover.slopes, prover.moves, prover.sites.width
+    half, rows, free = np.full(count, 25 / count), np.arange(len(limits.low)), np.arange(count)
+    gains = Gains.around(prover.sites, limits.rows, moves.flow(half), 0 * half, 2 * half, False)
+    discs = limits.over(gains.flow, rows, free, half, gains)
+
+    def measured(kw):
+        flow = moves.flow(kw)
+        y = moves.opf.layout.at(flow)
+        return np.concatenate([family.measure(flow, y) for family in moves.opf.limits])
+
+    used = np.zeros(2)
+    for kw in 2 * half * np.vstack([np.ones(count), random.integers(0, 2, (3, count))]):
+        value = limits.over(moves.flow(kw), rows, free, 0 * half, None).value
+        turn = np.where(limits.magnitude, np.exp(-1j * np.angle(value)), 1)
+        np.testing.assert_allclose((value * turn).real, measured(kw), atol=1e-9)
+        slopes = np.transpose([measured(kw + d) - measured(kw - d) for d in 1e-4 * np.eye(count)])
+        miss = abs(slopes / 2e-4 - (discs.centre * turn[:, None]).real) / (discs.radius + 1e-6)
+        off = (value - discs.value - discs.centre @ (kw - half)) / (discs.slack + 1e-9)
+        off = np.where(limits.magnitude, off, off.real)
+        used = np.maximum(used, [miss[abs(value) > 0.1].max(), abs(off).max()])
+    assert (used > 0.3).all() and (used <= 1).all()
 
 
 def test_the_proof_finds_the_corner_that_a_search_missed():
-    net = street(1)
+    net = street(1, 3)
     bound = opf.envelopes(net, vmax=1.08).upper_bound_kw
-    prover = proof.Prover(LimitSlopes(exports_of(net, vmax=1.08)))
-    proved, breaking_kw = prover.prove(np.full(5, 1.001 * bound / 5))
+    proved, breaking = prover_of(net, 1.08).prove(np.zeros(3), np.full(3, 1.001 * bound / 3))
     assert not proved
-    assert voltages(net, breaking_kw).max() > 1.08
+    assert voltages(net, breaking).max() > 1.08
 
 
-def test_what_is_not_proved_is_said(monkeypatch):
-    assert "only at corners" in opf.envelopes(street(0), max_unbalance=3).summary.message[0]
+def test_only_what_is_proved_is_handed_out(monkeypatch):
+    assert opf.envelopes(street(0), max_unbalance=3).status == "optimal"
     monkeypatch.setattr(proof, "_MOST_BOXES", 0)
     found = opf.envelopes(street(0))
-    assert (found.status, found.summary.proved_kw[0]) == ("feasible", 0)
+    assert (found.status, found.total_kw, found.rows.export_kw.max()) == ("feasible", 0, 0)
+    assert found.upper_bound_kw > 0 and "does not reach" in found.summary.message[0]
+
+
+def test_a_limit_on_the_lossless_flow():
+    net = opf.Network(
+        buses=[opf.Bus("a", 10), opf.Bus("b", 10)],
+        sources=[opf.Source("grid", "a")],
+        branches=[opf.Line("ab", "a", "b", 2, max_linear_kw=300)],
+        kind="dc",
+        loads=[opf.Load("farm", "b", 100)],
+    )
+    found = opf.envelopes(net)
+    assert found.status == "optimal" and found.upper_bound_kw == pytest.approx(400, rel=2e-5)
+
+
+def test_devices_stay_as_they_are():
+    net = street(0).add(opf.Capacitor("bank", "b3", 10))
+    kw = opf.envelopes(net, vmax=1.08).rows.export_kw.to_numpy()
+    highest = max(
+        voltages(net, kw * corner).max() for corner in itertools.product((0, 1), repeat=5)
+    )
+    assert 1.0798 < highest <= 1.08
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 import opfrelax as opf
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.cli.main import main
+from opfrelax.plot.report import study_report
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.tables import tables
 from opfrelax.problem.controls import p_range
@@ -60,6 +61,29 @@ def test_outputs_beyond_a_forbidden_range_do_not_count():
     first, second = outputs_at(1.05, 2 + 4j, 1000 + 500j)
     assert flow_with(two_bus(), "b", 1.02 * second).vmax_pu < 1.05  # the voltage falls again
     assert_brackets(capacity(two_bus(), "b", vmax=1.05, max_kw=2 * second), first)
+
+
+@pytest.mark.parametrize(
+    ("z", "vmax", "max_kw"), [(300 + 800j, 1.05, 1e5), (2 + 5j, 1.05, 3e7), (2 + 6j, 1.0538, 4e4)]
+)
+def test_a_stretch_of_overvoltage_between_two_strides_is_not_passed(z, vmax, max_kw):
+    net = two_bus().replace(
+        branches=[opf.Line("ab", "a", "b", z)], loads=[opf.Load("town", "a", 1000)]
+    )
+    first, second = outputs_at(vmax, z, 0j)
+    assert flow_with(net, "b", 1.02 * second).vmax_pu < vmax
+    row = capacity(net, "b", vmax=vmax, max_kw=max_kw)
+    assert row.hosting_kw == pytest.approx(first, rel=1e-5)
+
+
+def test_every_device_that_is_moved_is_named():
+    banks = [opf.Capacitor(f"bank{k}", "b", 50) for k in range(7)]
+    net = two_bus(devices=[*banks, opf.Capacitor("off", "b", 50, setting=0)])
+    message = capacity(net, "b", vmax=1.03).message
+    assert all(repr(bank.name) in message for bank in banks) and "'off'" not in message
+    as_found = brentq(lambda kw: flow_with(net, "b", kw).vmax_pu - 1.03, 0, 5000)
+    assert f"With nothing moved, it is {as_found:.6g} kW" in message
+    assert "moves" not in capacity(two_bus(), "b", vmax=1.03).message
 
 
 def test_a_capacitor_is_switched_off_and_an_inverter_absorbs_but_is_not_curtailed():
@@ -171,7 +195,7 @@ def test_an_output_that_only_just_meets_its_limits_is_never_ruled_out(net):
             ],
         )
         plant = plant_at(tight, "3")
-        equations = plant.judge.tree_program.equations
+        equations = plant.tree_program.equations
         assert ruled_out(plant, 400, equations, flow) in (None, Ceiling())
     assert ruled_out(plant, 700, equations, flow).kw == 700
 
@@ -210,6 +234,13 @@ def test_bad_input(options, cause):
         opf.hosting_capacity(two_bus(), **options)
 
 
+def test_the_report_gives_the_cap_as_at_least_and_the_gap_in_percent():
+    table = opf.hosting_capacity(two_bus(), ["a", "b"], vmax=1.03, max_kw=9000, workers=1)
+    page = study_report(table)
+    assert "at least 9000 kW at bus a" in page and "total load" not in page
+    assert f"<td>{100 * table.gap[1]:.3g}%</td>" in page
+
+
 def test_the_command(tmp_path):
     opf.write(two_bus(), path := tmp_path / "net.json")
     line = ["study", str(path), "--hosting-capacity", "--vmax=1.03", "--workers=1"]
@@ -217,4 +248,6 @@ def test_the_command(tmp_path):
     assert row["hosting_kw"] == pytest.approx(outputs_at(1.03, 2 + 4j, 1000 + 500j)[0])
     capped = CliRunner().invoke(main, [*line, "--max-kw=10", "--json"])
     assert json.loads(capped.stdout)["rows"][0]["upper_bound_kw"] is None
+    printed = CliRunner().invoke(main, [*line, "--max-kw=10"]).stdout
+    assert "at least 10 " in printed and "total load" not in printed
     assert "max voltage at b" in CliRunner().invoke(main, line).stdout

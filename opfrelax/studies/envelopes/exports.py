@@ -1,4 +1,4 @@
-"""A network whose customers export, and its power flow at any exports."""
+"""A network whose customers export."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,15 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfrelax._arrays import Array, sparse
-from opfrelax.circuit.ports import Setpoints
-from opfrelax.errors import ConvergenceError
+from opfrelax._arrays import sparse, zeros
 from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
-from opfrelax.powerflow.exact import solve_flow
-from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
-from opfrelax.solving.search import STRICT_TOL
+from opfrelax.studies.safety.moves import Moves
 
 
 class Customers(NamedTuple):
@@ -46,34 +42,23 @@ def with_exports(net: Network, customers: Customers) -> Network:
 
 
 class Exports:
-    """Of the OPF of `with_exports`. `kw` is each customer's export; other devices stay as found."""
+    """Of the OPF of `with_exports`. Other devices stay as found.
+
+    Customers that are wired alike at one bus make one move, in kW, with their `shares` summed.
+    """
 
     def __init__(self, opf: Opf, shares: Sequence[float]) -> None:
-        ports, self.opf, self.shares = opf.ports, opf, np.array(shares)
-        customer = ports.owner[ports.devices] - (len(opf.circuit.net.devices) - len(shares))
-        own, found = np.flatnonzero(customer >= 0), ports.as_found.device
-        self.per_kw = sparse(found[own].real, own, customer[own], (len(found), len(shares)))
-        self._others = np.where(customer >= 0, 0, found)
-        self.low, self.high, self.size = (
-            np.concatenate([[], *(getattr(family, name) for family in opf.limits)])
-            for name in ("low", "high", "size")
+        ports, devices = opf.ports, opf.circuit.net.devices
+        places: dict[tuple[object, ...], int] = {}
+        wirings = (
+            (d.bus, d.phases and tuple(d.phases), d.connection, d.neutral)
+            for d in devices[-len(shares) :]
         )
-
-    def setpoints(self, kw: Array) -> Setpoints:
-        return replace(self.opf.ports.as_found, device=self._others + self.per_kw @ kw)
-
-    def flow(self, kw: Array) -> Flow | None:
-        """Started cold, as a simulator would."""
-        try:
-            return solve_flow(self.opf.ports, self.setpoints(kw))
-        except ConvergenceError:
-            return None
-
-    def measured(self, flow: Flow) -> Array:
-        """The value of every limit."""
-        y = self.opf.layout.at(flow)
-        return np.concatenate([[], *(family.measure(flow, y) for family in self.opf.limits)])
-
-    def excess(self, flow: Flow) -> float:
-        """Positive if a limit is broken."""
-        return float(self.opf.excess(flow).max(initial=-1)) - STRICT_TOL
+        move = np.array([places.setdefault(wiring, len(places)) for wiring in wirings])
+        customer = ports.owner[ports.devices] - (len(devices) - len(shares))
+        own, found = np.flatnonzero(customer >= 0), ports.as_found
+        per_kw = found.device[own].real / np.bincount(move)[move[customer[own]]]
+        device = sparse(per_kw, own, move[customer[own]], (len(customer), len(places)))
+        origin = replace(found, device=np.where(customer >= 0, 0, found.device))
+        self.shares = np.bincount(move, shares)
+        self.moves = Moves(opf, origin, device, zeros(len(found.source), len(places)))

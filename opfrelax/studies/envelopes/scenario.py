@@ -2,81 +2,79 @@
 
 import math
 
-import numpy as np
-
 from opfrelax._arrays import Array
-from opfrelax._limit_words import describe_limits, quantity
-from opfrelax._words import listed
+from opfrelax._limit_words import describe_limits
 from opfrelax.powerflow.concerns import Concerns
-from opfrelax.solving.limit_tables import limit_table
-from opfrelax.studies.envelopes.corners import Crossing, first_crossing
+from opfrelax.powerflow.flow import Flow
+from opfrelax.studies.envelopes.corners import crossing, first_crossing
 from opfrelax.studies.envelopes.exports import Customers, Exports, with_exports
-from opfrelax.studies.envelopes.proof import MOST_PORTS, Prover
-from opfrelax.studies.envelopes.slopes import LimitSlopes, is_covered
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.rows import Row, with_notes
+from opfrelax.studies.safety.moves import Crossing
+from opfrelax.studies.safety.proof import Prover
 
 COLUMNS = ("status", "total_kw", "upper_bound_kw", "gap", "proved_kw", "limit", "message")
 
 _NEAR = (0.1, 0.99)  # of the gap: the margins at which a proof is tried first
-_FAR = (0.8, 0.5, 0.25)  # of the total: and then, only to say how much is proved
-_MOST_SURPRISES = 10
+_FIRST_RETREAT = 0.04  # of the total, once those fail; it doubles with each failure
+_CLOSE = 0.02  # of the total: the search ends when one this much larger has failed
+_MOST_TRIALS = 20  # close to the worst mix found, and again in retreat
 
 
 def envelope_row(feeder: Feeder, factors: Array, customers: Customers) -> Row:
     net = with_exports(feeder.scaling.network(factors), customers)
     exports = Exports(feeder.problem(net, "loss"), customers.shares)
-    if (at_none := exports.flow(0 * exports.shares)) is None:
+    moves, shares, gap = exports.moves, exports.shares, feeder.request.gap
+    if (at_none := moves.flow(0 * shares)) is None:
         return {"status": "failed", "message": "With no export, there is no power flow."}
-    if exports.excess(at_none) > 0:
-        broken = describe_limits(limit_table(exports.opf, at_none, None, 0))
+    if not moves.holds(at_none):
+        broken = describe_limits(moves.broken(at_none))
         return {"status": "infeasible", "total_kw": 0.0, "message": f"With no export, {broken}."}
-    first = first_crossing(exports, at_none)
+    prover = Prover(moves, at_none)
+    first = first_crossing(prover.slopes, shares, at_none)
     if math.isinf(first.high):
         return {"status": "failed", "message": "No limit stops these customers' export."}
-    first, proved = _proved(exports, first, feeder.request.gap)
-    row = _row(exports, first, proved, feeder.request.gap)
-    ports, at_all = exports.opf.ports, exports.flow(float(row["total_kw"]) * exports.shares)
+    first, total = _proved(Prover(moves, first.flow), shares, at_none, first, 0.0, gap)
+    rough = Prover(moves, first.flow, kinks=True)
+    if total * (1 + _CLOSE) < first.low and rough.sites.width > prover.sites.width:
+        first, total = _proved(rough, shares, at_none, first, total, gap)
+    row = _row(first, total, gap) | {"limit": moves.limit_at(first.beyond)}
+    ports, at_all = moves.opf.ports, moves.flow(total * shares)
     return with_notes(row, Concerns(ports).notes(at_all, ports.ranges) if at_all else ())
 
 
-def _proved(exports: Exports, first: Crossing, gap: float) -> tuple[Crossing, float]:
-    """A total at which every combination holds. Seeking it may turn up a worse corner."""
-    if exports.opf.ports.count > MOST_PORTS or not any(map(is_covered, exports.opf.limits)):
-        return first, 0.0
-    prover = Prover(LimitSlopes(exports))
-    for _ in range(_MOST_SURPRISES):
-        near = (min(first.high / (1 + part * gap), first.low) for part in _NEAR)
-        for total in (*near, *(part * first.low for part in _FAR)):
-            proved, breaking_kw = prover.prove(total * exports.shares)
-            if proved:
-                return first, total
-            if breaking_kw is not None:
-                limits = total * exports.shares
-                corner = np.divide(breaking_kw, limits, out=0 * limits, where=limits > 0)
-                first = Crossing.along(exports, corner, total)
-                break
-        else:
+def _proved(
+    prover: Prover, shares: Array, at_none: Flow, first: Crossing, proved: float, gap: float
+) -> tuple[Crossing, float]:
+    """The largest total found at which every mix holds. Seeking it may turn up a worse mix."""
+    failed, retreat = math.inf, _FIRST_RETREAT
+    for trial in range(2 * _MOST_TRIALS):
+        near = [min(first.high / (1 + part * gap), first.low) for part in _NEAR]
+        if trial >= _MOST_TRIALS or (total := next((kw for kw in near if kw < failed), 0)) <= 0:
+            failed = min(failed, first.low)
+            total, retreat = max(failed * (1 - retreat), (proved + failed) / 2), 2 * retreat
+        if total <= proved:
             break
-    return first, 0.0
+        verdict = prover.prove(0 * shares, total * shares)
+        proved, failed = (total, failed) if verdict.proved else (proved, total)
+        if verdict.breaking is not None:
+            total = float((verdict.breaking[shares > 0] / shares[shares > 0]).max())
+            first = crossing(prover.moves, at_none, verdict.breaking / total, total)
+        if proved * (1 + gap) >= first.high or proved * (1 + _CLOSE) >= min(failed, first.low):
+            break
+    return first, proved
 
 
-def _row(exports: Exports, first: Crossing, proved: float, gap: float) -> Row:
-    is_proved = proved * (1 + gap) >= first.high
-    total = proved if is_proved else first.low
+def _row(first: Crossing, total: float, gap: float) -> Row:
     row: Row = {"status": "feasible", "total_kw": total, "upper_bound_kw": math.inf}
-    row["proved_kw"], doubts = proved, []
+    row["proved_kw"], doubts = total, []
     if first.beyond is None:
-        row["limit"] = "voltage collapse"
-        doubts.append("Past this total there is no power flow, which is no proof of a bound.")
+        doubts.append(f"Past {first.low:.6g} kW there is no power flow, which proves no bound.")
     else:
-        worst = limit_table(exports.opf, first.beyond, None, 0).iloc[0]
-        where = f" ({worst['where']})" * bool(worst["where"])
-        row["limit"] = f"{worst['side']} {worst['limit']} at {worst['name']}{where}"
         row |= {"upper_bound_kw": first.high} | ({"gap": first.high / total - 1} if total else {})
-    if not is_proved:
-        extent = f"is proved only up to a total of {proved:.6g} kW" if proved else "is not proved"
-        doubts.append(f"Power flows confirm the worst corners found, but the rest {extent}.")
-    if kinds := [quantity(f.kind) for f in exports.opf.limits if not is_covered(f)]:
-        doubts.append(f"The limits on {listed(kinds)} are confirmed only at corners.")
+    if total * (1 + gap) < first.high:
+        doubts.append(
+            f"These limits are proved safe. The worst mix of exports that was found holds up to a "
+            f"total of {first.low:.6g} kW, but the proof does not reach that far."
+        )
     return row | ({"message": " ".join(doubts)} if doubts else {"status": "optimal"})

@@ -17,6 +17,7 @@ from opfrelax.ranges.tightening import tighten
 from opfrelax.ranges.tree_program import TreeProgram
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
+from opfrelax.solving.contracting import ASSUMES_ANGLES
 from opfrelax.solving.methods import relaxation_for
 from opfrelax.solving.search import Search
 from opfrelax.studies.hosting.plant import Plant
@@ -32,6 +33,10 @@ _MOST_RELAXATIONS = 4
 class Ceiling(NamedTuple):
     kw: float = math.inf
     assumes_angles: bool = False
+
+    @property
+    def notes(self) -> list[str]:
+        return [ASSUMES_ANGLES] * self.assumes_angles
 
 
 def ceiling(plant: Plant, flow: Flow, gap: float, settings: Settings) -> Ceiling:

@@ -1,4 +1,7 @@
-"""A network with a new solar plant at one bus, as an OPF that maximises the plant's output."""
+"""A network with a new solar plant at one bus, as an OPF that maximises the plant's output.
+
+Every search for the other devices' settings is here.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,8 +23,17 @@ from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import ConstraintContext
 from opfrelax.problem.opf import Opf
 from opfrelax.ranges.tree_program import TreeProgram
-from opfrelax.solving import on_tree
+from opfrelax.relaxations.settings import Settings
+from opfrelax.solving import local_search, on_tree
+from opfrelax.solving.optimise import optimise
+from opfrelax.solving.report import report
 from opfrelax.solving.search import Search
+from opfrelax.studies.rows import Row
+from opfrelax.studies.safety.moves import STRICT, STRIDE, simulated
+
+_NEAR = 1e-4  # of an output or of a limit's size
+BACK = 0.995  # of an output that may be a hair too high
+_UNMOVED = 1e-5  # of a port's size, or of 1 pu: what a solver's tolerance may leave
 
 
 def with_plant(net: Network, circuit: Circuit, bus: str, max_kw: float) -> Network:
@@ -57,7 +69,6 @@ class Plant:
     def __init__(self, opf: Opf) -> None:
         owner = opf.ports.owner[opf.ports.devices]
         self.opf, self.own = opf, owner == len(opf.circuit.net.devices) - 1
-        self.judge = Search(opf, 0.5, "auto", wants_bound=False)  # confirms points at any output
         self._per_kw = 1 / self.own.sum() / opf.circuit.kva
         self.max_kw = float(opf.ports.ranges.p_max[self.own][0] / self._per_kw)
 
@@ -89,7 +100,53 @@ class Plant:
     def tree_program(self) -> TreeProgram | None:
         return self._any_output.tree_program
 
-    def descent(self, flow: Flow, low: float, high: float) -> Iterator[Iterate]:
+    def without_sun(self, gap: float, settings: Settings) -> Flow | Row:
+        """Any point that meets the limits while the plant gives nothing; or else why not."""
+        dark = Search(self.between(0, 0), gap, "auto")
+        dark.offer(dark.opf.ports.as_found)
+        if dark.best is None:
+            local_search.least_violation(dark, local_search.any_start(dark), then_polish=False)
+        if dark.best is None and not dark.infeasible:
+            optimise(dark, "auto", settings)
+        if dark.best is not None:
+            return dark.best.flow
+        result = report(dark)
+        status = "infeasible" if result.status == "infeasible" else "failed"
+        return {"status": status, "message": f"Without any new solar: {result.message}"}
+
+    def helped(self, flow: Flow, top: float) -> tuple[Flow | None, float]:
+        """A flow with the other devices set for the most output up to `top`, and that output.
+
+        The linear programs need only find those settings: a ramp from just below finds the limit.
+        """
+        more = kw = self.output(flow.setpoints)
+        for iterate in self._descent(flow, kw / STRIDE, top):
+            before, more = more, self.output(iterate.flow.setpoints)
+            settled = min(abs(more - before), top - more) < _NEAR * more
+            close = settled and self.opf.excess(iterate.flow).max(initial=0) < _NEAR
+            if close and (moved := self.confirmed(iterate.flow, BACK * more)):
+                return moved, more
+        search = Search(self.between(kw / STRIDE, top), 0.5, "auto", wants_bound=False)
+        local_search.polish(search, flow)
+        if search.best is None:
+            return None, kw
+        more = self.output(search.best.flow.setpoints)
+        return self.confirmed(search.best.flow, more), more
+
+    def confirmed(self, near: Flow, kw: float) -> Flow | None:
+        """The flow at that output with the settings of `near`, if it keeps the limits."""
+        flow = simulated(self.opf, self.opf.clipped(self.giving(kw, near.setpoints)), near.state)
+        return flow if flow and self.opf.excess(flow).max(initial=0) <= STRICT else None
+
+    def moved(self, setpoints: Setpoints) -> list[str]:
+        """The names of the other devices, and the sources, that are not as they were found."""
+        ports, net = self.opf.ports, self.opf.circuit.net
+        apart = abs(setpoints.device - ports.as_found.device) > _UNMOVED * ports.size[ports.devices]
+        devices = np.unique(ports.owner[ports.devices][apart & ~self.own]).tolist()
+        sources = np.flatnonzero(abs(setpoints.source - ports.as_found.source) > _UNMOVED).tolist()
+        return [*(net.devices[k].name for k in devices), *(net.sources[k].name for k in sources)]
+
+    def _descent(self, flow: Flow, low: float, high: float) -> Iterator[Iterate]:
         """Towards the most output within that range of kW, with every device free to help."""
         search = self._any_output
         if (program := search.tree_program) and (box := on_tree.box_of(search)) is not None:
