@@ -14,6 +14,7 @@ from opfrelax.studies.safety.slopes import LimitSlopes
 _RESOLUTION = 1e-5  # of the total
 _TRIED = 8  # corners, of the limits nearest to breaking, after each linearisation
 _MOST_ROUNDS = 12
+_MOST_CLIMBS = 15
 _MOST_KW = 1e9
 
 
@@ -21,6 +22,27 @@ def crossing(moves: Moves, at_none: Flow, direction: Array, guess: float) -> Cro
     """The total limit at which exports of `direction` times it first break a limit."""
     start = Crossing(direction, 0.0, at_none)
     return ramp_to_first_limit(moves, start, guess, _MOST_KW, _RESOLUTION)
+
+
+def worsened(limits: LimitSlopes, kw: Array, most: Array) -> Array:
+    """From exports that break a limit, a climb to those up to `most` that break it by more."""
+    moves, stride = limits.sites.moves, 1.0
+    flow = moves.flow(kw)
+    for _ in range(_MOST_CLIMBS):
+        if flow is None:
+            break
+        value, slopes = limits.at(flow)
+        row = (excess := moves.excess(flow)).argmax()
+        uphill = slopes[row] * most * (1 if value[row] > limits.high[row] else -1)
+        uphill *= np.where(uphill > 0, kw < most, kw > 0)
+        if not uphill.any():
+            break
+        tried = np.clip(kw + stride * most * uphill / abs(uphill).max(), 0, most)
+        if (found := moves.flow(tried)) and moves.excess(found).max() > excess[row]:
+            kw, flow = tried, found
+        else:
+            stride /= 2
+    return kw
 
 
 def _threats(

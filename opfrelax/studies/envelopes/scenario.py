@@ -6,7 +6,7 @@ from opfrelax._arrays import Array
 from opfrelax._limit_words import describe_limits
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.flow import Flow
-from opfrelax.studies.envelopes.corners import crossing, first_crossing
+from opfrelax.studies.envelopes.corners import crossing, first_crossing, worsened
 from opfrelax.studies.envelopes.exports import Customers, Exports, with_exports
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.rows import Row, with_notes
@@ -18,7 +18,7 @@ COLUMNS = ("status", "total_kw", "upper_bound_kw", "gap", "proved_kw", "limit", 
 _NEAR = (0.1, 0.99)  # of the gap: the margins at which a proof is tried first
 _FIRST_RETREAT = 0.04  # of the total, once those fail; it doubles with each failure
 _CLOSE = 0.02  # of the total: the search ends when one this much larger has failed
-_MOST_TRIALS = 20  # close to the worst mix found, and again in retreat
+_MOST_TRIALS = 15  # close to the worst mix found, and again in retreat
 
 
 def envelope_row(feeder: Feeder, factors: Array, customers: Customers) -> Row:
@@ -58,8 +58,8 @@ def _proved(
         verdict = prover.prove(0 * shares, total * shares)
         proved, failed = (total, failed) if verdict.proved else (proved, total)
         if verdict.breaking is not None:
-            total = float((verdict.breaking[shares > 0] / shares[shares > 0]).max())
-            first = crossing(prover.moves, at_none, verdict.breaking / total, total)
+            worst = worsened(prover.slopes, verdict.breaking, total * shares)
+            first = crossing(prover.moves, at_none, worst / total, total)
         if proved * (1 + gap) >= first.high or proved * (1 + _CLOSE) >= min(failed, first.low):
             break
     return first, proved

@@ -40,23 +40,32 @@ def safe_leg(opf: Opf, start: Flow, kw: float, goal: Setpoints, top: float, firs
     moves = Moves(
         opf, at_zero, sp.csr_array(device[:, None]), sp.csr_array(source[:, None]), start.state
     )
-    crossing = ramp_to_first_limit(moves, begun, first, top, _RESOLUTION)
+    crossing = _ramp(moves, begun, first, top)
     prover, stride = Prover(moves, crossing.flow, TOLERANCE), crossing.low - kw
+    flow = start
     for _ in range(_MOST_STRETCHES):
         if kw >= crossing.low:
             break
         end = min(kw + stride, crossing.low)
-        verdict = prover.prove(np.array([kw]), np.array([end]), halving=False)
+        verdict, flow = prover.extend(flow, np.array([kw]), np.array([end]))
         if verdict.proved:
             kw, stride = end, _GROWTH * stride
-        elif verdict.breaking is not None:  # the ramp strode over it
-            broken = float(verdict.breaking[0])
-            crossing = ramp_to_first_limit(moves, begun, broken, broken, _RESOLUTION)
+        elif verdict.breaking is not None and not moves.holds(moves.flow(verdict.breaking)):
+            broken = float(verdict.breaking[0])  # the ramp strode over it
+            crossing = _ramp(moves, begun, broken, broken)
         elif (stride := (end - kw) / 2) < _SHORTEST * end:
             break
     limit = moves.limit_at(crossing.beyond) if crossing.high < np.inf else ""
     if kw >= crossing.low:
         return Leg(crossing.low, crossing.flow, crossing, limit)
-    if (flow := moves.flow(np.array([kw]))) is None:
+    if (confirmed := moves.flow(np.array([kw]))) is None or not moves.holds(confirmed):
         return Leg(begun.low, start, crossing, limit)
-    return Leg(kw, flow, crossing, limit)
+    return Leg(kw, confirmed, crossing, limit)
+
+
+def _ramp(moves: Moves, start: Crossing, first: float, top: float) -> Crossing:
+    """Each flow starts from the last. If a cold start then ends elsewhere, each starts cold."""
+    crossing = ramp_to_first_limit(moves, start, first, top, _RESOLUTION, warm=True)
+    if (cold := moves.flow(crossing.low * start.direction)) and moves.holds(cold):
+        return crossing._replace(flow=cold)
+    return ramp_to_first_limit(moves, start, first, top, _RESOLUTION)

@@ -28,6 +28,8 @@ _BATCH = 32  # right-hand sides at a time: more would fall out of the cache
 
 def responses(jacobian: Jacobian, rows: Sparse, columns: Sparse) -> Array:
     """How complex `rows` of the state answer each column of right-hand sides."""
+    if not rows.shape[0] * columns.shape[1]:
+        return np.zeros((rows.shape[0], columns.shape[1]), dtype=complex)
     left, right = real_form(rows), _stacked(columns)
     if left.shape[0] < right.shape[1]:
         return _joined(np.hstack([*_solved(jacobian, right.T, left.T, "T")]).T)
@@ -99,6 +101,8 @@ class Gains:
             high.copy(),
         )
         direct, needed, own = sites.most_direct(size, size), 0 * size, slice(sites.move_count, None)
+        followed, rest = sites.followed, np.arange(sites.width) >= len(sites.followed)
+        slopes = responses(jacobian, sites.across, sites.inputs @ sites.direct(flow)[:, followed])
         for _ in range(_MOST_INFLATIONS):
             if not (rho := _INFLATION * needed + _ROUNDING).max() < size.max():
                 return None
@@ -107,7 +111,8 @@ class Gains:
                 low[own], high[own] = np.minimum(least, low[own]), np.maximum(most, high[own])
             half = np.maximum(high - centre, centre - low)
             drift, remainder = sites.drift(flow, rho, half)
-            if ((needed := gain @ (direct @ half + remainder)) < rho).all():
+            needed = abs(slopes) @ half[followed] + gain @ (direct @ (rest * half) + remainder)
+            if (needed < rho).all():
                 break
         else:
             return None
@@ -119,10 +124,11 @@ class Gains:
     def flow_at(self, x: Array) -> Flow | None:
         """The one solution within the range, if the power flow finds it."""
         flow = self.sites.flow(x, self.flow.state)
-        if flow is None:
-            return None
+        return flow if flow and self.covers(flow) else None
+
+    def covers(self, flow: Flow) -> bool:
         moved = abs(self.sites.voltage(flow) - self.sites.voltage(self.flow))
-        return flow if (moved <= self.rho).all() else None
+        return bool((moved <= self.rho).all())
 
     def amplified(self, inputs: Array, transposed: bool = False) -> Array:
         """(1 − E·|L|)⁻¹·inputs: with all that the sites may draw in answer to them."""

@@ -33,13 +33,16 @@ class Moves:
     origin: Setpoints
     device: Sparse
     source: Sparse
-    near: Array | None = None  # a state to start from, where generators hold voltages
+    start: Array | None = None  # a state to start from, where generators hold voltages
 
     def setpoints(self, x: Array) -> Setpoints:
         return Setpoints(self.origin.device + self.device @ x, self.origin.source + self.source @ x)
 
-    def flow(self, x: Array) -> Flow | None:
-        return simulated(self.opf, self.setpoints(x), self.near)
+    def flow(self, x: Array, near: Flow | None = None) -> Flow | None:
+        """The flow that a simulator reaches from cold; or else the one `near` a given flow."""
+        if near is not None:
+            return _solved(self.opf, self.setpoints(x), near.state)
+        return simulated(self.opf, self.setpoints(x), self.start)
 
     def excess(self, flow: Flow) -> Array:
         """Positive for each limit that is broken."""
@@ -60,18 +63,23 @@ class Moves:
         return f"{worst['side']} {worst['limit']} at {worst['name']}{where}"
 
 
-def simulated(opf: Opf, setpoints: Setpoints, near: Array | None) -> Flow | None:
-    """The flow that a simulator reaches from cold. A load may rest on a step in its law."""
+def simulated(opf: Opf, setpoints: Setpoints, start: Array | None) -> Flow | None:
+    """The flow that a simulator reaches from cold. `start` serves where voltages are held."""
+    if np.isnan(set_voltages(opf.ports)).all():
+        return _solved(opf, setpoints, None)
+    flow = _solved(opf, setpoints, start)
+    reached = flow and operable_flow(flow)
+    return reached if flow and reached and reached.state is flow.state else None
+
+
+def _solved(opf: Opf, setpoints: Setpoints, start: Array | None) -> Flow | None:
+    """A load may rest on a step in its law."""
     try:
-        if np.isnan(set_voltages(opf.ports)).all():
-            return solve_flow(opf.ports, setpoints)
-        flow = solve_flow(opf.ports, setpoints, near)
+        return solve_flow(opf.ports, setpoints, start)
     except CaughtAtStep as caught:
         return caught.flow
     except ConvergenceError:
         return None
-    reached = operable_flow(flow)
-    return reached if reached is not None and reached.state is flow.state else None
 
 
 class Crossing(NamedTuple):
@@ -88,13 +96,14 @@ class Crossing(NamedTuple):
 
 
 def ramp_to_first_limit(
-    moves: Moves, start: Crossing, first: float, top: float, resolution: float
+    moves: Moves, start: Crossing, first: float, top: float, resolution: float, warm: bool = False
 ) -> Crossing:
     """Go on from `start`, by way of `first`, until a limit is met or `top` is reached.
 
     The direction may have any signs. The ramp takes strides, and then goes by where each broken
     limit's secant crosses it, or else by halving. It only samples: a stride can pass over a
-    stretch in which a limit is broken, which it takes a proof to rule out.
+    stretch in which a limit is broken, which it takes a proof to rule out. If `warm`, each flow
+    starts from the last, and not from cold.
     """
     direction, low, flow = start[:3]
     high, beyond, slack, over = math.inf, None, -moves.excess(flow).clip(max=0), None
@@ -103,7 +112,7 @@ def ramp_to_first_limit(
         if over is not None and (broken := over > 0).any():
             share = float((slack[broken] / (slack + over)[broken]).min())
             size = min(low + max(share * (high - low), step / 2), high - step / 2)
-        found = moves.flow(size * direction)
+        found = moves.flow(size * direction, flow if warm else None)
         excess = None if found is None else moves.excess(found)
         if found is not None and excess is not None and (excess <= 0).all():
             low, flow, slack = size, found, -excess

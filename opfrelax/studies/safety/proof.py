@@ -17,7 +17,7 @@ from opfrelax.studies.safety.departures import Departures
 from opfrelax.studies.safety.gains import Gains
 from opfrelax.studies.safety.moves import STRICT, Moves
 from opfrelax.studies.safety.sites import Sites
-from opfrelax.studies.safety.slopes import NARROW, LimitSlopes, Slopes
+from opfrelax.studies.safety.slopes import LimitSlopes, Slopes
 
 _FEW = 6  # variables: with more that matter, halving a box would never end
 _SHARED = 0.7  # of the variables that one limit fixes: limits that agree on so much share a box
@@ -61,11 +61,27 @@ class Prover:
         self.low = slopes.low - tolerance * slopes.size
         self.high = slopes.high + tolerance * slopes.size
         self._last: Gains | None = None  # they serve any box within theirs
-        self._few = _FEW
+        self._near: Flow | None = None
 
-    def prove(self, low: Array, high: Array, halving: bool = True) -> Verdict:
-        """Without `halving`, a box that would have to be split is not proved."""
-        self._few = _FEW if halving else 0
+    def prove(self, low: Array, high: Array) -> Verdict:
+        """Of the flows that are reached from cold."""
+        self._near = None
+        return self._search(low, high)
+
+    def extend(self, start: Flow, low: Array, high: Array) -> tuple[Verdict, Flow]:
+        """Of the flows that go on from `start`, which is at `low`, with the box in one piece.
+
+        If they are proved safe, the flow returned is the one at `high`.
+        """
+        self._near = start
+        if not (verdict := self._search(low, high)).proved:
+            return verdict, start
+        end, gains = self.moves.flow(high, start), self._last
+        if end and gains and gains.covers(start) and gains.covers(end):
+            return verdict, end
+        return Verdict(False), start
+
+    def _search(self, low: Array, high: Array) -> Verdict:
         has_floor = self.low > np.where(self.slopes.magnitude, 0, -np.inf)
         sides = np.append(np.flatnonzero(self.high < np.inf), ~np.flatnonzero(has_floor))
         boxes = [Box(low, high, sides)]
@@ -73,7 +89,9 @@ class Prover:
             box = boxes.pop()
             if (rest := self._narrowed(box) if box.gains else self._enclosed(box)) is None:
                 x = (box.low + box.high)[: len(low)] / 2
-                return Verdict(False, None if self.moves.holds(self.moves.flow(x)) else x)
+                return Verdict(
+                    False, None if self.moves.holds(self.moves.flow(x, self._near)) else x
+                )
             if not (boxes := boxes + rest):
                 return Verdict(True)
         return Verdict(False)
@@ -91,7 +109,7 @@ class Prover:
             and (box.high <= gains.high[:count]).all()
         ):
             centre = (box.low + box.high) / 2
-            if (flow := self.moves.flow(centre)) is None or self._breaks(flow):
+            if (flow := self.moves.flow(centre, self._near)) is None or self._breaks(flow):
                 return None
             own = np.mean(self.sites.departures_within(flow, 0 * self.sites.voltage(flow).real), 0)
             if (flow := self.sites.flow(np.append(centre, own), flow.state)) is None:
@@ -99,7 +117,7 @@ class Prover:
             low, high = np.append(box.low, own), np.append(box.high, own)
             gains = self._last = Gains.around(self.sites, self.slopes.rows, flow, low, high, True)
         if gains is None:
-            return _halves(box, box.high - box.low, self._few)
+            return self._halves(box, box.high - box.low)
         low, high = np.append(box.low, gains.low[count:]), np.append(box.high, gains.high[count:])
         while (width := (high - low)[count:].sum()) and (flow := gains.flow_at((low + high) / 2)):
             ends = self.sites.departures_within(flow, gains.reach(flow, (high - low) / 2))
@@ -113,7 +131,7 @@ class Prover:
         low, high, sides, gains = box
         assert gains is not None
         centre, free = (low + high) / 2, np.flatnonzero(low < high)
-        if self.sites.move_count <= NARROW:  # slopes by every departure would cost far more
+        if len(self.sites.followed):
             free = free[free < self.sites.move_count]
         if len(sides) * len(free) > _MOST_SLOPES:
             return [box._replace(sides=part) for part in np.array_split(sides, 2)]
@@ -142,9 +160,7 @@ class Prover:
             if not worse[first].any():
                 unsigned = ~worse[doubtful].any(axis=1)
                 weight[free] = (abs(slopes.centre[first]) + slopes.radius[first]) * half
-                halves = _halves(
-                    box._replace(sides=box.sides[doubtful[unsigned]]), weight, self._few
-                )
+                halves = self._halves(box._replace(sides=box.sides[doubtful[unsigned]]), weight)
                 if halves is None:
                     return None
                 parts += halves
@@ -157,6 +173,16 @@ class Prover:
             parts.append(Box(low, high, box.sides[doubtful[members]], box.gains))
             doubtful = np.delete(doubtful, members)
         return parts[::-1]
+
+    def _halves(self, box: Box, weight: Array) -> list[Box] | None:
+        """Across the variable of most weight; None if it is only one of many."""
+        if self._near or not _FEW * weight.max() >= weight.sum() > 0:
+            return None
+        own, middle = np.arange(len(weight)) == weight.argmax(), (box.low + box.high) / 2
+        return [
+            box._replace(low=np.where(own, middle, box.low)),
+            box._replace(high=np.where(own, middle, box.high)),
+        ]
 
     def _judged(self, sides: Array, slopes: Slopes, half: Array) -> tuple[Array, Array]:
         """How far each side may be broken; and, by variable, +1 or -1 if that end is the worse."""
@@ -186,14 +212,3 @@ def _agreeing(worse: Array, weight: Array) -> tuple[Array, Array]:
     common = np.logical_and.accumulate(agrees[order])
     count = np.count_nonzero(common @ weight >= _SHARED * (agrees[0] @ weight))
     return order[:count], worse[0] * common[count - 1]
-
-
-def _halves(box: Box, weight: Array, few: int) -> list[Box] | None:
-    """Across the variable of most weight; None if it is one of more than a `few`."""
-    if not few * weight.max() >= weight.sum() > 0:
-        return None
-    own, middle = np.arange(len(weight)) == weight.argmax(), (box.low + box.high) / 2
-    return [
-        box._replace(low=np.where(own, middle, box.low)),
-        box._replace(high=np.where(own, middle, box.high)),
-    ]

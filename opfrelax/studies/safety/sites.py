@@ -17,6 +17,7 @@ from opfrelax.powerflow.jacobian import port_derivatives
 from opfrelax.studies.safety.departures import Departures
 from opfrelax.studies.safety.moves import Moves
 
+_FEW_MOVES = 8
 _ZERO = 1e-6  # per unit: the least voltage that a range reaches down to
 
 
@@ -28,6 +29,8 @@ class Sites:
         _, first, self.of_port = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
         sources, self.move_count = len(circuit.nodes.internal), moves.device.shape[1]
         self.width = width = self.move_count + 2 * len(departures.own)
+        # So few moves are cheap to follow one by one, and the departures are then taken together.
+        self.followed = np.arange(self.move_count if self.move_count <= _FEW_MOVES else 0)
         # The sources get rows too, which stay empty, so that every array is by input.
         self.across = vstack([ports.across[first], zeros(sources, circuit.size)])
         self.inputs = vstack([-ports.across[first], select(circuit.nodes.internal, circuit.size)]).T

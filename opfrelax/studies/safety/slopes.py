@@ -23,7 +23,6 @@ from opfrelax.problem.unbalance import UnbalanceLimits
 from opfrelax.studies.safety.gains import Gains, norms, responses
 from opfrelax.studies.safety.sites import Sites
 
-NARROW = 8  # variables
 _TINY = 1e-30
 
 
@@ -170,7 +169,8 @@ class LimitSlopes:
     ) -> Slopes:
         """Of the sorted `limits`, while the variables are within `half` of the flow's.
 
-        The derivatives are by those that are `free`. What the rest can do goes into the slack.
+        The derivatives are by those that are `free`. Where the moves are followed one by one, what
+        the rest can do goes into the slack; otherwise the rest must be fixed.
         """
         ends, chosen, rows = np.searchsorted(limits, self._first_limit), [], []
         for k, formula in enumerate(self._formulas):
@@ -198,34 +198,40 @@ class LimitSlopes:
         self, flow: Flow, rows: Array, free: Array, half: Array, gains: Gains | None
     ) -> Slopes:
         """A slope leaves the centre's by the row's gain times Δc + Δa·dU/dx + Δb·conj(dU/dx)."""
-        sites, value, shape = self.sites, self.rows[rows] @ flow.state, (len(rows), len(free))
-        centre, direct = np.zeros(shape, dtype=complex), sites.direct(flow)[:, free]
+        sites, own = self.sites, self.rows[rows]
         if (jacobian := Jacobian.at(flow, None)) is None:
             raise ConvergenceError("the power flow is at its point of collapse")
-        if gains is None or len(free) <= NARROW or not len(rows):
-            if centre.size:
-                centre = responses(jacobian, self.rows[rows], sites.inputs @ direct)
-            if gains is None:
-                return Slopes(value, centre, np.zeros(shape), np.zeros(len(rows)))
-            # With few variables, the product is cheapest from its right, and by the gains at hand.
-            most, turn, drift, remainder = _drifts(gains, flow, free, half)
-            push = turn + drift[:, None] * (gains.of_sites @ gains.amplified(most.toarray()))
-            both = (gains.of_rows @ gains.amplified(np.column_stack([push, remainder])))[rows]
-            return Slopes(value, centre, both[:, :-1], both[:, -1])
-        both = responses(jacobian, self.rows[rows], hstack([sites.inputs, 1j * sites.inputs]))
+        value, direct = own @ flow.state, sites.direct(flow)[:, free]
+        if gains is None:
+            centre = responses(jacobian, own, sites.inputs @ direct)
+            return Slopes(value, centre, np.zeros(centre.shape), np.zeros(len(rows)))
+        if len(sites.followed):
+            both = responses(jacobian, vstack([own, sites.across]), sites.inputs @ direct)
+            centre, of_sites = np.split(both, [len(rows)])
+            errors = (gains.of_rows @ _pushes(gains, flow, abs(of_sites), free, half))[rows]
+            return Slopes(value, centre, errors[:, :-1], errors[:, -1])
+        # With many variables, the products are cheapest from the rows' end.
+        both = responses(jacobian, own, hstack([sites.inputs, 1j * sites.inputs]))
         real, imaginary = np.split(both, 2, axis=1)
         centre, gain = real @ direct.real + imaginary @ direct.imag, norms(real, imaginary)
-        most, turn, drift, remainder = _drifts(gains, flow, free, half)
+        size, rho = abs(sites.voltage(flow)), gains.reach(flow, half)
+        drift, remainder = sites.drift(flow, rho, half)
         onward = gains.amplified(((gain * drift) @ gains.of_sites).T, transposed=True).T
-        return Slopes(value, centre, gain @ turn + onward @ most, gain @ remainder)
+        radius = gain @ sites.direct_drift(size, rho)[:, free]
+        radius += onward @ sites.most_direct(size - rho, size + rho)[:, free]
+        return Slopes(value, centre, radius, gain @ remainder)
 
 
-def _drifts(
-    gains: Gains, flow: Flow, free: Array, half: Array
-) -> tuple[Sparse, Sparse, Array, Array]:
-    """By input: the most |c| and |Δc| of the free variables, |Δa| + |Δb|, and the remainder."""
+def _pushes(gains: Gains, flow: Flow, slopes: Array, free: Array, half: Array) -> Array:
+    """Bounds on the inputs that the tangent misses: in each slope, and then in the values.
+
+    `slopes` are those of the sites' voltages at the flow, in size.
+    """
     sites, rest = gains.sites, half.copy()
     size, rho, rest[free] = abs(sites.voltage(flow)), gains.reach(flow, half), 0
+    others = sites.most_direct(size, size) @ rest
+    missed = gains.amplified(sites.drift(flow, rho, half)[1] + others)
+    rho = np.minimum(rho, slopes @ half[free] + gains.of_sites @ missed)
     drift, remainder = sites.drift(flow, rho, half)
-    most, turn = sites.most_direct(size - rho, size + rho), sites.direct_drift(size, rho)
-    return most[:, free], turn[:, free], drift, remainder + sites.most_direct(size, size) @ rest
+    of_slopes = sites.direct_drift(size, rho)[:, free] + drift[:, None] * slopes
+    return gains.amplified(np.column_stack([of_slopes, remainder + others]))
