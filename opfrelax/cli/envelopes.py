@@ -51,7 +51,7 @@ def envelopes(case: str, kv: float | None, out: Path | None, as_json: bool, **op
 
 
 def _summary(result: "Envelopes") -> str:
-    table = result.summary.drop(columns="message")
+    table = result.summary.drop(columns=["proved_kw", "message"])
     table["gap"] = table["gap"].map(gap_in_percent, na_action="ignore")
     messages = [text for text in result.summary["message"].unique() if text]
     parts = [

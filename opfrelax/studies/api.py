@@ -118,8 +118,8 @@ def hosting_capacity(
         progress: Called with the rows done and their total. Default: none.
 
     Returns:
-        A row for each bus and scenario. A power flow confirms `hosting_kw`, and no set-points let
-        the output pass `upper_bound_kw`.
+        A row for each bus and scenario. Every output up to `hosting_kw` is proved safe, and no
+        set-points let the output pass `upper_bound_kw`. `message` names the devices that it moves.
 
     Examples:
         >>> import opfrelax as opf

@@ -109,16 +109,19 @@ def test_every_output_below_a_hosting_capacity_is_safe(seed, monkeypatch):
     monkeypatch.setattr(capacity, "ceiling", lambda *_: Ceiling())  # slow, and tested elsewhere
     feeder, random = Feeder.random(seed), np.random.default_rng(seed)
     bus, max_kw = 1 if seed % 4 == 1 else len(feeder.parent), 10 ** random.uniform(5, 8)
-    limits = {"vmin": VMIN, "vmax": feeder.vmax, "max_kw": max_kw}
-    row = opf.hosting_capacity(feeder.network(), str(bus), workers=1, **limits).iloc[0]
     plant = np.repeat(np.arange(1, len(feeder.parent) + 1) == bus, feeder.phases) / feeder.phases
+    if bus == 1:  # the stretch over the limit is so short that a stride can pass it
+        outputs = np.linspace(0, 400 * KV**2 / abs(feeder.ohms[0, 0, 0]), 50)
+        feeder.vmax = max(feeder.voltages(np.outer(outputs, plant)).max() - 1e-4, 1.001)
+    limits = {"vmin": VMIN, "vmax": float(feeder.vmax), "max_kw": max_kw}
+    row = opf.hosting_capacity(feeder.network(), str(bus), workers=1, **limits).iloc[0]
     excess = feeder.excess(np.outer(np.linspace(0, row.hosting_kw, 1000), plant))
     assert excess.max() <= 1e-6
     if row.limit != "voltage collapse":
         assert excess[-1] > (-3e-3 if feeder.stepped else -1e-5)  # safe does not mean small
 
 
-@pytest.mark.parametrize("seed", range(11))
+@pytest.mark.parametrize("seed", [*range(10), 22])  # at 22, the search for corners misses the worst
 def test_every_mix_within_an_envelope_is_safe(seed):
     feeder, random = Feeder.random(seed), np.random.default_rng(seed)
     found = opf.envelopes(feeder.network(), vmin=VMIN, vmax=feeder.vmax)

@@ -39,9 +39,8 @@ _MOST_SLOPES = 100_000_000  # nodes × customers
 class Envelopes:
     """Export limits. For one moment `total_kw` and the like are numbers, and else one a scenario.
 
-    "optimal" means that every combination of exports within the limits is proved safe, and that the
-    total is within the gap of `upper_bound_kw`. "feasible" means that the worst corners found are
-    confirmed, and that the proof reaches only `proved_kw`.
+    Every mix of exports within the limits is proved safe. "optimal" means that their total is
+    within the gap of `upper_bound_kw`, and "feasible" that the proof does not reach so far.
     """
 
     rows: pd.DataFrame  # the scenario's labels, customer and export_kw
@@ -151,6 +150,9 @@ def envelopes(
     plan = _EnvelopePlan([replace(member, sites=[chosen])], factors, options)
     table = run_study(plan, execution)
     summary = table.drop(columns="network")
+    # A journal that an earlier release began may have totals past what is proved.
+    unproved = summary["total_kw"] > summary["proved_kw"]
+    summary.loc[unproved, "total_kw"], summary.loc[unproved, "gap"] = summary["proved_kw"], np.nan
     rows = factors.labels.iloc[np.arange(len(factors)).repeat(len(chosen.names))]
     rows = rows.reset_index(drop=True).assign(
         customer=list(chosen.names) * len(factors),
