@@ -19,7 +19,7 @@ import opfrelax as opf
 from benchmarks import proof
 from benchmarks.feeders import DATA, synthetic_multiphase
 from benchmarks.search import SOLAR
-from opfrelax.solving import clock
+from opfrelax.search import clock
 
 SHARE, SECONDS = 0.1, 2.0
 PLUMBING = {"budgets", "clock", "_deadline"}

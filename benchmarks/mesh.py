@@ -8,7 +8,7 @@ from benchmarks.feeders import DATA
 from benchmarks.measure import in_new_process, peak_megabytes, print_table, timed
 from opfrelax.io.matpower.interpreter import run
 from opfrelax.io.matpower.parser import parse
-from opfrelax.solving import local_search
+from opfrelax.tools import local
 
 
 def pypower(path):
@@ -25,11 +25,11 @@ def pypower(path):
 
 def bound_alone(net, method):
     """As without the mesh extra: the bound, and a power flow at the relaxed point."""
-    installed, local_search.find_spec = local_search.find_spec, lambda name: None
+    installed, local.find_spec = local.find_spec, lambda name: None
     try:
         return timed(lambda: opf.solve(net, method))
     finally:
-        local_search.find_spec = installed
+        local.find_spec = installed
 
 
 def row(path):

@@ -23,7 +23,7 @@ _MODULES = {
     "flow": "power_flow",
     "result": "PowerFlow Result",
     "scheduling.api": "Battery Controller Schedule schedule",
-    "modelling.model": "Model build",
+    "solving.build": "Model build",
     "modelling.per_unit": "PerUnit per_unit",
     "api": "solve",
     "solving.verify": "verify",

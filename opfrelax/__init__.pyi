@@ -17,8 +17,6 @@ from opfrelax.io.files import write as write
 from opfrelax.io.pandapower import to_pandapower as to_pandapower
 from opfrelax.io.results import read_result as read_result
 from opfrelax.io.results import write_result as write_result
-from opfrelax.modelling.model import Model as Model
-from opfrelax.modelling.model import build as build
 from opfrelax.modelling.per_unit import PerUnit as PerUnit
 from opfrelax.modelling.per_unit import per_unit as per_unit
 from opfrelax.network.components import Bus as Bus
@@ -48,6 +46,8 @@ from opfrelax.scheduling.api import Battery as Battery
 from opfrelax.scheduling.api import Controller as Controller
 from opfrelax.scheduling.api import Schedule as Schedule
 from opfrelax.scheduling.api import schedule as schedule
+from opfrelax.solving.build import Model as Model
+from opfrelax.solving.build import build as build
 from opfrelax.solving.verify import verify as verify
 from opfrelax.studies.api import hosting_capacity as hosting_capacity
 from opfrelax.studies.api import study as study

@@ -1,7 +1,7 @@
 """`opfrelax.solve`."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 from opfrelax.errors import InputError, one_of
@@ -13,16 +13,8 @@ from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving import methods
-from opfrelax.solving.optimise import optimise
-from opfrelax.solving.report import report
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a solve. `result` holds the best point and bound so far."""
-
-    def __init__(self, result: Result) -> None:
-        super().__init__()
-        self.result = result
+from opfrelax.solving.portfolio import Method
+from opfrelax.solving.run import solved
 
 
 def solve(
@@ -104,24 +96,8 @@ def solve(
     request = methods.Request(
         method, objective, loads, vmin, vmax, gap, settings, budget, requirements, tighten
     )
-    search = request.search(net)
-    run: Callable[[], None] = partial(optimise, search, method, settings, iteration)
-    result: Callable[[], Result] = partial(report, search)
-    if discrete:
-        from opfrelax.discrete.switches import discrete_solve  # loads scipy.optimize
-
-        job = discrete_solve(search, request, discrete)
-        run, result = job.run, job.result
-    try:
-        run()
-        if tighten:
-            from opfrelax.solving import polar_branching  # loads CVXPY
-
-            polar_branching.tighten(search, settings)
-    except KeyboardInterrupt:
-        search.notes.append("The solve was interrupted. This is the best that it had found.")
-        raise Interrupted(result()) from None
-    return result()
+    request = replace(request, discrete=frozenset(discrete))
+    return solved(request.search(net), Method(method, iteration, tighten))
 
 
 def _names(given: str | Iterable[str]) -> set[str]:

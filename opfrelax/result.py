@@ -97,12 +97,14 @@ class Result(PowerFlow):
     objective: float | None = None
     lower_bound: float | None = None
     gap: float | None = None
+    assumptions: tuple[str, ...] = ()  # what the bound, or a proof of infeasibility, rests on
     curtailed_kw: float | None = None  # solar power that was available and is not produced
     bounds: Literal["OPF", "OPF-m"] = "OPF"  # the problem that the status and the bound are about
     rank_ratio: float | None = None
     load_rank_ratio: float | None = None
     exact: bool | None = None  # whether the relaxation's own solution is an operating point
     relaxed_objective: float | None = None  # the conic solver's value, which is not a bound
+    relaxation_bound: float | None = None  # the relaxation's own, before other tools raise it
     message: str = ""
     limits: pd.DataFrame  # those that bind, or without a confirmed point those that are broken
     taps: pd.DataFrame  # those that the OPF chose

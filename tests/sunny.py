@@ -4,12 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 from networks import random_multiphase, random_radial
-from searches import MODELS
+from searches import MODELS, root_of
 
 import opfrelax as opf
 from opfrelax.circuit.ports import Setpoints
-from opfrelax.relaxations.settings import Settings
-from opfrelax.solving.methods import Request
 
 LIMITS = {"vmin": 0.95, "vmax": 1.04}
 
@@ -49,18 +47,18 @@ def street(seed, homes):
     return opf.Network(buses=buses, sources=[source], branches=lines, loads=loads, devices=plants)
 
 
-def curtailment_search(net, **limits):
+def curtailment_root(net, **limits):
     vmin, vmax = (LIMITS | limits).values()
-    return Request("auto", "curtailment", "as-given", vmin, vmax, 1e-5, Settings()).search(net)
+    return root_of(net, "auto", "curtailment", vmin, vmax)
 
 
-def feasible_flows(search, shares):
+def feasible_flows(node, shares):
     """At set-points that are those shares of the way across their ranges, p first and then q."""
-    r, found = search.opf.ports.ranges, search.opf.ports.as_found
+    r, found = node.opf.ports.ranges, node.opf.ports.as_found
     for p, q in shares.reshape(len(shares), 2, -1):
         device = r.p_min + p * (r.p_max - r.p_min) + 1j * (r.q_min + q * (r.q_max - r.q_min))
-        flow = search.flow_at(Setpoints(device, found.source))
-        if flow is not None and search.opf.excess(flow).max() <= 0:
+        flow = node.problem.flow_at(Setpoints(device, found.source))
+        if flow is not None and node.opf.excess(flow).max() <= 0:
             yield flow
 
 

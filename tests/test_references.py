@@ -102,5 +102,5 @@ def test_what_a_docstring_names_exists():
 
 def test_a_stale_reference_is_caught():
     stale = ["bounds/gone.py", "bounds/dual.py::gone", "gone/", "Search.recover", "no_such_name"]
-    sound = ["bounds/dual.py::dual_bound", "solving/search.py::Search.offer", "Search.offer"]
+    sound = ["bounds/dual.py::dual_bound", "search/node.py::Node.offer", "Node.offer"]
     assert missing(" ".join(f"`{name}`" for name in stale + sound), with_names=True) == stale

@@ -20,7 +20,7 @@ _TABLES_NEW_IN_VERSION_2 = {
     "changes": CHANGE_COLUMNS,
     "switches": SWITCH_COLUMNS,
 }
-_NEW_IN_VERSION_3 = {"unserved_kw": None}
+_NEW_IN_VERSION_3 = {"unserved_kw": None, "assumptions": (), "relaxation_bound": None}
 _MOST_BYTES = 2**30
 
 
@@ -94,4 +94,5 @@ def _restored(saved: Any) -> PowerFlow:
         values[name] = pd.DataFrame(rows, columns=columns)
     if values.get("as_found") is not None:
         values["as_found"] = AsFound(**values["as_found"])
-    return kind(**{**values, "notes": tuple(values["notes"])})
+    texts = {name: tuple(values[name]) for name in ("notes", "assumptions") if name in values}
+    return kind(**{**values, **texts})

@@ -34,7 +34,7 @@ class RelaxedOpf:
         return self.builder.program()
 
     def with_program(self, program: Program) -> "RelaxedOpf":
-        """`program` has the same rows and atoms, and another objective or other limits."""
+        """`program` has the same atoms, and another objective, other limits or further rows."""
         other = replace(self)
         vars(other)["program"] = program  # in place of the cached property
         return other

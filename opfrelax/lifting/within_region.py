@@ -37,9 +37,8 @@ def within(relaxed: RelaxedOpf, equations: BranchFlowEquations, region: Region) 
     x = Expr(select(scalars.atom, builder.atoms), np.zeros(len(scalars.atom)))
     x = Expr.join([x, opf.formulated.source_squared[equations.source_order]])
     for slope, low, high in region.slabs:
-        builder.require(
-            x.mapped(sp.csr_array(slope[None])), low, high, abs(slope) @ abs(region.box).max(axis=0)
-        )
+        scale = abs(slope[slope != 0]) @ abs(region.box[:, slope != 0]).max(axis=0)
+        builder.require(x.mapped(sp.csr_array(slope[None])), low, high, scale)
     return replace(relaxed, builder=builder)
 
 

@@ -51,13 +51,13 @@ class _Iterates(NamedTuple):
 
 def applies(opf: Opf, flow: Flow) -> bool:
     """The devices' ranges are those of `flow`, which may be a batch."""
-    internal, variables = opf.circuit.nodes.internal, Variables.of(opf, flow)
+    variables = Variables.of(opf, flow)
     return (
         len(variables.port) <= MOST_VARIABLES
         and bool(np.isfinite(variables.high - variables.low).all())
         and all(costs.smooth for costs in opf.formulated.quadratic_costs)
-        and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
-        and opf.extension is None
+        and not len(opf.free_sources)
+        and not opf.terms
         and not len(opf.gangs.followers)
     )
 

@@ -56,7 +56,7 @@ class SuccessiveLinear:
         """
         opf, is_setpoint = self._program.opf, self._program.is_setpoint
         self._reach, last = np.full(len(self._width), reach), 0 * self._width
-        excess, ceiling = opf.excess(flow).max(initial=-np.inf), 1.0
+        excess, ceiling = opf.worst_excess(flow), 1.0
         for count in range(_MOST_STEPS):
             x = self._program.x_at(flow)
             if _deadline.expired() or (step := self._step(flow, x, margin)) is None:
@@ -65,7 +65,7 @@ class SuccessiveLinear:
                 self._reach /= 4
                 continue
             move = (step.x - x) / np.where(is_setpoint & (self._width > 0), self._width, np.inf)
-            before, excess, flow = excess, opf.excess(reached).max(initial=-np.inf), reached
+            before, excess, flow = excess, opf.worst_excess(reached), reached
             settled = abs(step.gain) <= _SETTLED * abs(opf.value(flow)) or abs(move).max() < 1e-9
             done = settled and excess <= _WITHIN
             yield Iterate(flow, step.multipliers if done else None)

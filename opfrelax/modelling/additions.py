@@ -1,9 +1,9 @@
 """A user's own constraints and cost terms, read back from the solver's data as linear rows.
 
 In that form the bound, the prices and the local solver all take them into account. Linear
-constraints and quadratic costs come back exactly. A cone comes back as half-spaces that hold
-wherever it does, so a bound that uses them is still a bound: first the one that its dual picks,
-and then those that a local solve needs (`local/cutting.py::minimise`).
+constraints and quadratic costs come back exactly. A conic solver takes a cone as it is. Other
+tools take half-spaces that hold wherever it does: first the one that its dual picks, and then
+those that a local solve needs (`local/cutting.py::minimise`).
 """
 
 from collections.abc import Sequence
@@ -16,8 +16,10 @@ import scipy.sparse as sp
 
 from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, sparse, vstack, widen, zeros
 from opfrelax.modelling.quantities import Quantities
-from opfrelax.problem.layout import Layout
+from opfrelax.modelling.user_terms import UserTerms
+from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.limits import ConstraintContext
+from opfrelax.problem.terms import Term
 from opfrelax.relaxations.cones import Cone, SecondOrder
 from opfrelax.relaxations.solvers import Answer
 
@@ -101,12 +103,14 @@ class UserProgram:
         return alone, sp.csr_array(root) @ select(coupled, len(self.c))
 
 
-@dataclass(frozen=True)
-class Additions:
-    """The user's program as an extension of the OPF, with matrix·u ≤ high in place of the cones."""
+@dataclass(frozen=True, eq=False)
+class Additions(Term):
+    """The user's program as a term. For a local solver, matrix·u ≤ high stands for its cones."""
 
     program: UserProgram
     quantities: Quantities
+    judge: UserTerms
+    size: float | None = field()
     offset: float
     matrix: Sparse  # on u, then on the shares of the cones in `shared`
     high: Array
@@ -114,7 +118,13 @@ class Additions:
 
     @classmethod
     def of(
-        cls, program: UserProgram, quantities: Quantities, answer: Answer, own_offset: float
+        cls,
+        program: UserProgram,
+        quantities: Quantities,
+        judge: UserTerms,
+        answer: Answer,
+        own_offset: float,
+        size: float | None,
     ) -> tuple[Self, Array]:
         """Also the multipliers of the rows that it writes."""
         p = program
@@ -129,7 +139,14 @@ class Additions:
         matrix = combine @ p.a
         link = solved * (p.c + p.p @ u) + p.a[p.equal].T @ z[p.equal] + matrix.T @ on_rows
         multipliers = np.concatenate([link[: p.count], p.squares[1] @ u, z[p.equal], on_rows])
-        return cls(p, quantities, answer.offset - own_offset, matrix, combine @ p.b), multipliers
+        offset = answer.offset - own_offset
+        return cls(p, quantities, judge, size, offset, matrix, combine @ p.b), multipliers
+
+    def cost(self, flow: Flow) -> float:
+        return self.judge(flow)[0]
+
+    def excess(self, flow: Flow) -> float:
+        return self.judge(flow)[1]
 
     @cached_property
     def _sizes(self) -> Array:
@@ -142,7 +159,7 @@ class Additions:
         rows = p.cones[cone].rows
         return float((abs(p.a[rows]) @ p.sizes + abs(p.b[rows])).max() / len(rows))
 
-    def __call__(self, context: ConstraintContext, layout: Layout) -> None:
+    def add_to(self, context: ConstraintContext) -> None:
         p, builder, counted = self.program, context.builder, float(not context.soft)
         alone, root = p.squares
         named = self.quantities.write(builder, context.conductor_power, context.injection)
@@ -159,6 +176,9 @@ class Additions:
         builder.require(u.mapped(root) - roots, scale=root_sizes)
         builder.require(u.mapped(equal), p.b[p.equal], p.b[p.equal], abs(equal) @ p.sizes)
         builder.require(last.mapped(self.matrix), -np.inf, self.high, self._row_sizes(self.matrix))
+        for cone in p.cones:
+            a, b = p.a[cone.rows], p.b[cone.rows]
+            builder.cone(cone, (u.mapped(-a) + b) * (1 / ((abs(a) @ p.sizes + abs(b)).max() or 1)))
         builder.minimise(((u * p.c).total() + self.offset) * counted)
 
     def _row_sizes(self, matrix: Sparse) -> Array:

@@ -22,6 +22,7 @@ class UserTerms:
         self, named: QuantityVariables, costs: Sequence[Any], constraints: Sequence[Any]
     ) -> None:
         self._named, self._costs = named, costs
+        self._last: tuple[Flow, tuple[float, float]] | None = None
         sides = [*costs, *(side for constraint in constraints for side in constraint.args)]
         self._constraints = [*constraints, *(within for side in sides for within in side.domain)]
         ours = {variable.id for variable in named.variables}
@@ -42,6 +43,11 @@ class UserTerms:
 
     def __call__(self, flow: Flow) -> tuple[float, float]:
         """The added cost, and the worst relative violation of an added constraint."""
+        if self._last is None or self._last[0] is not flow:
+            self._last = flow, self._judged(flow)
+        return self._last[1]
+
+    def _judged(self, flow: Flow) -> tuple[float, float]:
         self.show(flow)
         if any(variable.value is None for variable in self._own):
             return np.inf, np.inf

@@ -1,7 +1,7 @@
 """Curtailment: the solar power that is available and is not produced."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,21 @@ from opfrelax.errors import InputError
 from opfrelax.network.devices import Generator, Inverter
 from opfrelax.network.model import Network
 from opfrelax.network.solar import Plant, available_kw, is_solar
+from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.limits import ConstraintContext
+from opfrelax.problem.terms import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Curtailment(Term):
+    available: Array
+
+    def add_to(self, context: ConstraintContext) -> None:
+        solar, kva = np.flatnonzero(np.isfinite(self.available)), context.layout.ports.circuit.kva
+        context.builder.minimise((context.injection[solar] + -self.available[solar]) * -kva)
+
+    def cost(self, flow: Flow) -> float:
+        return float(np.nansum(self.available - flow.setpoints.device.real) * flow.circuit.kva)
 
 
 def available(ports: Ports) -> Array:

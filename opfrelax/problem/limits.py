@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, add_by
 from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.costs import QuadraticCosts
+from opfrelax.problem.layout import Layout
 from opfrelax.problem.program import Builder, Expr
 
 Sensitivity: TypeAlias = Callable[[Array, Array], Array]
@@ -17,12 +19,14 @@ Sensitivity: TypeAlias = Callable[[Array, Array], Array]
 
 @dataclass(frozen=True)
 class ConstraintContext:
-    """The builder, and the powers (per unit, by conductor and by device port) that limits use."""
+    """The builder, and the powers (per unit, by conductor and by device port) that terms use."""
 
     builder: Builder
+    layout: Layout
     conductor_power: Expr
     injection: Expr
     soft: bool
+    quadratic_costs: list[QuadraticCosts] = field(default_factory=list)  # those written so far
 
     def with_slack(self, row: Expr, per_excess: Array) -> Expr:
         """`row`; if limits are soft, plus an excess that is paid for in the objective."""

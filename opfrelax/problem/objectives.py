@@ -1,4 +1,4 @@
-"""Loss, supply and cost, each in two forms: measured on a flow, and written into a program."""
+"""The objectives loss, supply and cost, as terms."""
 
 import numpy as np
 
@@ -8,11 +8,12 @@ from opfrelax.circuit.ports import Ports, limit
 from opfrelax.network.devices import FlexibleLoad
 from opfrelax.network.model import Network
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.costs import CostTerm, QuadraticCosts, add_costs
+from opfrelax.problem.costs import CostTerm, add_costs
 from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import ConstraintContext
 from opfrelax.problem.network_limits import source_terminals
 from opfrelax.problem.program import Builder, Expr
+from opfrelax.problem.terms import Term
 
 _FIELDS = ("cost", "kvar_cost")
 
@@ -27,13 +28,14 @@ def _elements_in_loss(circuit: Circuit) -> Array:
     return np.concatenate([np.arange(circuit.branch_count), circuit.first_source + sources])
 
 
-def loss(flow: Flow) -> float:
-    return float(flow.element_loss[_elements_in_loss(flow.circuit)].sum() * flow.circuit.kva)
+class Loss(Term):
+    def add_to(self, context: ConstraintContext) -> None:
+        circuit, builder = context.layout.ports.circuit, context.builder
+        losses = element_loss_expressions(builder, context.layout)
+        builder.minimise(losses[_elements_in_loss(circuit)] * circuit.kva)
 
-
-def loss_expression(builder: Builder, layout: Layout) -> Expr:
-    circuit = layout.ports.circuit
-    return element_loss_expressions(builder, layout)[_elements_in_loss(circuit)] * circuit.kva
+    def cost(self, flow: Flow) -> float:
+        return float(flow.element_loss[_elements_in_loss(flow.circuit)].sum() * flow.circuit.kva)
 
 
 def element_loss_expressions(builder: Builder, layout: Layout) -> Expr:
@@ -58,8 +60,13 @@ def supply_weights(circuit: Circuit) -> Array:
     return np.where(terminal >= 0, -circuit.kva, 0.0)
 
 
-def supply(flow: Flow) -> float:
-    return float(supply_weights(flow.circuit) @ flow.conductor_power.real)
+class Supply(Term):
+    def add_to(self, context: ConstraintContext) -> None:
+        weights = supply_weights(context.layout.ports.circuit)
+        context.builder.minimise(context.conductor_power * weights)
+
+    def cost(self, flow: Flow) -> float:
+        return float(supply_weights(flow.circuit) @ flow.conductor_power.real)
 
 
 def _to_costed_kw(circuit: Circuit) -> Array:
@@ -68,40 +75,43 @@ def _to_costed_kw(circuit: Circuit) -> Array:
     return np.array([circuit.kva if isinstance(p, FlexibleLoad) else -circuit.kva for p in parts])
 
 
-def cost(flow: Flow) -> float:
-    ports, net = flow.ports, flow.circuit.net
-    terminal = source_terminals(flow.circuit, np.arange(len(net.sources)))
-    sources = add_by(terminal[terminal >= 0], flow.conductor_power[terminal >= 0], len(net.sources))
-    devices = add_by(ports.owner[ports.devices], flow.port_power[ports.devices], len(net.devices))
-    powers = np.concatenate([sources, devices]) * _to_costed_kw(flow.circuit)
-    return float(
-        sum(
-            function(amount)
-            for part, power in zip((*net.sources, *net.devices), powers.tolist(), strict=True)
-            for field, amount in zip(_FIELDS, (power.real, power.imag), strict=True)
-            if (function := getattr(part, field, None))
+class GenerationCost(Term):
+    def add_to(self, context: ConstraintContext) -> None:
+        ports = context.layout.ports
+        c, owner = ports.circuit, ports.owner[ports.devices]
+        sources, devices = len(c.net.sources), len(c.net.devices)
+        drawn = [
+            context.conductor_power.summed(source_terminals(c, np.arange(sources)), sources),
+            context.injection.summed(owner, devices) * -1.0,
+        ]
+        power = Expr.join(drawn) * _to_costed_kw(c)
+        for part, field, unit in zip((power, power.imag()), _FIELDS, ("kw", "kvar"), strict=True):
+            costs = add_costs(context.builder, part, _cost_terms(ports, field, unit))
+            context.quadratic_costs.append(costs)
+
+    def cost(self, flow: Flow) -> float:
+        ports, net = flow.ports, flow.circuit.net
+        terminal = source_terminals(flow.circuit, np.arange(len(net.sources)))
+        own, devices = terminal >= 0, ports.devices
+        drawn = [
+            add_by(terminal[own], flow.conductor_power[own], len(net.sources)),
+            add_by(ports.owner[devices], flow.port_power[devices], len(net.devices)),
+        ]
+        powers = np.concatenate(drawn) * _to_costed_kw(flow.circuit)
+        return float(
+            sum(
+                function(amount)
+                for part, power in zip((*net.sources, *net.devices), powers.tolist(), strict=True)
+                for field, amount in zip(_FIELDS, (power.real, power.imag), strict=True)
+                if (function := getattr(part, field, None))
+            )
         )
-    )
 
 
 def largest_marginal_cost(ports: Ports) -> float:
     net, kw = ports.circuit.net, ports.total_size * ports.circuit.kva
     costs = (getattr(p, field, None) for p in (*net.sources, *net.devices) for field in _FIELDS)
     return float(max(abs(function(kw) - function(0)) / kw for function in costs if function))
-
-
-def add_generation_costs(context: ConstraintContext, ports: Ports) -> list[QuadraticCosts]:
-    c, owner = ports.circuit, ports.owner[ports.devices]
-    sources, devices = len(c.net.sources), len(c.net.devices)
-    drawn = [
-        context.conductor_power.summed(source_terminals(c, np.arange(sources)), sources),
-        context.injection.summed(owner, devices) * -1.0,
-    ]
-    power = Expr.join(drawn) * _to_costed_kw(c)
-    return [
-        add_costs(context.builder, power, _cost_terms(ports, "cost", "kw")),
-        add_costs(context.builder, power.imag(), _cost_terms(ports, "kvar_cost", "kvar")),
-    ]
 
 
 def _cost_terms(ports: Ports, field: str, unit: str) -> list[CostTerm]:

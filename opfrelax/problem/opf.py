@@ -13,7 +13,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.circuit.circuit import Circuit
-from opfrelax.circuit.ports import Ports, Setpoints
+from opfrelax.circuit.ports import Ports, Ranges, Setpoints
 from opfrelax.errors import InputError, one_of
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem import curtailment, network_limits, objectives
@@ -26,9 +26,17 @@ from opfrelax.problem.linear_distflow import linearised_flow_limits, linearised_
 from opfrelax.problem.network_limits import VoltageRange
 from opfrelax.problem.program import Builder, Expr, Program
 from opfrelax.problem.requirements import NO_REQUIREMENTS, Requirements
+from opfrelax.problem.terms import Term
 
 Goal: TypeAlias = Literal["loss", "cost", "curtailment", "supply"]  # what a user may minimise
-Objective: TypeAlias = Goal | Literal["violation", "custom"]  # a custom one is all in `extension`
+Objective: TypeAlias = Goal | Literal["violation", "custom"]  # a custom one is all in `terms`
+
+_OBJECTIVES: dict[str, Callable[["Opf"], Term]] = {
+    "loss": lambda opf: objectives.Loss(),
+    "cost": lambda opf: objectives.GenerationCost(),
+    "supply": lambda opf: objectives.Supply(),
+    "curtailment": lambda opf: curtailment.Curtailment(opf.available),
+}
 
 
 @dataclass(frozen=True)
@@ -53,9 +61,7 @@ class Opf:
     voltages: VoltageRange
     objective: Objective
     modified: bool = False  # OPF-m: the linearised voltage keeps the upper limit too
-    extension: Callable[[ConstraintContext, Layout], None] | None = (
-        None  # adds rows after all the others
-    )
+    terms: tuple[Term, ...] = ()  # their rows come after all the others
     requirements: Requirements = field(default=NO_REQUIREMENTS, kw_only=True)
 
     @classmethod
@@ -108,25 +114,20 @@ class Opf:
         controls = add_controls(builder, ports.ranges, across[devices], ports.size[devices], vmax)
         self.gangs.add_equal_powers(builder, ports, controls)
         source, source_rows = self._add_source_voltages(builder)
-        context = ConstraintContext(
-            builder, power, controls.injection, self.objective == "violation"
-        )
+        soft = self.objective == "violation"
+        context = ConstraintContext(builder, layout, power, controls.injection, soft)
         sensitivities = [family.constrain(context) for family in self.limits]
-        if self.objective == "loss":
-            builder.minimise(objectives.loss_expression(builder, layout))
-        if self.objective == "supply":
-            builder.minimise(power * objectives.supply_weights(c))
-        if self.objective == "curtailment":
-            solar = np.flatnonzero(np.isfinite(self.available))
-            builder.minimise((controls.injection[solar] + -self.available[solar]) * -c.kva)
-        quadratic_costs = (
-            objectives.add_generation_costs(context, ports) if self.objective == "cost" else []
-        )
-        if self.extension:
-            self.extension(context, layout)
+        for term in self._all_terms:
+            term.add_to(context)
+        costs = context.quadratic_costs
         return FormulatedOpf(
-            builder, power, across, controls, source, source_rows, sensitivities, quadratic_costs
+            builder, power, across, controls, source, source_rows, sensitivities, costs
         )
+
+    @cached_property
+    def _all_terms(self) -> tuple[Term, ...]:
+        named = _OBJECTIVES.get(self.objective)
+        return (named(self), *self.terms) if named else self.terms
 
     def _add_source_voltages(self, builder: Builder) -> tuple[Expr, slice]:
         internal, sources = self.circuit.nodes.internal, self.circuit.net.sources
@@ -146,29 +147,43 @@ class Opf:
         return objectives.largest_marginal_cost(self.ports)
 
     @cached_property
+    def objective_size(self) -> float | None:
+        """That of a custom objective, which has no known units."""
+        return max((term.size for term in self.terms if term.size), default=None)
+
+    @cached_property
     def available(self) -> Array:
         """The solar power at each device port; NaN at other devices."""
         return curtailment.available(self.ports)
+
+    @cached_property
+    def free_sources(self) -> Array:
+        """Those whose voltage may move."""
+        return np.flatnonzero((self.voltages.low < self.voltages.high)[self.circuit.nodes.internal])
+
+    def within(self, ranges: Ranges, start: Setpoints | None = None) -> Self:
+        """With other ranges for the devices. Local solvers begin at `start`."""
+        as_found = start or self.ports.as_found
+        return replace(self, ports=replace(self.ports, ranges=ranges, as_found=as_found))
 
     def with_soft_limits(self) -> Self:
         return replace(self, objective="violation")
 
     def value(self, flow: Flow) -> float:
         """The objective, worked out from the flow alone."""
-        if self.objective == "custom":
-            return 0.0
         if self.objective == "violation":
             return float(np.maximum(self.excess(flow), 0).sum())
-        if self.objective == "curtailment":
-            return float(np.nansum(self.available - flow.setpoints.device.real) * self.circuit.kva)
-        if self.objective == "supply":
-            return objectives.supply(flow)
-        return objectives.loss(flow) if self.objective == "loss" else objectives.cost(flow)
+        return float(sum(term.cost(flow) for term in self._all_terms))
 
     def excess(self, flow: Flow) -> Array:
         """How far outside each limit the flow is."""
         y = self.layout.at(flow)
         return np.concatenate([[], *(f.excess(f.measure(flow, y)) for f in self.limits)])
+
+    def worst_excess(self, flow: Flow) -> float:
+        """How far outside the flow is, over the limits and the terms' rows."""
+        terms = [term.excess(flow) for term in self.terms]
+        return float(np.append(self.excess(flow), terms).max(initial=-np.inf))
 
     def atoms(self, flow: Flow) -> Array:
         """The program's atoms at a flow. Scalars other than set-points are left at zero."""

@@ -8,8 +8,9 @@ positive semidefinite matrix, which makes them linear.
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -88,6 +89,19 @@ class Expr:
         return value
 
 
+class Cone(Protocol):
+    """A convex cone. Each z of its dual cone gives a half-space z·s ≥ 0 that holds all over it."""
+
+    def dual(self, z: Array) -> Array:
+        """A point of the dual cone near `z`."""
+
+    def tangents(self, s: Array) -> Array:
+        """Points of the dual cone, as rows. If `s` is outside the cone, one of them cuts it off."""
+
+    def constraint(self, s: Any) -> Any:
+        """s ∈ the cone, for CVXPY."""
+
+
 @dataclass
 class Builder:
     """Collects a Program. A `fork` extends one without changing it, and keeps its numbering."""
@@ -101,11 +115,12 @@ class Builder:
     scalars: list[Array] = field(default_factory=list)  # rows: atom, low, high, scale, curvature
     rows: list[tuple[Expr, Array]] = field(default_factory=list)  # with rows: low, high, scale
     discs: list[Array] = field(default_factory=list)  # rows: scalar, scalar, radius
+    cones: list[tuple[Cone, Expr]] = field(default_factory=list)
 
     def fork(self, basis: Sparse | None = None) -> Builder:
         """With a `basis`, the fork is over z, where y = basis·z."""
         other = copy(self)
-        for name in ("products", "scalars", "rows", "discs"):
+        for name in ("products", "scalars", "rows", "discs", "cones"):
             setattr(other, name, list(getattr(self, name)))
         if basis is not None:
             other.width = basis.shape[1]
@@ -166,6 +181,10 @@ class Builder:
     def disc(self, first: Array, second: Array, radius: Array) -> None:
         self.discs.append(np.array([first, second, radius], dtype=float))
 
+    def cone(self, cone: Cone, expr: Expr) -> None:
+        """`expr`, of scalars alone and at a size near one, lies in the cone."""
+        self.cones.append((cone, expr))
+
     def minimise(self, expr: Expr) -> None:
         self.objective = self.objective + expr.total()
 
@@ -188,6 +207,7 @@ class Builder:
             float(self.objective.constant[0].real),
             discs[:2].astype(int),
             discs[2],
+            [(c, Expr(widen(e.matrix, self.atoms).real, e.constant.real)) for c, e in self.cones],
         )
 
 
@@ -219,6 +239,20 @@ class Program:
     offset: float
     discs: Array  # 2 × discs: the pairs of scalars that lie within `radius` of zero
     radius: Array
+    # Each expression lies in its cone. A tool that leaves one out only proves less.
+    cones: list[tuple[Cone, Expr]] = field(default_factory=list)
+
+    def with_half_spaces(self, normals: list[Array]) -> Program:
+        """With a last row normal·expression ≥ 0 for each cone."""
+        parts = [(e * z).total() for (_, e), z in zip(self.cones, normals, strict=True)]
+        new, count = Expr.join(parts), len(parts)
+        return replace(
+            self,
+            rows=vstack([self.rows, new.matrix]),
+            low=np.append(self.low, -new.constant.real),
+            high=np.append(self.high, np.full(count, np.inf)),
+            scale=np.append(self.scale, np.ones(count)),
+        )
 
     @cached_property
     def on_products(self) -> Sparse:

@@ -7,11 +7,12 @@ most of each flow over it are narrower ranges. Narrower ranges give smaller erro
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.ranges.limit_rows import LimitRows
 from opfrelax.ranges.linear_model import Affine, Functions, LinearModel
@@ -20,6 +21,8 @@ from opfrelax.ranges.region import Region, Slab
 from opfrelax.ranges.tree_program import TreeProgram
 
 _MOST_SLOPES = 3e6  # quantities × the length of x, in one round
+_MOST_PROPAGATIONS = 8
+_MOST_CURVED = 32
 _EXACT = 128
 _MOST_PROGRAM_ENTRIES = 6e6  # linear programs × the size of one, in one round
 _PARALLEL = 0.995  # a cosine: a quantity this close to another shares its multipliers
@@ -27,21 +30,28 @@ _NEGLIGIBLE = 0.02  # of the error: what the quantities that are left alone may 
 
 
 def propagated(program: TreeProgram, region: Region) -> Region:
-    """A round in O(n), from the box of set-points alone."""
-    model = LinearModel(program, region.ranges)
-    return replace(
-        region, ranges=model.narrowed(model.least_in_box(model.margins(0), region.box), 0)
-    )
+    """Run rounds in O(n), from the box of set-points alone, while they pay."""
+    ranges = region.ranges
+    for _ in range(0 if ranges.empty else _MOST_PROPAGATIONS):
+        before = ranges.half.sum()
+        try:
+            with np.errstate(all="ignore"):
+                model = LinearModel(program, ranges)
+                ranges = model.narrowed(model.least_in_box(model.margins(0), region.box), 0)
+        except (np.linalg.LinAlgError, RuntimeError):
+            break
+        if ranges.empty or ranges.half.sum() > 0.8 * before:
+            break
+    return replace(region, ranges=ranges, bound=math.inf if ranges.empty else region.bound)
 
 
-def contracted(
-    program: TreeProgram, region: Region, cutoff: float, in_time: Callable[[], bool] = lambda: True
-) -> Region:
-    """A round with linear programs. It stops early once `in_time` is false."""
+def contracted(program: TreeProgram, region: Region, cutoff: float) -> Region:
+    """Run a round with linear programs. It stops early at the deadline."""
     model = LinearModel(program, region.ranges)
     closed = replace(region, bound=cutoff)
     limits = LimitRows(model, region.box, region.rows)
     _add_halves(model, region, limits.polytope)
+    limits.bound_other_scalars(cutoff + abs(cutoff))  # with room for the best point's own vertex
     objective = limits.objective(region.x)
     if (found := limits.minimise(objective.slope)) is None:
         return closed if limits.polytope.is_empty() else replace(region, shrink=1)
@@ -69,7 +79,7 @@ def contracted(
             if (lowest := limits.polytope.minimise(slope)) is not None:
                 bound = least + limits.polytope.bound(slope, lowest.multipliers).item()
                 region = replace(region, bound=min(max(region.bound, bound), cutoff))
-    region = _narrowed(region, model, limits, priority, in_time)
+    region = _narrowed(region, model, limits, priority)
     return closed if region.ranges.empty else region
 
 
@@ -78,13 +88,12 @@ def _narrowed(
     model: LinearModel,
     limits: LimitRows,
     priority: Array,
-    in_time: Callable[[], bool],
 ) -> Region:
     share, chosen = math.sqrt(region.shrink), _worth_narrowing(model, priority)
     margins, sides = model.margins(share), np.add.outer(chosen, [0, len(priority)]).ravel()
     least = model.least_in_box(margins, region.box)
     slope, offset, error = _affine(model, margins.picked(sides))
-    least[sides] = np.fmax(least[sides], _least(slope, limits, in_time) + offset - error)
+    least[sides] = np.fmax(least[sides], _least(slope, limits) + offset - error)
     ranges = model.narrowed(least, share)
     left = priority * (ranges.half / region.ranges.half.clip(1e-300)).ravel() ** 2
     return replace(
@@ -153,14 +162,14 @@ def _affine(model: LinearModel, functions: Functions) -> Affine:
     return Affine._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _least(slope: Array, limits: LimitRows, in_time: Callable[[], bool]) -> Array:
+def _least(slope: Array, limits: LimitRows) -> Array:
     """A lower bound on each slope·x over the polytope.
 
     The first get linear programs of their own. The others take the multipliers of the nearest of
     those, which is enough for flows that follow one another down a trunk.
     """
     polytope = limits.polytope
-    weighted = slope * (polytope.box[1] - polytope.box[0])
+    weighted = slope * polytope.widths
     length = np.linalg.norm(weighted, axis=1).clip(1e-300)
     weighted /= length[:, None]
     in_box = polytope.bound(slope, np.zeros(len(polytope.low)))
@@ -168,8 +177,8 @@ def _least(slope: Array, limits: LimitRows, in_time: Callable[[], bool]) -> Arra
     if not len(leaders := _leaders(weighted, most)):
         return in_box
     multipliers = np.zeros((len(leaders), len(polytope.low)))
-    for k in _tour(weighted[leaders]):
-        if in_time() and (found := limits.explore(slope[leaders[k]])) is not None:
+    for k in _deadline.in_time(_tour(weighted[leaders])):
+        if (found := limits.explore(slope[leaders[k]])) is not None:
             multipliers[k] = found.multipliers / length[leaders[k]]
     cosine = weighted @ weighted[leaders].T
     own = multipliers[cosine.argmax(axis=1)] * (cosine.max(axis=1) * length)[:, None]
@@ -200,7 +209,7 @@ def _leaders(directions: Array, most: int) -> Array:
 def _curved_box(program: TreeProgram, limits: LimitRows) -> Array:
     """The box, narrowed on the scalars with a quadratic cost."""
     box, polytope = limits.polytope.box.copy(), limits.polytope
-    for column in np.flatnonzero(program.curvature).tolist():
+    for column in np.flatnonzero(program.curvature)[:_MOST_CURVED].tolist():
         for side, sign in enumerate((1, -1)):
             cost = sign * np.eye(1, program.width, column)[0]
             if (found := polytope.minimise(cost)) is not None:

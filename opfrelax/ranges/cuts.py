@@ -80,22 +80,6 @@ def joined(parts: list[Cuts]) -> Cuts:
     return Cuts(matrix[np.isfinite(limit)], limit[np.isfinite(limit)] + _ROUNDING)
 
 
-def propagated(box: Array, matrix: Array, limit: Array) -> Array | None:
-    """Each variable gets the room that a cut leaves when all the others do their best."""
-    low, high = box
-    room = (limit - np.minimum(matrix * low, matrix * high).sum(axis=1))[:, None]
-    if (room < 0).any():
-        return None
-    move = room / np.maximum(abs(matrix), 1e-100)
-    inner = np.array(
-        [
-            np.maximum(low, high - np.where(matrix < 0, move, np.inf).min(axis=0)),
-            np.minimum(high, low + np.where(matrix > 0, move, np.inf).min(axis=0)),
-        ]
-    )
-    return None if (inner[0] > inner[1]).any() else inner
-
-
 def port_laws(
     enclosure: Enclosure, box: Array, to_setpoints: Array, offset: Array | float = 0.0
 ) -> Laws:

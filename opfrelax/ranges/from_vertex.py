@@ -11,11 +11,11 @@ This is Tuy's concavity cut. With the cut-off it confines s to a simplex, over w
 range is found in closed form. Narrower ranges give lower charges, and so on.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.region import Region
@@ -53,15 +53,13 @@ class Simplex:
         return most
 
 
-def contracted_from(
-    vertex: Vertex, region: Region, cutoff: float, in_time: Callable[[], bool] = lambda: True
-) -> Region:
+def contracted_from(vertex: Vertex, region: Region, cutoff: float) -> Region:
     """Rounds for as long as they pay. The region is unchanged if it is too wide for any to."""
     contraction = _Contraction(vertex, region.ranges, cutoff)
     if not cutoff - contraction.hoped_for() < _WORTH_TRYING * (cutoff - region.bound):
         return region
     gaps = [np.inf, np.inf, cutoff - contraction.bound]
-    while _pays(gaps, cutoff - region.bound) and contraction.advance(in_time):
+    while _pays(gaps, cutoff - region.bound) and contraction.advance():
         gaps.append(cutoff - contraction.bound)
     bound = min(max(region.bound, contraction.bound), cutoff)
     return replace(region, ranges=contraction.ranges, bound=bound)
@@ -97,14 +95,14 @@ class _Contraction:
         deviations = self._remainder.deviations(forms, -forms, self.ranges)
         return max(self._least(form) for form, _, _ in self._objectives(deviations, _NEARER))
 
-    def advance(self, in_time: Callable[[], bool]) -> bool:
+    def advance(self) -> bool:
         """A round; or false, if time ran out first."""
         vertex = self._vertex
         centre, half = _centre_and_half(*(limit.forms(self._deviations) for limit in self._limits))
         swings = []
         for swing in vertex.swings(half):
             swings.append(swing)
-            if not in_time():
+            if _deadline.expired():
                 return False
         moved, swing = vertex.forms + vertex.moved(centre), np.vstack(swings)
         above, below = swing + moved, swing - moved

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.ranges.intervals import implied_box, least_terms
 from opfrelax.ranges.linear_model import Functions, LinearModel
 from opfrelax.ranges.polytope import Optimum, Polytope
 from opfrelax.ranges.region import Cut
@@ -76,8 +77,32 @@ class LimitRows:
         matrix, row = np.zeros((len(discs), len(self.polytope.box[0]))), np.arange(len(discs))
         matrix[row, self._program.discs[:, discs]] = np.cos(angle), np.sin(angle)
         radius = self._program.radius[discs] * (1 + 1e-15)
-        cuts = np.maximum(*(matrix * edge for edge in self.polytope.box)).sum(axis=1) > radius
+        cuts = -least_terms(-matrix, self.polytope.box).sum(axis=1) > radius
         self.polytope.add(matrix[cuts], np.full(cuts.sum(), -np.inf), radius[cuts])
+
+    def bound_other_scalars(self, most: float) -> None:
+        """Narrow those that are no set-points, by the rows and an objective up to `most`."""
+        program, polytope = self._model.program, self.polytope
+        if program.is_setpoint.all():
+            return
+        (slope,), (offset,), (error,) = self._model.affine(self._model.rows.picked(np.array([-1])))
+        room = most - (offset - error + self._program.offset)
+        cones = program.cone_sides
+        matrix = np.vstack([polytope.matrix, -polytope.matrix, cones.matrix, slope])
+        limit = np.concatenate([polytope.high, -polytope.low, cones.limit, [room]])
+        box = polytope.box.copy()
+        for _ in range(_MOST_PASSES):
+            before = np.isinf(box).sum()
+            implied = implied_box(box, matrix, limit)
+            with np.errstate(all="ignore"):  # each square is at most what the linear part leaves
+                left = np.maximum(room - least_terms(slope, box).sum(), 0)
+                reach = np.sqrt(2 * left / program.curvature) * (1 + 1e-9)
+            ends = np.fmax(implied[0], -reach), np.fmin(implied[1], reach)
+            is_sound = ~program.is_setpoint & (ends[0] <= ends[1])
+            box = np.where(is_sound, ends, box)
+            if np.isinf(box).sum() == before:
+                break
+        polytope.narrow(box)
 
     def _outside(self, x: Array) -> Array:
         """How far each row that is not yet in the polytope is outside its limits, at each x."""

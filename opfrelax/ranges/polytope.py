@@ -90,19 +90,38 @@ class Polytope:
         y = np.where(np.isinf(self.low), np.minimum(y, 0), y)
         return np.where(np.isinf(self.high), np.maximum(y, 0), y)
 
+    def narrow(self, box: Array) -> None:
+        """Use a smaller box, which must hold every point of interest."""
+        self.box = box
+        self._highs.changeColsBounds(len(self._scale), self._columns, *(box / self._scale))
+
+    @property
+    def _finite_box(self) -> Array:
+        """The box, with each open end moved to its point that is nearest to zero."""
+        return np.where(np.isinf(self.box), np.clip(0, *self.box), self.box)
+
+    @property
+    def widths(self) -> Array:
+        """Of the box, with the scale standing in where it is open."""
+        return np.where(np.isinf(self.box).any(axis=0), self._scale, np.diff(self.box, axis=0)[0])
+
     def bound(self, cost: Array, multipliers: Array) -> Array:
         """A lower bound on each row of `cost` times x, from that row of `multipliers`."""
-        y = self._signed(multipliers)
-        reduced, (low, high) = cost - y @ self.matrix, self.box
+        y, (low, high) = self._signed(multipliers), (box := self._finite_box)
+        reduced = cost - y @ self.matrix
         least = reduced @ (low + high) / 2 - abs(reduced) @ (high - low) / 2
-        bound: Array = self._least(y) + least - _ROUNDING * (abs(cost) @ abs(self.box).max(axis=0))
-        return bound
+        bound = self._least(y) + least - _ROUNDING * (abs(cost) @ abs(box).max(axis=0))
+        if (is_open := np.isinf(self.box)).any():
+            rounding = _ROUNDING * (abs(y) @ abs(self.matrix))
+            falls = (reduced > -rounding) & is_open[0] | (reduced < rounding) & is_open[1]
+            return np.where(falls.any(axis=-1), -np.inf, bound)
+        return np.asarray(bound)
 
     def _least(self, y: Array) -> Array:
         """Of y·matrix·x, less an allowance for rounding."""
         sides = y * np.where(y > 0, self.low, np.where(y < 0, self.high, 0))
-        gross = abs(sides).sum(axis=-1) + abs(y) @ (abs(self.matrix) @ abs(self.box).max(axis=0))
-        least: Array = sides.sum(axis=-1) - _ROUNDING * gross
+        reach = abs(self.matrix) @ abs(self._finite_box).max(axis=0)
+        least: Array = sides.sum(axis=-1) - _ROUNDING * (abs(sides).sum(axis=-1) + abs(y) @ reach)
         return least
 
     def condensed(self, multipliers: Array, count: int) -> "Polytope":
@@ -110,7 +129,7 @@ class Polytope:
 
         It keeps that many rows, as unlike as can be, and the priced sum of those nearest to each.
         """
-        directions = self.matrix * (self.box[1] - self.box[0])
+        directions = self.matrix * self.widths
         directions /= np.linalg.norm(directions, axis=1, keepdims=True).clip(1e-300)
         kept, likeness = [], np.where(directions.any(axis=1), 0.0, 1.0)
         for _ in range(count):

@@ -41,7 +41,7 @@ class Region:
     slabs: tuple[Slab, ...] = ()  # the halves of the set-points that were taken to make it
     splits: tuple[int, ...] = ()  # and the quantities whose own ranges were halved
     cuts: tuple[Cut, ...] = ()
-    has_new_cut: bool = False  # which no round has used
+    assumes_angles: bool = False  # the ranges rest on the assumptions of `FlowRanges`
     rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # those that bind
     # What the last round found:
     x: Array | None = None  # the optimum of its linear program

@@ -13,8 +13,7 @@ from opfrelax.circuit.ports import Setpoints
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
 from opfrelax.ranges.branch_flow import BranchFlowEquations
-
-_HUGE = 1e6  # times its scale: what stands for no limit on a scalar that only helps to write a cost
+from opfrelax.ranges.cuts import Cuts
 
 
 class TreeProgram:
@@ -61,6 +60,22 @@ class TreeProgram:
         mask[len(self.opf.program.scalars.atom) :] = True
         return mask[:-1]
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether a linear program can stand for it, once the flows are linearised."""
+        return not (self.opf.program.cones or self.curvature[~self.is_setpoint].any())
+
+    @cached_property
+    def cone_sides(self) -> Cuts:
+        """Half-spaces on x that hold each cone, and bound each of its entries by the others."""
+        program, rows, limits = self.opf.program, [np.zeros((0, self.width))], [np.zeros(0)]
+        for cone, s in program.cones:
+            axes = np.vstack([np.eye(len(s)), -np.eye(len(s))])
+            normals = np.vstack([cone.tangents(axis) for axis in axes])
+            rows.append(-normals @ widen(s.matrix[:, program.scalars.atom], self.width))
+            limits.append(normals @ s.constant)
+        return Cuts(np.vstack(rows), np.concatenate(limits))
+
     def x_at(self, flow: Flow) -> Array:
         scalars = self.opf.atoms(flow)[self.opf.program.scalars.atom].real
         return np.append(scalars, abs(flow.voltage[self.equations.source_nodes]) ** 2)
@@ -74,7 +89,10 @@ class TreeProgram:
         return opf.setpoints(atoms)
 
     def box(self, highest_squared: Array, most_current: Array) -> Array:
-        """[least, most] × x, given the most |U|² across each port and the most that it draws."""
+        """[least, most] × x, given the most |U|² across each port and the most that it draws.
+
+        A scalar that is no set-point keeps any open end that it has.
+        """
         opf, program, controls = self.opf, self.opf.program, self.opf.formulated.controls
         limits, sources, devices = opf.voltages, self.equations.source_nodes, opf.ports.devices
         low = np.append(program.scalars.low, limits.low[sources] ** 2)
@@ -82,7 +100,8 @@ class TreeProgram:
         banks = controls.capacitors
         most_kvar = (opf.ports.ranges.q_max - controls.floor) * highest_squared[devices]
         high[controls.q_index[banks]] = most_kvar[banks]
-        reach, power = _HUGE * self.scale, (most_current * np.sqrt(highest_squared))[devices]
+        reach = np.full(self.width, np.inf)
+        power = (most_current * np.sqrt(highest_squared))[devices]
         reach[program.discs] = program.radius
         for index in (controls.p_index, controls.q_index):
             reach[index[index >= 0]] = power[index >= 0]

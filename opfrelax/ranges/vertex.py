@@ -33,6 +33,8 @@ class Vertex:
     """
 
     def __init__(self, program: TreeProgram, flow: Flow, box: Array) -> None:
+        if not np.isfinite(box).all():
+            raise np.linalg.LinAlgError("a scalar has no range")
         self.anchor = FlowRanges.at(program.equations, flow)
         self.model = model = LinearModel(program, self.anchor)
         limits = LimitRows(model, box, np.zeros(0, dtype=int))

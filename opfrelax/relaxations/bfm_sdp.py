@@ -3,7 +3,7 @@
 On each line i → j, directed away from the source, v = V Vᴴ, S = V_i Iᴴ and ℓ = I Iᴴ.
 
     minimise  Σ C_i(s_i)
-                  `problem/objectives.py::loss_expression`, or `add_generation_costs`
+                  `problem/objectives.py::Loss`, or `GenerationCost`
     (4.10a)   Σ_i diag(S_ij − z_ij ℓ_ij) + s_j = Σ_k diag(S_jk)
                   `lifting/relaxed.py::relax`
     (4.10b)   s_i ∈ 𝒮_i

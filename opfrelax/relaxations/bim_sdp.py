@@ -1,7 +1,7 @@
 """BIM-SDP (§4.2): the bus injection relaxation, in v_i = V_i V_iᴴ and W_ij = V_i V_jᴴ.
 
     minimise  Σ C_i(s_i)
-                  `problem/objectives.py::loss_expression`, or `add_generation_costs`
+                  `problem/objectives.py::Loss`, or `GenerationCost`
     (4.5a)    s_i = Σ_j diag((v_i − W_ij) y_ijᴴ)
                   `lifting/relaxed.py::relax`, with the currents y_ij (V_i − V_j) of
                   `lifting/free_voltages.py::FreeVoltages.of`

@@ -99,6 +99,11 @@ class Conic:
         self.constraints += [_block_cone(blocks, places, x) for _, places in blocks.by_size()]
         if len(radius):
             self.constraints.append(cp.SOC(radius, x[a.scalars[relaxed.program.discs]], axis=0))
+        self._cones = [
+            cone.constraint(self.on_x(s).matrix.real @ x + s.constant)
+            for cone, s in relaxed.program.cones
+        ]
+        self.constraints += self._cones
         self.objective = cp.sum(self._total(1.0))  # one term, which a user's sum cannot flatten
 
     def _total(self, size: float) -> Any:
@@ -141,8 +146,20 @@ class Conic:
         atoms: Array = self._arrays.to_atoms @ x
         return atoms
 
-    def multipliers(self, answer: Answer) -> Array:
-        """Of the program's rows."""
+    def duals(self, answer: Answer) -> tuple[RelaxedOpf, Array]:
+        """The relaxation with each cone as the half-space that its dual picks, and multipliers."""
+        assert answer.z is not None
+        program, multipliers = self.relaxed.program, self._multipliers(answer)
+        if not program.cones:
+            return self.relaxed, multipliers
+        pairs = zip(program.cones, self._cones, strict=True)
+        normals = [cone.dual(answer.z[answer.rows(own)]) for (cone, _), own in pairs]
+        length = np.array([np.linalg.norm(normal) for normal in normals])
+        units = [normal / (size or 1) for normal, size in zip(normals, length, strict=True)]
+        relaxed = self.relaxed.with_program(program.with_half_spaces(units))
+        return relaxed, np.append(multipliers, -length)
+
+    def _multipliers(self, answer: Answer) -> Array:
         assert answer.z is not None
         a, (equal, upper, lower) = self._arrays, self._arrays.kinds
         y = np.zeros(len(a.rows[1]))

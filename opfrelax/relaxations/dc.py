@@ -3,7 +3,7 @@
 SOCP (§7.3) drops rank one (7.6g) from
 
     minimise  Σ f_i(p_i)
-                  `problem/objectives.py::loss_expression`, or `add_generation_costs`
+                  `problem/objectives.py::Loss`, or `GenerationCost`
     (7.6a)    p_i = Σ_j (v_i − W_ij) y_ij
                   `lifting/relaxed.py::relax`
     (7.6b)    p_i ∈ 𝒫_i

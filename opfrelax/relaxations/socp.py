@@ -1,7 +1,7 @@
 """SOCP (§6.1.2): the branch flow relaxation on one phase, in v = |V|², S = V_i Ī and ℓ = |I|².
 
     minimise  Σ f_i(Re s_i)
-                  `problem/objectives.py::loss_expression`, or `add_generation_costs`
+                  `problem/objectives.py::Loss`, or `GenerationCost`
     (6.5a)    S_ij = s_i + Σ_h (S_hi − z_hi ℓ_hi)
                   `lifting/relaxed.py::relax`
     (6.5b)    0 = s_0 + Σ_h (S_h0 − z_h0 ℓ_h0)

@@ -140,12 +140,12 @@ def _attempt(
         key: value * factor if key in ("c", "P") else value for key, value in data.items()
     }
     try:
-        if settings.solver == "CLARABEL":
-            raw = _clarabel(scaled_data, options)
-        elif settings.solver == "SCS":
-            raw = other_solvers.via_data(chain, problem, scaled_data, options)
-        else:
+        if settings.solver not in DIRECT:
             raw = other_solvers.solve(scaled_data, settings.solver, options)
+        elif settings.solver == "CLARABEL":
+            raw = _clarabel(scaled_data, options)
+        else:
+            raw = other_solvers.via_data(chain, problem, scaled_data, options)
     except TypeError as error:
         raise InputError(f"solver_options: {error}") from error
     except (KeyboardInterrupt, SystemExit, InputError):

@@ -4,36 +4,34 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
-from opfrelax.result import CHANGE_COLUMNS, AsFound, empty_table
+from opfrelax.problem.opf import Opf
+from opfrelax.result import AsFound, empty_table
 from opfrelax.solving.limit_tables import COLUMNS, broken_limits
-from opfrelax.solving.search import Search
 
 _UNMOVED = 1e-5  # of a port's size, or of 1 pu: what a solver's tolerance may leave
 
 
-def as_found_fields(search: Search, best: Flow | None) -> dict[str, Any]:
-    """`search` is on the network as it was given, and `best` on that or on other taps."""
-    opf, ports, flow = search.opf, search.opf.ports, None
+def as_found_fields(opf: Opf) -> tuple[dict[str, Any], Flow]:
+    """Return a result's fields on the network as it was given, and its flow or set-points."""
+    ports, flow = opf.ports, None
     with suppress(ConvergenceError):
         flow = solve_flow(ports, ports.as_found, held=HeldBuses.of(ports))
     found, broken = AsFound(), empty_table(COLUMNS)
     if flow is not None:
         broken = broken_limits(opf, flow)
-        objective = None if search.user_terms else opf.value(flow)
+        objective = None if opf.terms else opf.value(flow)
         found = AsFound(objective=objective, **tables.totals(flow), feasible=broken.empty)
     before = flow or Flow(ports, ports.as_found, np.zeros(opf.circuit.size))
-    changes = pd.DataFrame(_changes(before, best) if best else [], columns=CHANGE_COLUMNS)
-    return {"as_found": found, "broken_as_found": broken, "changes": changes}
+    return {"as_found": found, "broken_as_found": broken}, before
 
 
-def _changes(before: Flow, after: Flow) -> list[tuple[Any, ...]]:
+def changes(before: Flow, after: Flow) -> list[tuple[Any, ...]]:
     old, rows = _settings(before), []
     for key, (value, size) in _settings(after).items():
         if abs(value - (was := old.get(key, (0.0,))[0])) > _UNMOVED * size:

@@ -9,7 +9,7 @@ from opfrelax._arrays import Array
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
 from opfrelax.result import empty_table
-from opfrelax.solving.search import FEASIBILITY_TOL
+from opfrelax.search.incumbent import FEASIBILITY_TOL
 
 COLUMNS = ["limit", "name", "where", "side", "bound", "value", "violation", "multiplier"]
 

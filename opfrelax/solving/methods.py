@@ -3,36 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from opfrelax.circuit.ports import Ports
-from opfrelax.circuit.topology import bus_links
 from opfrelax.errors import InputError, one_of
 from opfrelax.network.model import Network
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem import curtailment
+from opfrelax.problem.choices.choices import Choices, choose
 from opfrelax.problem.limits import AngleLimits
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.requirements import NO_REQUIREMENTS, Requirements
 from opfrelax.relaxations.formulation import radial
-from opfrelax.relaxations.registry import FORMULATIONS
+from opfrelax.relaxations.registry import FORMULATIONS, relaxation_for
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving.clock import Clock
-from opfrelax.solving.search import Search
+from opfrelax.search.clock import Clock
+from opfrelax.search.problem import Problem
+from opfrelax.search.state import Search
 from opfrelax.transforms._direct_current import to_dc
 
 METHODS = ("auto", "gradient", *FORMULATIONS)
-MOST_SDP_BUSES, MOST_SDP_LOOPS = 600, 100  # past both, a mesh gets the SOC relaxation by default
-
-
-def relaxation_for(ports: Ports) -> str:
-    """The relaxation that suits a network best."""
-    net = ports.circuit.net
-    if net.kind == "dc":
-        return "dc-stable-socp"
-    if radial(ports) is None:
-        return "bfm-sdp" if net.kind == "multiphase" else "socp"
-    loops = len(bus_links(ports.circuit)) - len(net.buses)
-    heavy = len(net.buses) > MOST_SDP_BUSES and loops > MOST_SDP_LOOPS
-    return "socp" if net.kind == "single-phase" and heavy else "bim-sdp"
 
 
 def set_up(
@@ -99,20 +86,30 @@ class Request:
     budget: float | None = None
     requirements: Requirements = NO_REQUIREMENTS
     tighten: bool = False
+    discrete: frozenset[str] = frozenset()
 
     def new_clock(self) -> Clock:
-        """Tightening needs a budget, so it has auto's whatever the method."""
-        return Clock.of("auto" if self.tighten else self.method, self.budget)
+        """A tree needs a budget, so tightening and choices have auto's whatever the method."""
+        return Clock.of(self.budget, self.method == "auto" or self.tighten or bool(self.discrete))
 
-    def problem(self, net: Network) -> Opf:
+    def opf(self, net: Network) -> Opf:
         limits = self.vmin, self.vmax, self.requirements
         return set_up(net, self.method, self.objective, self.loads, *limits)
 
-    def search(self, net: Network, clock: Clock | None = None) -> Search:
-        """With a `clock`, it is one step in a larger solve."""
-        is_whole, clock = clock is None, clock or self.new_clock()
+    def search(self, net: Network) -> Search:
+        """State the problem on that network, and start the clock."""
+        clock = self.new_clock()
         with clock.stage("build"):
-            opf = self.problem(net)
+            opf, choices, notes = self.opf(net), Choices(self.opf, self.loads), list[str]()
             opf.program  # noqa: B018  # so that a bad cost is refused before any solving
-        notes = [*notes_on(self.loads), *notes_on_limits(opf)]
-        return Search(opf, self.gap, self.method, clock, notes=notes, is_whole=is_whole)
+            if self.discrete:
+                choices, notes = choose(opf, set(self.discrete), choices)
+        search = self.search_of(Problem(opf, self.settings, choices), clock)
+        search.note(*notes)
+        return search
+
+    def search_of(self, problem: Problem, clock: Clock) -> Search:
+        notes = [*notes_on(self.loads), *notes_on_limits(problem.opf)]
+        is_named = self.method in FORMULATIONS
+        method = self.method if is_named else "gradient"
+        return Search(problem, self.gap, clock, method, is_named, shows_progress=True, notes=notes)

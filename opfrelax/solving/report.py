@@ -6,82 +6,106 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfrelax._limit_words import describe_limits
-from opfrelax._words import closeness, counted, figure
-from opfrelax.lifting.base import lossless
+from opfrelax._words import counted
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
-from opfrelax.powerflow.exact import step_notes
 from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import ASSUMED_RATING, ASSUMED_VOLTAGE
-from opfrelax.relaxations.rank import RANK_ONE
-from opfrelax.result import Result, Status, empty_table
-from opfrelax.solving.as_found import as_found_fields
+from opfrelax.result import CHANGE_COLUMNS, Result, empty_table
+from opfrelax.search.bound import Bound
+from opfrelax.search.incumbent import FEASIBILITY_TOL, Point
+from opfrelax.search.problem import Problem
+from opfrelax.search.state import Search
+from opfrelax.solving.as_found import as_found_fields, changes
+from opfrelax.solving.choice_tables import switch_table, tap_table
 from opfrelax.solving.limit_tables import COLUMNS, conflict_table, limit_table
-from opfrelax.solving.search import FEASIBILITY_TOL, Search
+from opfrelax.solving.messages import message
 
 _BINDING = 1e-5  # of a limit's size
-_NAMED = 3
+_INOPERABLE = (
+    "The limits can also be met at an objective of {:.8g}, but on a solution of the power flow "
+    "that a simulator does not reach from those set-points. That point is not returned. The bound "
+    "covers every solution, so the gap may be wide even where no operable point is better."
+)
 
 
-def report(search: Search, given: Search | None = None) -> Result:
-    """`given` is the search on the user's own network, if `search` has other taps or switches."""
+def report(search: Search) -> Result:
     with search.clock.stage("verify"):
+        search.conclude(search.best)
         fields = _fields(search)
-        fields |= as_found_fields(given or search, search.best_flow)
-    seconds = {
-        key: float(search.clock.seconds[key]) for key in ("read", "build", "solve", "verify")
-    }
-    return Result(**fields, seconds=seconds)
+    stages = "read", "build", "solve", "verify"
+    return Result(**fields, seconds={key: float(search.clock.seconds[key]) for key in stages})
 
 
 def _fields(search: Search) -> dict[str, Any]:
-    opf, best, solution = search.opf, search.best, search.solution
-    search.check_bound()
-    notes = [*opf.circuit.net.notes, *search.all_notes, *tables.notes(opf.ports)]
-    status = _status(search)
+    best, nearest = search.best, search.best or search.incumbent.closest
+    problem = nearest.problem.whole if nearest else search.problem  # with the choices made
+    opf, limits = problem.opf, _limits(search)
+    notes = [
+        *opf.circuit.net.notes,
+        *search.notes,
+        *_on_inoperable(search),
+        *tables.notes(opf.ports),
+    ]
     fields: dict[str, Any] = dict(tables.tables(best.flow if best else None))
-    fields["unserved_kw"] = opf.ports.unserved_kw
-    limits = _limits(search, status)
     if best is not None:
         fields |= tables.totals(best.flow) | {"objective": best.value, "gap": search.gap}
         concerns, ranges = Concerns(opf.ports), opf.ports.ranges
         fields["curtailed_kw"] = float(concerns.curtailed_kw(best.flow, ranges).sum())
         notes += concerns.notes(best.flow, ranges)
-    if status != "infeasible" and math.isfinite(search.bound):
-        fields["lower_bound"] = search.bound
-    if math.isfinite(search.bound) or status == "infeasible":
-        notes += _bound_notes(search)
-    ratios = None
-    if solution is not None and solution.x is not None and status != "infeasible":
-        ratios = solution.element_ratios[: opf.circuit.branch_count]
-        fields |= {"rank_ratio": solution.rank_ratio, "load_rank_ratio": solution.load_rank_ratio}
-        fields |= {"exact": solution.exact, "relaxed_objective": solution.value}
-    fields["branches"]["rank_ratio"] = np.nan if ratios is None or best is None else ratios
+    if math.isfinite(search.bound.value):
+        fields["lower_bound"] = search.bound.value
+    if search.bound.value > -math.inf:
+        fields["assumptions"] = assumptions(search.bound, problem)
+        notes += [*_on_load_models(opf), *fields["assumptions"]]
+    fields |= _of_relaxation(search, fields["branches"]) | _of_changes(search, nearest)
     _add_limits(opf, fields["buses"])
-    notes += _add_prices(search, fields["buses"])
+    notes += _add_prices(best, fields["buses"])
     return fields | {
-        "status": status,
-        "method": (search.bound_method if best else None) or search.method,
+        "status": search.status,
+        "method": (best and search.bound.method) or search.method,
         "minimised": opf.objective,
         "bounds": "OPF-m" if opf.modified else "OPF",
-        "message": _message(search, status, limits),
+        "message": message(search, limits),
         "limits": limits,
         "network": opf.circuit.net,
+        "unserved_kw": opf.ports.unserved_kw,
         "history": _history(search),
-        "taps": empty_table(["transformer", "tap"]),
         "notes": tuple(notes),
     }
 
 
-def _status(search: Search) -> Status:
+def _of_relaxation(search: Search, branches: pd.DataFrame) -> dict[str, Any]:
+    solution, own = search.solution, search.relaxation_bound
+    branches["rank_ratio"] = np.nan
+    if solution is None or solution.x is None or search.status == "infeasible":
+        return {}
     if search.best is not None:
-        return (
-            "optimal" if search.gap is not None and search.gap <= search.tolerance else "feasible"
-        )
-    if search.infeasible:
-        return "infeasible"
-    return "bound_only" if math.isfinite(search.bound) else "failed"
+        branches["rank_ratio"] = solution.element_ratios[: search.problem.opf.circuit.branch_count]
+    return {
+        "rank_ratio": solution.rank_ratio,
+        "load_rank_ratio": solution.load_rank_ratio,
+        "exact": solution.exact,
+        "relaxed_objective": solution.value,
+        "relaxation_bound": own.value if own and math.isfinite(own.value) else None,
+    }
+
+
+def _of_changes(search: Search, nearest: Point | None) -> dict[str, Any]:
+    choices, net = search.problem.choices, nearest.flow.circuit.net if nearest else None
+    (taps, tapped), (switches, thrown) = tap_table(choices, net), switch_table(choices, net)
+    fields, before = as_found_fields(search.problem.opf)
+    moved = [*thrown, *tapped, *(changes(before, nearest.flow) if nearest else ())]
+    fields |= {"taps": taps, "switches": switches}
+    if choices.taps:
+        fields["bound_covers_taps"] = search.bound.value > -math.inf and not search.bound.is_partial
+    return fields | {"changes": pd.DataFrame(moved, columns=CHANGE_COLUMNS)}
+
+
+def _on_inoperable(search: Search) -> list[str]:
+    far = search.incumbent.inoperable
+    is_better = far and search.incumbent.inoperable_is_better(search.tolerance)
+    return [_INOPERABLE.format(far.value)] if far and is_better else []
 
 
 def _history(search: Search) -> pd.DataFrame:
@@ -97,14 +121,14 @@ def _add_limits(opf: Opf, buses: pd.DataFrame) -> None:
         buses[column] = shown[nodes.number > 0][: len(buses)]
 
 
-def _add_prices(search: Search, buses: pd.DataFrame) -> list[str]:
+def _add_prices(best: Point | None, buses: pd.DataFrame) -> list[str]:
     """Returns a note on the phases that have none."""
     price: Any = complex(np.nan, np.nan)
     ungrounded = 0
-    if search.best is not None and (known := search.best.prices()) is not None:
-        nodes = search.opf.circuit.nodes
+    if best is not None and (known := best.prices()) is not None:
+        nodes = best.opf.circuit.nodes
         # Power drawn to ground has no price at a neutral, or where it has no way back.
-        price = np.where(nodes.phase & ~nodes.floating, known.node / search.opf.circuit.kva, price)
+        price = np.where(nodes.phase & ~nodes.floating, known.node / best.opf.circuit.kva, price)
         price, ungrounded = price[nodes.number > 0], int((nodes.phase & nodes.floating).sum())
     buses["price_kw"], buses["price_kvar"] = np.real(price), np.imag(price)
     return [
@@ -113,108 +137,37 @@ def _add_prices(search: Search, buses: pd.DataFrame) -> list[str]:
     ] * bool(ungrounded)
 
 
-def _limits(search: Search, status: Status) -> pd.DataFrame:
-    if search.best is not None:
-        return limit_table(search.best.opf, search.best.flow, search.best.multipliers, -_BINDING)
-    if search.least_violating is not None:
-        return limit_table(search.opf, search.least_violating, None, FEASIBILITY_TOL)
-    if status == "infeasible" and search.farkas_multipliers is not None:
-        return conflict_table(search.opf, search.farkas_multipliers)
+def _limits(search: Search) -> pd.DataFrame:
+    if best := search.best:
+        return limit_table(best.opf, best.flow, best.multipliers, -_BINDING)
+    if closest := search.incumbent.closest:
+        return limit_table(closest.opf, closest.flow, None, FEASIBILITY_TOL)
+    if search.status == "infeasible" and search.certificate is not None:
+        return conflict_table(search.problem.opf, search.certificate)
     return empty_table(COLUMNS)
 
 
-def _message(search: Search, status: Status, limits: pd.DataFrame) -> str:
-    steps = step_notes(search.opf.ports) if search.best is None else []
-    return " ".join([_verdict(search, status, limits), *steps])
+def _on_load_models(opf: Opf) -> list[str]:
+    limits = opf.voltages
+    low = min(limits.low[limits.limited], default=1)
+    high = max(limits.high[limits.limited], default=1)
+    return [
+        "The bound covers the loads as given, changes of model included, "
+        f"at every voltage within the limits ({low:g} to {high:g} pu)."
+    ] * bool(opf.ports.laws.varies.any())
 
 
-def _verdict(search: Search, status: Status, limits: pd.DataFrame) -> str:
-    problem = "OPF-m" if search.opf.modified else "the OPF"
-    if status == "infeasible":
-        return f"No set-points can meet the limits of {problem}. {_why_infeasible(search, limits)}"
-    if status == "failed":
-        ended = f"{_solver_ending(search.solution.status)} " if search.solution else ""
-        advice = "Try method auto, another solver, a longer time limit, or wider limits."
-        return f"{ended}No feasible point, bound or proof of infeasibility was found. {advice}"
-    if status == "bound_only":
-        sentences = ["There is a bound, but no set-points were found that meet every limit."]
-        sentences += [f"At best, {describe_limits(limits)}."] * bool(len(limits))
-    elif search.gap is None:
-        sentences = ["A power flow confirms the set-points, but no bound is known."]
-    else:
-        sentences = ["A power flow confirms the set-points."]
-        sentences.append(closeness(search.gap, status == "optimal", "They are"))
-    if search.unique:
-        sentences.append("There is nothing to set, and no other power flow within the limits.")
-    if search.opf.modified:
-        sentences.append("The bound is on OPF-m, not on the OPF, which may do better.")
-    if search.solution is not None:
-        sentences += _about_relaxation(search, status)
-    return " ".join(sentences)
-
-
-def _solver_ending(status: str) -> str:
-    if status == "MaxTime":
-        return "The conic solver ran out of time."
-    return f"The conic solver stopped with the status {status!r}."
-
-
-def _why_infeasible(search: Search, limits: pd.DataFrame) -> str:
-    if len(limits):
-        lead = (
-            "These limits conflict:"
-            if search.least_violating is None
-            else "With the smallest violation found,"
-        )
-        return f"{lead} {describe_limits(limits)}."
-    return search.why_infeasible
-
-
-def _about_relaxation(search: Search, status: Status) -> list[str]:
-    solution, circuit = search.solution, search.opf.circuit
-    assert solution is not None
-    stalled = [_solver_ending(solution.status)] * (status != "optimal")
-    if solution.x is None or solution.status.lower() not in ("solved", "almostsolved"):
-        return stalled
-    if solution.exact:
-        return []
-    if solution.rank_ratio > RANK_ONE:
-        ratios = np.where(lossless(search.opf.ports), 0, solution.element_ratios)
-        worst = [k for k in np.argsort(-ratios)[:_NAMED] if ratios[k] > RANK_ONE]
-        names = ", ".join(repr(circuit.elements[k].name) for k in worst)
-        return [
-            f"The relaxation is inexact, with a rank ratio of {figure(solution.rank_ratio, 2)}. "
-            f"It is worst on {names}."
-        ]
-    if status == "optimal":
-        return []
-    if not search.radial:
-        why = ": each line is exact, but angles do not add up around loops"
-    elif search.opf.ports.laws.varies.any() or solution.load_rank_ratio is not None:
-        why = ": its lines are exact, but its loads do not follow their laws"
-    else:
-        why = " on a branch with next to no resistance"
-    return [f"The relaxation is inexact{why}."]
-
-
-def _bound_notes(search: Search) -> list[str]:
-    """What the bound covers, where loads are not all wye and of constant power."""
-    enclosure, notes = search.ranges_so_far, []
-    if search.opf.ports.laws.varies.any():
-        limits = search.opf.voltages
-        low = min(limits.low[limits.limited], default=1)
-        high = max(limits.high[limits.limited], default=1)
-        notes.append(
-            "The bound covers the loads as given, changes of model included, "
-            f"at every voltage within the limits ({low:g} to {high:g} pu)."
-        )
+def assumptions(bound: Bound, problem: Problem) -> tuple[str, ...]:
+    """Say what the bound takes for granted: its tools' assumptions, and then the enclosure's."""
+    enclosure = problem.ranges_so_far
+    texts = sorted(each.text for each in bound.assumptions)
     if enclosure.assumed.any():
-        notes.append(
+        texts.append(
             "Where no limit bounds the voltage across a load or device, the bound takes it to be "
             f"within {ASSUMED_VOLTAGE[0]} to {ASSUMED_VOLTAGE[1]} times its no-load value."
         )
     if enclosure.assumes_ratings:
-        notes.append(
+        texts.append(
             f"The bound takes each device without limits to stay within {ASSUMED_RATING:,.0f} pu."
         )
-    return notes
+    return tuple(texts)

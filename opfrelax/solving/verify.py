@@ -1,8 +1,9 @@
 """`opfrelax.verify`: how good are set-points that came from somewhere else?"""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from opfrelax._limit_words import describe_limits
@@ -15,12 +16,15 @@ from opfrelax.problem.prices import marginal_costs
 from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
+from opfrelax.search import tree
+from opfrelax.search.incumbent import Point, confirm
+from opfrelax.search.node import Node, Tool
+from opfrelax.search.state import Search
 from opfrelax.solving.limit_tables import COLUMNS, broken_limits
-from opfrelax.solving.local_search import add_prices
 from opfrelax.solving.methods import Request
-from opfrelax.solving.optimise import optimise
+from opfrelax.solving.portfolio import Method
 from opfrelax.solving.report import report
-from opfrelax.solving.search import Point, Search
+from opfrelax.tools import local, prices
 
 
 def verify(
@@ -70,20 +74,30 @@ def verify(
     requirements = Requirements(ganged, ratings, max_unbalance)
     request = Request("auto", objective, loads, vmin, vmax, gap, Settings(), None, requirements)
     search = request.search(net)
-    flow, broken = _likeliest_flow(search.opf, setpoints)
+    flow, broken = _likeliest_flow(search.problem.opf, setpoints)
     if flow is None:
-        return _rejected(search, request, broken, "No power flow exists.")
+        return _rejected(search, broken, "No power flow exists.")
     if len(broken):
-        return _rejected(search, request, broken, f"They break limits: {describe_limits(broken)}.")
-    search.method = "gradient"
-    given = search.confirm(flow, marginal_costs(search.opf, flow))
-    search.bound_at(given)
-    if (search.gap_of(given.value, search.bound) or 0) > gap or not np.isfinite(search.bound):
-        optimise(search, "auto", request.settings)
+        return _rejected(search, broken, f"They break limits: {describe_limits(broken)}.")
+    given = confirm(search.problem, flow, marginal_costs(search.problem.opf, flow))
+    search.keep(given)
+    tree.run(search, partial(_from_its_prices, given))
+    if not search.closes(search.bound.value):
+        Method().run(search)
         _take_prices(search, given)
-    best, search.best, search.solution = search.best, given, None
-    if best and (search.gap_of(given.value, best.value) or 0) > gap:
-        search.notes.append(f"Other set-points reach {best.value:.8g}; opfrelax.solve finds them.")
+    if search.best and (search.problem.gap_of(given.value, search.best.value) or 0) > gap:
+        search.note(f"Other set-points reach {search.best.value:.8g}; opfrelax.solve finds them.")
+    return _report_on(search, given)
+
+
+def _from_its_prices(given: Point, node: Node) -> Iterator[Tool]:
+    node.found.optimum = given
+    yield prices.from_prices
+
+
+def _report_on(search: Search, given: Point | None) -> Result:
+    search.solution = search.relaxation_bound = None
+    search.conclude(given)
     return report(search)
 
 
@@ -100,21 +114,20 @@ def _likeliest_flow(opf: Opf, setpoints: Given) -> tuple[Flow | None, pd.DataFra
 
 def _take_prices(search: Search, given: Point) -> None:
     """Set-points as good as the optimum have its prices, and any others have none."""
-    best, gap = search.best, search.gap_of(given.value, search.bound)
+    best, gap = search.best, search.problem.gap_of(given.value, search.bound.value)
     if best is None or gap is None or gap > search.tolerance:
         given.multipliers = given.known_prices = None
         return
     if best is given:  # its own multipliers leave out the limits that bind
         given.multipliers = given.known_prices = None
-        add_prices(search)
+        tree.use(local.add_prices, Node.root_of(search))
         best = search.best or given
     given.opf, given.multipliers, given.known_prices = best.opf, best.multipliers, best.prices()
 
 
-def _rejected(search: Search, request: Request, limits: pd.DataFrame, why: str) -> Result:
-    optimise(search, "auto", request.settings)
-    search.best = search.solution = None
-    result = report(search)
+def _rejected(search: Search, limits: pd.DataFrame, why: str) -> Result:
+    Method().run(search)
+    result = _report_on(search, None)
     rest = " No other set-points can meet the limits either." * (result.status == "infeasible")
     return replace(
         result,

@@ -17,11 +17,13 @@ from opfrelax.problem.opf import Opf
 from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
-from opfrelax.solving.clock import Clock
+from opfrelax.search.bound import Bound
+from opfrelax.search.problem import Problem
+from opfrelax.search.state import Search
 from opfrelax.solving.methods import Request
-from opfrelax.solving.optimise import optimise
-from opfrelax.solving.report import report
-from opfrelax.solving.search import Search
+from opfrelax.solving.portfolio import Method
+from opfrelax.solving.report import assumptions
+from opfrelax.solving.run import solved
 from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes
 from opfrelax.studies.scaling import Scaling
 from opfrelax.studies.together import Together, applies
@@ -64,7 +66,7 @@ class Feeder:
 
     @cached_property
     def _opf(self) -> Opf:
-        opf = self.request.search(self.net).opf
+        opf = self.request.search(self.net).problem.opf
         opf.circuit.open_circuit  # noqa: B018  # so that the scenarios inherit it, and the factors
         return opf
 
@@ -82,6 +84,11 @@ class Feeder:
     def _concerns(self) -> concerns.Concerns:
         return concerns.Concerns(self._opf.ports)
 
+    @cached_property
+    def _assumptions(self) -> tuple[str, ...]:
+        """Those of every bound in a batch."""
+        return assumptions(Bound(), Problem(self._opf))
+
     def problem(self, net: Network, objective: str | None) -> Opf:
         """The OPF of a network that differs from this one only in its loads and devices."""
         request = self.request
@@ -97,13 +104,13 @@ class Feeder:
         assert search.best is not None and search.gap is not None
         flow = search.best.flow
         row: Row = {"status": "optimal", "method": search.method, "objective": search.best.value}
-        row |= {"lower_bound": search.bound, "gap": search.gap, **totals(flow)}
+        row |= {"lower_bound": search.bound.value, "gap": search.gap, **totals(flow)}
         if self.setpoints:
             ports, own = flow.ports, flow.ports.devices
             names = [self.net.devices[k].name for k in ports.owner[own]]
             power = 0.0 - flow.port_power[own] * flow.circuit.kva
             row |= setpoint_cells(names, flow.circuit.nodes.number[ports.plus[own]], power)
-        return with_notes(row, self._concerns.notes(flow, flow.ports.ranges))
+        return with_notes(row, [*self._concerns.notes(flow, flow.ports.ranges), *self._assumptions])
 
     def solve_one(self, factors: Array) -> Row:
         result = self._result(self.scaling.network(factors))
@@ -117,16 +124,11 @@ class Feeder:
             )
             row |= {f"tap:{name}": float(tap) for name, tap in result.taps.to_numpy()[:, :2]}
             row |= {f"closed:{name}": float(closed) for name, closed in result.switches.to_numpy()}
-        return with_notes(row, concerns.among(result.notes))
+        return with_notes(row, [*concerns.among(result.notes), *result.assumptions])
 
     def _result(self, net: Network) -> Result:
         if not is_plain(self.options):
             return solve(net, **self.options)
         request = self.request
-        problem, clock = (
-            self.problem(net, request.objective),
-            Clock.of(request.method, request.budget),
-        )
-        search = Search(problem, request.gap, request.method, clock, is_whole=True)
-        optimise(search, request.method, request.settings)
-        return report(search)
+        problem = Problem(self.problem(net, request.objective), request.settings)
+        return solved(request.search_of(problem, request.new_clock()), Method(request.method))

@@ -18,11 +18,13 @@ from opfrelax.powerflow.run import Loads
 from opfrelax.problem.controls import clip
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices
-from opfrelax.ranges.enclosure import Enclosure
-from opfrelax.solving import uncontrolled
-from opfrelax.solving.local_search import stationary_for
-from opfrelax.solving.search import GAP_SHARE, Search
+from opfrelax.search.bound import Bound
+from opfrelax.search.incumbent import confirm
+from opfrelax.search.problem import Problem
+from opfrelax.search.state import GAP_SHARE, Search
 from opfrelax.studies.scaling import Scaling, changed
+from opfrelax.tools.local import stationary_for
+from opfrelax.tools.prices import is_fixed
 
 MOST_DEVICE_PORTS = 100  # each scenario has a dense Hessian
 _ROUGH = 1e-4  # of the objective: near enough to an optimum to start from
@@ -30,13 +32,13 @@ _ROUGH = 1e-4  # of the objective: near enough to an optimum to start from
 
 def applies(opf: Opf) -> bool:
     """A feeder with fixed sources, whose circuit and objective are free of its loads and sun."""
-    ports, circuit, internal = opf.ports, opf.circuit, opf.circuit.nodes.internal
+    ports, circuit = opf.ports, opf.circuit
     return (
         ports.count > 0
         and len(ports.ranges.p_min) <= MOST_DEVICE_PORTS
         and not circuit.anchors
         and opf.objective != "curtailment"
-        and bool((opf.voltages.low[internal] == opf.voltages.high[internal]).all())
+        and not len(opf.free_sources)
         and (circuit.net.kind == "multiphase" or find_loop(circuit) is None)
     )
 
@@ -51,7 +53,8 @@ class Together:
         wide = zip(LIMITS, (-size, size, -size, size, np.inf * size), strict=True)
         limits = {name: np.where(r.susceptance, getattr(r, name), v) for name, v in wide}
         self.opf = replace(opf, ports=opf.ports.varied(opf.ports.laws, replace(r, **limits)))
-        self.enclosure = Enclosure.of(self.opf)
+        self._problem = Problem(self.opf)
+        self.enclosure = self._problem.from_limits_alone
         self._served = np.isin(np.arange(len(scaling.net.loads)), opf.ports.owner[opf.ports.loads])
         at = served(opf.circuit, scaling.net.devices)
         self._per_unit = at.share / opf.circuit.kva  # of each device port, from its device's kW
@@ -106,7 +109,7 @@ class Together:
             flows = self._flows(ports, self._start)
             left = curvature.fits(flows) & ~self._refused(factors)
             found: dict[int, Search] = {}
-            if len(rows := np.flatnonzero(left & uncontrolled.is_fixed(ports.ranges))):
+            if len(rows := np.flatnonzero(left & is_fixed(ports.ranges))):
                 found |= self._finished(rows, self._unique(flows.pick(rows)))
             left[list(found)] = False
             if len(rows := np.flatnonzero(left)):
@@ -124,7 +127,7 @@ class Together:
         radii = curvature.unique_within(flows, self.enclosure)
         for search, radius in zip(searches, radii, strict=True):
             if search.best and radius == np.inf:
-                search.raise_bound(search.best.value)
+                search.prove(Bound(search.best.value))
         return searches
 
     def _descended(self, start: Flow) -> list[Search]:
@@ -139,12 +142,10 @@ class Together:
         return searches
 
     def _confirmed(self, flows: Flow) -> list[Search]:
-        searches = [Search(self.opf, self.tolerance, "gradient") for _ in flows.state]
+        searches = [Search(self._problem, self.tolerance) for _ in flows.state]
         for search, flow in zip(searches, flows.each(), strict=True):
-            search.from_limits_alone = self.enclosure
-            point = search.confirm(flow)
-            if point.cold_start_differs:
-                search.best = None  # the proofs are about `flow`
+            if not (point := confirm(self._problem, flow)).inoperable:  # proofs are about `flow`
+                search.keep(point)
         return searches
 
     def _bound(self, searches: list[Search], prices: Prices) -> None:
@@ -152,7 +153,7 @@ class Together:
         gap = GAP_SHARE * self.tolerance * abs(value)
         bounds = curvature.bound_by_curvature(self.enclosure, prices, gap, value)
         for search, bound in zip(searches, bounds.tolist(), strict=True):
-            search.raise_bound(bound)
+            search.prove(Bound(bound))
 
     @staticmethod
     def _finished(rows: Array, searches: list[Search]) -> dict[int, Search]:

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import random_multiphase, random_radial, two_bus
-from searches import MODELS, search_of
+from searches import MODELS, local_optimum, root_of
 
 import opfrelax as opf
 from opfrelax.bounds.dual import argmin_in_disc, dual_bound
@@ -17,7 +17,7 @@ from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.lifting.relaxed import relax
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import local_search, relaxing
+from opfrelax.tools import relaxation
 
 seeds = st.integers(0, 10**6)
 
@@ -42,10 +42,10 @@ def sampled_flows(net, random, count):
 @given(seeds)
 def test_any_prices_give_a_bound_below_every_feasible_point(seed):
     net, random = any_network(seed), np.random.default_rng(seed)
-    search = search_of(net)
-    local_search.gradient(search)
-    best = search.best.prices()
-    least = min([search.best.value, *(f.loss_kw for f in sampled_flows(net, random, 5))])
+    node = root_of(net)
+    local_optimum(node)
+    best = node.best.prices()
+    least = min([node.best.value, *(f.loss_kw for f in sampled_flows(net, random, 5))])
 
     def noisy(values, size):
         noise = random.normal(size=(2, len(values))) * size * (abs(values).max() + 1)
@@ -57,7 +57,9 @@ def test_any_prices_give_a_bound_below_every_feasible_point(seed):
             name: noisy(getattr(best, name), size) for name in ("node", "port", "multipliers")
         }
         bounds.append(
-            bound_from_prices(search.enclosure, search.tree_lifting, replace(best, **fields))
+            bound_from_prices(
+                node.problem.enclosure, node.problem.tree_lifting, replace(best, **fields)
+            )
         )
     assert max(bounds) <= least
     assert bounds[0] > 0.7 * least  # so the test is not passed by having no bound
@@ -67,14 +69,15 @@ def test_any_prices_give_a_bound_below_every_feasible_point(seed):
 @given(seeds, st.sampled_from(["bfm-sdp", "bim-sdp"]))
 def test_any_duals_give_a_bound_below_the_optimum(seed, method):
     net, random = any_network(seed), np.random.default_rng(seed)
-    search, optimum = search_of(net, method), opf.solve(net, "gradient", gap=0.5).objective
-    lifting = FORMULATIONS[method].lift(search.enclosure)
-    solution = relaxing.solve_lifted(search, search.enclosure, lifting, Settings())
+    node, optimum = root_of(net, method), opf.solve(net, "gradient", gap=0.5).objective
+    lifting = FORMULATIONS[method].lift(node.problem.enclosure)
+    solution = relaxation.solved(node.problem.enclosure, lifting, Settings())
     assert 0.7 * optimum < solution.bound() <= optimum
     for size in (1e-9, 1e-6, 1e-3, 1):
         y = solution.multipliers * (1 + size * random.normal(size=len(solution.multipliers)))
         assert (
-            dual_bound(relax(search.enclosure, lifting), y, solution.recovered.voltage) <= optimum
+            dual_bound(relax(node.problem.enclosure, lifting), y, solution.recovered.voltage)
+            <= optimum
         )
 
 
@@ -82,16 +85,16 @@ def test_any_duals_give_a_bound_below_the_optimum(seed, method):
 @given(seeds)
 def test_the_enclosure_holds_every_feasible_point(seed):
     net, random = random_multiphase(seed, models=MODELS, delta=True), np.random.default_rng(seed)
-    search = search_of(net)
-    enclosure, r = search.enclosure, search.opf.ports.ranges
+    node = root_of(net)
+    enclosure, r = node.problem.enclosure, node.opf.ports.ranges
     assert (enclosure.high - enclosure.low).max() < 0.35  # narrower than where it starts
     for _ in range(20):
         corner = random.integers(2, size=(2, len(r.p_min)))
         device = np.choose(corner[0], [r.p_min, r.p_max]) + 1j * np.choose(
             corner[1], [r.q_min, r.q_max]
         )
-        flow = search.flow_at(replace(search.opf.ports.as_found, device=device))
-        if flow and search.opf.excess(flow).max() <= 0:
+        flow = node.problem.flow_at(replace(node.opf.ports.as_found, device=device))
+        if flow and node.opf.excess(flow).max() <= 0:
             assert (abs(flow.across - enclosure.discs.centre) <= enclosure.discs.radius).all()
             assert (enclosure.low <= abs(flow.across)).all()
             assert (abs(flow.across) <= enclosure.high).all()
@@ -103,7 +106,7 @@ def test_a_load_lies_within_its_envelope(seed):
     random = np.random.default_rng(seed)
     models = (*MODELS, opf.LoadModel.exponential(0.8, 3))
     loads = [opf.Load(f"d{k}", "b", 100, -40, model=model) for k, model in enumerate(models)]
-    laws = search_of(two_bus().replace(loads=loads)).opf.ports.laws
+    laws = root_of(two_bus().replace(loads=loads)).opf.ports.laws
     low, high = np.sort(random.uniform(0.3, 1.5, (2, len(loads))), axis=0)
     slope = random.normal() * laws.nominal
     least, most = laws.span(low, high, slope)
@@ -145,7 +148,7 @@ def test_bounds_on_real_loads_against_exhaustive_search(method, model):
 def test_a_stalled_solver_gives_a_wider_gap_and_no_false_bound(monkeypatch, options):
     net = opf.read("ieee13")
     optimum = opf.solve(net, loads="constant-power").objective
-    monkeypatch.setattr("opfrelax.solving.local_search._solver", lambda search: None)
+    monkeypatch.setattr("opfrelax.tools.local.solver_for", lambda *_, **__: None)
     result = opf.solve(net, "bfm-sdp", loads="constant-power", solver_options=options)
     assert result.status == "feasible"
     assert result.lower_bound < optimum * (1 - 1e-5)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from networks import random_multiphase, two_bus
-from searches import search_of
+from searches import local_optimum, root_of
 
 import opfrelax as opf
 from opfrelax.bounds import curvature, pieces
@@ -18,8 +18,9 @@ from opfrelax.local import quasi_newton
 from opfrelax.powerflow.exact import solve_flow, solve_flows
 from opfrelax.problem.controls import clip
 from opfrelax.problem.prices import marginal_costs, prices
-from opfrelax.solving import local_search, splitting
+from opfrelax.search import tree
 from opfrelax.studies.feeder import Feeder
+from opfrelax.tools import tuning
 
 
 def random_model(random, step):
@@ -78,7 +79,7 @@ def relative(flow, other):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_quadratic_lies_below_the_objective_at_every_feasible_point(seed):
     """Around any flow, for any weights, and over ranges that only just hold the points."""
-    random, problem = np.random.default_rng(seed), search_of(feeder(seed), vmin=0.8).opf
+    random, problem = np.random.default_rng(seed), root_of(feeder(seed), vmin=0.8).opf
     flow, *others = feasible_flows(problem, random, 25)
     multipliers = marginal_costs(problem, flow)
     multipliers += (seed % 2) * 1e-2 * random.normal(size=len(multipliers))
@@ -113,17 +114,14 @@ def test_the_quadratic_lies_below_the_objective_at_every_feasible_point(seed):
 def test_no_sampled_point_beats_the_bound_and_most_gaps_close():
     closed = 0
     for seed in (0, 1, 3, 4, 5, 6, 7, 12):
-        random, search = np.random.default_rng(seed), search_of(feeder(seed, step=0.03), vmin=0.8)
-        search.wants_bound = False
-        local_search.gradient(search)
-        best, ranges = search.best, search.from_limits_alone
-        flows = feasible_flows(search.opf, random, 30, best.flow.setpoints.device)
-        least = min(map(search.opf.value, [best.flow, *flows]))
-        known = best.prices() or prices(
-            search.opf, best.flow, marginal_costs(search.opf, best.flow)
-        )
+        random, node = np.random.default_rng(seed), root_of(feeder(seed, step=0.03), vmin=0.8)
+        local_optimum(node)
+        best, ranges = node.best, node.problem.from_limits_alone
+        flows = feasible_flows(node.opf, random, 30, best.flow.setpoints.device)
+        least = min(map(node.opf.value, [best.flow, *flows]))
+        known = best.prices() or prices(node.opf, best.flow, marginal_costs(node.opf, best.flow))
         noise = 1 + 0.01 * random.normal(size=len(known.adjoint))
-        poor = prices(search.opf, flows[0], marginal_costs(search.opf, flows[0]))
+        poor = prices(node.opf, flows[0], marginal_costs(node.opf, flows[0]))
         tried = known, replace(known, adjoint=known.adjoint * noise), poor
         bounds = [bound_at(ranges, p, 1e-5 * abs(least)) for p in tried]
         assert max(bounds) <= least
@@ -144,25 +142,25 @@ def test_a_batch_has_the_expansion_and_the_bound_of_each_scenario_alone(seed):
     bounds = curvature.bound_by_curvature(ranges, known, 1e-5 * abs(value), value)
     together = Expansion.of(shared, known)
     for k, own in enumerate(factors):
-        search = search_of(study.scaling.network(own), vmin=0.8)
-        flow = solve_flow(search.opf.ports, known.flow.setpoints.pick(k))
-        alone = prices(search.opf, flow, marginal_costs(search.opf, flow))
+        node = root_of(study.scaling.network(own), vmin=0.8)
+        flow = solve_flow(node.opf.ports, known.flow.setpoints.pick(k))
+        alone = prices(node.opf, flow, marginal_costs(node.opf, flow))
         form = sum(s * f for s, f in zip(together.shares[k], together.forms, strict=True))
-        assert abs(form - Expansion.of(search.opf, alone).forms[0]).max() <= 1e-9 * abs(form).max()
-        expected = bound_at(search.from_limits_alone, alone, 1e-5 * abs(value[k]))
+        assert abs(form - Expansion.of(node.opf, alone).forms[0]).max() <= 1e-9 * abs(form).max()
+        expected = bound_at(node.problem.from_limits_alone, alone, 1e-5 * abs(value[k]))
         assert np.isfinite(expected) and bounds[k] == pytest.approx(expected, rel=1e-5)
-        others = feasible_flows(search.opf, random, 10, flow.setpoints.device)
-        assert bounds[k] <= min(map(search.opf.value, [flow, *others]))
+        others = feasible_flows(node.opf, random, 10, flow.setpoints.device)
+        assert bounds[k] <= min(map(node.opf.value, [flow, *others]))
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_graph_bounds_any_form_at_any_angle_and_between_its_samples(seed):
     """Against the ports' own laws, at random voltages and set-points."""
-    random, search = np.random.default_rng(seed), search_of(feeder(seed), vmin=0.7)
-    problem, ports, r = search.opf, search.opf.ports, search.opf.ports.ranges
+    random, node = np.random.default_rng(seed), root_of(feeder(seed), vmin=0.7)
+    problem, ports, r = node.opf, node.opf.ports, node.opf.ports.ranges
     flow = feasible_flows(problem, random, 5)[0]
     e = Expansion.of(problem, prices(problem, flow, marginal_costs(problem, flow)))
-    region = curvature._region(flow, search.from_limits_alone)
+    region = curvature._region(flow, node.problem.from_limits_alone)
     region = replace(region, low=region.low.clip(-0.4), high=region.high.clip(max=0.3))
     terms = PortTerms(Laws(flow), region, e.price, e.slope)
     # Forms that curve down have their maxima between the samples.
@@ -194,14 +192,15 @@ def test_the_graph_bounds_any_form_at_any_angle_and_between_its_samples(seed):
 
 @pytest.mark.parametrize("seed", [1, 3])
 def test_no_sampled_point_beats_a_tuned_bound(seed):
-    random, search = np.random.default_rng(seed), search_of(feeder(seed, 4, 0.03), vmin=0.8)
-    search.wants_bound = False
-    local_search.gradient(search)
-    best = search.best
-    flows = feasible_flows(search.opf, random, 30, best.flow.setpoints.device)
+    random, node = np.random.default_rng(seed), root_of(feeder(seed, 4, 0.03), vmin=0.8)
+    local_optimum(node)
+    best = node.best
+    flows = feasible_flows(node.opf, random, 30, best.flow.setpoints.device)
     # With the cut-off well above the optimum, nothing but the proof keeps the bound down.
-    bound, _ = curvature.bound_by_tuning(search.from_limits_alone, best.prices(), 0, 2 * best.value)
-    assert 0.9 * best.value < bound <= min(map(search.opf.value, [best.flow, *flows]))
+    bound, _ = curvature.bound_by_tuning(
+        node.problem.from_limits_alone, best.prices(), 0, 2 * best.value
+    )
+    assert 0.9 * best.value < bound <= min(map(node.opf.value, [best.flow, *flows]))
 
 
 def test_a_step_that_hides_a_better_point_is_not_proved_away():
@@ -209,19 +208,22 @@ def test_a_step_that_hides_a_better_point_is_not_proved_away():
     drops = opf.LoadModel(pieces=[opf.LoadPiece(0, 0.975, [(0.3, 0)], [(3.0, 0)])])
     load = opf.Load("load", "b", 1000, 100, model=drops)
     net = two_bus(z=2 + 8j, devices=[opf.Capacitor("cap", "b", 400)]).replace(loads=[load])
-    search = search_of(net)
-    search.wants_bound = False
-    local_search.gradient(search)
-    ports = search.opf.ports
+    node = root_of(net)
+    local_optimum(node)
+    ports = node.opf.ports
     lower = solve_flow(ports, replace(ports.as_found, device=0 * ports.as_found.device))
-    assert search.opf.value(lower) < 0.5 * search.best.value
-    bound = bound_at(search.from_limits_alone, search.best.prices(), 1e-6)
-    assert bound <= search.opf.value(lower)
+    assert node.opf.value(lower) < 0.5 * node.best.value
+    bound = bound_at(node.problem.from_limits_alone, node.best.prices(), 1e-6)
+    assert bound <= node.opf.value(lower)
     # Splitting finds that point, and its bound holds on both sides of the step.
-    splitting.split(search)
-    flows = feasible_flows(search.opf, np.random.default_rng(0), 30)
-    assert search.best.value == pytest.approx(search.opf.value(lower), rel=0.2)
-    assert -np.inf < search.bound <= min(map(search.opf.value, [lower, *flows]))
+
+    def tuned(node):
+        yield from (tuning.tune, tuning.split.then(tuned))
+
+    tree.run(node.search, tuned)
+    flows = feasible_flows(node.opf, np.random.default_rng(0), 30)
+    assert node.best.value == pytest.approx(node.opf.value(lower), rel=0.2)
+    assert -np.inf < node.search.bound.value <= min(map(node.opf.value, [lower, *flows]))
 
 
 @pytest.mark.parametrize("loops", [0, 3])
@@ -230,7 +232,7 @@ def test_pieces_agree_with_one_dense_matrix(monkeypatch, loops):
     net, random = feeder(5, buses=25), np.random.default_rng(0)
     full = [bus.name for bus in net.buses if len(bus.phases) == 3]
     ties = [opf.Line(f"tie{k}", full[k + 1], full[-1 - k], np.eye(3) + 0.5j) for k in range(loops)]
-    problem = search_of(net.replace(branches=[*net.branches, *ties])).opf
+    problem = root_of(net.replace(branches=[*net.branches, *ties])).opf
     ports, flow = problem.ports, solve_flow(problem.ports, problem.ports.as_found)
     hermitian = Expansion.of(problem, prices(problem, flow, marginal_costs(problem, flow))).forms[0]
     cut = pieces.Pieces.of(ports, [0.5 * hermitian, 0.25 * hermitian])
@@ -262,8 +264,8 @@ def test_uniqueness_stops_short_of_the_second_solution():
     high = opf.solve(net, vmin=0.6)
     assert high.status == "optimal"
     assert "no other power flow within the limits" in high.message
-    search = search_of(net, vmin=0.2)
-    flow, ranges = search.flow_at(search.opf.ports.as_found), search.from_limits_alone
+    node = root_of(net, vmin=0.2)
+    flow, ranges = node.problem.flow_at(node.opf.ports.as_found), node.problem.from_limits_alone
     assert 0 < curvature.unique_within(flow, ranges) < 0.4 / 0.7
 
 

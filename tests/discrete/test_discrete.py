@@ -6,7 +6,7 @@ import pytest
 from networks import random_multiphase, random_radial, two_bus
 
 import opfrelax as opf
-from opfrelax.discrete import choices, linear_relaxation
+from opfrelax.tools.discrete import linear_relaxation, scip, tap_ranges
 
 VMIN, VMAX = 0.95, 1.04
 
@@ -59,7 +59,7 @@ def exhaustive(net):
     return min(costs)
 
 
-@pytest.mark.parametrize("scip", [True, False])
+@pytest.mark.parametrize("has_scip", [True, False])
 @pytest.mark.parametrize(
     "net",
     [
@@ -68,9 +68,9 @@ def exhaustive(net):
         switched(random_multiphase(1, buses=4, models=[opf.LoadModel.exponential(1)], delta=True)),
     ],
 )
-def test_switched_devices_against_exhaustive_search(monkeypatch, net, scip):
-    if not scip:
-        monkeypatch.setattr(choices, "find_spec", lambda name: None)
+def test_switched_devices_against_exhaustive_search(monkeypatch, net, has_scip):
+    if not has_scip:
+        monkeypatch.setattr(scip, "find_spec", lambda name: None)
     result, least = (
         opf.solve(net, discrete=["capacitors", "loads"], vmin=VMIN, vmax=VMAX),
         exhaustive(net),
@@ -78,7 +78,7 @@ def test_switched_devices_against_exhaustive_search(monkeypatch, net, scip):
     assert result.status == "optimal"
     assert result.objective == pytest.approx(least, rel=1e-5)
     assert result.lower_bound <= least
-    assert (choices.NEEDS_SCIP in result.notes) == (not scip and net.kind == "single-phase")
+    assert (scip.NEEDS_SCIP in result.notes) == (not has_scip and net.kind == "single-phase")
     steps = result.devices.setting.dropna() * 3
     assert steps.tolist() == pytest.approx(steps.round().tolist())
 
@@ -90,7 +90,7 @@ def test_taps_by_mixed_integer_socp_against_exhaustive_search(kind):
         opf.solve(net, discrete=["capacitors", "loads", "taps"], vmin=VMIN, vmax=VMAX),
         exhaustive(net),
     )
-    assert result.bound_covers_taps and choices.FROM_SCIP in result.notes
+    assert result.bound_covers_taps and scip.FROM_SCIP in result.notes
     assert result.objective == pytest.approx(least, rel=1e-6)
     assert least * (1 - 1e-4) < result.lower_bound <= least * (1 + 1e-7)
 
@@ -98,7 +98,7 @@ def test_taps_by_mixed_integer_socp_against_exhaustive_search(kind):
 @pytest.mark.parametrize("enumerate_all", [True, False])
 def test_multiphase_taps_say_what_the_bound_covers(monkeypatch, enumerate_all):
     monkeypatch.setattr(linear_relaxation, "MOST_INPUTS", 0)
-    monkeypatch.setattr(choices, "MOST_ENUMERATED", 2000 * enumerate_all)
+    monkeypatch.setattr(tap_ranges, "MOST_ENUMERATED", 2000 * enumerate_all)
     net = regulated(random_multiphase(1, buses=4), "transformer").replace(devices=[])
     flows = {tap: opf.power_flow(with_tap(net, tap)) for tap in np.linspace(0.94, 1.06, 9)}
     losses = {tap: f.loss_kw for tap, f in flows.items() if f.vmin_pu >= VMIN and f.vmax_pu <= VMAX}
@@ -120,11 +120,11 @@ def test_an_unknown_control_is_refused():
         opf.solve(two_bus(), discrete="fuses")
 
 
-@pytest.mark.parametrize("scip", [True, False])
+@pytest.mark.parametrize("has_scip", [True, False])
 @pytest.mark.parametrize("seed", range(3))
-def test_unequal_steps_against_exhaustive_search(monkeypatch, seed, scip):
-    if not scip:
-        monkeypatch.setattr(choices, "find_spec", lambda name: None)
+def test_unequal_steps_against_exhaustive_search(monkeypatch, seed, has_scip):
+    if not has_scip:
+        monkeypatch.setattr(scip, "find_spec", lambda name: None)
     rng = np.random.default_rng(seed)
     banks = [
         opf.Capacitor(f"c{bus}", bus, 900, step_settings=[0, *np.sort(rng.random(2)) / 2, 1])

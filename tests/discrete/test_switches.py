@@ -9,7 +9,7 @@ import pytest
 from networks import random_multiphase, random_radial
 
 import opfrelax as opf
-from opfrelax.discrete import choices, switches
+from opfrelax.tools.discrete import scip, switches
 
 
 def tied(seed, devices=()):
@@ -50,7 +50,7 @@ def opened(result):
     ],
 )
 def test_the_mixed_integer_program_against_exhaustive_search(monkeypatch, seed, options, total):
-    monkeypatch.setattr(switches.SwitchSolve, "_exchange", lambda self: False)
+    monkeypatch.setattr(switches.Exchange, "improve", lambda self: False)
     net, rated = tied(seed), options.get("ratings")
     flows = {off: opf.power_flow(tree) for off, tree in configurations(net)}
     values = {
@@ -59,7 +59,7 @@ def test_the_mixed_integer_program_against_exhaustive_search(monkeypatch, seed, 
         if not (rated and flow.branches.loading.max() > 1)
     }
     result = opf.solve(net, discrete="switches", **options)
-    assert result.status == "optimal" and choices.FROM_SCIP in result.notes
+    assert result.status == "optimal" and scip.FROM_SCIP in result.notes
     assert result.objective == pytest.approx(min(values.values()))
     assert result.objective == pytest.approx(values[opened(result)])
     assert result.as_found.loss_kw == pytest.approx(opf.power_flow(net).loss_kw)

@@ -6,17 +6,17 @@ from itertools import product
 import numpy as np
 import pytest
 from networks import random_multiphase
-from searches import search_of
+from searches import IDLE, root_of
 
 import opfrelax as opf
-from opfrelax.api import Interrupted
-from opfrelax.discrete import best_setting
-from opfrelax.discrete.linear_relaxation import LinearRelaxation
-from opfrelax.discrete.tap_bound import TapBound
-from opfrelax.discrete.taps import find_taps, with_taps
-from opfrelax.discrete.variables import Variables
+from opfrelax.problem.choices.steps import Switched
+from opfrelax.problem.choices.taps import find_taps, with_taps
+from opfrelax.problem.choices.variables import Variables
 from opfrelax.problem.opf import Opf
-from opfrelax.solving.boxes import Switched
+from opfrelax.search.node import Heuristic
+from opfrelax.solving.run import Interrupted
+from opfrelax.tools.discrete import steps, tap_ranges
+from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation
 
 ABC, RANGE = (1, 2, 3), (0.94, 1.06, 4)
 MODELS = [opf.LoadModel(), opf.LoadModel.exponential(1), opf.LoadModel.exponential(2)]
@@ -77,13 +77,13 @@ def every_flow(net):
     names = [b.name for b in net.branches if b.tap_range]
     for *taps, setting in product(*[np.linspace(0.94, 1.06, 5)] * len(names), (0.0, 0.5, 1.0)):
         taps = dict(zip(names, map(float, taps), strict=True))
-        yield taps, setting, search_of(moved(net, taps, setting), **LIMITS)
+        yield taps, setting, root_of(moved(net, taps, setting), **LIMITS)
 
 
 @pytest.mark.parametrize("kind", ["ideal", "line", "wye", "delta", "by phase"])
 def test_the_relaxation_holds_at_every_setting_and_the_optimum_is_found(kind):
     net = feeder(len(kind), kind)
-    ports, relaxed = search_of(net).opf.ports, {}
+    ports, relaxed = root_of(net).opf.ports, {}
     for objective in ("loss", "supply"):
         problem = Opf.of(ports, objective, **LIMITS)
         variables = Variables(problem, find_taps(net), [Switched(0, np.array([0, 0.5, 1]))])
@@ -94,8 +94,8 @@ def test_the_relaxation_holds_at_every_setting_and_the_optimum_is_found(kind):
             outputs = relaxation.narrowed(model, outputs)
         relaxed[objective] = relaxation.minorant(model, model.middle)
     cuts, values = relaxation.cuts(model), {"loss": [], "supply": []}
-    for taps, setting, search in every_flow(net):
-        point = search.offer(search.opf.ports.as_found)
+    for taps, setting, node in every_flow(net):
+        point = node.offer(node.opf.ports.as_found)
         if point.excess > 0:
             continue
         x = np.array([*(1 - 1 / tap for tap in taps.values()), setting])
@@ -105,7 +105,7 @@ def test_the_relaxation_holds_at_every_setting_and_the_optimum_is_found(kind):
         ).all()
         for objective, (slope, least) in relaxed.items():
             values[objective].append(
-                value := replace(search.opf, objective=objective).value(point.flow)
+                value := replace(node.opf, objective=objective).value(point.flow)
             )
             assert slope @ x + least <= value
     for objective, found in values.items():
@@ -117,7 +117,7 @@ def test_the_relaxation_holds_at_every_setting_and_the_optimum_is_found(kind):
 def test_the_bound_alone_finds_the_optimum(monkeypatch):
     net, options = feeder(1, "by phase"), {"discrete": ["taps", "capacitors"], **LIMITS}
     stepped = opf.solve(net, **options)
-    monkeypatch.setattr(best_setting.BestSetting, "step_from", lambda self, setting: None)
+    monkeypatch.setattr(steps, "step", IDLE)
     result = opf.solve(net, **options)
     assert result.status == "optimal" and result.objective == pytest.approx(stepped.objective)
 
@@ -139,8 +139,8 @@ def test_infeasible_at_every_tap_gives_the_least_violation_and_its_settings():
     result = opf.solve(net, discrete=["taps", "capacitors"], vmin=0.999, vmax=1.001)
     assert result.status == "infeasible" and result.bound_covers_taps
     flows = {
-        (taps["reg"], setting): opf.power_flow(search.opf.circuit.net)
-        for taps, setting, search in every_flow(net)
+        (taps["reg"], setting): opf.power_flow(node.opf.circuit.net)
+        for taps, setting, node in every_flow(net)
     }
     worst = {key: max(0.999 - f.vmin_pu, f.vmax_pu - 1.001) for key, f in flows.items()}
     assert result.limits.violation.max() == pytest.approx(min(worst.values()))
@@ -151,7 +151,7 @@ def test_ctrl_c_leaves_the_best_taps_and_no_claim_on_the_others(monkeypatch):
     def interrupt(self):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(TapBound, "advance", interrupt)
+    monkeypatch.setattr(tap_ranges, "narrow", Heuristic(interrupt, name="Ctrl-C"))
     with pytest.raises(Interrupted) as caught:
         opf.solve(with_taps(feeder(1, "wye"), {"reg": 0.94}), discrete="taps", **LIMITS)
     result = caught.value.result

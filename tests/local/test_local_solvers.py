@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import random_multiphase, random_radial, two_bus
 from scipy.optimize import lsq_linear
-from searches import MODELS, search_of
+from searches import MODELS, root_of
 
 import opfrelax as opf
 from benchmarks.feeders import synthetic
@@ -23,9 +23,9 @@ PAID = opf.PolynomialCost((0, -1))
 def test_derivatives_against_finite_differences(seed):
     net = random_multiphase(seed, models=MODELS[:3], delta=True)
     net = net.replace(branches=[replace(b, max_amps=200, max_kva=900) for b in net.branches])
-    search, random = search_of(net), np.random.default_rng(seed)
-    nlp = Nonlinear(search.opf)
-    x = nlp.start(search.flow_at(search.opf.ports.as_found))
+    node, random = root_of(net), np.random.default_rng(seed)
+    nlp = Nonlinear(node.opf)
+    x = nlp.start(node.problem.flow_at(node.opf.ports.as_found))
     step, y = 1e-6 * random.normal(size=len(x)), random.normal(size=len(nlp.low))
 
     def change(function):
@@ -70,7 +70,7 @@ def test_a_start_with_no_power_flow_is_left_behind():
 def test_auto_names_the_method_that_answered(monkeypatch):
     net = random_radial(3)
     assert opf.solve(net).method == "gradient"
-    monkeypatch.setattr("opfrelax.solving.search.bound_from_prices", lambda *args: -np.inf)
+    monkeypatch.setattr("opfrelax.tools.prices.bound_from_prices", lambda *args: -np.inf)
     result = opf.solve(net)
     assert (result.status, result.method) == ("optimal", "socp")
 

@@ -8,7 +8,6 @@ from networks import random_multiphase, random_radial, two_bus
 
 import opfrelax as opf
 from opfrelax.relaxations import cones, solvers
-from opfrelax.solving import local_search, relaxing
 
 A = np.exp(2j * np.pi / 3)
 
@@ -198,11 +197,10 @@ def test_spoiled_multipliers_never_raise_a_bound_above_a_point(seed, monkeypatch
 
     best = solved()
     monkeypatch.setattr(solvers, "run", spoiled)
-    monkeypatch.setattr(relaxing, "conclude", lambda search, s, _: search.raise_bound(s.bound()))
-    monkeypatch.setattr(local_search, "polish", lambda *_: None)
+    monkeypatch.setattr("opfrelax.tools.local.solver_for", lambda *_, **__: None)
     bounds = []
     for noise in (1, 1e-2, 1e-4, 1e-6):  # noqa: B007
-        bounds.append(solved().lower_bound)
+        bounds.append(solved().relaxation_bound)
     assert 0.99 * best.objective < max(bounds) <= best.objective * (1 + 1e-9)
 
 

@@ -6,25 +6,28 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from sunny import curtailment_search, feasible_flows, sunny
+from searches import used
+from sunny import curtailment_root, feasible_flows, sunny
 
 import opfrelax as opf
-from opfrelax.ranges import contraction, frontier, limit_rows
+from opfrelax.ranges import contraction, limit_rows
 from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.linear_model import LinearModel, reproduces
 from opfrelax.ranges.polytope import Polytope
-from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import contracting, on_tree
+from opfrelax.ranges.region import Region
+from opfrelax.search import tree
+from opfrelax.tools import contraction as tools
+from opfrelax.tools import on_tree
 
 CASES = [(0, 0.0, True), (1, 0.3, True), (2, 0.3, True), (3, 0.3, False)]
 
 
-def sampled(search, count=40):
-    ports = len(search.opf.ports.ranges.p_min)
+def sampled(node, count=40):
+    ports = len(node.opf.ports.ranges.p_min)
     shares = np.random.default_rng(0).beta(0.5, 0.7, (count, 2 * ports))
     idle = np.repeat([0, 0.5], ports)
     shares = idle + (shares - idle) * np.linspace(0.1, 1, count)[:, None] ** 2
-    flows = sorted(feasible_flows(search, shares), key=search.opf.value)
+    flows = sorted(feasible_flows(node, shares), key=node.opf.value)
     assert len(flows) > 8
     return flows
 
@@ -41,22 +44,23 @@ def test_the_equations_hold_at_a_power_flow_and_the_first_ranges_hold_it(name):
     net = opf.read(name)
     wiring = {"phases": net.loads[0].phases, "connection": net.loads[0].connection}
     net = net.add(opf.Inverter("roof", net.loads[0].bus, 50, 40, **wiring))
-    search = curtailment_search(net, vmin=0.7, vmax=1.3)
-    program, flow = search.tree_program, search.flow_at(search.opf.ports.as_found)
+    node = curtailment_root(net, vmin=0.7, vmax=1.3)
+    program, flow = node.problem.tree_program, node.problem.flow_at(node.opf.ports.as_found)
     assert reproduces(program, flow)
-    assert holds(frontier.Frontier(program, search.from_limits_alone).root, program, flow)
+    used(node, tools.first_ranges)
+    assert holds(node.ranges[Region], program, flow)
 
 
 @pytest.mark.parametrize(("seed", "kvar", "multiphase"), CASES)
 def test_the_linear_model_is_within_its_error_of_every_flow_in_its_ranges(seed, kvar, multiphase):
-    search = curtailment_search(sunny(seed, 3, kvar, multiphase))
-    program, flows = search.tree_program, sampled(search)
+    node = curtailment_root(sunny(seed, 3, kvar, multiphase))
+    program, flows = node.problem.tree_program, sampled(node)
     points = [FlowRanges.at(program.equations, flow) for flow in flows]
     values = np.array([point.low for point in points])
     largest = np.max([point.largest for point in points], axis=0)
     model = LinearModel(program, FlowRanges(values.min(axis=0), values.max(axis=0), largest))
-    rows = search.opf.program.rows
-    actual = np.array([(rows @ search.opf.atoms(flow)).real for flow in flows])
+    rows = node.opf.program.rows
+    actual = np.array([(rows @ node.opf.atoms(flow)).real for flow in flows])
     x, limits = (
         np.array(list(map(program.x_at, flows))),
         model.rows.picked(np.arange(rows.shape[0])),
@@ -72,16 +76,16 @@ def test_every_point_within_the_cut_off_stays_in_some_region(seed, kvar, multiph
     monkeypatch.setattr(contraction, "_EXACT", 4)
     monkeypatch.setattr(limit_rows, "_LARGE", 0)
     monkeypatch.setattr(limit_rows, "_CONDENSED", 2)
-    monkeypatch.setattr(contracting, "_WEAK", -1)
-    monkeypatch.setattr(frontier, "_STALLED", 0.5)
-    search = curtailment_search(sunny(seed, 3, kvar, multiphase))
-    program, flows = search.tree_program, sampled(search)[:8]
-    search.confirm(flows[-1])
-    own = contracting._Contraction(search, Settings())._frontier
-    first = own.root.ranges
-    for _ in range(6):
-        own.advance(search.best.value + 1e-9)
-        regions = [region for *_, region in own._open]
+    monkeypatch.setattr(tools, "MIN_GAP_FOR_CONIC", -1)
+    root = curtailment_root(sunny(seed, 3, kvar, multiphase))
+    program, flows = root.problem.tree_program, sampled(root)[:8]
+    root.cut_off(root.opf.value(flows[-1]) + 1e-9)
+    used(root, tools.first_ranges)
+    nodes, first = [root], root.ranges[Region].ranges
+    for _ in range(3):
+        used(node := nodes.pop(0), tools.contract, tools.relax_within, tools.contract)
+        nodes += tools.halve.split(node)
+        regions = [each.ranges[Region] for each in nodes]
         assert all(any(holds(region, program, flow) for region in regions) for flow in flows)
     assert any(region.depth and region.cuts for region in regions)
     assert any((region.ranges.half < 0.5 * first.half).any() for region in regions)
@@ -109,29 +113,31 @@ def test_a_polytopes_bound_is_the_optimum_and_holds_for_any_multipliers():
 
 
 def test_the_sweep_within_narrower_ranges_proves_more_and_stays_below_the_optimum():
-    search = curtailment_search(sunny(0, 3))
-    best = on_tree.descend(search)
-    contraction = contracting._Contraction(search, Settings())
-    wide, at = contraction._frontier.root, FlowRanges.at(search.tree_program.equations, best.flow)
-    narrow = replace(wide, ranges=wide.ranges.within(at.low - 1e-3, at.high + 1e-3))
-    assert contraction._swept(wide).bound < contraction._swept(narrow).bound <= best.value
+    node = curtailment_root(sunny(0, 3))
+    best = used(node, on_tree.descend)
+    used(node, tools.first_ranges)
+    wide, at = node.ranges[Region], FlowRanges.at(node.problem.tree_program.equations, best.flow)
+    bounds = []
+    for ranges in (wide.ranges, wide.ranges.within(at.low - 1e-3, at.high + 1e-3)):
+        stalled = replace(wide, ranges=ranges, blame=ranges.half, linear_bound=best.value)
+        bounds.append(tools.relax_within.tighten(node.child(None, stalled)).value)
+    assert bounds[0] < bounds[1] <= best.value
 
 
 def test_lower_cut_offs_raise_the_bound_but_never_past_the_optimum(monkeypatch):
-    """As on a large feeder, where there is no time to go on after the first halving."""
-    monkeypatch.setattr(contracting, "_FEW_ROUNDS", math.inf)
-    monkeypatch.setattr(contracting, "_HOPELESS", math.inf)
-    monkeypatch.setattr(contracting, "_MOST_BLOCKS", 0)
-    monkeypatch.setattr(contracting, "_RUNG", 0.7)
-    monkeypatch.setattr(contracting._Contraction, "_vertex", lambda _: None)
-    monkeypatch.setattr(frontier, "_STALLED", 0.0)
-    search, before = curtailment_search(sunny(0)), []
-    search.tolerance, aim_lower = 1e-2, contracting._Contraction._aim_lower
-    monkeypatch.setattr(
-        contracting._Contraction,
-        "_aim_lower",
-        lambda c: (before.append(search.bound), aim_lower(c)),
-    )
-    best = on_tree.descend(search)
-    contracting.contract(search, Settings())
-    assert before[0] < 0.9 * best.value and search.optimal and search.bound <= best.value
+    monkeypatch.setattr(tools, "MAX_ERROR_TO_GAP", math.inf)
+    search, before = curtailment_root(sunny(0)).search, []
+    search.tolerance = 1e-2
+
+    def rounds(node):
+        yield from tree.until_stalled(node, tools.contract, tools.assume_angles)
+        yield tools.halve.then(rounds)
+
+    def portfolio(node):
+        yield from (on_tree.descend, tools.first_ranges, tools.contract)
+        before.append(node.bound.value)
+        yield from tree.until_stalled(node, tools.lower_cutoff.then(rounds))
+
+    tree.run(search, portfolio)
+    assert before[0] < 0.9 * search.best.value and search.status == "optimal"
+    assert search.bound.value <= search.best.value

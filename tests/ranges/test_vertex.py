@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from sunny import curtailment_search, street, sunny
+from searches import used
+from sunny import curtailment_root, street, sunny
 
 import opfrelax as opf
-from opfrelax.ranges import from_vertex, frontier, vertex
+from opfrelax.ranges import from_vertex, vertex
 from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.from_vertex import Simplex
-from opfrelax.ranges.frontier import Frontier
-from opfrelax.solving import on_tree
+from opfrelax.tools import contraction, on_tree
 
 
 class Measured(vertex.Vertex):
@@ -33,29 +33,29 @@ class Measured(vertex.Vertex):
         return np.append(1, slack[basis.width > 0])
 
 
-def flows_near(search, start, count, seed=0):
+def flows_near(node, start, count, seed=0):
     """Feasible flows at many distances from `start`, with some set-points left as they are."""
-    random, r, found = np.random.default_rng(seed), search.opf.ports.ranges, start.setpoints
+    random, r, found = np.random.default_rng(seed), node.opf.ports.ranges, start.setpoints
     for size in np.geomspace(1e-3, 0.6, count):
         shape = 2, len(r.p_min)
         p, q = size * random.normal(-0.5, 1, shape) * (random.random(shape) < 0.5)
         moved = found.device + p * (r.p_max - r.p_min) + 1j * q * (r.q_max - r.q_min)
-        flow = search.flow_at(replace(found, device=moved))
-        if flow is not None and search.opf.excess(flow).max() <= 0:
+        flow = node.problem.flow_at(replace(found, device=moved))
+        if flow is not None and node.opf.excess(flow).max() <= 0:
             yield flow
 
 
-def check_forms(search, anchor, flows, rounds=3):
+def check_forms(node, anchor, flows, rounds=3):
     """Within the hull of those flows, which leaves no range any room to be wrong in."""
-    program, values = search.tree_program, np.array(list(map(search.opf.value, flows)))
+    program, values = node.problem.tree_program, np.array(list(map(node.opf.value, flows)))
     points = [FlowRanges.at(program.equations, flow) for flow in flows]
     corners = np.array([point.low for point in points])
     hull = FlowRanges(corners.min(0), corners.max(0), np.max([p.largest for p in points], axis=0))
-    own = Measured(program, anchor, on_tree.box_of(search))
+    own = Measured(program, anchor, on_tree.box_of(node.problem))
     slacks = np.array(list(map(own.slacks, flows)))
     contraction, used = from_vertex._Contraction(own, hull, values.max() + 1e-9), 0.0
     for _ in range(rounds):
-        assert contraction.advance(lambda: True)
+        assert contraction.advance()
         assert contraction.bound <= values.min() + 1e-9
         assert all(contraction.ranges.holds(point) for point in points)
         actual = np.array(list(map(contraction._remainder.reach, points)))
@@ -78,13 +78,15 @@ def test_the_forms_hold_at_power_flows_whether_or_not_the_vertex_is_the_best(
 ):
     monkeypatch.setattr(vertex, "_BATCH", 16)
     monkeypatch.setattr(vertex, "_MOST_KEPT", 1)
-    search = curtailment_search(net)
-    on_tree.descend(search)
-    best = search.best.flow
-    anchor = search.flow_at(replace(best.setpoints, device=turned_down * best.setpoints.device))
-    flows = [best, *flows_near(search, best, 60)]
+    node = curtailment_root(net)
+    used(node, on_tree.descend)
+    best = node.best.flow
+    anchor = node.problem.flow_at(
+        replace(best.setpoints, device=turned_down * best.setpoints.device)
+    )
+    flows = [best, *flows_near(node, best, 60)]
     assert len(flows) > 12
-    assert check_forms(search, anchor, flows) > 0.9
+    assert check_forms(node, anchor, flows) > 0.9
 
 
 def test_a_simplex_is_never_below_its_linear_program():
@@ -97,18 +99,16 @@ def test_a_simplex_is_never_below_its_linear_program():
     assert np.median(simplex.most(forms) - exact) < 0.3
 
 
-def test_many_small_plants_are_proved_from_the_vertex_where_boxes_stall(monkeypatch):
+def test_many_small_plants_are_proved_from_the_vertex_where_boxes_stall():
     net = street(2, 120)
     net = net.replace(loads=[replace(load, model=opf.LoadModel()) for load in net.loads])
-    monkeypatch.setattr(frontier, "_STALLED", 1.0)  # so that no region is halved
-    search = curtailment_search(net)
-    best, gaps = on_tree.descend(search), []
+    best, gaps = used(curtailment_root(net), on_tree.descend), []
     for with_vertex in (False, True):
-        own = Frontier(search.tree_program, search.from_limits_alone)
-        if with_vertex:
-            own.vertex = vertex.Vertex(search.tree_program, best.flow, own.root.box)
-        for _ in range(5):
-            if len(own):
-                own.advance(best.value * (1 - 1e-6))
-        gaps.append(1 - own.bound / best.value)
+        node = curtailment_root(net)
+        if with_vertex:  # which is that of the node's best point
+            node.offer(best.flow.setpoints)
+        node.search.tolerance = 1e-6
+        node.cut_off(best.value * (1 - 1e-6))
+        used(node, contraction.first_ranges, *[contraction.contract] * 5)
+        gaps.append(1 - node.bound.value / best.value)
     assert gaps[0] > 1e-3 and gaps[1] < 2e-6

@@ -12,7 +12,7 @@ import opfrelax as opf
 from opfrelax.lifting.cover import by_cliques
 from opfrelax.lifting.free_voltages import FreeVoltages
 from opfrelax.powerflow.run import prepare
-from opfrelax.solving import local_search
+from opfrelax.tools import local
 
 PGLIB, MATPOWER = reference("pglib"), reference("matpower")
 
@@ -77,12 +77,12 @@ def test_rank_one_lines_do_not_make_a_mesh_exact():
 
 @needs_data
 def test_without_ipopt_there_is_a_bound_and_advice(monkeypatch):
-    monkeypatch.setattr(local_search, "find_spec", lambda name: None)
+    monkeypatch.setattr(local, "find_spec", lambda name: None)
     inexact, exact = (
         opf.solve(opf.read(DATA / "pglib" / f"pglib_opf_case{c}.m")) for c in ("5_pjm", "14_ieee")
     )
     assert inexact.status == "bound_only" and inexact.buses.empty
-    assert local_search.NEEDS_IPOPT in inexact.notes
+    assert local.NEEDS_IPOPT in inexact.notes
     assert exact.status == "optimal"
 
 
@@ -116,7 +116,7 @@ def test_ieee_123_with_a_tie_closed():
 
 def test_a_mesh_too_dense_for_cliques_is_refused_and_auto_still_finds_a_point(monkeypatch):
     monkeypatch.setattr("opfrelax.lifting.bus_injection.most_block_nodes", lambda circuit: 3)
-    monkeypatch.setattr("opfrelax.solving.search.MOST_CLUSTER_NODES", 3)
+    monkeypatch.setattr("opfrelax.search.problem.MOST_CLUSTER_NODES", 3)
     monkeypatch.setattr("opfrelax.bounds.pieces.MOST_PORTS_A_PIECE", 3)
     net = random_multiphase(1).add(
         opf.Line("back", "0", "2", 1 + 1j), opf.Line("tie", "1", "2", 1j)

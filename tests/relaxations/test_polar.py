@@ -9,6 +9,7 @@ from click.testing import CliRunner
 from networks import random_radial
 from outside import DATA, needs_data, reference
 from scipy.optimize import nnls
+from searches import IDLE, root_of
 
 import opfrelax as opf
 from opfrelax.circuit.ports import Setpoints
@@ -16,10 +17,9 @@ from opfrelax.cli.main import main
 from opfrelax.lifting.polar_cuts import _helix_vertices
 from opfrelax.ranges.polar import PolarRanges
 from opfrelax.relaxations import qc, solvers
-from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import polar_branching
-from opfrelax.solving.methods import Request
-from opfrelax.solving.polar_narrowing import Edge, PolarRelaxation
+from opfrelax.search import tree
+from opfrelax.search.state import Search
+from opfrelax.tools.polar_narrowing import Edge, PolarRelaxation
 
 STRESSED = reference("pglib-stressed")
 
@@ -50,15 +50,15 @@ def grid(seed):
 
 
 def sampled(seed, count=40):
-    """A search, and power flows at random set-points that meet every limit."""
-    search = Request("qc", None, "as-given", None, None, 1e-5, Settings()).search(grid(seed))
-    random, r, flows = np.random.default_rng(seed), search.opf.ports.ranges, []
+    """A node, and power flows at random set-points that meet every limit."""
+    node = root_of(grid(seed), "qc")
+    random, r, flows = np.random.default_rng(seed), node.opf.ports.ranges, []
     for _ in range(count):
         p, q = random.uniform([r.p_min, r.q_min], [r.p_max, r.q_max])
-        flow = search.flow_at(Setpoints(p + 1j * q, np.ones(1)))
-        flows += [flow] if flow and search.opf.excess(flow).max() <= 0 else []
+        flow = node.problem.flow_at(Setpoints(p + 1j * q, np.ones(1)))
+        flows += [flow] if flow and node.opf.excess(flow).max() <= 0 else []
     assert len(flows) > 5
-    return search, flows
+    return node, flows
 
 
 def polar(ranges, flow):
@@ -80,11 +80,11 @@ def test_the_polytope_holds_the_helix(half):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_envelopes_hold_a_flow_at_the_corner_of_its_ranges(seed):
     """With ranges that end at a flow, any cut that is too deep lifts the bound above it."""
-    search, flows = sampled(seed, 25)
-    relaxation = PolarRelaxation(search, qc.lift(search.enclosure), Settings())
-    given, random = PolarRanges.of(search.opf, from_ratings=True), np.random.default_rng(seed)
+    node, flows = sampled(seed, 25)
+    relaxation = PolarRelaxation(node.problem, qc.lift(node.problem.enclosure))
+    given, random = PolarRanges.of(node.opf, from_ratings=True), np.random.default_rng(seed)
     for flow, width in zip(flows, (0.1, 0.01), strict=False):
-        at, value = polar(given, flow), search.opf.value(flow)
+        at, value = polar(given, flow), node.opf.value(flow)
         assert (given.low - 1e-12 <= at).all() and (at <= given.high + 1e-12).all()
         low = at - width * random.choice([0, 0.5, 1], len(at))
         assert 0 < relaxation.solve(replace(given, low=low, high=low + width)).bound() <= value
@@ -92,21 +92,21 @@ def test_the_envelopes_hold_a_flow_at_the_corner_of_its_ranges(seed):
 
 @pytest.mark.parametrize(("seed", "noise"), [(0, 0), (2, 0), (3, 1e-3)])
 def test_narrowed_ranges_hold_every_flow_under_the_cutoff(seed, noise, monkeypatch):
-    (search, flows), run, random = sampled(seed), solvers.run, np.random.default_rng(seed)
+    (node, flows), run, random = sampled(seed), solvers.run, np.random.default_rng(seed)
 
     def spoiled(*args):
         answer = run(*args)
         return replace(answer, z=answer.z * (1 + noise * random.normal(size=len(answer.z))))
 
     monkeypatch.setattr(solvers, "run", spoiled)
-    cheap = sorted(flows, key=search.opf.value)[:5]
-    relaxation = PolarRelaxation(search, qc.lift(search.enclosure), Settings())
-    ranges = first = PolarRanges.of(search.opf, from_ratings=True)
+    cheap = sorted(flows, key=node.opf.value)[:5]
+    relaxation = PolarRelaxation(node.problem, qc.lift(node.problem.enclosure))
+    ranges = first = PolarRanges.of(node.opf, from_ratings=True)
     places = [1, 4, *range(ranges.node_count, len(ranges.low))]
     for _ in range(2):
         known = np.isfinite(ranges.low)
         edges = [Edge(k, side) for k in places for side in ((1, -1) if known[k] else (0,))]
-        ranges = relaxation.narrowed(ranges, edges, search.opf.value(cheap[-1]), 0)
+        ranges = relaxation.narrowed(ranges, edges, node.opf.value(cheap[-1]))
     for at in (polar(ranges, flow)[places] for flow in cheap):
         assert (ranges.low[places] <= at).all() and (at <= ranges.high[places]).all()
     assert np.median((ranges.high - ranges.low)[places] / (first.high - first.low)[places]) < 0.7
@@ -176,21 +176,11 @@ def test_tighten_closes_a_gap():
 
 def test_a_poor_cutoff_does_not_lift_the_bound_above_the_optimum(monkeypatch):
     best = opf.solve(three_buses()).objective
-    monkeypatch.setattr(polar_branching._Branching, "cutoff", best + 0.05 * abs(best))
-    monkeypatch.setattr(polar_branching, "_PAYS", 1)  # so that it splits
+    monkeypatch.setattr(Search, "cutoff", best + 0.05 * abs(best))
+    monkeypatch.setattr(tree, "STALL_RATIO", 0)  # so that it splits
     result = opf.solve(three_buses(), "socp", tighten=True, gap=1e-4, budget=20)
     assert result.status == "optimal" and result.lower_bound <= best
     assert not [note for note in result.notes if "dropped" in note]
-
-
-def test_the_cutoff_stays_when_a_dearer_point_takes_over():
-    search = Request("socp", None, "as-given", None, None, 1e-5, Settings()).search(three_buses())
-    point = search.offer(search.opf.ports.as_found)
-    branching = polar_branching._Branching(search, Settings())
-    search.best = replace(point, value=100.0)
-    assert 99.999 < (first := branching.cutoff) < 100
-    search.best = replace(point, value=100.005)
-    assert branching.cutoff == first
 
 
 def test_tighten_says_where_it_does_not_apply():
@@ -202,9 +192,8 @@ def test_tighten_says_where_it_does_not_apply():
 @needs_data
 @pytest.mark.parametrize("case", [case for case in STRESSED if "case118" not in case])
 def test_the_published_gaps_of_stressed_cases(case, monkeypatch):
-    monkeypatch.setattr("opfrelax.solving.local_search.polish", lambda *_: True)
-    monkeypatch.setattr("opfrelax.solving.local_search.least_violation", lambda *_: None)
-    monkeypatch.setattr("opfrelax.solving.relaxing._prove_infeasible", lambda *_: None)
+    monkeypatch.setattr("opfrelax.tools.local.solver_for", lambda *_, **__: None)
+    monkeypatch.setattr("opfrelax.tools.relaxation.prove_infeasible", IDLE)
     row, net = STRESSED[case], opf.read(DATA / "pglib-stressed" / f"{case}.m")
     for method, column in (("socp", "soc_gap_percent"), ("qc", "qc_gap_percent")):
         gap = 100 * (1 - opf.solve(net, method).lower_bound / float(row["ac_cost"]))

@@ -140,7 +140,7 @@ def test_an_inexact_socp_says_so_and_socp_m_is_exact():
 
 @pytest.mark.parametrize("charging", [0, 1e-6j])  # charging rules out OPF-m, leaving the penalty
 def test_an_inexact_point_is_repaired_without_the_local_solver(monkeypatch, charging):
-    monkeypatch.setattr("opfrelax.solving.local_search._solver", lambda search: None)
+    monkeypatch.setattr("opfrelax.tools.local.solver_for", lambda *_, **__: None)
     net = overvoltage()
     net = net.replace(
         branches=[replace(net.branches[0], y_siemens=charging)],

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from deadlines import ctrl_c_at, expiring_after
-from searches import search_of
+from searches import root_of
 
 import opfrelax as opf
 from opfrelax import _deadline
@@ -25,7 +25,7 @@ from opfrelax.local import interior, ipopt, quasi_newton
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import tighten
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import clock
+from opfrelax.search import clock
 
 SOLVES = {
     "descent": ("ieee13", {}),
@@ -45,8 +45,8 @@ def ticking(monkeypatch, seconds):
 
 
 def start_of(name="sce47"):
-    search = search_of(opf.read(name))
-    return search.opf, search.flow_at(search.opf.ports.as_found)
+    node = root_of(opf.read(name))
+    return node.opf, node.problem.flow_at(node.opf.ports.as_found)
 
 
 @pytest.mark.parametrize(("name", "options"), SOLVES.values(), ids=SOLVES)
@@ -205,12 +205,12 @@ before = locale.setlocale(locale.LC_ALL)
 import opfrelax.io.opendss.library
 assert locale.setlocale(locale.LC_ALL) == before
 
-def noisy(*arguments, optimise=api.optimise):
+def noisy(*arguments, solved=api.solved):
     print("a banner from Python")
     ctypes.CDLL(None).puts(b"a banner from C")
-    optimise(*arguments)
+    return solved(*arguments)
 
-api.optimise = noisy
+api.solved = noisy
 main(["solve", "sce47", "--json"])
 """
 

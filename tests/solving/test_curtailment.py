@@ -10,12 +10,13 @@ import pytest
 from click.testing import CliRunner
 from networks import two_bus
 from outside import DATA, needs_data, reference
-from sunny import LIMITS, curtailment_search, feasible_flows, priced, sunny
+from searches import used
+from sunny import LIMITS, curtailment_root, feasible_flows, priced, sunny
 
 import opfrelax as opf
 from opfrelax.cli.main import main
-from opfrelax.ranges.frontier import Frontier
-from opfrelax.solving import on_tree
+from opfrelax.search.node import Heuristic
+from opfrelax.tools import contraction, on_tree
 
 FEEDER = """
 new circuit.lane basekv=11 pu=1.02 r1=0.2 x1=0.8 r0=0.3 x0=1
@@ -48,9 +49,9 @@ def test_one_plant_at_the_voltage_limit_in_closed_form():
 @pytest.mark.parametrize(("seed", "multiphase"), [(0, True), (1, True), (2, True), (3, False)])
 def test_the_bound_is_below_a_brute_force_search_and_the_point_no_worse(seed, multiphase):
     net = sunny(seed, multiphase=multiphase)
-    search, grid = curtailment_search(net), np.linspace(0, 1, 12)
-    flows = feasible_flows(search, np.array(list(product(grid, grid, [0], [0]))))
-    best, result = min(map(search.opf.value, flows)), curtail(net, gap=1e-3)
+    node, grid = curtailment_root(net), np.linspace(0, 1, 12)
+    flows = feasible_flows(node, np.array(list(product(grid, grid, [0], [0]))))
+    best, result = min(map(node.opf.value, flows)), curtail(net, gap=1e-3)
     assert result.status == "optimal" and 0 < result.lower_bound <= result.objective <= best
 
 
@@ -114,7 +115,7 @@ def test_ctrl_c_prints_the_best_point_so_far(tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Frontier, "advance", interrupt)
+    monkeypatch.setattr(contraction, "contract", Heuristic(interrupt, name="Ctrl-C"))
     (master := tmp_path / "lane.dss").write_text(FEEDER)
     arguments = ["solve", str(master), "--objective", "curtailment", "--vmax", "1.04", "--json"]
     run = CliRunner().invoke(main, arguments)
@@ -128,7 +129,7 @@ def test_ctrl_c_prints_the_best_point_so_far(tmp_path, monkeypatch):
 def test_the_descent_reaches_the_best_known_point(name):
     row = reference("solar")[name]
     limits = {side: float(row[side]) for side in ("vmin", "vmax")}
-    point = on_tree.descend(curtailment_search(opf.read(DATA / "solar" / name), **limits))
+    point = used(curtailment_root(opf.read(DATA / "solar" / name), **limits), on_tree.descend)
     assert point.excess <= 1e-9 and point.value <= float(row["best_known_curtailed_kw"])
 
 

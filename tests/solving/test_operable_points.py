@@ -9,7 +9,7 @@ from far_networks import cold_voltages, exporting, least_cost_by_scan, random_ex
 from networks import two_bus
 
 import opfrelax as opf
-from opfrelax.solving import local_search
+from opfrelax.tools import local
 
 Z = 0.013 + 0.006j
 
@@ -166,7 +166,7 @@ def triangle(extra_kw=(0, 0, 0)):
 def test_an_optimal_mesh_has_the_prices_of_finite_differences(ipopt, monkeypatch):
     more, less = (opf.solve(triangle((0, 0, kw)), "bim-sdp").objective for kw in (500, -500))
     if not ipopt:
-        monkeypatch.setattr(local_search, "find_spec", lambda name: None)
+        monkeypatch.setattr(local, "find_spec", lambda name: None)
     result = opf.solve(triangle(), "socp", gap=1e-4)
     assert result.status == "optimal" and not result.exact
     assert result.buses.price_kw[2] == pytest.approx((more - less) / 1000, rel=1e-4)

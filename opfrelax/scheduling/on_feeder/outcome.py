@@ -1,6 +1,5 @@
 """Turns a search over the feeder's copies into an outcome, with times in place of prefixes."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,16 +16,16 @@ from opfrelax.result import Result
 from opfrelax.scheduling.on_feeder.joint_opf import Aim, Joint, plan_of
 from opfrelax.scheduling.on_feeder.slot_copies import SITE, slot_and_name
 from opfrelax.scheduling.task import Outcome, Task
+from opfrelax.search.state import Search
 from opfrelax.solving.report import report
-from opfrelax.solving.search import Search
 
 
 def outcome(task: Task, search: Search, one_slot: Ports, iterations: int) -> Outcome:
-    assert isinstance(search.opf, Joint)
-    times, aim = task.horizon.slots.times, search.opf.demand.aim
-    if aim == "shortfall":  # its bound is on another objective
-        search.bound = -math.inf
+    assert isinstance(search.problem.opf, Joint)
+    times, aim = task.horizon.slots.times, search.problem.opf.demand.aim
     result = report(search)
+    if aim == "shortfall" and result.status != "infeasible":  # its bound is on another objective
+        result = replace(result, status="failed", lower_bound=None)
     unit = 1.0 if aim == "flatten" else task.horizon.slots.hours
     limits = _timed(result.limits.drop(columns="multiplier"), times, "name")
     found = Outcome(
@@ -41,14 +40,14 @@ def outcome(task: Task, search: Search, one_slot: Ports, iterations: int) -> Out
     if search.best is None:
         return found
     flow = search.best.flow
-    plan, source_kw = plan_of(flow), search.opf.source_kw(flow)
+    plan, source_kw = plan_of(flow), search.problem.opf.source_kw(flow)
     devices = result.devices[~result.devices["device"].astype(str).str.startswith(SITE)]
     tables = {
         "limits": limits,
         "buses": _timed(result.buses[["bus", "phase", "vm_pu", "va_deg"]], times, "bus"),
         "devices": _timed(devices, times, "device", "bus"),
     }
-    target = search.opf.demand.target_kw
+    target = search.problem.opf.demand.target_kw
     level = {"target_kw": target} if target.any() else {}
     return replace(
         found,
@@ -63,7 +62,7 @@ def outcome(task: Task, search: Search, one_slot: Ports, iterations: int) -> Out
 
 def _notes(task: Task, search: Search, result: Result, one_slot: Ports) -> list[str]:
     """The result's, with those that count or name the copies said again of the feeder itself."""
-    slots, ports = task.horizon.slots, search.opf.ports
+    slots, ports = task.horizon.slots, search.problem.opf.ports
     times = [f" at {time}" for time in slots.times]
 
     def naming(name: str) -> tuple[str, str]:

@@ -27,8 +27,9 @@ from opfrelax.scheduling.on_feeder.slot_copies import Copies
 from opfrelax.scheduling.profile import Profile
 from opfrelax.scheduling.task import OPTIMAL, Outcome, Task
 from opfrelax.scheduling.valley import fill_valley
+from opfrelax.search.problem import Problem
+from opfrelax.search.state import Search
 from opfrelax.solving import methods
-from opfrelax.solving.search import Search
 
 MOST_NODES = 300_000  # nodes × slots
 MOST_RATES = 2_000_000  # requests × slots
@@ -117,7 +118,7 @@ def _set_up(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Searc
     ports = prepare(copies.joined(slots), feeder.loads)
     voltages = voltage_range(ports.circuit, feeder.vmin, feeder.vmax)
     joint = Joint(ports, voltages, "loss" if demand.aim == "loss" else "cost", demand=demand)
-    search = Search(joint, task.gap or OPTIMAL, "gradient")
+    search, is_empty = Search(Problem(joint), task.gap or OPTIMAL), False
     enclosure = Enclosure.of(joint)
     if enclosure.needs_envelopes:  # tightening is dense, so each slot goes through it alone
         slot = ports.circuit.nodes.bus[ports.plus] // len(feeder.net.buses)
@@ -126,15 +127,15 @@ def _set_up(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Searc
                 alone = prepare(copies.joined([parts]), feeder.loads)
                 own = enclose(Opf.of(alone, "loss", feeder.vmin, feeder.vmax))
             enclosure.low[slot == t], enclosure.high[slot == t] = own.low, own.high
-            search.infeasible |= own.empty
-    search.enclosure = enclosure
+            is_empty |= own.empty
+    search.problem.starting_from(replace(enclosure, empty=is_empty))
     return search
 
 
 def _searched(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
     search = _set_up(task, feeder, copies, demand)
     # On one phase with constant loads the relaxation is usually exact, and the quicker of the two.
-    simple = feeder.net.kind != "multiphase" and not search.enclosure.needs_envelopes
+    simple = feeder.net.kind != "multiphase" and not search.problem.enclosure.needs_envelopes
     optimise(search, relaxation_first=simple or task.method == "central")
     return search
 
@@ -151,10 +152,8 @@ def _serve_most(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> S
     energy = np.where(served >= asked * (1 - _SERVED), asked, served - _GIVEN_UP * (served - least))
     reduced = replace(demand, fleet=replace(demand.fleet, energy=energy), first_rates=rates)
     search = _searched(task, feeder, copies, reduced)
-    hours = task.horizon.slots.hours
-    limit = f"; no schedule can deliver more than {-most.bound * hours:.7g}" * math.isfinite(
-        most.bound
-    )
+    hours, bound = task.horizon.slots.hours, most.bound.value
+    limit = f"; no schedule can deliver more than {-bound * hours:.7g}" * math.isfinite(bound)
     search.notes.append(
         f"The network's limits let {energy.sum() * hours:.7g} kWh through{limit}. "
         "The status and the bound are for the energy that each request gets here."

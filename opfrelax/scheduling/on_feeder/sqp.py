@@ -17,7 +17,7 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import marginal_costs
 from opfrelax.scheduling.on_feeder.sqp_step import Reduced, Step
-from opfrelax.solving.search import STRICT_TOL
+from opfrelax.search.incumbent import STRICT_TOL
 
 _MOST_STEPS = 25
 _NEW_LIMITS = 8  # for each slot, at first: neighbouring voltages say much the same

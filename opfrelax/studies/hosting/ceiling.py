@@ -5,38 +5,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.ranges.branch_flow import BranchFlowEquations
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.flow_ranges import FlowRanges
-from opfrelax.ranges.frontier import Frontier
 from opfrelax.ranges.linear_model import reproduces
 from opfrelax.ranges.sectors import located
 from opfrelax.ranges.tightening import tighten
-from opfrelax.ranges.tree_program import TreeProgram
-from opfrelax.relaxations.registry import FORMULATIONS
+from opfrelax.relaxations.registry import FORMULATIONS, relaxation_for
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving.contracting import ASSUMES_ANGLES
-from opfrelax.solving.methods import relaxation_for
-from opfrelax.solving.search import Search
+from opfrelax.search import tree
+from opfrelax.search.problem import Problem
+from opfrelax.search.state import Search
+from opfrelax.solving import portfolio
 from opfrelax.studies.hosting.plant import Plant
+from opfrelax.tools import relaxation
 
 _FIRST_RUNG = 0.9  # of the gap
 _CLIMB = 3.0  # each output tried is this many times as far above the confirmed one
 _SMALLEST = 1e-4  # of the largest plant: the size that margins are taken on, at least
 _WIDE = 0.3  # of a voltage: a disc this wide is no start for contraction
-_FIRST_ROUNDS, _MOST_ROUNDS = 2, 30
 _MOST_RELAXATIONS = 4
 
 
 class Ceiling(NamedTuple):
     kw: float = math.inf
-    assumes_angles: bool = False
-
-    @property
-    def notes(self) -> list[str]:
-        return [ASSUMES_ANGLES] * self.assumes_angles
+    notes: tuple[str, ...] = ()  # what it assumes
 
 
 def ceiling(plant: Plant, flow: Flow, gap: float, settings: Settings) -> Ceiling:
@@ -44,7 +38,7 @@ def ceiling(plant: Plant, flow: Flow, gap: float, settings: Settings) -> Ceiling
     confirmed = plant.output(flow.setpoints)
     size, found = max(confirmed, _SMALLEST * plant.max_kw), Ceiling()
     margin = _FIRST_RUNG * gap * size
-    goal, program = confirmed + margin, plant.tree_program
+    goal, program = confirmed + margin, plant.any_output.tree_program
     equations = program.equations if program and reproduces(program, flow) else None
     while margin <= size and math.isinf(found.kw):
         if (tried := ruled_out(plant, confirmed + margin, equations, flow)) is None:
@@ -70,28 +64,22 @@ def ruled_out(
     enclosure = Enclosure.of(plant.between(kw, kw))
     if equations is None:
         return Ceiling(kw) if _located(plant, enclosure).empty else Ceiling()
-    if (found := _contracted(enclosure, kw, equations, near)) is not None:
+    if (found := _contracted(plant, enclosure, kw, equations, near)) is not None:
         return found
     enclosure = _located(plant, enclosure)
-    return Ceiling(kw) if enclosure.empty else _contracted(enclosure, kw, equations, near)
+    return Ceiling(kw) if enclosure.empty else _contracted(plant, enclosure, kw, equations, near)
 
 
 def _contracted(
-    enclosure: Enclosure, kw: float, equations: BranchFlowEquations, near: Flow
+    plant: Plant, enclosure: Enclosure, kw: float, equations: BranchFlowEquations, near: Flow
 ) -> Ceiling | None:
-    try:
-        frontier = Frontier(TreeProgram(enclosure.opf, equations), enclosure)
-    except ValueError:
-        return None
-    for count in range(_MOST_ROUNDS):
-        if not len(frontier):
-            break
-        frontier.advance(math.inf)
-        if count < _FIRST_ROUNDS and frontier.has_split:
-            return None
-    assumed = frontier.assumes_angles
-    sound = not assumed or FlowRanges.at(equations, near).within_assumptions(equations)
-    return Ceiling(kw, assumed) if sound and frontier.bound == math.inf else Ceiling()
+    search = Search(Problem(enclosure.opf, parent=plant.any_output).starting_from(enclosure), 0.5)
+    root = tree.run(search, portfolio.ruling_out)
+    if search.status != "infeasible":
+        return Ceiling() if portfolio.has_begun_to_contract(root) else None
+    assumed = tuple(each.text for each in search.bound.assumptions)
+    is_sound = not assumed or FlowRanges.at(equations, near).within_assumptions(equations)
+    return Ceiling(kw, assumed) if is_sound else Ceiling()
 
 
 def _located(plant: Plant, enclosure: Enclosure) -> Enclosure:
@@ -121,13 +109,8 @@ def _by_relaxation(plant: Plant, goal: float, top: float, settings: Settings) ->
 
 
 def _most_output(enclosure: Enclosure, settings: Settings) -> float:
-    from opfrelax.solving import relaxing  # CVXPY is slow to load
-
     if enclosure.empty:
         return -math.inf
-    method = relaxation_for(enclosure.opf.ports)
-    lifting = FORMULATIONS[method].lift(enclosure)
-    lifting = lifting.with_current_caps() if isinstance(lifting, BranchFlow) else lifting
-    search = Search(enclosure.opf, 0.5, method)
-    solution = relaxing.solve_lifted(search, enclosure, lifting, settings)
+    lifting = FORMULATIONS[relaxation_for(enclosure.opf.ports)].lift(enclosure)
+    solution = relaxation.solved(enclosure, relaxation.with_current_caps(lifting), settings)
     return -math.inf if solution.proves_infeasible() else -solution.bound()

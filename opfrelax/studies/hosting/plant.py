@@ -4,12 +4,13 @@ Every search for the other devices' settings is here.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from opfrelax._arrays import Array
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import InputError
@@ -19,17 +20,19 @@ from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
 from opfrelax.network.solar import uncurtailed
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.layout import Layout
 from opfrelax.problem.limits import ConstraintContext
 from opfrelax.problem.opf import Opf
-from opfrelax.ranges.tree_program import TreeProgram
+from opfrelax.problem.terms import Term
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving import local_search, on_tree
-from opfrelax.solving.optimise import optimise
+from opfrelax.search import tree
+from opfrelax.search.node import Node
+from opfrelax.search.problem import Problem
+from opfrelax.search.state import Search
+from opfrelax.solving import portfolio
 from opfrelax.solving.report import report
-from opfrelax.solving.search import Search
 from opfrelax.studies.rows import Row
 from opfrelax.studies.safety.moves import STRICT, STRIDE, simulated
+from opfrelax.tools import local, on_tree
 
 _NEAR = 1e-4  # of an output or of a limit's size
 BACK = 0.995  # of an output that may be a hair too high
@@ -63,6 +66,18 @@ def _free_of_cost(part: Any) -> Any:
     return replace(part, **{f: None for f in ("cost", "kvar_cost") if hasattr(part, f)})
 
 
+@dataclass(frozen=True, eq=False)
+class _Balance(Term):
+    """Equal power on each of those device ports."""
+
+    own: Array
+
+    def add_to(self, context: ConstraintContext) -> None:
+        own, ports = self.own, context.layout.ports
+        difference = context.injection[own[1:]] - context.injection[own[:-1]]
+        context.builder.require(difference, scale=ports.size[ports.devices][own[1:]])
+
+
 class Plant:
     """The last device of an OPF, with equal power on each of its ports."""
 
@@ -90,24 +105,17 @@ class Plant:
         p_max = np.where(self.own, high * self._per_kw, r.p_max)
         ports = replace(ports, ranges=replace(r, p_min=p_min, p_max=p_max))
         balanced = low < high and self.own.sum() > 1
-        return replace(self.opf, ports=ports, extension=self._balance if balanced else None)
+        terms = (_Balance(np.flatnonzero(self.own)),) if balanced else ()
+        return replace(self.opf, ports=ports, terms=terms)
 
     @cached_property
-    def _any_output(self) -> Search:
-        return Search(self.between(0, self.max_kw), 0.5, "auto", wants_bound=False)
-
-    @property
-    def tree_program(self) -> TreeProgram | None:
-        return self._any_output.tree_program
+    def any_output(self) -> Problem:
+        return Problem(self.between(0, self.max_kw))
 
     def without_sun(self, gap: float, settings: Settings) -> Flow | Row:
         """Any point that meets the limits while the plant gives nothing; or else why not."""
-        dark = Search(self.between(0, 0), gap, "auto")
-        dark.offer(dark.opf.ports.as_found)
-        if dark.best is None:
-            local_search.least_violation(dark, local_search.any_start(dark), then_polish=False)
-        if dark.best is None and not dark.infeasible:
-            optimise(dark, "auto", settings)
+        dark = Search(Problem(self.between(0, 0), settings), gap)
+        tree.run(dark, portfolio.any_point)
         if dark.best is not None:
             return dark.best.flow
         result = report(dark)
@@ -126,8 +134,8 @@ class Plant:
             close = settled and self.opf.excess(iterate.flow).max(initial=0) < _NEAR
             if close and (moved := self.confirmed(iterate.flow, BACK * more)):
                 return moved, more
-        search = Search(self.between(kw / STRIDE, top), 0.5, "auto", wants_bound=False)
-        local_search.polish(search, flow)
+        search = Search(Problem(self.between(kw / STRIDE, top)), 0.5)
+        local.polish(Node.root_of(search), flow)
         if search.best is None:
             return None, kw
         more = self.output(search.best.flow.setpoints)
@@ -148,16 +156,11 @@ class Plant:
 
     def _descent(self, flow: Flow, low: float, high: float) -> Iterator[Iterate]:
         """Towards the most output within that range of kW, with every device free to help."""
-        search = self._any_output
-        if (program := search.tree_program) and (box := on_tree.box_of(search)) is not None:
-            own = search.opf.formulated.controls.p_index[self.own]
+        problem = self.any_output
+        if (program := problem.tree_program) and (box := on_tree.box_of(problem)) is not None:
+            own = problem.opf.formulated.controls.p_index[self.own]
             box[:, own] = np.array([[low], [high]]) * self._per_kw
-            yield from SuccessiveLinear(program, box, search.flow_at).descend(flow, 1, 0)
-
-    def _balance(self, context: ConstraintContext, layout: Layout) -> None:
-        own, ports = np.flatnonzero(self.own), layout.ports
-        difference = context.injection[own[1:]] - context.injection[own[:-1]]
-        context.builder.require(difference, scale=ports.size[ports.devices][own[1:]])
+            yield from SuccessiveLinear(program, box, problem.flow_at).descend(flow, 1, 0)
 
     def output(self, setpoints: Setpoints) -> float:
         return float(setpoints.device[self.own].real.mean() / self._per_kw)

@@ -16,8 +16,8 @@ from opfrelax.powerflow.held import set_voltages
 from opfrelax.powerflow.operable import operable_flow
 from opfrelax.powerflow.steps import CaughtAtStep
 from opfrelax.problem.opf import Opf
+from opfrelax.search.incumbent import FEASIBILITY_TOL, STRICT_TOL
 from opfrelax.solving.limit_tables import limit_table
-from opfrelax.solving.search import FEASIBILITY_TOL, STRICT_TOL
 
 STRICT, TOLERANCE = STRICT_TOL, FEASIBILITY_TOL  # of a limit's size; as a solve has them
 STRIDE = 1.25  # the most that a ramp grows between two power flows

@@ -13,7 +13,7 @@ from opfrelax.io.opendss.setpoints import script
 from opfrelax.io.opendss.syntax import literal
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.run import prepare
-from opfrelax.problem.objectives import loss
+from opfrelax.problem.objectives import Loss
 
 LOAD_MODELS = ["as-given", "constant-power"]
 UNEVEN = LATERAL + "new load.b bus1=b.1 phases=1 kv=7.2 kw=400 kvar=250 model=5\n"
@@ -59,7 +59,7 @@ def write(folder, body, after=""):
 def test_published_feeders(master, tmp_path):
     net, result = replay(DATA / "opendss" / master, tmp_path)
     ports = prepare(net, "as-given")
-    assert result.objective <= loss(solve_flow(ports, ports.as_found)) * (1 + 1e-9)
+    assert result.objective <= Loss().cost(solve_flow(ports, ports.as_found)) * (1 + 1e-9)
 
 
 @needs_data

@@ -18,7 +18,7 @@ from test_pandapower import (
 )
 
 import opfrelax as opf
-from opfrelax.discrete import choices, linear_relaxation
+from opfrelax.tools.discrete import linear_relaxation, scip, tap_ranges
 
 __all__ = ["pytestmark"]
 
@@ -86,8 +86,8 @@ def test_taps_by_mixed_integer_socp(name):
 @pytest.mark.parametrize(("relaxed", "enumerate_all"), [(1, 0), (0, 1), (0, 0)])
 def test_two_changers_without_scip(monkeypatch, relaxed, enumerate_all):
     monkeypatch.setattr(linear_relaxation, "MOST_INPUTS", 400 * relaxed)
-    monkeypatch.setattr(choices, "find_spec", lambda name: None)
-    monkeypatch.setattr(choices, "MOST_ENUMERATED", 2000 * enumerate_all)
+    monkeypatch.setattr(scip, "find_spec", lambda name: None)
+    monkeypatch.setattr(tap_ranges, "MOST_ENUMERATED", 2000 * enumerate_all)
     net = tapped("trafo3w", tap_side="lv", tap_min=-1, tap_max=2)
     edit(net, "trafo", tap_min=-3, tap_max=0)
     check_taps(net, ["trafo", "trafo3w"], covers=bool(relaxed or enumerate_all))

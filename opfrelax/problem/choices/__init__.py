@@ -1,0 +1,1 @@
+"""What moves in steps: taps, switched devices and switches."""

@@ -1,0 +1,1 @@
+"""The one search: a problem, its incumbent and bounds, and the tree that tools work in."""

@@ -1,0 +1,1 @@
+"""The tools for taps, switched devices and switches."""
