@@ -99,11 +99,10 @@ class Conic:
         self.constraints += [_block_cone(blocks, places, x) for _, places in blocks.by_size()]
         if len(radius):
             self.constraints.append(cp.SOC(radius, x[a.scalars[relaxed.program.discs]], axis=0))
-        self._cones = [
+        self.constraints += [
             cone.constraint(self.on_x(s).matrix.real @ x + s.constant)
             for cone, s in relaxed.program.cones
         ]
-        self.constraints += self._cones
         self.objective = cp.sum(self._total(1.0))  # one term, which a user's sum cannot flatten
 
     def _total(self, size: float) -> Any:
@@ -152,8 +151,9 @@ class Conic:
         program, multipliers = self.relaxed.program, self._multipliers(answer)
         if not program.cones:
             return self.relaxed, multipliers
-        pairs = zip(program.cones, self._cones, strict=True)
-        normals = [cone.dual(answer.z[answer.rows(own)]) for (cone, _), own in pairs]
+        found = answer.last_cones([cone for cone, _ in program.cones])
+        pairs = zip(program.cones, found, strict=True)
+        normals = [cone.dual(answer.z[own.rows]) for (cone, _), own in pairs]
         length = np.array([np.linalg.norm(normal) for normal in normals])
         units = [normal / (size or 1) for normal, size in zip(normals, length, strict=True)]
         relaxed = self.relaxed.with_program(program.with_half_spaces(units))

@@ -71,6 +71,13 @@ class Answer:
     def cones(self) -> list[Cone]:
         return cones_of(self.data["dims"], len(self.data["b"]), self.form)
 
+    def last_cones(self, like: list[Any]) -> list[Cone]:
+        """Return the last cones of those kinds and sizes. CVXPY keeps their order, but no ids."""
+        alike: dict[tuple[type, int], list[Cone]] = {}
+        for cone in self.cones:
+            alike.setdefault((type(cone), len(cone.rows)), []).append(cone)
+        return [alike[type(cone), len(cone.rows)].pop() for cone in like[::-1]][::-1]
+
     def columns(self, variable: Any) -> slice:
         start = self.data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
         return slice(start, start + variable.size)
@@ -139,6 +146,7 @@ def _attempt(
     scaled_data = {
         key: value * factor if key in ("c", "P") else value for key, value in data.items()
     }
+    raw: Any
     try:
         if settings.solver not in DIRECT:
             raw = other_solvers.solve(scaled_data, settings.solver, options)

@@ -1,1 +1,1 @@
-"""From a network to a verdict. Start at `solving/optimise.py::optimise`."""
+"""From a network to a verdict. Start at `solving/portfolio.py::Method`."""

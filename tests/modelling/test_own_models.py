@@ -41,7 +41,10 @@ def test_an_own_objective_is_proved_with_real_loads():
 def test_a_tiny_objective_is_not_taken_for_zero():
     model = opf.build(two_bus(devices=[opf.Inverter("pv", "b", 100)]))
     model.set_objective(1e-12 * model.voltage_squared("b"))  # the relaxation can burn power
-    assert model.solve().status == "feasible"
+    tiny = model.solve()
+    assert tiny.relaxation_bound < 0.99 * tiny.objective
+    model.set_objective(model.voltage_squared("b"))
+    assert tiny.lower_bound == pytest.approx(1e-12 * model.solve().objective, rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("method", ["bfm-sdp", "bim-sdp"])
@@ -169,15 +172,16 @@ def test_cones_and_squares_agree_where_the_relaxation_is_inexact():
     def least(objective):
         model = opf.build(random_radial(2, solar_kw=3000))
         model.set_objective(objective(model.voltage_squared(["3", "5", "7"]) - [1.1, 0.8, 1]))
-        return model.solve()
+        return model.solve(gap=1e-3)
 
     squares, norm = least(cp.sum_squares), least(cp.norm)
     mix = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3))).Q
     weighted = least(lambda d: cp.quad_form(d, mix @ np.diag(1 + 1e-7 * np.arange(3)) @ mix.T))
-    assert squares.status == "feasible"
+    assert not squares.exact
+    assert (squares.status, norm.status, weighted.status) == ("optimal",) * 3
     assert norm.objective**2 == pytest.approx(squares.objective, rel=1e-5)
     assert weighted.objective == pytest.approx(squares.objective, rel=1e-5)
-    assert weighted.lower_bound == pytest.approx(squares.lower_bound, rel=1e-4)
+    assert weighted.relaxation_bound == pytest.approx(squares.relaxation_bound, rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -195,7 +195,7 @@ def test_an_output_that_only_just_meets_its_limits_is_never_ruled_out(net):
             ],
         )
         plant = plant_at(tight, "3")
-        equations = plant.tree_program.equations
+        equations = plant.any_output.tree_program.equations
         assert ruled_out(plant, 400, equations, flow) in (None, Ceiling())
     assert ruled_out(plant, 700, equations, flow).kw == 700
 

@@ -26,7 +26,10 @@ def optimise(search: Search, relaxation_first: bool) -> None:
     fits = 2 * (circuit.size + joint.ports.count) * controls <= _MOST_DENSE
     cheap = circuit.nodes.count * (5 if circuit.net.kind == "multiphase" else 1) <= _CHEAP_CONIC
     solver = (_descend, _least_violation, _one_way) if fits else ()
-    tree.run(search, partial(with_own_solver, solver, relaxation_first, cheap))
+    root = tree.run(search, partial(with_own_solver, solver, relaxation_first, cheap))
+    if fits and search.status == "infeasible" and search.incumbent.closest is None:
+        with search.clock.stage("solve"):
+            tree.use(_least_violation, root)  # to say which limits are broken
 
 
 def _joint(node: Node) -> Joint:
@@ -57,8 +60,9 @@ def _descend(node: Node) -> None:
 def _least_violation(node: Node) -> None:
     """Descend from a flow within the limits if there is one; if not, leave the prices of that."""
     found, soft, point = node.found, node.opf.with_soft_limits(), None
-    if node.best is not None or found.start is None:
+    if node.best is not None:
         return
+    found.start = found.start or _first_start(node)
     for flow, multipliers in sqp.minimise(soft, found.start, node.search.tolerance):
         if (point := node.confirm(flow)).excess <= FEASIBILITY_TOL:
             found.start, found.optimum = flow, None
