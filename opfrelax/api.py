@@ -13,7 +13,7 @@ from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving import methods
-from opfrelax.solving.portfolio import Method
+from opfrelax.solving.portfolio.methods import Method
 from opfrelax.solving.run import solved
 
 

@@ -5,7 +5,7 @@ from opfrelax.relaxations.settings import Settings
 from opfrelax.search import tree
 from opfrelax.search.node import Heuristic, Node
 from opfrelax.solving.methods import Request
-from opfrelax.solving.portfolio import heuristics
+from opfrelax.solving.portfolio.methods import heuristics
 
 STEPPED = opf.LoadModel(pieces=[opf.LoadPiece(0, 0.99, [(1.05, 2)], [(0.9, 2)])])
 MODELS = (

@@ -15,7 +15,7 @@ from opfrelax.search.incumbent import FEASIBILITY_TOL
 from opfrelax.search.node import Node
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
-from opfrelax.solving.portfolio import RelaxationAlone
+from opfrelax.solving.portfolio.methods import RelaxationAlone
 from opfrelax.solving.run import solved
 from opfrelax.tools import relaxation
 

@@ -1,1 +1,1 @@
-"""From a network to a verdict. Start at `solving/portfolio.py::Method`."""
+"""From a network to a verdict. Start at `solving/portfolio/methods.py::Method`."""

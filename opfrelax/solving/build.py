@@ -29,7 +29,7 @@ from opfrelax.result import Result
 from opfrelax.search.clock import Clock
 from opfrelax.search.problem import Problem
 from opfrelax.solving import methods
-from opfrelax.solving.portfolio import Method
+from opfrelax.solving.portfolio.methods import Method
 from opfrelax.solving.run import solved
 from opfrelax.tools import conic, relaxation
 

@@ -2,7 +2,7 @@
 
 from opfrelax.result import Result
 from opfrelax.search.state import Search
-from opfrelax.solving.portfolio import Method
+from opfrelax.solving.portfolio.methods import Method
 from opfrelax.solving.report import report
 
 

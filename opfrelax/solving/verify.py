@@ -22,7 +22,7 @@ from opfrelax.search.node import Node, Tool
 from opfrelax.search.state import Search
 from opfrelax.solving.limit_tables import COLUMNS, broken_limits
 from opfrelax.solving.methods import Request
-from opfrelax.solving.portfolio import Method
+from opfrelax.solving.portfolio.methods import Method
 from opfrelax.solving.report import report
 from opfrelax.tools import local, prices
 

@@ -21,7 +21,7 @@ from opfrelax.search.bound import Bound
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.solving.methods import Request
-from opfrelax.solving.portfolio import Method
+from opfrelax.solving.portfolio.methods import Method
 from opfrelax.solving.report import assumptions
 from opfrelax.solving.run import solved
 from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes

@@ -112,7 +112,10 @@ def test_version_2_is_what_the_second_release_wrote():
     assert native.dumps(with_version_3_fields(), version=2) == saved
 
 
-@pytest.mark.parametrize(("version", "lacking"), [(2, {"unserved_kw": None}), (3, {})])
+NEW_IN_RESULT_3 = {"unserved_kw": None, "assumptions": [], "relaxation_bound": None}
+
+
+@pytest.mark.parametrize(("version", "lacking"), [(2, NEW_IN_RESULT_3), (3, {})])
 def test_a_saved_result_opens(version, lacking):
     stored = json.loads((FIXTURES / f"result_v{version}.json").read_text()) | lacking
     opened = opf.read_result(FIXTURES / f"result_v{version}.json").to_dict()

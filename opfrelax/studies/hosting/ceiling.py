@@ -17,7 +17,7 @@ from opfrelax.relaxations.settings import Settings
 from opfrelax.search import tree
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
-from opfrelax.solving import portfolio
+from opfrelax.solving.portfolio import methods
 from opfrelax.studies.hosting.plant import Plant
 from opfrelax.tools import relaxation
 
@@ -74,9 +74,9 @@ def _contracted(
     plant: Plant, enclosure: Enclosure, kw: float, equations: BranchFlowEquations, near: Flow
 ) -> Ceiling | None:
     search = Search(Problem(enclosure.opf, parent=plant.any_output).starting_from(enclosure), 0.5)
-    root = tree.run(search, portfolio.ruling_out)
+    root = tree.run(search, methods.ruling_out)
     if search.status != "infeasible":
-        return Ceiling() if portfolio.has_begun_to_contract(root) else None
+        return Ceiling() if methods.has_begun_to_contract(root) else None
     assumed = tuple(each.text for each in search.bound.assumptions)
     is_sound = not assumed or FlowRanges.at(equations, near).within_assumptions(equations)
     return Ceiling(kw, assumed) if is_sound else Ceiling()

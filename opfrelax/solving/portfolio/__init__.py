@@ -1,0 +1,1 @@
+"""The one place that orders tools. Start at `solving/portfolio/methods.py::Method`."""

@@ -1,0 +1,145 @@
+"""The order of the tools that close a gap which prices have left open."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from opfrelax.lifting.branch_flow import BranchFlow
+from opfrelax.lifting.cover import by_cliques
+from opfrelax.ranges.polar import PolarRanges
+from opfrelax.ranges.region import Region
+from opfrelax.relaxations import qc
+from opfrelax.relaxations.registry import relaxation_for
+from opfrelax.search.node import Brancher, Node, Portfolio, Tool
+from opfrelax.search.problem import Problem
+from opfrelax.search.tree import until_stalled
+from opfrelax.solving.portfolio.points import MAX_PORTS_FOR_DENSE_TOOLS, by_gradient, relaxing
+from opfrelax.tools import (
+    contraction,
+    device_ranges,
+    prices,
+    relaxation,
+    tuning,
+)
+
+MAX_BUSES_FOR_QUICK_SDP = 100
+WIDE_GAP = 0.01
+_BINDS = 1e-4  # of a limit's size: a step in a load's law can keep a point this far inside
+_NEAR = 1e-4  # relative: a bound this near the solver's value shows that the solve went well
+
+
+def _is_wide(node: Node) -> bool:
+    return node.gap is None or node.gap > WIDE_GAP
+
+
+def bounding(node: Node) -> Iterator[Tool]:
+    """Yield the bounding tools in the order to try them.
+
+    Where a limit binds and the sweep is far off, a relaxation wastes power to meet the limit, so
+    contraction comes early.
+    """
+    is_large, curtails = _is_large(node), node.opf.objective == "curtailment"
+    order: Sequence[Portfolio]
+    if not (node.best and node.best.excess > -_BINDS and _is_wide(node)) and not node.opf.terms:
+        order = closing_hulls, _relaxing_by_shape, contracting
+    elif curtails or is_large:
+        yield from contracting(node)
+        if is_large and node.bound.method == "contraction" and (curtails or not _is_wide(node)):
+            return  # the others would take long to prove less
+        order = _relaxing_by_shape, closing_hulls
+    else:
+        order = _relaxing_by_shape, contracting, closing_hulls
+    for tools in order:
+        yield from tools(node)
+    if node.problem.is_tree and not node.problem.from_limits_alone.needs_envelopes:
+        yield from _in_device_ranges(node)
+
+
+def is_single_phase_mesh(problem: Problem) -> bool:
+    return not problem.radial and problem.opf.circuit.net.kind == "single-phase"
+
+
+def _is_large(node: Node) -> bool:
+    return node.opf.ports.count > MAX_PORTS_FOR_DENSE_TOOLS
+
+
+def closing_hulls(node: Node) -> Iterator[Tool]:
+    """Where loads are relaxed over their voltage ranges, narrowing the ranges narrows the gap."""
+    if tuning.suits(node):
+        yield from _tuning(node)
+    if node.best and node.problem.is_tree and node.problem.from_limits_alone.needs_envelopes:
+        yield from _in_device_ranges(node)
+
+
+def _tuning(node: Node) -> Iterator[Tool]:
+    yield tuning.tune
+    yield tuning.split.then(_tuning)
+
+
+def _in_device_ranges(node: Node) -> Iterator[Tool]:
+    yield prices.enclose
+    if node.problem.parent and not node.found.start:
+        yield from by_gradient(node)
+    yield device_ranges.split.then(_in_device_ranges)
+
+
+def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
+    yield contraction.first_ranges
+    if Region not in node.ranges:
+        return
+    yield from _in_region(node, branches and not _is_large(node))
+    if branches and _is_large(node):  # a round is too dear for halving to pay
+        yield from until_stalled(node, contraction.lower_cutoff.then(_in_region))
+
+
+def _in_region(node: Node, branches: bool = True) -> Iterator[Tool]:
+    tools = contraction.contract, contraction.assume_angles, contraction.relax_within
+    for tool in until_stalled(node, *tools):
+        yield from (tool, contraction.look_near)
+    if branches:  # a budget that the user gave is spent to the end
+        patience = math.inf if node.search.clock.is_given else Brancher.patience
+        yield contraction.halve.then(_in_region, patience=patience)
+
+
+def _relaxing_by_shape(node: Node) -> Iterator[Tool]:
+    method, net = relaxation_for(node.opf.ports), node.opf.circuit.net
+    is_light_mesh, before = net.kind == "single-phase" and method == "bim-sdp", node.found.solution
+    if before is None or isinstance(before.relaxed.lifting, BranchFlow):
+        if is_light_mesh and len(net.buses) > MAX_BUSES_FOR_QUICK_SDP:
+            # A point and a bound, should the budget cut bim-sdp short.
+            yield from relaxing(node, relaxation.tightest("socp"))
+        yield from relaxing(node, relaxation.tightest(method))
+    if node.found.solution is None and node.search.clock.left > 0:
+        yield from by_gradient(node)
+    if is_light_mesh:
+        yield from _relaxing_further(node)
+
+
+def _relaxing_further(node: Node) -> Iterator[Tool]:
+    """Each relaxation is looser than the one before, so it is needed only if that solve failed."""
+    tools = [relaxation.tightest("socp")]
+    if len(PolarRanges.of(node.opf, from_ratings=True).known):
+        on_cliques = relaxation.tightest("bim-sdp", partial(qc.lift, cover=by_cliques), "qc")
+        tools = [on_cliques, relaxation.tightest("qc"), *tools]
+    elif _went_well(node):
+        return
+    for tool in tools:
+        yield from relaxing(node, tool) if node.best is None else [tool]
+        if _went_well(node):
+            return
+
+
+def _went_well(node: Node) -> bool:
+    solution = node.found.solution
+    if solution is None or solution.value is None or not solution.status.lower().endswith("solved"):
+        return False
+    gap = node.problem.gap_of(solution.value, node.bound.value)
+    return gap is not None and gap <= _NEAR
+
+
+def narrowing_angles(node: Node) -> Iterator[Tool]:
+    from opfrelax.tools import polar  # loads CVXPY
+
+    yield from (polar.first_ranges,) if node.is_root else (polar.relax_within, polar.polish)
+    yield from until_stalled(node, polar.narrow)
+    yield polar.halve.then(narrowing_angles)
