@@ -1,7 +1,8 @@
 """The OPF as a nonlinear program in real numbers, with exact first and second derivatives.
 
 The unknowns are the real and imaginary parts of w (the state, then the ports' currents) and the
-program's scalars. The rows are the program's, the circuit's equations, and the discs.
+program's scalars. The rows are the program's, the circuit's equations, and the discs and
+second-order cones, each as a signed sum of squares.
 """
 
 from dataclasses import dataclass
@@ -48,6 +49,8 @@ class Nonlinear:
         port_rows = builder.require(power.parts(), scale=np.tile(ports.size, 2))
         self.load_rows = port_rows.start + np.arange(len(ports.laws)) + [[0], [ports.count]]
         opf.gangs.add_equal_susceptances(builder, layout)
+        for cone, s in builder.cones:
+            builder.require(s[slice(int(cone.is_round))], 0, np.inf)
         self.program = p = builder.fork(layout.from_state).program()
         self.size = layout.from_state.shape[1]
         self.width = 2 * self.size + len(p.scalars.atom)
@@ -58,12 +61,32 @@ class Nonlinear:
         self.linear = vstack([widen(real_form(equations), self.width), angle])
         self._ranged = np.flatnonzero(np.isfinite(p.scalars.low) | np.isfinite(p.scalars.high))
         self._scalar_rows = select(2 * self.size + self._ranged, self.width)
-        fixed, disc = np.zeros(self.linear.shape[0]), np.ones(len(p.radius))
+        self._signs, self._sides, most = self._sums_of_squares()
+        fixed = np.zeros(self.linear.shape[0])
         u_low, u_high = (v[self._ranged] for v in (p.scalars.low, p.scalars.high) / p.scalars.scale)
-        self.low = np.concatenate([p.low / p.scale, fixed, -np.inf * disc, u_low])
-        self.high = np.concatenate([p.high / p.scale, fixed, disc, u_high])
-        self._discs = slice(len(p.low) + len(fixed), len(p.low) + len(fixed) + len(disc))
-        self._disc_weight = (p.scalars.scale[p.discs] / p.radius) ** 2
+        self.low = np.concatenate([p.low / p.scale, fixed, most - np.inf, u_low])
+        self.high = np.concatenate([p.high / p.scale, fixed, most, u_high])
+        self._discs = slice(len(p.low) + len(fixed), len(p.low) + len(fixed) + len(most))
+
+    def _sums_of_squares(self) -> tuple[Sparse, Expr, Array]:
+        """Return the discs and round cones as signs·sides² ≤ most, with the sides over x."""
+        p, discs = self.program, np.arange(len(self.program.radius))
+        on_x = diagonal(p.scalars.scale) @ select(
+            2 * self.size + np.arange(len(p.scalars.atom)), self.width
+        )
+        pairs = Expr(on_x[p.discs.ravel()], np.zeros(p.discs.size)) * np.tile(1 / p.radius, 2)
+        cones = [
+            Expr(s.matrix[:, p.scalars.atom] @ on_x, s.constant) for c, s in p.cones if c.is_round
+        ]
+        row = np.concatenate(
+            [discs, discs, *(np.full(len(s), len(discs) + k) for k, s in enumerate(cones))]
+        )
+        sign = np.concatenate(
+            [np.ones(len(pairs)), *(np.sign(np.arange(len(s)) - 0.5) for s in cones)]
+        )
+        most = np.append(np.ones(len(discs)), np.zeros(len(cones)))
+        signs = sparse(sign, row, np.arange(len(row)), (len(most), len(row)))
+        return signs, Expr.join([pairs, *cones]), most
 
     def split(self, x: Array) -> tuple[Array, Array]:
         n = self.size
@@ -119,7 +142,7 @@ class Nonlinear:
         p, (w, u) = self.program, self.split(x)
         values = (p.rows @ p.atoms(w, u)).real
         values[self.load_rows] += self._loads(w, 0)
-        discs = (u[p.discs] ** 2).sum(axis=0) / p.radius**2
+        discs = self._signs @ self._sides.at(x) ** 2
         return np.concatenate([values / p.scale, self.linear @ x, discs, self._scalar_rows @ x])
 
     def jacobian(self, x: Array) -> Sparse:
@@ -132,8 +155,7 @@ class Nonlinear:
             loads = np.arange(self.load_rows.shape[1])
             slope = sparse(self._loads(w, 1), self.load_rows, loads, (len(p.low), len(loads)))
             of_program += slope @ self.load_voltage_jacobian(w)
-        pair, count = 2 * self.size + p.discs, len(p.radius)
-        discs = sparse(2 * self._disc_weight * x[pair], np.arange(count), pair, (count, self.width))
+        discs = self._signs @ (self._sides * (2 * self._sides.at(x))).matrix
         return vstack([diagonal(1 / p.scale) @ of_program, self.linear, discs, self._scalar_rows])
 
     def hessian(self, x: Array, multipliers: Array, objective: float) -> Sparse:
@@ -142,11 +164,12 @@ class Nonlinear:
         y = multipliers[: len(p.low)] / p.scale
         hermitian = p.hermitian(p.weights(y, objective))
         on_scalars = objective * p.scalars.curvature * p.scalars.scale**2
-        np.add.at(on_scalars, p.discs, 2 * self._disc_weight * multipliers[self._discs])
+        sides = self._sides.matrix
+        discs = sides.T @ diagonal(2 * multipliers[self._discs] @ self._signs) @ sides
         if not self.opf.ports.laws.varies.any():
-            return sp.block_diag([2 * real_form(hermitian), diagonal(on_scalars)], format="csr")
+            return sp.block_diag([2 * real_form(hermitian), diagonal(on_scalars)], "csr") + discs
         slope, curvature = ((self._loads(w, k) * y[self.load_rows]).sum(axis=0) for k in (1, 2))
         hermitian = hermitian + self.load_across.T @ diagonal(slope) @ self.load_across
         by_v = self.load_voltage_jacobian(w)
         quadratic = sp.block_diag([2 * real_form(hermitian), diagonal(on_scalars)], format="csr")
-        return quadratic + by_v.T @ diagonal(curvature) @ by_v
+        return quadratic + discs + by_v.T @ diagonal(curvature) @ by_v

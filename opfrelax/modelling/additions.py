@@ -1,9 +1,9 @@
 """A user's own constraints and cost terms, read back from the solver's data as linear rows.
 
 In that form the bound, the prices and the local solver all take them into account. Linear
-constraints and quadratic costs come back exactly. A conic solver takes a cone as it is. Other
-tools take half-spaces that hold wherever it does: first the one that its dual picks, and then
-those that a local solve needs (`local/cutting.py::minimise`).
+constraints and quadratic costs come back exactly. A conic solver takes a cone as it is, and a local
+solver a second-order one. Otherwise half-spaces stand for it: first the one that its dual picks,
+and then those that a solve needs (`local/cutting.py::minimise`).
 """
 
 from collections.abc import Sequence
@@ -14,13 +14,13 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, sparse, vstack, widen, zeros
+from opfrelax._arrays import Array, Sparse, diagonal, select, sparse, vstack, zeros
 from opfrelax.modelling.quantities import Quantities
 from opfrelax.modelling.user_terms import UserTerms
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.limits import ConstraintContext
 from opfrelax.problem.terms import Term
-from opfrelax.relaxations.cones import Cone, SecondOrder
+from opfrelax.relaxations.cones import Cone
 from opfrelax.relaxations.solvers import Answer
 
 _OUTSIDE = 1e-10  # of a row's size: a point further outside a cone than this gets a cut
@@ -112,9 +112,8 @@ class Additions(Term):
     judge: UserTerms
     size: float | None = field()
     offset: float
-    matrix: Sparse  # on u, then on the shares of the cones in `shared`
+    matrix: Sparse
     high: Array
-    shared: dict[int, Array] = field(default_factory=dict)  # see `_shared_cuts`
 
     @classmethod
     def of(
@@ -148,17 +147,6 @@ class Additions(Term):
     def excess(self, flow: Flow) -> float:
         return self.judge(flow)[1]
 
-    @cached_property
-    def _sizes(self) -> Array:
-        p = self.program
-        shares = [np.full(len(columns), self._share_size(k)) for k, columns in self.shared.items()]
-        return np.concatenate([p.sizes, *shares])
-
-    def _share_size(self, cone: int) -> float:
-        p = self.program
-        rows = p.cones[cone].rows
-        return float((abs(p.a[rows]) @ p.sizes + abs(p.b[rows])).max() / len(rows))
-
     def add_to(self, context: ConstraintContext) -> None:
         p, builder, counted = self.program, context.builder, float(not context.soft)
         alone, root = p.squares
@@ -170,57 +158,33 @@ class Additions(Term):
 
         root_sizes = abs(root) @ p.sizes
         roots = scalars(root_sizes, 1.0)
-        last = scalars(self._sizes, np.pad(alone, (0, len(self._sizes) - len(alone))))
-        u, equal = last[slice(len(p.c))], p.a[p.equal]
+        u, equal = scalars(p.sizes, alone), p.a[p.equal]
         builder.require(named - u[slice(p.count)])
         builder.require(u.mapped(root) - roots, scale=root_sizes)
         builder.require(u.mapped(equal), p.b[p.equal], p.b[p.equal], abs(equal) @ p.sizes)
-        builder.require(last.mapped(self.matrix), -np.inf, self.high, self._row_sizes(self.matrix))
+        builder.require(u.mapped(self.matrix), -np.inf, self.high, self._row_sizes(self.matrix))
         for cone in p.cones:
             a, b = p.a[cone.rows], p.b[cone.rows]
             builder.cone(cone, (u.mapped(-a) + b) * (1 / ((abs(a) @ p.sizes + abs(b)).max() or 1)))
         builder.minimise(((u * p.c).total() + self.offset) * counted)
 
     def _row_sizes(self, matrix: Sparse) -> Array:
-        sizes = abs(matrix) @ self._sizes[: matrix.shape[1]]
+        sizes = abs(matrix) @ self.program.sizes
         return np.where(sizes > 0, sizes, 1.0)
 
     def cut(self, scalars: Array) -> Self | None:
         """With the tangents that the OPF's scalars violate, of which these are the last."""
-        p, u = self.program, scalars[-len(self._sizes) :][: len(self.program.c)]
+        p, u = self.program, scalars[-len(self.program.c) :]
         if not p.cones or not np.isfinite(u).all():
             return None
-        s, more = p.b - p.a @ u, self
-        for k, cone in enumerate(p.cones):
-            normals = cone.tangents(s[cone.rows])
-            matrix, high = sp.csr_array(normals) @ p.a[cone.rows], normals @ p.b[cone.rows]
-            if not (violated := matrix @ u - high > _OUTSIDE * self._row_sizes(matrix)).any():
-                continue
-            if isinstance(cone, SecondOrder) and len(cone.rows) > 3:
-                more = more._shared_cuts(k, -normals[0, 1:])
-            else:
-                more = more._with_rows(matrix[violated], high[violated])
-        return None if more is self else more
-
-    def _with_rows(self, matrix: Sparse, high: Array) -> Self:
-        rows = vstack([widen(part, len(self._sizes)) for part in (self.matrix, matrix)])
-        return replace(self, matrix=rows, high=np.concatenate([self.high, high]))
-
-    def _shared_cuts(self, cone: int, direction: Array) -> Self:
-        """|x| ≤ t is x_i² ≤ t·r_i with Σ r_i ≤ t. Tangents to those need far fewer rounds.
-
-        Where x_i/t is d_i, the tangent is 2 d_i x_i − d_i² t ≤ r_i.
-        """
-        p, count, more = self.program, len(direction), self
-        a, b = p.a[p.cones[cone].rows], p.b[p.cones[cone].rows]
-        if cone not in self.shared:
-            width = len(self._sizes)
-            more = replace(self, shared=self.shared | {cone: width + np.arange(count)})
-            total = hstack([widen(a[[0]], width), sp.csr_array(np.ones((1, count)))])
-            more = more._with_rows(total, b[:1])
-        normals = hstack([sp.csr_array(direction[:, None] ** 2), diagonal(-2 * direction)])
-        shares = select(more.shared[cone], len(more._sizes))
-        return more._with_rows(widen(normals @ a, shares.shape[1]) - shares, normals @ b)
+        s = p.b - p.a @ u
+        normals = [(cone, cone.tangents(s[cone.rows])) for cone in p.cones]
+        matrix = vstack([sp.csr_array(z) @ p.a[cone.rows] for cone, z in normals])
+        high = np.concatenate([z @ p.b[cone.rows] for cone, z in normals])
+        if not (violated := matrix @ u - high > _OUTSIDE * self._row_sizes(matrix)).any():
+            return None
+        matrix, high = vstack([self.matrix, matrix[violated]]), np.append(self.high, high[violated])
+        return replace(self, matrix=matrix, high=high)
 
 
 def _weighing(cones: list[Cone], normals: list[Array], width: int) -> Sparse:

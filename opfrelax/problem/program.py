@@ -10,7 +10,7 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -91,6 +91,8 @@ class Expr:
 
 class Cone(Protocol):
     """A convex cone. Each z of its dual cone gives a half-space z·s ≥ 0 that holds all over it."""
+
+    is_round: ClassVar[bool]  # it is |s₁…| ≤ s₀
 
     def dual(self, z: Array) -> Array:
         """A point of the dual cone near `z`."""

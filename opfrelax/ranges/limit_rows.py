@@ -17,6 +17,7 @@ _MOST_PASSES = 40
 _NEW_ROWS = 12  # in the first pass; later ones may add more
 _BROKEN = 1e-10  # of a row's scale
 _NEAR = 1e-3  # likewise
+_OUTSIDE_CONE = 1e-4  # of the terms of a tangent
 _TANGENTS = 16  # to each disc, at first
 _SAMPLED = 24
 _LARGE, _CONDENSED = 30_000, 24  # entries of a polytope, and the rows that stand for them
@@ -126,9 +127,17 @@ class LimitRows:
                 )
             if count + 1 < _MOST_PASSES and len(beyond):
                 self._add_tangents(beyond, np.arctan2(pair[1], pair[0])[beyond])
+            if count + 1 < _MOST_PASSES:
+                self._separate_cones(found.x)
             if len(self.polytope.low) == before:
                 break
         return found
+
+    def _separate_cones(self, x: Array) -> None:
+        if self._program.cones:
+            matrix, limit = self._model.program.cone_tangents(x)
+            cuts = matrix @ x - limit > _OUTSIDE_CONE * (abs(matrix) @ abs(x) + abs(limit))
+            self.polytope.add(matrix[cuts], np.full(cuts.sum(), -np.inf), limit[cuts])
 
     def least_violation(self) -> Optimum | None:
         """Where no x is within every row: the one that is least far outside."""

@@ -68,12 +68,28 @@ class TreeProgram:
     @cached_property
     def cone_sides(self) -> Cuts:
         """Half-spaces on x that hold each cone, and bound each of its entries by the others."""
-        program, rows, limits = self.opf.program, [np.zeros((0, self.width))], [np.zeros(0)]
-        for cone, s in program.cones:
-            axes = np.vstack([np.eye(len(s)), -np.eye(len(s))])
-            normals = np.vstack([cone.tangents(axis) for axis in axes])
-            rows.append(-normals @ widen(s.matrix[:, program.scalars.atom], self.width))
-            limits.append(normals @ s.constant)
+        cones = self.opf.program.cones
+        axes = [np.vstack([np.eye(len(s)), -np.eye(len(s))]) for _, s in cones]
+        return self._half_spaces(axes)
+
+    def cone_tangents(self, x: Array) -> Cuts:
+        """Return half-spaces that hold each cone. If x is outside one, they cut it off."""
+        return self._half_spaces(
+            [(matrix @ x + constant)[None] for matrix, constant in self._cones]
+        )
+
+    @cached_property
+    def _cones(self) -> list[tuple[Sparse, Array]]:
+        atoms, cones = self.opf.program.scalars.atom, self.opf.program.cones
+        return [(widen(s.matrix[:, atoms], self.width), s.constant) for _, s in cones]
+
+    def _half_spaces(self, points: list[Array]) -> Cuts:
+        """Return the tangents to each cone towards each of its `points`."""
+        rows, limits, cones = [np.zeros((0, self.width))], [np.zeros(0)], self.opf.program.cones
+        for (cone, _), (matrix, constant), own in zip(cones, self._cones, points, strict=True):
+            normals = np.vstack([cone.tangents(point) for point in own])
+            rows.append(-normals @ matrix)
+            limits.append(normals @ constant)
         return Cuts(np.vstack(rows), np.concatenate(limits))
 
     def x_at(self, flow: Flow) -> Array:

@@ -1,12 +1,12 @@
 """The cones that CVXPY hands to a solver, each on its own rows of s = b − A x.
 
 A vector z of the dual cone gives the half-space z·s ≥ 0, which holds on the whole cone. That is the
-only form in which a bound or a local solver meets a cone.
+only form in which a bound meets a cone.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -20,6 +20,7 @@ _STEEPEST = 40.0  # the largest exponent that a tangent is taken at
 @dataclass(frozen=True)
 class Cone(ABC):
     rows: Array
+    is_round: ClassVar[bool] = False
 
     @abstractmethod
     def dual(self, z: Array) -> Array:
@@ -40,6 +41,8 @@ class Cone(ABC):
 
 class SecondOrder(Cone):
     """|s₁…| ≤ s₀. It is its own dual."""
+
+    is_round = True
 
     def dual(self, z: Array) -> Array:
         return np.append(max(z[0], np.linalg.norm(z[1:])), z[1:])
