@@ -9,7 +9,17 @@ import opfrelax
 from opfrelax._words import counted, gap_in_percent
 from opfrelax.cli import common, summary
 
-_SOLVE_ONLY = ("method", "objective", "solver", "time_limit", "discrete", "locked", "setpoints")
+_SOLVE_ONLY = (
+    "method",
+    "objective",
+    "solver",
+    "time_limit",
+    "discrete",
+    "locked",
+    "setpoints",
+    "keep",
+    "solar_size",
+)
 _HOSTING_ONLY = ("buses", "max_kw")
 _JOURNAL, _TABLE = "study.journal", "study.csv"
 _MOST_REASONS = 3
@@ -20,6 +30,10 @@ def _numbers(context: click.Context, option: click.Parameter, text: str | None) 
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:
         raise click.BadParameter(f"{text!r} is not a list of numbers such as 0.5,1,1.2") from None
+
+
+def _words(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    return tuple(filter(None, map(str.strip, ",".join(texts).split(","))))
 
 
 @click.command()
@@ -34,6 +48,9 @@ def _numbers(context: click.Context, option: click.Parameter, text: str | None) 
 @click.option("--load-scale", metavar="X,Y,..", callback=_numbers, help="Factors on every load.")
 @click.option(
     "--solar-scale", metavar="X,Y,..", callback=_numbers, help="On every solar plant's kW."
+)
+@click.option(
+    "--solar-size", metavar="X,Y,..", callback=_numbers, help="On every plant's ratings and kW."
 )
 @click.option("--hosting-capacity", "hosting", is_flag=True, help="Find each bus's room for solar.")
 @click.option("--bus", "buses", metavar="NAME", multiple=True, help="Only this bus; may repeat.")
@@ -54,6 +71,13 @@ def _numbers(context: click.Context, option: click.Parameter, text: str | None) 
 )
 @click.option("--time-limit", type=float, help="As for solve, in each scenario.")
 @click.option("--setpoints", is_flag=True, help="Add each device's kW and kvar to the table.")
+@click.option(
+    "--keep",
+    metavar="LIST",
+    multiple=True,
+    callback=_words,
+    help="More columns: voltages, prices, loads or exactness, with commas between.",
+)
 @click.option("--workers", type=int, metavar="N", help="Processes.  [default: one for each core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option(

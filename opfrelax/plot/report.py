@@ -75,6 +75,9 @@ def study_report(table: pd.DataFrame) -> str:
         objective = _study.by_row(table, {"objective": "Objective"}, "Objective", "Row")
         parts.append(_picture("Objective", objective))
         parts.append(_picture("Voltage", _study.voltage_range(table, "Row")))
+    scales = [name for name in ("load_scale", "solar_size", "solar_scale") if name in table]
+    if "relaxation" in table and len(scales) > 1:
+        parts.append(_picture("Exactness", plot.exactness(table, scales[0], scales[1])))
     parts += [*_notes(table.attrs.get("notes", ())), _table("All rows", numbered, unfolded=True)]
     return _page("Hosting capacity" if hosting else "Study", parts)
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from opfrelax.errors import InputError
 from opfrelax.powerflow.run import Loads
 from opfrelax.studies.hosting.capacity import sites_of
+from opfrelax.studies.kept import kinds_of
 from opfrelax.studies.members import Networks, read_members, solve_options
 from opfrelax.studies.notes import study_notes
 from opfrelax.studies.plan import Member, Plan
@@ -24,7 +25,9 @@ def study(
     *,
     load_scale: ArrayLike | None = None,
     solar_scale: ArrayLike | None = None,
+    solar_size: ArrayLike | None = None,
     setpoints: bool = False,
+    keep: str | Iterable[str] = (),
     workers: int | None = None,
     scheduler: str | None = None,
     journal: str | os.PathLike[str] | None = None,
@@ -43,7 +46,9 @@ def study(
             is.
         load_scale: Factors on every load. The scenarios are run at each. Default: 1.
         solar_scale: Factors on what the sun offers every plant, likewise. Default: 1.
+        solar_size: Factors on every plant's ratings and power together, likewise. Default: 1.
         setpoints: Whether to add each device's kW and kvar to the table. Default: False.
+        keep: More columns: any of "voltages", "prices", "loads" and "exactness". Default: none.
         workers: How many local processes; 1 is this process. Default: one for each core.
         scheduler: The address of a Dask scheduler to run on. Default: none.
         journal: A file that records rows as they finish, so that the same call resumes. Default:
@@ -61,10 +66,10 @@ def study(
         [5.9, 23.7]
     """
     execution, options = Execution(workers, scheduler, journal, progress), solve_options(options)
-    factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
-    return run_study(
-        Plan(read_members(networks, options), factors, options, bool(setpoints)), execution
-    )
+    scales = {"load": load_scale, "solar": solar_scale, "solar_size": solar_size}
+    factors, kinds = Scenarios.of(scenarios, scales), kinds_of(keep)
+    plan = Plan(read_members(networks, options), factors, options, bool(setpoints), keep=kinds)
+    return run_study(plan, execution)
 
 
 def hosting_capacity(

@@ -24,6 +24,7 @@ from opfrelax.solving.methods import Request
 from opfrelax.solving.portfolio.methods import Method
 from opfrelax.solving.report import assumptions
 from opfrelax.solving.run import solved
+from opfrelax.studies import kept
 from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes
 from opfrelax.studies.scaling import Scaling
 from opfrelax.studies.together import Together, applies
@@ -55,6 +56,7 @@ class Feeder:
     columns: Sequence[str]  # of the factors
     options: Mapping[str, Any]  # of `solve`
     setpoints: bool = False
+    keep: tuple[str, ...] = ()
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -98,9 +100,9 @@ class Feeder:
     def solve_batch(self, factors: Array) -> dict[int, Row]:
         """The rows of those scenarios that the batch proves optimal."""
         found = self._together.solve(factors) if self._together else {}
-        return {k: self._proven_row(search) for k, search in found.items()}
+        return {k: self._proven_row(search, factors[k]) for k, search in found.items()}
 
-    def _proven_row(self, search: Search) -> Row:
+    def _proven_row(self, search: Search, factors: Array) -> Row:
         assert search.best is not None and search.gap is not None
         flow = search.best.flow
         row: Row = {"status": "optimal", "method": search.method, "objective": search.best.value}
@@ -110,10 +112,16 @@ class Feeder:
             names = [self.net.devices[k].name for k in ports.owner[own]]
             power = 0.0 - flow.port_power[own] * flow.circuit.kva
             row |= setpoint_cells(names, flow.circuit.nodes.number[ports.plus[own]], power)
+        if cut_off := self._together and self._together.unserved_kw(factors):
+            row["unserved_kw"] = cut_off
+        if "voltages" in self.keep:
+            row |= kept.voltage_cells(flow)
+        if "loads" in self.keep:
+            row |= kept.input_cells(self.scaling.network(factors))
         return with_notes(row, [*self._concerns.notes(flow, flow.ports.ranges), *self._assumptions])
 
     def solve_one(self, factors: Array) -> Row:
-        result = self._result(self.scaling.network(factors))
+        result = self._result(net := self.scaling.network(factors))
         row: Row = {c: cell for c in SOLVE_COLUMNS if (cell := getattr(result, c)) is not None}
         if result.status == "optimal" and result.bounds == "OPF":
             del row["message"]  # it would only say the gap again
@@ -124,7 +132,19 @@ class Feeder:
             )
             row |= {f"tap:{name}": float(tap) for name, tap in result.taps.to_numpy()[:, :2]}
             row |= {f"closed:{name}": float(closed) for name, closed in result.switches.to_numpy()}
+        if result.unserved_kw:
+            row["unserved_kw"] = result.unserved_kw
+        row |= self._kept(net, result)
         return with_notes(row, [*concerns.among(result.notes), *result.assumptions])
+
+    def _kept(self, net: Network, result: Result) -> Row:
+        makers = {
+            "voltages": lambda: kept.bus_cells(result, "vm_pu", "va_deg"),
+            "prices": lambda: kept.bus_cells(result, "price_kw", "price_kvar"),
+            "loads": lambda: kept.input_cells(net),
+            "exactness": lambda: kept.exactness_cells(net, result, self.options),
+        }
+        return {name: cell for kind in self.keep for name, cell in makers[kind]().items()}
 
     def _result(self, net: Network) -> Result:
         if not is_plain(self.options):

@@ -48,7 +48,9 @@ def _scales_nothing(column: str) -> str:
     plant = "inverter or generator" if name else "inverter"
     part = f"load, {plant}" if kind in ("kw", "kvar") else "load" if "load" in kind else plant
     rest = f" named {name!r}" * bool(name)
-    if column == "solar":
+    if column == "solar_size":
+        rest = " or solar generator"
+    elif column == "solar":
         rest = " or solar generator; to scale another generator, name it as solar:NAME"
     return f"{column!r} scales nothing, as there is no {part}{rest}"
 

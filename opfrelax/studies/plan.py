@@ -17,6 +17,7 @@ from opfrelax.network.model import Network
 from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.feeder import Feeder, is_plain
 from opfrelax.studies.hosting.capacity import Site
+from opfrelax.studies.kept import NEED_A_RESULT
 from opfrelax.studies.rows import HOSTING_COLUMNS, SOLVE_COLUMNS, Row, failure
 from opfrelax.studies.scenarios import Scenarios
 from opfrelax.studies.tasks import Task
@@ -43,6 +44,7 @@ class Plan:
     options: Mapping[str, Any]
     setpoints: bool = False
     hosting: bool = False
+    keep: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return int(self._starts[-1])
@@ -61,6 +63,7 @@ class Plan:
     def fingerprint(self, version: int) -> str:
         """Of all that decides the rows. Journals of that version hold it, so it must not change."""
         asked = [self.hosting, self.setpoints, self.options, self.scenarios.columns]
+        asked += [self.keep] if self.keep else []
         digest = hashlib.sha256(json.dumps(asked, sort_keys=True, default=repr).encode())
         digest.update(self.scenarios.factors.astype("<f8").tobytes())
         for member in self.members:
@@ -91,7 +94,9 @@ class Plan:
         for member, start, stop in self._parts():
             if member.net is None or known[start:stop].all():
                 continue
-            feeder = Feeder(member.net, self.scenarios.columns, self.options, self.setpoints)
+            feeder = Feeder(
+                member.net, self.scenarios.columns, self.options, self.setpoints, self.keep
+            )
             packed = pickle.dumps(feeder)
             size = 1 if member.sites[0] else self._batch_size(member.net)
             for first in range(start, stop, size):
@@ -104,7 +109,8 @@ class Plan:
                     yield Task(packed, [row], factors[k : k + 1], site=member.sites[site])
 
     def _batch_size(self, net: Network) -> int:
-        if len(self.scenarios) < _FEWEST_FOR_BATCH or not is_plain(self.options):
+        alone = NEED_A_RESULT.intersection(self.keep) or not is_plain(self.options)
+        if alone or len(self.scenarios) < _FEWEST_FOR_BATCH:
             return 1
         nodes = sum(len(bus.phases) for bus in net.buses)
         return min(max(_MOST_NODES_IN_BATCH // nodes, 2), _MOST_IN_BATCH)

@@ -15,7 +15,8 @@ Row: TypeAlias = dict[str, float | str]  # a cell without a value is left out
 TOTALS = ("loss_kw", "source_kw", "vmin_pu", "vmax_pu")
 SOLVE_COLUMNS = ("status", "method", "objective", "lower_bound", "gap", *TOTALS, "message")
 HOSTING_COLUMNS = ("status", "hosting_kw", "upper_bound_kw", "gap", "limit", "message")
-_TEXT = ("status", "method", "limit", "message")
+_TEXT = ("status", "method", "limit", "message", "relaxation", "guaranteed")
+_BEFORE_MESSAGE = ("unserved_kw",)  # columns that only some studies have
 
 
 def failure(reason: str | Exception) -> Row:
@@ -69,4 +70,10 @@ class Rows:
 
     def frame(self) -> pd.DataFrame:
         names = sorted(self._columns, key=self._rank.__getitem__)
-        return pd.DataFrame({name: self._columns[name] for name in names})
+        for name in filter(names.__contains__, _BEFORE_MESSAGE):
+            names.remove(name)
+            names.insert(names.index("message"), name)
+        table = pd.DataFrame({name: self._columns[name] for name in names})
+        if "unserved_kw" in table:
+            table.loc[table["unserved_kw"].isna() & table["loss_kw"].notna(), "unserved_kw"] = 0.0
+        return table.astype({"exact": "boolean"}) if "exact" in table else table

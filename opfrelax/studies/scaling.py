@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,17 @@ from opfrelax.network.model import Network
 from opfrelax.network.solar import Plant, in_the_sun, is_solar, offered, offered_kw
 
 _POWERS = ("kw", "kvar", "found_kw", "found_kvar")
+_SIZES = (
+    "kva",
+    "kw",
+    "kvar",
+    "available_kw",
+    "kw_min",
+    "kw_max",
+    "kvar_min",
+    "kvar_max",
+    "wake_kw",
+)
 
 
 class Scaling:
@@ -43,7 +55,7 @@ class Scaling:
 
     def _reach(self, kind: str, name: str) -> list[int]:
         loads = len(self.net.loads)
-        if not name and kind == "solar":
+        if not name and kind in ("solar", "solar_size"):
             return [k for k, device in enumerate(self.net.devices, loads) if is_solar(device)]
         if not name:
             return list(range(loads))
@@ -93,6 +105,7 @@ class Scaling:
         """Devices × scenarios × the arguments of `changed`."""
         kw, kvar, *found = (self._stated(factors, kind) for kind in _POWERS)
         changes = [kw, kvar, self._product(factors, "solar"), *found]
+        changes.append(self._product(factors, "solar_size"))
         return np.stack([change[len(self.net.loads) :] for change in changes], axis=2)
 
     def devices_in(self, factors: Array) -> list[Device]:
@@ -108,12 +121,32 @@ class Scaling:
 
 
 def changed(
-    device: Device, kw: float, kvar: float, sun: float, found_kw: float, found_kvar: float
+    device: Device,
+    kw: float,
+    kvar: float,
+    sun: float,
+    found_kw: float,
+    found_kvar: float,
+    size: float,
 ) -> Device:
-    """At the powers that are stated (NaN if not), and with that factor on the sun."""
+    """At the powers that are stated (NaN if not), with those factors on the sun and the size."""
+    device = _resized(device, size)
     if isinstance(device, Generator) and not (device.solar or math.isnan(kw + kvar)):
         device = replace(device, kva=None)  # nothing is left for the rating to limit
     return _at_kvar(in_the_sun(_found_at(_at_kw(device, kw), found_kw, found_kvar), sun), kvar)
+
+
+def _resized(device: Device, size: float) -> Device:
+    """A plant with every power and rating times `size`."""
+    if size == 1 or not is_solar(device):
+        return device
+    given = {name: getattr(device, name, None) for name in _SIZES}
+    sizes: dict[str, Any] = {name: size * own for name, own in given.items() if own is not None}
+    if not size:  # a rating must be positive, so the limits say that there is no plant
+        sizes |= {"kva": device.kva, "kw_max": 0.0, "kvar_min": 0.0, "kvar_max": 0.0}
+    if isinstance(device, Generator):
+        sizes["pq_limits"] = [(a, b, size * most) for a, b, most in device.pq_limits]
+    return replace(device, **sizes)
 
 
 def _takes(part: Load | Device, kind: str) -> bool:

@@ -47,20 +47,21 @@ class Scenarios:
 
     @classmethod
     def of(cls, source: ScenarioSource, scales: Mapping[str, ArrayLike | None]) -> Self:
-        """`scales` holds the lists for "load" and "solar", which vary slower than the table."""
+        """`scales` holds lists of "load", "solar" and "solar_size", slower than the table."""
         where, factors, labels, notes = _read(source)
         in_table = tuple(factors)
         labels = labels.assign(**{c: factors[c] for c in ("load", "solar") if c in factors})
         for kind, given in reversed(list(scales.items())):
             if given is None:
                 continue
-            values, count = _scale(f"{kind}_scale", given), len(labels)
+            name = kind if kind == "solar_size" else f"{kind}_scale"
+            values, count = _scale(name, given), len(labels)
             refuse_too_many(count * len(values), len(factors) + 1)
             again, scale = np.tile(np.arange(count), len(values)), np.repeat(values, count)
             factors = {column: own[again] for column, own in factors.items()}
             factors[kind] = factors.get(kind, 1.0) * scale
             labels = labels.iloc[again].reset_index(drop=True)
-            labels.insert(0, f"{kind}_scale", scale)
+            labels.insert(0, name, scale)
         refuse_too_many(len(labels))
         columns = tuple(sorted(factors))
         stacked = np.array([factors[c] for c in columns]).reshape(len(columns), len(labels))

@@ -84,7 +84,7 @@ class Together:
         given = np.array([getattr(ports.ranges, name) for name in LIMITS])
         limits, owner = given[:, None].repeat(len(factors), axis=1), ports.owner[ports.devices]
         for k, changes in enumerate(self.scaling.device_changes(factors)):
-            if np.isfinite(changes[:, :2]).any() or (changes[:, 2] != 1).any():
+            if np.isfinite(changes[:, :2]).any() or (changes[:, [2, 5]] != 1).any():
                 devices = (changed(net.devices[k], *change) for change in changes.tolist())
                 table = np.array([device_range(d, net.kind == "dc")[2:7] for d in devices])
                 limits[:, :, owner == k] = table.T[..., None] * self._per_unit[owner == k]
@@ -115,6 +115,13 @@ class Together:
             if len(rows := np.flatnonzero(left)):
                 found |= self._finished(rows, self._descended(flows.pick(rows)))
         return found
+
+    def unserved_kw(self, factors: Array) -> float:
+        """In one scenario: the load that no source reaches."""
+        if not self.ports.unserved_kw:
+            return 0.0
+        circuit = on_same_circuit(self.opf.circuit, self.scaling.network(factors))
+        return replace(self.ports, circuit=circuit).unserved_kw
 
     def _refused(self, factors: Array) -> Array:
         """Whether `solve` would refuse a scenario's loads: on an island, or with kvar on DC."""
