@@ -16,6 +16,13 @@ if TYPE_CHECKING:
 @click.command()
 @common.case
 @click.option("--customers", metavar="FILE", help="A table of customer (a load's name) and size.")
+@click.option(
+    "--direction",
+    type=click.Choice(["export", "import", "both"]),
+    default="export",
+    show_default=True,
+    help="With both, the limits hold for any mix of importing and exporting.",
+)
 @click.option("--scenarios", metavar="FILE", help="As for study: limits for each of its rows.")
 @common.profiles
 @common.step_minutes
@@ -32,7 +39,7 @@ if TYPE_CHECKING:
 @common.encoding
 @common.as_json
 def envelopes(case: str, kv: float | None, out: Path | None, as_json: bool, **options: Any) -> None:
-    """Find how much each customer of CASE may export, whichever others do."""
+    """Find how much each customer of CASE may export or import, whatever the others do."""
     inputs = [Path(name) for name in (case, options["customers"], options["scenarios"]) if name]
     with common.progress():
         common.start_engine(case)
@@ -54,9 +61,10 @@ def _summary(result: "Envelopes") -> str:
     table = result.summary.drop(columns=["proved_kw", "message"])
     table["gap"] = table["gap"].map(gap_in_percent, na_action="ignore")
     messages = [text for text in result.summary["message"].unique() if text]
+    each = result.rows.drop(columns=["x", "y"], errors="ignore")
     parts = [
-        summary.table("Total export", table),
-        summary.table("Each customer", result.rows) if result.one_moment else "",
+        summary.table("All customers" if "import_kw" in table else "Total export", table),
+        summary.table("Each customer", each) if result.one_moment else "",
         *map(summary.paragraph, messages[:3]),
     ]
     return summary.page(parts, result.notes)

@@ -44,6 +44,14 @@ def setpoint_cells(names: Sequence[str], phases: Iterable[int], powers: Iterable
     return cells
 
 
+def with_places(table: pd.DataFrame, places: Sequence[Sequence[float] | None]) -> pd.DataFrame:
+    """With the columns x and y, from each row's bus, if any has coordinates."""
+    if not any(places) or {"x", "y"} & set(table):
+        return table
+    x, y = np.array([place or (np.nan, np.nan) for place in places], dtype=float).T
+    return table.assign(x=x, y=y)
+
+
 class Rows:
     """Held by column, so that a row takes no more memory than it will in the DataFrame."""
 

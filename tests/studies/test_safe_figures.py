@@ -3,6 +3,7 @@
 The judge is a power flow written here, from the same random numbers as the network.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -133,6 +134,20 @@ def test_every_mix_within_an_envelope_is_safe(seed):
         mixes = np.vstack([worst, random.normal(worst.repeat(30, axis=0), spread).clip(0, 1)])
     assert feeder.excess(mixes @ at_nodes).max() <= 1e-8
     assert math.isinf(found.upper_bound_kw) or found.total_kw > 0.3 * found.upper_bound_kw
+
+
+@pytest.mark.parametrize(("seed", "direction"), [(0, "import"), (3, "both"), (4, "both")])
+def test_every_mix_of_import_and_export_is_safe(seed, direction):
+    feeder, random = Feeder.random(seed), np.random.default_rng(seed)
+    found = opf.envelopes(feeder.network(), vmin=VMIN, vmax=feeder.vmax, direction=direction)
+    least, most = -found.rows.import_kw.to_numpy(), found.rows.export_kw.to_numpy()
+    assert (least < 0).all() and (most > 0).all() == (direction == "both")
+    assert (most - least).sum() == pytest.approx(found.total_kw)
+    at_nodes = np.eye(len(feeder.parent) * feeder.phases)[feeder.node]
+    corners = np.array(list(itertools.product((0, 1), repeat=len(most))))
+    kw = (least + (most - least) * np.vstack([corners, random.random((200, len(most)))])) @ at_nodes
+    assert feeder.excess(kw).max() <= 1e-8
+    assert feeder.excess(1.001 * found.upper_bound_kw / found.total_kw * kw).max() > 0
 
 
 def test_the_worst_mix_on_an_inductive_trunk_is_no_corner():

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from opfrelax._arrays import Array
 from opfrelax._json import plain
 from opfrelax._words import counted, listed
-from opfrelax.errors import InputError
+from opfrelax.errors import InputError, one_of
 from opfrelax.io.files import Case
 from opfrelax.io.parsing.reading import TableSource, read_table
 from opfrelax.io.parsing.table import Table
@@ -26,6 +26,7 @@ from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.envelopes.scenario import COLUMNS
 from opfrelax.studies.members import read_members, solve_options
 from opfrelax.studies.plan import Plan
+from opfrelax.studies.rows import with_places
 from opfrelax.studies.runner import Execution
 from opfrelax.studies.scaling import Scaling
 from opfrelax.studies.scenarios import Scenarios, ScenarioSource, refuse_too_many
@@ -37,13 +38,13 @@ _MOST_SLOPES = 100_000_000  # nodes × customers
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Envelopes:
-    """Export limits. For one moment `total_kw` and the like are numbers, and else one a scenario.
+    """Customers' limits. `total_kw` and the like are numbers for one moment, or one a scenario.
 
-    Every mix of exports within the limits is proved safe. "optimal" means that their total is
+    Every mix within the limits is proved safe. "optimal" means that their total is
     within the gap of `upper_bound_kw`, and "feasible" that the proof does not reach so far.
     """
 
-    rows: pd.DataFrame  # the scenario's labels, customer and export_kw
+    rows: pd.DataFrame  # the scenario's labels, customer, export_kw and any import_kw
     summary: pd.DataFrame  # for each scenario: its labels, status, totals, limit and message
     notes: tuple[str, ...]
     one_moment: bool
@@ -80,7 +81,8 @@ class Envelopes:
 class _EnvelopePlan(Plan):
     @property
     def columns(self) -> Sequence[str]:
-        return COLUMNS
+        ways = ("export_kw", "import_kw") if "direction" in self.options else ()
+        return (*COLUMNS[:2], *ways, *COLUMNS[2:])
 
 
 def envelopes(
@@ -100,11 +102,11 @@ def envelopes(
     scheduler: str | None = None,
     journal: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], object] | None = None,
+    direction: Literal["export", "import", "both"] = "export",
 ) -> Envelopes:
-    """How much each customer may export, whichever others do, with every limit kept.
+    """How much each customer may export or import, whatever the others do, with every limit kept.
 
-    A customer is a load, and exports at unity power factor on top of what it draws. Other devices
-    stay as they are.
+    A customer is a load, and does so at unity power factor on top of what it draws.
 
     Args:
         net: A `Network`, or anything that `read` takes.
@@ -128,6 +130,8 @@ def envelopes(
         journal: A file that records rows as they finish, so that the same call resumes. Default:
             none.
         progress: Called with the rows done and their total. Default: none.
+        direction: "import" gives limits on new load instead. "both" gives limits that hold for any
+            mix of the two. Default: "export".
 
     Returns:
         Each customer's limit in kW, their total, and an upper bound on that total.
@@ -140,6 +144,8 @@ def envelopes(
     """
     limits = {"vmin": vmin, "vmax": vmax, "ratings": ratings, "max_unbalance": max_unbalance}
     options = solve_options({"objective": "loss", "loads": loads, **limits}) | {"gap": gap}
+    one_of("direction", direction, ("export", "import", "both"))
+    options |= {} if direction == "export" else {"direction": direction}
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
     workers = 1 if workers is None and scheduler is None and len(factors) == 1 else workers
     execution = Execution(workers, scheduler, journal, progress)
@@ -154,10 +160,13 @@ def envelopes(
     unproved = summary["total_kw"] > summary["proved_kw"]
     summary.loc[unproved, "total_kw"], summary.loc[unproved, "gap"] = summary["proved_kw"], np.nan
     rows = factors.labels.iloc[np.arange(len(factors)).repeat(len(chosen.names))]
-    rows = rows.reset_index(drop=True).assign(
-        customer=list(chosen.names) * len(factors),
-        export_kw=np.outer(summary["total_kw"], chosen.shares).ravel(),
-    )
+    rows = rows.reset_index(drop=True).assign(customer=list(chosen.names) * len(factors))
+    for way in ("export_kw",) if direction == "export" else ("export_kw", "import_kw"):
+        totals = summary.get(way, summary["total_kw"]).mask(summary["total_kw"] == 0, 0.0)
+        rows[way] = np.outer(totals, chosen.shares).ravel()
+    places = {bus.name: bus.xy for bus in member.net.buses}
+    at = {load.name: places[load.bus] for load in member.net.loads}
+    rows = with_places(rows, [at[name] for name in chosen.names] * len(factors))
     one_moment = scenarios is None and len(factors) == 1
     return Envelopes(rows, summary, (*notes, *table.attrs["notes"]), one_moment)
 

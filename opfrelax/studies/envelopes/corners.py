@@ -1,7 +1,8 @@
-"""Finds the set of exporting customers that breaks a limit first.
+"""Finds the corner of the customers' limits that breaks a limit of the network first.
 
 On an unbalanced feeder, export on one phase lowers the voltage of another. So each limit has its
-own worst corner: the customers whose export moves it the wrong way.
+own worst corner, with every customer at the end that moves it the wrong way. `shares` has two rows:
+each customer's least and most export, as shares of the total. Import is negative export.
 """
 
 import numpy as np
@@ -24,20 +25,20 @@ def crossing(moves: Moves, at_none: Flow, direction: Array, guess: float) -> Cro
     return ramp_to_first_limit(moves, start, guess, _MOST_KW, _RESOLUTION)
 
 
-def worsened(limits: LimitSlopes, kw: Array, most: Array) -> Array:
-    """From exports that break a limit, a climb to those up to `most` that break it by more."""
+def worsened(limits: LimitSlopes, kw: Array, ends: Array) -> Array:
+    """From exports that break a limit, a climb to those within `ends` that break it by more."""
     moves, stride = limits.sites.moves, 1.0
-    flow = moves.flow(kw)
+    flow, (least, most) = moves.flow(kw), ends
     for _ in range(_MOST_CLIMBS):
         if flow is None:
             break
         value, slopes = limits.at(flow)
         row = (excess := moves.excess(flow)).argmax()
-        uphill = slopes[row] * most * (1 if value[row] > limits.high[row] else -1)
-        uphill *= np.where(uphill > 0, kw < most, kw > 0)
+        uphill = slopes[row] * (most - least) * (1 if value[row] > limits.high[row] else -1)
+        uphill *= np.where(uphill > 0, kw < most, kw > least)
         if not uphill.any():
             break
-        tried = np.clip(kw + stride * most * uphill / abs(uphill).max(), 0, most)
+        tried = np.clip(kw + stride * (most - least) * uphill / abs(uphill).max(), least, most)
         if (found := moves.flow(tried)) and moves.excess(found).max() > excess[row]:
             kw, flow = tried, found
         else:
@@ -52,27 +53,30 @@ def _threats(
     value, slopes = limits.at(flow)
     at_none = value - slopes @ kw
     room = np.concatenate([limits.high - at_none, at_none - limits.low]).clip(0)
-    rise = np.concatenate([slopes.clip(0) @ shares, (-slopes).clip(0) @ shares])
+    up, down = slopes.clip(0) @ shares.T, (-slopes).clip(0) @ shares.T
+    rise = np.concatenate([up[:, 1] - down[:, 0], down[:, 1] - up[:, 0]])
     totals = np.divide(room, rise, out=np.full(len(room), np.inf), where=rise > 0)
     found: dict[bytes, tuple[float, Array]] = {}
     for row in np.argsort(totals, kind="stable").tolist():
         if len(found) == _TRIED or totals[row] > _MOST_KW:
             break
         corner = (slopes[row] if row < len(slopes) else -slopes[row - len(slopes)]) > 0
-        found.setdefault(corner.tobytes(), (float(totals[row]), corner * shares))
+        found.setdefault(
+            corner.tobytes(), (float(totals[row]), np.where(corner, shares[1], shares[0]))
+        )
     return list(found.values())
 
 
 def first_crossing(limits: LimitSlopes, shares: Array, at_none: Flow) -> Crossing:
     """No corner that is tried fails below the one returned. All at once is among those tried."""
-    moves = limits.sites.moves
-    threats = _threats(limits, shares, at_none, 0 * shares) or [(_MOST_KW, shares)]
+    moves, at_once = limits.sites.moves, [end for end in shares if end.any()]
+    threats = _threats(limits, shares, at_none, 0 * shares[0]) or [(_MOST_KW, at_once[0])]
     # A current that export reverses falls at first, so its limit is not seen from here.
     guess = min(threats[0][0] / STRIDE, at_none.ports.total_size * at_none.circuit.kva)
     first = crossing(moves, at_none, threats[0][1], max(guess, 1e-6))
     for round_ in range(_MOST_ROUNDS):
         before = first
-        for corner in (shares, *(corner for _, corner in threats)):
+        for corner in (*at_once, *(corner for _, corner in threats)):
             if first.low and not moves.holds(moves.flow(first.low * corner)):
                 first = crossing(moves, at_none, corner, first.low)
         if round_ and first is before:

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from opfrelax._arrays import Array
 from opfrelax._limit_words import describe_limits
 from opfrelax.powerflow.concerns import Concerns
@@ -15,6 +17,7 @@ from opfrelax.studies.safety.proof import Prover
 
 COLUMNS = ("status", "total_kw", "upper_bound_kw", "gap", "proved_kw", "limit", "message")
 
+_WORDS = {None: "export", "import": "import", "both": "import or export"}
 _NEAR = (0.1, 0.99)  # of the gap: the margins at which a proof is tried first
 _FIRST_RETREAT = 0.04  # of the total, once those fail; it doubles with each failure
 _CLOSE = 0.02  # of the total: the search ends when one this much larger has failed
@@ -24,23 +27,43 @@ _MOST_TRIALS = 15  # close to the worst mix found, and again in retreat
 def envelope_row(feeder: Feeder, factors: Array, customers: Customers) -> Row:
     net = with_exports(feeder.scaling.network(factors), customers)
     exports = Exports(feeder.problem(net, "loss"), customers.shares)
-    moves, shares, gap = exports.moves, exports.shares, feeder.request.gap
-    if (at_none := moves.flow(0 * shares)) is None:
-        return {"status": "failed", "message": "With no export, there is no power flow."}
+    moves, gap, direction = exports.moves, feeder.request.gap, feeder.options.get("direction")
+    what = _WORDS[direction]
+    if (at_none := moves.flow(0 * exports.shares)) is None:
+        return {"status": "failed", "message": f"With no {what}, there is no power flow."}
     if not moves.holds(at_none):
         broken = describe_limits(moves.broken(at_none))
-        return {"status": "infeasible", "total_kw": 0.0, "message": f"With no export, {broken}."}
+        return {"status": "infeasible", "total_kw": 0.0, "message": f"With no {what}, {broken}."}
     prover = Prover(moves, at_none)
+    shares = np.outer(_proportions(prover, exports.shares, at_none, direction), exports.shares)
     first = first_crossing(prover.slopes, shares, at_none)
     if math.isinf(first.high):
-        return {"status": "failed", "message": "No limit stops these customers' export."}
+        return {"status": "failed", "message": f"No limit stops these customers' {what}."}
     first, total = _proved(Prover(moves, first.flow), shares, at_none, first, 0.0, gap)
     rough = Prover(moves, first.flow, kinks=True)
     if total * (1 + _CLOSE) < first.low and rough.sites.width > prover.sites.width:
         first, total = _proved(rough, shares, at_none, first, total, gap)
     row = _row(first, total, gap) | {"limit": moves.limit_at(first.beyond)}
-    ports, at_all = moves.opf.ports, moves.flow(total * shares)
-    return with_notes(row, Concerns(ports).notes(at_all, ports.ranges) if at_all else ())
+    if direction:
+        row["import_kw"], row["export_kw"] = abs(total * shares.sum(axis=1)).tolist()
+    ports, at_all = moves.opf.ports, (moves.flow(total * end) for end in shares if end.any())
+    notes = (n for flow in at_all if flow for n in Concerns(ports).notes(flow, ports.ranges))
+    return with_notes(row, list(dict.fromkeys(notes)))
+
+
+def _proportions(prover: Prover, shares: Array, at_none: Flow, direction: str | None) -> Array:
+    """Minus the share of the total that is import, and the share that is export.
+
+    Together, they are in proportion to what each could have alone.
+    """
+    imports, exports = np.array([-1.0, 0]), np.array([0, 1.0])
+    if direction != "both":
+        return imports if direction == "import" else exports
+    alone = [
+        first_crossing(prover.slopes, np.outer(e, shares), at_none) for e in (imports, exports)
+    ]
+    kw = np.array([first.low for first in alone]).clip(1e-12)
+    return np.asarray((imports + exports) * kw / kw.sum())
 
 
 def _proved(
@@ -55,7 +78,7 @@ def _proved(
             total, retreat = max(failed * (1 - retreat), (proved + failed) / 2), 2 * retreat
         if total <= proved:
             break
-        verdict = prover.prove(0 * shares, total * shares)
+        verdict = prover.prove(*(total * shares))
         proved, failed = (total, failed) if verdict.proved else (proved, total)
         if verdict.breaking is not None:
             worst = worsened(prover.slopes, verdict.breaking, total * shares)
@@ -74,7 +97,7 @@ def _row(first: Crossing, total: float, gap: float) -> Row:
         row |= {"upper_bound_kw": first.high} | ({"gap": first.high / total - 1} if total else {})
     if total * (1 + gap) < first.high:
         doubts.append(
-            f"These limits are proved safe. The worst mix of exports that was found holds up to a "
+            f"These limits are proved safe. The worst mix that was found holds up to a "
             f"total of {first.low:.6g} kW, but the proof does not reach that far."
         )
     return row | ({"message": " ".join(doubts)} if doubts else {"status": "optimal"})
