@@ -3,8 +3,10 @@
 from time import perf_counter
 from typing import Literal
 
-from opfrelax.errors import one_of
+from opfrelax.errors import InputError, one_of
 from opfrelax.io.files import Case, as_network
+from opfrelax.powerflow.controls.circuit import LocalControls
+from opfrelax.powerflow.controls.settling import settle
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.held import HeldBuses
 from opfrelax.powerflow.linear import linear_flow
@@ -17,17 +19,21 @@ def power_flow(
     method: Literal["exact", "linear"] = "exact",
     *,
     loads: Loads = "as-given",
+    controls: Literal["held", "local"] = "held",
 ) -> PowerFlow:
     """Solve the power flow, with devices as they stand. No limit is enforced.
 
     The solution is the one reached from the file's voltages or from no load, never a collapsed one.
-    Raises `ConvergenceError` if there is none.
+    Raises `ConvergenceError` if there is none, or if local controls hunt.
 
     Args:
         net: The network, or a name or path for `read`.
         method: "exact", or "linear" for the lossless approximation. Default: "exact".
         loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
             constant power. Default: "as-given".
+        controls: "held" leaves taps, banks and inverters as they stand. "local" lets the network's
+            controls act until they rest; `network` of the result is then as they left it.
+            Default: "held".
 
     Returns:
         The voltages, flows and totals.
@@ -39,9 +45,16 @@ def power_flow(
     """
     net = as_network(net)
     one_of("method", method, ("exact", "linear"))
+    one_of("controls", controls, ("held", "local"))
+    if controls == "local" and method == "linear":
+        raise InputError("local controls need the exact method")
     started = perf_counter()
     ports = prepare(net, loads)
     built = perf_counter()
-    point, held = ports.as_found, HeldBuses.of(ports)
-    flow = (linear_flow if method == "linear" else solve_flow)(ports, point, held=held)
+    if controls == "local":
+        settled = settle(LocalControls(ports))
+        flow, net = settled.flow, settled.network()
+    else:
+        point, held = ports.as_found, HeldBuses.of(ports)
+        flow = (linear_flow if method == "linear" else solve_flow)(ports, point, held=held)
     return PowerFlow(**flow_fields(net, flow, build=built - started, solve=perf_counter() - built))

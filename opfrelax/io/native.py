@@ -16,10 +16,11 @@ from typing import Any
 
 from opfrelax.errors import InputError
 from opfrelax.io.parsing.text import read_text
-from opfrelax.network import components, costs, devices
+from opfrelax.network import components, controls, costs, devices
+from opfrelax.network._frozen import NAME_FIELDS
 from opfrelax.network.load_model import LoadModel, LoadPiece
 from opfrelax.network.model import Network
-from opfrelax.network.validation import GROUPS
+from opfrelax.network.validation import ALL_GROUPS, GROUPS
 
 FORMAT = "opfrelax-network"
 VERSION = 3  # earlier ones lack some fields, whose defaults give them their meaning
@@ -40,6 +41,10 @@ TYPES: dict[str, type] = {
     "inverter": devices.Inverter,
     "generator": devices.Generator,
     "flexible_load": devices.FlexibleLoad,
+    "regulator_control": controls.RegulatorControl,
+    "capacitor_control": controls.CapacitorControl,
+    "inverter_control": controls.InverterControl,
+    "unmodelled_control": controls.UnmodelledControl,
     "polynomial": costs.PolynomialCost,
     "piecewise": costs.PiecewiseCost,
     "load_model": LoadModel,
@@ -84,7 +89,7 @@ def dumps(net: Network, version: int = VERSION) -> str:
         net = net.replace(branches=[b for b in net.branches if b.name not in ties])
     groups = {
         group: [_ENCODER.encode(writer.record(part)) for part in getattr(net, group)]
-        for group in GROUPS
+        for group in (ALL_GROUPS if version >= 3 else GROUPS)
     }
     head = {"format": FORMAT, "version": version} | {key: getattr(net, key) for key in _SETTINGS}
     entries = [f'"{key}": {_ENCODER.encode(value)}' for key, value in head.items()]
@@ -144,11 +149,11 @@ class _Writer:
 def read(path: Path) -> Network:
     document = _parse(read_text(path))
     _check_format(document)
-    known = ("format", "version", *_SETTINGS, "notes", "load_models", *GROUPS)
+    known = ("format", "version", *_SETTINGS, "notes", "load_models", *ALL_GROUPS)
     _check_keys(document, "the top level", known, ("buses", "sources"))
     reader = _Reader(document.get("load_models", {}))
     fields = {key: document[key] for key in _SETTINGS if key in document}
-    fields |= {group: reader.group(group, _list(document, group)) for group in GROUPS}
+    fields |= {group: reader.group(group, _list(document, group)) for group in ALL_GROUPS}
     return Network(**fields, notes=_list(document, "notes"))
 
 
@@ -228,7 +233,7 @@ class _Reader:
             self._models[key] = self._part(record, f"load_models[{_shown(key)}]", LoadModel)
 
     def group(self, group: str, records: list[Any]) -> list[Any]:
-        allowed = GROUPS[group]
+        allowed = ALL_GROUPS[group]
         return [self._part(record, f"{group}[{k}]", allowed) for k, record in enumerate(records)]
 
     def _part(self, record: Any, place: str, allowed: Any = object, depth: int = 0) -> Any:
@@ -238,7 +243,7 @@ class _Reader:
             place += f" {record['name'][:80]!r}"
         kind = _tagged_type(record, place, allowed)
         _check_keys(record, place, *_keys(kind))
-        if any(isinstance(record.get(key), bool) for key in ("name", "bus", "from_bus", "to_bus")):
+        if any(isinstance(record.get(key), bool) for key in NAME_FIELDS):
             raise InputError(f"{place}: a name must be text")  # or true would pass as a number
         fields = {
             key: self._decode(value, f"{place}, {key}", depth + 1)

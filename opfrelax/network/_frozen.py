@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 _Part = TypeVar("_Part", bound="Frozen")
 
 _PLAIN = frozenset({str, float, int, bool, complex, type(None)})
-_NAME_FIELDS = ("name", "bus", "from_bus", "to_bus")
+NAME_FIELDS = ("name", "bus", "from_bus", "to_bus", "branch", "capacitor", "inverter")
 
 
 def _frozen(value: Any) -> Any:
@@ -30,7 +30,7 @@ def _frozen(value: Any) -> Any:
 def _fields(kind: Any) -> tuple[tuple[str, ...], Callable[[Any], Any], tuple[str, ...]]:
     """The fields, a getter of all their values, and those that hold names."""
     fields = tuple(kind.__dataclass_fields__)
-    names = tuple(field for field in fields if field in _NAME_FIELDS)
+    names = tuple(field for field in fields if field in NAME_FIELDS)
     return fields, attrgetter(*fields, "__class__"), names  # a tuple, even of one field
 
 

@@ -109,8 +109,24 @@ def _pq_limit(v: Any) -> bool:
     return _each(_real, 3, 3)(v) and any(v[:2])
 
 
+def _curve(v: Any) -> bool:
+    return _each(_pair, most=100)(v) and len(v) != 1 and all(a[0] < b[0] for a, b in pairwise(v))
+
+
+def _count(v: Any) -> bool:
+    return type(v) is int and 0 < v <= 1000
+
+
+def _not_negative(v: Any) -> bool:
+    return _real(v) and v >= 0
+
+
+def _word(*words: str) -> Rule:
+    return (lambda v: v in words), f"one of {', '.join(map(repr, words))}"
+
+
 _RULES: dict[str, Rule] = {
-    "name bus from_bus to_bus dc_from": (
+    "name bus from_bus to_bus dc_from branch capacitor inverter target cause": (
         lambda v: type(v) is str and v != "",
         "text that is not empty",
     ),
@@ -118,7 +134,7 @@ _RULES: dict[str, Rule] = {
     "rated_amps rated_kva from_amps_ratio": (_positive, "a positive number"),
     "start_vm_pu start_va_deg": (lambda v: _real(v) or _each(_real, 1)(v), "finite numbers"),
     "vmin length_km available_kw wake_kw kwh stored_kwh min_kwh rated_kw": (
-        lambda v: _real(v) and v >= 0,
+        _not_negative,
         "a number that is not negative",
     ),
     "kw kvar kw_min kw_max kvar_min kvar_max amps dc_loss_kw dc_loss_percent": (
@@ -138,10 +154,11 @@ _RULES: dict[str, Rule] = {
         _each(_node, 1, MOST_NODES),
         f"1 to {MOST_NODES} node numbers",
     ),
-    "steps": (lambda v: type(v) is int and 0 < v <= 1000, "a whole number from 1 to 1000"),
+    "steps max_steps terminal tap_winding": (_count, "a whole number from 1 to 1000"),
     "neutral": (_node, "a node number"),
     "connection": (lambda v: v in ("wye", "delta"), "'wye' or 'delta'"),
-    "adjustable closed curtailable forward constant_kvar grounded solar locked": (
+    "adjustable closed curtailable forward constant_kvar grounded solar locked"
+    " inverse_time in_reverse of_spare_kvar of_available_kw watt_priority": (
         lambda v: type(v) is bool,
         "True or False",
     ),
@@ -153,6 +170,24 @@ _RULES: dict[str, Rule] = {
     "windings": (_each(lambda v: isinstance(v, Winding), 2, 8), "2 to 8 Windings"),
     "cost kvar_cost": (_cost, "a PolynomialCost, or a PiecewiseCost whose powers rise"),
     "model": (_load_model, "a LoadModel with finite terms and pieces that do not overlap"),
+    "volts reverse_volts limit_volts pt_ratio remote_pt_ratio ct_amps ct_ratio kw_base": (
+        _positive,
+        "a positive number",
+    ),
+    "band reverse_band delay reverse_delay off_delay dead_time": (
+        _not_negative,
+        "a number that is not negative",
+    ),
+    "r_volts x_volts z_volts reverse_r_volts reverse_x_volts reverse_z_volts reverse_kw"
+    " on off min_volts max_volts min_kvar_share": (_real, "a finite number"),
+    "pt_phase ct_phase": (
+        lambda v: _count(v) or v in ("mean", "max", "min"),
+        "a phase counted from 1, or 'mean', 'max' or 'min'",
+    ),
+    "reverse": _word("regulate", "neutral", "cogeneration"),
+    "senses": _word("voltage", "current", "kvar", "power_factor", "time"),
+    "volt_var volt_watt": (_curve, "2 to 100 points (pu, share), with rising voltages"),
+    "kvar_base": (_each(_not_negative, 2, 2), "two numbers that are not negative"),
 }
 FIELD_RULES = {field: rule for fields, rule in _RULES.items() for field in fields.split()}
 # Quick tests of thousands of values that seldom repeat. False says nothing of any one of them.

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from opfrelax.errors import InputError
 from opfrelax.network.components import Branch, Line, Switch
+from opfrelax.network.controls import target_of
 from opfrelax.network.model import Network
 
 
@@ -27,4 +28,7 @@ def with_locks(net: Network, names: Collection[str], moved: Collection[str]) -> 
         raise InputError(f"{min(both)!r} is locked, so discrete cannot name it")
     if not names:
         return net
-    return net.replace(branches=[lock(b) if b.name in names else b for b in net.branches])
+    return net.replace(
+        branches=[lock(b) if b.name in names else b for b in net.branches],
+        controls=[control for control in net.controls if target_of(control) not in names],
+    )

@@ -5,13 +5,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeAlias
 
+from opfrelax._words import listed
 from opfrelax.errors import InputError, ValidationError
 from opfrelax.network.components import Branch, Bus, Shunt, Source
+from opfrelax.network.control_wiring import Parts, control_causes
+from opfrelax.network.controls import Control, RegulatorControl, UnmodelledControl
 from opfrelax.network.devices import Device, Load
-from opfrelax.network.validation import GROUPS, find_faults
+from opfrelax.network.validation import ALL_GROUPS, GROUPS, find_faults
 
-Component: TypeAlias = Bus | Source | Branch | Shunt | Load | Device
+Component: TypeAlias = Bus | Source | Branch | Shunt | Load | Device | Control
 Kind: TypeAlias = Literal["single-phase", "multiphase", "dc"]
+_WIRED = frozenset({"buses", "branches", "shunts", "devices", "kind"})
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -28,6 +32,7 @@ class Network:
         shunts: Each `Shunt`. Default: none.
         loads: Each `Load`. Default: none.
         devices: Capacitors, inverters, generators and flexible loads. Default: none.
+        controls: Those of regulators, capacitors and inverters. Default: none.
         name: Its name. Default: "network".
         kind: "single-phase", "multiphase" or "dc". Default: what the buses' phases suggest.
         base_mva: The base power for per-unit values, in MVA. Default: 1.
@@ -49,13 +54,14 @@ class Network:
     shunts: Sequence[Shunt] = ()
     loads: Sequence[Load] = ()
     devices: Sequence[Device] = ()
+    controls: Sequence[Control] = ()
     name: str = "network"
     kind: Kind = None  # type: ignore[assignment]  # inferred below
     base_mva: float = 1.0
     notes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for group in (*GROUPS, "notes"):
+        for group in (*ALL_GROUPS, "notes"):
             object.__setattr__(self, group, tuple(getattr(self, group)))
         if self.kind is None:
             single = all(getattr(bus, "phases", (1,)) == (1,) for bus in self.buses)
@@ -72,15 +78,37 @@ class Network:
         return f"<Network {self.name!r}, {self.kind}: {counts}>"
 
     def replace(self, **changes: Any) -> Self:
-        """A network with the given fields changed."""
-        return dataclasses.replace(self, **changes)
+        """A network with the given fields changed. A control goes with the part that it moves."""
+        if "controls" in changes or not self.controls:
+            return dataclasses.replace(self, **changes)
+        net = dataclasses.replace(self, **changes, controls=())
+        kept, lost = (self.controls, []) if _WIRED.isdisjoint(changes) else _fitting(self, net)
+        notes = [f"These controls no longer fit, and are left out: {listed(lost)}."] * bool(lost)
+        vars(net).update(controls=tuple(kept), notes=(*net.notes, *notes))
+        return net
 
     def add(self, *components: Component) -> Self:
         """A network with `components` added, each to its own group."""
-        groups = {group: list(getattr(self, group)) for group in GROUPS}
+        groups = {group: list(getattr(self, group)) for group in ALL_GROUPS}
         for component in components:
-            groups[_group_of(component, GROUPS.items())].append(component)
+            groups[_group_of(component, ALL_GROUPS.items())].append(component)
         return self.replace(**groups)
+
+
+def _fitting(old: Network, new: Network) -> tuple[list[Control], list[str]]:
+    """The controls that fit the new network; and those that do not, though their part remains."""
+    parts, kept, lost = Parts(new.buses, new.branches, new.devices), [], []
+    for control in old.controls if new.kind != "dc" else ():
+        if isinstance(control, UnmodelledControl):
+            name = control.target
+            if parts.places(name) or any(p.name == name for p in (*new.branches, *new.shunts)):
+                kept.append(control)
+        elif not any(control_causes(control, parts)):
+            kept.append(control)
+        elif driven := parts.driven(control):
+            fixed = isinstance(control, RegulatorControl) and not driven[0].tap_range
+            lost += [control.name] * (not fixed)
+    return kept, lost
 
 
 def _group_of(component: object, groups: Iterable[tuple[str, Any]]) -> str:

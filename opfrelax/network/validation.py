@@ -23,6 +23,8 @@ from opfrelax.network.components import (
     TwoPort,
     Winding,
 )
+from opfrelax.network.control_wiring import Parts, control_causes
+from opfrelax.network.controls import Control, UnmodelledControl, target_of
 from opfrelax.network.designs import one_of_each_design
 from opfrelax.network.devices import Capacitor, Connected, Device, Generator, Inverter, Load
 from opfrelax.network.field_rules import FIELD_RULES, rules_of
@@ -36,6 +38,7 @@ GROUPS: dict[str, Any] = {
     "loads": Load,
     "devices": Device,
 }
+ALL_GROUPS = GROUPS | {"controls": Control}  # `GROUPS` are those that carry power
 _RANGES = (
     ("vmin", "vmax"),
     ("kw_min", "kw_max"),
@@ -64,12 +67,38 @@ class Unchecked(Protocol):
     @property
     def sources(self) -> Sequence[Source]: ...
     @property
+    def branches(self) -> Sequence[Branch]: ...
+    @property
     def devices(self) -> Sequence[Device]: ...
+    @property
+    def controls(self) -> Sequence[Control]: ...
 
 
 def find_faults(net: Unchecked) -> list[Fault]:
     faults = [Fault("Network", str(net.name), *cause) for cause in _network_causes(net)]
-    return faults if _all_sound(net) else faults + _part_faults(net)
+    faults += [] if _all_sound(net) else _part_faults(net)
+    return faults + (_control_faults(net, wired=not faults) if net.controls else [])
+
+
+def _control_faults(net: Unchecked, wired: bool) -> list[Fault]:
+    """What they are wired to is looked at only if `wired`, where all the other parts are sound."""
+    parts = Parts(net.buses, net.branches, net.devices) if wired else None
+    faults, drivers = [], dict[tuple[type, str], Control]()
+    for control in net.controls:
+        if not isinstance(control, Control) or net.kind == "dc":
+            faults.append(Fault("Network", str(net.name), "controls", f"cannot hold {control!r}"))
+            continue
+        causes = causes_in_control(control, parts)
+        if not causes and not isinstance(control, UnmodelledControl):
+            if (key := (type(control), target_of(control))) in drivers:
+                causes.append(("name", f"{drivers[key].name!r} moves {key[1]!r} already"))
+            drivers[key] = control
+        faults += [Fault(type(control).__name__, str(control.name), *cause) for cause in causes]
+    return faults
+
+
+def causes_in_control(control: Control, parts: Parts | None) -> list[tuple[str, str]]:
+    return list(_field_causes(control)) or (list(control_causes(control, parts)) if parts else [])
 
 
 def _all_sound(net: Unchecked) -> bool:

@@ -72,9 +72,9 @@ def solve_flows(
     """
     circuit, count = ports.circuit, len(setpoints.device)
     state = np.full((count, circuit.size), np.nan, dtype=complex)
-    if _sweeps(ports, None) and start is not None:
+    if can_sweep(ports, None) and start is not None:
         state = _swept(Flow(ports, setpoints, start), tolerance)
-    elif _sweeps(ports, None) and circuit.stored_state is None:
+    elif can_sweep(ports, None) and circuit.stored_state is None:
         unloaded = circuit.factors.solve(circuit.excitation(setpoints.source))
         state = _swept(Flow(ports, setpoints, np.tile(unloaded, (count, 1))), tolerance)
         state[~_far_from_nose(Flow(ports, setpoints, state), unloaded)] = np.nan
@@ -87,7 +87,7 @@ def solve_flows(
 
 
 def _near(guess: Flow, held: HeldBuses | None, tolerance: float) -> Flow | None:
-    if _sweeps(guess.ports, held) and (flow := _sweep(guess, tolerance)):
+    if can_sweep(guess.ports, held) and (flow := _sweep(guess, tolerance)):
         return flow
     root = newton(guess, held)
     return root.flow if root else None
@@ -116,7 +116,7 @@ def _from_cold(ramp: Ramp, tolerance: float) -> Flow | None:
     """Quick ways first. What they find counts only if it is plainly on no load's branch."""
     if (guess := solved_start(ramp.ports, ramp.setpoints)) and (flow := _beside(guess, tolerance)):
         return flow
-    if _sweeps(ramp.ports, ramp.held) and (flow := _cold_sweep(ramp, tolerance)):
+    if can_sweep(ramp.ports, ramp.held) and (flow := _cold_sweep(ramp, tolerance)):
         return flow
     if flow := _cold_across_steps(ramp, tolerance):
         return flow
@@ -165,7 +165,7 @@ def _widest_drop(flow: Flow) -> float:
     return float(abs(flow.circuit.z @ flow.state[flow.circuit.nodes.count :]).max(initial=0))
 
 
-def _sweeps(ports: Ports, held: HeldBuses | None) -> bool:
+def can_sweep(ports: Ports, held: HeldBuses | None) -> bool:
     """A transmission mesh can lead the sweep to another solution; Newton keeps to the nearest."""
     circuit, nodes = ports.circuit, ports.circuit.nodes
     meshed = len(circuit.series_element) > nodes.count - len(nodes.internal)

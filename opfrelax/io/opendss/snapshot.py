@@ -15,6 +15,7 @@ from opfrelax.io.opendss.linear import conductors
 from opfrelax.io.opendss.syntax import literal
 
 CONTROLS_UNSETTLED = 485  # the engine's error number
+UNSETTLED = "OpenDSS's controls did not settle: they are as its last step left them."
 
 _TOLERANCES = (1e-10, 1e-7, 1e-4)  # rounding keeps some ungrounded circuits from the first
 _FOR_STEPS = 1e-7  # a thousandth of the tolerance at which OpenDSS lets them act by default
@@ -79,7 +80,7 @@ def _converges(engine: Engine, tolerance: float, notes: list[str]) -> bool:
     except EngineError as error:
         if error.number != CONTROLS_UNSETTLED:
             raise InputError(f"OpenDSS cannot solve the circuit: {error}") from None
-        notes.append("OpenDSS's controls did not settle: they are as its last step left them.")
+        notes.append(UNSETTLED)
         engine.call("Solution_Set_ControlMode", CONTROLS_OFF)
         engine.run("solve")
     return bool(engine.call("Solution_Get_Converged"))

@@ -16,13 +16,15 @@ from opfrelax.io.tables.impedances import Impedances, read_lengths
 from opfrelax.io.tables.layout import POWER_WORDS, WINDING_PREFIXES
 from opfrelax.io.tables.sheet import Column, Sheet
 from opfrelax.network.components import Bus, Line, Winding
+from opfrelax.network.controls import Control
 from opfrelax.network.costs import PiecewiseCost, PolynomialCost
 from opfrelax.network.devices import Load
 from opfrelax.network.load_model import LoadModel
 
 NO_LIMIT = object()  # an infinite limit: None, where None is not the field's default
 NODE_FIELDS = ("phases", "neutrals", "nodes", "from_nodes", "to_nodes", "returns")
-LIST_FIELDS = ("phase_angles_deg", "tap_range", "step_settings")
+LIST_FIELDS = ("phase_angles_deg", "tap_range", "step_settings", "kvar_base")
+CURVE_FIELDS = ("volt_var", "volt_watt")
 NUMBER_OR_LIST_FIELDS = ("taps", "x_percent", "start_vm_pu", "start_va_deg")
 _CONNECTIONS = {"wye": "wye", "y": "wye", "star": "wye", "delta": "delta", "d": "delta"}
 _PRICES = {"cost": "cost_per_kwh", "kvar_cost": "kvar_cost_per_kvarh"}
@@ -80,6 +82,10 @@ class Reader:
                 return _costs(sheet, field.name)
             case "pq_limits":
                 return [[[g]] if type(g) is float else g for g in sheet.grids(field.name)]
+            case "volt_var" | "volt_watt":
+                return pairs(sheet, field.name, "voltage and share")
+            case "pt_phase" | "ct_phase":
+                return [_phase(word) for word in sheet.texts(field.name)]
             case "xy":
                 return _places(sheet)
             case "model":
@@ -135,8 +141,8 @@ def _plain(sheet: Sheet, kind: type, field: dataclasses.Field[Any], prefix: str 
         unknown = [word is not None and word.lower() not in _CONNECTIONS for word in words]
         sheet.table.refuse(unknown, name, "is not wye or delta")
         return [word and _CONNECTIONS[word.lower()] for word in words]
-    if field.name == "tap_side":
-        return [word and word.lower() for word in sheet.texts(name)]
+    if field.name in ("tap_side", "senses", "reverse"):
+        return [word and word.lower().replace(" ", "_") for word in sheet.texts(name)]
     if field.type in (str, str | None):
         return sheet.texts(*headers)
     if field.type is bool:
@@ -147,6 +153,12 @@ def _plain(sheet: Sheet, kind: type, field: dataclasses.Field[Any], prefix: str 
     limit = {"min", "max"} & set(name.split("_"))
     unbounded = -math.inf if "min" in limit else math.inf
     return [NO_LIMIT if v == unbounded else v for v in sheet.numbers(factors, bool(limit))]
+
+
+def _phase(word: str | None) -> int | str | None:
+    """A number, a letter, or a word such as max."""
+    word = word and word.lower().removesuffix(".0")
+    return {"1": 1, "2": 2, "3": 3, "a": 1, "b": 2, "c": 3, "avg": "mean"}.get(word or "", word)
 
 
 def _lists(sheet: Sheet, name: str) -> Column:
@@ -233,9 +245,11 @@ def _from_apparent_power(sheet: Sheet, columns: dict[str, Column]) -> None:
 
 
 def _with_default_names(kind: type, columns: Mapping[str, Column]) -> Column:
-    """A branch is named for its ends, and anything else for its kind and bus."""
+    """A branch is named for its ends, a control for its part, and the rest for kind and bus."""
     if "windings" in columns:
         stems = [f"{own[0].bus}-{own[1].bus}" for own in columns["windings"]]
+    elif issubclass(kind, Control):
+        stems = [f"{target} control" for target in list(columns.values())[1]]
     elif "bus" in columns:
         stems = [f"{kind.__name__.lower()}{bus}" for bus in columns["bus"]]
     else:

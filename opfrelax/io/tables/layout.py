@@ -1,7 +1,7 @@
 """The tables of the format, and the other names that people give to tables and columns."""
 
 from opfrelax.io.parsing.cells import key
-from opfrelax.network import components, devices
+from opfrelax.network import components, controls, devices
 
 VERSION = 3  # earlier ones lack some columns, whose defaults give them their meaning
 
@@ -20,6 +20,10 @@ COMPONENTS: dict[str, type] = {
     "inverters": devices.Inverter,
     "generators": devices.Generator,
     "flexible_loads": devices.FlexibleLoad,
+    "regulator_controls": controls.RegulatorControl,
+    "capacitor_controls": controls.CapacitorControl,
+    "inverter_controls": controls.InverterControl,
+    "unmodelled_controls": controls.UnmodelledControl,
 }
 TABLES = ("network", *COMPONENTS, "linecodes", "load_models")
 WINDING_PREFIXES = ("from_", "to_", *(f"w{k}_" for k in range(3, 9)))

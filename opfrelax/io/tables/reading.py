@@ -21,7 +21,7 @@ from opfrelax.network.devices import Load
 from opfrelax.network.load_model import CONSTANT_POWER, LoadModel, LoadPiece
 from opfrelax.network.model import Network
 from opfrelax.network.ties import as_tie
-from opfrelax.network.validation import GROUPS
+from opfrelax.network.validation import ALL_GROUPS
 
 _NUMERIC_SETTINGS = ("version", "base_mva", "kv", "frequency_hz")
 _SETTINGS = {key(name): name for name in (*_NUMERIC_SETTINGS, "name", "kind", "note")}
@@ -164,7 +164,7 @@ def _groups(sheets: Mapping[str, Sheet], reader: Reader) -> dict[str, Any]:
 
     return {
         group: [part for _, part in sorted(ordered(allowed), key=lambda entry: entry[0])]
-        for group, allowed in GROUPS.items()
+        for group, allowed in ALL_GROUPS.items()
     }
 
 

@@ -14,13 +14,13 @@ from typing import Any, TypeAlias
 from opfrelax.errors import InputError, naming
 from opfrelax.io.output import CANNOT_WRITE, as_text, write_text
 from opfrelax.io.parsing.cells import cell_text
-from opfrelax.io.tables.fields import NODE_FIELDS
+from opfrelax.io.tables.fields import CURVE_FIELDS, NODE_FIELDS
 from opfrelax.io.tables.finding import table_files
 from opfrelax.io.tables.layout import COMPONENTS, VERSION, WINDING_PREFIXES, table_named
 from opfrelax.network.costs import PiecewiseCost, PolynomialCost
 from opfrelax.network.load_model import LoadModel
 from opfrelax.network.model import Network
-from opfrelax.network.validation import GROUPS
+from opfrelax.network.validation import ALL_GROUPS
 
 Record: TypeAlias = dict[str, Any]
 Rows: TypeAlias = list[list[Any]]  # the header first; None for an empty cell
@@ -97,7 +97,7 @@ def _tables(net: Network) -> dict[str, Rows]:
     settings += [("base_mva", net.base_mva)]
     settings += [("note", _checked(_UNWRITABLE.sub(" ", note).strip())) for note in net.notes]
     records["network"] = [{"setting": name, "value": value} for name, value in settings]
-    for group in GROUPS:
+    for group in ALL_GROUPS:
         parts = getattr(net, group)
         if odd := [type(part).__name__ for part in parts if type(part) not in _TABLE_OF]:
             raise InputError(f"a {odd[0]} cannot be saved: the format has no such table")
@@ -138,7 +138,7 @@ def _cells(part: Any, models: dict[LoadModel, str]) -> Iterator[tuple[str, Any]]
         elif isinstance(value, PiecewiseCost):
             yield f"{name}_points", _grid(value.points)
         elif isinstance(value, tuple):
-            yield name, _grid(value if name == "pq_limits" else [value])
+            yield name, _grid(value if name in ("pq_limits", *CURVE_FIELDS) else [value])
         elif value is None:
             yield name, -math.inf if name.endswith("min") else math.inf
         else:

@@ -1,0 +1,290 @@
+"""RegControls, CapControls and InvControls, as the network's own controls."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
+from typing import Any
+
+from opfrelax._words import listed
+from opfrelax.io.opendss.connections import element_kv, tidy
+from opfrelax.io.opendss.engine import Element, Engine
+from opfrelax.io.opendss.kinds import CONTROLS
+from opfrelax.io.opendss.snapshot import CONTROLS_OFF, UNSETTLED
+from opfrelax.network.components import Transformer
+from opfrelax.network.control_wiring import Parts
+from opfrelax.network.controls import (
+    CapacitorControl,
+    Control,
+    Curve,
+    InverterControl,
+    Phase,
+    RegulatorControl,
+    UnmodelledControl,
+    target_of,
+)
+from opfrelax.network.model import Network
+from opfrelax.network.validation import causes_in_control
+
+_READ = ("regcontrol", "capcontrol", "invcontrol", "expcontrol")
+_SENSES = {"powerfactor": "power_factor"}
+_CURVES = {"voltvar": (True, False), "voltwatt": (False, True), "vv_vw": (True, True)}
+_BY_POWER = ("wattpf", "wattvar")  # modes that do not look at the voltage
+_WIDEST_PU = (0.0, 3.0)  # OpenDSS carries a curve's end segments on; these are as far as matters
+
+
+class _NotModelled(Exception):
+    """Says why."""
+
+
+def read_controls(
+    engine: Engine, net: Network, generators: Sequence[Element], notes: list[str]
+) -> list[Control]:
+    """From an engine that has solved its snapshot, perhaps with its `generators` disabled."""
+    if not any(map(engine.elements, CONTROLS)) or _are_off(engine, notes):
+        return []
+    held = [c.name for kind in CONTROLS if kind not in _READ for c in engine.elements(kind)]
+    parts, controls = Parts(net.buses, net.branches, net.devices), list[Control]()
+    plants = {plant.name: plant for plant in generators if plant.kind != "generator"}
+    for element in engine.elements("regcontrol"):
+        if element.integer("maxtapchange"):
+            controls += _read(_regulator, element, _enabled(element, "transformer"), parts)
+    for element in engine.elements("capcontrol"):
+        controls += _read(_bank, element, _enabled(element, "capacitor"), parts)
+    for element in (*engine.elements("invcontrol"), *engine.elements("expcontrol")):
+        if element.kind == "invcontrol" and _mode(element) in _BY_POWER:
+            held.append(element.name)
+            continue
+        for name in _listed_plants(element) or plants:
+            if parts.places(name):
+                controls += _read(_plant, element, plants.get(name), parts)
+    controls = _one_for_each(controls)
+    if held:
+        notes.append(
+            f"Even with local controls, these stay as the snapshot left them: {listed(held)}."
+        )
+    if others := [c.name for c in controls if isinstance(c, UnmodelledControl)]:
+        names = listed(list(dict.fromkeys(others)))
+        notes.append(f"Local controls are refused, as these are not modelled: {names}.")
+    return controls
+
+
+def _are_off(engine: Engine, notes: list[str]) -> bool:
+    """By the script's own choice, and not because they hunted in the snapshot."""
+    return engine.call("Solution_Get_ControlMode") == CONTROLS_OFF and UNSETTLED not in notes
+
+
+def _enabled(element: Element, name: str) -> Element | None:
+    """The element that a property refers to."""
+    kind = element.linked(name).partition(".")[0]
+    linked = element.linked_element(name, kind) if kind else None
+    return linked if linked and linked.flag("enabled") else None
+
+
+def _read(
+    convert: Callable[[Element, Element, Parts], Control],
+    element: Element,
+    driven: Element | None,
+    parts: Parts,
+) -> Iterator[Control]:
+    if driven is None:
+        return
+    try:
+        control = convert(element, driven, parts)
+        for field, cause in causes_in_control(control, parts):
+            raise _NotModelled(f"{field}: {cause}")
+        yield control
+    except _NotModelled as error:
+        yield UnmodelledControl(element.name, driven.name, str(error))
+
+
+def _one_for_each(controls: list[Control]) -> list[Control]:
+    """A plant may have one InvControl for each of its two curves. Nothing else may be shared."""
+    counts, merged = Counter(map(target_of, controls)), dict[str, Control]()
+    for control in controls:
+        name = target_of(control)
+        pair: Any = merged.get(name), control
+        if pair[0] is None:
+            merged[name] = control
+        elif counts[name] == 2 and (both := _both_curves(*pair) or _both_curves(*pair[::-1])):
+            merged[name] = both
+        else:
+            merged[name] = UnmodelledControl(control.name, name, f"{pair[0].name} moves {name} too")
+    return list(merged.values())
+
+
+def _both_curves(var: Control, watt: Control) -> InverterControl | None:
+    if not (isinstance(var, InverterControl) and isinstance(watt, InverterControl)):
+        return None
+    if var.volt_watt or watt.volt_var or var.pt_phase != watt.pt_phase:
+        return None
+    fields = ("volt_watt", "kw_base", "of_available_kw")
+    return replace(var, **{name: getattr(watt, name) for name in fields})
+
+
+def _phase(element: Element, name: str) -> Phase:
+    word: Any = element.text(name)
+    return int(word) if word.isdigit() else "mean" if word == "avg" else word
+
+
+def _numbers(element: Element, **names: str) -> dict[str, Any]:
+    return {field: element.number(name) for field, name in names.items()}
+
+
+def _regulator(element: Element, transformer: Element, parts: Parts) -> RegulatorControl:
+    branch = parts.branches.get(transformer.name)
+    if not isinstance(branch, Transformer):
+        raise _NotModelled(f"{transformer.name} is read as a bare admittance, without a tap")
+    terminal, winding = element.integer("winding"), element.integer("tapwinding")
+    fields = _numbers(element, volts="vreg", band="band", pt_ratio="ptratio", ct_amps="ctprim")
+    fields |= _numbers(element, r_volts="r", x_volts="x", z_volts="ldc_z", delay="delay")
+    if winding != 2 and winding <= len(branch.windings):
+        transformer.select_winding(winding)
+        ends = map(transformer.number, ("mintap", "maxtap"))
+        fields["tap_range"] = (*ends, transformer.integer("numtaps"))
+    if remote := element.text("bus"):
+        bus, *nodes = remote.split(".")
+        count = 2 if branch.windings[terminal - 1].connection == "delta" else 1
+        fields |= {"bus": bus, "nodes": tuple(map(int, nodes[:count])) or (1,)}
+        fields["remote_pt_ratio"] = element.number("remoteptratio")
+    elif element.flag("reversible") or element.flag("cogen"):
+        fields |= _reverse(element, transformer)
+    return RegulatorControl(
+        element.name,
+        branch.name,
+        terminal=terminal,
+        tap_winding=winding,
+        pt_phase=1 if remote else _phase(element, "ptphase"),
+        limit_volts=max(element.number("vlimit"), 0) or None,
+        max_steps=element.integer("maxtapchange"),
+        inverse_time=element.flag("inversetime"),
+        **fields,
+    )
+
+
+def _reverse(element: Element, transformer: Element) -> dict[str, Any]:
+    """The engine does not tell whether it is in reverse, but the power does."""
+    fields = _numbers(element, reverse_kw="revthreshold", reverse_delay="revdelay")
+    fields |= _numbers(element, reverse_volts="revvreg", reverse_band="revband")
+    fields |= _numbers(element, reverse_r_volts="revr", reverse_x_volts="revx")
+    kva = (transformer.volts() * transformer.amps().conj()).reshape(-1, transformer.conductor_count)
+    backward_kw = kva[element.integer("winding") - 1].real.sum() / 1e3
+    mode = "cogeneration" if element.flag("cogen") else "regulate"
+    return fields | {
+        "reverse": "neutral" if element.flag("revneutral") else mode,
+        "reverse_z_volts": element.number("rev_z"),
+        "in_reverse": bool(backward_kw > fields["reverse_kw"]),
+    }
+
+
+def _bank(element: Element, bank: Element, parts: Parts) -> CapacitorControl:
+    senses: Any = _SENSES.get(word := element.text("type"), word)
+    if senses == "follow" or element.text("usermodel"):
+        raise _NotModelled("it follows a signal or a user's model")
+    if not parts.places(bank.name):
+        raise _NotModelled(f"{bank.name} is read as a fixed admittance")
+    fields = _numbers(element, on="onsetting", off="offsetting", pt_ratio="ptratio")
+    fields |= _numbers(element, ct_ratio="ctratio", delay="delay", off_delay="delayoff")
+    fields |= _numbers(element, dead_time="deadtime") | _monitored(element, senses, parts)
+    if senses == "power_factor":
+        fields["min_kvar_share"] = element.number("pctminkvar") / 100
+        for field, default in (("on", 0.95), ("off", -0.95)):
+            fields[field] = fields[field] if abs(fields[field]) <= 1 else default
+    if senses != "voltage" and element.flag("voltoverride"):
+        fields |= _numbers(element, min_volts="vmin", max_volts="vmax")
+        if (bus := element.text("vbus")) in parts.buses:
+            fields |= {"bus": bus, "nodes": parts.buses[bus].phases[: bank.phases]}
+    if len(set(steps := bank.numbers("cuf"))) > 1:
+        fields["step_settings"] = [tidy(on / sum(steps)) for on in accumulate(steps, initial=0)]
+    phases = {"pt_phase": _phase(element, "ptphase"), "ct_phase": _phase(element, "ctphase")}
+    return CapacitorControl(element.name, bank.name, senses, **fields, **phases)
+
+
+def _monitored(element: Element, senses: str, parts: Parts) -> dict[str, Any]:
+    name, terminal = element.linked("element"), element.integer("terminal")
+    monitored = _enabled(element, "element")
+    if monitored is None or terminal > len(monitored.terminals):
+        if senses == "time":
+            return {}
+        raise _NotModelled("the element that it monitors is not in the circuit")
+    bus, nodes = monitored.terminals[terminal - 1]
+    if senses in ("voltage", "time"):
+        return {"bus": bus, "nodes": nodes[: monitored.phases]}
+    branch = parts.branches.get(name)
+    if branch is None or terminal > len(getattr(branch, "windings", "ft")):
+        raise _NotModelled(f"it monitors {name}, which is not read as a branch")
+    if parts.terminal(name, terminal)[0].name != bus:
+        raise _NotModelled(f"it monitors {name}, which is read with other ends")
+    return {"branch": name, "terminal": terminal}
+
+
+def _mode(element: Element) -> str:
+    return element.text("combimode") or element.text("mode") or "voltvar"
+
+
+def _listed_plants(element: Element) -> list[str]:
+    names = [name.strip(" \"'") for name in element.text("derlist").strip("[]").split(",")]
+    return [name if "." in name else f"pvsystem.{name}" for name in names if name]
+
+
+def _plant(element: Element, plant: Element, parts: Parts) -> InverterControl:
+    has_var, has_watt = _curves_in_use(element, plant)
+    kva, pmpp = plant.number("kva"), plant.number("pmpp")
+    fields: dict[str, Any] = {}
+    if has_var:
+        fields["volt_var"] = _curve(element, "vvc_curve1")
+        fields["of_spare_kvar"] = element.text("refreactivepower") == "varaval"
+        fields["kvar_base"] = abs(plant.number("kvarmax")), abs(plant.number("kvarmaxabs"))
+    elif plant.order_set("kvar") <= plant.order_set("pf"):
+        fields["power_factor"] = plant.number("pf")
+    if has_watt:
+        axis = element.text("voltwattyaxis")
+        bases = {"pmpppu": pmpp, "pctpmpppu": pmpp * plant.number("%pmpp") / 100}
+        fields["volt_watt"] = _curve(element, "voltwatt_curve")
+        fields |= {"kw_base": bases.get(axis, kva), "of_available_kw": axis == "pavailablepu"}
+    return InverterControl(
+        element.name,
+        plant.name,
+        kv=tidy(element_kv(plant)),
+        pt_phase=_phase(element, "monvoltagecalc"),
+        watt_priority=plant.flag("wattpriority"),
+        **fields,
+    )
+
+
+def _curves_in_use(element: Element, plant: Element) -> tuple[bool, bool]:
+    """Whether volt-var is, and volt-watt."""
+    if element.kind == "expcontrol":
+        raise _NotModelled("its reference voltage drifts with time")
+    obstacles = {
+        f"the mode {(mode := _mode(element))}": mode not in _CURVES,
+        "curves on storage": plant.kind != "pvsystem",
+        "hysteresis": element.number("hysteresis_offset"),
+        "a voltage relative to its own average": element.text("voltage_curvex_ref") != "rated",
+        "MonBus": element.text("monbus").strip("[] "),
+        "PFPriority": plant.flag("pfpriority"),
+    }
+    if found := [words for words, applies in obstacles.items() if applies]:
+        raise _NotModelled(found[0])
+    return _CURVES[mode]
+
+
+def _curve(element: Element, name: str) -> Curve:
+    if (curve := element.linked_element(name, "xycurve")) is None:
+        raise _NotModelled(f"it has no {name}")
+    points = list(dict.fromkeys(zip(curve.numbers("xarray"), curve.numbers("yarray"), strict=True)))
+    if len(points) == 1:
+        return [(x, points[0][1]) for x in _WIDEST_PU]
+    if not points or any(a[0] >= b[0] for a, b in pairwise(points)):
+        raise _NotModelled(f"the voltages of {curve.name} do not rise")
+    low, high = _WIDEST_PU
+    before = _carried_on(points[1], points[0], low) if points[0][0] > low else []
+    after = _carried_on(points[-2], points[-1], high) if points[-1][0] < high else []
+    return [*before, *points, *after]
+
+
+def _carried_on(
+    inner: tuple[float, float], end: tuple[float, float], x: float
+) -> list[tuple[float, float]]:
+    slope = (end[1] - inner[1]) / (end[0] - inner[0])
+    return [(x, tidy(end[1] + slope * (x - end[0])))] if slope else []
