@@ -97,7 +97,7 @@ class Network:
 
 def _fitting(old: Network, new: Network) -> tuple[list[Control], list[str]]:
     """The controls that fit the new network; and those that do not, though their part remains."""
-    parts, kept, lost = Parts(new.buses, new.branches, new.devices), [], []
+    parts, kept, lost = Parts(new.buses, new.branches, new.devices), list[Control](), []
     for control in old.controls if new.kind != "dc" else ():
         if isinstance(control, UnmodelledControl):
             name = control.target

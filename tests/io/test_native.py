@@ -80,7 +80,8 @@ def test_version_1_still_opens():
 
 def test_fixture_and_tags_cover_every_type():
     assert set(get_args(Component)) <= set(native.TYPES.values())
-    assert set(re.findall(r'"type": "(\w+)"', VERSION_1.read_text("utf-8"))) == set(native.TYPES)
+    saved = "".join(file.read_text("utf-8") for file in VERSION_1.parent.glob("network_v*.json"))
+    assert set(re.findall(r'"type": "(\w+)"', saved)) == set(native.TYPES)
 
 
 def test_one_component_a_line_without_defaults():

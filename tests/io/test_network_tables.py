@@ -13,7 +13,7 @@ from outside import DATA, needs_data
 import opfrelax as opf
 from opfrelax.cli.networks import convert
 from opfrelax.io.tables.layout import COMPONENTS
-from opfrelax.network.validation import GROUPS
+from opfrelax.network.validation import ALL_GROUPS, GROUPS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 V1 = FIXTURES / "tables_v1"
@@ -76,8 +76,11 @@ def test_version_1_reads_as_it_always_has():
 
 def test_the_fixture_has_every_kind_of_component():
     net = opf.read(V1)
-    kinds = {type(part) for group in GROUPS for part in getattr(net, group)}
-    allowed = {kind for union in GROUPS.values() for kind in getattr(union, "__args__", [union])}
+    parts = [part for group in GROUPS for part in getattr(net, group)]
+    kinds = set(map(type, [*parts, *opf.read(V1.with_name("tables_v3")).controls]))
+    allowed = {
+        kind for union in ALL_GROUPS.values() for kind in getattr(union, "__args__", [union])
+    }
     assert kinds == allowed == set(COMPONENTS.values())
 
 

@@ -10,6 +10,7 @@ from networks import two_bus
 
 import opfrelax as opf
 from opfrelax.io import native
+from opfrelax.network import controls
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -79,7 +80,22 @@ def test_a_version_2_network_opens(saved):
 
 def with_version_3_fields():
     line, tie, *rest = (net := with_version_2_fields()).branches
-    return net.replace(branches=[replace(line, locked=True), replace(tie, locked=True), *rest])
+    net = net.replace(branches=[replace(line, locked=True), replace(tie, locked=True), *rest])
+    return net.add(
+        controls.CapacitorControl(
+            "by kvar", "bank", "kvar", 90.0, -60.0, branch="main", ct_phase="mean", max_volts=128.0
+        ),
+        controls.RegulatorControl(
+            "near", "main", 122.0, r_volts=3.0, pt_phase=2, reverse="neutral"
+        ),
+        controls.RegulatorControl(
+            "far", "step", bus="yard", nodes=(1, 2), tap_winding=1, tap_range=(0.95, 1.05, 4)
+        ),
+        controls.InverterControl(
+            "rule", "roof", volt_var=[(0.98, 0.5), (1.05, -1.0)], kvar_base=(12.0, 13.0)
+        ),
+        controls.UnmodelledControl("drift", "store", "curves on storage"),
+    )
 
 
 @pytest.mark.parametrize("saved", ["network_v3.json", "tables_v3"])

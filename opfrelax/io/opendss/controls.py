@@ -196,8 +196,8 @@ def _bank(element: Element, bank: Element, parts: Parts) -> CapacitorControl:
             fields |= {"bus": bus, "nodes": parts.buses[bus].phases[: bank.phases]}
     if len(set(steps := bank.numbers("cuf"))) > 1:
         fields["step_settings"] = [tidy(on / sum(steps)) for on in accumulate(steps, initial=0)]
-    phases = {"pt_phase": _phase(element, "ptphase"), "ct_phase": _phase(element, "ctphase")}
-    return CapacitorControl(element.name, bank.name, senses, **fields, **phases)
+    fields |= {"pt_phase": _phase(element, "ptphase"), "ct_phase": _phase(element, "ctphase")}
+    return CapacitorControl(element.name, bank.name, senses, **fields)
 
 
 def _monitored(element: Element, senses: str, parts: Parts) -> dict[str, Any]:

@@ -155,7 +155,7 @@ def _plain(sheet: Sheet, kind: type, field: dataclasses.Field[Any], prefix: str 
     return [NO_LIMIT if v == unbounded else v for v in sheet.numbers(factors, bool(limit))]
 
 
-def _phase(word: str | None) -> int | str | None:
+def _phase(word: str | None) -> object:
     """A number, a letter, or a word such as max."""
     word = word and word.lower().removesuffix(".0")
     return {"1": 1, "2": 2, "3": 3, "a": 1, "b": 2, "c": 3, "avg": "mean"}.get(word or "", word)

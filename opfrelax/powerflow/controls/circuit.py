@@ -313,7 +313,8 @@ class LocalControls:
     ) -> ControlledFlow:
         """By every means that the power flow has, on the circuit at those taps."""
         ports = self.ports_at(state, scenario.ports)
-        setpoints, start = self._with_banks(state, scenario.setpoints), near and near.vector
+        setpoints = self._with_banks(state, scenario.setpoints)
+        start = near.vector if near else None
         unloaded = self.response.unloaded(setpoints.source)
         balance = self._balance(scenario, near.observed if near else unloaded)
         for sweep in range(_MOST_SWEEPS):

@@ -65,7 +65,7 @@ class Response:
     def impedance(self, probes: Array, ports: Array) -> Array:
         """Those probes' readings for a current into each of those ports."""
         columns = self._ports.drawn_from[:, ports]
-        return self._seen(columns)[self._ports.count + probes]
+        return np.asarray(self._seen(columns)[self._ports.count + probes])
 
     def unloaded(self, source: Array) -> Array:
         """What `observe` starts from, at those source voltages."""
