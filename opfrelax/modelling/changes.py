@@ -1,16 +1,24 @@
-"""New loads and limits for a network whose circuit stays as it is."""
+"""New loads, solar power and limits for a network whose circuit stays as it is."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
+from numbers import Complex, Real
 from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.errors import InputError
 from opfrelax.network.model import Network
+from opfrelax.network.solar import is_solar, offered, offered_kw
 from opfrelax.network.ties import in_effect
 
-NewLoads: TypeAlias = float | Mapping[str, float | tuple[float, float]]
+NewLoads: TypeAlias = float | Mapping[str, float | tuple[float, float]] | pd.DataFrame | ArrayLike
+NewSolar: TypeAlias = float | Mapping[str, float] | ArrayLike
+
+_NAME_COLUMNS = ("load", "device", "name")
 
 
 def _changed(
@@ -21,25 +29,92 @@ def _changed(
     return [change(part, changes[part.name]) if part.name in changes else part for part in parts]
 
 
-def with_loads(net: Network, original: Network, loads: NewLoads) -> Network:
-    """A number scales the `original` loads. A kW without its kvar keeps their power factor."""
+def loads_by_name(original: Network, loads: NewLoads) -> Mapping[str, Any]:
+    """Return kW or (kW, kvar) by name. A number scales the `original` loads."""
     if isinstance(loads, Real):
-        factor = float(loads)
-        scaled = [replace(d, kw=d.kw * factor, kvar=d.kvar * factor) for d in original.loads]
-        return net.replace(loads=scaled)
-    if not isinstance(loads, Mapping):
-        raise InputError("loads must be a factor, or a mapping from names to kW or (kW, kvar)")
+        return {d.name: (d.kw * float(loads), d.kvar * float(loads)) for d in original.loads}
+    return _by_name(loads, [load.name for load in original.loads], "loads", ("kw", "kvar"))
+
+
+def solar_by_name(original: Network, solar: NewSolar) -> Mapping[str, Any]:
+    """Return the available kW by name. A number scales what the `original` plants have."""
+    if not (plants := [device for device in original.devices if is_solar(device)]):
+        raise InputError("solar is given, but the network has no solar plant")
+    if isinstance(solar, Real):
+        if not 0 <= float(solar) < np.inf:
+            raise InputError(f"a factor on solar must be zero or more, not {solar!r}")
+        return {plant.name: offered_kw(plant) * float(solar) for plant in plants}
+    return _by_name(solar, [plant.name for plant in plants], "solar", ("kw",))
+
+
+def _by_name(given: Any, names: list[str], what: str, fields: tuple[str, ...]) -> Mapping[str, Any]:
+    """A table's rows go by their names. Without any, they are in the network's order."""
+    if isinstance(given, Mapping):
+        return given
+    if isinstance(given, pd.DataFrame):
+        given = _power_columns(given, what, fields)
+    if isinstance(given, pd.DataFrame | pd.Series):
+        if not given.index.equals(pd.RangeIndex(len(given))):
+            names = [str(name) for name in given.index]
+        if repeated := pd.Index(names)[pd.Index(names).duplicated()].tolist():
+            raise InputError(f"{what} has {repeated[0]!r} more than once")
+    try:
+        values = np.asarray(given, dtype=complex if np.iscomplexobj(given) else float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must be a factor, or numbers in a mapping, a table or a vector: {error}"
+        ) from error
+    if values.shape not in ((len(names),), (len(names), 1), (len(names), len(fields))):
+        raise InputError(
+            f"{what} needs {len(names)} entries, in the network's order, "
+            f"but has the shape {values.shape}"
+        )
+    values = values[:, 0] if values.shape[1:] == (1,) else values
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def _power_columns(table: pd.DataFrame, what: str, fields: tuple[str, ...]) -> pd.DataFrame:
+    table = table.rename(columns=lambda column: str(column).strip().lower())
+    if key := next((column for column in _NAME_COLUMNS if column in table), None):
+        table = table.set_index(table.pop(key).astype(str))
+    if "kw" not in table or not table.columns.is_unique or set(table) - {*fields, "bus"}:
+        raise InputError(
+            f"a table of {what} has names as its index or in a column 'name', and the columns "
+            f"{' and, if wanted, '.join(map(repr, fields))}; this one has {list(table)}"
+        )
+    return table[[field for field in fields if field in table]]
+
+
+def with_loads(net: Network, original: Network, loads: NewLoads) -> Network:
+    """A kW without its kvar keeps the power factor of the `original` load."""
     before = {load.name: load for load in original.loads}
 
     def change(load: Any, power: Any) -> Any:
         old = before[load.name]
         if isinstance(power, Real):
             power = power, (old.kvar * float(power) / old.kw if old.kw else old.kvar)
-        if not isinstance(power, tuple | list) or len(power) != 2:
+        elif isinstance(power, Complex):
+            power = power.real, power.imag
+        if not isinstance(power, tuple | list | np.ndarray) or len(power) != 2:
             raise InputError(f"load {load.name!r}: expected kW or (kW, kvar), not {power!r}")
         return replace(load, kw=power[0], kvar=power[1])
 
-    return net.replace(loads=_changed(net.loads, loads, "load", change))
+    return net.replace(loads=_changed(net.loads, loads_by_name(original, loads), "load", change))
+
+
+def with_solar(net: Network, original: Network, solar: NewSolar) -> Network:
+    """Each plant starts from the `original`, so that a night does not lose its range."""
+    before = {device.name: device for device in original.devices}
+
+    def change(device: Any, kw: Any) -> Any:
+        if not is_solar(plant := before[device.name]):
+            raise InputError(f"{device.name!r} is not a solar plant")
+        if not (isinstance(kw, Real) and np.isfinite(float(kw))):
+            raise InputError(f"plant {device.name!r}: expected the available kW, not {kw!r}")
+        return offered(plant, float(kw))
+
+    changes = solar_by_name(original, solar)
+    return net.replace(devices=_changed(net.devices, changes, "solar plant", change))
 
 
 def with_ratings(net: Network, field: str, ratings: Mapping[str, float | None]) -> Network:

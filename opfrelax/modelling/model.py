@@ -9,13 +9,18 @@ import cvxpy as cp
 from opfrelax.errors import InputError
 from opfrelax.lifting.relaxed import RelaxedOpf, relax
 from opfrelax.modelling.expressions import Expressions
+from opfrelax.modelling.finder import QuantityFinder
 from opfrelax.modelling.quantity_variables import QuantityVariables
+from opfrelax.modelling.reloading import at_new_loads
 from opfrelax.network.model import Network
 from opfrelax.problem.opf import Opf
+from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations.conic import VARIABLE, Conic
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.solvers import Problem
+
+_REFIT = 30  # a load that grows by more than this needs blocks of another scale
 
 
 class ConvexModel(Expressions):
@@ -24,15 +29,22 @@ class ConvexModel(Expressions):
         lift = formulation.lift if scaled else formulation.lift_unscaled
         if lift is None:
             raise InputError(f"method {method} has no unscaled form")
-        self.method, self._lift, enclosure = method, lift, enclose(opf)
-        self._conic = Conic(relax(enclosure, lift(enclosure)))
-        self._named = QuantityVariables(opf.layout)
+        self.method, self._lift, enclosure = method, lift, self._enclose(opf)
+        self._opf = opf  # an update changes it at once, and the conic program when that is needed
+        self._lifted_sizes, self._only_loads_differ = opf.ports.size, True
+        self._written = relax(enclosure, lift(enclosure))  # the latest whose rows were written out
+        self._latest_conic = Conic(self._written)
+        self._named, self._finder = QuantityVariables(), QuantityFinder(opf.layout)
         self._constraints: list[Any] = []
         self._costs: list[Any] = []
         self._problem: Any = None
+        self._is_shared = False  # whether the user has taken `problem`, and may read its values
         self._linked = 0  # how many of the named variables that problem has
         # Every constraint and objective that was ever ours.
         self._issued: WeakValueDictionary[int, Any] = WeakValueDictionary()
+
+    def _enclose(self, opf: Opf) -> Enclosure:
+        return enclose(opf)
 
     @property
     def network(self) -> Network:
@@ -49,19 +61,20 @@ class ConvexModel(Expressions):
         return self._conic.relaxed
 
     @property
-    def _opf(self) -> Opf:
-        return self._relaxed.enclosure.opf
+    def _lifted(self) -> RelaxedOpf:
+        return self._written
+
+    @property
+    def _conic(self) -> Conic:
+        self._catch_up()
+        return self._latest_conic
 
     @property
     def problem(self) -> Any:
         """The `cvxpy.Problem`, additions included. It may be replaced by one that extends it."""
-        if self._problem is None or self._linked < len(self._named.variables):
-            self._linked = len(self._named.variables)
-            built_in = [*self._conic.constraints, self._named.link(self._conic)]
-            self._issued |= {id(part): part for part in (*built_in, self._conic.objective)}
-            objective = cp.Minimize(sum(self._costs, self._conic.objective))
-            self._problem = Problem(objective, [*built_in, *self._constraints])
-        return self._problem
+        if not self._is_shared:
+            self._share()
+        return self._whole_problem()
 
     @problem.setter
     def problem(self, problem: Any) -> None:
@@ -77,6 +90,54 @@ class ConvexModel(Expressions):
         for part in (*costs, *constraints):
             self._check(part, cost=any(part is cost for cost in costs))
         self._costs, self._constraints, self._problem = costs, constraints, None
+
+    def _share(self) -> None:
+        self._is_shared = True
+
+    def _whole_problem(self) -> Any:
+        conic = self._conic
+        if self._problem is None or self._linked < len(self._named.variables):
+            self._linked = len(self._named.variables)
+            built_in = [*conic.constraints, link := self._named.link(conic)]
+            self._issued |= {id(part): part for part in (*built_in, conic.objective)}
+            objective = cp.Minimize(sum(self._costs, conic.objective))
+            constraints = [*built_in, *self._constraints]
+            self._problem = Problem(objective, constraints, lambda: [*conic.sides, *link.sides])
+        return self._problem
+
+    def _change(self, opf: Opf, only_loads: bool) -> None:
+        """Be a model of that OPF, which is on the same circuit."""
+        self._opf = opf
+        self._only_loads_differ &= only_loads
+        if self._is_shared:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        """Problems that were made before follow, if only right-hand sides differ."""
+        if self._latest_conic.relaxed.enclosure.opf is self._opf:
+            return
+        relaxed = self._refitted(self._enclose(self._opf))
+        self._named.keep_values()
+        self._named.current.clear()
+        if not self._latest_conic.follow(relaxed):
+            self._latest_conic, held, self._problem = Conic(relaxed), self._problem, None
+            if held is not None and self._is_shared:  # `problem` itself always follows
+                held.__dict__, self._problem = vars(self._whole_problem()), held
+        self._named.current.add(self._latest_conic)
+
+    def _refitted(self, enclosure: Enclosure) -> RelaxedOpf:
+        """Keep the blocks, unless their scales no longer suit the loads; and the rows if it can."""
+        lifting, growth = self._written.lifting, enclosure.opf.ports.size / self._lifted_sizes
+        if (
+            enclosure.needs_envelopes
+            or growth.max(initial=1) > _REFIT
+            or growth.min(initial=1) < 1 / _REFIT**2
+        ):
+            lifting, self._lifted_sizes = self._lift(enclosure), enclosure.opf.ports.size
+        elif self._only_loads_differ and (reloaded := at_new_loads(self._written, enclosure)):
+            return reloaded
+        self._written, self._only_loads_differ = relax(enclosure, lifting), True
+        return self._written
 
     def add_constraint(self, *constraints: Any) -> None:
         """Add convex constraints. A confirmed point must meet them too."""
@@ -96,7 +157,8 @@ class ConvexModel(Expressions):
         self._check(expr, cost=True)
         if self._opf.objective != "custom":
             enclosure = self._relaxed.enclosure.for_opf(replace(self._opf, objective="custom"))
-            self._conic = Conic(relax(enclosure, self._relaxed.lifting))
+            self._opf, self._written = enclosure.opf, relax(enclosure, self._written.lifting)
+            self._latest_conic = Conic(self._written)
         self._costs, self._problem = [expr], None
 
     def _check(self, part: Any, cost: bool) -> None:

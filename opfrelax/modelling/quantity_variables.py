@@ -5,36 +5,36 @@ value, and the user's constraints can be judged on that.
 """
 
 from collections.abc import Callable, Hashable
+from copy import copy
 from typing import Any
+from weakref import WeakSet
 
 import cvxpy as cp
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, sparse
 from opfrelax.errors import InputError
-from opfrelax.modelling.finder import QuantityFinder
 from opfrelax.modelling.quantities import Quantities, Quantity, Vector
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.layout import Layout
+from opfrelax.problem.controls import Controls
 from opfrelax.problem.program import Expr
 from opfrelax.relaxations.conic import Conic
 
 
 class QuantityVariables:
-    def __init__(self, layout: Layout) -> None:
-        self.finder = QuantityFinder(layout)
+    def __init__(self) -> None:
         self.variables: list[Any] = []
         self.sizes: dict[int, float] = {}  # by a variable's id: the largest that it stands for
         self._expressions: dict[Hashable, Any] = {}
         self._members: list[Quantity] = []
-        self.updates = 0  # how often the model's loads or limits have changed
+        self.current: WeakSet[Conic] = WeakSet()  # those with the model's latest loads and limits
         self._conic: Conic | None = None  # the latest that was linked
         self._seen: Array | None = None  # its x when last looked at
         self._latest: Flow | tuple[Conic, Array | None] | None = None  # what gave the values
 
     @property
     def quantities(self) -> Quantities:
-        return Quantities(self._members)
+        return Quantities(list(self._members))
 
     def expression(
         self, key: Hashable, find: Callable[[], list[Quantity]], vector: bool = False
@@ -74,7 +74,13 @@ class QuantityVariables:
         """The constraint that ties every quantity to the blocks, those yet to be named included."""
         self.relaxed_point()
         self._conic, self._seen = conic, conic.x.value
+        self.current.add(conic)
         return _Link(self, conic)
+
+    def keep_values(self) -> None:
+        """Call before an update: a relaxed point goes with the relaxation that it solved."""
+        if point := self.relaxed_point():
+            self._latest = copy(point[0]), point[1]
 
     def relaxed_point(self) -> tuple[Conic, Array | None] | None:
         """The blocks, if the latest solve was CVXPY's own. x is None if it found no point."""
@@ -131,16 +137,16 @@ class _Link(cp.constraints.Zero):  # type: ignore[misc]
     """
 
     def __init__(self, named: QuantityVariables, conic: Conic) -> None:
-        self._named, self._conic, self._updates = named, conic, named.updates
+        self._named, self._conic = named, conic
         self._count = 0  # of the variables that `_args` ties
+        self._controls: Controls | None = None  # whose fixed powers are in `_constant`
+        self._constant: Array = np.zeros(0)
         super().__init__(cp.Constant(np.zeros(0)))
 
     @property
     def args(self) -> list[Any]:
-        if self._count < len(variables := self._named.variables):
-            matrix, constant = _on_blocks(self._named.quantities, self._conic)
-            self._args = [cp.hstack(variables) - (matrix @ self._conic.x + constant)]
-            self._count = len(variables)
+        self._conic.readers.add_callers()
+        self._write()
         return self._args
 
     @args.setter
@@ -148,11 +154,24 @@ class _Link(cp.constraints.Zero):  # type: ignore[misc]
         self._args = args
 
     @property
+    def sides(self) -> list[tuple[Any, Array]]:
+        self._write()
+        return [(self, self._constant)] if self._count else []
+
+    def _write(self) -> None:
+        variables, conic = self._named.variables, self._conic
+        controls = conic.relaxed.enclosure.opf.formulated.controls
+        if variables and (self._count < len(variables) or controls is not self._controls):
+            matrix, self._constant = _on_blocks(self._named.quantities, conic)
+            self._args = [cp.hstack(variables) - (matrix @ conic.x + self._constant)]
+            self._count, self._controls = len(variables), controls
+
+    @property
     def id(self) -> int:
         """CVXPY reads it in every solve, even of a problem that it has compiled before."""
-        if self._updates != self._named.updates:
+        if self._conic not in self._named.current:
             raise InputError(
-                "this problem has the loads and limits from before model.update; "
+                "model.update changed more than the right-hand sides of this problem; "
                 "make it again from model.problem"
             )
         return int(self.constr_id)

@@ -12,6 +12,7 @@ from opfrelax.modelling.quantity_variables import QuantityVariables
 from opfrelax.powerflow.flow import Flow
 
 _ACCURACY = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "accept_unknown": True}
+_MOST_PARAMETRIC = 500
 _LEEWAY = 1e-12  # of a quantity's size
 
 
@@ -34,7 +35,8 @@ class UserTerms:
 
         # Copies, so that the user's constraints keep the relaxation's dual values.
         held = [constraint.copy() for constraint in with_own(self._constraints)]
-        self._quantities = cp.hstack([*named.variables, np.zeros(1)])
+        beside = {v.id for part in (*held, *with_own(costs)) for v in part.variables()}
+        self._quantities = cp.hstack([*(v for v in named.variables if v.id in beside), np.zeros(1)])
         self._at_flow, self._leeway = cp.Parameter(self._quantities.size), cp.Parameter(nonneg=True)
         distance = cp.norm_inf(self._quantities - self._at_flow)
         self._nearest = cp.Problem(cp.Minimize(distance), held)
@@ -87,6 +89,8 @@ class UserTerms:
 
 def _least(problem: Any) -> float | None:
     with warnings.catch_warnings(action="ignore"), suppress(cp.error.SolverError):
-        if np.isfinite(value := problem.solve("CLARABEL", **_ACCURACY)):
+        # With parameters, a compile is quicker to repeat, but its memory is quadratic.
+        is_large = sum(variable.size for variable in problem.variables()) > _MOST_PARAMETRIC
+        if np.isfinite(value := problem.solve("CLARABEL", ignore_dpp=is_large, **_ACCURACY)):
             return float(value)
     return None

@@ -11,6 +11,7 @@ from opfrelax._arrays import Array, Sparse, diagonal, select, sparse, vstack, wi
 from opfrelax.lifting.relaxed import RelaxedOpf
 from opfrelax.problem.blocks import Blocks
 from opfrelax.problem.program import Expr
+from opfrelax.relaxations.compiled import Readers
 from opfrelax.relaxations.solvers import Answer
 
 VARIABLE = "opfrelax_blocks"
@@ -42,15 +43,20 @@ class _Arrays:
         return vstack([products, scalars])[order]
 
     @cached_property
-    def rows(self) -> tuple[Sparse, Array, Array]:
-        """low ≤ matrix·x ≤ high: the program's rows, then the scalars' ranges."""
+    def matrix(self) -> Sparse:
+        """The program's rows, then a row for each scalar."""
         p = self.relaxed.program
         matrix = (diagonal(1 / self.row_scale) @ p.rows @ self.to_atoms).real
         matrix.data[abs(matrix.data) < _NOISE] = 0
         matrix.eliminate_zeros()
-        scale = np.concatenate([self.row_scale, self.scalar_scale])
+        return vstack([matrix, select(self.scalars, self.width)])
+
+    @cached_property
+    def rows(self) -> tuple[Sparse, Array, Array]:
+        """low ≤ matrix·x ≤ high."""
+        p, scale = self.relaxed.program, np.concatenate([self.row_scale, self.scalar_scale])
         low, high = np.concatenate([p.low, p.scalars.low]), np.concatenate([p.high, p.scalars.high])
-        return vstack([matrix, select(self.scalars, self.width)]), low / scale, high / scale
+        return self.matrix, low / scale, high / scale
 
     @cached_property
     def kinds(self) -> list[Array]:
@@ -84,14 +90,37 @@ class _Arrays:
         curvature: Array = self.relaxed.program.scalars.curvature * self.scalar_scale**2
         return curvature
 
+    def with_sides_of(self, relaxed: RelaxedOpf) -> "_Arrays | None":
+        """Return the arrays of another relaxation, if only its right-hand sides differ."""
+        old, new = self.relaxed, _Arrays(relaxed, self.row_scale, self.scalar_scale)
+        if relaxed.lifting is not old.lifting or relaxed.program.cones or old.program.cones:
+            return None
+        if relaxed.program.rows is old.program.rows:
+            shared = "to_atoms", "matrix", "cost", "curvature"
+            vars(new).update({name: getattr(self, name) for name in shared})
+        elif not _same_structure(old, relaxed) or (self.matrix != new.matrix).nnz:
+            return None
+        vectors = [(*arrays.kinds, arrays.cost, arrays.curvature) for arrays in (self, new)]
+        return new if all(map(np.array_equal, *vectors)) else None
+
+
+def _same_structure(first: RelaxedOpf, second: RelaxedOpf) -> bool:
+    return all(map(np.array_equal, _structure(first), _structure(second)))
+
+
+def _structure(relaxed: RelaxedOpf) -> tuple[Any, ...]:
+    p, controls = relaxed.program, relaxed.enclosure.opf.formulated.controls
+    scalars = p.scalars.atom, controls.p_index, controls.q_index, controls.floor
+    return p.rows.shape, p.offset, p.discs, p.radius, *scalars
+
 
 class Conic:
-    """It has no CVXPY parameters: one in a problem makes its compile quadratic in memory."""
+    """It has no CVXPY parameters; see `relaxations/compiled.py`."""
 
     def __init__(self, relaxed: RelaxedOpf) -> None:
         self._arrays = a = _Arrays(relaxed, relaxed.program.scale, relaxed.program.scalars.scale)
         self.x = x = cp.Variable(a.width, name=VARIABLE)
-        b, h, radius = a.sides
+        self.readers, (b, h, radius) = Readers(), a.sides
         self._equalities = a.matrices[0] @ x == b
         self._inequalities = a.matrices[1] @ x <= h if len(h) else None
         blocks = relaxed.lifting.blocks
@@ -104,6 +133,24 @@ class Conic:
             for cone, s in relaxed.program.cones
         ]
         self.objective = cp.sum(self._total(1.0))  # one term, which a user's sum cannot flatten
+
+    def follow(self, relaxed: RelaxedOpf) -> bool:
+        """Stand for that relaxation from now on, if only right-hand sides differ. Say if so."""
+        if (arrays := self._arrays.with_sides_of(relaxed)) is None:
+            return False
+        self._arrays = arrays
+        for constraint, side in self.sides:  # in place, for whoever holds it
+            type(constraint).__init__(
+                constraint, constraint.args[0], cp.Constant(side), constraint.id
+            )
+        self.readers.forget_compiles()
+        return True
+
+    @property
+    def sides(self) -> list[tuple[Any, Array]]:
+        """Each constraint whose right-hand side may change, and what that is now."""
+        pairs = zip((self._equalities, self._inequalities), self._arrays.sides[:2], strict=True)
+        return [pair for pair in pairs if pair[0] is not None]
 
     def _total(self, size: float) -> Any:
         """The objective over `size`."""

@@ -21,6 +21,7 @@ from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.relaxations import other_solvers
+from opfrelax.relaxations.compiled import KeptProblem
 from opfrelax.relaxations.cones import Cone, cones_of
 from opfrelax.relaxations.settings import DIRECT, REGULARISATION, Settings
 
@@ -31,7 +32,19 @@ _OVERSIZED = 3e4  # times the optimum: an objective expected this large leaves t
 
 
 class Problem(cp.Problem):  # type: ignore[misc]
-    """A CVXPY problem whose own `solve` has defaults that suit it. Clarabel's own can fail."""
+    """A CVXPY problem whose own `solve` has defaults that suit it. Clarabel's own can fail.
+
+    `run` compiles it once, and writes in what `sides` returns: constraints and their right sides.
+    """
+
+    def __init__(
+        self,
+        objective: Any,
+        constraints: list[Any] | None = None,
+        sides: Callable[[], list[tuple[Any, Array]]] = list,
+    ) -> None:
+        super().__init__(objective, constraints)
+        self.kept, self.sides = KeptProblem(objective, constraints), sides
 
     def solve(self, solver: str | None = None, *args: Any, **options: Any) -> Any:
         solver = solver or "CLARABEL"
@@ -126,12 +139,16 @@ def _compile(problem: Any, settings: Settings) -> tuple[Answer, Any, Any]:
     started, form = perf_counter(), settings.solver if settings.solver in DIRECT else "CLARABEL"
     if problem.is_mixed_integer():
         raise InputError("a model's variables must be continuous, not integer or boolean")
+    kept, sides = (problem.kept, problem.sides()) if isinstance(problem, Problem) else (problem, [])
     try:
-        data, chain, inverse = problem.get_problem_data(form, canon_backend="COO", solver_opts={})
+        data, chain, inverse = kept.get_problem_data(form, canon_backend="COO", solver_opts={})
     except (cp.error.DCPError, cp.error.SolverError, cp.error.ParameterError) as error:
         raise InputError(f"{settings.solver} cannot take this problem: {error}") from error
     seconds, offset = perf_counter() - started, float(inverse[-1][cp.settings.OFFSET])
-    return Answer("unsolved", data, None, None, offset, seconds, form), chain, inverse
+    unsolved, data["b"] = Answer("unsolved", data, None, None, offset, seconds, form), data["b"] * 1
+    for constraint, side in sides:
+        data["b"][unsolved.rows(constraint)] = side
+    return unsolved, chain, inverse
 
 
 def _attempt(

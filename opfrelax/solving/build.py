@@ -1,7 +1,9 @@
 """`opfrelax.build`: a relaxation as a CVXPY problem that users can extend and solve again."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,31 +11,39 @@ import numpy as np
 from opfrelax.circuit.ports import compile_ports
 from opfrelax.errors import InputError
 from opfrelax.io.files import Case, as_network
+from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.lifting.relaxed import relax
 from opfrelax.modelling import changes
 from opfrelax.modelling.additions import Additions, UserProgram
 from opfrelax.modelling.model import ConvexModel
+from opfrelax.modelling.quantity_variables import QuantityVariables
 from opfrelax.modelling.user_terms import UserTerms
+from opfrelax.network.model import Network
+from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.run import Loads
 from opfrelax.problem.opf import Goal, Opf
 from opfrelax.problem.requirements import Requirements
-from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations import solvers
-from opfrelax.relaxations.conic import Conic
 from opfrelax.relaxations.maps import BranchMatrices
 from opfrelax.relaxations.registry import relaxation_for
 from opfrelax.relaxations.settings import Settings
 from opfrelax.relaxations.solution import Solution
 from opfrelax.result import Result
+from opfrelax.search import tree
 from opfrelax.search.clock import Clock
 from opfrelax.search.problem import Problem
+from opfrelax.search.state import Search
 from opfrelax.solving import methods
+from opfrelax.solving.deferred import deferring
 from opfrelax.solving.portfolio.methods import Method
-from opfrelax.solving.run import solved
+from opfrelax.solving.portfolio.points import quickly
+from opfrelax.solving.report import report
+from opfrelax.solving.run import Interrupted, solved
 from opfrelax.tools import conic, relaxation
 
-_REFIT = 30  # a load that grows by more than this needs blocks of another scale
+_MOST_BUSES_FOR_CONIC_FIRST = 150  # on one phase, a conic solve is the quicker way up to here
+_BINDS = 1e-6  # of a limit's size
 
 
 class _UnnamedSolver(str):
@@ -112,22 +122,44 @@ def build(
         4000
     """
     net = as_network(net)
+    request = requested(
+        method,
+        objective=objective,
+        loads=loads,
+        vmin=vmin,
+        vmax=vmax,
+        ganged=ganged,
+        ratings=ratings,
+        max_unbalance=max_unbalance,
+        discrete=discrete,
+        solver=solver,
+        gap=gap,
+        time_limit=time_limit,
+        solver_options=solver_options,
+        iteration=iteration,
+        budget=budget,
+        tighten=tighten,
+    )
+    clock = request.new_clock()
+    with clock.stage("build"):
+        return Model(request.opf(net), method, loads, (vmin, vmax), scaled, clock, request)
+
+
+def requested(method: str, **options: Any) -> methods.Request:
+    """Check the options of `build`, and gather them. Those left out take its defaults."""
+    if unknown := set(options) - set(defaults := build.__kwdefaults__ or {}):
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    o = SimpleNamespace(**defaults | options)
     if method == "gradient":
         raise InputError("method gradient has no conic program to build; use opfrelax.solve")
-    if discrete:
+    if o.discrete:
         raise InputError("build cannot take discrete, since a model is convex; use opfrelax.solve")
-    if iteration != "default":
+    if o.iteration != "default":
         raise InputError("build cannot take iteration, which is for method gradient")
-    settings = Settings(solver, time_limit, solver_options)
-    requirements = Requirements(ganged, ratings, max_unbalance)
-    request = methods.Request(
-        method, objective, loads, vmin, vmax, gap, settings, budget, requirements, tighten
-    )
-    search = request.search(net)
-    with search.clock.stage("build"):
-        opf = search.problem.opf
-        method = relaxation_for(opf.ports) if method == "auto" else method
-        return Model(opf, method, loads, (vmin, vmax), scaled, search.clock, request)
+    settings = Settings(o.solver, o.time_limit, o.solver_options)
+    requirements = Requirements(o.ganged, o.ratings, o.max_unbalance)
+    problem = method, o.objective, o.loads, o.vmin, o.vmax
+    return methods.Request(*problem, o.gap, settings, o.budget, requirements, o.tighten)
 
 
 class Model(ConvexModel):
@@ -143,58 +175,53 @@ class Model(ConvexModel):
         clock: Clock,
         request: methods.Request | None = None,
     ) -> None:
-        super().__init__(opf, method, scaled)
+        super().__init__(opf, relaxation_for(opf.ports) if method == "auto" else method, scaled)
         self._request = request or methods.Request(method, None, loads, *limits, 1e-5, Settings())
-        self._clock, self._original, self._lifted_sizes = clock, opf.circuit.net, opf.ports.size
-        self._solution: Solution | None = None
+        self._request.search_of(Problem(opf), clock)  # refuses a bad gap before any solve
+        self._clock, self._original = clock, opf.circuit.net
+        self._solution: Callable[[], Solution] | None = None
+        self._priced: Flow | None = None  # the latest optimum, if CVXPY has not seen it
+        self._prices_may_close = False  # as no limit binds at the latest optimum
 
     def update(
         self,
         *,
         loads: changes.NewLoads | None = None,
+        solar: changes.NewSolar | None = None,
         vmin: float | None = None,
         vmax: float | None = None,
         max_amps: Mapping[str, float | None] | None = None,
         max_kva: Mapping[str, float | None] | None = None,
     ) -> None:
-        """Change loads or limits for the next solve. Expressions and additions stay valid.
+        """Change loads, solar or limits for the next solve. Expressions and additions stay valid.
 
         Args:
-            loads: A factor on the loads as first built, or new kW or (kW, kvar) by name. Default:
-                no change.
+            loads: A factor on the loads as first built; or new kW or (kW, kvar), by name or as a
+                vector in the network's order; or a table with the columns "kw" and "kvar", by name.
+                A kW alone keeps the power factor. Default: no change.
+            solar: The power that each solar plant has available, in the same forms. Default: no
+                change.
             vmin: Lowest voltage, in pu. Default: no change.
             vmax: Highest voltage, in pu. Default: no change.
             max_amps: Limits in A by branch name; None takes one away. Default: no change.
             max_kva: The same in kVA. Default: no change.
         """
         with self._clock.stage("build"):
-            net = (
-                self.network
-                if loads is None
-                else changes.with_loads(self.network, self._original, loads)
-            )
+            net, limits = self.network, _given(vmin=vmin, vmax=vmax)
+            net = net if loads is None else changes.with_loads(net, self._original, loads)
+            net = net if solar is None else changes.with_solar(net, self._original, solar)
             for field, ratings in (("max_amps", max_amps), ("max_kva", max_kva)):
                 net = changes.with_ratings(net, field, ratings) if ratings else net
-            given = _given(vmin=vmin, vmax=vmax)
-            request, old = replace(self._request, **given), self._opf
-            ports = compile_ports(changes.on_same_circuit(old.circuit, net), request.loads)
-            new = Opf.of(ports, request.objective, request.vmin, request.vmax)
-            self._refit(enclose(replace(old, ports=new.ports, voltages=new.voltages)))
-            self._request, held, self._problem = request, self._problem, None
-            self._named.updates += 1
-            if held is not None:  # whoever holds `problem` gets the new loads too
-                held.__dict__, self._problem = vars(self.problem), held
+            request = replace(self._request, **limits)
+            only_loads = solar is None and request == self._request and not (max_amps or max_kva)
+            self._change(self._restated(self._opf, net, request), only_loads)
+            self._request = request
 
-    def _refit(self, enclosure: Enclosure) -> None:
-        """Keep the blocks, unless their scales no longer suit the loads."""
-        lifting, growth = self._relaxed.lifting, enclosure.opf.ports.size / self._lifted_sizes
-        if (
-            enclosure.needs_envelopes
-            or growth.max(initial=1) > _REFIT
-            or growth.min(initial=1) < 1 / _REFIT**2
-        ):
-            lifting, self._lifted_sizes = self._lift(enclosure), enclosure.opf.ports.size
-        self._conic = Conic(relax(enclosure, lifting))
+    def _restated(self, old: Opf, net: Network, request: methods.Request) -> Opf:
+        ports = compile_ports(changes.on_same_circuit(old.circuit, net), request.loads)
+        named = request.objective if old.objective == "custom" else old.objective
+        new = Opf.of(ports, named, request.vmin, request.vmax)
+        return replace(old, ports=new.ports, voltages=new.voltages)
 
     def solve(
         self,
@@ -222,28 +249,79 @@ class Model(ConvexModel):
         settings, clock = replace(request.settings, **given), request.new_clock()
         # The budget starts now, and the time spent building is reported with this solve.
         clock.seconds, self._clock = self._clock.seconds, Clock()
+        if self._tries_prices_first(settings):
+            search = self._search(Problem(self._opf, settings), request, clock)
+            tree.run(search, quickly)
+            if search.finished and search.best:
+                return self._without_relaxation(search)
         with clock.stage("build"):
             judge = UserTerms(self._named, self._costs, self._constraints)
             opf, solution = self._relaxed_with(judge, settings)
         problem = Problem(opf, settings).starting_from(self._relaxed.enclosure)
-        search, self._solution = request.search_of(problem, clock), solution
-        search.method, search.keeps_method = self.method, True
+        search, self._solution = self._search(problem, request, clock), lambda: solution
         relaxed = replace(relaxation.given(self.method, lambda node: solution), is_instant=True)
+        method = Method(request.method, tighten=request.tighten, relaxed=relaxed)
         try:
-            return solved(search, Method(request.method, tighten=request.tighten, relaxed=relaxed))
+            return self._reported(solved(search, method), search)
+        except Interrupted as interrupt:
+            interrupt.result = self._reported(interrupt.result, search)
+            raise
         finally:
-            judge.show(search.best.flow if search.best else None)
+            self._conclude(search, judge)
+
+    def _reported(self, result: Result, search: Search) -> Result:
+        return result
+
+    def _search(self, problem: Problem, request: methods.Request, clock: Clock) -> Search:
+        search = request.search_of(problem, clock)
+        search.method, search.keeps_method = self.method, True
+        return search
+
+    def _conclude(self, search: Search, judge: UserTerms | QuantityVariables) -> None:
+        best, self._priced = search.best, None
+        judge.show(best.flow if best else None)
+        self._prices_may_close = bool(best and best.excess < -_BINDS and search.finished)
+
+    def _tries_prices_first(self, settings: Settings) -> bool:
+        """After an update, a local optimum and its prices are quicker than a large conic program.
+
+        That gives CVXPY's variables and duals no values, so nobody may be holding them. And a named
+        relaxation keeps its own bound, which that of the prices is only on a tree without hulls.
+        """
+        written, net = self._written, self.network
+        is_own_bound = not (written.enclosure.needs_envelopes or self._opf.modified)
+        return (
+            self._prices_may_close
+            and self._latest_conic.relaxed.enclosure.opf is not self._opf
+            and not (self._is_shared or self._constraints or self._costs)
+            and settings == Settings()
+            and isinstance(written.lifting, BranchFlow)
+            and (self._request.method == "auto" or is_own_bound)
+            and (net.kind == "multiphase" or len(net.buses) > _MOST_BUSES_FOR_CONIC_FIRST)
+        )
+
+    def _without_relaxation(self, search: Search) -> Result:
+        self._solution = cache(partial(_solved_afresh, replace(self._opf), self._lift))
+        result = deferring(report(search), self._solution)
+        self._conclude(search, self._named)
+        self._priced = search.best.flow if search.best else None
+        return result
+
+    def _share(self) -> None:
+        """Give CVXPY's objects the values that a solve by prices left out."""
+        super()._share()
+        if self._priced and self._priced.ports is self._opf.ports:
+            conic.run(self._whole_problem(), self._conic, Settings(), None)
+            self._named.show(self._priced)
 
     def _relaxed_with(self, judge: UserTerms, settings: Settings) -> tuple[Opf, Solution]:
         """Solve the user's own problem, and return the OPF that has their part as a term."""
-        own, opf = self._conic, self._opf
+        own, opf, problem = self._conic, self._opf, self._whole_problem()
         if not (self._constraints or self._costs):
-            return opf, conic.read(own, conic.run(self.problem, own, settings, None))
-        theirs = UserProgram.of(
-            solvers.compiled(self.problem, settings), own.x, self._named.variables
-        )
+            return opf, conic.read(own, conic.run(problem, own, settings, None))
+        theirs = UserProgram.of(solvers.compiled(problem, settings), own.x, self._named.variables)
         size = (theirs.objective_size or 1.0) if opf.objective == "custom" else None
-        answer = conic.run(self.problem, own, settings, size, scaled=False)
+        answer = conic.run(problem, own, settings, size, scaled=False)
         offset = own.relaxed.program.offset
         added, on_added = Additions.of(theirs, self._named.quantities, judge, answer, offset, size)
         extended, solution = replace(opf, terms=(added,)), conic.read(own, answer)
@@ -255,12 +333,17 @@ class Model(ConvexModel):
 
     def branch_matrices(self, branch: str) -> BranchMatrices:
         """A branch's v, W, S and ℓ in the latest relaxed solution, whatever the formulation."""
-        solution = self._solution
         if point := self._named.relaxed_point():
-            solution = Solution(point[0].relaxed, "solved", None, point[1])
+            solution: Solution | None = Solution(point[0].relaxed, "solved", None, point[1])
+        else:
+            solution = self._solution() if self._solution else None
         if solution is None or solution.x is None:
             raise InputError("there is no relaxed solution; call solve first")
         return solution.branch_matrices(self._with_current(branch))
+
+
+def _solved_afresh(opf: Opf, lift: relaxation.Lift) -> Solution:
+    return relaxation.solved(enclosure := enclose(opf), lift(enclosure), Settings())
 
 
 def _given(**arguments: Any) -> dict[str, Any]:

@@ -277,17 +277,6 @@ def test_the_matrices_are_those_of_the_latest_solve_of_either_kind():
         model.branch_matrices(name)
 
 
-@pytest.mark.parametrize("compiled", [False, True])
-def test_a_problem_made_before_an_update_is_refused(compiled):
-    model = opf.build(solar())
-    own = cp.Problem(model.problem.objective, model.problem.constraints)
-    if compiled:
-        own.solve("CLARABEL")
-    model.update(loads=0.5)
-    with pytest.raises(opf.InputError, match="from before model"):
-        own.solve("CLARABEL")
-
-
 def test_many_models_compile_in_memory_in_proportion():
     def peak(count):
         problems = [opf.build(random_radial(k), "socp").problem for k in range(count)]
