@@ -42,6 +42,7 @@ nav:
       - plots.md
   - Inputs:
       - inputs.md
+      - controls.md
       - opendss.md
       - matpower.md
       - pandapower.md

@@ -16,6 +16,7 @@ _MODULES = {
     "io.pandapower": "to_pandapower",
     "io.results": "read_result write_result",
     "network.components": "Bus Line Regulator Shunt Source Switch Transformer TwoPort Winding",
+    "network.controls": "CapacitorControl InverterControl RegulatorControl",
     "network.costs": "PiecewiseCost PolynomialCost",
     "network.devices": "Capacitor FlexibleLoad Generator Inverter Load",
     "network.load_model": "LoadModel LoadPiece",

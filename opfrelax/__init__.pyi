@@ -28,6 +28,9 @@ from opfrelax.network.components import Switch as Switch
 from opfrelax.network.components import Transformer as Transformer
 from opfrelax.network.components import TwoPort as TwoPort
 from opfrelax.network.components import Winding as Winding
+from opfrelax.network.controls import CapacitorControl as CapacitorControl
+from opfrelax.network.controls import InverterControl as InverterControl
+from opfrelax.network.controls import RegulatorControl as RegulatorControl
 from opfrelax.network.costs import PiecewiseCost as PiecewiseCost
 from opfrelax.network.costs import PolynomialCost as PolynomialCost
 from opfrelax.network.devices import Capacitor as Capacitor

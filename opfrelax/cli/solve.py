@@ -95,6 +95,13 @@ def solve(
 @click.option(
     "--method", type=click.Choice(["exact", "linear"]), default="exact", show_default=True
 )
+@click.option(
+    "--controls",
+    type=click.Choice(["held", "local"]),
+    default="held",
+    show_default=True,
+    help="With local, the file's regulator, capacitor and inverter controls act.",
+)
 @common.loads
 @common.kv
 @common.out
