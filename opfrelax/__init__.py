@@ -25,6 +25,7 @@ _MODULES = {
     "result": "PowerFlow Result",
     "scheduling.api": "Battery Controller Schedule schedule",
     "solving.build": "Model build",
+    "solving.stack": "stack",
     "modelling.per_unit": "PerUnit per_unit",
     "api": "solve",
     "solving.verify": "verify",

@@ -51,6 +51,7 @@ from opfrelax.scheduling.api import Schedule as Schedule
 from opfrelax.scheduling.api import schedule as schedule
 from opfrelax.solving.build import Model as Model
 from opfrelax.solving.build import build as build
+from opfrelax.solving.stack import stack as stack
 from opfrelax.solving.verify import verify as verify
 from opfrelax.studies.api import hosting_capacity as hosting_capacity
 from opfrelax.studies.api import study as study
