@@ -22,6 +22,7 @@ _MODULES = {
     "network.load_model": "LoadModel LoadPiece",
     "network.model": "Network",
     "flow": "power_flow",
+    "proof.api": "Check check",
     "result": "PowerFlow Result",
     "scheduling.api": "Battery Controller Schedule schedule",
     "solving.build": "Model build",

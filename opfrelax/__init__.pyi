@@ -41,6 +41,8 @@ from opfrelax.network.devices import Load as Load
 from opfrelax.network.load_model import LoadModel as LoadModel
 from opfrelax.network.load_model import LoadPiece as LoadPiece
 from opfrelax.network.model import Network as Network
+from opfrelax.proof.api import Check as Check
+from opfrelax.proof.api import check as check
 from opfrelax.relaxations.maps import bfm_to_bim as bfm_to_bim
 from opfrelax.relaxations.maps import bim_to_bfm as bim_to_bfm
 from opfrelax.result import PowerFlow as PowerFlow

@@ -1,19 +1,27 @@
 """What a power flow and an OPF return."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cache
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import pandas as pd
 
 from opfrelax._html import html_summary
 from opfrelax._json import plain
+from opfrelax.errors import InputError
 from opfrelax.network.model import Network
 
 Status: TypeAlias = Literal["optimal", "feasible", "bound_only", "infeasible", "failed"]
 SWITCH_COLUMNS = ["switch", "closed"]
 CHANGE_COLUMNS = ["name", "phase", "quantity", "before", "after"]
+PRICE_COLUMNS = ["bus", "phase", "energy", "loss", "congestion", "voltage"]
+UNSAVED = ("network", "_evidence")
+
+
+class _Evidence(Protocol):
+    def write(self, result: "Result", path: str | os.PathLike[str]) -> None: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +49,7 @@ class AsFound(Mapping[str, Any]):
 class _Record:
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON: tables as lists of rows, and None for a missing number."""
-        data = {f.name: plain(getattr(self, f.name)) for f in fields(self) if f.name != "network"}
+        data = {f.name: plain(getattr(self, f.name)) for f in fields(self) if f.name not in UNSAVED}
         return dict(sorted(data.items(), key=lambda item: isinstance(item[1], list | dict)))
 
     def __repr__(self) -> str:
@@ -115,8 +123,19 @@ class Result(PowerFlow):
     changes: pd.DataFrame = field(default_factory=pd.DataFrame)  # the settings that move
     # Each switch that the OPF could move, and whether it is closed.
     switches: pd.DataFrame = field(default_factory=lambda: empty_table(SWITCH_COLUMNS))
+    # The parts of each node's `price_kw`, in the order of `buses`. Empty without prices.
+    price_parts: pd.DataFrame = field(default_factory=lambda: empty_table(PRICE_COLUMNS))
+    _evidence: _Evidence | None = None
 
     @property
     def feasible(self) -> bool:
         """Whether there is a confirmed point."""
         return self.status in ("optimal", "feasible")
+
+    def write_proof(self, path: str | os.PathLike[str]) -> None:
+        """Write the network, the point and the multipliers as one JSON file, for `check`."""
+        if not self.feasible:
+            raise InputError(f"a proof needs a confirmed point, and the status is {self.status}")
+        if self._evidence is None:
+            raise InputError("only a result fresh from a solve of one network holds a proof")
+        self._evidence.write(self, path)

@@ -31,7 +31,7 @@ LAYERS = [
     "local",
     "gradient",
     "relaxations",
-    "modelling",
+    "modelling proof",
     "search",
     "tools",
     "solving",

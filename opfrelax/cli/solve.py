@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import opfrelax
-from opfrelax.cli import common, summary
+from opfrelax.cli import check, common, summary
 from opfrelax.errors import ConvergenceError, InputError, naming
 
 if TYPE_CHECKING:
@@ -54,6 +54,7 @@ _SCRIPT = "opfrelax.io.opendss.setpoints:script"
 @common.kv
 @common.out
 @common.report
+@check.proof
 @common.encoding
 @common.as_json
 def solve(
@@ -61,6 +62,7 @@ def solve(
     kv: float | None,
     out: Path | None,
     report: Path | None,
+    proof: Path | None,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -69,6 +71,7 @@ def solve(
     from opfrelax.io.files import is_opendss
 
     common.refuse_overwriting(report, [case])
+    check.refuse_overwriting(proof, case)
     with common.progress():
         net, result, interrupted = _run("solve", case, kv, options, replayed=out is not None)
         before = _as_found(net, options) if report else None
@@ -84,6 +87,7 @@ def solve(
         elif out and (stale := out / "setpoints.dss").is_file():
             files[stale] = "! The latest solve in this folder has no set-points for OpenDSS.\n"
     _deliver(net, result, files, as_json)
+    check.write_proof(result, proof)
     if interrupted:
         click.get_current_context().exit(_INTERRUPTED)
     if result.status in ("infeasible", "failed"):

@@ -11,7 +11,15 @@ import pandas as pd
 
 from opfrelax.errors import InputError, naming
 from opfrelax.io.output import to_csv, write_text
-from opfrelax.result import CHANGE_COLUMNS, SWITCH_COLUMNS, AsFound, PowerFlow, Result
+from opfrelax.result import (
+    CHANGE_COLUMNS,
+    PRICE_COLUMNS,
+    SWITCH_COLUMNS,
+    UNSAVED,
+    AsFound,
+    PowerFlow,
+    Result,
+)
 
 FORMAT, VERSION = "opfrelax-result", 3
 _NEW_IN_VERSION_2 = {"curtailed_kw": None, "as_found": None}
@@ -84,9 +92,9 @@ def _restored(saved: Any) -> PowerFlow:
         tables = {name: pd.DataFrame(columns=c) for name, c in _TABLES_NEW_IN_VERSION_2.items()}
         saved = {**_NEW_IN_VERSION_2, **tables, **saved}
     if saved["version"] < 3:
-        saved = {**_NEW_IN_VERSION_3, **saved}
+        saved = {**_NEW_IN_VERSION_3, "price_parts": pd.DataFrame(columns=PRICE_COLUMNS), **saved}
     kind = Result if "status" in saved else PowerFlow
-    values: Any = {f.name: saved[f.name] for f in fields(kind) if f.name != "network"}
+    values: Any = {f.name: saved[f.name] for f in fields(kind) if f.name not in UNSAVED}
     for name, columns in saved["columns"].items():
         rows = [
             [float("nan") if row[c] is None else row[c] for c in columns] for row in values[name]

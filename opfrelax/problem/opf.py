@@ -51,6 +51,8 @@ class FormulatedOpf:
     source_rows: slice
     sensitivities: list[Sensitivity]
     quadratic_costs: list[QuadraticCosts]
+    limit_rows: list[slice]  # of each family of limits
+    term_rows: slice  # of `Opf.terms`
 
 
 @dataclass(frozen=True)
@@ -116,12 +118,18 @@ class Opf:
         source, source_rows = self._add_source_voltages(builder)
         soft = self.objective == "violation"
         context = ConstraintContext(builder, layout, power, controls.injection, soft)
-        sensitivities = [family.constrain(context) for family in self.limits]
+        sensitivities, limit_rows, starts = [], [], []
+        for family in self.limits:
+            first = builder.row_count
+            sensitivities.append(family.constrain(context))
+            limit_rows.append(slice(first, builder.row_count))
         for term in self._all_terms:
+            starts.append(builder.row_count)
             term.add_to(context)
         costs = context.quadratic_costs
+        rows = limit_rows, slice(starts[-len(self.terms)], None) if self.terms else slice(0)
         return FormulatedOpf(
-            builder, power, across, controls, source, source_rows, sensitivities, costs
+            builder, power, across, controls, source, source_rows, sensitivities, costs, *rows
         )
 
     @cached_property

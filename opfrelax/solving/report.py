@@ -18,6 +18,7 @@ from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.solving.as_found import as_found_fields, changes
 from opfrelax.solving.choice_tables import switch_table, tap_table
+from opfrelax.solving.evidence import of_prices
 from opfrelax.solving.limit_tables import COLUMNS, conflict_table, limit_table
 from opfrelax.solving.messages import message
 
@@ -61,6 +62,7 @@ def _fields(search: Search) -> dict[str, Any]:
     fields |= _of_relaxation(search, fields["branches"]) | _of_changes(search, nearest)
     _add_limits(opf, fields["buses"])
     notes += _add_prices(best, fields["buses"])
+    fields |= of_prices(search, fields["buses"])
     return fields | {
         "status": search.status,
         "method": (best and search.bound.method) or search.method,
