@@ -79,6 +79,15 @@ class Parts:
         bus = self.buses[banks[0].bus]
         return bus, [node for bank in banks for node in bank.phases or bus.phases]
 
+    def sensed_pairs(self, control: InverterControl) -> tuple[Bus, Pairs]:
+        """The pairs of nodes that a plant's control senses between."""
+        plants = self.driven(control)
+        bus = self.buses[control.bus or plants[0].bus]
+        if control.bus is None and control.nodes is None:
+            return bus, [pair for plant in plants for pair in elements(plant, bus)]
+        nodes = control.nodes or bus.phases
+        return bus, list(zip(nodes, control.returns or [0] * len(nodes), strict=False))
+
 
 def control_causes(control: Control, parts: Parts) -> Causes:
     """For a control whose fields are each sound, on a network that is sound."""
@@ -89,10 +98,7 @@ def control_causes(control: Control, parts: Parts) -> Causes:
         what = "branch with a tap" if field == "branch" else field
         yield field, f"there is no {what} {target_of(control)!r}"
     elif isinstance(control, InverterControl):
-        if not (control.volt_var or control.volt_watt):
-            yield "volt_var", "is needed, or else volt_watt"
-        count = sum(len(elements(plant, parts.buses[plant.bus])) for plant in driven)
-        yield from _phase_causes("pt_phase", control.pt_phase, count)
+        yield from _plant_causes(control, driven[0].bus, parts)
     elif causes := list(_place_causes(control, parts)):
         yield from causes
     elif isinstance(control, RegulatorControl):
@@ -107,13 +113,29 @@ def _place_causes(control: RegulatorControl | CapacitorControl, parts: Parts) ->
             yield "branch", f"there is no branch {control.branch!r}"
         elif control.terminal > (ends := _end_count(branch)):
             yield "terminal", f"{control.branch!r} has {ends}"
-    if control.bus is None:
-        if control.nodes:
-            yield "nodes", "needs a bus"
-    elif (bus := parts.buses.get(control.bus)) is None:
-        yield "bus", f"there is no bus {control.bus!r}"
-    elif absent := set(control.nodes or ()) - {0, *bus.phases, *bus.neutrals}:
-        yield "nodes", f"bus {bus.name!r} has no node {min(absent)}"
+    if control.bus is not None:
+        yield from _node_causes(control.bus, control.nodes or (), parts)
+    elif control.nodes:
+        yield "nodes", "needs a bus"
+
+
+def _node_causes(name: str, nodes: Nodes, parts: Parts) -> Causes:
+    if (bus := parts.buses.get(name)) is None:
+        yield "bus", f"there is no bus {name!r}"
+    elif absent := set(nodes) - {0, *bus.phases, *bus.neutrals}:
+        yield "nodes", f"bus {name!r} has no node {min(absent)}"
+
+
+def _plant_causes(control: InverterControl, own_bus: str, parts: Parts) -> Causes:
+    if not (control.volt_var or control.volt_watt):
+        yield "volt_var", "is needed, or else volt_watt"
+    nodes, returns = control.nodes or (), control.returns or ()
+    if returns and len(returns) != len(nodes):
+        yield "returns", "needs one node for each of nodes"
+    elif causes := list(_node_causes(control.bus or own_bus, (*nodes, *returns), parts)):
+        yield from causes
+    else:
+        yield from _phase_causes("pt_phase", control.pt_phase, len(parts.sensed_pairs(control)[1]))
 
 
 def _end_count(branch: Branch) -> int:

@@ -160,7 +160,10 @@ class InverterControl(Frozen):
         inverter: The name of the plant.
         volt_var: The share of `kvar_base` that it gives; negative if it absorbs. Default: none.
         volt_watt: The share of `kw_base` that it gives at most. Default: none.
-        kv: 1 pu, in kV to ground, or between phases for a delta. Default: the bus's base.
+        bus: The bus of `nodes`. Default: the plant's.
+        nodes: The nodes whose voltage it senses. Default: it senses across the plant's own phases.
+        returns: The node that each of those is sensed against. Default: ground.
+        kv: The sensed voltage that is 1 pu, in kV. Default: what the bus's base puts there.
         pt_phase: "mean", "max" or "min" of its phases, or one counted from 1. Default: "mean".
         kvar_base: The kvar that shares of 1 and -1 stand for, both positive. Default: its limits.
         of_spare_kvar: Whether they stand for what its real power leaves of its rating instead.
@@ -183,6 +186,9 @@ class InverterControl(Frozen):
     _: KW_ONLY
     volt_var: Curve = ()
     volt_watt: Curve = ()
+    bus: str | None = None
+    nodes: Nodes | None = None
+    returns: Nodes | None = None
     kv: float | None = None
     pt_phase: Phase = "mean"
     kvar_base: tuple[float, float] | None = None

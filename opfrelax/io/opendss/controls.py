@@ -1,5 +1,6 @@
 """RegControls, CapControls and InvControls, as the network's own controls."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -7,7 +8,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 from opfrelax._words import listed
-from opfrelax.io.opendss.connections import element_kv, tidy
+from opfrelax.io.opendss.connections import tidy
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.kinds import CONTROLS
 from opfrelax.io.opendss.snapshot import CONTROLS_OFF, UNSETTLED
@@ -29,7 +30,7 @@ from opfrelax.network.validation import causes_in_control
 _READ = ("regcontrol", "capcontrol", "invcontrol", "expcontrol")
 _SENSES = {"powerfactor": "power_factor"}
 _CURVES = {"voltvar": (True, False), "voltwatt": (False, True), "vv_vw": (True, True)}
-_BY_POWER = ("wattpf", "wattvar")  # modes that do not look at the voltage
+_BY_POWER = ("", "wattpf", "wattvar")  # modes that do not look at the voltage
 _WIDEST_PU = (0.0, 3.0)  # OpenDSS carries a curve's end segments on; these are as far as matters
 
 
@@ -219,18 +220,22 @@ def _monitored(element: Element, senses: str, parts: Parts) -> dict[str, Any]:
 
 
 def _mode(element: Element) -> str:
-    return element.text("combimode") or element.text("mode") or "voltvar"
+    return element.text("combimode") or element.text("mode")
 
 
 def _listed_plants(element: Element) -> list[str]:
-    names = [name.strip(" \"'") for name in element.text("derlist").strip("[]").split(",")]
-    return [name if "." in name else f"pvsystem.{name}" for name in names if name]
+    return [name if "." in name else f"pvsystem.{name}" for name in _names(element, "derlist")]
+
+
+def _names(element: Element, name: str) -> list[str]:
+    entries = element.text(name).strip("[]").split(",")
+    return [own for entry in entries if (own := entry.strip(" \"'"))]
 
 
 def _plant(element: Element, plant: Element, parts: Parts) -> InverterControl:
     has_var, has_watt = _curves_in_use(element, plant)
     kva, pmpp = plant.number("kva"), plant.number("pmpp")
-    fields: dict[str, Any] = {}
+    fields = _sensing(element, plant)
     if has_var:
         fields["volt_var"] = _curve(element, "vvc_curve1")
         fields["of_spare_kvar"] = element.text("refreactivepower") == "varaval"
@@ -245,11 +250,24 @@ def _plant(element: Element, plant: Element, parts: Parts) -> InverterControl:
     return InverterControl(
         element.name,
         plant.name,
-        kv=tidy(element_kv(plant)),
         pt_phase=_phase(element, "monvoltagecalc"),
         watt_priority=plant.flag("wattpriority"),
         **fields,
     )
+
+
+def _sensing(element: Element, plant: Element) -> dict[str, Any]:
+    """Without MonBus, OpenDSS senses each phase to ground, however the plant is connected."""
+    if not (places := [place.split(".") for place in _names(element, "monbus")]):
+        kv = plant.number("kv") / (math.sqrt(3) if plant.phases in (2, 3) else 1)
+        nodes = plant.terminals[0][1]
+        own = not any(nodes[plant.phases :]) and not plant.integer("conn")
+        return {"kv": tidy(kv), "nodes": None if own else nodes[: plant.phases]}
+    buses, bases = {place[0] for place in places}, set(element.numbers("monbusesvbase"))
+    if len(buses) > 1 or len(bases) != 1 or {len(place) for place in places} - {2, 3}:
+        raise _NotModelled("MonBus must be nodes of one bus, on one base")
+    nodes, returns = zip(*[[*map(int, place[1:]), 0][:2] for place in places], strict=True)
+    return {"bus": buses.pop(), "nodes": nodes, "returns": returns, "kv": bases.pop() / 1e3}
 
 
 def _curves_in_use(element: Element, plant: Element) -> tuple[bool, bool]:
@@ -261,7 +279,6 @@ def _curves_in_use(element: Element, plant: Element) -> tuple[bool, bool]:
         "curves on storage": plant.kind != "pvsystem",
         "hysteresis": element.number("hysteresis_offset"),
         "a voltage relative to its own average": element.text("voltage_curvex_ref") != "rated",
-        "MonBus": element.text("monbus").strip("[] "),
         "PFPriority": plant.flag("pfpriority"),
     }
     if found := [words for words, applies in obstacles.items() if applies]:

@@ -27,12 +27,12 @@ class Balance:
         self._factored: tuple[Array, Array, tuple[Array, Array]] | None = None
 
     def linearise(self, impedance: Array, readings: Array, across: Array) -> None:
-        """`impedance` is volts at each plant port's probe for a current into each plant port."""
+        """`impedance` is volts at each of the plants' probes for a current into each of their ports."""
         c = self._curves
-        volts = readings[c.probes]
+        volts = readings[c.probes.index]
         toward = c.weights(readings) * volts.conj() / np.maximum(abs(volts), 1e-30)
-        current = 1 / (across.conj() * c.phases[c.plant])
-        self._response = c.total(c.total(toward[:, None] * impedance * current).T).T
+        current = 1 / (across.conj() * c.ports.count[c.ports.plant])
+        self._response = c.probes.total(c.ports.total(toward[:, None] * impedance * current).T).T
         self._factored = None
 
     def advance(self, sensed: Array) -> float:

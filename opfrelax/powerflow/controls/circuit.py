@@ -340,7 +340,7 @@ class LocalControls:
         if sweep % _SWEEPS_A_LINEARISATION == 0:
             own = self.ports.devices.start + curves.members
             if not self._impedance:
-                self._impedance.append(self.response.impedance(curves.probes, own))
+                self._impedance.append(self.response.impedance(curves.probes.index, own))
             balance.linearise(self._impedance[0], readings, observed[own])
         return balance.advance(curves.voltage(readings))
 

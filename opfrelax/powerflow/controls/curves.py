@@ -15,6 +15,9 @@ from opfrelax.network.solar import offered_kw
 from opfrelax.network.wiring import elements
 from opfrelax.powerflow.controls.probes import Probes, nominal_volts
 
+_CURVES = ("volt_var", "volt_watt")
+_FLAGS = (*_CURVES, "of_spare_kvar", "of_available_kw", "watt_priority")
+
 
 class Polylines(NamedTuple):
     """A curve for each plant, as its first value and a row for each segment."""
@@ -52,17 +55,31 @@ class Offer(NamedTuple):
     awake: Array
 
 
+class ByPlant:
+    """Entries that come plant after plant, such as ports or probes."""
+
+    def __init__(self, entries: Sequence[Sequence[int]]) -> None:
+        self.index = np.array([k for own in entries for k in own], int)
+        self.count = np.array([len(own) for own in entries], int)
+        self.plant = np.arange(len(entries)).repeat(self.count)
+        self.first = self.count.cumsum() - self.count
+
+    def total(self, values: Array) -> Array:
+        """The sum for each plant, along the last axis."""
+        if len(self.plant) == len(self.count):
+            return values
+        total: Array = np.add.reduceat(values, self.first, axis=-1)
+        return total
+
+
 @dataclass(frozen=True)
 class Curves:
-    """Arrays are by plant, but for `members`, `probes` and `plant`, which are by port."""
+    """Arrays are by plant."""
 
     controls: Sequence[InverterControl]
     devices: list[list[int]]  # each plant's places among the network's devices
-    members: Array  # among the device ports
-    probes: Array
-    plant: Array
-    first: Array  # each plant's first port
-    phases: Array
+    ports: ByPlant  # among the device ports
+    probes: ByPlant
     volts: Array  # that 1 pu stands for
     rating: Array
     ceiling: Array  # of the real power
@@ -80,58 +97,41 @@ class Curves:
         """A plant with a phase that no source reaches is left as it is."""
         owner, kva = ports.owner[ports.devices], ports.circuit.kva
         starts = np.searchsorted(owner, np.arange(len(parts.devices) + 1)).tolist()
-        kept, places, members, sensors, rows = [], [], list[int](), list[int](), []
+        kept, places, members, sensors, rows = [], [], [], [], []
         for control in controls:
-            own = parts.places(control.inverter)
-            plants, live = (
-                parts.driven(control),
-                [k for d in own for k in range(*starts[d : d + 2])],
-            )
-            bus, delta = parts.buses[plants[0].bus], plants[0].connection == "delta"
-            pairs = [(a, b * delta) for plant in plants for a, b in elements(plant, bus)]
-            if len(live) == len(pairs):
-                kept.append(control)
-                places.append(own)
-                members += live
-                sensors += probes.volts(bus, pairs)
-                stated = control.kv and 1e3 * control.kv
-                limits = np.sum([_limits(plant) for plant in plants], axis=0) / kva
-                rows.append([len(live), stated or nominal_volts(bus, delta), *limits])
-        count, volts, rating, ceiling, given, absorbed, wake = np.reshape(rows, (-1, 7)).T
-        phases, most, none = count.astype(int), np.array([given, absorbed]), Polylines.of([])
-        by_port = (
-            np.array(members, int),
-            np.array(sensors, int),
-            np.arange(len(kept)).repeat(phases),
-        )
-        by_plant = phases.cumsum() - phases, phases, volts, rating, ceiling, most, wake
-        return cls(kept, places, *by_port, *by_plant, kva, none, none, {}).retuned(kept)
+            own, plants = parts.places(control.inverter), parts.driven(control)
+            live = [k for device in own for k in range(*starts[device : device + 2])]
+            if len(live) < sum(len(elements(plant, parts.buses[plant.bus])) for plant in plants):
+                continue
+            bus, pairs = parts.sensed_pairs(control)
+            kept.append(control)
+            places.append(own)
+            members.append(live)
+            sensors.append(probes.volts(bus, pairs))
+            base = 1e3 * control.kv if control.kv else nominal_volts(bus, pairs[0][1] in bus.phases)
+            rows.append([base, *np.sum([_limits(plant) for plant in plants], axis=0) / kva])
+        volts, rating, ceiling, given, absorbed, wake = np.reshape(rows, (-1, 6)).T
+        wiring, none = (ByPlant(members), ByPlant(sensors)), Polylines.of([])
+        limits = volts, rating, ceiling, np.array([given, absorbed]), wake
+        return cls(kept, places, *wiring, *limits, kva, none, none, {}).retuned(kept)
 
     def retuned(self, controls: Sequence[InverterControl]) -> Self:
         """With other curves for the same plants."""
 
-        def column(value: Any, kind: type = float) -> Array:
-            return np.array([value(control) for control in controls], kind)
+        def column(name: str, kind: type = float) -> Array:
+            return np.array([getattr(control, name) for control in controls], kind)
 
-        var_base = column(lambda c: c.kvar_base or (np.nan, np.nan)).reshape(-1, 2).T / self.kva
-        watt_base = column(lambda c: c.kw_base) / self.kva
-        factor = column(lambda c: c.power_factor)
-        phase = column(lambda c: c.pt_phase, object)[self.plant]
-        chosen = phase == np.arange(len(phase)) - self.first[self.plant] + 1
-        fields = {
-            name: column(lambda c, name=name: bool(getattr(c, name)), bool)
-            for name in (
-                "volt_var",
-                "volt_watt",
-                "of_spare_kvar",
-                "of_available_kw",
-                "watt_priority",
-            )
-        } | {
+        plant, factor = self.probes.plant, column("power_factor")
+        var_base = (
+            np.reshape([c.kvar_base or (np.nan,) * 2 for c in controls], (-1, 2)).T / self.kva
+        )
+        watt_base, phase = column("kw_base") / self.kva, column("pt_phase", object)[plant]
+        chosen = phase == np.arange(len(phase)) - self.probes.first[plant] + 1
+        fields = {name: np.array([bool(getattr(c, name)) for c in controls]) for name in _FLAGS} | {
             "var_base": np.where(np.isnan(var_base), self.most, var_base),
             "watt_base": np.where(np.isnan(watt_base), self.rating, watt_base),
-            "q_per_p": np.sqrt(1 - factor**2) / factor,
-            "weight": np.where(phase == "mean", 1 / self.phases[self.plant], chosen),
+            "power_factor": factor,
+            "weight": np.where(phase == "mean", 1 / self.probes.count[plant], chosen),
             "extreme": (phase == "max") * 1 - (phase == "min"),
         }
         var, watt = (Polylines.of([getattr(c, name) for c in controls]) for name in _CURVES)
@@ -140,30 +140,28 @@ class Curves:
     def __len__(self) -> int:
         return len(self.controls)
 
-    def total(self, by_port: Array) -> Array:
-        """The sum over each plant's ports, along the last axis."""
-        if len(self.plant) == len(self):
-            return by_port
-        total: Array = np.add.reduceat(by_port, self.first, axis=-1)
-        return total
+    @property
+    def members(self) -> Array:
+        """The device ports that the curves set."""
+        return self.ports.index
 
     def weights(self, readings: Array) -> Array:
-        """Each port's part in its plant's voltage, in pu for each volt."""
-        weight, extreme = self.fields["weight"], self.fields["extreme"]
+        """Each probe's part in its plant's voltage, in pu for each volt."""
+        weight, extreme, probes = self.fields["weight"], self.fields["extreme"], self.probes
         if extreme.any():
-            score = extreme * abs(readings[self.probes])
-            leads = np.lexsort((-score, self.plant))[self.first]
+            score = extreme * abs(readings[probes.index])
+            leads = np.lexsort((-score, probes.plant))[probes.first]
             weight = np.where(extreme, np.isin(np.arange(len(score)), leads), weight)
-        scaled: Array = weight / self.volts[self.plant]
+        scaled: Array = weight / self.volts[probes.plant]
         return scaled
 
     def voltage(self, readings: Array) -> Array:
         """What each plant senses, in pu of its own base."""
-        return self.total(self.weights(readings) * abs(readings[self.probes]))
+        return self.probes.total(self.weights(readings) * abs(readings[self.probes.index]))
 
     def offer(self, ports: Ports, setpoints: Array) -> Offer:
         """The sun is what the ranges of `ports` allow. `setpoints` are the device ports'."""
-        available, f = self.total(ports.ranges.p_max[self.members]), self.fields
+        available, f = self.ports.total(ports.ranges.p_max[self.members]), self.fields
         base = f["watt_base"]
         if f["of_available_kw"].any():  # the ranges do not show what a rating has clipped
             plants: Any = ports.circuit.net.devices
@@ -171,7 +169,7 @@ class Curves:
             clipped = available >= self.ceiling * (1 - 1e-9)
             offered = np.maximum(available, clipped * sun / self.kva)
             base = np.where(f["of_available_kw"], offered, base)
-        kvar = self.total(setpoints.imag[self.members])
+        kvar = self.ports.total(setpoints.imag[self.members])
         return Offer(available, base, kvar, (available >= self.wake) | (self.wake == 0))
 
     def power(self, voltage: Array, offer: Offer) -> Array:
@@ -182,20 +180,25 @@ class Curves:
         spare = np.sqrt(np.maximum(rating**2 - p**2, 0))
         share = np.minimum(np.maximum(self.var.at(voltage), -1), 1)
         base = np.where(f["of_spare_kvar"], spare, np.where(share > 0, *f["var_base"]))
-        fixed = np.where(np.isnan(f["q_per_p"]), offer.kvar, f["q_per_p"] * p)
-        q = np.where(f["volt_var"], share * base, fixed) * offer.awake
+        q = np.where(f["volt_var"], share * base, self._without_curve(p, offer)) * offer.awake
         room = np.minimum(np.where(f["watt_priority"], spare, rating), self.most)
         q = np.minimum(np.maximum(q, -room[1]), room[0])
         power: Array = np.minimum(p, np.sqrt(rating**2 - q**2)) + 1j * q
         return power
 
+    def _without_curve(self, p: Array, offer: Offer) -> Array:
+        """The kvar of a plant that has no volt-var curve."""
+        factor = self.fields["power_factor"]
+        if np.isnan(factor).all():
+            return offer.kvar
+        most = self.rating * np.where(self.fields["watt_priority"], 1, abs(factor))
+        tied = np.minimum(p, most) * np.sqrt(1 - factor**2) / factor
+        return np.where(np.isnan(factor), offer.kvar, tied)
+
     def shared(self, power: Array) -> Array:
         """The set-points of `members`: a plant's phases give alike."""
-        shared: Array = (power / self.phases)[self.plant]
+        shared: Array = (power / self.ports.count)[self.ports.plant]
         return shared
-
-
-_CURVES = ("volt_var", "volt_watt")
 
 
 def _limits(plant: Any) -> list[float]:
