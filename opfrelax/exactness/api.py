@@ -1,14 +1,16 @@
 """`opfrelax.certify`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from opfrelax.errors import InputError
-from opfrelax.exactness import c1, theorems, words
+from opfrelax.exactness import c1, remedies, theorems, words
 from opfrelax.exactness.certificate import Certificate, Deferred
 from opfrelax.exactness.grid import Feeder, Grid
 from opfrelax.exactness.lossless_voltage import LosslessVoltage
 from opfrelax.io.files import Case, as_network
+from opfrelax.network.model import Network
 from opfrelax.powerflow.run import Loads
 from opfrelax.relaxations.formulation import single_phase
 from opfrelax.solving import methods
@@ -33,7 +35,7 @@ def certify(
 ) -> Certificate:
     """Check the thesis's conditions for an exact relaxation, with every premise of its theorems.
 
-    The conditions take O(n). The solve and the samples wait until their answers are asked for.
+    The conditions take O(n). The solve, the samples and the remedies wait until they are asked for.
 
     Args:
         net: The network, or a name or path for `read`.
@@ -48,7 +50,8 @@ def certify(
         seed: Seeds the samples. Default: 0.
 
     Returns:
-        Which methods are guaranteed to be exact, and what is in the way of the others.
+        Which methods are guaranteed to be exact, what is in the way of the others, and the
+        transforms that would take that away.
 
     Examples:
         >>> import opfrelax as opf
@@ -62,7 +65,9 @@ def certify(
     for name, value in (("samples", samples), ("seed", seed)):
         if not hasattr(value, "__index__") or value < 0:
             raise InputError(f"{name} must be a whole number, zero or more; not {value!r}")
-    deferred = Deferred(opf, None, solve, samples, seed, tuple(methods.notes_on(loads)))
+    check = partial(_theorems, objective=objective, loads=loads, vmin=vmin, vmax=vmax)
+    mend = partial(remedies.find, net, check, loads)
+    deferred = Deferred(opf, None, solve, samples, seed, tuple(methods.notes_on(loads)), mend)
     blank = Certificate(
         network=net.name,
         kind=net.kind,
@@ -86,6 +91,12 @@ def certify(
         return replace(blank, notes=(*blank.notes, f"There is no single-phase equivalent: {error}"))
     shared = {name: value for name, value in vars(equivalent).items() if name.startswith("c1_")}
     return replace(blank, equivalent=equivalent, **shared)
+
+
+def _theorems(net: Network, **options: Any) -> tuple[theorems.Theorem, ...]:
+    if net.kind == "multiphase":
+        return theorems.for_multiphase()
+    return certify(net, **options).theorems
 
 
 def _by_theorems(blank: Certificate, deferred: Deferred) -> Certificate:

@@ -1,5 +1,6 @@
 """What `certify` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -7,7 +8,8 @@ from typing import Any, Literal
 from opfrelax._json import plain
 from opfrelax.exactness import verdict, words
 from opfrelax.exactness.lossless_voltage import LosslessVoltage, ModificationGap
-from opfrelax.exactness.theorems import Theorem
+from opfrelax.exactness.remedies import Remedy
+from opfrelax.exactness.theorems import Theorem, guaranteed_by
 from opfrelax.problem.opf import Opf
 from opfrelax.result import Result
 
@@ -33,6 +35,7 @@ class Deferred:
     samples: int
     seed: int
     notes: tuple[str, ...]
+    remedies: Callable[[], tuple[Remedy, ...]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -41,7 +44,7 @@ class Certificate:
 
     Only `guaranteed` is a guarantee: C1 may hold while another premise fails. For a multiphase
     network, C1, C2 and the modification gap are those of `equivalent`, as `subject` says.
-    `result`, `c2_holds` and `modification_gap` are worked out on first use.
+    `result`, `remedies`, `c2_holds` and `modification_gap` are worked out on first use.
     """
 
     network: str
@@ -63,7 +66,12 @@ class Certificate:
     @property
     def guaranteed(self) -> tuple[str, ...]:
         """The methods that are exact on this network, whenever they have a solution."""
-        return tuple(dict.fromkeys(m for t in self.theorems if t.applies for m in t.methods))
+        return guaranteed_by(self.theorems)
+
+    @cached_property
+    def remedies(self) -> tuple[Remedy, ...]:
+        """The transforms that take obstacles away, in the order to apply them."""
+        return self._deferred.remedies()
 
     @cached_property
     def _verdict(self) -> verdict.Verdict | None:
@@ -100,16 +108,24 @@ class Certificate:
 
     @property
     def summary(self) -> str:
-        """In plain words, a paragraph a line."""
-        lines = words.on_theorems(self.theorems)
-        if self.equivalent:
-            lines += [words.EQUIVALENT, *(f"  {s}" for s in self.equivalent.summary.splitlines())]
-        else:
-            lines += words.on_c1(
-                self.kind, self.c1_margin, self.c1_failure, self.c1_limiting, self.c1_conditions
-            )
-        lines += words.on_solve(self._verdict, self.kind)
-        return "\n".join(lines + ([] if self.equivalent else words.on_gap(self._gap)))
+        """In plain words, a paragraph a line. The verdict comes first."""
+        solve = words.on_solve(self._verdict)
+        first = [*words.on_guarantees(self.theorems), *solve]
+        margin = words.on_margin(self.c1_holds, self.c1_margin, bool(self.equivalent))
+        return "\n".join([*first, *self._reasons(), *margin, *self._conditions()])
+
+    def _reasons(self) -> list[str]:
+        return [*words.on_obstacles(self.theorems), *words.on_remedies(self.remedies)]
+
+    def _conditions(self) -> list[str]:
+        """On C1, C2 and the modification gap, without C1's margin."""
+        own = self.equivalent or self
+        if self.kind == "multiphase" and own is self:
+            return []
+        found = own.c1_margin, own.c1_limiting, own.c1_conditions
+        lines = [*words.on_c1(own.kind, *found), *words.on_c2(own._verdict, own.kind)]
+        lines += words.on_gap(own._gap)
+        return lines if own is self else [" ".join([words.EQUIVALENT, *lines])]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON. `c1_margin` is None if unbounded, or if `c1_holds` is."""
@@ -129,6 +145,7 @@ class Certificate:
             "samples": self._gap.drawn,
             "feasible_samples": self._gap.feasible,
             "theorems": [theorem.to_dict() for theorem in self.theorems],
+            "remedies": [remedy.to_dict() for remedy in self.remedies],
             "result": result and {key: plain(getattr(result, key)) for key in _OF_RESULT},
             "equivalent": self.equivalent.to_dict() if self.equivalent else None,
             "summary": self.summary,

@@ -1,6 +1,6 @@
 """The exactness theorems, each as a list of premises."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +33,10 @@ class Theorem:
             "applies": self.applies,
             "premises": premises,
         }
+
+
+def guaranteed_by(theorems: Iterable[Theorem]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(m for t in theorems if t.applies for m in t.methods))
 
 
 _MODEL: dict[str, check.Check] = {

@@ -5,15 +5,21 @@ from collections.abc import Sequence
 
 from opfrelax._words import counted, figure, listed, ratio
 from opfrelax.exactness.lossless_voltage import ModificationGap
-from opfrelax.exactness.theorems import Theorem
+from opfrelax.exactness.remedies import Remedy
+from opfrelax.exactness.theorems import Theorem, guaranteed_by
 from opfrelax.exactness.verdict import Verdict
 
-EQUIVALENT = "For the single-phase equivalent (§6.5.1), which proves nothing about the feeder:"
+EQUIVALENT = "The single-phase equivalent (§6.5.1) proves nothing about the feeder. On it:"
 
 
-def on_theorems(theorems: Sequence[Theorem]) -> list[str]:
-    lines = [_guarantee(theorem) for theorem in theorems if theorem.applies]
-    covered = {method for theorem in theorems if theorem.applies for method in theorem.methods}
+def on_guarantees(theorems: Sequence[Theorem]) -> list[str]:
+    return [_guarantee(theorem) for theorem in theorems if theorem.applies] or [
+        "No relaxation is guaranteed to be exact, though one may be exact all the same."
+    ]
+
+
+def on_obstacles(theorems: Sequence[Theorem]) -> list[str]:
+    lines, covered = [], set(guaranteed_by(theorems))
     by_obstacles: dict[str, list[Theorem]] = {}
     for theorem in theorems:
         if not covered.issuperset(theorem.methods):
@@ -22,10 +28,31 @@ def on_theorems(theorems: Sequence[Theorem]) -> list[str]:
     for obstacles, own in by_obstacles.items():
         methods = _any_of(list(dict.fromkeys(m for theorem in own for m in theorem.methods)))
         names = _any_of([theorem.name for theorem in own])
-        lines.append(f"Theorem {names} does not guarantee that {methods} is exact: {obstacles}.")
-    if not covered:
-        lines.append("The conditions are only sufficient: a relaxation may be exact all the same.")
+        lines.append(f"In the way of Theorem {names}, for {methods}: {obstacles}.")
     return lines
+
+
+def on_remedies(remedies: Sequence[Remedy]) -> list[str]:
+    if not remedies:
+        return []
+    then = listed(remedies[-1].guaranteed) or "still nothing"
+    return [
+        *map(on_remedy, remedies),
+        f"After {'that' if len(remedies) == 1 else 'these, in turn'}, {then} would be guaranteed, "
+        "on the simplified network only.",
+    ]
+
+
+def on_remedy(remedy: Remedy, label: str = "Remedy") -> str:
+    volts, kw = remedy.voltage_change_pu, remedy.loss_change_kw
+    if volts is None or kw is None:
+        moves = "There is no power flow to compare."
+    elif volts == 0 and kw == 0:
+        moves = "The power flow stays as it is."
+    else:
+        moves = f"It moves voltages by up to {volts:.2g} pu, and the loss by {kw:+.3g} kW."
+    premises = listed([f'"{premise}"' for premise in remedy.premises])
+    return f"{label}: {remedy.call}, for {premises}. {moves}"
 
 
 def _guarantee(theorem: Theorem) -> str:
@@ -46,47 +73,52 @@ def lines_named(pair: tuple[str, str]) -> str:
     return f"on {pair[0]!r}" if pair[0] == pair[1] else f"from {pair[1]!r} up to {pair[0]!r}"
 
 
+def on_margin(holds: bool | None, margin: float | None, of_equivalent: bool) -> list[str]:
+    if margin is None:
+        return []
+    size = "an unbounded margin" if margin == math.inf else f"a margin of {margin:.4f}"
+    where = " on the single-phase equivalent" * of_equivalent
+    return [f"C1 {'holds' if holds else 'fails'}{where}, with {size}."]
+
+
 def on_c1(
-    kind: str,
-    margin: float | None,
-    failure: tuple[str, str] | None,
-    limiting: tuple[str, str] | None,
-    conditions: Sequence[int],
+    kind: str, margin: float | None, limiting: tuple[str, str] | None, conditions: Sequence[int]
 ) -> list[str]:
     if margin is None:
         return [] if kind == "dc" else ["C1 is not defined: it needs a single-phase tree of lines."]
-    state = f"C1 fails {lines_named(failure)}." if failure else "C1 holds."
+    sentences = []
     if margin == math.inf:
-        on_margin = "Its margin is unbounded: nothing can inject through a line that feeds another."
-    elif margin == 0 or limiting is None:
-        on_margin = "Its margin is 0."
-    else:
-        on_margin = (
-            f"Its margin is {margin:.4f}: with more than that multiple of the generation and "
-            f"capacitors, it fails {lines_named(limiting)}."
+        sentences.append("C1 cannot fail, as nothing can inject through a line that feeds another.")
+    elif margin > 0 and limiting:
+        sentences.append(
+            "C1's margin is the multiple of the generation and capacitors at which it first fails, "
+            f"{lines_named(limiting)}."
         )
-    met = listed([str(number) for number in conditions]) or "none"
-    return [f"{state} {on_margin} Conditions of Theorem 6.8 that hold: {met}."]
+    if conditions:
+        sentences.append(f"Conditions of Theorem 6.8 that hold: {listed([*map(str, conditions)])}.")
+    return [" ".join(sentences)] * bool(sentences)
 
 
-def on_solve(verdict: Verdict | None, kind: str) -> list[str]:
+def on_solve(verdict: Verdict | None) -> list[str]:
     if verdict is None:
         return []
     result = verdict.result
-    exact = f" The relaxation is exact: the rank ratio is {ratio(result.rank_ratio or 0)}."
-    lines = [
-        f"A solve of the {kind.replace('dc', 'DC')} network by {result.method} ends as "
-        f"{result.status}. {result.message}{exact * bool(result.exact)}"
-    ]
-    if verdict.c2_worst is not None:
-        bus, estimate, high = verdict.c2_worst
-        name = "v̂ ≤ v̄" if kind == "dc" else "C2"
-        lines.append(
-            f"{name} {'holds' if verdict.c2_holds else 'fails'} at the relaxation's solution"
-            + f": the lossless voltage at bus {bus!r} is {estimate:.4f} pu, against a limit of "
-            f"{high:g}." * (high < math.inf)
-        )
-    return lines
+    lead = f"A solve by {result.method} ends as {result.status}"
+    if result.exact and result.status == "optimal":
+        return [f"{lead}, and is exact: the rank ratio is {ratio(result.rank_ratio or 0)}."]
+    return [f"{lead}{', and is inexact' * (result.exact is False)}. {result.message}"]
+
+
+def on_c2(verdict: Verdict | None, kind: str) -> list[str]:
+    if verdict is None or verdict.c2_worst is None:
+        return []
+    bus, estimate, high = verdict.c2_worst
+    name = "v̂ ≤ v̄" if kind == "dc" else "C2"
+    where = (
+        f": the lossless voltage at bus {bus!r} is {estimate:.4f} pu, against a limit of {high:g}"
+    )
+    state = "holds" if verdict.c2_holds else "fails"
+    return [f"{name} {state} at the relaxation's solution{where * (high < math.inf)}."]
 
 
 def on_gap(gap: ModificationGap) -> list[str]:

@@ -6,6 +6,7 @@
 from opfrelax.transforms._direct_current import to_dc
 from opfrelax.transforms._loads import constant_power
 from opfrelax.transforms._multiphase import simplify
+from opfrelax.transforms._premises import drop_flow_limits, nominal_taps, shunts_to_loads
 from opfrelax.transforms._regulators import fix_regulators
 from opfrelax.transforms._single_phase import to_single_phase
 from opfrelax.transforms._sources import ideal_source
@@ -14,9 +15,12 @@ from opfrelax.transforms._transformers import transformers_to_lines
 
 __all__ = [
     "constant_power",
+    "drop_flow_limits",
     "fix_regulators",
     "ideal_source",
     "merge_switches",
+    "nominal_taps",
+    "shunts_to_loads",
     "simplify",
     "to_dc",
     "to_single_phase",

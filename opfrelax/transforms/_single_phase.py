@@ -109,7 +109,10 @@ def to_single_phase(
         sources=[replace(grounded_ideal(s, buses[s.bus]), **one_phase) for s in net.sources],
         branches=[_branch(paths, regulator_gain) for paths in groups.values()],
         shunts=(),
-        loads=[*map(_balanced, net.loads), *(_load(s, buses[s.bus], net) for s in net.shunts)],
+        loads=[
+            *map(_balanced, net.loads),
+            *(nominal_load(s, buses[s.bus], net) for s in net.shunts),
+        ],
         devices=[_balanced(device) for device in net.devices],
     )
     return merge_switches(equivalent)
@@ -181,7 +184,7 @@ def _balanced(part: Any) -> Any:
     return replace(part, **changes)
 
 
-def _load(shunt: Shunt, bus: Bus, net: Network) -> Load:
+def nominal_load(shunt: Shunt, bus: Bus, net: Network) -> Load:
     """What the shunt draws at balanced nominal voltages."""
     nodes = shunt.nodes or bus.phases
     volts = np.array([np.exp(-2j * np.pi * n / 3) * (n in bus.phases) for n in nodes])

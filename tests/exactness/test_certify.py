@@ -311,3 +311,72 @@ def test_capability_curves_and_dc_lines_stand_in_the_way():
     assert "DC line" in str(obstacles(opf.certify(linked), "6.5"))
     must_run = to_dc(net.add(opf.Generator("g", "b", kw_max=2e3, pq_limits=[(-1, 0, -1500)])))
     assert "capability curve" in str(obstacles(opf.certify(must_run), "7.5"))
+
+
+JUMPER = BASE.add(
+    opf.Bus("end", 10), opf.Line("jumper", "3", "end", 1e-5j), opf.Load("x", "end", 9)
+)
+SUBSTATION = BASE.replace(
+    buses=[opf.Bus("high", 10), *BASE.buses],
+    sources=[opf.Source("grid", "high")],
+    branches=[opf.Line("substation", "high", "0", 0.5j), *BASE.branches],
+)
+
+
+@pytest.mark.parametrize(
+    ("calls", "net"),
+    [
+        (["merge_switches"], JUMPER),
+        (["ideal_source(bus='0')"], SUBSTATION),
+        (["ideal_source"], changed(BASE, "sources", z_ohm=1j, adjustable=True)),
+        (["shunts_to_loads"], changed(BASE, "branches", y_siemens=1e-4j)),
+        (["nominal_taps"], changed(BASE, "branches", ratio=0.98)),
+        (["drop_flow_limits"], changed(BASE, "sources", kw_min=2000)),
+        (
+            ["merge_switches", "constant_power", "drop_flow_limits"],
+            changed(
+                changed(JUMPER, "loads", model=opf.LoadModel.exponential(2)),
+                "branches",
+                max_kva=9e3,
+            ),
+        ),
+    ],
+)
+def test_the_remedies_bring_the_guarantee_and_say_what_they_move(calls, net):
+    certificate = opf.certify(net, solve=False, samples=0)
+    assert [remedy.call for remedy in certificate.remedies] == calls
+    for remedy in certificate.remedies:
+        new = getattr(opf.transforms, remedy.transform)(net, **remedy.arguments)
+        before, after = opf.power_flow(net), opf.power_flow(net := new)
+        moved = after.buses.set_index("bus").vm_pu - before.buses.set_index("bus").vm_pu
+        assert remedy.voltage_change_pu == pytest.approx(moved.abs().max())
+        assert remedy.loss_change_kw == pytest.approx(after.loss_kw - before.loss_kw)
+        assert remedy.call in certificate.summary
+    simplified = opf.certify(net, samples=0)
+    assert certificate.guaranteed == () and simplified.remedies == ()
+    assert simplified.guaranteed == remedy.guaranteed == ("socp", "socp-m")
+    assert simplified.result.exact
+
+
+def test_a_shunt_as_a_load_draws_what_it_did_at_one_per_unit():
+    net = two_bus(z=1e-3 + 1e-3j, y_siemens=4e-3j).add(opf.Shunt("heater", "b", 1e-3 + 2e-3j))
+    flows = (opf.power_flow(each).sources for each in (net, opf.transforms.shunts_to_loads(net)))
+    before, after = ((flow.kw[0], flow.kvar[0]) for flow in flows)
+    assert after == pytest.approx(before, rel=1e-3)
+
+
+@pytest.mark.parametrize("net", [SPOILED[0][1], changed(BASE, "branches", z_ohm=1 - 1j)])
+def test_no_remedy_is_offered_for_a_loop_or_a_series_capacitor(net):
+    assert opf.certify(net).remedies == ()
+
+
+def test_the_command_leads_with_the_verdict_and_can_simplify():
+    def run(*words):
+        return CliRunner().invoke(main, ["certify", "ieee13", "--samples", "2", *words]).stdout
+
+    text = run()
+    sentences = [part for part in " ".join(text.split()).split(". ") if len(part) > 20]
+    assert text.startswith("Guaranteed  nothing") and len(set(sentences)) == len(sentences)
+    answer = json.loads(run("--simplify", "--json", "--no-solve"))
+    assert [step["transform"] for step in answer["applied"]] == ["to_single_phase", "nominal_taps"]
+    assert "socp-m" in answer["guaranteed"] and answer["remedies"] == []
