@@ -12,7 +12,7 @@ from opfrelax.scheduling import uncertainty
 from opfrelax.scheduling.fleet import Fleet
 
 HOUSEHOLDS, EV_KWH, EV_KW, MEAN_WIND = 100_000, 10.0, 3.3, 0.15
-DAYS = 8
+DAYS = {"3.3a": 16, "3.3b": 16, "3.4a": 128, "3.4b": 16}  # in 3.4a a few days outweigh the rest
 LABELS = {
     "static": "static, arrivals known",
     "known-arrivals": "real-time, arrivals known",
@@ -82,14 +82,14 @@ def suboptimality(days, slots, *setting):
 
 
 def run(quick, out):
-    days, slots = (2, 24) if quick else (DAYS, 144)
+    slots = 24 if quick else 144
     rows, figures = (
         [],
         {number: Figure(figsize=(10, 4), layout="constrained") for number in ("3.3", "3.4")},
     )
     for name, (x_label, points, printed) in PANELS.items():
         axes = figures[name[:3]].add_subplot(1, 2, 1 + (name[3] == "b"))
-        x = [point[0] for point in points]
+        x, days = [point[0] for point in points], 2 if quick else DAYS[name]
         mean, error = np.stack([suboptimality(days, slots, *point[1:]) for point in points], axis=2)
         for label, y, spread in zip(LABELS.values(), mean, error, strict=True):
             axes.errorbar(x, y, spread, marker="o", capsize=3, label=label)
@@ -98,7 +98,7 @@ def run(quick, out):
         )
         axes.legend()
         last = [f"{y:.1f} ± {e:.1f}" for y, e in zip(mean[:, -1], error[:, -1], strict=True)]
-        rows.append([name, f"{x_label}: {x[-1]}", *last, printed])
+        rows.append([name, f"{x_label}: {x[-1]}", days, *last, printed])
     pictures = []
     for number, figure in figures.items():
         figure.savefig(out / (file := f"figure_{number.replace('.', '_')}.png"), dpi=130)
@@ -107,10 +107,10 @@ def run(quick, out):
         [
             "### Figures 3.3 and 3.4",
             "Load and wind are stand-ins: the thesis does not print its traces, so the shapes can "
-            f"be compared and the values cannot. Each point is the mean load variance of {days} "
+            "be compared and the values cannot. Each point is the mean load variance of "
             f"seeded days of {slots} slots over the offline optimum's, less one, in percent, with "
             "its standard error. The table has each panel's last point.",
-            markdown(["panel", "at", *LABELS.values(), "the thesis"], rows),
+            markdown(["panel", "at", "days", *LABELS.values(), "the thesis"], rows),
             *pictures,
         ]
     )

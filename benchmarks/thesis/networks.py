@@ -1,5 +1,6 @@
 """The thesis's test networks, under its own simplifications."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -29,6 +30,16 @@ def multiphase(name):
 def single_phase(name, **options):
     """As in §6.5.1."""
     return transforms.to_single_phase(from_head(name), **options)
+
+
+def impedances_times(net, factor, chosen=lambda line: True):
+    lines = [
+        replace(b, z_ohm=np.multiply(b.z_ohm, factor))
+        if isinstance(b, opf.Line) and chosen(b)
+        else b
+        for b in net.branches
+    ]
+    return net.replace(branches=lines)
 
 
 def stand_in(buses=2065, seed=0):

@@ -16,7 +16,11 @@ def printed(table):
 
 def markdown(header, rows):
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    return "\n".join(map(table_row, lines))
+
+
+def table_row(cells):
+    return f"| {' | '.join(map(str, cells))} |"
 
 
 def shown(value, form):

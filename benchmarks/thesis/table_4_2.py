@@ -9,6 +9,9 @@ from benchmarks.thesis import chapter_4, networks
 from benchmarks.thesis.reporting import markdown, printed, shown
 from opfrelax import transforms
 
+_SUBSTATION_PU = 0.01 + 0.08j
+_SUBSTATION_MVA = {"ieee13": 5.0, "ieee34": 2.5, "ieee37": 2.5, "ieee123": 5.0}
+
 
 def _uncoupled(net):
     def diagonal(line):
@@ -18,12 +21,20 @@ def _uncoupled(net):
     return transforms.simplify(net.replace(branches=[diagonal(b) for b in net.branches]))
 
 
+def _behind_substation(name, vm_pu):
+    """EPRI's models give the substation transformer next to no impedance, or leave it out."""
+    net = networks.from_head(name, vm_pu)
+    head = next(bus for bus in net.buses if bus.name == networks.HEADS[name])
+    ohms = _SUBSTATION_PU * head.kv**2 / _SUBSTATION_MVA[name]
+    fed = net.add(replace(head, name="grid"), opf.Line("substation", "grid", head.name, ohms))
+    return transforms.simplify(fed.replace(sources=[replace(net.sources[0], bus="grid")]))
+
+
 _READINGS = {
     "Ours": networks.multiphase,
     "Source at 1.0": lambda name: transforms.simplify(networks.from_head(name, 1.0)),
-    "With the substation transformer": lambda name: transforms.simplify(
-        transforms.ideal_source(opf.read(name), vm_pu=networks.SOURCE_PU)
-    ),
+    "Substation of 1% + j8%": lambda name: _behind_substation(name, networks.SOURCE_PU),
+    "The same, at 1.0": lambda name: _behind_substation(name, 1.0),
     "No capacitors": lambda name: transforms.fix_regulators(
         networks.multiphase(name).replace(devices=())
     ),
@@ -51,9 +62,10 @@ relaxations are equivalent. In v and W our solver's value strays too, as the las
 scaled rows are the same relaxation in other variables. A status of optimal beside a stray value
 comes from the local polish and the dual bound that follow every solve.
 
-**Losses: unexplained**, but for ieee34, which is within about 1%. The least loss in kW under other
-readings of §4.5, with the voltage limits out of the way, does not reach the printed values by any
-one reading:
+**Losses.** ieee34 is within about 1%. With a substation transformer of 1% + j8%, ieee13's printed
+loss lies between those at the two source voltages, but ieee34 then differs. ieee37 and ieee123 are
+unexplained. These are the least losses in kW under other readings of §4.5, with the voltage limits
+out of the way:
 
 {_readings(quick)}
 

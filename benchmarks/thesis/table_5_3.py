@@ -7,7 +7,8 @@ from time import perf_counter
 
 import opfrelax as opf
 from benchmarks.feeders import synthetic
-from benchmarks.thesis.reporting import beside, markdown, printed, seconds, shown
+from benchmarks.thesis import networks
+from benchmarks.thesis.reporting import beside, markdown, printed, seconds, shown, table_row
 from opfrelax.gradient import minimise as thesis
 from opfrelax.gradient.barrier import Barrier
 from opfrelax.gradient.descent import Stage, descend
@@ -56,60 +57,71 @@ def _measure(row):
     }
 
 
-def _accuracy(case):
-    theirs, (first, *others) = case["printed"], (f"{error:+.1e}" for error in case["errors"])
+def _row(case):
+    theirs, relaxed = case["printed"], case["relaxed"]
+    errors = [f"{error:+.1e}" for error in case["errors"]]
+    speedups = [f"{ratio:.2f}" for ratio in case["speedups"]]
+    errors[0], speedups[0] = (
+        beside(errors[0], theirs["error"]),
+        beside(speedups[0], theirs["speedup"]),
+    )
     return [
         case["name"],
-        beside(f"{case['relaxed'].objective / 1e3:.6f}", theirs["relaxation_objective"]),
-        beside(first, theirs["error"]),
-        *others,
+        beside(f"{relaxed.objective / 1e3:.6f}", theirs["relaxation_objective"]),
+        beside(f"{seconds(relaxed):.2f}", theirs["relaxation_seconds"]),
+        *map("; ".join, zip(errors, speedups, strict=True)),
         " / ".join(shown(gap, ".0e") for gap in case["gaps"]),
     ]
 
 
-def _speed(case):
-    theirs, (first, *others) = case["printed"], (f"{ratio:.2f}" for ratio in case["speedups"])
-    taken = beside(f"{seconds(case['relaxed']):.2f}", theirs["relaxation_seconds"])
-    return [case["name"], taken, beside(first, theirs["speedup"]), *others]
-
-
 def _large(cases):
     large = [case for case in cases if int(case["printed"]["buses"]) >= _LARGE]
-    if not large:
-        return []
-    ours = [f"{median(ratios):.2f}" for ratios in zip(*(c["speedups"] for c in large), strict=True)]
-    theirs = median(float(case["printed"]["speedup"]) for case in large)
-    return [[f"median from {_LARGE} buses", "", beside(ours[0], f"{theirs:.2f}"), *ours[1:]]]
+    if large:
+        ratios = zip(*(case["speedups"] for case in large), strict=True)
+        first, *others = (f"{median(each):.2f}" for each in ratios)
+        theirs = median(float(case["printed"]["speedup"]) for case in large)
+        cells = [beside(first, f"{theirs:.2f}"), *others]
+        yield table_row([f"median from {_LARGE} buses", "", "", *cells, ""])
+
+
+def _supply(row):
+    """In MW: as here, and with the substation's 12.35 kV as both the base and the source."""
+    net, ratio = _network(row), 12.35 / 12
+    raised = networks.impedances_times(net, ratio**-2)
+    raised = raised.replace(sources=[replace(net.sources[0], vm_pu=ratio)])
+    supplies = [opf.solve(each, **_LIMITS).source_kw for each in (net, raised)]
+    return [net.name, row["relaxation_objective"], *(f"{kw / 1e3:.4f}" for kw in supplies)]
 
 
 def run(quick, out):
     rows = [row for name, row in printed("table_5_3").items() if name in _QUICK or not quick]
-    opf.solve(opf.read("sce47"), "socp")  # so that no row pays for loading CVXPY
-    cases = [_measure(row) for row in rows]
     methods = ["Printed steps", *(f"`{name}`" for name in _ITERATIONS)]
-    supplied = [f"{case['relaxed'].source_kw / 1e3:.4f}" for case in cases[:2]]
-    return f"""### Table 5.3: gradient projection against the relaxation
+    yield f"""### Table 5.3: gradient projection against the relaxation
 
 Ours [printed]. The loss is minimised within 0.95 to 1.05 pu. The thesis's feeders from 111 buses
 up are parts of a private one, so seeded synthetic feeders of the same sizes stand in for them.
 "Printed steps" is Algorithm 7 on the linearised derivatives with η = 1 and ε = 1e-4 pu on 1 MVA.
-The other three columns are `opfrelax.solve(net, "gradient", iteration=...)`.
+The next three columns are `opfrelax.solve(net, "gradient", iteration=...)`. Each gives its loss
+above that of `socp`, in MW, and its speed-up over `socp`, building and solving, without the proof.
+The last has the relative gap that each of those three proves by itself.
 
-Loss above that of `socp`, in MW, and the relative gap that each of those three proves by itself:
+{markdown(["Network", "Loss, MW", "`socp`, s", *methods, "Proven gaps"], [])}"""
+    opf.solve(opf.read("sce47"), "socp")  # so that no row pays for loading CVXPY
+    cases = []
+    for row in rows:
+        cases.append(_measure(row))
+        yield table_row(_row(cases[-1]))
+    yield from _large(cases)
+    header = ["Network", "Printed objective", "Supply, MW", "On 12.35 kV, source at 1.029 pu"]
+    yield f"""
+The printed objectives of the SCE feeders are too large to be losses in MW. With PV at no real
+output, the first looks like the supply. The second is about ten times that, and is unexplained.
 
-{markdown(["Network", "Loss, MW", *methods, "Proven gaps"], [_accuracy(case) for case in cases])}
+{markdown(header, [_supply(row) for row in rows[:2]])}
 
-Speed-up over `socp`, building and solving, without the proof:
-
-{markdown(["Network", "`socp`, s", *methods], [*map(_speed, cases), *_large(cases)])}
-
-- **Objectives of the SCE feeders: unexplained.** The printed ones are too large to be losses in
-  MW. With PV at no real output, as here, the substations supply {supplied[0]} and {supplied[1]} MW,
-  which is near the first printed figure and a tenth of the second. The thesis prints neither its
-  PV output nor its units. The stand-ins' objectives are not comparable with the printed ones.
+- **The stand-ins' objectives** are not comparable with the printed ones.
 - **Errors.** Linearised derivatives stop short of the optimum, and the printed ε stops sooner
   still. The thesis does not print its sequence of μ, so all its columns here use ours,
   with at most 300 steps for each.
 - **Speed-ups.** The baselines differ. The thesis's is CVX with SeDuMi on a 2.66 GHz Core 2 Duo;
-  ours is a program built in bulk and solved by Clarabel, whose seconds are beside the printed ones.
-"""
+  ours is a program built in bulk and solved by Clarabel."""

@@ -1,6 +1,6 @@
 """Table 6.1: C1 margins, modification gaps and times, on single-phase networks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import opfrelax as opf
@@ -57,12 +57,8 @@ def _row(name, quick):
     ]
 
 
-def _impedances_times(net, factor, chosen=lambda line: True):
-    lines = [
-        replace(b, z_ohm=b.z_ohm * factor) if isinstance(b, opf.Line) and chosen(b) else b
-        for b in net.branches
-    ]
-    return net.replace(branches=lines)
+def _without_solar(net):
+    return net.replace(devices=[d for d in net.devices if not isinstance(d, opf.Inverter)])
 
 
 def _readings(name):
@@ -70,9 +66,12 @@ def _readings(name):
     return {
         "Ours": net,
         "Positive-sequence z": networks.single_phase(name, impedance="positive-sequence"),
-        "Transformers shorted": _impedances_times(net, 0, lambda b: "transformer" in b.name),
-        "z ÷ 3": _impedances_times(net, 1 / 3),
-        "Base × 12.35/12": _impedances_times(net, (12 / 12.35) ** 2),
+        "Transformers shorted": networks.impedances_times(
+            net, 0, lambda b: "transformer" in b.name
+        ),
+        "z ÷ 3": networks.impedances_times(net, 1 / 3),
+        "Base × 12.35/12": (rebased := networks.impedances_times(net, (12 / 12.35) ** 2)),
+        "That base, no solar": _without_solar(rebased),
     }
 
 
@@ -111,10 +110,11 @@ those remainders are unexplained. The thesis does not say how it reduces an impe
 number, and the readings show how much that matters: ieee13 and ieee123 are nearest with self
 impedances, but no reading meets them, or ieee34, whose margin its transformer sets. Unexplained.
 
-**Gaps: unexplained.** Each is the largest of a sample, and the thesis does not say how it draws
-one; ours is uniform over each device's range. ieee37 has nothing to sample, and meets the printed
-gap with a third of the impedance (a per-phase load on a line-to-line base would do that), but that
-reading takes ieee13 and ieee123 further away.
+**Gaps.** Each is the largest of a sample, and the thesis does not say how it draws one; ours is
+uniform over each device's range. The SCE gaps come within 10% if only the capacitors are sampled,
+with the solar off, on the 12.35 kV base. ieee37 has nothing to sample, and meets the printed gap
+with a third of the impedance (a per-phase load on a line-to-line base would do that), but that
+reading takes ieee13 and ieee123 further away. The IEEE gaps are unexplained.
 
 **The feasibility of ieee34 and ieee123: unexplained.** The first sags below 0.9 pu; in the second,
 regulators in series reach 1.08² pu less the drop between them.

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from networks import random_radial
@@ -127,6 +128,85 @@ def test_dc_socp_can_be_inexact_where_no_theorem_covers_it():
     assert certificate.guaranteed == ("dc-socp-m",) and certificate.result.exact is False
 
 
+def spread_of_optima(net, method, tilt):
+    """How far the flows move between two opposite tilts of the loss, in kW for each kW of flow."""
+    model, found = opf.build(net, method, objective="loss"), []
+    flows = cp.hstack([model.branch_kw(), model.branch_kvar()])
+    direction = tilt * np.random.default_rng(0).normal(size=flows.size) @ flows
+    for sign in (1, -1):
+        model.set_objective(model.loss_kw() + sign * direction)
+        model.problem.solve()
+        found.append(flows.value)
+    return abs(found[0] - found[1]).max()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_theorems_6_6_and_7_6(seed):
+    """Between two optima, the smallest tilt would move the solution by their whole distance."""
+    for net, method in (
+        (random_radial(seed), "socp"),
+        (random_dc(seed, 1, 2000), "dc-stable-socp"),
+    ):
+        assert method in opf.certify(net, objective="loss").guaranteed
+        wide, narrow = (spread_of_optima(net, method, tilt) for tilt in (1e-3, 1e-5))
+        assert narrow < 0.05 * wide
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_theorem_7_11(seed):
+    """The printed map takes a point of SOCP to one of stable-SOCP, whether or not it is exact."""
+    net, values = random_dc(seed, -5, 9000), []
+    for method in ("dc-stable-socp", "dc-socp"):
+        values.append((model := opf.build(net, method)).solve().relaxed_objective)
+    assert values[0] == pytest.approx(values[1], rel=1e-6)
+    model.problem.solve()
+    injected, waste = np.zeros(len(net.buses)), []
+    for line in net.branches:
+        m = model.branch_matrices(line.name)
+        v_i, v_j, w, z = (entry.real.item() for entry in (m.v_from, m.v_to, m.w, m.z))
+        p_ij, p_ji, ell = (v_i - w) / z, (v_j - w) / z, (v_i - 2 * w + v_j) / z**2
+        assert (p_ij, ell) == pytest.approx(
+            (m.s.real.item(), m.ell.real.item()), rel=1e-6, abs=1e-6
+        )
+        np.add.at(injected, [int(line.from_bus), int(line.to_bus)], [p_ij, p_ji])
+        waste.append(ell - p_ij**2 / v_i)
+    assert min(waste) > -1e-3 and max(waste) > 1
+    given = {int(load.bus): -load.kw for load in net.loads}
+    for device in net.devices:
+        given[int(device.bus)] += model.device_kw(device.name).value
+    assert 1e3 * injected[1:] == pytest.approx(list(given.values()), abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_algorithm_10(seed):
+    """From a point of the SOCP that wastes power in one line, it makes a better one."""
+    net = random_radial(seed, solar_kw=1500)
+    assert "socp" in opf.certify(net).guaranteed
+    model, m = opf.build(net, "socp"), len(net.branches)
+    model.add_constraint(model.device_kw("pv") == 1500, model.loss_kw(f"line{m}") >= 60)
+    model.problem.solve()
+    # As in Chapter 6, line k runs from bus k toward the source. Entry 0 is the source's.
+    parent = [0, *(int(line.from_bus) for line in net.branches)]
+    lines = [model.branch_matrices(line.name) for line in net.branches]
+    z, sent, ell, v = (
+        np.array([first, *(getattr(line, name).item() for line in lines)])
+        for name, first in (("z", 0), ("s", 0), ("ell", 0), ("v_to", 1))
+    )
+    flow, ell, v = z * ell - sent, ell.real, v.real
+    assert ell[m] > abs(flow[m]) ** 2 / v[m] + 1
+    new_flow, new_ell, new_v, k = flow.copy(), ell.copy(), v.copy(), m
+    while k:
+        new_ell[k] = abs(new_flow[k]) ** 2 / v[k]
+        new_flow[parent[k]] += (gain := new_flow[k] - flow[k] - z[k] * (new_ell[k] - ell[k]))
+        assert gain.real > 0 and gain.imag > 0  # Claim 6.11; at the source, less is supplied
+        k = parent[k]
+    for k in range(1, m + 1):
+        rise = 2 * (z[k].conjugate() * new_flow[k]).real - abs(z[k]) ** 2 * new_ell[k]
+        new_v[k] = new_v[parent[k]] + rise
+    assert (v - 1e-9 <= new_v).all() and (new_v <= 1.1**2).all()  # Claims 6.11 and 6.12
+    assert (new_ell >= abs(new_flow) ** 2 / new_v - 1e-6)[1:].all()
+
+
 def example(ends, injections, v0=1.0):
     """1 kV and 1 MVA, so an ohm and a megawatt are 1 pu."""
     return opf.Network(
@@ -138,7 +218,7 @@ def example(ends, injections, v0=1.0):
     )
 
 
-@pytest.mark.parametrize("p", [-2.0, 0.7])
+@pytest.mark.parametrize("p", [-2.0, 0.7, *np.random.default_rng(0).uniform(-4, 4, 3)])
 def test_example_7_1(p):
     net = example([(0, 1)], [p], v0=1.04)
     (_, estimate), (_, truth) = estimate_and_truth(net)
@@ -149,7 +229,9 @@ def test_example_7_1(p):
     assert [line.kw_to, line.kw_from] == pytest.approx([1e3 * p, 1e3 * (0.01 * ell - p)], abs=1e-6)
 
 
-@pytest.mark.parametrize("p", [(1.0, 0.0), (0.0, 1.0), (-3.0, 2.0), (-1.5, -2.5), (4.0, 3.0)])
+@pytest.mark.parametrize(
+    "p", [(1.0, 0.0), (0.0, 1.0), *np.random.default_rng(0).uniform(-4, 4, (4, 2))]
+)
 def test_example_7_2(p):
     printed = np.array(  # on p₁, p₂, ℓ₀₁, ℓ₀₂, ℓ₁₂
         [
