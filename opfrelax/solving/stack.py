@@ -142,6 +142,7 @@ class Stack(Model):
                 (result.buses, "bus"),
                 (result.branches, "branch"),
                 (result.limits, "name"),
+                (result.price_parts, "bus"),
             )
         ]
         scenarios = tuple(
@@ -178,6 +179,7 @@ def _share_of(
     buses: pd.DataFrame,
     branches: pd.DataFrame,
     limits: pd.DataFrame,
+    price_parts: pd.DataFrame,
 ) -> Result:
     """Report a scenario's own power flow, with the verdict, prices and ranks of the whole."""
     search = Search(Problem(opf), 0.5)
@@ -192,6 +194,8 @@ def _share_of(
         **{name: getattr(whole, name) for name in _VERDICT},
         message=f"The verdict is on the whole stack. {whole.message}",
         limits=limits,
+        price_parts=price_parts,
+        _evidence=None,
     )
 
 

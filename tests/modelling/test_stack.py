@@ -10,7 +10,6 @@ from scipy.optimize import minimize_scalar
 import opfrelax as opf
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.newton import newton
-from opfrelax.solving.stack import stack
 
 
 def scaled(net, factor):
@@ -32,7 +31,7 @@ def meshed(seed):
     ],
 )
 def test_without_links_each_scenario_is_its_own_optimum(method, nets):
-    model = stack(nets, method)
+    model = opf.stack(nets, method)
     result = model.solve()
     assert result.status == "optimal"
     assert result.objective == pytest.approx(sum(own.objective for own in result.scenarios))
@@ -41,6 +40,8 @@ def test_without_links_each_scenario_is_its_own_optimum(method, nets):
         assert own.objective == pytest.approx(alone.objective, rel=1e-4)
         assert own.lower_bound is None and own.buses.bus.equals(alone.buses.bus)
         assert own.buses.price_kw.tolist() == pytest.approx(alone.buses.price_kw.tolist(), abs=1e-3)
+        parts = own.price_parts.set_index(["bus", "phase"]).sum(axis=1)
+        assert parts.tolist() == pytest.approx(own.buses.price_kw.tolist(), abs=1e-9)
         assert view.loss_kw().value == pytest.approx(own.loss_kw)
         assert view.source_kw().value == pytest.approx(own.source_kw)
         assert view.voltage_squared().value == pytest.approx(own.buses.vm_pu**2)
@@ -49,7 +50,7 @@ def test_without_links_each_scenario_is_its_own_optimum(method, nets):
 
 def test_a_shared_set_point_against_a_scan():
     nets = [scaled(two_bus(devices=[opf.Inverter("pv", "b", 900)]), f) for f in (0.3, 1, 1.4)]
-    model, kvar = stack(nets), cp.Variable()
+    model, kvar = opf.stack(nets), cp.Variable()
     model.add_constraint(*(own.device_kvar("pv") == kvar for own in model.scenarios))
     result = model.solve()
     least = minimize_scalar(
@@ -62,7 +63,7 @@ def test_a_shared_set_point_against_a_scan():
 def test_the_size_of_a_compensator_for_ten_load_levels():
     plant = opf.Generator("svc", "53", kw_min=0, kw_max=0, kvar_min=-3000, kvar_max=3000)
     net = opf.read("sce56").replace(devices=[plant])
-    model, size = stack(scaled(net, f) for f in np.linspace(0.4, 1.1, 10)), cp.Variable()
+    model, size = opf.stack(scaled(net, f) for f in np.linspace(0.4, 1.1, 10)), cp.Variable()
     model.add_constraint(*(cp.abs(own.device_kvar("svc")) <= size for own in model.scenarios))
     model.set_objective(0.01 * size + model.loss_kw() / 10)
     result = model.solve()
@@ -72,7 +73,7 @@ def test_the_size_of_a_compensator_for_ten_load_levels():
 
 def test_a_battery_with_a_ramp_limit_on_a_feeder_with_its_own_loads():
     battery = opf.Generator("battery", "675", kw_min=-500, kw_max=500, kvar_min=0, kvar_max=0)
-    model = stack([scaled(opf.read("ieee13").add(battery), f) for f in (0.4, 0.7, 1)])
+    model = opf.stack([scaled(opf.read("ieee13").add(battery), f) for f in (0.4, 0.7, 1)])
     kw = cp.hstack([own.device_kw("battery") for own in model.scenarios])
     model.add_constraint(cp.sum(kw) == 0, cp.abs(cp.diff(kw)) <= 60)
     result = model.solve()
@@ -83,7 +84,7 @@ def test_a_battery_with_a_ramp_limit_on_a_feeder_with_its_own_loads():
 
 def test_updates_reach_one_scenario_or_all():
     net = two_bus(devices=[opf.Inverter("pv", "b", 2000, 400)])
-    model, line = stack([net, net]), net.branches[0].name
+    model, line = opf.stack([net, net]), net.branches[0].name
     model.solve()
     model.update(loads=0.5, vmin=0.93)
     model.scenarios[1].update(loads=2, solar=[100])
@@ -95,13 +96,13 @@ def test_updates_reach_one_scenario_or_all():
 
 
 def test_an_infeasible_stack_shows_which_scenario_is_at_fault():
-    result = stack([scaled(two_bus(), 0.1), two_bus()], vmin=0.98).solve()
+    result = opf.stack([scaled(two_bus(), 0.1), two_bus()], vmin=0.98).solve()
     assert result.status == "infeasible"
     assert [own.limits.name.tolist() for own in result.scenarios] == [[], ["b"]]
 
 
 def test_a_scenario_on_its_low_voltage_solution_is_not_confirmed():
-    whole = stack([two_bus(), two_bus()], vmin=0.001)._opf
+    whole = opf.stack([two_bus(), two_bus()], vmin=0.001)._opf
     ports, nodes = whole.ports, whole.circuit.nodes
     state = np.append(np.where(np.isin(nodes.bus_name, ["0/b", "1/b"]), 0.03, 1), [0.1] * 4)
     low = newton(Flow(ports, ports.as_found, state[: whole.circuit.size] + 0j), None).flow
@@ -110,18 +111,18 @@ def test_a_scenario_on_its_low_voltage_solution_is_not_confirmed():
 
 
 def test_a_result_is_saved_with_every_scenario_in_its_tables(tmp_path):
-    opf.write_result(stack([two_bus()] * 2).solve(), tmp_path)
+    opf.write_result(opf.stack([two_bus()] * 2).solve(), tmp_path)
     assert opf.read_result(tmp_path).buses.bus.tolist() == ["0/a", "0/b", "1/a", "1/b"]
 
 
 @pytest.mark.parametrize(
     ("action", "words"),
     [
-        (lambda: stack([]), "at least one"),
-        (lambda: stack("sce56"), "a list of networks"),
-        (lambda: stack([two_bus(), random_multiphase(1)]), "network 1 is multiphase"),
-        (lambda: stack([random_radial(1), meshed(1)], "bfm-sdp"), "network 1: method"),
-        (lambda: stack([two_bus()]).scenarios[0].device_kw("pv"), "no device 'pv'"),
+        (lambda: opf.stack([]), "at least one"),
+        (lambda: opf.stack("sce56"), "a list of networks"),
+        (lambda: opf.stack([two_bus(), random_multiphase(1)]), "network 1 is multiphase"),
+        (lambda: opf.stack([random_radial(1), meshed(1)], "bfm-sdp"), "network 1: method"),
+        (lambda: opf.stack([two_bus()]).scenarios[0].device_kw("pv"), "no device 'pv'"),
     ],
 )
 def test_mistakes_are_named(action, words):
