@@ -35,6 +35,7 @@ nav:
       - tasks/hosting.md
       - tasks/day.md
       - tasks/own-model.md
+      - tasks/stack.md
       - tasks/proof.md
       - thesis.md
   - Solving:
