@@ -66,8 +66,6 @@ def stack(networks: Iterable[Case], method: str = "auto", **options: Any) -> "St
         raise InputError("stack needs at least one network")
     if options.get("objective") is None and len(set(map(has_costs, nets))) > 1:
         raise InputError("only some of the networks have costs, so name the objective")
-    base = nets[0].base_mva
-    nets = [net if net.base_mva == base else net.replace(base_mva=base) for net in nets]
     scaled = options.pop("scaled", True)
     request = requested(method, **options)
     clock = request.new_clock()
@@ -90,8 +88,8 @@ class Stack(Model):
     """A model of networks side by side."""
 
     def __init__(self, nets: list[Network], request: Request, scaled: bool, clock: Clock) -> None:
-        own = tuple(_set_up(request, net, k) for k, net in enumerate(nets))
-        whole = request.opf(copies.side_by_side(nets))
+        own = tuple(_set_up(request, net, k, nets[0].base_mva) for k, net in enumerate(nets))
+        whole = request.opf(copies.side_by_side([each.circuit.net for each in own]))
         opf = Stacked(**{f: getattr(whole, f) for f in whole.__dataclass_fields__}, scenarios=own)
         limits = request.vmin, request.vmax
         super().__init__(opf, request.method, request.loads, limits, scaled, clock, request)
@@ -152,11 +150,14 @@ class Stack(Model):
         return StackResult(**vars(result), scenarios=scenarios)
 
 
-def _set_up(request: Request, net: Network, number: int) -> Opf:
-    """A scenario without costs costs nothing, and its own result gives its loss."""
-    is_free = request.objective == "cost" and not has_costs(net)
+def _set_up(request: Request, net: Network, number: int, base_mva: float) -> Opf:
+    """A method may reduce the network, which must see it alone and on its own base."""
+    if request.objective == "cost" and not has_costs(net):  # its own result then gives its loss
+        request = replace(request, objective="loss")
     try:
-        return (replace(request, objective="loss") if is_free else request).opf(net)
+        opf = request.opf(net)
+        is_same = net.base_mva == base_mva
+        return opf if is_same else request.opf(opf.circuit.net.replace(base_mva=base_mva))
     except InputError as error:
         raise InputError(f"network {number}: {error}") from error
 

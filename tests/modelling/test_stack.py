@@ -48,6 +48,13 @@ def test_without_links_each_scenario_is_its_own_optimum(method, nets):
         assert opf.verify(net, own).objective == pytest.approx(own.objective)
 
 
+def test_each_network_is_reduced_to_direct_current_on_its_own_base():
+    nets = [two_bus(), two_bus(z=4j).replace(base_mva=0.1)]
+    result = opf.stack(nets, "dc-socp").solve()
+    alone = [opf.solve(net, "dc-socp").objective for net in nets]
+    assert [own.objective for own in result.scenarios] == pytest.approx(alone)
+
+
 def test_a_shared_set_point_against_a_scan():
     nets = [scaled(two_bus(devices=[opf.Inverter("pv", "b", 900)]), f) for f in (0.3, 1, 1.4)]
     model, kvar = opf.stack(nets), cp.Variable()
