@@ -7,6 +7,7 @@ Fleets and load profiles are seeded stand-ins, not measurements.
 
 import argparse
 from dataclasses import replace
+from time import process_time
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,13 @@ import opfrelax as opf
 from benchmarks.measure import in_new_process, peak_megabytes, print_table, timed
 from opfrelax.io.parsing.times import Calendar
 from opfrelax.scheduling.battery import Storage
+from opfrelax.scheduling.charging import Charging
 from opfrelax.scheduling.horizon import read_horizon
 from opfrelax.scheduling.requests import Reading, place_requests, read_records
+from opfrelax.scheduling.site import SiteProblem
 
 NOON = pd.Timestamp("2025-01-15 12:00")
+MARGINS = {"flatten": 1.002, "cost": 1.05}  # of the site limit over the least peak
 # For each feeder: vmin, the weak places, the strong places, and each request's kW.
 STRESSED = {
     "sce56": (0.95, [("19", None), ("18", None)], [("3", None), ("5", None), ("6", None)], 200.0),
@@ -101,7 +105,15 @@ def solve_with_clarabel(requests, base, tolerance):
 
     horizon = read_horizon(base, Calendar())
     fleet = place_requests(read_records(requests, Reading()), horizon.slots, partial=False).fleet
-    central = Central(horizon.kw, fleet, Storage.of([], len(base), 1.0), None)
+    central = Central(
+        SiteProblem(
+            Charging.of(fleet, len(base)),
+            horizon.kw,
+            Storage.of([], len(base), 1.0),
+            None,
+            horizon.max_kw,
+        )
+    )
     problem = central.problem()
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
     problem.solve(solver="CLARABEL", **tolerances)
@@ -122,6 +134,43 @@ def growth(counts):
         "Growth: 96 slots, gap 1e-6, each in a process of its own",
         ["EVs", "iterations", "worst energy error, kWh", "seconds", "µs per EV", "peak GB"],
         [in_new_process(one_size, count) for count in counts],
+    )
+
+
+def followable(count, objective):
+    """Stays to the second, under a limit that the plain schedule passes at some moments."""
+    requests, base = overnight_fleet(count), base_load(2 * count, 96)
+    odd = pd.to_timedelta(np.random.default_rng(1).integers(0, 60, (2, count)).ravel(), "s")
+    requests["arrival"] += odd[:count]
+    requests["departure"] -= odd[count:]
+    requests["max_kw"] = requests.max_kw.clip(lower=7.2)
+    base["price"] = np.where(base.time.dt.hour.isin([23, *range(7)]), 0.16, 0.28)
+    limit = opf.schedule(requests, base, gap=1e-6).total_kw.max() * MARGINS[objective]
+    options = {"objective": objective, "max_kw": limit, "instant": True, "least_kw": 4.14}
+    opf.schedule(requests[:10], base, method="central")  # loads the libraries
+    before, started = peak_megabytes(), process_time()
+    result = opf.schedule(requests, base, **options)
+    periods, seconds = result.periods, process_time() - started
+    starts = ((periods.id != periods.id.shift()) | (periods.start != periods.end.shift())).mean()
+    each = f"{starts * len(periods) / count:.2f}", f"{len(periods) / count:.1f}"
+    costs = f"{seconds:.1f}", f"{peak_megabytes() - before:.0f}"
+    return f"{count:,}", objective, result.status, f"{result.gap:.1e}", *each, *costs
+
+
+def depots(counts):
+    print_table(
+        "`instant` and `least_kw=4.14` under a site limit: 96 slots, each in a process of its own",
+        [
+            "EVs",
+            "objective",
+            "status",
+            "gap",
+            "starts each",
+            "periods each",
+            "CPU seconds",
+            "MB more",
+        ],
+        [in_new_process(followable, count, aim) for aim in MARGINS for count in counts],
     )
 
 
@@ -151,6 +200,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
     quick = parser.parse_args().quick
     growth([1000, 10_000] if quick else [10_000, 100_000, 1_000_000])
+    depots([100] if quick else [1000, 10_000])
     against_central(500 if quick else 5000)
     large = [("ieee123", "constant-power"), ("ieee123", "as-given")]
     feeders([("sce56", "as-given"), *([] if quick else large)])

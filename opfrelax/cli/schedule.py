@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import opfrelax
+from opfrelax._words import figure
 from opfrelax.cli import common, summary
 
 if TYPE_CHECKING:
     from opfrelax.scheduling.result import Schedule
 
 EXAMPLE = Path(__file__).parents[1] / "scheduling" / "example"
-_OBJECTIVES = ("flatten", "cost", "loss")
+_OBJECTIVES = ("flatten", "cost", "loss", "curtailment")
+_METHODS = ("auto", "central", "distributed")
 
 
 def _mapping(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> Any:
@@ -32,6 +34,9 @@ def _mapping(context: click.Context, option: click.Parameter, pairs: tuple[str, 
 @common.profiles
 @click.option("--scenarios", metavar="FILE", help="Profiles for the network, as a table.")
 @click.option("--max-kw", type=float, help="The site's limit on the total load.")
+@click.option("--instant", is_flag=True, help="Keep the limits at every moment, not just as means.")
+@click.option("--least-kw", type=float, help="A charger is off, or draws at least this.")
+@click.option("--peak-price", type=float, help="For the objective cost: per kW of the peak.")
 @click.option("--slot-minutes", type=float, help="Without a base load.  [default: 15]")
 @click.option("--default-kw", type=float, help="The rate of requests that state none.")
 @click.option(
@@ -43,12 +48,17 @@ def _mapping(context: click.Context, option: click.Parameter, pairs: tuple[str, 
     help="Which header gives a column; may repeat.",
 )
 @click.option("--objective", type=click.Choice(_OBJECTIVES), default="flatten", show_default=True)
-@click.option("--method", type=click.Choice(["auto", "central"]), default="auto", show_default=True)
+@click.option("--method", type=click.Choice(_METHODS), default="auto", show_default=True)
 @click.option("--partial", is_flag=True, help="Skip bad rows, and serve as much as possible.")
+@click.option(
+    "--fairness", type=click.Choice(["equal", "max-min"]), help="How --partial shares a shortfall."
+)
 @click.option("--gap", type=float, help="Largest gap that counts as optimal.  [default: 1e-05]")
 @common.loads
 @common.vmin
 @common.vmax
+@common.ganged
+@common.ratings
 @common.kv
 @click.option("--timezone", metavar="ZONE", help="For times with no offset, as in Europe/Berlin.")
 @click.option("--day-first/--month-first", default=None, help="How to read dates like 01/02/2024.")
@@ -71,7 +81,8 @@ def schedule(
     """Schedule the charging REQUESTS so that the total load is as flat as it can be.
 
     REQUESTS is a CSV, xlsx or JSON table of arrival, departure, energy_kwh and max_kw; it may have
-    id, min_kw, bus and phase. Leave it out to schedule only batteries, or a network's storage.
+    id, min_kw, least_kw, bus and phase. Leave it out to schedule only batteries, or a network's
+    storage.
     """
     if example:
         requests = requests or EXAMPLE / "requests.csv"
@@ -112,6 +123,7 @@ def _write(result: "Schedule", folder: Path, inputs: list[Path]) -> None:
     load, slot = rates.nonzero()
     ids, times = result.rates.columns[load], result.rates.index[slot]
     tables = {
+        "periods": result.periods,
         "schedule": pd.DataFrame({"id": ids, "time": times, "kw": rates[load, slot]}),
         "slots": result.slots.reset_index(),
         "delivered": result.requests.reset_index(),
@@ -128,8 +140,9 @@ def _summary(result: "Schedule") -> str:
     short = result.requests[result.requests["shortfall_kwh"] > 0]
     limits = "Limits that cannot be met" if result.objective is None else "Binding limits"
     parts = [
-        summary.fact_lines(verdict(result) + load_facts(result)),
-        summary.paragraph(result.message),
+        result.shortfall,
+        summary.fact_lines(verdict(result) + load_facts(result) + _on_arrival(result)),
+        summary.paragraph(result.message.removeprefix(result.shortfall).strip()),
         *(
             summary.table(title, table.astype({"time": str} if "time" in table else {}))
             for title, table in (
@@ -140,3 +153,14 @@ def _summary(result: "Schedule") -> str:
         ),
     ]
     return summary.page(parts, result.notes)
+
+
+def _on_arrival(result: "Schedule") -> list[tuple[str, str]]:
+    if result.requests.empty:
+        return []
+    table = result.comparison.dropna(axis=1)
+    return [
+        (label, f"{figure(own['scheduled'])}{unit}; {figure(own['on_arrival'])} on arrival")
+        for name, label, unit in (("peak_kw", "Peak", " kW"), ("cost", "Cost", ""))
+        if (own := table.get(name)) is not None
+    ]

@@ -53,6 +53,7 @@ REQUESTS = (
     ENERGY,
     RATE,
     Column("min_kw", "min minpower minimumpower minrate", KW),
+    Column("least_kw", "least leastpower leastrate", KW),
     BUS,
     Column("phase", "phases"),
 )

@@ -33,6 +33,20 @@ from opfrelax.scheduling.requests import (
 from opfrelax.scheduling.valley import TIGHT
 
 _SHORT = 1e-6  # of what is owed: less is the solver's tolerance
+_CANNOT_TAKE = {
+    "instant": "a controller gives only each slot's mean",
+    "least_kw": "a controller gives only each slot's mean, which may be any rate",
+    "peak_price": "a controller flattens the load, and knows no prices",
+    "fairness": "a controller serves the most energy in all",
+}
+
+
+def _refuse_options(options: Mapping[str, object]) -> None:
+    for name, value in options.items():
+        if name not in _CANNOT_TAKE:
+            raise TypeError(f"Controller got an unexpected keyword argument {name!r}")
+        if value:
+            raise InputError(f"Controller cannot take {name}: {_CANNOT_TAKE[name]}. Use schedule")
 
 
 class Controller:
@@ -51,6 +65,8 @@ class Controller:
         columns: Which header gives each column, as in {"arrival": "Plugged"}. Default: the usual
             headers.
         encoding: The code page of text that is not Unicode, such as "cp1251". Default: "cp1252".
+        **refused: Options of `schedule` that a controller cannot take, such as `instant`,
+            `least_kw`, `peak_price` and `fairness`. Each is refused, with the reason.
 
     Examples:
         >>> import opfrelax as opf
@@ -74,7 +90,9 @@ class Controller:
         default_kw: float | None = None,
         columns: Mapping[str, str] | None = None,
         encoding: str | None = None,
+        **refused: object,
     ) -> None:
+        _refuse_options(refused)
         self._options = Options.of(
             partial, timezone, day_first, max_kw, default_kw, columns, encoding
         )
@@ -152,7 +170,7 @@ class Controller:
         if arrivals is not None:
             new = self._read_arrivals(arrivals, slots, ids)
             ids, backlog = ids + new.ids, backlog.joined(new.whole.within(0, np.inf))
-            notes += new.unused_notes("the arrivals")
+            notes += new.unused_notes("the arrivals", {"least_kw": _CANNOT_TAKE["least_kw"]})
         refuse_too_many(len(ids), slots.count, "the controller")
         rates, short = self._planned(backlog, ahead, expected_kwh / slots.hours)
         if short:

@@ -2,12 +2,25 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from opfrelax._arrays import Array
+
+
+class Freedom(NamedTuple):
+    """Intervals × loads: the least energy and the room above it; and what each must place there."""
+
+    low: Array
+    room: Array
+    need: Array
+
+    @classmethod
+    def of(cls, low: Array, room: Array, energy: Array) -> Self:
+        """An energy that is out of reach is taken as the nearest that is within it."""
+        return cls(low, room, np.clip(energy - low.sum(axis=0), 0, room.sum(axis=0)))
 
 
 @dataclass(frozen=True)
@@ -52,17 +65,15 @@ class Fleet:
         start, stop = (np.clip(edge, first, last) - first for edge in (self.start, self.stop))
         return type(self)(start, stop, self.energy, self.max_kw, self.min_kw)
 
-    def presence(self, slots: range) -> Array:
-        """Slots × loads: the share of each slot that lies in each window."""
-        t = np.arange(slots.start, slots.stop, dtype=float)[:, None]
-        share: Array = np.maximum(np.minimum(self.stop, t + 1) - np.maximum(self.start, t), 0)
-        return share
+    def presence(self, edges: Array) -> Array:
+        """Intervals × loads: how much of each interval between `edges` lies in each window."""
+        first, last = edges[:-1, None], edges[1:, None]
+        time: Array = np.maximum(np.minimum(self.stop, last) - np.maximum(self.start, first), 0)
+        return time
 
-    def freedom(self, slots: range) -> tuple[Array, Array, Array]:
-        """The least rates, the room above them, and the energy to place in that room.
+    def freedom(self, slots: range) -> Freedom:
+        return self.freedom_between(np.arange(slots.start, slots.stop + 1.0))
 
-        An energy beyond the window's reach is taken as the nearest that is within it.
-        """
-        share = self.presence(slots)
-        low, room = share * self.min_kw, share * (self.max_kw - self.min_kw)
-        return low, room, np.clip(self.energy - low.sum(axis=0), 0, room.sum(axis=0))
+    def freedom_between(self, edges: Array) -> Freedom:
+        time = self.presence(edges)
+        return Freedom.of(time * self.min_kw, time * (self.max_kw - self.min_kw), self.energy)

@@ -60,6 +60,11 @@ class Slots:
         elapsed = pd.to_timedelta(np.arange(self.count) * self.length.value)
         return pd.DatetimeIndex(self.first + elapsed, name="time")
 
+    def at(self, places: Array) -> pd.DatetimeIndex:
+        """The times so many slots from the first, to the microsecond."""
+        elapsed = np.rint(places * (self.length.value / 1000)).astype("timedelta64[us]")
+        return pd.DatetimeIndex(self.first + pd.to_timedelta(elapsed), name="time").as_unit("ns")
+
     def place(self, times: pd.DatetimeIndex, where: str, own: str = "the base load") -> Array:
         """In slots from the first."""
         if not len(times):

@@ -6,6 +6,7 @@ A load's feasible set is {x: 0 ≤ x ≤ room, Σx = need}, with 0 ≤ need ≤ 
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.scheduling.fleet import Freedom
 
 _NEWTON_STEPS = 6
 _FEW = 600  # entries, below which sorting is quicker than another Newton step
@@ -75,3 +76,12 @@ def cheapest(price: Array, room: Array, need: Array) -> Array:
     x = np.empty(room.shape)
     x[order] = np.minimum(np.maximum(need - before, 0), ranked)
     return x
+
+
+def at_least_cost(price: Array, freedom: Freedom) -> Freedom:
+    """What is left to choose at least cost: how each load spreads over its dearest price."""
+    low, room, need = freedom
+    x = cheapest(price, room, need)
+    dearest = np.where(x > 0, price[:, None], -np.inf).max(axis=0, initial=-np.inf)
+    tied = price[:, None] == dearest
+    return Freedom.of(low + x * ~tied, room * tied, low.sum(axis=0) + need)

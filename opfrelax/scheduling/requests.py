@@ -34,6 +34,7 @@ class Reading:
     partial: bool = False
     default_kw: float | None = None
     mapping: Mapping[str, str] = field(default_factory=dict)
+    least_kw: float | None = None  # where the table has none; with None, its column is not read
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Records:
     energy_kwh: Array
     max_kw: Array
     min_kw: Array
+    least_kw: Array
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Requests:
     energy_kwh: Array
     whole: Fleet
     fleet: Fleet
+    least_kw: Array
 
     @property
     def cut(self) -> Array:
@@ -114,9 +117,24 @@ def _records(table: Table, reading: Reading) -> Records:
     max_kw = table.numbers("max_kw", reading.default_kw, low=0, high=LARGEST)
     min_kw = table.numbers("min_kw", 0.0, low=0)
     table.refuse(min_kw > max_kw, "min_kw", "is above max_kw")
+    least_kw = _least_rates(table, reading.least_kw, max_kw, energy_kwh)
+    min_kw = np.where(min_kw > 0, np.maximum(min_kw, least_kw), 0)  # such a charger is never off
     ids = table.text("id", unique=True) if "id" in table else _row_names(table.rows)
     named = np.array(ids, dtype=object)
-    return Records(table, named, arrival, departure, energy_kwh, max_kw, min_kw)
+    return Records(table, named, arrival, departure, energy_kwh, max_kw, min_kw, least_kw)
+
+
+def _least_rates(table: Table, default: float | None, max_kw: Array, energy_kwh: Array) -> Array:
+    if default is None:
+        return np.zeros(len(table))
+    least_kw = table.numbers("least_kw", default, low=0, high=LARGEST)
+    too_high = (least_kw > max_kw) & (energy_kwh > 0)
+    if "least_kw" in table:
+        table.refuse(too_high, "least_kw", "is above max_kw")
+    elif "max_kw" in table:
+        cause = f"is below least_kw, {default:g}; give each request its own in a column least_kw"
+        table.refuse(too_high, "max_kw", cause)
+    return np.minimum(least_kw, max_kw)
 
 
 def _row_names(rows: Sequence[object]) -> list[str]:
@@ -152,13 +170,15 @@ def place_requests(records: Records, slots: Slots, partial: bool) -> Requests:
     fleet = whole.within(0, slots.count)
     least = fleet.min_kw * (fleet.stop - fleet.start)
     too_much = least > fleet.energy * (1 + _ROUNDING)
-    table.refuse(too_much, "min_kw", "for the whole stay is more than energy_kwh")
+    raised = ", or least_kw if that is higher," * bool(records.least_kw.any())
+    table.refuse(too_much, "min_kw", f"for the whole stay{raised} is more than energy_kwh")
     requests = Requests(
         table,
         ids,
         energy_kwh,
         whole,
         replace(fleet, energy=np.minimum(fleet.energy, fleet.capacity)),
+        records.least_kw,
     )
     if not partial:
         _refuse_shortfalls(requests, slots)

@@ -1,19 +1,25 @@
 """What `schedule` returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from opfrelax._arrays import Array
 from opfrelax._html import html_summary
 from opfrelax._json import plain, plain_columns
-from opfrelax._words import counted
+from opfrelax._words import counted, figure
+from opfrelax.errors import InputError
 from opfrelax.result import Status
+from opfrelax.scheduling.periods import on_arrival, periods, true_peak_note
 from opfrelax.scheduling.task import Objective, Outcome, Task
 
 _SHORT = 1e-9  # of a request
+_OVER = 1e-5  # of the largest load
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -21,7 +27,7 @@ class Schedule:
     """A schedule and the verdict on it. Without one, `objective` is None and the tables are empty.
 
     `objective` and `lower_bound` are in kW² (a mean over the slots) for "flatten", in the unit of
-    the prices for "cost", and in kWh for "loss".
+    the prices for "cost", and in kWh for "loss" and "curtailment".
     """
 
     status: Status
@@ -40,6 +46,33 @@ class Schedule:
     devices: pd.DataFrame  # the feeder's own set-points in each slot
     buses: pd.DataFrame
     limits: pd.DataFrame  # those that bind, or without a schedule those that are broken
+    on_arrival_kw: pd.Series  # the total load, if each request took its energy at once
+    price: pd.Series | None  # per kWh in each slot, if the base load has one
+    peak_price: float
+    slot_hours: float
+    _periods: Callable[[], pd.DataFrame]
+
+    @cached_property
+    def periods(self) -> pd.DataFrame:
+        """What to send to the chargers: rows of id, start, end and kw, each within its stay."""
+        return self._periods()
+
+    @property
+    def comparison(self) -> pd.DataFrame:
+        """The peak and the cost of the total load: alone, charging on arrival, and scheduled."""
+        loads = {"base_load": self.slots["base_kw"], "on_arrival": self.on_arrival_kw}
+        kw = pd.DataFrame(loads | {"scheduled": self.total_kw})
+        table = pd.DataFrame({"peak_kw": kw.max(), "cost": np.nan}).rename_axis("load")
+        if self.price is not None:
+            table["cost"] = self.price @ kw * self.slot_hours + self.peak_price * kw.max().clip(
+                lower=0
+            )
+        return table.iloc[: len(table) * bool(len(kw))]
+
+    @property
+    def shortfall(self) -> str:
+        """A sentence on the requests that fall short, if any do."""
+        return _shortfall(self.requests["shortfall_kwh"].to_numpy())
 
     @property
     def total_kw(self) -> pd.Series:
@@ -65,7 +98,8 @@ class Schedule:
             "iterations",
             "message",
         )
-        tables = {"requests": self.requests.reset_index()}
+        tables = {"requests": self.requests.reset_index(), "periods": self.periods}
+        tables["comparison"] = self.comparison.reset_index()
         tables |= {
             name: getattr(self, name) for name in ("batteries", "devices", "buses", "limits")
         }
@@ -82,8 +116,9 @@ def assemble(task: Task, outcome: Outcome, unused: Sequence[str]) -> Schedule:
     horizon, requests, storage = task.horizon, task.requests, task.storage
     times, hours = horizon.slots.times, horizon.slots.hours
     ids = pd.Index(requests.ids, name="id")
-    found = outcome.rates is not None
-    rates = np.zeros((len(times), len(ids))) if outcome.rates is None else outcome.rates
+    found, charging = outcome.energy is not None, outcome.charging or task.charging
+    energy = np.zeros((len(times), len(ids))) if outcome.energy is None else outcome.energy
+    rates = charging.grid.by_slot(energy)
     power = np.zeros(storage.floor.shape) if outcome.power is None else outcome.power
     added = {"charging_kw": rates.sum(axis=1), "battery_kw": power.sum(axis=1)}
     slots = {"base_kw": horizon.kw, **added, "total_kw": horizon.kw + sum(added.values())}
@@ -116,6 +151,11 @@ def assemble(task: Task, outcome: Outcome, unused: Sequence[str]) -> Schedule:
     if found and short.any():
         subject = counted(int(np.count_nonzero(short)), "request is", "requests are")
         notes.append(f"{subject} {short.sum():.6g} kWh short in all.")
+    if found and not task.instant:
+        notes += _on_true_peak(task, outcome, tables["slots"])
+    at_once = horizon.kw + on_arrival(requests.fleet, delivered / hours, len(times))
+    shown = slice(None if found else 0)
+    price = _price(task)
     return Schedule(
         status=outcome.status,
         method=outcome.method,
@@ -124,11 +164,49 @@ def assemble(task: Task, outcome: Outcome, unused: Sequence[str]) -> Schedule:
         lower_bound=outcome.bound,
         gap=outcome.gap,
         iterations=outcome.iterations,
-        message=outcome.message,
+        message=f"{_shortfall(short[shown])} {outcome.message}".strip(),
         notes=tuple(notes),
+        on_arrival_kw=pd.Series(at_once, times, name="on_arrival_kw").iloc[shown],
+        price=None if price is None else pd.Series(price, times, name="price").iloc[shown],
+        peak_price=task.peak_price,
+        slot_hours=hours,
+        _periods=partial(periods, charging, energy, horizon.slots, ids),
         **{name: table if found else table.iloc[:0] for name, table in tables.items()},
         **{
             name: outcome.tables.get(name, pd.DataFrame(columns=["time"]))
             for name in ("devices", "buses", "limits")
         },
     )
+
+
+def _shortfall(short_kwh: Array) -> str:
+    if not (count := int(np.count_nonzero(short_kwh))):
+        return ""
+    falls = "falls" if count == 1 else "fall"
+    requests = counted(len(short_kwh), "request")
+    return f"{count:,} of {requests} {falls} short, by {figure(short_kwh.sum())} kWh in all."
+
+
+def _price(task: Task) -> Array | None:
+    """Beside another objective it is only for the comparison, so a bad one is left unused."""
+    if "price" in task.horizon.table:
+        with suppress(InputError):
+            return task.horizon.column("price")
+    return 0 * task.horizon.kw if task.peak_price else None
+
+
+def _on_true_peak(task: Task, outcome: Outcome, slots: pd.DataFrame) -> list[str]:
+    """On a feeder a power flow gives it, with the outcome."""
+    is_site = "max_kw" in slots and "source_kw" not in slots
+    if not is_site or outcome.charging is None or outcome.energy is None:
+        return []
+    moments, limit = outcome.charging.moments, slots["max_kw"].to_numpy()
+    mean = slots["total_kw"].to_numpy()
+    load = (mean - slots["charging_kw"].to_numpy())[moments.slot]
+    load += outcome.charging.drawn(outcome.energy)
+    over = np.flatnonzero(load - np.maximum(limit, mean)[moments.slot] > _OVER * abs(load).max())
+    if not len(over):
+        return []
+    worst = over[np.argmax(load[over])]
+    time = task.horizon.slots.at(moments.edges[[worst]])[0]
+    return [true_peak_note(load[worst], time, limit[moments.slot[worst]])]

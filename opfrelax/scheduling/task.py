@@ -9,13 +9,16 @@ import pandas as pd
 from opfrelax._arrays import Array
 from opfrelax.result import Status
 from opfrelax.scheduling.battery import Battery, Storage
+from opfrelax.scheduling.charging import Charging
 from opfrelax.scheduling.horizon import Horizon
 from opfrelax.scheduling.requests import Requests
 
-Objective: TypeAlias = Literal["flatten", "cost", "loss"]
-Method: TypeAlias = Literal["auto", "central"]
+Objective: TypeAlias = Literal["flatten", "cost", "loss", "curtailment"]
+Method: TypeAlias = Literal["auto", "central", "distributed"]
+Fairness: TypeAlias = Literal["equal", "max-min"]
 
 OPTIMAL = 1e-5  # the gap that counts as optimal, unless another is asked for
+USE_PARTIAL = "To serve as much as possible, use partial=True or --partial."
 
 
 @dataclass(frozen=True)
@@ -28,16 +31,33 @@ class Task:
     method: Method
     gap: float | None
     partial: bool
+    instant: bool = False
+    peak_price: float = 0.0
+    fairness: Fairness | None = None
+
+    @property
+    def charging(self) -> Charging:
+        return Charging.of(self.requests.fleet, self.horizon.slots.count, self.requests.least_kw)
+
+    @property
+    def on_gap(self) -> str:
+        """What to add to the sentence on a gap that is open."""
+        if self.requests.least_kw.any():
+            return (
+                " The bound allows rates under least_kw, so the gap includes what that rule costs."
+            )
+        return ""
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`rates` is slots × requests, and `power` slots × batteries; both None without a schedule."""
+    """`energy` is on the intervals of `charging`, and `power` by slot. None without a schedule."""
 
     status: Status
     method: str
     iterations: int
-    rates: Array | None = None
+    charging: Charging | None = None
+    energy: Array | None = None
     power: Array | None = None
     objective: float | None = None
     bound: float | None = None

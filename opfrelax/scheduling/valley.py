@@ -8,14 +8,16 @@ from the third iteration on, which takes several times fewer iterations to the s
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax._words import gap_in_percent
-from opfrelax.scheduling.fleet import Fleet
+from opfrelax.scheduling.fleet import Fleet, Freedom
 from opfrelax.scheduling.projection import cheapest, project
 
 TIGHT = 1e-12  # a gap that puts the total load within 1e-6 of the optimal one
@@ -24,6 +26,9 @@ _BLOCK = 40_000  # entries in a block, so that a projection stays in the process
 _PROOF_EVERY = 4  # iterations; a proof costs about half as much as one
 _NEGLIGIBLE = 1e-2  # of the load: a smaller distance from the target is not a gap's yardstick
 _ROUNDING = 8 * np.finfo(float).eps
+
+Narrowed: TypeAlias = Callable[[Array, slice], Freedom]
+"""What some of the loads may do in some of the slots, if less than their windows allow."""
 
 log = logging.getLogger("opfrelax")
 
@@ -42,11 +47,10 @@ class Filled:
 class _Block:
     """Loads with similar windows, over just the slots that those windows touch."""
 
-    def __init__(self, fleet: Fleet, members: Array, start: Array | None) -> None:
-        self.fleet, self.members = fleet[members], members
-        self.span = range(int(self.fleet.start.min()), math.ceil(self.fleet.stop.max()))
-        self.slots = slice(self.span.start, self.span.stop)
-        low, self.room, self.need = self.fleet.freedom(self.span)
+    def __init__(self, fleet: Fleet, members: Array, start: Array | None, of: Narrowed) -> None:
+        self.members = members
+        self.slots = slice(int(fleet.start[members].min()), math.ceil(fleet.stop[members].max()))
+        low, self.room, self.need = of(members, self.slots)
         self.least = low.sum(axis=1)
         self.x = np.zeros(low.shape) if start is None else start[self.slots, members] - low
         self.before, self.level = self.x, np.zeros(len(members))
@@ -59,7 +63,11 @@ class _Block:
         self.x, self.level = project(point, self.room, self.need, self.level)
 
 
-def _blocks(fleet: Fleet, slots: int, start: Array | None) -> Iterator[_Block]:
+def _whole(fleet: Fleet, members: Array, slots: slice) -> Freedom:
+    return fleet[members].freedom(range(slots.start, slots.stop))
+
+
+def _blocks(fleet: Fleet, slots: int, start: Array | None, of: Narrowed) -> Iterator[_Block]:
     present = np.flatnonzero(fleet.stop > fleet.start)
     size = max(2 * _BLOCK // slots, 64)
     bands = math.isqrt(len(present) // size) + 1
@@ -67,14 +75,22 @@ def _blocks(fleet: Fleet, slots: int, start: Array | None) -> Iterator[_Block]:
     for band in np.array_split(by_start, bands):
         band = band[np.argsort(fleet.stop[band], kind="stable")]
         for members in np.array_split(band, len(band) // size + 1) if len(band) else ():
-            yield _Block(fleet, members, start)
+            yield _Block(fleet, members, start, of)
 
 
 class _Coordinator:
     """Sees only sums over the loads. `expected` is the energy of the pseudo load (3.9)."""
 
-    def __init__(self, base: Array, fleet: Fleet, start: Array | None, expected: float) -> None:
-        self.slots, self.blocks = len(base), list(_blocks(fleet, len(base), start))
+    def __init__(
+        self,
+        base: Array,
+        fleet: Fleet,
+        start: Array | None,
+        expected: float,
+        narrowed: Narrowed | None = None,
+    ) -> None:
+        self.freedom = narrowed or partial(_whole, fleet)
+        self.slots, self.blocks = len(base), list(_blocks(fleet, len(base), start, self.freedom))
         self.base = base + self.summed(block.least for block in self.blocks)
         present = self.summed((block.room > 0).sum(axis=1) for block in self.blocks)
         self.crowd = max(present.max(), 1)
@@ -141,12 +157,13 @@ def fill_valley(
     expected: float = 0.0,
     accelerated: bool = True,
     most_iterations: int = MOST_ITERATIONS,
+    narrowed: Narrowed | None = None,
 ) -> Filled:
     """Iterate from the rates `start` until the duality gap is at most `gap`.
 
     Every iterate is feasible. Windows must lie within the base load's slots.
     """
-    coordinator = _Coordinator(base, fleet, start, expected)
+    coordinator = _Coordinator(base, fleet, start, expected, narrowed)
     drawn = before = coordinator.drawn()
     objective, bound, run, next_proof = math.inf, 0.0, 0, 1
     for iteration in range(1, most_iterations + 1):
@@ -174,6 +191,6 @@ def _rates(coordinator: _Coordinator, loads: int) -> Array:
         del block.before, block.room
     rates = np.zeros((coordinator.slots, loads), order="F")
     for block in coordinator.blocks:
-        low = block.fleet.presence(block.span) * block.fleet.min_kw
+        low = coordinator.freedom(block.members, block.slots).low
         rates[block.slots, block.members] = low + block.x
     return rates

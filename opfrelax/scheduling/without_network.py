@@ -2,149 +2,147 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from opfrelax._arrays import Array
-from opfrelax._words import closeness, counted
-from opfrelax.errors import ConvergenceError
+from opfrelax._words import closeness, counted, listed
+from opfrelax.errors import InputError
 from opfrelax.result import Status
-from opfrelax.scheduling.fleet import Fleet
-from opfrelax.scheduling.projection import cheapest
-from opfrelax.scheduling.task import OPTIMAL, Outcome, Task
-from opfrelax.scheduling.valley import TIGHT, fill_valley, relative_gap
+from opfrelax.scheduling.followable import Follower, Found
+from opfrelax.scheduling.optimum import Solver
+from opfrelax.scheduling.site import SitePlan, SiteProblem
+from opfrelax.scheduling.steady import steadied
+from opfrelax.scheduling.task import OPTIMAL, USE_PARTIAL, Outcome, Task
 
-_BATCH = 1_000_000  # entries
 _BINDING = 1e-6  # of the largest load
-
-
-class _Plan(NamedTuple):
-    """`objective` and `bound` are means over the slots."""
-
-    method: str
-    iterations: int
-    rates: Array
-    power: Array
-    objective: float
-    bound: float
+_FOR_RUNS, _MANY = 1e-8, 200  # a gap that is enough for many requests with least rates
 
 
 def solve_without_network(task: Task) -> Outcome:
-    horizon = task.horizon
-    price = horizon.column("price") if task.objective == "cost" else None
+    site = _problem(task)
+    gap = task.gap or (_FOR_RUNS if np.count_nonzero(task.requests.least_kw) > _MANY else None)
+    follower = Follower(Solver(task.method, gap), task.horizon.slots.length.total_seconds())
+    found = follower.solve(site)
+    if found.plan:
+        return _outcome(task, replace(found.plan, bound=found.bound))
+    if task.method == "distributed":
+        raise InputError(
+            "the distributed algorithm cannot take a max_kw that binds; use method auto"
+        )
+    if task.partial:
+        from opfrelax.scheduling.site_limit import serve_most  # CVXPY is slow to load
+
+        plan, most = serve_most(site, task.fairness, follower)
+        outcome = _outcome(task, plan)
+        return replace(outcome, notes=[*_partial_notes(task, plan, most), *outcome.notes])
+    return _blocked(task, found.blocked) if found.blocked else _not_followable(task, found)
+
+
+def _problem(task: Task) -> SiteProblem:
+    horizon, price = task.horizon, None
+    if task.objective == "cost":
+        price = horizon.column("price") if "price" in horizon.table else 0 * horizon.kw
     target = horizon.target_kw if price is None else 0.0
     base, limit = horizon.kw - target, horizon.max_kw - target
-    if task.method != "central" and not len(task.storage):
-        plan = _distributed(task, base, price)
-        if (base + plan.rates.sum(axis=1) <= limit).all():
-            return _outcome(task, plan, price)
-    return _central(task, base, price, limit)
-
-
-def _distributed(task: Task, base: Array, price: Array | None) -> _Plan:
-    fleet, idle = task.requests.fleet, np.zeros(task.storage.floor.shape)
-    if price is None:
-        filled = fill_valley(base, fleet, task.gap or TIGHT)
-        values = filled.objective, filled.bound
-        return _Plan("distributed", filled.iterations, filled.rates, idle, *values)
-    rates = cheapest_rates(price, fleet)
-    cost = float(np.mean(price * (base + rates.sum(axis=1))))
-    return _Plan("distributed", 1, rates, idle, cost, cost)  # no load affects another
-
-
-def _central(task: Task, base: Array, price: Array | None, limit: Array) -> Outcome:
-    from opfrelax.scheduling.central import Central  # CVXPY is slow to load
-    from opfrelax.scheduling.site_limit import GAP, serve_most
-
-    def outcome(solved: Central, rates: Array, power: Array, bound: float) -> Outcome:
-        plan = _Plan("central", solved.iterations, rates, power, solved.value(rates, power), bound)
-        return _outcome(task, plan, price)
-
-    central = Central(base, task.requests.fleet, task.storage, price, limit)
-    gap = min(GAP, task.gap or 1)
-    try:
-        rates, power, bound = central.solve(gap)
-        if not central.breaks(rates, power).any():
-            return outcome(central, rates, power, bound)
-    except ConvergenceError:
-        if not central.within:
-            raise
-    if task.partial:
-        reduced, rates, power, bound = serve_most(central, np.ones(len(central.fleet)))
-        notes = _partial_notes(task, rates, central.breaks(rates, power))
-        return replace(outcome(reduced, rates, power, bound), notes=notes)
-    rates, power, proved = central.least_excess(gap)
-    if not proved and not central.breaks(rates, power).any():
-        return outcome(central, rates, power, -math.inf)
-    return _without_schedule(task, _total_kw(task, rates, power), proved, central.iterations)
-
-
-def _total_kw(task: Task, rates: Array, power: Array) -> Array:
-    total: Array = task.horizon.kw + rates.sum(axis=1) + power.sum(axis=1)
-    return total
-
-
-def _limits(task: Task, total: Array, least_excess: float) -> pd.DataFrame:
-    """The slots whose load is over the limit by `least_excess` of the largest load, or more."""
-    limit, size = task.horizon.max_kw, abs(total).max()
-    names = {"limit": "max_kw", "name": "site", "where": "", "side": "max"}
-    table = pd.DataFrame(
-        {"time": task.horizon.slots.times, **names, "bound": limit, "value": total}
+    peak_price, instant = (
+        task.peak_price / horizon.slots.hours,
+        task.instant and np.isfinite(limit).any(),
     )
+    return SiteProblem(task.charging, base, task.storage, price, limit, peak_price, bool(instant))
+
+
+def _limits(task: Task, plan: SitePlan, least_excess: float) -> pd.DataFrame:
+    """Each slot's worst check, if it is over the limit by `least_excess` of the largest load."""
+    checks, horizon = plan.problem.checks, task.horizon
+    total = plan.load + (horizon.kw - plan.problem.base)[checks.slot]
+    limit, size = horizon.max_kw[checks.slot], abs(total).max()
+    names = {"limit": "max_kw", "name": "site", "where": "", "side": "max"}
+    times = horizon.slots.at(checks.edges[:-1])
+    table = pd.DataFrame({"time": times, **names, "bound": limit, "value": total})
     table["violation"] = np.where(total - limit > _BINDING * size, total - limit, 0)
-    return table.iloc[np.flatnonzero(total - limit >= least_excess * size)].reset_index(drop=True)
+    worst: pd.DataFrame = table.loc[table["value"].groupby(checks.slot).idxmax()]
+    is_listed = (worst["value"] - worst["bound"]).to_numpy() >= least_excess * size
+    return worst.iloc[np.flatnonzero(is_listed)].reset_index(drop=True)
 
 
-def _partial_notes(task: Task, rates: Array, over: Array) -> list[str]:
+def _partial_notes(task: Task, plan: SitePlan, most: float) -> list[str]:
+    hours, broken = task.horizon.slots.hours, _limits(task, plan, _BINDING)
     notes = [
-        f"The site limit lets {rates.sum() * task.horizon.slots.hours:.7g} kWh through. "
+        f"The site limit lets {plan.energy.sum() * hours:.7g} kWh through. "
         "The status and the bound are for the energy that each request gets here."
     ]
-    if over.any():
+    rules = ["fairness"] * bool(task.fairness) + ["least_kw"] * bool(task.requests.least_kw.any())
+    if rules and most > plan.energy.sum() * (1 + _BINDING):
+        notes.append(f"Without {listed(rules)}, it would let {most * hours:.7g} kWh through.")
+    if len(broken):
         notes.append(
             f"The load that cannot be moved is over the site limit in "
-            f"{counted(int(over.sum()), 'slot')}, from {task.horizon.slots.times[over][0]}."
+            f"{counted(len(broken), 'slot')}, from {broken['time'][0]}."
         )
     return notes
 
 
-def _without_schedule(task: Task, total: Array, proved: bool, iterations: int) -> Outcome:
-    excess = np.maximum(total - task.horizon.max_kw, 0).sum() * task.horizon.slots.hours
+def _blocked(task: Task, relaxed: SiteProblem) -> Outcome:
+    from opfrelax.scheduling.central import Central  # CVXPY is slow to load
+
+    plan, proved = Central(relaxed).least_excess()
+    as_asked = replace(plan, problem=replace(relaxed, instant=task.instant))
+    if not (proved or as_asked.over.any() or task.requests.least_kw.any()):
+        return _outcome(task, as_asked)
+    excess = np.maximum(plan.excess, 0) @ relaxed.checks.length * task.horizon.slots.hours
     verdict = "No schedule keeps" if proved else "No schedule was found that keeps"
     message = (
-        f"{verdict} within the site limit: at best, {excess:.6g} kWh is over it. "
-        "To serve as much as possible, use partial=True or --partial."
+        f"{verdict} within the site limit{' at every moment' * task.instant}: "
+        f"at best, {excess:.6g} kWh is over it. {USE_PARTIAL}"
     )
-    tables = {"limits": _limits(task, total, _BINDING)}
+    tables = {"limits": _limits(task, plan, _BINDING)}
     status: Status = "infeasible" if proved else "failed"
-    return Outcome(status, "central", iterations, message=message, tables=tables)
+    return Outcome(status, "central", plan.iterations, message=message, tables=tables)
 
 
-def _outcome(task: Task, plan: _Plan, price: Array | None) -> Outcome:
-    method, iterations, rates, power, objective, bound = plan
-    moved = rates.sum(axis=1) + abs(power).sum(axis=1)
-    if price is None:
-        gap = relative_gap(objective, bound, moved)
+def _not_followable(task: Task, found: Found) -> Outcome:
+    rules = ["instant"] * task.instant + ["least_kw"] * bool(task.requests.least_kw.any())
+    if found.no_runs_fit:
+        changes = "between slots" + " and when a vehicle comes or goes" * task.instant
+        verdict = (
+            f"No schedule whose rates change only {changes} keeps the site limit with least_kw."
+        )
     else:
-        yardstick = max(abs(objective), 1e-4 * float(np.mean(abs(price) * moved)))
-        gap = (objective - bound) / yardstick if yardstick else 0.0
-        objective, bound = (v * len(price) * task.horizon.slots.hours for v in (objective, bound))
-    limits = _limits(task, _total_kw(task, rates, power), -_BINDING)
-    found = Outcome("feasible", method, iterations, rates, power, objective)
-    found = replace(found, tables={"limits": limits} if len(limits) else {})
-    if not math.isfinite(bound):
+        verdict = f"No schedule was found within the limit and {listed(rules)}, but one may exist."
+    status: Status = "infeasible" if found.no_runs_fit else "failed"
+    return Outcome(status, "central", 0, message=f"{verdict} Shorter slots may help. {USE_PARTIAL}")
+
+
+def _outcome(task: Task, plan: SitePlan) -> Outcome:
+    if task.objective == "cost" or task.instant or task.requests.least_kw.any():
+        plan = steadied(plan)  # otherwise the rates are Algorithm 1's own
+    site, limits = plan.problem, _limits(task, plan, -_BINDING)
+    unit = 1.0 if site.price is None else len(site.base) * task.horizon.slots.hours
+    found = Outcome(
+        "feasible",
+        plan.method,
+        plan.iterations,
+        site.charging,
+        plan.energy,
+        plan.power,
+        plan.value * unit,
+        notes=_on_method(task, plan),
+        tables={"limits": limits} if len(limits) else {},
+    )
+    if not math.isfinite(plan.bound):
         return replace(found, message="The schedule keeps the limits, but no bound is known.")
+    gap = plan.gap_to(plan.bound)
     optimal = gap <= (task.gap or OPTIMAL)
-    message = closeness(gap, optimal, "The schedule is")
+    message = closeness(gap, optimal, "The schedule is") + task.on_gap * (not optimal)
     status: Status = "optimal" if optimal else "feasible"
-    return replace(found, status=status, bound=bound, gap=gap, message=message)
+    return replace(found, status=status, bound=plan.bound * unit, gap=gap, message=message)
 
 
-def cheapest_rates(price: Array, fleet: Fleet) -> Array:
-    rates = np.empty((len(price), len(fleet)), order="F")
-    for batch in np.array_split(np.arange(len(fleet)), rates.size // _BATCH + 1):
-        low, room, need = fleet[batch].freedom(range(len(price)))
-        rates[:, batch] = low + cheapest(price, room, need)
-    return rates
+def _on_method(task: Task, plan: SitePlan) -> list[str]:
+    if task.method != "auto" or plan.method != "central" or not (task.peak_price or task.instant):
+        return []
+    option = (
+        "peak_price" if task.peak_price else "batteries" if task.batteries else "a limit that binds"
+    )
+    return [f"The distributed algorithm cannot take {option}, so the central program was used."]

@@ -11,7 +11,7 @@ from opfrelax._words import counted, listed
 from opfrelax.errors import InputError
 from opfrelax.network.devices import Device
 from opfrelax.network.model import Network
-from opfrelax.network.solar import is_solar, offered, offered_kw
+from opfrelax.network.solar import available_kw, is_solar, offered, offered_kw
 from opfrelax.scheduling.horizon import Horizon
 from opfrelax.scheduling.on_feeder.own_storage import is_storage
 from opfrelax.scheduling.profile import Profile
@@ -28,6 +28,12 @@ class Conditions(NamedTuple):
     load_kva: Array  # slots × loads
     devices: Sequence[Sequence[Device]]  # by slot
     notes: Sequence[str]
+
+    @property
+    def net_load_kw(self) -> Array:
+        sun = [sum(available_kw(d) for d in own if is_solar(d)) for own in self.devices]
+        kw: Array = self.horizon.kw - sun
+        return kw
 
 
 def from_profile(net: Network, horizon: Horizon, profile: Profile) -> Conditions:

@@ -1,147 +1,72 @@
 """The multi-period OPF: an OPF on the feeder's copies, and the rows that tie the slots together.
 
-A site is one device in each slot, and the requests and batteries behind it are plain scalars. So
+A site is one device in each copy, and the requests and batteries behind it are plain scalars. So
 the dual bound prices their energy and takes each in closed form, like any other scalar.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from opfrelax._arrays import Array
+from opfrelax._arrays import Array, Sparse, diagonal, select, sparse
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.network.costs import PolynomialCost
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.costs import CostTerm, add_costs
 from opfrelax.problem.network_limits import source_terminals
+from opfrelax.problem.objectives import has_costs
 from opfrelax.problem.opf import FormulatedOpf, Opf
-from opfrelax.problem.program import Builder, Expr
-from opfrelax.scheduling.battery import Storage
-from opfrelax.scheduling.fleet import Fleet
-from opfrelax.scheduling.on_feeder.sites import Sites
+from opfrelax.problem.program import Expr
+from opfrelax.scheduling.on_feeder.demand import Demand
 from opfrelax.scheduling.on_feeder.slot_copies import SITE, slot_and_name
-from opfrelax.scheduling.projection import project
-
-Aim: TypeAlias = Literal["flatten", "cost", "loss", "shortfall"]
-_POINT = 1e-13  # of a request: a range narrower than this is rounding
 
 
 @dataclass(frozen=True)
 class Plan(Setpoints):
     """Set-points with the schedule behind them. A solver asked the batteries for `wanted`."""
 
-    rates: Array
+    energy: Array  # intervals × requests
     power: Array
     wanted: Array
 
 
-@dataclass(frozen=True)
-class Demand:
-    """What the slots share. With the aim "shortfall", a request may get less than its energy."""
-
-    fleet: Fleet
-    storage: Storage
-    sites: Sites
-    aim: Aim
-    target_kw: Array
-    first_rates: Array  # for set-points that come without a schedule
-    charging: Array | None = None  # slots × batteries: holds each to one direction
-
-    @cached_property
-    def freedom(self) -> tuple[Array, Array, Array]:
-        return self.fleet.freedom(range(len(self.target_kw)))
-
-    @cached_property
-    def rate_range(self) -> tuple[Array, Array]:
-        """Narrowed by the energy, so that a rate with no choice is a constant."""
-        low, room, need = self.freedom
-        most = np.minimum(room, need)
-        least = np.clip(need - (most.sum(axis=0) - most), 0, most) * (self.aim != "shortfall")
-        return low + np.where(most - least <= _POINT * need, most, least), low + most
-
-    def at_sites(self, rates: Array, power: Array) -> Array:
-        drawn: Array = (self.sites.requests @ rates.T + self.sites.batteries @ power.T).T
-        return drawn
-
-    @cached_property
-    def site_range(self) -> tuple[Array, Array]:
-        (least, most), kw = (
-            self.rate_range,
-            np.broadcast_to(self.storage.kw, self.storage.floor.shape),
-        )
-        return self.at_sites(least, -kw), self.at_sites(most, kw)
-
-    def met(self, rates: Array) -> Array:
-        """The nearest rates that keep every request's limits and energy exactly."""
-        low, room, need = self.freedom
-        if self.aim == "shortfall":
-            need = np.minimum(need, np.clip(rates - low, 0, room).sum(axis=0))
-        met: Array = low + project(rates - low, room, need)[0]
-        return met
-
-    def write_rates(self, builder: Builder) -> Expr:
-        """Slot by slot, in kW."""
-        least, most = self.rate_range
-        size = np.maximum(most.max(axis=0, initial=0), 1e-9)
-        rates, _ = builder.between(least.ravel(), most.ravel(), np.tile(size, len(most)))
-        served = rates.summed(np.tile(np.arange(len(size)), len(most)), len(size))
-        own = np.flatnonzero((least < most).any(axis=0))
-        energy = self.freedom[0].sum(axis=0) + self.freedom[2]
-        low = -np.inf if self.aim == "shortfall" else energy[own]
-        builder.require(served[own], low, energy[own], size[own])
-        return rates
-
-    def write_batteries(self, builder: Builder) -> Expr:
-        """Charge + discharge ≤ kW is the convex hull of doing one or the other."""
-        s, (slots, count) = self.storage, self.storage.floor.shape
-        kw, gain, drain, capacity = (np.tile(v, slots) for v in (s.kw, s.gain, s.drain, s.capacity))
-        kw = np.where(capacity > 0, kw, 0)
-        size, zero = np.maximum(kw, 1e-9), np.zeros(len(kw))
-        ways = (
-            (True, True)
-            if self.charging is None
-            else (self.charging.ravel(), ~self.charging.ravel())
-        )
-        charge, discharge = (builder.between(zero, kw * way, size)[0] for way in ways)
-        own = np.flatnonzero(kw)
-        if self.charging is None:
-            builder.require((charge + discharge)[own], -np.inf, kw[own], size[own])
-        stored, _ = builder.between(s.floor.ravel(), capacity, np.maximum(capacity, size))
-        before = Expr.join([Expr.of(s.initial), stored[slice(len(kw) - count)]])
-        builder.require((stored - before - charge * gain + discharge * drain)[own], scale=size[own])
-        return charge - discharge
-
-
 @dataclass(frozen=True, kw_only=True)
 class Joint(Opf):
-    """Unless the aim is loss or cost, the network has no costs and the objective is added here."""
+    """An aim that `solve` does not have is added here, to an OPF that has no costs."""
 
     demand: Demand
 
     @cached_property
     def _site_ports(self) -> tuple[Array, Array, Array]:
-        """The device ports that are sites, and the slot and the site of each."""
+        """The device ports that are sites, and the copy and the site of each."""
         names = [self.circuit.net.devices[k].name for k in self.ports.owner[self.ports.devices]]
         own = [(k, *slot_and_name(name)) for k, name in enumerate(names) if name.startswith(SITE)]
         port, slot, site = np.array(own, dtype=int).reshape(-1, 3).T
         return port, slot, site
 
     @cached_property
-    def _source_slot(self) -> Array:
-        """For each conductor, the slot of the source whose terminal it is, or -1."""
+    def _source_copy(self) -> Array:
+        """For each conductor, the copy of the source whose terminal it is, or -1."""
         sources = len(self.circuit.net.sources)
         terminal = source_terminals(self.circuit, np.arange(sources))
-        slot: Array = terminal // (sources // len(self.demand.target_kw))
-        return slot
+        copy: Array = terminal // (sources // len(self.demand.grid))
+        return copy
+
+    @cached_property
+    def _to_source_kw(self) -> Sparse:
+        """From the power into each conductor to the sources' mean kW in each slot."""
+        grid, copy = self.demand.grid, self._source_copy
+        slot, weight = (
+            np.where(copy < 0, -1, grid.slot[copy]),
+            -self.circuit.kva * grid.length[copy],
+        )
+        return sparse(weight, slot, np.arange(len(copy)), (grid.slots, len(copy)))
 
     def source_kw(self, flow: Flow) -> Array:
-        own = self._source_slot >= 0
-        return (
-            -np.bincount(self._source_slot[own], flow.conductor_power.real[own]) * self.circuit.kva
-        )
+        kw: Array = self._to_source_kw @ flow.conductor_power.real
+        return kw
 
     @cached_property
     def formulated(self) -> FormulatedOpf:
@@ -150,67 +75,78 @@ class Joint(Opf):
     @cached_property
     def _coupled(self) -> tuple[FormulatedOpf, Expr, Expr]:
         formulated, demand = super().formulated, self.demand
-        builder, slots = formulated.builder, len(demand.target_kw)
-        rates, power = demand.write_rates(builder), demand.write_batteries(builder)
-        each_slot = sp.eye_array(slots, format="csr")
-        drawn = rates.mapped(sp.kron(each_slot, demand.sites.requests, format="csr"))
-        drawn += power.mapped(sp.kron(each_slot, demand.sites.batteries, format="csr"))
+        builder, grid = formulated.builder, demand.grid
+        energy, power = demand.write_requests(builder), demand.write_batteries(builder)
+        to_kw, in_slot = diagonal(1 / grid.length), select(grid.slot, grid.slots)
+        drawn = energy.mapped(sp.kron(to_kw, demand.sites.requests, format="csr"))
+        drawn += power.mapped(sp.kron(in_slot, demand.sites.batteries, format="csr"))
         varies = formulated.controls.p_index[self._site_ports[0]] >= 0
-        port, slot, site = (values[varies] for values in self._site_ports)
+        port, copy, site = (values[varies] for values in self._site_ports)
         miss = (
             formulated.controls.injection[port] * self.circuit.kva
-            + drawn[slot * len(demand.sites.sites) + site]
+            + drawn[copy * len(demand.sites.sites) + site]
         )
         builder.require(miss, scale=self.ports.size[self.ports.devices][port] * self.circuit.kva)
-        if self.objective != "violation" and demand.aim == "flatten":
-            source = formulated.conductor_power.summed(self._source_slot, slots) * -self.circuit.kva
-            square = CostTerm(
-                "", PolynomialCost((0, 0, 1 / slots)), -np.inf, np.inf, self._kw_per_slot
-            )
-            formulated.quadratic_costs.append(
-                add_costs(builder, source + -demand.target_kw, [square] * slots)
-            )
-        if self.objective != "violation" and demand.aim == "shortfall":
-            builder.minimise(rates * -1.0)
-        return formulated, rates, power
+        if self.objective != "violation":
+            self._write_objective(formulated, energy)
+        return formulated, energy, power
+
+    def _write_objective(self, formulated: FormulatedOpf, energy: Expr) -> None:
+        demand, builder, size = self.demand, formulated.builder, self._kw_per_slot
+        source, slots = formulated.conductor_power.mapped(self._to_source_kw), demand.grid.slots
+        if demand.may_fall_short:
+            demand.write_serving(builder, energy)
+        elif demand.aim == "flatten":
+            square = CostTerm("", PolynomialCost((0, 0, 1 / slots)), -np.inf, np.inf, size)
+            costs = add_costs(builder, source + -demand.target_kw, [square] * slots)
+            formulated.quadratic_costs.append(costs)
+        elif demand.peak_price:
+            peak = builder.scalar(np.zeros(1), np.full(1, np.inf), size)[0]
+            builder.require(source - peak[np.zeros(slots, dtype=int)], -np.inf, 0, size)
+            builder.minimise(peak * demand.peak_price)
 
     @property
     def _kw_per_slot(self) -> float:
-        return float(self.ports.size.sum() * self.circuit.kva / len(self.demand.target_kw)) or 1.0
+        return float(self.ports.size.sum() * self.circuit.kva / len(self.demand.grid)) or 1.0
 
     @cached_property
     def cost_per_kw(self) -> float:
-        if self.demand.aim == "cost":
-            return super().cost_per_kw
-        return (
-            2 * self._kw_per_slot / len(self.demand.target_kw)
-            if self.demand.aim == "flatten"
-            else 1.0
-        )
+        demand = self.demand
+        if demand.aim == "cost":
+            of_energy = super().cost_per_kw if has_costs(self.circuit.net) else 0.0
+            return max(of_energy, demand.peak_price / demand.grid.slots)
+        return 2 * self._kw_per_slot / demand.grid.slots if demand.aim == "flatten" else 1.0
 
     def value(self, flow: Flow) -> float:
-        if self.objective == "violation" or self.demand.aim in ("loss", "cost"):
+        demand = self.demand
+        if self.objective == "violation":
             return super().value(flow)
-        if self.demand.aim == "shortfall":
-            return -float(self.clipped(flow.setpoints).rates.sum())  # as found, it has no plan
-        return float(np.mean((self.source_kw(flow) - self.demand.target_kw) ** 2))
+        if demand.may_fall_short:  # as found, the set-points have no plan
+            return demand.serving_value(self.clipped(flow.setpoints).energy)
+        if demand.aim == "flatten":
+            return float(np.mean((self.source_kw(flow) - demand.target_kw) ** 2))
+        return super().value(flow) + demand.peak_price * float(self.source_kw(flow).max(initial=0))
 
     def setpoints(self, atoms: Array) -> Setpoints:
-        plain, (_, rates, power) = super().setpoints(atoms), self._coupled
+        plain, (_, energy, power) = super().setpoints(atoms), self._coupled
         wanted = power.at(atoms).real.reshape(self.demand.storage.floor.shape)
-        asked = rates.at(atoms).real.reshape(self.demand.first_rates.shape)
+        asked = energy.at(atoms).real.reshape(self.demand.first_energy.shape)
         return self.clipped(Plan(plain.device, plain.source, asked, wanted, wanted))
 
     def clipped(self, setpoints: Setpoints) -> Plan:
         """A schedule that is exactly feasible, and the sites drawing just that."""
         demand, plain = self.demand, super().clipped(setpoints)
-        rates, wanted = demand.first_rates, np.zeros(demand.storage.floor.shape)
+        energy, wanted = demand.first_energy, np.zeros(demand.storage.floor.shape)
         if isinstance(setpoints, Plan):
-            rates, wanted = setpoints.rates, setpoints.wanted
-        rates, power = demand.met(rates), demand.storage.followed(wanted)
-        port, slot, site = self._site_ports
-        plain.device[port] = -demand.at_sites(rates, power)[slot, site] / self.circuit.kva
-        return Plan(plain.device, plain.source, rates, power, wanted)
+            energy, wanted = setpoints.energy, setpoints.wanted
+        energy, power = demand.met(energy), demand.storage.followed(wanted)
+        return self.drawing(Plan(plain.device, plain.source, energy, power, wanted))
+
+    def drawing(self, plan: Plan) -> Plan:
+        """With the sites' set-points as the plan's requests and batteries make them."""
+        (port, copy, site), device = self._site_ports, plan.device.copy()
+        device[port] = -self.demand.at_sites(plan.energy, plan.power)[copy, site] / self.circuit.kva
+        return replace(plan, device=device)
 
 
 def plan_of(flow: Flow) -> Plan:

@@ -1,5 +1,6 @@
 """Turns a search over the feeder's copies into an outcome, with times in place of prefixes."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,62 +9,125 @@ import pandas as pd
 from opfrelax._arrays import Array
 from opfrelax._limit_words import describe_limits
 from opfrelax._words import closeness
-from opfrelax.circuit.ports import Ports
+from opfrelax.circuit.ports import Ports, Ranges
+from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow import concerns
+from opfrelax.powerflow.exact import solve_flow, step_notes
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.tables import notes as network_notes
 from opfrelax.result import Result
-from opfrelax.scheduling.on_feeder.joint_opf import Aim, Joint, plan_of
-from opfrelax.scheduling.on_feeder.slot_copies import SITE, slot_and_name
-from opfrelax.scheduling.task import Outcome, Task
+from opfrelax.scheduling.charging import Grid
+from opfrelax.scheduling.on_feeder.demand import Demand
+from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
+from opfrelax.scheduling.on_feeder.slot_copies import SITE, copy_of, slot_and_name
+from opfrelax.scheduling.on_feeder.weighted import device_weights
+from opfrelax.scheduling.periods import true_peak_note
+from opfrelax.scheduling.task import USE_PARTIAL, Outcome, Task
+from opfrelax.search.incumbent import FEASIBILITY_TOL
 from opfrelax.search.state import Search
+from opfrelax.solving.limit_tables import limit_table
 from opfrelax.solving.report import report
+
+_ONLY_MEANS = (
+    "The network's limits hold only for each slot's mean. When the chargers draw most, {}. "
+    "To keep them at every moment, use instant=True or --instant."
+)
 
 
 def outcome(task: Task, search: Search, one_slot: Ports, iterations: int) -> Outcome:
-    assert isinstance(search.problem.opf, Joint)
-    times, aim = task.horizon.slots.times, search.problem.opf.demand.aim
+    joint = search.problem.opf
+    assert isinstance(joint, Joint)
+    demand = joint.demand
+    times = task.horizon.slots.at(demand.grid.edges[:-1])
     result = report(search)
-    if aim == "shortfall" and result.status != "infeasible":  # its bound is on another objective
+    if demand.may_fall_short and result.status != "infeasible":  # its bound is on another aim
         result = replace(result, status="failed", lower_bound=None)
-    unit = 1.0 if aim == "flatten" else task.horizon.slots.hours
+    unit = 1.0 if demand.aim == "flatten" else task.horizon.slots.hours
     limits = _timed(result.limits.drop(columns="multiplier"), times, "name")
     found = Outcome(
         result.status,
         result.method,
         iterations,
         bound=None if result.lower_bound is None else result.lower_bound * unit,
-        message=_message(task, aim, result, limits),
-        notes=_notes(task, search, result, one_slot),
+        message=" ".join([_message(task, demand, result, limits), *_caught(search, times)]),
+        notes=_notes(task, joint, search, result, one_slot),
         tables={"limits": limits},
     )
     if search.best is None:
         return found
     flow = search.best.flow
-    plan, source_kw = plan_of(flow), search.problem.opf.source_kw(flow)
+    plan, source_kw = plan_of(flow), joint.source_kw(flow)
     devices = result.devices[~result.devices["device"].astype(str).str.startswith(SITE)]
     tables = {
         "limits": limits,
         "buses": _timed(result.buses[["bus", "phase", "vm_pu", "va_deg"]], times, "bus"),
         "devices": _timed(devices, times, "device", "bus"),
     }
-    target = search.problem.opf.demand.target_kw
+    target = demand.target_kw
     level = {"target_kw": target} if target.any() else {}
     return replace(
         found,
-        rates=plan.rates,
+        charging=demand.charging,
+        energy=plan.energy,
+        notes=[*found.notes, *_at_peaks(task, joint, flow)],
         power=plan.power,
         objective=search.best.value * unit,
         gap=result.gap,
-        by_slot={**level, "source_kw": source_kw, **_by_slot(flow, len(times))},
+        by_slot={**level, "source_kw": source_kw, **_by_slot(flow, demand.grid)},
         tables=tables,
     )
 
 
-def _notes(task: Task, search: Search, result: Result, one_slot: Ports) -> list[str]:
+def _caught(search: Search, times: pd.DatetimeIndex) -> list[str]:
+    """Name the loads at whose steps the power flow has no solution, and say when."""
+
+    def named(found: re.Match[str]) -> str:
+        return f"{found[1]}{found[3]} ({times[int(found[2])]})"
+
+    notes = [] if search.best else step_notes(search.problem.opf.ports)
+    return [re.sub(r"""(['"])(\d+)/(.*?\1 at [\d.]+ pu)""", named, note) for note in notes]
+
+
+def _at_peaks(task: Task, joint: Joint, flow: Flow) -> list[str]:
+    """Check the moment of each slot at which the chargers draw most, with the devices held."""
+    plan, charging = plan_of(flow), joint.demand.charging
+    moments, fleet = charging.moments, charging.fleet
+    if task.instant or not moments.is_cut:
+        return []
+    when = moments.edges[pd.Series(charging.drawn(plan.energy)).groupby(moments.slot).idxmax()]
+    there = (fleet.start <= when[:, None]) & (when[:, None] < fleet.stop)
+    peaks = joint.drawing(replace(plan, energy=charging.rates(plan.energy) * there))
+    try:
+        at_peaks = solve_flow(joint.ports, peaks, flow.state)
+    except ConvergenceError:
+        return [_ONLY_MEANS.format("the power flow has no solution")]
+    broken = limit_table(joint, at_peaks, None, FEASIBILITY_TOL)
+    broken, notes = _timed(broken, task.horizon.slots.at(when), "name"), []
+    is_site = (broken["limit"] == "source_kw") & (broken["side"] == "max")
+    if is_site.any():
+        worst = broken[is_site].sort_values("value").iloc[-1]
+        notes.append(true_peak_note(worst["value"], worst["time"], worst["bound"]))
+    if not is_site.all():
+        notes.append(_ONLY_MEANS.format(describe_limits(broken[~is_site])))
+    return notes
+
+
+class _Concerns(concerns.Concerns):
+    """Counts each copy's curtailment for as long as that copy lasts."""
+
+    length: Array
+
+    def _curtailment(self, flow: Flow, ranges: Ranges, hours: float | None) -> list[str]:
+        weights = device_weights(flow.ports, self.length)
+        setpoints = replace(flow.setpoints, device=flow.setpoints.device * weights)
+        ranges = replace(ranges, p_max=ranges.p_max * weights)
+        return super()._curtailment(replace(flow, setpoints=setpoints), ranges, hours)
+
+
+def _notes(task: Task, joint: Joint, search: Search, result: Result, one_slot: Ports) -> list[str]:
     """The result's, with those that count or name the copies said again of the feeder itself."""
-    slots, ports = task.horizon.slots, search.problem.opf.ports
-    times = [f" at {time}" for time in slots.times]
+    slots, ports, grid = task.horizon.slots, joint.ports, joint.demand.grid
+    times = [f" at {time}" for time in slots.at(grid.edges[:-1])]
 
     def naming(name: str) -> tuple[str, str]:
         slot, own = slot_and_name(name)
@@ -72,20 +136,22 @@ def _notes(task: Task, search: Search, result: Result, one_slot: Ports) -> list[
     of_copies = {*network_notes(ports), *concerns.among(result.notes)}
     notes = [note for note in result.notes if note not in of_copies] + network_notes(one_slot)
     if search.best is not None:
-        notes += concerns.Concerns(ports, naming).notes(search.best.flow, ports.ranges, slots.hours)
+        own = _Concerns(ports, naming)
+        own.length = grid.length
+        notes += own.notes(search.best.flow, ports.ranges, slots.hours)
     return notes
 
 
-def _by_slot(flow: Flow, slots: int) -> dict[str, Array]:
+def _by_slot(flow: Flow, grid: Grid) -> dict[str, Array]:
     circuit, nodes = flow.circuit, flow.circuit.nodes
-    slot = [slot_and_name(part.name)[0] for part in circuit.elements[: circuit.branch_count]]
-    loss = (
-        np.bincount(np.array(slot, dtype=int), flow.element_loss[: len(slot)], slots) * circuit.kva
-    )
+    copy = copy_of(circuit.elements[: circuit.branch_count])
+    loss = np.bincount(copy, flow.element_loss[: len(copy)], len(grid)) * circuit.kva
     magnitude = pd.Series(abs(flow.voltage[nodes.phase]))
-    by_slot = magnitude.groupby(nodes.bus[nodes.phase] // (len(circuit.net.buses) // slots))
+    by_slot = magnitude.groupby(
+        grid.slot[nodes.bus[nodes.phase] // (len(circuit.net.buses) // len(grid))]
+    )
     return {
-        "loss_kw": loss,
+        "loss_kw": grid.by_slot(loss * grid.length),
         "vmin_pu": by_slot.min().to_numpy(),
         "vmax_pu": by_slot.max().to_numpy(),
     }
@@ -97,22 +163,26 @@ def _timed(table: pd.DataFrame, times: pd.DatetimeIndex, *named: str) -> pd.Data
     return timed.reset_index(drop=True)
 
 
-def _message(task: Task, aim: Aim, result: Result, limits: pd.DataFrame) -> str:
+def _message(task: Task, demand: Demand, result: Result, limits: pd.DataFrame) -> str:
     if result.objective is not None:
-        confirmed = "A power flow confirms every slot"
+        confirmed = "A power flow confirms every " + ("moment" if task.instant else "slot")
         if result.gap is None:
             return f"{confirmed}, but no bound is known."
         optimal = result.status == "optimal"
-        return f"{confirmed}. {closeness(result.gap, optimal, 'The schedule is')}"
-    if result.status == "infeasible" and aim == "shortfall":
+        verdict = closeness(result.gap, optimal, "The schedule is") + task.on_gap * (not optimal)
+        return f"{confirmed}. {verdict}"
+    if result.status == "infeasible" and demand.may_fall_short:
         sentences = ["The network cannot keep its limits, however little the requests are given."]
     elif result.status == "infeasible":
         sentences = ["No schedule can deliver the energy within the network's limits."]
     else:
-        sentences = ["No schedule was found within the network's limits, though one may exist."]
+        rule = " and least_kw" * (demand.charging.on is not None)
+        sentences = [
+            f"No schedule was found within the network's limits{rule}, though one may exist."
+        ]
     if len(limits):
         lead = "These limits conflict:" if limits["value"].isna().all() else "At best,"
         sentences.append(f"{lead} {describe_limits(limits)}.")
     if not task.partial:
-        sentences.append("To serve as much as possible, use partial=True or --partial.")
+        sentences.append(USE_PARTIAL)
     return " ".join(sentences)

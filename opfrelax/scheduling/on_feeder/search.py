@@ -1,16 +1,19 @@
 """The joint problem's own local solver, as heuristics for the search."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+
+import numpy as np
 
 from opfrelax.powerflow.flow import Flow
 from opfrelax.scheduling.on_feeder import sqp
 from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
 from opfrelax.search import tree
-from opfrelax.search.incumbent import FEASIBILITY_TOL
-from opfrelax.search.node import Node, heuristic
+from opfrelax.search.incumbent import FEASIBILITY_TOL, STRICT_TOL, confirm
+from opfrelax.search.node import Node, Tool, heuristic
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
+from opfrelax.solving.portfolio.bounding import contracting
 from opfrelax.solving.portfolio.methods import with_own_solver
 from opfrelax.tools import local
 
@@ -22,14 +25,23 @@ _NAME = "sequential quadratic programs"
 def optimise(search: Search, relaxation_first: bool) -> None:
     joint = search.problem.opf
     assert isinstance(joint, Joint)
-    circuit, controls = joint.circuit, len(joint.ports.ranges.p_min) / len(joint.demand.target_kw)
+    circuit, controls = joint.circuit, len(joint.ports.ranges.p_min) / len(joint.demand.grid)
     fits = 2 * (circuit.size + joint.ports.count) * controls <= _MOST_DENSE
     cheap = circuit.nodes.count * (5 if circuit.net.kind == "multiphase" else 1) <= _CHEAP_CONIC
     solver = (_descend, _least_violation, _one_way) if fits else ()
-    root = tree.run(search, partial(with_own_solver, solver, relaxation_first, cheap))
+
+    def tools(node: Node) -> Iterator[Tool]:
+        yield from with_own_solver(solver, relaxation_first, cheap, node)
+        if joint.demand.aim == "curtailment":  # a relaxation would rather waste power than curtail
+            yield from contracting(node, branches=False)
+
+    root = tree.run(search, tools)
     if fits and search.status == "infeasible" and search.incumbent.closest is None:
         with search.clock.stage("solve"):
             tree.use(_least_violation, root)  # to say which limits are broken
+    if fits and search.best and joint.demand.aim == "curtailment":
+        with search.clock.stage("solve"):
+            tree.use(_least_loss_among_ties, root)
 
 
 def _joint(node: Node) -> Joint:
@@ -42,7 +54,9 @@ def _first_start(node: Node) -> Flow:
     joint = _joint(node)
     if point := node.offer(joint.ports.as_found):
         return point.flow
-    idle = replace(joint.demand, aim="shortfall", first_rates=0 * joint.demand.first_rates)
+    idle = replace(
+        joint.demand, aim="shortfall", floor=None, first_energy=0 * joint.demand.first_energy
+    )
     flow = Problem(replace(joint, demand=idle)).flow_at(joint.ports.as_found)
     return flow or local.any_start(node.problem)
 
@@ -83,6 +97,31 @@ def _one_way(node: Node) -> None:
     assert start is not None
     plan = plan_of(start)
     if joint.demand.storage.wastes(plan.power, plan.wanted):
-        narrower = replace(joint, demand=replace(joint.demand, charging=plan.wanted > 0))
+        narrower = replace(joint, demand=replace(joint.demand, is_charging=plan.wanted > 0))
         for flow, _ in sqp.minimise(narrower, start, node.search.tolerance):
             node.confirm(flow)
+
+
+@heuristic(_NAME)
+def _least_loss_among_ties(node: Node) -> None:
+    """Curtailment alone leaves the night's rates and kvar to chance. So hold the plants' power."""
+    joint, best = _joint(node), node.search.best
+    assert best is not None
+    r, solar, given = (
+        joint.ports.ranges,
+        np.isfinite(joint.available),
+        best.flow.setpoints.device.real,
+    )
+    held = replace(r, p_min=np.where(solar, given, r.p_min), p_max=np.where(solar, given, r.p_max))
+    tied = replace(joint.within(held), objective="loss", terms=())
+    start = replace(best.flow, ports=tied.ports)
+    least = tied.value(start)
+    for flow, _ in sqp.minimise(tied, start, node.search.tolerance):
+        point = confirm(node.problem, replace(flow, ports=joint.ports))
+        if (
+            point.is_confirmed
+            and point.excess <= max(best.excess, STRICT_TOL)
+            and tied.value(flow) < least
+        ):
+            least = tied.value(flow)
+            node.search.conclude(replace(point, multipliers=best.multipliers))

@@ -2,10 +2,11 @@
 
 A forest is as radial as a tree, so the power flow, the local solver, the relaxation and the bound
 all take the whole horizon at once. Each name gets its slot in front: bus 650 in slot 3 is "3/650".
+Where slots are cut, each interval has a copy.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +14,11 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.network.components import Source
-from opfrelax.network.costs import PolynomialCost
+from opfrelax.network.costs import Cost, PiecewiseCost, PolynomialCost
 from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
-from opfrelax.network.solar import available_kw, is_solar
 from opfrelax.network.validation import GROUPS
+from opfrelax.scheduling.charging import Grid
 from opfrelax.scheduling.on_feeder.conditions import Conditions
 from opfrelax.scheduling.on_feeder.sites import Site
 
@@ -28,6 +29,22 @@ SITE = "site"  # stands before the slot in a site's name, so that no user's name
 def slot_and_name(name: str) -> tuple[int, str]:
     slot, own = name.removeprefix(SITE).split("/", 1)
     return int(slot), own
+
+
+def copy_of(parts: Iterable[Any]) -> Array:
+    return np.array([slot_and_name(part.name)[0] for part in parts], dtype=int)
+
+
+def _scaled(cost: Cost | None, factor: float) -> Cost | None:
+    if isinstance(cost, PiecewiseCost):
+        return PiecewiseCost([(power, factor * amount) for power, amount in cost.points])
+    return cost and PolynomialCost([factor * c for c in cost.coefficients])
+
+
+def _lasting(part: Any, length: float) -> Any:
+    """Costs are added up as if each copy lasted one slot."""
+    costs = {f: _scaled(c, length) for f in ("cost", "kvar_cost") if (c := getattr(part, f, None))}
+    return replace(part, **costs) if costs and length != 1 else part
 
 
 def _copy(part: Any, slot: int, **changes: Any) -> Any:
@@ -48,27 +65,26 @@ def _limited(source: Source, max_kw: float) -> Source:
 class Copies:
     """The network's costs count only if it is `costed`. The site limit becomes the source's."""
 
-    def __init__(self, net: Network, conditions: Conditions, costed: bool) -> None:
+    def __init__(self, net: Network, conditions: Conditions, costed: bool, grid: Grid) -> None:
         horizon = conditions.horizon
-        self.net, self.horizon, self.count = net, horizon, horizon.slots.count
-        self.conditions, self.notes = conditions, list(conditions.notes)
-        sun = [sum(available_kw(d) for d in own if is_solar(d)) for own in conditions.devices]
-        self.net_load_kw: Array = horizon.kw - sun
+        self.net = net
         max_kw = horizon.max_kw.tolist()
         price = horizon.column("price").tolist() if costed and "price" in horizon.table else None
-        if price and min(price) < 0:
-            self.notes.append("Where the price is negative, it pays the devices to raise the loss.")
         free: dict[str, Any] = {} if costed else {"cost": None, "kvar_cost": None}
         self.slots: list[dict[str, list[Any]]] = []
-        for t in range(self.count):
+        for k, (t, length) in enumerate(zip(grid.slot.tolist(), grid.length.tolist(), strict=True)):
             tariff = {"cost": PolynomialCost((0.0, price[t]))} if price else free
             scaled = zip(net.loads, conditions.load_kva[t].tolist(), strict=True)
             parts = {
-                g: [_copy(p, t) for p in getattr(net, g)] for g in ("buses", "branches", "shunts")
+                g: [_copy(p, k) for p in getattr(net, g)] for g in ("buses", "branches", "shunts")
             }
-            parts["sources"] = [_copy(_limited(s, max_kw[t]), t, **tariff) for s in net.sources]
-            parts["loads"] = [_copy(d, t, kw=s.real, kvar=s.imag) for d, s in scaled]
-            parts["devices"] = [_copy(d, t, **free) for d in conditions.devices[t]]
+            parts["sources"] = [
+                _lasting(_copy(_limited(s, max_kw[t]), k, **tariff), length) for s in net.sources
+            ]
+            parts["loads"] = [_copy(d, k, kw=s.real, kvar=s.imag) for d, s in scaled]
+            parts["devices"] = [
+                _lasting(_copy(d, k, **free), length) for d in conditions.devices[t]
+            ]
             self.slots.append(parts)
 
     def with_sites(

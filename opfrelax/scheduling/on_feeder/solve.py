@@ -1,49 +1,42 @@
-"""Scheduling within a feeder's limits: sets the joint problem up, searches it, and reports."""
+"""Scheduling within a feeder's limits: which joint problems to search, and in what order."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Ports
 from opfrelax.errors import InputError
-from opfrelax.network.model import Network
-from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.powerflow.run import prepare
 from opfrelax.problem.network_limits import voltage_range
 from opfrelax.problem.objectives import has_costs
 from opfrelax.problem.opf import Opf
-from opfrelax.ranges.enclosure import Enclosure
-from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations.formulation import radial
 from opfrelax.scheduling.battery import Storage
+from opfrelax.scheduling.charging import Charging
 from opfrelax.scheduling.on_feeder.conditions import Conditions, from_base_load, from_profile
-from opfrelax.scheduling.on_feeder.joint_opf import Demand, Joint, plan_of
+from opfrelax.scheduling.on_feeder.demand import Demand
+from opfrelax.scheduling.on_feeder.feeder import Feeder, Searcher, refuse_too_large
+from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
 from opfrelax.scheduling.on_feeder.outcome import outcome
 from opfrelax.scheduling.on_feeder.own_storage import reactive_only, with_own_storage
-from opfrelax.scheduling.on_feeder.search import optimise
+from opfrelax.scheduling.on_feeder.runs import runs_near
 from opfrelax.scheduling.on_feeder.sites import locate
-from opfrelax.scheduling.on_feeder.slot_copies import Copies
+from opfrelax.scheduling.patterns import WORTH_STARTS, keeps_least_rates
 from opfrelax.scheduling.profile import Profile
-from opfrelax.scheduling.task import OPTIMAL, Outcome, Task
+from opfrelax.scheduling.task import Outcome, Task
 from opfrelax.scheduling.valley import fill_valley
-from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.solving import methods
 
-MOST_NODES = 300_000  # nodes × slots
-MOST_RATES = 2_000_000  # requests × slots
+__all__ = ["Feeder", "solve_on_feeder"]
+
 _START_GAP = 1e-6
 _SERVED = 1e-6  # of a request: a smaller shortfall is the solver's tolerance
 _GIVEN_UP = 1e-4  # of what a short request could get, which leaves the limits an interior
-
-
-@dataclass(frozen=True)
-class Feeder:
-    net: Network
-    loads: Loads
-    vmin: float | None
-    vmax: float | None
 
 
 def solve_on_feeder(task: Task, feeder: Feeder, profile: Profile | None) -> tuple[Task, Outcome]:
@@ -57,34 +50,61 @@ def solve_on_feeder(task: Task, feeder: Feeder, profile: Profile | None) -> tupl
     )
     storage = Storage.of(batteries, slots.count, slots.hours)
     task = replace(task, horizon=conditions.horizon, batteries=batteries, storage=storage)
-    found = _solve(task, feeder, ports, conditions)
+    notes += [*conditions.notes, *_notes(task, feeder, ports)]
+    found = _solve(Searcher(task, feeder, conditions), ports, notes)
     return task, replace(found, notes=[*notes, *found.notes])
 
 
-def _solve(task: Task, feeder: Feeder, ports: Ports, conditions: Conditions) -> Outcome:
-    horizon, fleet = task.horizon, task.requests.fleet
+def _notes(task: Task, feeder: Feeder, ports: Ports) -> list[str]:
+    objective = "curtailment" if task.objective == "curtailment" else "loss"
+    one_slot = Opf.of(ports, objective, feeder.vmin, feeder.vmax, feeder.requirements)
+    notes = [*methods.notes_on(feeder.loads), *methods.notes_on_limits(one_slot)]
+    is_priced = task.objective == "cost" and "price" in task.horizon.table
+    if is_priced and task.horizon.column("price").min() < 0:
+        notes.append("Where the price is negative, it pays the devices to raise the loss.")
+    return notes
+
+
+def _solve(searcher: Searcher, ports: Ports, notes: list[str]) -> Outcome:
+    task, conditions, charging = searcher.task, searcher.conditions, searcher.task.charging
     sites = locate(ports.circuit, task.requests.table, task.batteries)
-    copies = Copies(feeder.net, conditions, task.objective == "cost")
-    level = _level(copies) if task.objective == "flatten" else horizon.target_kw
-    blind = fill_valley(copies.net_load_kw - level, fleet, _START_GAP)
-    demand = Demand(fleet, task.storage, sites, task.objective, level, blind.rates)
-    search = _searched(task, feeder, copies, demand)
+    level = _level(conditions, notes) if task.objective == "flatten" else task.horizon.target_kw
+    blind = fill_valley(conditions.net_load_kw - level, charging.fleet, _START_GAP)
+    peak_price = task.peak_price / task.horizon.slots.hours
+    demand = Demand(charging, task.storage, sites, task.objective, level, blind.rates, peak_price)
+    search = _followable(searcher, demand := _following(task, demand, charging, blind.rates))
     if search.best is None and task.partial:
-        search = _serve_most(task, feeder, copies, demand)
-    search.notes += [*copies.notes, *methods.notes_on(feeder.loads)]
+        search = _serve_most(searcher, demand)
     return outcome(task, search, ports, blind.iterations)
 
 
-def _level(copies: Copies) -> Array:
+def _following(task: Task, demand: Demand, charging: Charging, energy: Array) -> Demand:
+    """With `instant`, the feeder has a copy for each interval in which nothing comes or goes."""
+    return demand.following(
+        charging.on_grid(charging.moments) if task.instant else charging, energy
+    )
+
+
+def _energy(search: Search) -> Array:
+    assert search.best is not None
+    return plan_of(search.best.flow).energy
+
+
+def _demand(search: Search) -> Demand:
+    assert isinstance(search.problem.opf, Joint)
+    return search.problem.opf.demand
+
+
+def _level(conditions: Conditions, notes: list[str]) -> Array:
     """What the source's power is measured from: the target, moved to below the net load.
 
     Below the target it would pay to waste power. Moving all of it changes no lossless optimum.
     """
-    target = copies.horizon.target_kw
-    drop = 2 * max(float((target - copies.net_load_kw).max()), 0.0)
+    target = conditions.horizon.target_kw
+    drop = 2 * max(float((target - conditions.net_load_kw).max()), 0.0)
     if drop:
         start = "its target" if target.any() else "zero"
-        copies.notes.append(
+        notes.append(
             f"So that wasting power never pays, the source's power is measured from {drop:.7g} kW "
             f"below {start}."
         )
@@ -92,66 +112,71 @@ def _level(copies: Copies) -> Array:
 
 
 def _check(task: Task, feeder: Feeder, ports: Ports) -> None:
-    net, slots = feeder.net, task.horizon.slots.count
+    net = feeder.net
     if obstacle := radial(ports):
         raise InputError(f"cannot schedule on {net.name!r}: {obstacle}")
     voltage_range(ports.circuit, feeder.vmin, feeder.vmax)  # so that errors name the user's buses
-    if task.objective == "cost" and "price" not in task.horizon.table and not has_costs(net):
+    is_priced = "price" in task.horizon.table or has_costs(net) or task.peak_price
+    if task.objective == "cost" and not is_priced:
         raise InputError(
             "to minimise cost, give the base load a column 'price', or the network costs"
         )
     if len(net.sources) > 1 and np.isfinite(task.horizon.max_kw).any():
         raise InputError("max_kw limits one source; with several, give each its own kw_max")
-    for count, what, most in (
-        (ports.circuit.nodes.count, "nodes", MOST_NODES),
-        (len(task.requests.ids), "requests", MOST_RATES),
-    ):
-        if count * slots > most:
-            raise InputError(
-                f"{count:,} {what} in {slots:,} slots are over the limit of {most:,} "
-                "on a network; use longer slots or a shorter horizon"
-            )
+    grid = task.charging.moments if task.instant else task.charging.grid
+    refuse_too_large(ports.circuit.nodes.count, len(task.requests.ids), len(grid), grid.is_cut)
 
 
-def _set_up(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
-    slots = copies.with_sites(demand.sites.sites, *demand.site_range)
-    ports = prepare(copies.joined(slots), feeder.loads)
-    voltages = voltage_range(ports.circuit, feeder.vmin, feeder.vmax)
-    joint = Joint(ports, voltages, "loss" if demand.aim == "loss" else "cost", demand=demand)
-    search, is_empty = Search(Problem(joint), task.gap or OPTIMAL), False
-    enclosure = Enclosure.of(joint)
-    if enclosure.needs_envelopes:  # tightening is dense, so each slot goes through it alone
-        slot = ports.circuit.nodes.bus[ports.plus] // len(feeder.net.buses)
-        for t, parts in enumerate(slots):
-            with search.clock.stage("build", f"bounding the voltages in slot {t + 1}"):
-                alone = prepare(copies.joined([parts]), feeder.loads)
-                own = enclose(Opf.of(alone, "loss", feeder.vmin, feeder.vmax))
-            enclosure.low[slot == t], enclosure.high[slot == t] = own.low, own.high
-            is_empty |= own.empty
-    search.problem.starting_from(replace(enclosure, empty=is_empty))
+def _followable(searcher: Searcher, demand: Demand) -> Search:
+    """Search without least rates, for the bound; and then with each charger's runs, for a plan."""
+    relaxed = searcher(demand)
+    if relaxed.best is None or keeps_least_rates(demand.charging, _energy(relaxed)):
+        return relaxed
+    found: list[Search] = []
+    for runs in _runs(searcher.task, demand, relaxed):
+        found.append(search := searcher(runs))
+        if search.best and (search.gap_to(relaxed.best.value) or 0) <= WORTH_STARTS:
+            break
+    best = min(found, key=lambda search: search.best.value if search.best else math.inf)
+    if len(_demand(best).grid) > len(demand.grid):  # a charger stops early, so the copies differ
+        relaxed = searcher(
+            demand.following(demand.charging.on_grid(_demand(best).grid), _energy(relaxed))
+        )
+    return _under_bound_of(relaxed, best)
+
+
+def _runs(task: Task, demand: Demand, relaxed: Search) -> Iterator[Demand]:
+    assert relaxed.best is not None
+    seconds = task.horizon.slots.length.total_seconds()
+    for charging in runs_near(relaxed.best, demand.charging, seconds):
+        yield _following(task, demand, charging, _energy(relaxed))
+
+
+def _under_bound_of(relaxed: Search, narrower: Search) -> Search:
+    """The narrower problem's point. Its own bound or infeasibility is no verdict on the whole."""
+    search = Search(narrower.problem, relaxed.tolerance, method=narrower.method)
+    search.note(*relaxed.notes, *narrower.notes)
+    if narrower.best:
+        search.keep(narrower.best)
+    search.prove(relaxed.bound)
     return search
 
 
-def _searched(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
-    search = _set_up(task, feeder, copies, demand)
-    # On one phase with constant loads the relaxation is usually exact, and the quicker of the two.
-    simple = feeder.net.kind != "multiphase" and not search.problem.enclosure.needs_envelopes
-    optimise(search, relaxation_first=simple or task.method == "central")
-    return search
-
-
-def _serve_most(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> Search:
-    """Find the most energy that the limits allow, and then the best schedule for that energy."""
-    uncosted = Copies(feeder.net, copies.conditions, costed=False)
-    idle = replace(demand, aim="shortfall", first_rates=demand.freedom[0])
-    most = _searched(replace(task, method="auto"), feeder, uncosted, idle)
-    if most.best is None:
-        return most
-    rates, least = plan_of(most.best.flow).rates, demand.freedom[0].sum(axis=0)
-    served, asked = rates.sum(axis=0), demand.fleet.energy
-    energy = np.where(served >= asked * (1 - _SERVED), asked, served - _GIVEN_UP * (served - least))
-    reduced = replace(demand, fleet=replace(demand.fleet, energy=energy), first_rates=rates)
-    search = _searched(task, feeder, copies, reduced)
+def _serve_most(searcher: Searcher, demand: Demand) -> Search:
+    """Find the energy that the limits allow each request, and then the best schedule for that."""
+    task, charging = searcher.task, demand.charging
+    most = searcher(replace(demand, aim="shortfall", first_energy=charging.freedom.low))
+    served = _shared(searcher, most)
+    if served.best and not keeps_least_rates(charging, _energy(served)):
+        served = _served_in_runs(searcher, served)
+    if served.best is None:
+        return served
+    own, energy = _demand(served).charging, _less_a_little(served)
+    reduced = replace(demand, charging=own.with_energy(energy), first_energy=_energy(served))
+    search = searcher(reduced)
+    if own.on is not None:
+        whole = charging.with_energy(energy).on_grid(own.grid)
+        search = _under_bound_of(searcher(replace(reduced, charging=whole)), search)
     hours, bound = task.horizon.slots.hours, most.bound.value
     limit = f"; no schedule can deliver more than {-bound * hours:.7g}" * math.isfinite(bound)
     search.notes.append(
@@ -159,3 +184,42 @@ def _serve_most(task: Task, feeder: Feeder, copies: Copies, demand: Demand) -> S
         "The status and the bound are for the energy that each request gets here."
     )
     return search
+
+
+def _less_a_little(served: Search) -> Array:
+    charging, energy = _demand(served).charging, _energy(served).sum(axis=0)
+    asked, least = charging.fleet.energy, charging.freedom.low.sum(axis=0)
+    return np.where(energy >= asked * (1 - _SERVED), asked, energy - _GIVEN_UP * (energy - least))
+
+
+def _shared(searcher: Searcher, most: Search) -> Search:
+    """The search that serves most in all, or one that shares the shortfall as the task asks."""
+    if searcher.task.fairness is None or most.best is None:
+        return most
+    demand = replace(_demand(most), first_energy=_energy(most))
+    fairest = searcher(replace(demand, aim="share"))
+    if fairest.best is None:
+        return fairest
+    share = demand.worst_share(_energy(fairest))
+    share *= 1 if share >= 1 - _SERVED else 1 - _GIVEN_UP
+    part = np.maximum(share * demand.charging.fleet.energy, demand.charging.freedom.low.sum(axis=0))
+    demand = replace(demand, first_energy=_energy(fairest))
+    if searcher.task.fairness == "equal":
+        return searcher(replace(demand, charging=demand.charging.with_energy(part)))
+    return searcher(replace(demand, floor=part))
+
+
+def _served_in_runs(searcher: Searcher, relaxed: Search) -> Search:
+    """Failing all else, each charger runs only where it already drew its least rate."""
+    energy, asked = _energy(relaxed), _demand(relaxed).charging.fleet.energy
+    charging = _demand(relaxed).charging.with_energy(energy.sum(axis=0))
+    demand = replace(_demand(relaxed), charging=charging, floor=None)
+    enough = charging.rates(energy) >= charging.least_kw * (1 - _SERVED)
+    plainly = replace(demand, charging=replace(charging, on=enough | (charging.fleet.min_kw > 0)))
+    for runs in chain(_runs(searcher.task, demand, relaxed), [plainly]):
+        search = _shared(
+            searcher, searcher(replace(runs, charging=runs.charging.with_energy(asked)))
+        )
+        if search.best:
+            return search
+    return _under_bound_of(Search(relaxed.problem, relaxed.tolerance), search)

@@ -29,7 +29,7 @@ log = logging.getLogger("opfrelax")
 def minimise(opf: Opf, flow: Flow, gap: float) -> Iterator[tuple[Flow, Array]]:
     """The flows that it passes from `flow` on, each with the multipliers of the OPF's rows."""
     nlp, multipliers = Nonlinear(opf), marginal_costs(opf, flow)
-    kept, damping, length = np.zeros(len(multipliers), dtype=bool), 0.0, math.inf
+    kept, damping, length = np.array(False), 0.0, math.inf
     value, excess = opf.value(flow), _excess(opf, flow)
     for count in range(_MOST_STEPS):
         log.info("scheduling on the network: step %d, objective %.8g", count + 1, value)
@@ -37,7 +37,7 @@ def minimise(opf: Opf, flow: Flow, gap: float) -> Iterator[tuple[Flow, Array]]:
             reduced = Reduced(nlp, flow, multipliers)
         except RuntimeError:  # a singular power flow
             return
-        kept |= (reduced.row_block < 0) | (reduced.low == reduced.high)
+        kept = kept | (reduced.row_block < 0) | (reduced.low == reduced.high)
         if (taken := _advance(reduced, kept, damping)) is None:
             return
         step, flow = taken

@@ -49,13 +49,14 @@ class Reduced:
         u = opf.atoms(flow)[scalars.atom].real / scalars.scale
         internal, own = opf.circuit.nodes.internal, len(opf.program.low)
         self.x, self.v = np.concatenate([w.real, w.imag, u]), np.append(u, w.real[internal])
-        self.low, self.high, self.rows = nlp.low[:own], nlp.high[:own], nlp.rows(self.x)[:own]
+        # After the OPF's rows come the ports' powers, ganged capacitors, and the circuit.
+        ganged, linear = own + 2 * opf.ports.count, len(nlp.program.low)
+        self.limits = limits = np.r_[:own, ganged:linear]
+        physics = np.r_[own:ganged, linear : linear + nlp.linear.shape[0]]
+        self.low, self.high, self.rows = nlp.low[limits], nlp.high[limits], nlp.rows(self.x)[limits]
 
-        jacobian, physics = (
-            nlp.jacobian(self.x),
-            slice(own, len(nlp.program.low) + nlp.linear.shape[0]),
-        )
-        self.on_w, self.on_v = jacobian[:own, :n], widen(jacobian[:own, n:], len(self.v))
+        jacobian = nlp.jacobian(self.x)
+        self.on_w, self.on_v = jacobian[limits, :n], widen(jacobian[limits, n:], len(self.v))
         equations = vstack([jacobian[physics, :n], select(internal, n)])
         inputs = sp.block_diag([jacobian[physics, n:], -sp.eye_array(len(internal))], format="csc")
         inputs.eliminate_zeros()
@@ -67,7 +68,7 @@ class Reduced:
 
         y, gradient = np.zeros(len(nlp.low)), nlp.gradient(self.x)
         y[:own] = multipliers * opf.program.scale
-        y[physics] = -factors.solve(gradient[:n] + self.on_w.T @ y[:own], "T")[: -len(internal)]
+        y[physics] = -factors.solve(gradient[:n] + self.on_w.T @ y[limits], "T")[: -len(internal)]
         curvature = np.pad(scalars.curvature * scalars.scale**2, (0, len(internal)))
         self.kinks = Kinks(nlp, w, y)
         smooth = nlp.hessian(self.x, y, 1.0)[:n, :n] - self.kinks.curvature
@@ -139,7 +140,7 @@ class Reduced:
         if answer is None:
             return None
         move, y = answer[0][: len(self.v)], np.zeros(len(self.nlp.low))
-        y[kept] = answer[1][: len(kept)] / weight
+        y[self.limits[kept]] = answer[1][: len(kept)] / weight
         state = (self.response * np.append(move, 0)[self.place[self.block]]).sum(axis=1)
         x = self.x + np.concatenate([state, move[: len(self.x) - len(state)]])
         rows = self.rows + self.on_w @ state + self.on_v @ move

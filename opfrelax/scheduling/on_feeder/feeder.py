@@ -1,0 +1,107 @@
+"""States the joint problem for a demand on a feeder, and hands it to the search."""
+
+from dataclasses import dataclass, replace
+
+from opfrelax.circuit.ports import Ports
+from opfrelax.errors import InputError
+from opfrelax.network.model import Network
+from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.problem import curtailment
+from opfrelax.problem.network_limits import voltage_range
+from opfrelax.problem.opf import Objective, Opf
+from opfrelax.problem.requirements import Requirements
+from opfrelax.problem.terms import Term
+from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.ranges.tightening import enclose
+from opfrelax.scheduling.on_feeder.conditions import Conditions
+from opfrelax.scheduling.on_feeder.demand import Demand
+from opfrelax.scheduling.on_feeder.joint_opf import Joint
+from opfrelax.scheduling.on_feeder.search import optimise
+from opfrelax.scheduling.on_feeder.slot_copies import Copies
+from opfrelax.scheduling.on_feeder.weighted import WeightedCurtailment, WeightedLoss
+from opfrelax.scheduling.task import OPTIMAL, Task
+from opfrelax.search.clock import Clock
+from opfrelax.search.problem import Problem
+from opfrelax.search.state import Search
+
+MOST_NODES = 300_000  # nodes × intervals
+MOST_RATES = 2_000_000  # requests × intervals
+_WEIGHTED = {"loss": WeightedLoss.of, "curtailment": WeightedCurtailment.of}
+
+
+@dataclass(frozen=True)
+class Feeder:
+    net: Network
+    loads: Loads
+    vmin: float | None
+    vmax: float | None
+    requirements: Requirements
+
+
+def refuse_too_large(nodes: int, requests: int, intervals: int, is_cut: bool) -> None:
+    periods = "intervals between arrivals and departures" if is_cut else "slots"
+    remedy = (
+        "round the times, or leave out instant"
+        if is_cut
+        else "use longer slots or a shorter horizon"
+    )
+    for count, what, most in ((nodes, "nodes", MOST_NODES), (requests, "requests", MOST_RATES)):
+        if count * intervals > most:
+            raise InputError(
+                f"{count:,} {what} in {intervals:,} {periods} are over the limit of {most:,} "
+                f"on a network; {remedy}"
+            )
+
+
+@dataclass(frozen=True)
+class Searcher:
+    task: Task
+    feeder: Feeder
+    conditions: Conditions
+
+    def __call__(self, demand: Demand) -> Search:
+        search = self._set_up(demand)
+        # On one phase with constant loads the relaxation is usually exact, and quicker.
+        simple = (
+            self.feeder.net.kind != "multiphase" and not search.problem.enclosure.needs_envelopes
+        )
+        is_asked = self.task.method == "central" and not demand.may_fall_short
+        optimise(search, relaxation_first=(simple and demand.aim != "curtailment") or is_asked)
+        return search
+
+    def _joint(self, ports: Ports, demand: Demand) -> Joint:
+        feeder, aim = self.feeder, demand.aim
+        ports = self._freed(ports)
+        objective: Objective = "cost"
+        terms: tuple[Term, ...] = ()
+        if aim in _WEIGHTED and demand.grid.is_cut:
+            terms = (_WEIGHTED[aim](ports, demand.grid.length),)
+        elif aim in ("loss", "curtailment"):
+            objective = aim
+        voltages = voltage_range(ports.circuit, feeder.vmin, feeder.vmax)
+        return Joint(
+            ports, voltages, objective, terms=terms, requirements=feeder.requirements, demand=demand
+        )
+
+    def _set_up(self, demand: Demand) -> Search:
+        feeder = self.feeder
+        copies = Copies(feeder.net, self.conditions, demand.aim == "cost", demand.grid)
+        slots = copies.with_sites(demand.sites.sites, *demand.site_range)
+        joint = self._joint(ports := prepare(copies.joined(slots), feeder.loads), demand)
+        search, is_empty = Search(Problem(joint), self.task.gap or OPTIMAL), False
+        if demand.aim == "curtailment":  # its proof could go on for long
+            search.clock, search.shows_progress = Clock.of(None, has_default=True), True
+        enclosure = Enclosure.of(joint)
+        if enclosure.needs_envelopes:  # tightening is dense, so each copy goes through it alone
+            slot = ports.circuit.nodes.bus[ports.plus] // len(feeder.net.buses)
+            for t, parts in enumerate(slots):
+                with search.clock.stage("build", f"bounding the voltages in slot {t + 1}"):
+                    alone = prepare(copies.joined([parts]), feeder.loads)
+                    own = enclose(Opf.of(self._freed(alone), "loss", feeder.vmin, feeder.vmax))
+                enclosure.low[slot == t], enclosure.high[slot == t] = own.low, own.high
+                is_empty |= own.empty
+        search.problem.starting_from(replace(enclosure, empty=is_empty))
+        return search
+
+    def _freed(self, ports: Ports) -> Ports:
+        return curtailment.curtailable(ports) if self.task.objective == "curtailment" else ports
