@@ -24,7 +24,12 @@ _UNITS = {
     "supply": "Supply (kW)",
     "custom": "Objective",
 }
-_SCHEDULE_UNITS = {"flatten": "Mean square load (kW²)", "loss": "Loss (kWh)", "cost": "Cost"}
+_SCHEDULE_UNITS = {
+    "flatten": "Mean square load (kW²)",
+    "loss": "Loss (kWh)",
+    "cost": "Cost",
+    "curtailment": "Solar curtailed (kWh)",
+}
 _MOST_DOTS, _MOST_NAMED = 60, 10
 
 
@@ -97,12 +102,15 @@ def load_profile(load: "Schedule | pd.DataFrame | pd.Series[Any]", ax: Axes | No
     source = load if is_table else getattr(load, "slots", load)
     table = _numbers(source, "time", "a schedule")
     ax = axes(ax)
-    edges = _edges(ax, table.index)
-    entries = (_draw_columns if is_table else _draw_schedule)(ax, edges, table)
+    edges = time_edges(ax, table.index)
+    entries = (_draw_columns if is_table else draw_schedule)(ax, edges, table)
     ax.set_xlim(edges[0], edges[-1])
-    zone = getattr(table.index, "tz", None)
-    x_label = str(table.index.name or "time").capitalize() + (f" ({zone})" if zone else "")
-    return finish(ax, x_label, "Power (kW)", entries)
+    return finish(ax, time_label(table.index), "Power (kW)", entries)
+
+
+def time_label(index: pd.Index) -> str:
+    zone = getattr(index, "tz", None)
+    return str(index.name or "time").capitalize() + (f" ({zone})" if zone else "")
 
 
 def _numbers(source: Any, along: str, other_kinds: str) -> pd.DataFrame:
@@ -119,7 +127,7 @@ def _numbers(source: Any, along: str, other_kinds: str) -> pd.DataFrame:
     return table
 
 
-def _edges(ax: Axes, index: pd.Index) -> Array:
+def time_edges(ax: Axes, index: pd.Index) -> Array:
     """Where each slot starts, and where the last one ends."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -134,26 +142,26 @@ def _edges(ax: Axes, index: pd.Index) -> Array:
         starts = np.arange(len(index), dtype=float)
         shown = starts[:: -(-len(index) // 6)].astype(int)
         ax.set_xticks(shown, [str(index[k]) for k in shown], parse_math=False)
-    steps = np.diff(starts)
-    if not (np.isfinite(starts).all() and (steps > 0).all()):
+    lengths = np.diff(starts)
+    if not (np.isfinite(starts).all() and (lengths > 0).all()):
         raise InputError("the times must rise from each row to the next")
-    return np.append(starts, starts[-1] + (steps[-1] if len(steps) else 1))
+    return np.append(starts, starts[-1] + (lengths[-1] if len(lengths) else 1))
 
 
 def _draw_columns(ax: Axes, edges: Array, table: pd.DataFrame) -> dict[str, Any]:
     entries = {}
     for k, (name, values) in enumerate(table.items()):
         colour, style = COLOURS[k % len(COLOURS)], "-" if k < len(COLOURS) else "--"
-        entries[str(name)] = _steps(ax, edges, values, color=colour, linestyle=style)
+        entries[str(name)] = steps(ax, edges, values, color=colour, linestyle=style)
     return entries if len(entries) <= _MOST_NAMED and any(entries) else {}
 
 
-def _steps(ax: Axes, edges: Array, values: "pd.Series[Any]", **style: Any) -> Any:
+def steps(ax: Axes, edges: Array, values: "pd.Series[Any]", **style: Any) -> Any:
     held = np.append(values.to_numpy(), values.iloc[-1])
     return ax.plot(edges, held, drawstyle="steps-post", linewidth=1.4, **style)[0]
 
 
-def _draw_schedule(ax: Axes, edges: Array, slots: pd.DataFrame) -> dict[str, Any]:
+def draw_schedule(ax: Axes, edges: Array, slots: pd.DataFrame) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     level = np.zeros(len(slots))
     for column, label, colour in (
@@ -167,7 +175,10 @@ def _draw_schedule(ax: Axes, edges: Array, slots: pd.DataFrame) -> dict[str, Any
                 top, edges, baseline=level, fill=True, color=colour, alpha=0.7
             )
             level = top
-    entries["Total"] = _steps(ax, edges, slots["total_kw"], color=INK)
+    entries["Total"] = steps(ax, edges, slots["total_kw"], color=INK)
     if "target_kw" in slots:
-        entries["Target"] = _steps(ax, edges, slots["target_kw"], color=COLOURS[5], linestyle="--")
+        entries["Target"] = steps(ax, edges, slots["target_kw"], color=COLOURS[5], linestyle="--")
+    if "max_kw" in slots:
+        limit = slots["max_kw"].replace(np.inf, np.nan)
+        entries["Site limit"] = steps(ax, edges, limit, color=COLOURS[5])
     return entries
