@@ -153,7 +153,8 @@ class _Runner:
         rate = min(self.least * (1 + self.style.spare), (self.least + self.most) / 2)
         lengths = np.linspace(rest / self.most, min(rest / rate, time.sum()), _DURATIONS)
         past = np.searchsorted(ends, ends[first] + lengths * (1 - _ROUNDING))
-        last = np.hstack([past[:, :1], past - 1, past[:, -1:]]).clip(first, first + len(order))
+        within = np.searchsorted(ends, ends[first] + lengths * (1 + _ROUNDING), "right") - 1
+        last = np.hstack([past[:, :1], within, past[:, -1:]]).clip(first, first + len(order))
         if self.ends_early:
             fits = (ends[last] - ends[first] >= lengths[0] * (1 - _ROUNDING)) & (
                 last == last[:, :1]
