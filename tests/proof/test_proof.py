@@ -123,7 +123,7 @@ def test_no_multipliers_prove_more_than_the_optimum(name, path):
         multipliers["voltages"] = [own + size * result.objective for own in multipliers["voltages"]]
         for key in ("currents", "links"):  # these have one side only
             multipliers[key] = [own * (1 + size) for own in proof["multipliers"][key]]
-        multipliers["port_currents"] = [1e-5 * size] * len(currents)
+        multipliers["port_currents"] = [1e-3 * size] * len(currents)
         with np.errstate(all="ignore"):
             bounds.append(checker.Lagrangian(point, multipliers).least())
     assert np.isfinite(bounds).sum() > 10 and max(bounds) <= result.objective
