@@ -28,6 +28,7 @@ from opfrelax.lifting.base import (
     resistance,
     two_node_ports,
 )
+from opfrelax.lifting.recovery import continued
 from opfrelax.lifting.segments import Segments
 from opfrelax.lifting.tree_coordinates import TreeCoordinates
 from opfrelax.problem.blocks import Blocks
@@ -122,11 +123,10 @@ class BranchFlow(Lifting):
         k, stack = self.width, self.padded(matrix)
         vector = np.zeros(self.place.shape, dtype=complex)
         vector[self.parent < 0, k] = np.sqrt(abs(stack[self.parent < 0, k, k]))
-        trace = np.maximum(np.trace(stack[:, :k, :k], axis1=1, axis2=2).real, 1e-300)
         for level in self.levels:
-            sending = self.from_parent[level] @ vector[self.parent[level], :, None]
-            current = stack[level, k:, :k] @ sending / trace[level, None, None]
-            vector[level] = np.concatenate([sending, current], axis=1)[:, :, 0]
+            sending = (self.from_parent[level] @ vector[self.parent[level], :, None])[:, :, 0]
+            current = continued(stack[level, :k, :k], stack[level, k:, :k], sending)
+            vector[level] = np.concatenate([sending, current], axis=1)
         return vector[self.place >= 0]
 
     def thesis_blocks(self, current: float) -> tuple[Sparse, Blocks, Array]:

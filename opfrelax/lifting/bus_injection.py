@@ -29,6 +29,7 @@ from opfrelax.lifting.base import (
 from opfrelax.lifting.cover import Cover
 from opfrelax.lifting.free_voltages import FreeVoltages
 from opfrelax.lifting.polar_cuts import angle_limit_cuts
+from opfrelax.lifting.recovery import continued
 from opfrelax.lifting.stacked_sets import Coordinates, StackedSets
 from opfrelax.lifting.unknowns import Unknowns
 from opfrelax.problem.blocks import Blocks
@@ -162,8 +163,8 @@ class BusInjection(Lifting):
                 if (w := dense.pop(block, None)) is not None:
                     in_block = unknowns[block]
                     new = np.isnan(value[in_block])
-                    trace = max(w.diagonal()[~new].real.sum(), 1e-300)
-                    value[in_block[new]] = w[np.ix_(new, ~new)] @ value[in_block[~new]] / trace
+                    square, cross = w[np.ix_(~new, ~new)], w[np.ix_(new, ~new)]
+                    value[in_block[new]] = continued(square, cross, value[in_block[~new]])
                     queue.extend(in_block[new].tolist())
         z: Array = self.to_z @ np.nan_to_num(value)[self.sets.unknown]
         return z

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -16,6 +17,8 @@ from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports, Ranges
 from opfrelax.errors import InputError
 from opfrelax.io.files import Case, as_network
+from opfrelax.modelling.per_unit_parts import PerUnitBus, PerUnitDevice, PerUnitLine
+from opfrelax.modelling.recover import Recovered, Recovery
 from opfrelax.powerflow.run import prepare
 from opfrelax.problem.controls import clip
 from opfrelax.problem.objectives import has_costs
@@ -32,50 +35,6 @@ def _read_only(values: ArrayLike) -> Array:
 
 
 @dataclass(frozen=True)
-class PerUnitBus:
-    """Arrays are over its `phases`. It draws `load`, and the current y·V through its shunts."""
-
-    name: str
-    phases: tuple[int, ...]
-    vmin: Array  # on |V|; zero where there is no limit to ground
-    vmax: Array  # infinite there
-    load: Array
-    y: Array
-
-
-@dataclass(frozen=True)
-class PerUnitLine:
-    """All that joins two buses: V_j = a·V_i − z·I, with I into bus j, and c·V_i + d·I out of i.
-
-    For a line, a picks the phases Φ_ij, c is zero and d is aᵀ. Its charging is in the buses' y.
-    """
-
-    names: tuple[str, ...]
-    i: int
-    j: int
-    z: Array
-    a: Array
-    c: Array
-    d: Array
-
-
-@dataclass(frozen=True)
-class PerUnitDevice:
-    """One phase of a device. It injects `at`·s at its bus, with s = p + jq in these ranges."""
-
-    name: str
-    phase: int
-    bus: int
-    at: Array  # over the bus's phases
-    p_min: float
-    p_max: float
-    q_min: float
-    q_max: float
-    s_max: float  # on |s|; infinite if the other ranges say it all
-    q_per_p: float | None  # a fixed power factor
-
-
-@dataclass(frozen=True)
 class PerUnit:
     """Bus 0 is the source's own voltage. Each bus comes after one that a line feeds it from."""
 
@@ -85,6 +44,28 @@ class PerUnit:
     kva: float  # one per unit of power
     notes: tuple[str, ...]  # what the view leaves out
     _ranges: Ranges = field(repr=False)
+    _load: float = field(default=1.0, repr=False)
+
+    def recover(
+        self, v: Any, s: Any = None, ell: Any = None, w: Any = None, *, tolerance: float = 1e-5
+    ) -> Recovered:
+        """Recover a point from your own matrices, by Algorithm 4 (v, s, ell) or 3 (v, w).
+
+        Each argument lists arrays or solved CVXPY expressions, or on one phase is a vector.
+
+        Args:
+            v: V Vᴴ, for each of `buses`.
+            s: V_i Iᴴ for each of `lines`, or a·V_i Iᴴ for each. Default: none.
+            ell: I Iᴴ, for each line. Default: none.
+            w: V_i V_jᴴ for each line, or a·V_i V_jᴴ for each. Default: none.
+            tolerance: The mismatch that counts as exact: in pu of voltage, and as a share of the
+                whole load. Default: 1e-5.
+
+        Returns:
+            `voltages` by bus, `currents` and `rank_ratios` by line, `mismatch` in pu, and `exact`.
+        """
+        recovery = Recovery(self.buses, self.lines, self.devices, self._load, tolerance)
+        return recovery.of(v, s, ell, w)
 
     def setpoints(self, s: ArrayLike) -> pd.DataFrame:
         """Injections, one for each of `devices`, as a table that `verify` takes.
@@ -141,6 +122,7 @@ def per_unit(net: Case, *, vmin: float | None = None, vmax: float | None = None)
         circuit.kva,
         _notes(opf),
         ports.ranges,
+        ports.total_size,
     )
 
 

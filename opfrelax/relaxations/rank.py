@@ -15,6 +15,13 @@ from opfrelax.ranges.enclosure import Enclosure
 RANK_ONE = 1e-5  # a ratio up to this counts as rank one
 
 
+def eigenvalue_ratio(blocks: Array) -> Array:
+    """|λ₂/λ₁| of a Hermitian matrix, or of each in a stack."""
+    values = np.sort(abs(np.linalg.eigvalsh(blocks)), axis=-1)
+    ratio: Array = values[..., -2] / np.maximum(values[..., -1], 1e-300)
+    return ratio
+
+
 def ratios(vectors: Sparse, groups: Blocks, matrix: Sparse) -> Array:
     """|λ₂/λ₁| of vectors·matrix·vectorsᴴ, for each group of rows.
 
@@ -25,8 +32,7 @@ def ratios(vectors: Sparse, groups: Blocks, matrix: Sparse) -> Array:
     ratio = np.zeros(len(groups))
     for members, stack in groups.stacks(groups.from_pairs(entries)):
         if stack.shape[1] > 1:
-            values = np.sort(abs(np.linalg.eigvalsh(stack)), axis=1)
-            ratio[members] = values[:, -2] / np.maximum(values[:, -1], 1e-300)
+            ratio[members] = eigenvalue_ratio(stack)
     return ratio
 
 

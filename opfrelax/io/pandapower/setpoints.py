@@ -13,6 +13,7 @@ from opfrelax.io.pandapower.costs import SIGNS
 from opfrelax.io.pandapower.dc_lines import direction
 from opfrelax.io.pandapower.mapping import to_network
 from opfrelax.io.pandapower.net import Net, is_net
+from opfrelax.io.pandapower.result_tables import fill_results
 from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
 from opfrelax.network.ties import is_closed
@@ -27,7 +28,8 @@ _LEAST_MW = 1e-12  # a DC line at exactly 0 would turn round
 def to_pandapower(result: "PowerFlow", net: Any) -> Any:
     """A copy of the pandapower `net` with the set-points of `result`, ready for `runpp`.
 
-    A device that was added after reading becomes a new sgen. The copy's result tables are empty.
+    A device that was added after reading becomes a new sgen. The result tables are filled, with
+    the prices per MW and Mvar in `res_bus.lam_p` and `lam_q`.
 
     Args:
         result: A result of `solve` or `power_flow`.
@@ -64,10 +66,7 @@ def to_pandapower(result: "PowerFlow", net: Any) -> Any:
             pandapower.create_sgen(changed, int(bus), kw / 1e3, kvar / 1e3, name=name)
         else:
             raise InputError(f"{name!r} is on {bus!r}, which is not a bus of the pandapower net")
-    for table in Net(changed).tables():
-        if table.startswith("res_"):
-            changed[table] = changed[table].iloc[:0]
-    changed["converged"] = changed["OPF_converged"] = False
+    fill_results(pandapower, changed, result)
     return changed
 
 
