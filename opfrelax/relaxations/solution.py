@@ -88,9 +88,11 @@ class Solution:
         error = (self.power - flow.conductor_power) / size
         squares = opf.formulated.across_squared.at(self.atoms) - abs(flow.across) ** 2
         loss = abs(flow.element_loss.sum()) / size if opf.objective == "loss" else 1.0
+        # A voltage that no load's law and no limit hangs on is fixed only as well as a flow is.
+        is_loose = not self.relaxed.enclosure.needs_envelopes and (opf.excess(flow) <= _FINE).all()
         return bool(
             abs(error).max() <= _ROUGH
-            and abs(squares).max(initial=0) <= _FINE
+            and abs(squares).max(initial=0) <= (_ROUGH if is_loose else _FINE)
             and abs(supply_weights(opf.circuit) @ error.real) <= _FINE * opf.circuit.kva
             and abs(error.real.sum()) <= _FINE * loss + _ROUNDING
         )

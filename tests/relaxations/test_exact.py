@@ -68,3 +68,9 @@ def test_the_prices_that_an_ungrounded_feeder_lacks_get_a_note():
     missing = result.buses.price_kw.isna().sum()
     assert missing and any(f"NaN at {missing} nodes" in note for note in result.notes)
     assert not any("NaN" in note for note in opf.solve(two_bus()).notes)
+
+
+def test_a_solver_that_stalls_near_an_exact_optimum_is_still_exact():
+    """Its voltages are 3e-4 pu from the power flow's, which no load's law or limit feels."""
+    result = opf.solve("ieee34", "bim-sdp", loads="constant-power")
+    assert result.exact and result.relaxed_objective == pytest.approx(result.objective, rel=1e-6)
