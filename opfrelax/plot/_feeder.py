@@ -1,9 +1,12 @@
 """A map of the network, coloured by one quantity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -14,11 +17,12 @@ from opfrelax.errors import InputError, one_of
 from opfrelax.plot._canvas import GREY, INK, axes
 from opfrelax.plot._graph import Graph
 from opfrelax.plot._marks import mark_equipment, mark_extremes
-from opfrelax.result import PowerFlow
+from opfrelax.result import PRICE_COLUMNS, PowerFlow
 
 _LABELLED, _DOTTED = 60, 400  # the most buses that get names, and dots
 _LEAST_RATIO = 1e-12
 _ON_LIMIT = 1e-5  # pu: a voltage that sits on its limit must not take the colour of a broken one
+_PRICE_UNITS = {"cost": "per kWh", "custom": "objective per kW"}
 # The pale ends and middles of the usual maps would vanish on white.
 _RISING = ListedColormap(colormaps["plasma"](np.linspace(0, 0.9, 256))).with_extremes(bad=GREY)
 _LOW_TO_HIGH = LinearSegmentedColormap.from_list(
@@ -37,17 +41,27 @@ class _Colouring:
 
 def feeder(
     result: PowerFlow,
-    color: Literal["voltage", "loading", "rank_ratio"] = "voltage",
+    color: Literal[
+        "voltage",
+        "loading",
+        "rank_ratio",
+        "price",
+        "price_energy",
+        "price_loss",
+        "price_congestion",
+        "price_voltage",
+    ] = "voltage",
     ax: Axes | None = None,
 ) -> Axes:
-    """The network at its own coordinates, or else as a tree. Grey means no value.
+    """The network at its own coordinates, or else as a tree.
 
     Where no branch has a rating, "loading" shows the apparent power instead.
 
     Args:
         result: A result of `solve` or `power_flow`.
         color: "voltage" is that of each bus's phase nearest a limit, in pu. Or "loading" in
-            percent, or "rank_ratio". Default: "voltage".
+            percent, or "rank_ratio". Or "price", of a kW at each bus's dearest phase, or a part of
+            that such as "price_congestion". Default: "voltage".
         ax: The matplotlib Axes to draw on. Default: a new figure.
 
     Returns:
@@ -83,7 +97,7 @@ def feeder(
         ax.scatter(x, y, size, colouring.buses, cmap=cmap, norm=colouring.norm, lw=0, zorder=3)
     elif few:
         ax.scatter(x, y, 8, INK, lw=0, zorder=3)
-    mark_equipment(ax, graph, places)
+    mark_equipment(ax, graph, places, bool(np.isnan(colouring.links).any()))
     if color == "voltage":
         mark_extremes(ax, graph, places)
     if len(places) <= _LABELLED:
@@ -137,10 +151,33 @@ def _voltage(graph: Graph) -> _Colouring:
     which = "nearest a limit" if low.notna().any() or high.notna().any() else "furthest from 1"
     label = "Voltage (pu)" if len(shown) == len(nodes) else f"Voltage of the phase {which} (pu)"
     norm = Normalize(min(bottom, top) - _ON_LIMIT, max(bottom, top) + _ON_LIMIT)
-    # A link takes its downstream bus's colour: a mean of a high and a low phase would hide both.
+    return _Colouring(label, _downstream(graph, buses), norm, _LOW_TO_HIGH, buses)
+
+
+def _downstream(graph: Graph, buses: Array) -> Array:
+    """A link takes its downstream bus's colour: a mean of high and low would hide both."""
     start, end = graph.ends.T
-    downstream = np.where(graph.tree[1][start] == end, start, end)
-    return _Colouring(label, buses[downstream], norm, _LOW_TO_HIGH, buses)
+    links: Array = buses[np.where(graph.tree[1][start] == end, start, end)]
+    return links
+
+
+def _price(part: str, graph: Graph) -> _Colouring:
+    """Each bus by its dearest phase, so that the maps of the parts add up to that of the price."""
+    nodes, parts = graph.voltages, getattr(graph.result, "price_parts", pd.DataFrame())
+    priced = nodes.dropna(subset="price_kw") if "price_kw" in nodes else nodes[:0]
+    if priced.empty or (part and not len(parts)):
+        raise InputError("the result has no prices; they come with an optimum that solve finds")
+    dearest = priced.loc[priced.groupby("place")["price_kw"].idxmax()]
+    buses = np.full(len(graph.names), np.nan)
+    buses[dearest["place"]] = (parts[part] if part else nodes["price_kw"])[dearest.index]
+    unit = _PRICE_UNITS.get(getattr(graph.result, "minimised", ""), "kW per kW")
+    what = f"{part.capitalize()} part of the price" if part else "Price"
+    label = f"{what}{' of the dearest phase' * (len(dearest) < len(priced))} ({unit})"
+    low, high = np.nanmin(buses), np.nanmax(buses)
+    even = max(1e-4 * dearest["price_kw"].abs().max() - (high - low), 0) / 2  # noise is no colour
+    return _Colouring(
+        label, _downstream(graph, buses), Normalize(low - even, high + even), _RISING, buses
+    )
 
 
 def _on_links(graph: Graph, column: str) -> Array:
@@ -174,4 +211,10 @@ def _rank_ratio(graph: Graph) -> _Colouring:
     )
 
 
-_COLOURINGS = {"voltage": _voltage, "loading": _loading, "rank_ratio": _rank_ratio}
+_COLOURINGS: dict[str, Callable[[Graph], _Colouring]] = {
+    "voltage": _voltage,
+    "loading": _loading,
+    "rank_ratio": _rank_ratio,
+    "price": partial(_price, ""),
+    **{f"price_{part}": partial(_price, part) for part in PRICE_COLUMNS[2:]},
+}

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from opfrelax._arrays import Array
 from opfrelax.network.components import Regulator
-from opfrelax.plot._canvas import COLOURS, INK
+from opfrelax.plot._canvas import COLOURS, GREY, INK
 from opfrelax.plot._graph import Graph
 
 _DEVICES = {  # by `type` in the table of devices: label, marker, colour
@@ -20,7 +21,7 @@ _DEVICES = {  # by `type` in the table of devices: label, marker, colour
 _CROWD = 40  # marks of one kind, past which they shrink so as not to hide the map
 
 
-def mark_equipment(ax: Axes, graph: Graph, places: Array) -> None:
+def mark_equipment(ax: Axes, graph: Graph, places: Array, has_grey: bool) -> None:
     """Hollow marks, through which the bus's colour shows, and their legend."""
     regulates = [
         isinstance(part, Regulator) or getattr(part, "tap_range", None) is not None
@@ -31,13 +32,14 @@ def mark_equipment(ax: Axes, graph: Graph, places: Array) -> None:
     devices = graph.result.devices
     for kind, style in _DEVICES.items():
         kinds[style] = graph.names.get_indexer(pd.Index(devices["bus"][devices["type"] == kind]))
-    handles = []
+    handles: list[Any] = []
     for (label, marker, colour), buses in kinds.items():
         if len(buses := np.unique(buses[buses >= 0])):
             size, width = (150, 1.3) if len(buses) <= _CROWD else (14, 0.5)
             look: Any = {"marker": marker, "edgecolors": colour, "lw": width, "label": label}
             x, y = places[buses].T
             handles.append(ax.scatter(x, y, size, "none", zorder=4, **look))
+    handles += [Line2D([], [], color=GREY, lw=2.4, label="No value")] * has_grey
     where: Any = {"loc": "upper left", "bbox_to_anchor": (0, 0), "ncols": 4}
     ax.legend(handles=handles, frameon=False, columnspacing=1, handletextpad=0.3, **where)
 

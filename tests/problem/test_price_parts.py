@@ -88,3 +88,13 @@ def test_the_parts_sum_to_the_price_and_are_saved(objective, energy, tmp_path):
     assert parts[PARTS].sum(axis=1).to_numpy() == pytest.approx(result.buses.price_kw.to_numpy())
     assert parts.energy.to_numpy() == pytest.approx(energy)
     assert not parts[["congestion", "voltage"]].any(axis=None)
+
+
+def test_a_price_or_a_part_colours_the_map():
+    result = opf.solve(strained(), vmin=0.95)
+    parts = result.price_parts
+    for color, shown in (("price", result.buses.price_kw), ("price_congestion", parts.congestion)):
+        dots = opf.plot.feeder(result, color).collections[1]
+        assert dots.get_array().tolist() == shown.tolist()
+    with pytest.raises(opf.InputError, match="no prices"):
+        opf.plot.feeder(opf.power_flow(strained()), "price")
