@@ -45,7 +45,7 @@ def _range(low: float | None, high: float | None) -> list[float | None]:
     return [float(end) if end is not None and np.isfinite(end) else None for end in (low, high)]
 
 
-def network(opf: Opf) -> Record:
+def network(opf: Opf, flow: Flow) -> Record:
     """Each list of limits starts with the OPF's own, in its order."""
     c = opf.circuit
     stated: Record = {
@@ -65,7 +65,7 @@ def network(opf: Opf) -> Record:
             names = (f"{n} {at}".strip() for n, at in zip(family.name, family.where, strict=True))
             limits = zip(names, _limits(opf, family), strict=True)
             stated[LIST_OF[family.kind]] += [{"name": name, **limit} for name, limit in limits]
-    stated["voltages"] += _further_voltages(opf, stated["nodes"])
+    stated["voltages"] += _further_voltages(opf, flow, stated["nodes"])
     stated["links"] += _ties(opf)
     return stated
 
@@ -235,12 +235,12 @@ def _limits(opf: Opf, family: Limits) -> Iterator[Record]:
             yield {"terms": terms, "range": _range(low, high)}
 
 
-def _further_voltages(opf: Opf, names: list[str]) -> Iterator[Record]:
-    """The sources' own, those that ideal sources hold, and those that the bound assumes."""
+def _further_voltages(opf: Opf, flow: Flow, names: list[str]) -> Iterator[Record]:
+    """The sources' own, those that ideal sources hold, and any that the bound could assume."""
     nodes, limits, enclosure = opf.circuit.nodes, opf.voltages, Enclosure.of(opf)
     for k in [*nodes.internal.tolist(), *np.flatnonzero(nodes.phase & ~limits.limited).tolist()]:
         yield {"name": names[k], "nodes": [k, -1], "range": _range(limits.low[k], limits.high[k])}
-    for k in np.flatnonzero(enclosure.assumed).tolist():
+    for k in np.flatnonzero(enclosure.assumed & enclosure.covers(flow)).tolist():
         ends, pair = _range(enclosure.low[k], enclosure.high[k]), _nodes(opf, k)
         yield {"name": names[pair[0]], "nodes": pair, "range": ends, "assumed": True}
 

@@ -26,7 +26,7 @@ def write_proof(
     result: Result,
     path: str | os.PathLike[str],
 ) -> None:
-    network, point = statement.network(opf), statement.point(flow)
+    network, point = statement.network(opf, flow), statement.point(flow)
     unproved, claim, found = [*left_out, *_not_stated(opf)], result.lower_bound, None
     with np.errstate(all="ignore"):
         checked = checker.Point(checker.Circuit(network), point)

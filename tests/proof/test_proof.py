@@ -280,3 +280,18 @@ def test_the_least_over_a_box_and_a_disc_matches_a_grid():
         if (inside := np.hypot(p, q) <= 1).sum() > 1000:
             least = (slope.real * p + slope.imag * q)[inside].min()
             assert least - 0.05 <= checker.least_linear(slope, box, 1.0) <= least + 1e-12
+
+
+def test_a_range_that_the_point_leaves_is_not_assumed(path):
+    """The neutral has no limit, and a weak earth lets it rise past half of the phase's voltage."""
+    net = opf.Network(
+        buses=[opf.Bus("a", 0.4, phases=(1,), neutrals=(4,))],
+        sources=[opf.Source("grid", "a")],
+        shunts=[opf.Shunt("earth", "a", 0.1, nodes=(4,))],
+        loads=[opf.Load("heater", "a", 8, neutral=4, model=opf.LoadModel.exponential(2))],
+        kind="multiphase",
+    )
+    result = opf.solve(net)
+    assert result.buses.vm_pu[1] > 0.5
+    result.write_proof(path)
+    assert opf.check(path).faults == ()
