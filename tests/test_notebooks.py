@@ -11,11 +11,15 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 CHECKS = {
     "solve_a_feeder": """
 assert result.lower_bound <= result.objective and result.loss_kw <= before.loss_kw + 1e-6
-assert set(table.status) == set(capacity.status) == {"optimal"}
+assert set(table.status) == set(capacity.status) == {"optimal"} and opf.check("proof.json").holds
 """,
     "certify_and_extend": """
 assert certificate.c1_holds and plain.status == capped.status == "optimal"
 assert abs(model.device_kw("pv45").value - 1000) < 1e-2 and export_cap.dual_value > 0
+""",
+    "own_relaxation": """
+assert point.exact and point.rank_ratios.max() < 1e-5 < wasteful.rank_ratios.max()
+assert not wasteful.exact and table.exact.all() and table.gap.abs().max() < 1e-4
 """,
     "schedule_evs": """
 assert plan.status == on_feeder.status == "optimal"

@@ -48,7 +48,7 @@ def add_envelopes(builder: Builder, opf: Opf, ranges: PolarRanges) -> None:
     """
     add_sector_cuts(builder, opf, ranges)
     _limit_currents(builder, opf, ranges)
-    middle, half = _magnitude_ranges(ranges)
+    middle, half = magnitude_ranges(ranges)
     position = _add_magnitudes(builder, opf, ranges)
     if not (count := len(ranges.known)):
         return
@@ -72,13 +72,19 @@ def add_envelopes(builder: Builder, opf: Opf, ranges: PolarRanges) -> None:
     builder.require((_turned_products(builder, opf, ranges) - hull).parts(), scale=0.1)
 
 
-def _turned_products(builder: Builder, opf: Opf, ranges: PolarRanges) -> Expr:
-    """W·exp(−jφ) of each link whose range has a middle φ."""
+def link_products(builder: Builder, opf: Opf, ranges: PolarRanges) -> Expr:
+    """W of each link whose angle has a range."""
     first, second = (select(end, opf.layout.size) for end in ranges.ends[:, ranges.known])
-    return builder.product(first, second) * np.exp(-1j * ranges.sectors[0])
+    return builder.product(first, second)
 
 
-def _magnitude_ranges(ranges: PolarRanges) -> tuple[Array, Array]:
+def _turned_products(builder: Builder, opf: Opf, ranges: PolarRanges) -> Expr:
+    """W·exp(−jφ), where φ is the middle of that range."""
+    return link_products(builder, opf, ranges) * np.exp(-1j * ranges.sectors[0])
+
+
+def magnitude_ranges(ranges: PolarRanges) -> tuple[Array, Array]:
+    """The middle and half the width of each node's."""
     low, high = ranges.low[: ranges.node_count], ranges.high[: ranges.node_count]
     return (low + high) / 2, np.maximum(high - low, NARROWEST) / 2
 
@@ -86,7 +92,7 @@ def _magnitude_ranges(ranges: PolarRanges) -> tuple[Array, Array]:
 def _add_magnitudes(builder: Builder, opf: Opf, ranges: PolarRanges) -> Expr:
     """Where each |V| is in its range, from −1 to 1. w lies between its tangents and its chord."""
     used = np.unique(ranges.nodes)
-    middle, half = (values[used] for values in _magnitude_ranges(ranges))
+    middle, half = (values[used] for values in magnitude_ranges(ranges))
     position = builder.scalar(-np.ones(len(used)), np.ones(len(used)), 1.0)[0]
     rest = builder.square(opf.layout.node(used)) - position * (2 * middle * half) + -(middle**2)
     builder.require(rest, -np.inf, half**2, 0.1)  # rest = (half·position)²

@@ -2,7 +2,7 @@
 
 from opfrelax.circuit.ports import Ports
 from opfrelax.circuit.topology import bus_links
-from opfrelax.relaxations import bfm_sdp, bim_sdp, dc, qc, sdp, socp, socp_m
+from opfrelax.relaxations import bfm_sdp, bim_sdp, dc, qc, qc_classic, sdp, socp, socp_m
 from opfrelax.relaxations.formulation import radial
 
 MOST_SDP_BUSES, MOST_SDP_LOOPS = 600, 100  # past both, a mesh gets the SOC relaxation by default
@@ -12,6 +12,7 @@ FORMULATIONS = {
     for formulation in (
         socp.FORMULATION,
         qc.FORMULATION,
+        qc_classic.FORMULATION,
         bfm_sdp.FORMULATION,
         bim_sdp.FORMULATION,
         sdp.FORMULATION,

@@ -1,0 +1,1 @@
+"""Relaxations by networks, each one alone, in one table."""
