@@ -18,7 +18,12 @@ _UNITS = {
     "supply": "kW from the sources",
     "custom": "in its own units",
 }
-_SCHEDULE_UNITS = {"flatten": "kW² (mean square)", "loss": "kWh of loss", "cost": "in cost"}
+_SCHEDULE_UNITS = {
+    "flatten": "kW² (mean square)",
+    "loss": "kWh of loss",
+    "cost": "in cost",
+    "curtailment": "kWh of solar curtailed",
+}
 
 
 def is_schedule(result: Any) -> bool:
@@ -98,14 +103,15 @@ def _headlines(result: Any, point: Any, broken: int) -> dict[str, str]:
 def _load_compared(schedule: Any) -> pd.DataFrame:
     if schedule.slots.empty:
         return pd.DataFrame()
-    loads = {"Base load": schedule.slots["base_kw"], "With the schedule": schedule.total_kw}
-    measures = {"Peak (kW)": "max", "Mean (kW)": "mean", "Trough (kW)": "min"}
-    return pd.DataFrame(
-        {
-            name: {label: figure(float(kw.agg(how))) for label, how in measures.items()}
-            for name, kw in loads.items()
-        }
-    )
+    rows = {"peak_kw": "Peak (kW)", "cost": "Cost"}
+    columns = {
+        "base_load": "Base load",
+        "on_arrival": "Charging on arrival",
+        "scheduled": "With the schedule",
+    }
+    table: pd.DataFrame = schedule.comparison.dropna(axis=1).T.map(figure)
+    table = table.drop(columns="on_arrival") if schedule.requests.empty else table
+    return table.rename(index=rows, columns=columns)
 
 
 def remarks(result: Any) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from opfrelax import _html, plot
 from opfrelax._facts import decisions, is_schedule, limit_tables
 from opfrelax._words import counted, figure, gap_in_percent
-from opfrelax.plot import _study
+from opfrelax.plot import _schedule, _study
 from opfrelax.plot._canvas import axes, png
 
 if TYPE_CHECKING:
@@ -133,6 +133,7 @@ def _details_of_point(result: Any) -> list[tuple[str, pd.DataFrame]]:
     """Where a table will be cut short, the rows of most interest come first."""
     if is_schedule(result):
         tables = [("Slots", result.slots.reset_index()), ("Set-points", result.devices)]
+        tables.insert(0, ("Periods", result.periods))
     else:
         buses, branches = result.buses, result.branches
         tables = [("Sources", result.sources), ("Buses", buses), ("Branches", branches)]
@@ -149,7 +150,7 @@ def _details_of_point(result: Any) -> list[tuple[str, pd.DataFrame]]:
 
 def _main_pictures(result: Any, before: "PowerFlow | None") -> list[str]:
     if is_schedule(result):
-        return [_picture("Load", plot.load_profile(result))] if len(result.slots) else []
+        return [_picture(heading, ax) for heading, ax in _schedule.pictures(result)]
     if before is None:
         return [_picture("Voltage", plot.feeder(result))] if len(result.buses) else []
     if result.buses.empty:
@@ -165,10 +166,7 @@ def _main_pictures(result: Any, before: "PowerFlow | None") -> list[str]:
 
 
 def _other_pictures(result: Any) -> Iterator[tuple[str, "Axes"]]:
-    if is_schedule(result):
-        if len(result.slots) and "vmin_pu" in result.slots:
-            yield "Voltage", _study.voltage_range(result.slots, "Slot")
-    elif len(result.buses):
+    if not is_schedule(result) and len(result.buses):
         yield "Voltage profile", plot.voltage_profile(result)
         yield "Loading", plot.feeder(result, "loading")
         if "rank_ratio" in result.branches and result.branches["rank_ratio"].notna().any():
