@@ -36,6 +36,7 @@ nav:
       - tasks/day.md
       - tasks/own-model.md
       - tasks/stack.md
+      - tasks/compare.md
       - tasks/proof.md
       - thesis.md
   - Solving:

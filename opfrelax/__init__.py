@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 _MODULES = {
+    "comparison.api": "compare",
     "errors": "ConvergenceError InputError ValidationError",
     "exactness.api": "Certificate certify",
     "relaxations.maps": "bfm_to_bim bim_to_bfm",

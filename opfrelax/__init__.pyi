@@ -4,6 +4,7 @@ from opfrelax import plot as plot
 from opfrelax import transforms as transforms
 from opfrelax import uncertainty as uncertainty
 from opfrelax.api import solve as solve
+from opfrelax.comparison.api import compare as compare
 from opfrelax.errors import ConvergenceError as ConvergenceError
 from opfrelax.errors import InputError as InputError
 from opfrelax.errors import ValidationError as ValidationError

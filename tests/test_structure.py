@@ -36,7 +36,7 @@ LAYERS = [
     "tools",
     "solving",
     "api",
-    "exactness scheduling studies",
+    "comparison exactness scheduling studies",
     "plot uncertainty",
     "cli __main__ __init__",
 ]

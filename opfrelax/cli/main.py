@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 import click
 
-from opfrelax.cli import certify, check, envelopes, networks, schedule, solve, study
+from opfrelax.cli import certify, check, compare, envelopes, networks, schedule, solve, study
 from opfrelax.cli.summary import printable
 from opfrelax.errors import ConvergenceError, InputError
 
@@ -63,6 +63,7 @@ for command in (
     solve.solve,
     solve.powerflow,
     certify.certify,
+    compare.compare,
     check.check,
     schedule.schedule,
     study.study,

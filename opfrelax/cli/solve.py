@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from opfrelax.result import PowerFlow
 
 _METHODS = (
-    "auto, gradient, socp, qc, bfm-sdp, bim-sdp, sdp, socp-m, "
+    "auto, gradient, socp, qc, qc-classic, bfm-sdp, bim-sdp, sdp, socp-m, "
     "dc-socp, dc-stable-socp, dc-socp-m or dc-sdp."
 )
 _INTERRUPTED = 130  # the exit code that shells give for Ctrl-C

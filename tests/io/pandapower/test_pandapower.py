@@ -336,7 +336,7 @@ def test_an_added_device_becomes_an_sgen():
     result = opf.solve(opf.read(net).add(opf.Inverter("pv", "3", 900, 500)))
     changed = opf.to_pandapower(result, net)
     assert list(changed.sgen.name) == ["pv"]
-    assert changed.res_bus.empty
+    assert changed.res_sgen.p_mw[0] == pytest.approx(0.5)
     assert loss_kw(run(changed)) == pytest.approx(result.objective, rel=1e-7)
 
 
