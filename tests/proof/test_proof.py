@@ -288,7 +288,7 @@ def test_a_range_that_the_point_leaves_is_not_assumed(path):
         buses=[opf.Bus("a", 0.4, phases=(1,), neutrals=(4,))],
         sources=[opf.Source("grid", "a")],
         shunts=[opf.Shunt("earth", "a", 0.1, nodes=(4,))],
-        loads=[opf.Load("heater", "a", 8, neutral=4, model=opf.LoadModel.exponential(2))],
+        loads=[opf.Load("lamp", "a", 3.2, neutral=4, model=opf.LoadModel.exponential(1))],
         kind="multiphase",
     )
     result = opf.solve(net)
