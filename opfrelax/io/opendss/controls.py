@@ -9,6 +9,7 @@ from typing import Any
 
 from opfrelax._words import listed
 from opfrelax.io.opendss.connections import tidy
+from opfrelax.io.opendss.edited_controls import JOINED, WIDEST_PU
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.kinds import CONTROLS
 from opfrelax.io.opendss.snapshot import CONTROLS_OFF, UNSETTLED
@@ -31,7 +32,6 @@ _READ = ("regcontrol", "capcontrol", "invcontrol", "expcontrol")
 _SENSES = {"powerfactor": "power_factor"}
 _CURVES = {"voltvar": (True, False), "voltwatt": (False, True), "vv_vw": (True, True)}
 _BY_POWER = ("", "wattpf", "wattvar")  # modes that do not look at the voltage
-_WIDEST_PU = (0.0, 3.0)  # OpenDSS carries a curve's end segments on; these are as far as matters
 
 
 class _NotModelled(Exception):
@@ -120,7 +120,8 @@ def _both_curves(var: Control, watt: Control) -> InverterControl | None:
     if var.volt_watt or watt.volt_var or var.pt_phase != watt.pt_phase:
         return None
     fields = ("volt_watt", "kw_base", "of_available_kw")
-    return replace(var, **{name: getattr(watt, name) for name in fields})
+    joined = f"{var.name}{JOINED}{watt.name}"
+    return replace(var, name=joined, **{name: getattr(watt, name) for name in fields})
 
 
 def _phase(element: Element, name: str) -> Phase:
@@ -291,10 +292,10 @@ def _curve(element: Element, name: str) -> Curve:
         raise _NotModelled(f"it has no {name}")
     points = list(dict.fromkeys(zip(curve.numbers("xarray"), curve.numbers("yarray"), strict=True)))
     if len(points) == 1:
-        return [(x, points[0][1]) for x in _WIDEST_PU]
+        return [(x, points[0][1]) for x in WIDEST_PU]
     if not points or any(a[0] >= b[0] for a, b in pairwise(points)):
         raise _NotModelled(f"the voltages of {curve.name} do not rise")
-    low, high = _WIDEST_PU
+    low, high = WIDEST_PU
     before = _carried_on(points[1], points[0], low) if points[0][0] > low else []
     after = _carried_on(points[-2], points[-1], high) if points[-1][0] < high else []
     return [*before, *points, *after]

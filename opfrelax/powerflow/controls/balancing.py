@@ -53,6 +53,17 @@ class Balance:
             self.voltage, self.power = voltage, power
         return float(first)
 
+    def loop_gains(self) -> Array:
+        """The most that a change of voltage comes back by, through the kvar and through the kW."""
+        c, gains = self._curves, []
+        var_base = np.where(c.fields["of_spare_kvar"], c.rating, c.fields["var_base"].max(axis=0))
+        for response, curves, base in (
+            (self._response.imag, c.var, var_base),
+            (self._response.real, c.watt, self._offer.watt_base),
+        ):
+            gains.append((abs(response) @ (base * abs(curves.slope).max(axis=0))).max())
+        return np.array(gains)
+
     def _newton_step(self, mismatch: Array) -> Array:
         """Only the plants on a slope take part in the solve."""
         slope = (self._curves.power(self.voltage + _NUDGE, self._offer) - self.power) / _NUDGE

@@ -329,6 +329,16 @@ class LocalControls:
         names = listed(list(dict.fromkeys(repr(c.name) for c in self.curves.controls)))
         raise ConvergenceError(f"the inverters do not settle on the curves of {names}")
 
+    def loop_gains(self, flows: Iterable[ControlledFlow]) -> Array:
+        """Of the volt-var and the volt-watt curves, were every plant on its steepest slope."""
+        gains = np.zeros(2)
+        for flow in flows if self.curves else ():
+            balance = self._balance(flow.scenario, flow.observed)
+            assert balance is not None
+            self._linearise(balance, flow.observed)
+            gains = np.maximum(gains, balance.loop_gains())
+        return gains
+
     def _balance(self, scenario: Scenario, observed: Array) -> Balance | None:
         if not (curves := self.curves):
             return None
@@ -336,13 +346,15 @@ class LocalControls:
         return Balance(curves, offer, curves.voltage(observed[self.ports.count :]))
 
     def _advance(self, balance: Balance, observed: Array, sweep: int) -> float:
-        curves, readings = self.curves, observed[self.ports.count :]
         if sweep % _SWEEPS_A_LINEARISATION == 0:
-            own = self.ports.devices.start + curves.members
-            if not self._impedance:
-                self._impedance.append(self.response.impedance(curves.probes.index, own))
-            balance.linearise(self._impedance[0], readings, observed[own])
-        return balance.advance(curves.voltage(readings))
+            self._linearise(balance, observed)
+        return balance.advance(self.curves.voltage(observed[self.ports.count :]))
+
+    def _linearise(self, balance: Balance, observed: Array) -> None:
+        own = self.ports.devices.start + self.curves.members
+        if not self._impedance:
+            self._impedance.append(self.response.impedance(self.curves.probes.index, own))
+        balance.linearise(self._impedance[0], observed[self.ports.count :], observed[own])
 
 
 def _near_or_cold(

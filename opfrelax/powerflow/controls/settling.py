@@ -22,7 +22,7 @@ from opfrelax.powerflow.controls.circuit import (
 from opfrelax.powerflow.controls.regulators import Move
 
 Entry: TypeAlias = tuple[str, int]  # a field of the state, and a place in it
-_FOR_MOVES = 1e-6  # pu: enough to choose a move, where a step is thousands of times that
+FOR_MOVES = 1e-6  # pu: enough to choose a move, where a step is thousands of times that
 _MOST_ROUNDS = 2000
 
 
@@ -48,7 +48,7 @@ def settle(
     opened: frozenset[int] = frozenset()
     moves: list[tuple[str, float]] = []
     seen: dict[object, int] = {}
-    rough = max(tolerance, _FOR_MOVES) if controls.regulators or controls.banks else tolerance
+    rough = max(tolerance, FOR_MOVES) if controls.regulators or controls.banks else tolerance
     while len(seen) < _MOST_ROUNDS:
         near = controls.solve(scenario, state, near, rough)
         waiting = _queued(near, queue, opened, still)
@@ -123,7 +123,7 @@ def resting_states(start: ControlledFlow, tolerance: float = TOLERANCE) -> Itera
                 continue
             tried.add(state)
             with suppress(ConvergenceError):
-                flow = settle(controls, scenario, state, near, _FOR_MOVES, still=entry)
+                flow = settle(controls, scenario, state, near, FOR_MOVES, still=entry)
                 if flow.state in found:
                     continue
                 if (flow := settle(controls, scenario, None, flow, tolerance)).state not in found:

@@ -1,0 +1,215 @@
+"""`opfrelax.settings`."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
+from typing import Any, Literal
+
+import pandas as pd
+
+from opfrelax import _deadline
+from opfrelax._words import counted, figure, gap_in_percent, listed
+from opfrelax.errors import ConvergenceError, InputError, one_of
+from opfrelax.io.files import Case, as_network
+from opfrelax.network.devices import Inverter
+from opfrelax.powerflow import tables
+from opfrelax.powerflow.controls.circuit import ControlledFlow, LocalControls
+from opfrelax.problem.requirements import Requirements
+from opfrelax.relaxations.settings import Settings
+from opfrelax.search.clock import DEFAULT_BUDGET, Clock
+from opfrelax.solving.methods import Request
+from opfrelax.studies.scenarios import ScenarioSource
+from opfrelax.studies.settings.bound import FreeDispatch, free_dispatch
+from opfrelax.studies.settings.direct import Scheduler
+from opfrelax.studies.settings.knobs import Panels, changes
+from opfrelax.studies.settings.period import Period, Rows
+from opfrelax.studies.settings.result import ControlSettings
+from opfrelax.studies.settings.trials import run_through
+from opfrelax.studies.settings.tuning import Tuner
+
+# Shares of the budget by which each stage ends, unless it is done before.
+_SCHEDULE_BY, _TUNING_BY, _BOUND_BY = 0.15, 0.5, 0.97
+
+
+def settings(
+    net: Case,
+    scenarios: ScenarioSource = None,
+    *,
+    objective: Literal["loss", "supply", "curtailment"] = "loss",
+    vmin: float | None = None,
+    vmax: float | None = None,
+    max_tap_steps: int | None = None,
+    max_bank_steps: int | None = None,
+    ratings: bool = False,
+    ranges: Mapping[str, Sequence[float]] | None = None,
+    gap: float = 1e-3,
+    budget: float = DEFAULT_BUDGET,
+) -> ControlSettings:
+    """Choose the settings of a network's local controls, and bound what any control could do.
+
+    Args:
+        net: The network, or a name or path for `read`.
+        scenarios: The rows of the period, in order, as for `study`. Default: one snapshot.
+        objective: "loss", "supply" or "curtailment". Default: "loss".
+        vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
+        vmax: Highest voltage at every bus, in pu. Default: each bus's own, or else 1.1.
+        max_tap_steps: The most steps of all taps together, between the rows. Default: no limit.
+        max_bank_steps: Likewise for capacitor banks. Default: no limit.
+        ratings: Whether the branches' ratings are limits. Default: False.
+        ranges: (least, most) or (least, most, step) for any of "volts", "band", "compensation",
+            "var_reference", "var_deadband", "var_ramp", "var_share", "watt_start", "watt_end" and
+            "watt_floor". Default: those of common panels, and of IEEE 1547.
+        gap: The tolerance of each row's bound, and the largest gap that counts as "optimal".
+            Default: 1e-3.
+        budget: Seconds for the search and the bound together. Default: 60.
+
+    Returns:
+        The settings before and after, the period's run with each, and the bound.
+
+    Examples:
+        >>> import opfrelax as opf
+        >>> day = opf.profiles("Master.dss")  # doctest: +SKIP
+        >>> chosen = opf.settings("Master.dss", day, max_tap_steps=20)  # doctest: +SKIP
+    """
+    one_of("objective", objective, ("loss", "supply", "curtailment"))
+    if not (isinstance(gap, int | float) and 0 < gap < 1):
+        raise InputError(f"the gap tolerance must be between 0 and 1, not {gap!r}")
+    net, clock = as_network(net), Clock.of(budget, True)
+    asked = Requirements(ratings=ratings)
+    request = Request("auto", objective, "as-given", vmin, vmax, gap, Settings(), None, asked)
+    period = Period(Rows.of(net, scenarios), request.opf(net), (max_tap_steps, max_bank_steps))
+    if not (controls := LocalControls(period.opf.ports)):
+        raise InputError("the network has no regulator, capacitor or inverter control to set")
+    panels = Panels(controls, ranges or {})
+    tuner = _started(period, controls, panels, clock)
+    with _until(clock, _TUNING_BY, "tuning the settings"):
+        is_done = tuner.anneal()
+    after = _confirmed(period, controls, tuner)
+    with _until(clock, _BOUND_BY, "bounding by free dispatch"):
+        free = free_dispatch(period, controls, request, [flow.state for flow in after])
+    if not is_done:
+        with _until(clock, _BOUND_BY, "tuning the settings"):
+            is_done = tuner.anneal()
+        after = _confirmed(period, controls, tuner)
+    notes = [*net.notes, *period.rows.notes, *tables.notes(controls.ports), *_unset(controls)]
+    notes += [f"The budget ended the search, after {counted(tuner.count, 'trial')}."] * (
+        not is_done
+    )
+    return _result(period, controls, panels, after, tuner, free, gap, notes)
+
+
+def _until(clock: Clock, share: float, doing: str) -> AbstractContextManager[None]:
+    clock.say(doing)
+    return _deadline.following(lambda: share * clock.budget - clock.elapsed)
+
+
+def _started(period: Period, controls: LocalControls, panels: Panels, clock: Clock) -> Tuner:
+    tuner, schedule = Tuner(period, controls, panels), None
+    with _until(clock, _SCHEDULE_BY, "scheduling taps and banks"), suppress(ConvergenceError):
+        for each in Scheduler(period, controls).improvements() if controls.regulators else ():
+            schedule = each.flows
+    with _until(clock, _TUNING_BY, "fitting settings to the schedule"):
+        tuner.start(schedule)
+    return tuner
+
+
+def _confirmed(period: Period, controls: LocalControls, tuner: Tuner) -> list[ControlledFlow]:
+    try:
+        return run_through(period, controls.retuned(tuner.best))
+    except ConvergenceError as error:
+        raise ConvergenceError(f"no settings were found that settle; as found, {error}") from None
+
+
+def _unset(controls: LocalControls) -> Iterator[str]:
+    devices = controls.ports.circuit.net.devices
+    driven = {k for plant in controls.curves.devices for k in plant}
+    if plants := [
+        d.name for k, d in enumerate(devices) if isinstance(d, Inverter) and k not in driven
+    ]:
+        yield f"These plants have no control, so they get no curve: {listed(plants)}."
+
+
+def _figures(period: Period, table: pd.DataFrame) -> dict[str, Any]:
+    counts = {name: int(table[name].sum()) for name in ("tap_steps", "bank_steps", "limits_broken")}
+    voltages = {"vmin_pu": float(table["vmin_pu"].min()), "vmax_pu": float(table["vmax_pu"].max())}
+    return {"objective": float(period.weights @ table["objective"]), **counts, **voltages}
+
+
+def _result(
+    period: Period,
+    controls: LocalControls,
+    panels: Panels,
+    after: Sequence[ControlledFlow],
+    tuner: Tuner,
+    free: FreeDispatch,
+    tolerance: float,
+    notes: list[str],
+) -> ControlSettings:
+    rows, tuned = period.table(after), after[0].controls
+    try:
+        found = period.table(run_through(period, controls))
+    except ConvergenceError as error:
+        found = rows.iloc[:0]
+        notes.append(f"As found, {error}.")
+    figures = _figures(period, rows)
+    verdict = _verdict(period, after, figures, free, tolerance, notes)
+    if verdict["status"] in ("optimal", "feasible") and any(tuner.merit[:2]):
+        notes.append("From other taps at the start, or within 0.01% of a limit, a limit is broken.")
+    new = dict(zip(map(id, controls.controls), tuned.controls, strict=True))
+    net, columns = controls.ports.circuit.net, ["control", "setting", "unit", "before", "after"]
+    return ControlSettings(
+        **figures,
+        **verdict,
+        minimised=period.opf.objective,
+        as_found=_figures(period, found) if len(found) else None,
+        settings=pd.DataFrame(changes(controls.controls, tuned.controls, panels), columns=columns),
+        rows=rows,
+        rows_as_found=found,
+        notes=tuple(notes),
+        network=net.replace(controls=[new.get(id(c), c) for c in net.controls]),
+        _script=(controls.controls, tuned.controls, tuned.loop_gains(after)),
+    )
+
+
+def _verdict(
+    period: Period,
+    after: Sequence[ControlledFlow],
+    figures: Mapping[str, Any],
+    free: FreeDispatch,
+    tolerance: float,
+    notes: list[str],
+) -> dict[str, Any]:
+    unit, value = "kW" if period.rows.hours is None else "kWh", figures["objective"]
+    extra = period.extra_steps(after[0].controls, [flow.state for flow in after])
+    bound = None
+    if all(map(math.isfinite, free.bounds)):
+        bound = float(period.weights @ free.bounds)
+    notes += free.notes
+    verdict = {"unit": unit, "lower_bound": bound, "gap": None}
+    if broken := figures["limits_broken"]:
+        nearest = f"These settings come nearest, and break {counted(broken, 'limit')}."
+        if hopeless := [str(k) for k, own in enumerate(free.bounds, 1) if own == math.inf]:
+            why = f"No control can keep the limits in row {listed(hopeless)}."
+            return verdict | {"status": "infeasible", "message": f"{why} {nearest}"}
+        why = "No settings were found that keep every limit."
+        return verdict | {"status": "failed", "message": f"{why} {nearest}"}
+    if extra:
+        why = (
+            f"The best settings found keep the limits, but take {counted(extra, 'step')} too many."
+        )
+        return verdict | {"status": "failed", "message": why}
+    message = "With these settings the controls settle within every limit."
+    if bound is not None and bound > value + tolerance * abs(value):
+        notes.append("A bound came out above a confirmed run, and was dropped.")
+        bound = None
+    if bound is None:
+        return verdict | {"status": "feasible", "lower_bound": None, "message": message}
+    gap = (value - bound) / max(
+        abs(value), 1e-9 * period.opf.ports.total_size * period.opf.circuit.kva
+    )
+    message += (
+        f" No control could do better by more than {figure(max(value - bound, 0), 4)} {unit}, "
+        f"or {gap_in_percent(gap)}."
+    )
+    status = "optimal" if gap <= tolerance else "feasible"
+    return verdict | {"status": status, "gap": gap, "message": message}
