@@ -98,9 +98,9 @@ _REMARKS = (
 def remarks(engine: Engine) -> Iterator[str]:
     if names := [control.name for kind in CONTROLS for control in engine.elements(kind)]:
         acted = engine.call("Solution_Get_ControlMode") != CONTROLS_OFF
-        how = "act in the snapshot" if acted else "are off"
+        how = "act in the snapshot, and while held" if acted else "are off, and"
         every = listed(names, len(names))
-        yield f"Controls {how}, and do not respond to an OPF's set-points: {every}."
+        yield f"Controls {how} do not respond to an OPF's set-points: {every}."
     if held := locked(engine):
         yield f"Lock=Yes or MaxTapChange=0 keeps an OPF from moving {listed(sorted(held))}."
     for kinds, applies, text in _REMARKS:

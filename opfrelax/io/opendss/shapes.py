@@ -84,6 +84,6 @@ def _left_out(engine: Engine, kind: str) -> Iterator[str]:
     stepping = [e.name for own in ("regcontrol", "capcontrol") for e in engine.elements(own)]
     if stepping:
         yield (
-            "Regulator and capacitor controls do not act from step to step, as OpenDSS's would: "
+            "Regulator and capacitor controls act from step to step only with local controls: "
             f"{listed(stepping, len(stepping))}."
         )

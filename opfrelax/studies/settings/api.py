@@ -86,7 +86,7 @@ def settings(
         is_done = tuner.anneal()
     after = _confirmed(period, controls, tuner)
     with _until(clock, _BOUND_BY, "bounding by free dispatch"):
-        free = free_dispatch(period, controls, request, [flow.state for flow in after])
+        free = free_dispatch(period, request, after)
     if not is_done:
         with _until(clock, _BOUND_BY, "tuning the settings"):
             is_done = tuner.anneal()

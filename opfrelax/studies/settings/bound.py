@@ -11,14 +11,15 @@ from opfrelax import _deadline
 from opfrelax._words import listed
 from opfrelax.network.devices import Capacitor
 from opfrelax.network.model import Network
-from opfrelax.powerflow.controls.circuit import ControlState, LocalControls
+from opfrelax.powerflow.controls.circuit import ControlledFlow, LocalControls
 from opfrelax.solving.methods import Request
-from opfrelax.solving.portfolio.methods import Method
-from opfrelax.solving.run import solved
+from opfrelax.solving.portfolio.bound_first import BoundFirst
+from opfrelax.solving.report import assumptions
 from opfrelax.studies.settings.period import Period
 
 _LEAD = 1.5  # a row may take so many times its even share of the time that is left
-_NO_TIME = "No bound is given: the budget ended before each row had one."
+_NO_TIME = 1e-6  # seconds, in which only the instant tools run
+_OPEN = "Not every row's bound is proved tight, so some of the gap may be the bound's."
 
 
 class FreeDispatch(NamedTuple):
@@ -28,11 +29,9 @@ class FreeDispatch(NamedTuple):
     notes: list[str]
 
 
-def free_dispatch(
-    period: Period, controls: LocalControls, request: Request, starts: Sequence[ControlState]
-) -> FreeDispatch:
+def free_dispatch(period: Period, request: Request, run: Sequence[ControlledFlow]) -> FreeDispatch:
     """Every run of the controls ends at taps, banks and outputs that this could choose too."""
-    nets, notes = period.rows.nets, dict[str, None]()
+    nets, controls, notes = period.rows.nets, run[0].controls, dict[str, None]()
     if odd := [r.control.branch for r in controls.regulators if not _is_a_choice(r)]:
         why = f"No bound is given: an OPF cannot choose every tap of {listed(odd)}."
         return FreeDispatch([-math.inf] * len(nets), [why])
@@ -40,21 +39,17 @@ def free_dispatch(
     alike = [keys.index(key) for key in keys]
     bounds, rows = dict[int, float](), sorted(set(alike))
     for done, row in enumerate(rows):
-        if (left := _deadline.seconds_left()) <= 0:
-            notes = {_NO_TIME: None}
-            break
-        net = _freed(controls.network_at(starts[row], nets[row]), controls)
-        share = left * min(_LEAD / (len(rows) - done), 1)
+        net = _freed(run[row].network(), controls)
+        share = max(_deadline.seconds_left() * min(_LEAD / (len(rows) - done), 1), _NO_TIME)
         own = replace(request, budget=share, discrete=_stepping(net))
-        result = solved(own.search(net), Method())
-        if result.status == "infeasible":
-            bounds[row] = math.inf
-        elif result.lower_bound is None or result.bound_covers_taps is False:
-            notes = {f"No bound is given, as row {row + 1} has none. {result.message}": None}
+        BoundFirst().run(search := own.search(net))
+        search.conclude(search.best)
+        if search.bound.value == -math.inf or search.bound.is_partial:
+            notes = {f"No bound is given, as none was found for row {row + 1}.": None}
             break
-        else:
-            bounds[row] = result.lower_bound
-        notes |= dict.fromkeys(result.assumptions)
+        bounds[row] = search.bound.value
+        notes |= dict.fromkeys(assumptions(search.bound, search.problem))
+        notes |= dict.fromkeys([_OPEN] * (not search.finished))
     return FreeDispatch([bounds.get(row, -math.inf) for row in alike], list(notes))
 
 

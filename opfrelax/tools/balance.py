@@ -1,0 +1,38 @@
+"""A bound from the balance of real power, which holds at every tap and on a feeder of any size."""
+
+import math
+
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from opfrelax._arrays import Sparse
+from opfrelax.search.bound import Bound
+from opfrelax.search.node import Node, tightener
+
+_ROUNDING = 1e-12  # per unit
+
+
+@tightener("the balance of power", is_instant=True)
+def least_draw(node: Node) -> Bound | None:
+    """A passive network loses power, so the sources give at least what the ports draw at least."""
+    opf, circuit = node.opf, node.opf.circuit
+    if opf.objective not in ("loss", "supply") or opf.terms or node.problem.choices.switches:
+        return None
+    if not (_absorbs(circuit.z) and _absorbs(circuit.y)):
+        return None
+    if opf.objective == "loss":
+        return Bound(0.0)
+    ports, within = opf.ports, node.problem.from_limits_alone
+    drawn, _ = ports.laws.span(within.low[ports.loads] ** 2, within.high[ports.loads] ** 2)
+    least = float(drawn.real.sum() - ports.ranges.p_max.sum()) * circuit.kva
+    return Bound(least) if math.isfinite(least) else None
+
+
+def _absorbs(matrix: Sparse) -> bool:
+    """Whether the Hermitian part is positive semidefinite: then no pivot on its diagonal is negative."""
+    shifted = sp.csc_array(matrix + matrix.conj().T + _ROUNDING * sp.eye_array(matrix.shape[0]))
+    try:
+        factors = splu(shifted, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal().real > 0).all())
