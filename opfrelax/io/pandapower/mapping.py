@@ -8,6 +8,7 @@ from networkx.utils import UnionFind
 from opfrelax._words import listed
 from opfrelax.errors import InputError
 from opfrelax.io.pandapower.branches import branches
+from opfrelax.io.pandapower.controllers import controls
 from opfrelax.io.pandapower.dc_lines import linked
 from opfrelax.io.pandapower.demand import demand
 from opfrelax.io.pandapower.generation import generation
@@ -40,6 +41,7 @@ def to_network(net: Net, name: str = "pandapower") -> Network:
     }
     return Network(
         **groups,
+        controls=controls(grid, parts),
         name=net.name or name,
         kind="single-phase",
         base_mva=net.settings.positive("sn_mva", 1),

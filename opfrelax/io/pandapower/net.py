@@ -98,9 +98,9 @@ class Net:
 
     def __init__(self, entries: Mapping[str, Any]) -> None:
         self._entries, self._rows = entries, dict[str, list[Row]]()
-        self.settings = _row("net", "", {k: entries.get(k) for k in ("sn_mva", "f_hz")})
+        self.settings = row_of("net", "", {k: entries.get(k) for k in ("sn_mva", "f_hz")})
         options, name = entries.get("user_pf_options"), entries.get("name")
-        self.options = _row("user_pf_options", "", options if isinstance(options, dict) else {})
+        self.options = row_of("user_pf_options", "", options if isinstance(options, dict) else {})
         self.name = name if isinstance(name, str) else ""
         self._is_version_2 = str(entries.get("version")).startswith("2.")
 
@@ -225,12 +225,12 @@ def _rows(table: str, entry: Any) -> list[Row]:
         raise InputError(f"table {table!r}: the index must be whole numbers that do not repeat")
     names = [str(column) for column in columns]
     return [
-        _row(table, k, dict(zip(names, cells, strict=True)))
+        row_of(table, k, dict(zip(names, cells, strict=True)))
         for k, cells in zip(index, data, strict=True)
     ]
 
 
-def _row(table: str, index: int | str, cells: Mapping[str, Any]) -> Row:
+def row_of(table: str, index: int | str, cells: Mapping[str, Any]) -> Row:
     plain = ((key, _plain(value)) for key, value in cells.items())
     return Row(table, index, {k: v for k, v in plain if v is not None and v == v})
 

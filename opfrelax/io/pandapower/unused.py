@@ -19,8 +19,6 @@ def note_unused(grid: Grid, element_tables: Iterable[str]) -> None:
         for row in net.rows(table):
             if not row.flag("in_service", True) and row.name not in grid.tied:
                 grid.remark(row, "out of service, left out")
-    for row in net.in_service("controller"):
-        grid.remark(row, "not run; taps and set-points are as they stand")
     for option in ("enforce_q_lims", "enforce_p_lims"):
         if net.options.flag(option):
             grid.remark(option, "power limits bind in an OPF here, but not in a power flow")

@@ -18,7 +18,7 @@ from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.search.clock import DEFAULT_BUDGET, Clock
 from opfrelax.solving.methods import Request
-from opfrelax.studies.scenarios import ScenarioSource
+from opfrelax.studies.scenarios import Scenarios, ScenarioSource
 from opfrelax.studies.settings.bound import FreeDispatch, free_dispatch
 from opfrelax.studies.settings.direct import Scheduler
 from opfrelax.studies.settings.knobs import Panels, changes
@@ -77,7 +77,8 @@ def settings(
     net, clock = as_network(net), Clock.of(budget, True)
     asked = Requirements(ratings=ratings)
     request = Request("auto", objective, "as-given", vmin, vmax, gap, Settings(), None, asked)
-    period = Period(Rows.of(net, scenarios), request.opf(net), (max_tap_steps, max_bank_steps))
+    rows = Rows.of(net, Scenarios.of(scenarios, {}))
+    period = Period(rows, request.opf(net), (max_tap_steps, max_bank_steps))
     if not (controls := LocalControls(period.opf.ports)):
         raise InputError("the network has no regulator, capacitor or inverter control to set")
     panels = Panels(controls, ranges or {})

@@ -27,7 +27,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.search.incumbent import FEASIBILITY_TOL
 from opfrelax.studies.notes import refuse_idle
 from opfrelax.studies.scaling import Scaling
-from opfrelax.studies.scenarios import Scenarios, ScenarioSource
+from opfrelax.studies.scenarios import Scenarios
 
 MOST_ROWS = 1500
 MOST_LOAD_ROWS = 3_000_000  # rows × loads and devices: each row keeps its own
@@ -42,8 +42,7 @@ class Rows:
     notes: Sequence[str] = ()
 
     @classmethod
-    def of(cls, net: Network, source: ScenarioSource) -> Self:
-        scenarios = Scenarios.of(source, {})
+    def of(cls, net: Network, scenarios: Scenarios) -> Self:
         most = min(MOST_ROWS, MOST_LOAD_ROWS // max(len(net.loads) + len(net.devices), 1))
         if len(scenarios) > most:
             raise InputError(
