@@ -114,7 +114,8 @@ def script(seed):
             kw = rng.uniform(30, 300)
             lines.append(
                 f"new load.d{k}{phase} bus1=b{k}.{phase} phases=1 kv=7.2 kw={kw:.0f} "
-                f"pf={rng.uniform(0.85, 0.98):.2f} model={rng.choice([1, 2, 5])} vminpu=0.6 vmaxpu=1.4"
+                f"pf={rng.uniform(0.85, 0.98):.2f} model={rng.choice([1, 2, 5])} "
+                "vminpu=0.6 vmaxpu=1.4"
             )
         controls += bank(rng, k) if rng.random() < 0.35 else ()
         controls += plant(rng, k) if curved and rng.random() < 0.5 else ()

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-import opfrelax
 from opfrelax.cli import common, summary
 from opfrelax.errors import InputError, naming
 
@@ -69,7 +68,8 @@ def settings(
             raise InputError(f"{path}: --out would write over this input; choose another folder")
     with common.progress():
         common.start_engine(case)
-        choose = opfrelax.settings  # loads beside the engine
+        from opfrelax.studies.settings.api import settings as choose  # beside the engine
+
         net = common.read_timed(case, kv)[0]
         common.take_profiles([case], options)
         with naming(case, os_error=None):

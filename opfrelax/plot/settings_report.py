@@ -1,4 +1,4 @@
-"""Settings for local controls as one HTML page: the period's voltages and taps, before and after."""
+"""Settings for local controls as one HTML page: with the voltages and taps, before and after."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -58,8 +58,8 @@ def _positions(runs: dict[str, pd.DataFrame], prefix: str, title: str, unit: str
         (x, label), ax, entries = _along(rows), axes(None), {}
         for k, column in enumerate(every):
             lap, colour = divmod(k, len(COLOURS))
-            style = {"color": COLOURS[colour], "linestyle": _STYLES[lap % len(_STYLES)]}
+            style: Any = {"color": COLOURS[colour], "linestyle": _STYLES[lap % len(_STYLES)]}
             name = str(column).removeprefix(prefix).split(".", 1)[-1]
             [entries[name]] = ax.step(x, rows[column], where="mid", marker=".", **style)
-        ax.update_datalim([(x[0], every.min(axis=None)), (x[0], every.max(axis=None))])
+        ax.update_datalim([(x[0], pick(every.to_numpy())) for pick in (np.min, np.max)])
         yield _picture(f"{title} {when}", finish(ax, label, unit, entries))

@@ -29,7 +29,7 @@ def least_draw(node: Node) -> Bound | None:
 
 
 def _absorbs(matrix: Sparse) -> bool:
-    """Whether the Hermitian part is positive semidefinite: then no pivot on its diagonal is negative."""
+    """Whether the Hermitian part is positive semidefinite, by the pivots on its diagonal."""
     shifted = sp.csc_array(matrix + matrix.conj().T + _ROUNDING * sp.eye_array(matrix.shape[0]))
     try:
         factors = splu(shifted, diag_pivot_thresh=0, options={"SymmetricMode": True})

@@ -55,5 +55,6 @@ def _curves(control: InverterControl, gains: Sequence[float]) -> Iterator[str]:
             ends = (WIDEST_PU[0], points[0][1]), (WIDEST_PU[1], points[-1][1])
             x, y = (" ".join(map(repr, own)) for own in zip(ends[0], *points, ends[1], strict=True))
             curve = f"opf_{owner.partition('.')[2]}_{field}"
-            yield f"new {literal(f'xycurve.{curve}')} npts={len(points) + 2} xarray=[{x}] yarray=[{y}]"
+            shape = f"npts={len(points) + 2} xarray=[{x}] yarray=[{y}]"
+            yield f"new {literal(f'xycurve.{curve}')} {shape}"
             yield f"edit {_element(owner)} {name}={literal(curve)} {factor}={1 / (1 + gain):.2g}"

@@ -54,7 +54,7 @@ def _value(value: Any, depth: int = 0) -> Any:
 
 
 def _each_transformer(row: Row, attributes: Mapping[str, Any]) -> Iterator[Row]:
-    """A controller may have a list of them, and a setting for each. Version 2 names them otherwise."""
+    """A controller may have a list of them, with a setting for each. Version 2 has other names."""
     names = {"tid": "element_index", "trafotable": "element", "_vm_set_pu": "vm_set_pu"}
     fields = {names.get(name, name): _value(value) for name, value in attributes.items()}
     indices = fields.get("element_index")

@@ -27,7 +27,7 @@ class Balance:
         self._factored: tuple[Array, Array, tuple[Array, Array]] | None = None
 
     def linearise(self, impedance: Array, readings: Array, across: Array) -> None:
-        """`impedance` is volts at each of the plants' probes for a current into each of their ports."""
+        """`impedance` is volts at the plants' probes for a current into each of their ports."""
         c = self._curves
         volts = readings[c.probes.index]
         toward = c.weights(readings) * volts.conj() / np.maximum(abs(volts), 1e-30)

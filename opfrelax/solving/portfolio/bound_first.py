@@ -11,7 +11,7 @@ from opfrelax.tools import balance, local
 
 @dataclass(frozen=True)
 class BoundFirst(Method):
-    """The network as it stands is that point. Stepping the taps could take all of a short budget."""
+    """The network as it stands is that point. Stepping the taps could use up a short budget."""
 
     def __call__(self, node: Node) -> Iterator[Tool]:
         if node.is_root:

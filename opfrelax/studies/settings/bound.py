@@ -76,7 +76,9 @@ def _freed(net: Network, controls: LocalControls) -> Network:
         if isinstance(device, Capacitor):
             own = device.step_settings or np.linspace(0, 1, device.steps + 1).tolist()
             shares = np.unique(np.round([*own, *levels.get(k, ()), device.setting], 12))
-            devices[k] = replace(device, step_settings=shares) if len(shares) > len(own) else device
+            devices[k] = (
+                replace(device, step_settings=shares.tolist()) if len(shares) > len(own) else device
+            )
     for plant in controls.curves.devices:
         for k in plant:
             devices[k] = replace(devices[k], curtailable=True)

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -135,7 +136,7 @@ class _Program:
         self._highs.addCol(cost, 0, math.inf, 0, np.zeros(0, np.int32), np.zeros(0))
         return int(self._highs.getNumCol()) - 1
 
-    def _at_most(self, most: float, columns: Sequence[int], values: Sequence[float]) -> None:
+    def _at_most(self, most: float, columns: Sequence[Any], values: Sequence[float]) -> None:
         entries = np.array(columns, np.int32), np.array(values, float)
         self._highs.addRow(-math.inf, most, len(columns), *entries)
 

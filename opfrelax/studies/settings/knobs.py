@@ -31,7 +31,7 @@ RANGES: dict[str, Span] = {
     "watt_end": (1.06, 1.1, 0.001),
     "watt_floor": (0, 1, 0.01),
 }
-# Each knob of a curve, with its range's name, the standard's default, and the value that does least.
+# Each knob of a curve, with its range, the standard's default, and the value that does least.
 _VOLT_VAR = {
     "reference": ("var_reference", 1.0, 1.0),
     "dead_below": ("var_deadband", 0.02, 0.03),
@@ -136,7 +136,7 @@ class Panels:
         return snapped
 
     def starts(self) -> Iterator[Array]:
-        """As found, with the standard's curves; then with curves that give way as late as may be."""
+        """As found, with the standard's curves; then with curves that give way late."""
         yield (found := np.array([knob.start for knob in self.knobs], float))
         for idle in (_VOLT_WATT, _VOLT_WATT | _VOLT_VAR) if self.groups else ():
             yield np.array(

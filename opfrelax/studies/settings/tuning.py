@@ -49,7 +49,7 @@ class Tuner:
             self._try(values, self._merit.__le__)
 
     def _imitations(self, values: Array, schedule: Sequence[ControlledFlow]) -> Iterator[Array]:
-        """Compensation that keeps the sensed voltage level through the schedule, by least squares."""
+        """Fits the compensation that keeps the sensed voltage level through the schedule."""
         panels, sensed = self._panels, []
         for k, r in enumerate(self._controls.regulators):
             phases = [r.sensed_phase(flow.readings) for flow in schedule]
