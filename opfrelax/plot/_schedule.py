@@ -48,18 +48,14 @@ def _load(schedule: Schedule) -> Axes:
     ax, edges = _over_time(schedule, 4.2)
     entries = draw_schedule(ax, edges, slots)
     if "source_kw" in slots:
-        entries["At the source"] = steps(ax, edges, slots["source_kw"], color=COLOURS[2])
+        entries["Source"] = steps(ax, edges, slots["source_kw"], color=COLOURS[2])
     if len(schedule.periods):
         on_arrival = schedule.on_arrival_kw
-        entries["Total, charging on arrival"] = steps(
-            ax, edges, on_arrival, color=COLOURS[3], linestyle=":"
-        )
+        entries["On arrival"] = steps(ax, edges, on_arrival, color=COLOURS[3], linestyle=":")
         times, kw = _at_every_moment(schedule, edges)
         means = schedule.total_kw.to_numpy()[np.searchsorted(edges, times[:-1], "right") - 1]
         if not np.allclose(kw, means, rtol=1e-3):
-            entries["Total at each moment"] = ax.stairs(
-                kw, times, baseline=None, color=INK, linewidth=0.5
-            )
+            entries["Each moment"] = ax.stairs(kw, times, baseline=None, color=INK, linewidth=0.5)
     return finish(ax, time_label(slots.index), "Power (kW)", entries)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from opfrelax.scheduling.charging import Charging
 from opfrelax.scheduling.optimum import Solver
-from opfrelax.scheduling.patterns import WORTH_STARTS, keeps_least_rates, patterns
+from opfrelax.scheduling.patterns import WORTH_STARTS, count_starts, keeps_least_rates, patterns
 from opfrelax.scheduling.site import SitePlan, SiteProblem
 
 FEW_RATES = 200  # so few that the best runs are searched for
@@ -122,7 +122,7 @@ class Follower:
 
 
 def _starts(plan: SitePlan) -> int:
-    return int((np.diff(1 * (plan.energy > 0), axis=0, prepend=0) > 0).sum())
+    return int(count_starts(plan.energy > 0).sum())
 
 
 def _is_within(plan: SitePlan | None, bound: float, gap: float) -> bool:

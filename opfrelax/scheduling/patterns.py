@@ -1,7 +1,7 @@
 """When each charger runs, if it must be off or draw at least `least_kw`.
 
 The schedule without that rule gives the load to aim for. Each request in turn gathers its small
-rates into one run, where that fills best what the others leave. The programs then set the rates.
+rates into a run or a few, where they best fill what the others leave. The programs then set the rates.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.scheduling.charging import Charging
+from opfrelax.scheduling.fleet import Freedom
 from opfrelax.scheduling.projection import project
 
 WORTH_STARTS = 1e-3  # relative: what more starts and stops must gain
@@ -19,16 +20,23 @@ _PASSES = 3
 _NOISE = 1e-6  # of a request's highest rate
 _ROUNDING = 1e-12
 _DURATIONS = 5  # of a run, that are tried from each start
-_START_SLOTS = 2  # a start costs as much as missing the aim by the least rate, for so many slots
+_LEVELS = np.linspace(-1, 1, 21)  # in least rates
 
 
 @dataclass(frozen=True)
 class _Style:
     spare: float  # of the least rate: what a run aims above it, so that it can be turned down
-    in_one_run: bool
+    start_slots: float  # a start costs as much as missing by the least rate for so many slots
+    in_one_run: bool = False
 
 
-_STYLES = (_Style(0.3, True), _Style(0.0, True), _Style(0.3, False), _Style(0.0, False))
+_STYLES = (
+    _Style(0.3, 2, in_one_run=True),
+    _Style(0.15, 2),
+    _Style(0.15, 0.5),
+    _Style(0.0, 0.5),
+    _Style(0.1, 0.05),
+)
 
 
 def keeps_least_rates(charging: Charging, energy: Array) -> bool:
@@ -130,6 +138,7 @@ class _Runner:
         self.k, self.style, self.stay = k, style, slice(there[0], there[-1] + 1)
         self.time, rates = charging.presence[self.stay, k], rates[self.stay]
         self.least, self.most = charging.least_kw[k], charging.fleet.max_kw[k]
+        self.aim = min(self.least * (1 + style.spare), (self.least + self.most) / 2)
         self.wanted, self.energy = charging.fleet.energy[k], rates * self.time
         self.on = used = rates > _NOISE * self.most
         full, none, self.ends_early = rates > self.most * (1 - _NOISE), used & False, False
@@ -150,8 +159,7 @@ class _Runner:
         held, time = self.time[self.full].sum(), self.time[order]
         ends = np.concatenate([[0], time, time]).cumsum()
         rest, first = self.wanted - held * self.most, np.arange(max(len(order), 1))[:, None]
-        rate = min(self.least * (1 + self.style.spare), (self.least + self.most) / 2)
-        lengths = np.linspace(rest / self.most, min(rest / rate, time.sum()), _DURATIONS)
+        lengths = np.linspace(rest / self.most, min(rest / self.aim, time.sum()), _DURATIONS)
         past = np.searchsorted(ends, ends[first] + lengths * (1 - _ROUNDING))
         within = np.searchsorted(ends, ends[first] + lengths * (1 + _ROUNDING), "right") - 1
         last = np.hstack([past[:, :1], within, past[:, -1:]]).clip(first, first + len(order))
@@ -174,21 +182,39 @@ class _Runner:
         return np.asarray(starts + (opens & (runs.last - runs.first < len(runs.order))))
 
     def respond(self, valley: Array) -> None:
-        """Choose the run, and rates, that come nearest to `valley` kW."""
-        runs, starts = self.in_time, self.starts
-        if not self.style.in_one_run:
-            ranked = self._runs(runs.order[np.argsort(-valley[runs.order], kind="stable")])
-            runs, starts = (ranked, 0 * ranked.first) if len(ranked.first) else (runs, starts)
+        """Choose when to run, and the rates, that come nearest to `valley` kW with few starts."""
+        start_cost = self.style.start_slots * self.least**2
+        on = self._best(self.in_time, valley, start_cost * self.starts)[:, None]
+        if not (self.style.in_one_run or self.ends_early):
+            on = np.column_stack([on, *self._in_several_runs(valley, start_cost)])
+            on = on[:, _fits(self.time @ on, self.wanted, self.least, self.most)]
+        time = self.time[:, None] * on
+        low = time * np.minimum(self.least, self.wanted / np.maximum(time.sum(axis=0), _ROUNDING))
+        low, room, need = Freedom.of(low, time * self.most - low, np.array(self.wanted))
+        energy = low + project(valley[:, None] * time - low, room, need)[0]
+        miss = self.time @ (energy / self.time[:, None] - valley[:, None]) ** 2
+        best = np.argmin(miss + start_cost * count_starts(on))
+        self.on, self.energy = on[:, best], energy[:, best]
+
+    def _best(self, runs: _Runs, valley: Array, extra: Array | float) -> Array:
+        """Judge each run at one steady rate, which takes only sums."""
         time, rest = runs.sums(self.time), self.wanted - self.time[self.full].sum() * self.most
         rate = np.clip(rest / np.where(time > 0, time, 1), self.least, self.most)
         miss = rate * (rate * time - 2 * runs.sums(valley * self.time))
-        self.on = self.full.copy()
-        self.on[runs.members(int(np.argmin(miss + _START_SLOTS * self.least**2 * starts)))] = True
-        time = self.time * self.on
-        low = time * min(self.least, self.wanted / (time.sum() or 1))
-        room = time * self.most - low
-        need = np.clip([self.wanted - low.sum()], 0, room.sum())
-        self.energy = low + project((valley * time - low)[:, None], room[:, None], need)[0][:, 0]
+        on: Array = self.full.copy()
+        on[runs.members(int(np.argmin(miss + extra)))] = True
+        return on
+
+    def _in_several_runs(self, valley: Array, start_cost: float) -> Iterator[Array]:
+        """The deepest intervals; and for each of some levels of filling, the best runs."""
+        order = self.in_time.order
+        if len((ranked := self._runs(order[np.argsort(-valley[order], kind="stable")])).first):
+            yield self._best(ranked, valley, 0.0)
+        depth = valley[:, None] + self.least * _LEVELS
+        rate = np.clip(depth, self.aim, self.most)
+        gain = self.time[:, None] * rate * (2 * depth - rate)
+        gain[~self.free] = np.where(self.full, 2 * start_cost + 1, -np.inf)[~self.free, None]
+        yield _best_runs(gain, start_cost)
 
     def stop(self, charging: Charging, slot_seconds: float) -> float:
         """When its charger stops for good: if early, then on a whole second where it can."""
@@ -202,3 +228,21 @@ class _Runner:
         whole = math.floor(stop * slot_seconds + 1e-6) / slot_seconds
         is_enough = (time[:last].sum() + whole - begin) * self.most >= self.wanted * (1 - _ROUNDING)
         return whole if is_enough else stop
+
+
+def _best_runs(gain: Array, start_cost: float) -> Array:
+    """For each column, when to be on for the most gain less the starts' cost (Viterbi's method)."""
+    lead = np.empty(gain.shape)  # of being on in an interval, over being off
+    before = np.full(gain.shape[1], -np.inf)
+    for k, own in enumerate(gain):
+        before = lead[k] = own + before.clip(-start_cost, 0)
+    on, after = np.empty(gain.shape, dtype=bool), np.zeros(gain.shape[1], dtype=bool)
+    for k in reversed(range(len(gain))):
+        after = on[k] = lead[k] > -start_cost * after
+    return on
+
+
+def count_starts(on: Array) -> Array:
+    """Of each column."""
+    starts: Array = on[0] + (on[1:] & ~on[:-1]).sum(axis=0)
+    return starts
