@@ -125,14 +125,14 @@ class ConvexModel(Expressions):
                 held.__dict__, self._problem = vars(self._whole_problem()), held
         self._named.current.add(self._latest_conic)
 
+    def _scales_fit(self) -> bool:
+        growth = self._opf.ports.size / self._lifted_sizes
+        return bool(growth.max(initial=1) <= _REFIT and growth.min(initial=1) >= 1 / _REFIT**2)
+
     def _refitted(self, enclosure: Enclosure) -> RelaxedOpf:
         """Keep the blocks, unless their scales no longer suit the loads; and the rows if it can."""
-        lifting, growth = self._written.lifting, enclosure.opf.ports.size / self._lifted_sizes
-        if (
-            enclosure.needs_envelopes
-            or growth.max(initial=1) > _REFIT
-            or growth.min(initial=1) < 1 / _REFIT**2
-        ):
+        lifting = self._written.lifting
+        if enclosure.needs_envelopes or not self._scales_fit():
             lifting, self._lifted_sizes = self._lift(enclosure), enclosure.opf.ports.size
         elif self._only_loads_differ and (reloaded := at_new_loads(self._written, enclosure)):
             return reloaded

@@ -14,26 +14,32 @@ from opfrelax.lifting.base import CAP_MARGIN
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.lifting.relaxed import RelaxedOpf
 from opfrelax.problem.linear_distflow import LinearFlowLimits
+from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import Enclosure
 
 _WITHOUT_LOADS = ("loss", "cost", "supply", "curtailment", "custom")  # in their own rows
 
 
+def keep_rows(old: Opf, new: Opf) -> bool:
+    """Give an OPF that differs in its loads alone the rows of the old one, if none holds a load."""
+    is_linearised = old.modified or any(isinstance(f, LinearFlowLimits) for f in old.limits)
+    if is_linearised or old.objective not in _WITHOUT_LOADS:
+        return False
+    vars(new).update(limits=old.limits, formulated=old.formulated, program=old.program)
+    return True
+
+
 def at_new_loads(relaxed: RelaxedOpf, enclosure: Enclosure) -> RelaxedOpf | None:
     """Return the relaxation of an OPF that differs in its loads alone, if its matrices stay."""
-    lifting, old, new = relaxed.lifting, relaxed.enclosure.opf, enclosure.opf
-    caps = slice(relaxed.cut_rows.stop, relaxed.coupling_rows.start)
+    lifting, caps = relaxed.lifting, slice(relaxed.cut_rows.stop, relaxed.coupling_rows.start)
     if (
         not isinstance(lifting, BranchFlow)
         or relaxed.enclosure.needs_envelopes
         or enclosure.needs_envelopes
-        or old.objective not in _WITHOUT_LOADS
-        or old.modified
-        or any(isinstance(family, LinearFlowLimits) for family in old.limits)
         or caps.stop - caps.start != lifting.capped.sum()
+        or not keep_rows(relaxed.enclosure.opf, enclosure.opf)
     ):
         return None
-    vars(new).update(limits=old.limits, formulated=old.formulated, program=old.program)
     program = copy(relaxed.program)
     low, high = program.low.copy(), program.high.copy()
     more = (_by_node(enclosure) - _by_node(relaxed.enclosure))[lifting.balance_nodes]

@@ -17,6 +17,7 @@ from opfrelax.modelling import changes
 from opfrelax.modelling.additions import Additions, UserProgram
 from opfrelax.modelling.model import ConvexModel
 from opfrelax.modelling.quantity_variables import QuantityVariables
+from opfrelax.modelling.reloading import keep_rows
 from opfrelax.modelling.user_terms import UserTerms
 from opfrelax.network.model import Network
 from opfrelax.powerflow.flow import Flow
@@ -250,7 +251,7 @@ class Model(ConvexModel):
         # The budget starts now, and the time spent building is reported with this solve.
         clock.seconds, self._clock = self._clock.seconds, Clock()
         if self._tries_prices_first(settings):
-            search = self._search(Problem(self._opf, settings), request, clock)
+            search = self._search(self._problem_for_prices(), request, clock)
             tree.run(search, quickly)
             if search.finished and search.best:
                 return self._without_relaxation(search)
@@ -299,6 +300,15 @@ class Model(ConvexModel):
             and (self._request.method == "auto" or is_own_bound)
             and (net.kind == "multiphase" or len(net.buses) > _MOST_BUSES_FOR_CONIC_FIRST)
         )
+
+    def _problem_for_prices(self) -> Problem:
+        """With the rows and the blocks that were written for other loads, where they still fit."""
+        problem, written = Problem(self._opf), self._written
+        if self._only_loads_differ and self._scales_fit():
+            keep_rows(written.enclosure.opf, self._opf)
+            if not written.enclosure.needs_envelopes:
+                vars(problem)["tree_lifting"] = written.lifting
+        return problem
 
     def _without_relaxation(self, search: Search) -> Result:
         self._solution = cache(partial(_solved_afresh, replace(self._opf), self._lift))

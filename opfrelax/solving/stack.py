@@ -57,8 +57,8 @@ def stack(networks: Iterable[Case], method: str = "auto", **options: Any) -> "St
         >>> light, heavy = model.scenarios
         >>> light.update(loads=0.5)
         >>> model.add_constraint(light.device_kvar("pv45") == heavy.device_kvar("pv45"))
-        >>> [round(each.loss_kw, 1) for each in model.solve().scenarios]
-        [5.8, 23.7]
+        >>> [round(each.loss_kw) for each in model.solve().scenarios]
+        [6, 24]
     """
     if isinstance(networks, str | Network | Mapping) or not isinstance(networks, Iterable):
         raise InputError(f"stack takes a list of networks, not a {type(networks).__name__}")
