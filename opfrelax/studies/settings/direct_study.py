@@ -19,6 +19,7 @@ from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.search.clock import Clock
 from opfrelax.solving.methods import Request
+from opfrelax.studies.plan import Plan
 from opfrelax.studies.scenarios import Scenarios
 from opfrelax.studies.settings.bound import free_dispatch
 from opfrelax.studies.settings.direct import Scheduler
@@ -53,6 +54,22 @@ def movers_for(most: Most) -> list[str]:
     return [kind for kind, n in zip(("taps", "capacitors"), most, strict=True) if n is not None]
 
 
+def direct_studies(plan: Plan, most: Most) -> pd.DataFrame:
+    """A study's table. Its rows are solved together, so none goes to a worker or a journal."""
+    if plan.keep:
+        raise InputError("a limit on steps does not go with keep")
+    tables, notes = [], dict[str, None]()
+    for member in plan.members:
+        if member.net is None:
+            raise InputError(member.error)
+        tables.append(table := direct_study(member.net, plan.scenarios, most, plan.options))
+        table.insert(0, "network", member.label)
+        notes |= dict.fromkeys(table.attrs.pop("notes"))
+    table = pd.concat(tables, ignore_index=True)
+    table.attrs["notes"] = tuple(notes)
+    return table
+
+
 def direct_study(
     net: Network, scenarios: Scenarios, most: Most, options: Mapping[str, Any]
 ) -> pd.DataFrame:
@@ -72,8 +89,10 @@ def direct_study(
     with _deadline.following(lambda: clock.budget - clock.elapsed):
         free = free_dispatch(period, request, best.flows)
     table = period.table(best.flows)
-    for place, column in enumerate(_verdicts(table, free.bounds, request.gap).items()):
-        table.insert(len(period.rows.labels.columns) + place, *column)
+    verdicts = _verdicts(table, free.bounds, request.gap)
+    table.insert(table.columns.tolist().index("tap_steps") + 2, "message", verdicts.pop("message"))
+    for place, column in enumerate(verdicts.items(), len(period.rows.labels.columns)):
+        table.insert(place, *column)
     table.attrs["notes"] = (
         *net.notes,
         *period.rows.notes,
