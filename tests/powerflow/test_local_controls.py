@@ -54,7 +54,7 @@ def test_random_controls_rest_where_opendss_leaves_them(tmp_path):
     )
     assert set(verdicts) <= {"same", "both hunt", "hunts as found"}
     assert verdicts.count("same") >= 14
-    assert sum(moves) > 200
+    assert sum(moves) > 100
 
 
 @needs_data

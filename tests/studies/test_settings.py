@@ -60,7 +60,7 @@ def master(tmp_path):
 def least_supply(net, most_steps, settings=(0, 1)):
     """Over every schedule of the one tap, with the bank free among those settings."""
     [regulator, line], least = net.branches, np.full((len(LOADS), 17), np.inf)
-    for (row, factor), k, on in product(enumerate(LOADS), range(7, 14), settings):
+    for (row, factor), k, on in product(enumerate(LOADS), range(5, 13), settings):
         loads = [replace(d, kw=d.kw * factor, kvar=d.kvar * factor) for d in net.loads]
         branches, bank = (
             [at_tap(regulator, 0.9 + k / 80, {}), line],
@@ -69,7 +69,7 @@ def least_supply(net, most_steps, settings=(0, 1)):
         flow = opf.power_flow(net.replace(branches=branches, loads=loads, devices=[bank]))
         if flow.vmin_pu >= 0.95 and flow.vmax_pu <= 1.05:
             least[row, k] = min(least[row, k], flow.source_kw)
-    paths = (p for p in product(range(7, 14), repeat=4) if abs(np.diff(p)).sum() <= most_steps)
+    paths = (p for p in product(range(5, 13), repeat=4) if abs(np.diff(p)).sum() <= most_steps)
     return min(least[range(4), path].sum() for path in paths)
 
 

@@ -61,7 +61,7 @@ def direct_studies(plan: Plan, most: Most) -> pd.DataFrame:
     tables, notes = [], dict[str, None]()
     for member in plan.members:
         if member.net is None:
-            raise InputError(member.error)
+            raise InputError(member.fault)
         tables.append(table := direct_study(member.net, plan.scenarios, most, plan.options))
         table.insert(0, "network", member.label)
         notes |= dict.fromkeys(table.attrs.pop("notes"))
