@@ -32,6 +32,7 @@ nav:
       - tasks/solve.md
       - tasks/curtailment.md
       - tasks/volt-var.md
+      - tasks/settings.md
       - tasks/hosting.md
       - tasks/day.md
       - tasks/own-model.md

@@ -32,6 +32,8 @@ _MODULES = {
     "api": "solve",
     "solving.verify": "verify",
     "studies.envelopes.api": "Envelopes envelopes",
+    "studies.settings.api": "settings",
+    "studies.settings.result": "ControlSettings",
     "studies.profiles": "profiles",
     "studies.api": "hosting_capacity study",
 }

@@ -8,7 +8,17 @@ from typing import Any, TextIO
 
 import click
 
-from opfrelax.cli import certify, check, compare, envelopes, networks, schedule, solve, study
+from opfrelax.cli import (
+    certify,
+    check,
+    compare,
+    envelopes,
+    networks,
+    schedule,
+    settings,
+    solve,
+    study,
+)
 from opfrelax.cli.summary import printable
 from opfrelax.errors import ConvergenceError, InputError
 
@@ -68,6 +78,7 @@ for command in (
     schedule.schedule,
     study.study,
     envelopes.envelopes,
+    settings.settings,
     networks.convert,
     networks.cases,
 ):
