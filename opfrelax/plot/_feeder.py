@@ -31,7 +31,7 @@ _LOW_TO_HIGH = LinearSegmentedColormap.from_list(
 
 
 @dataclass(frozen=True)
-class _Colouring:
+class Colouring:
     label: str
     links: Array
     norm: Normalize
@@ -74,12 +74,15 @@ def feeder(
     """
     one_of("color", color, _COLOURINGS)
     graph = Graph.of(result)
-    colouring, ax = _COLOURINGS[color](graph), axes(ax, height=5.5)
-    own = graph.own_places()
+    return draw(graph, _COLOURINGS[color](graph), ax, color == "voltage")
+
+
+def draw(graph: Graph, colouring: Colouring, ax: Axes | None, is_voltage: bool = False) -> Axes:
+    ax, own = axes(ax, height=5.5), graph.own_places()
     places = graph.tree_places() if own is None else own
     cmap = colouring.cmap
     # The largest lie on top; for voltage, those furthest from the middle of the scale.
-    rank = abs(colouring.norm(colouring.links) - 0.5) if color == "voltage" else colouring.links
+    rank = abs(colouring.norm(colouring.links) - 0.5) if is_voltage else colouring.links
     order = np.argsort(np.nan_to_num(np.asarray(rank), nan=-np.inf))
     few = len(places) <= _DOTTED
     lines = LineCollection(
@@ -98,13 +101,13 @@ def feeder(
     elif few:
         ax.scatter(x, y, 8, INK, lw=0, zorder=3)
     mark_equipment(ax, graph, places, bool(np.isnan(colouring.links).any()))
-    if color == "voltage":
+    if is_voltage:
         mark_extremes(ax, graph, places)
     if len(places) <= _LABELLED:
         _label(ax, graph, places)
     ax.set_aspect("auto" if own is None else "equal", adjustable="datalim")
     ax.set_axis_off()
-    extend = "both" if color == "voltage" else "neither"
+    extend = "both" if is_voltage else "neither"
     ax.figure.colorbar(lines, ax=ax, label=colouring.label, shrink=0.8, extend=extend)
     return ax
 
@@ -138,7 +141,7 @@ def _label(ax: Axes, graph: Graph, places: Array) -> None:
         )
 
 
-def _voltage(graph: Graph) -> _Colouring:
+def _voltage(graph: Graph) -> Colouring:
     """Each bus by its phase nearest a limit, on a scale that ends at the limits."""
     nodes, low, high = graph.voltages, graph.limits("vmin"), graph.limits("vmax")
     vm = nodes["vm_pu"]
@@ -151,17 +154,17 @@ def _voltage(graph: Graph) -> _Colouring:
     which = "nearest a limit" if low.notna().any() or high.notna().any() else "furthest from 1"
     label = "Voltage (pu)" if len(shown) == len(nodes) else f"Voltage of the phase {which} (pu)"
     norm = Normalize(min(bottom, top) - _ON_LIMIT, max(bottom, top) + _ON_LIMIT)
-    return _Colouring(label, _downstream(graph, buses), norm, _LOW_TO_HIGH, buses)
+    return Colouring(label, downstream(graph, buses), norm, _LOW_TO_HIGH, buses)
 
 
-def _downstream(graph: Graph, buses: Array) -> Array:
+def downstream(graph: Graph, buses: Array) -> Array:
     """A link takes its downstream bus's colour: a mean of high and low would hide both."""
     start, end = graph.ends.T
     links: Array = buses[np.where(graph.tree[1][start] == end, start, end)]
     return links
 
 
-def _price(part: str, graph: Graph) -> _Colouring:
+def _price(part: str, graph: Graph) -> Colouring:
     """Each bus by its dearest phase, so that the maps of the parts add up to that of the price."""
     nodes, parts = graph.voltages, getattr(graph.result, "price_parts", pd.DataFrame())
     priced = nodes.dropna(subset="price_kw") if "price_kw" in nodes else nodes[:0]
@@ -175,8 +178,8 @@ def _price(part: str, graph: Graph) -> _Colouring:
     label = f"{what}{' of the dearest phase' * (len(dearest) < len(priced))} ({unit})"
     low, high = np.nanmin(buses), np.nanmax(buses)
     even = max(1e-4 * dearest["price_kw"].abs().max() - (high - low), 0) / 2  # noise is no colour
-    return _Colouring(
-        label, _downstream(graph, buses), Normalize(low - even, high + even), _RISING, buses
+    return Colouring(
+        label, downstream(graph, buses), Normalize(low - even, high + even), _RISING, buses
     )
 
 
@@ -186,32 +189,32 @@ def _on_links(graph: Graph, column: str) -> Array:
     return graph.result.branches[column].to_numpy(dtype=float)[graph.branch]
 
 
-def _loading(graph: Graph) -> _Colouring:
+def _loading(graph: Graph) -> Colouring:
     percent = 100 * _on_links(graph, "loading")
     if np.isfinite(percent).any():
-        return _Colouring(
+        return Colouring(
             "Loading (%)", percent, Normalize(0, max(100, np.nanmax(percent))), _RISING
         )
     kva = np.hypot(_on_links(graph, "kw_from"), _on_links(graph, "kvar_from"))
     pair = np.unique(np.sort(graph.ends, axis=1) @ [len(graph.names), 1], return_inverse=True)[1]
     kva = np.bincount(pair, kva)[pair]  # parallel branches are drawn as one
-    return _Colouring(
+    return Colouring(
         "Power (kVA); no branch has a rating", kva, Normalize(0, kva.max(initial=1)), _RISING
     )
 
 
-def _rank_ratio(graph: Graph) -> _Colouring:
+def _rank_ratio(graph: Graph) -> Colouring:
     ratio = _on_links(graph, "rank_ratio")
     if not np.isfinite(ratio).any():
         raise InputError(
             "the result has no rank ratios; solve with a relaxation, such as method='bfm-sdp'"
         )
-    return _Colouring(
+    return Colouring(
         "Rank ratio", np.maximum(ratio, _LEAST_RATIO), LogNorm(_LEAST_RATIO, 1), _RISING
     )
 
 
-_COLOURINGS: dict[str, Callable[[Graph], _Colouring]] = {
+_COLOURINGS: dict[str, Callable[[Graph], Colouring]] = {
     "voltage": _voltage,
     "loading": _loading,
     "rank_ratio": _rank_ratio,
