@@ -37,8 +37,8 @@ new line.l bus1=s bus2=end r1=8 x1=2 r0=8 x0=2 c1=0 c0=0 length=1
 new pvsystem.p bus1=end kv=12.47 pmpp=1500 kva=1700 kvarmax=500 kvarmaxabs=500 vmaxpu=1.3
 new xycurve.vv npts=4 xarray=[0.9 0.98 1.02 1.2] yarray=[1 0 0 -1]
 new xycurve.vw npts=4 xarray=[0.5 1.06 1.10 1.5] yarray=[1 1 0 0]
-new invcontrol.a mode=voltvar vvc_curve1=vv refreactivepower=varmax varchangetolerance=1e-5
-new invcontrol.b mode=voltwatt voltwatt_curve=vw deltap_factor=0.2 activepchangetolerance=1e-6
+new invcontrol.a combimode=vv_vw vvc_curve1=vv refreactivepower=varmax varchangetolerance=1e-5
+~ voltwatt_curve=vw deltap_factor=0.2 activepchangetolerance=1e-6
 set voltagebases=[12.47] maxcontroliter=900
 calcvoltagebases
 """

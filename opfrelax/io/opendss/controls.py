@@ -1,15 +1,13 @@
 """RegControls, CapControls and InvControls, as the network's own controls."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any
 
 from opfrelax._words import listed
 from opfrelax.io.opendss.connections import tidy
-from opfrelax.io.opendss.edited_controls import JOINED, WIDEST_PU
+from opfrelax.io.opendss.edited_controls import WIDEST_PU
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.kinds import CONTROLS
 from opfrelax.io.opendss.snapshot import CONTROLS_OFF, UNSETTLED
@@ -100,28 +98,12 @@ def _read(
 
 
 def _one_for_each(controls: list[Control]) -> list[Control]:
-    """A plant may have one InvControl for each of its two curves. Nothing else may be shared."""
-    counts, merged = Counter(map(target_of, controls)), dict[str, Control]()
+    """Two on one part undo each other's moves in OpenDSS, even a volt-var and a volt-watt."""
+    drivers: dict[str, Control] = {}
     for control in controls:
-        name = target_of(control)
-        pair: Any = merged.get(name), control
-        if pair[0] is None:
-            merged[name] = control
-        elif counts[name] == 2 and (both := _both_curves(*pair) or _both_curves(*pair[::-1])):
-            merged[name] = both
-        else:
-            merged[name] = UnmodelledControl(control.name, name, f"{pair[0].name} moves {name} too")
-    return list(merged.values())
-
-
-def _both_curves(var: Control, watt: Control) -> InverterControl | None:
-    if not (isinstance(var, InverterControl) and isinstance(watt, InverterControl)):
-        return None
-    if var.volt_watt or watt.volt_var or var.pt_phase != watt.pt_phase:
-        return None
-    fields = ("volt_watt", "kw_base", "of_available_kw")
-    joined = f"{var.name}{JOINED}{watt.name}"
-    return replace(var, name=joined, **{name: getattr(watt, name) for name in fields})
+        if (first := drivers.setdefault(name := target_of(control), control)) is not control:
+            drivers[name] = UnmodelledControl(control.name, name, f"{first.name} moves {name} too")
+    return list(drivers.values())
 
 
 def _phase(element: Element, name: str) -> Phase:

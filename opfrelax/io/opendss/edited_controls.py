@@ -7,7 +7,6 @@ from opfrelax.errors import InputError
 from opfrelax.io.opendss.syntax import literal
 from opfrelax.network.controls import CapacitorControl, Control, InverterControl, RegulatorControl
 
-JOINED = " & "  # between the names of two InvControls that give one plant a curve each
 _HEADER = "! Settings from opfrelax. Compile the master file, redirect to this one, and solve."
 _PROPERTIES = {
     RegulatorControl: "volts=vreg band=band r_volts=r x_volts=x z_volts=ldc_z "
@@ -47,10 +46,8 @@ def _panel(old: Any, new: Any) -> Iterator[str]:
 
 def _curves(control: InverterControl, gains: Sequence[float]) -> Iterator[str]:
     """OpenDSS moves a plant a share of the way to its curve. Too large a share swings for ever."""
-    names = control.name.split(JOINED)
-    for (field, name, factor), owner, gain in zip(
-        _CURVES, (names[0], names[-1]), gains, strict=True
-    ):
+    owner = control.name
+    for (field, name, factor), gain in zip(_CURVES, gains, strict=True):
         if points := getattr(control, field):
             ends = (WIDEST_PU[0], points[0][1]), (WIDEST_PU[1], points[-1][1])
             x, y = (" ".join(map(repr, own)) for own in zip(ends[0], *points, ends[1], strict=True))
