@@ -14,6 +14,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.network.components import Source
+from opfrelax.network.copies import number_and_name, numbered
 from opfrelax.network.costs import Cost, PiecewiseCost, PolynomialCost
 from opfrelax.network.devices import Generator
 from opfrelax.network.model import Network
@@ -22,13 +23,11 @@ from opfrelax.scheduling.charging import Grid
 from opfrelax.scheduling.on_feeder.conditions import Conditions
 from opfrelax.scheduling.on_feeder.sites import Site
 
-_NAMES = ("name", "bus", "from_bus", "to_bus", "dc_from")
 SITE = "site"  # stands before the slot in a site's name, so that no user's name can clash with it
 
 
 def slot_and_name(name: str) -> tuple[int, str]:
-    slot, own = name.removeprefix(SITE).split("/", 1)
-    return int(slot), own
+    return number_and_name(name.removeprefix(SITE))
 
 
 def copy_of(parts: Iterable[Any]) -> Array:
@@ -45,16 +44,6 @@ def _lasting(part: Any, length: float) -> Any:
     """Costs are added up as if each copy lasted one slot."""
     costs = {f: _scaled(c, length) for f in ("cost", "kvar_cost") if (c := getattr(part, f, None))}
     return replace(part, **costs) if costs and length != 1 else part
-
-
-def _copy(part: Any, slot: int, **changes: Any) -> Any:
-    own = part.__dataclass_fields__
-    changes = {field: value for field, value in changes.items() if field in own}
-    names = {field: getattr(part, field) for field in _NAMES if field in own}
-    changes |= {field: f"{slot}/{name}" for field, name in names.items() if name is not None}
-    if "windings" in own:
-        changes["windings"] = [_copy(winding, slot) for winding in part.windings]
-    return replace(part, **changes)
 
 
 def _limited(source: Source, max_kw: float) -> Source:
@@ -76,14 +65,15 @@ class Copies:
             tariff = {"cost": PolynomialCost((0.0, price[t]))} if price else free
             scaled = zip(net.loads, conditions.load_kva[t].tolist(), strict=True)
             parts = {
-                g: [_copy(p, k) for p in getattr(net, g)] for g in ("buses", "branches", "shunts")
+                g: [numbered(p, k) for p in getattr(net, g)]
+                for g in ("buses", "branches", "shunts")
             }
             parts["sources"] = [
-                _lasting(_copy(_limited(s, max_kw[t]), k, **tariff), length) for s in net.sources
+                _lasting(numbered(_limited(s, max_kw[t]), k, **tariff), length) for s in net.sources
             ]
-            parts["loads"] = [_copy(d, k, kw=s.real, kvar=s.imag) for d, s in scaled]
+            parts["loads"] = [numbered(d, k, kw=s.real, kvar=s.imag) for d, s in scaled]
             parts["devices"] = [
-                _lasting(_copy(d, k, **free), length) for d in conditions.devices[t]
+                _lasting(numbered(d, k, **free), length) for d in conditions.devices[t]
             ]
             self.slots.append(parts)
 
