@@ -80,7 +80,8 @@ class TapPlan:
     def qualified(self, found: Outcome) -> Outcome:
         """A verdict at these taps is none on the whole problem."""
         steps = int(self.table[["tap_steps", "bank_steps"]].to_numpy().sum())
-        notes = [*found.notes, _AT_THESE_TAPS.format(counted(steps, "step"))]
+        notes = [note for note in found.notes if not note.startswith("The bound")]
+        notes.append(_AT_THESE_TAPS.format(counted(steps, "step")))
         found = replace(found, bound=None, gap=None, notes=notes)
         if found.objective is None:
             return replace(found, status="failed", message=f"At the planned taps: {found.message}")
