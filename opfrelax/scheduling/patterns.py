@@ -1,7 +1,8 @@
 """When each charger runs, if it must be off or draw at least `least_kw`.
 
 The schedule without that rule gives the load to aim for. Each request in turn gathers its small
-rates into a run or a few, where they best fill what the others leave. The programs then set the rates.
+rates into a run or a few, where they best fill what the others leave. The programs then set the
+rates.
 """
 
 import math
