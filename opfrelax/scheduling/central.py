@@ -62,6 +62,7 @@ class Central:
         else:
             load = self.total
         self.excess = load[self.limited] - self.limit[self.limited] / self.size
+        self.limit_prices = np.zeros(len(self.grid))  # on a kW, once it is solved
         self.within = [self.excess <= 0] if len(self.limited) else []
 
     def _drawn_at_moments(self) -> Any:
@@ -182,10 +183,9 @@ class Central:
         if site.peak_price:
             shares = per_kw * np.maximum(self.under_peak.dual_value, 0)
             price = price + shares * site.peak_price / max(shares.sum(), site.peak_price)
-        on_limit = (
-            self._limit_prices(self.within[0], per_kw) if self.within else 0 * self.grid.length
-        )
-        terms = self._least_cost(price, on_limit, self.unit)
+        if self.within:
+            self.limit_prices = self._limit_prices(self.within[0], per_kw)
+        terms = self._least_cost(price, self.limit_prices, self.unit)
         if site.price is None:
             return max(_rounded_down([*terms, -(price**2) / 4]) / len(price), 0.0)
         return _rounded_down(terms) / len(price)

@@ -12,6 +12,7 @@ import numpy as np
 from opfrelax.scheduling.charging import Charging
 from opfrelax.scheduling.optimum import Solver
 from opfrelax.scheduling.patterns import WORTH_STARTS, count_starts, keeps_least_rates, patterns
+from opfrelax.scheduling.sampled import sampled
 from opfrelax.scheduling.site import SitePlan, SiteProblem
 
 FEW_RATES = 200  # so few that the best runs are searched for
@@ -72,6 +73,11 @@ class Follower:
         return replace(finer, plan=plan, bound=max(found.bound, finer.bound))
 
     def _on_grid(self, site: SiteProblem) -> Found:
+        aim = (
+            sampled(site) if site.charging.least_kw.any() and self.solver.method == "auto" else None
+        )
+        if aim and (found := self._in_runs(site, aim)).plan:
+            return found
         relaxed = self.solver.optimum(means := replace(site, instant=False))
         if relaxed is None:
             return Found(None, blocked=means)

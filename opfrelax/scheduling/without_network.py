@@ -16,12 +16,13 @@ from opfrelax.scheduling.steady import steadied
 from opfrelax.scheduling.task import OPTIMAL, USE_PARTIAL, Outcome, Task
 
 _BINDING = 1e-6  # of the largest load
-_FOR_RUNS, _MANY = 1e-8, 200  # a gap that is enough for many requests with least rates
+_ROUGH, _MANY = 1e-8, 500  # a gap for many requests, where flattening breaks ties or is an aim
 
 
 def solve_without_network(task: Task) -> Outcome:
     site = _problem(task)
-    gap = task.gap or (_FOR_RUNS if np.count_nonzero(task.requests.least_kw) > _MANY else None)
+    is_rough = task.objective == "cost" or task.requests.least_kw.any()
+    gap = task.gap or (_ROUGH if is_rough and len(task.requests.ids) > _MANY else None)
     follower = Follower(Solver(task.method, gap), task.horizon.slots.length.total_seconds())
     found = follower.solve(site)
     if found.plan:

@@ -12,7 +12,7 @@ from test_scheduling import hourly, request
 
 import opfrelax as opf
 from opfrelax.cli.main import main
-from opfrelax.scheduling import followable, optimum
+from opfrelax.scheduling import followable, optimum, sampled
 
 STAY = {"arrival": "2025-01-15 10:10", "departure": "2025-01-15 10:20"}
 TWO = pd.DataFrame({"id": ["a", "b"], **STAY, "energy_kwh": 24, "max_kw": 150})
@@ -94,6 +94,22 @@ def test_periods_replayed_second_by_second(seed, monkeypatch):
     assert replay(requests, result, least_kw).max() <= limit + 1e-5
     assert 0 <= result.gap + 1e-12 < 0.01
     assert len(result.periods) <= 7 * len(requests)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_prices_from_a_sample_give_a_true_bound(seed, monkeypatch):
+    requests, base = depot(seed, 60, 16)
+    options = {"objective": "cost", "max_kw": 1.15 * least_peak(requests, base)}
+    best = opf.schedule(requests, base, **options).objective
+    monkeypatch.setattr(sampled, "SAMPLE", 20)
+    aims = []
+    monkeypatch.setattr(
+        followable, "sampled", lambda s: aims.append(sampled.sampled(s)) or aims[-1]
+    )
+    result = opf.schedule(requests, base, least_kw=4.14, **options)
+    assert aims[0] is not None
+    assert 0.99 * best < result.lower_bound <= best <= result.objective + 1e-7 < 1.01 * best
+    assert result.total_kw.max() <= options["max_kw"] + 1e-5
 
 
 def test_the_note_has_the_peak_of_a_replay():
