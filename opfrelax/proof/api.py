@@ -26,7 +26,8 @@ class Check:
     """What could be recomputed from a proof.
 
     `holds` is True if all that it claims was proved, and False if it refutes itself. It is None if
-    nothing is refuted but a part could not be checked; `checked_bound` is still a true bound.
+    nothing is refuted but a part could not be checked. Even then `checked_bound` is a true bound
+    for the network as the file states it.
     """
 
     holds: bool | None
@@ -79,7 +80,10 @@ def check(path: str | os.PathLike[str]) -> Check:
             circuit = checker.Circuit(proof["network"])
         except RuntimeError:
             raise InputError("network: its equations leave a voltage or current open") from None
-        return _judged(proof, checker.Point(circuit, proof["point"]))
+        try:
+            return _judged(proof, checker.Point(circuit, proof["point"]))
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            raise InputError(f"its numbers cannot be worked with: {error}") from None
 
 
 def obstacle(network: dict[str, Any]) -> str | None:
@@ -92,7 +96,7 @@ def obstacle(network: dict[str, Any]) -> str | None:
             f"No bound is checked, as loads change with voltage: {some}. "
             "Solve with constant-power loads for a whole proof."
         )
-    if len(network["loads"]) + len(network["outputs"]) > MOST_PORTS:
+    if sum(len(network[kind]) for kind in ("sources", "loads", "outputs")) > MOST_PORTS:
         return f"No bound is checked, as there are over {MOST_PORTS:,} phases of loads and devices."
     return None
 
