@@ -20,9 +20,9 @@ class BoundFirst(Method):
             from opfrelax.tools.discrete import steps, tap_ranges  # loads scipy.optimize
 
             yield from first(node)
-            yield steps.closest_setting.then(_as_it_stands)
             yield tap_ranges.first_ranges
             if tap_ranges.TapBox in node.ranges:
+                yield steps.closest_setting.then(_as_it_stands)
                 yield tap_ranges.narrow
             elif node.opf.circuit.net.kind == "multiphase":  # nothing else would cover the taps
                 return

@@ -116,10 +116,11 @@ class Panels:
             step = 10.0 ** math.floor(math.log10(size / 20))
             most = step * math.ceil(10 * size / step)
             span, stride = (-most * (c.senses == "kvar"), most, step), size / 3
-        for name in ("on", "off"):
-            value = getattr(c, name)
-            leads = c.senses == "power_factor" and value < 0
-            yield Knob(k, name, span, stride, value + 2 * leads)
+        on, off = (v + 2 * (c.senses == "power_factor" and v < 0) for v in (c.on, c.off))
+        if c.senses != "time":  # so that the start has its gap, on the steps too
+            sign = 1 if c.senses in ("current", "kvar") else -1
+            off = on - sign * max(sign * (on - off), _least_gap(bank) + 1.5 * span[2])
+        yield from (Knob(k, "on", span, stride, on), Knob(k, "off", span, stride, off))
 
     def _of_curves(self, group: tuple[str, bool, bool], members: list[int]) -> Iterator[Knob]:
         _, has_var, has_watt = group
@@ -174,10 +175,14 @@ class Panels:
 
 
 def _has_gap(bank: BankControl, on: float, off: float) -> bool:
-    senses = bank.control.senses
-    if senses == "kvar":
-        return bool(on - off >= _CLEARANCE * bank.kvar * np.diff(bank.levels).max())
-    return on > off if senses == "current" else on != off if senses == "time" else on < off
+    if (senses := bank.control.senses) in ("current", "kvar"):
+        return on > off and on - off >= _least_gap(bank)
+    return on != off if senses == "time" else on < off
+
+
+def _least_gap(bank: BankControl) -> float:
+    step_kvar = bank.kvar * float(np.diff(bank.levels).max())
+    return _CLEARANCE * step_kvar * (bank.control.senses == "kvar")
 
 
 def _curves(own: Mapping[str, float]) -> dict[str, Any]:
