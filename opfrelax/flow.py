@@ -3,9 +3,11 @@
 from time import perf_counter
 from typing import Literal
 
+from opfrelax._words import listed
 from opfrelax.errors import InputError, one_of
 from opfrelax.io.files import Case, as_network
-from opfrelax.powerflow.controls.circuit import LocalControls
+from opfrelax.network.controls import target_of
+from opfrelax.powerflow.controls.circuit import ControlledFlow, LocalControls
 from opfrelax.powerflow.controls.settling import settle
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.held import HeldBuses
@@ -50,11 +52,24 @@ def power_flow(
         raise InputError("local controls need the exact method")
     started = perf_counter()
     ports = prepare(net, loads)
-    built = perf_counter()
+    built, notes = perf_counter(), []
     if controls == "local":
         settled = settle(LocalControls(ports))
-        flow, net = settled.flow, settled.network()
+        flow, net, notes = settled.flow, settled.network(), [_moves_in_words(settled)]
     else:
         point, held = ports.as_found, HeldBuses.of(ports)
         flow = (linear_flow if method == "linear" else solve_flow)(ports, point, held=held)
-    return PowerFlow(**flow_fields(net, flow, build=built - started, solve=perf_counter() - built))
+    fields = flow_fields(net, flow, build=built - started, solve=perf_counter() - built)
+    return PowerFlow(**fields | {"notes": (*notes, *fields["notes"])})
+
+
+def _moves_in_words(settled: ControlledFlow) -> str:
+    controls, after = settled.controls, settled.state
+    if not controls:
+        return "The network has no local control that acts."
+    before, names = controls.as_found, map(target_of, controls.controls)
+    each = zip(names, before.taps + before.settings, after.taps + after.settings, strict=False)
+    moved = [f"{name} from {old:g} to {new:g}" for name, old, new in each if old != new]
+    return (
+        f"Local controls act, and move {listed(moved, len(moved)) if moved else 'no tap or bank'}."
+    )
