@@ -7,7 +7,7 @@ import click
 
 import opfrelax
 from opfrelax._words import gap_in_percent
-from opfrelax.cli import common, summary
+from opfrelax.cli import common, rows, summary
 
 if TYPE_CHECKING:
     from opfrelax.studies.envelopes.api import Envelopes
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 @common.profiles
 @common.step_minutes
 @click.option("--load-scale", type=float, help="A factor on every load.")
+@rows.controls("held")
 @common.loads
 @common.vmin
 @common.vmax
@@ -46,6 +47,7 @@ def envelopes(case: str, kv: float | None, out: Path | None, as_json: bool, **op
         find = opfrelax.envelopes  # loads beside the engine
         net = common.read_timed(case, kv)[0]
         common.take_profiles([case], options)
+        options["controls"] = options["controls"] or "held"
         result = find(net, **options)
     if out is not None:
         common.write_tables(out, {"envelopes": result.rows, "summary": result.summary}, inputs)

@@ -6,7 +6,8 @@ touches pyplot: pass `plt.gca()` for a window, or save with `ax.figure.savefig(p
 
 from opfrelax.plot._exactness import exactness
 from opfrelax.plot._feeder import feeder
+from opfrelax.plot._hosting import hosting
 from opfrelax.plot._series import convergence, load_profile
 from opfrelax.plot._voltage import voltage_profile
 
-__all__ = ["convergence", "exactness", "feeder", "load_profile", "voltage_profile"]
+__all__ = ["convergence", "exactness", "feeder", "hosting", "load_profile", "voltage_profile"]

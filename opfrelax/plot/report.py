@@ -13,10 +13,12 @@ from opfrelax._facts import decisions, is_schedule, limit_tables
 from opfrelax._words import counted, figure, gap_in_percent
 from opfrelax.plot import _schedule, _study
 from opfrelax.plot._canvas import axes, png
+from opfrelax.plot._origin import origin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from opfrelax.network.model import Network
     from opfrelax.result import PowerFlow
     from opfrelax.scheduling.result import Schedule
 
@@ -32,6 +34,7 @@ th, td { padding: .15rem .6rem; border-bottom: 1px solid #e4e4e4 }
 .rows table { font-size: .87rem; white-space: nowrap; text-align: right }
 .rows .prose { white-space: normal; text-align: left; min-width: 30rem }
 .rows th { position: sticky; top: 0; background: #fff }
+.origin { color: #555; font-size: .87rem }
 .compared { text-align: right } .compared td { padding-left: 2rem }
 .pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(18rem, 1fr)); gap: 1rem }
 """
@@ -57,16 +60,21 @@ def html_report(result: "PowerFlow | Schedule", before: "PowerFlow | None" = Non
     )
 
 
-def study_report(table: pd.DataFrame) -> str:
-    """Of a table from `study` or `hosting_capacity`."""
+def study_report(table: pd.DataFrame, net: "Network | None" = None) -> str:
+    """Of a table from `study`, `hosting` or `hosting_capacity`. `net` gives the map."""
     hosting = "hosting_kw" in table
     counts = ", ".join(f"{n:,} {status}" for status, n in table["status"].value_counts().items())
     numbered = table.reset_index(drop=True).rename(index=lambda row: row + 1)
     numbered.insert(0, "row", numbered.index, allow_duplicates=True)
-    numbered["gap"] = numbered["gap"].map(gap_in_percent, na_action="ignore")
+    if "gap" in numbered:
+        numbered["gap"] = numbered["gap"].map(gap_in_percent, na_action="ignore")
     doubtful = numbered[numbered["status"] != "optimal"]
     parts = [_html.paragraph(f"{counted(len(table), 'row')}: {counts}.")]
+    parts += [_html.paragraph(table.attrs.get(name, "")) for name in ("method", "limits")]
     parts.append(_html.fact_table(list(_extremes(numbered))))
+    for column, title in (("hosting_kw", "Map"), ("firm_kw", "Map of the firm capacity")):
+        if net and column in table and table[column].notna().any():
+            parts.append(_picture(title, plot.hosting(net, table, column)))
     if len(doubtful):
         parts.append(_table("Rows that are not proved optimal", doubtful, unfolded=True))
     if hosting and table["hosting_kw"].notna().any():
@@ -86,6 +94,7 @@ def _extremes(table: pd.DataFrame) -> Iterator[tuple[str, str]]:
     for label, column, pick, unit in (
         ("Least hosting capacity", "hosting_kw", "idxmin", " kW"),
         ("Greatest hosting capacity", "hosting_kw", "idxmax", " kW"),
+        ("Least firm capacity", "firm_kw", "idxmin", " kW"),
         ("Greatest objective", "objective", "idxmax", ""),
         ("Greatest loss", "loss_kw", "idxmax", " kW"),
         ("Lowest voltage", "vmin_pu", "idxmin", " pu"),
@@ -93,8 +102,9 @@ def _extremes(table: pd.DataFrame) -> Iterator[tuple[str, str]]:
     ):
         if column in table and table[column].notna().any():
             row = getattr(table[column], pick)()
-            bus = f" at bus {table['bus'][row]}" if column == "hosting_kw" else ""
-            least = "at least " if bus and table["limit"][row] == "max_kw" else ""
+            bus = f" at bus {table['bus'][row]}" if "hosting_kw" in table else ""
+            limit = bus and table["firm_limit" if column == "firm_kw" else "limit"][row]
+            least = "at least " if bus and limit == "max_kw" else ""
             yield label, f"{least}{figure(table[column][row], 5)}{unit}{bus}, in row {row:,}"
 
 
@@ -107,6 +117,7 @@ def _page(title: str, parts: Iterable[str]) -> str:
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
+            f'<p class="origin">{_html.escaped(origin())}</p>',
             *parts,
             "</body>\n</html>\n",
         ]

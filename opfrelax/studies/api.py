@@ -13,8 +13,9 @@ from opfrelax.powerflow.run import Loads
 from opfrelax.studies.hosting.capacity import sites_of
 from opfrelax.studies.kept import kinds_of
 from opfrelax.studies.members import Networks, read_members, solve_options
-from opfrelax.studies.notes import study_notes
+from opfrelax.studies.notes import limits_in_words, study_notes
 from opfrelax.studies.plan import Member, Plan
+from opfrelax.studies.rows import with_places
 from opfrelax.studies.runner import Execution, run
 from opfrelax.studies.scenarios import Scenarios, ScenarioSource, refuse_too_many
 
@@ -137,11 +138,11 @@ def hosting_capacity(
     options |= solve_options({"ganged": ganged, "ratings": ratings, "max_unbalance": max_unbalance})
     options["gap"] = gap
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
-    members = _with_sites(read_members(networks, options), buses, max_kw)
+    members = with_sites(read_members(networks, options), buses, max_kw)
     return run_study(Plan(members, factors, options, hosting=True), execution)
 
 
-def _with_sites(members: list[Member], buses: Any, max_kw: float | None) -> list[Member]:
+def with_sites(members: list[Member], buses: Any, max_kw: float | None) -> list[Member]:
     """Each network gets those of `buses` that it has."""
     if buses is not None:
         several = isinstance(buses, Iterable) and not isinstance(buses, str)
@@ -162,4 +163,7 @@ def run_study(plan: Plan, execution: Execution) -> pd.DataFrame:
         raise InputError(f"the scenarios' index is named {min(taken)!r}, as a result is; rename it")
     table = run(plan, execution)
     table.attrs["notes"] = notes
+    if plan.hosting:
+        table.attrs["limits"] = limits_in_words(plan)
+        table = with_places(table, plan.places())
     return table

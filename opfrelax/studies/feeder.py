@@ -1,17 +1,19 @@
 """One network in a worker, with what is built once for all of its scenarios."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from opfrelax._arrays import Array
 from opfrelax.api import solve
 from opfrelax.circuit.circuit import Circuit
-from opfrelax.circuit.ports import compile_ports
+from opfrelax.circuit.ports import Ports, compile_ports
 from opfrelax.modelling.changes import on_same_circuit
+from opfrelax.network.controls import target_of
 from opfrelax.network.model import Network
 from opfrelax.powerflow import concerns
+from opfrelax.powerflow.controls.circuit import LocalControls
 from opfrelax.powerflow.tables import totals
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.requirements import Requirements
@@ -29,6 +31,7 @@ from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes
 from opfrelax.studies.scaling import Scaling
 from opfrelax.studies.together import Together, applies
 
+_T = TypeVar("_T")
 _IN_REQUEST = ("method", "objective", "loads", "vmin", "vmax", "gap", "budget")
 _IN_REQUIREMENTS = ("ganged", "ratings", "max_unbalance")
 _IN_SETTINGS = ("solver", "time_limit", "solver_options")
@@ -96,6 +99,23 @@ class Feeder:
         request = self.request
         ports = compile_ports(on_same_circuit(self.circuit, net), request.loads)
         return Opf.of(ports, objective, request.vmin, request.vmax, request.requirements)
+
+    def local_controls(self, ports: Ports, off: Collection[str] = ()) -> LocalControls:
+        """Those that act, but for the ones of the devices that `off` names."""
+        held = self.options.get("controls") != "local"
+        return LocalControls(ports, {*map(target_of, self.net.controls)} if held else off)
+
+    @cached_property
+    def _last(self) -> dict[bytes, Any]:
+        return {}
+
+    def remembered(self, factors: Array, make: Callable[["Feeder", Array], _T]) -> _T:
+        """What `make` gives for a scenario, which is kept for that scenario's next row."""
+        if (key := factors.tobytes()) not in self._last:
+            self._last.clear()
+            self._last[key] = make(self, factors)
+        made: _T = self._last[key]
+        return made
 
     def solve_batch(self, factors: Array) -> dict[int, Row]:
         """The rows of those scenarios that the batch proves optimal."""

@@ -71,12 +71,14 @@ def exactness_cells(net: Network, result: Result, options: Mapping[str, Any]) ->
     loads, method = options.get("loads", "as-given"), options.get("method")
     if method not in FORMULATIONS:
         method = relaxation_for(prepare(net, loads))
-        own = {name: value for name, value in options.items() if name != "iteration"}
-        result = solve(net, **own | {"method": method})
+        own = {
+            name: value for name, value in options.items() if name not in ("method", "iteration")
+        }
+        result = solve(net, method, **own)
     cells: dict[str, Any] = {"relaxation": method, "exact": result.exact}
     cells |= {"rank_ratio": result.rank_ratio, "relaxation_bound": result.relaxation_bound}
     if (objective := options.get("objective")) in (None, "loss", "cost"):  # the theorems' scope
-        limits = {name: options.get(name) for name in ("vmin", "vmax")}
+        limits: dict[str, Any] = {name: options.get(name) for name in ("vmin", "vmax")}
         known = certify(net, objective=objective, loads=loads, solve=False, samples=0, **limits)
         cells |= {"guaranteed": " ".join(known.guaranteed), "c1_margin": known.c1_margin}
     return {name: cell for name, cell in cells.items() if cell is not None}

@@ -8,6 +8,7 @@ from opfrelax.errors import InputError
 from opfrelax.network.model import Network
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.run import Loads, prepare
+from opfrelax.problem.network_limits import DEFAULT_VMAX, DEFAULT_VMIN
 from opfrelax.solving.methods import notes_on
 from opfrelax.studies.plan import Plan
 from opfrelax.studies.scaling import Scaling
@@ -22,6 +23,7 @@ def study_notes(plan: Plan) -> tuple[str, ...]:
     for member in plan.members:
         if member.net is not None:
             idle = [c for c, parts in Scaling(member.net, columns).reached.items() if not parts]
+            idle = [column for column in idle if column != "hour"]
             nowhere.intersection_update(idle)
             for note in dict.fromkeys([*_on_network(member.net, loads), *_on_idle(idle)]):
                 about.setdefault(note, []).append(member.label)
@@ -29,6 +31,28 @@ def study_notes(plan: Plan) -> tuple[str, ...]:
     several = len(plan.members) > 1
     own = [f"{listed(labels)}: {note}" if several else note for note, labels in about.items()]
     return (*notes_on(loads), *plan.scenarios.notes, *own)
+
+
+def limits_in_words(plan: Plan) -> str:
+    """The limits that the rows are held to."""
+    options, nets = plan.options, [member.net for member in plan.members if member.net]
+    edges = []
+    for name, default in (("vmin", DEFAULT_VMIN), ("vmax", DEFAULT_VMAX)):
+        stated = {getattr(bus, name) for net in nets for bus in net.buses}
+        own = {options[name]} if name in options else {default if v is None else v for v in stated}
+        edges.append(
+            f"{min(own):g} pu"
+            if len(own) == 1
+            else f"each bus's own ({min(own):g} to {max(own):g} pu)"
+        )
+    limits = [f"voltage from {edges[0]} to {edges[1]}"]
+    limits += (
+        [f"unbalance up to {options['max_unbalance']:g}%"] if "max_unbalance" in options else []
+    )
+    limits += ["the branches' ratings"] * ("ratings" in options)
+    limits += ["any limits that the network states on flows and sources"]
+    unrated = " Ratings are not limits." * ("ratings" not in options)
+    return f"The limits are {listed(limits)}.{unrated}"
 
 
 def _on_network(net: Network, loads: Loads) -> Iterator[str]:

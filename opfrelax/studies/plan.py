@@ -83,6 +83,14 @@ class Plan:
             labels["bus"] = [bus for own in buses for bus in own * count]
         return labels
 
+    def places(self) -> list[Sequence[float] | None]:
+        """Of hosting: the coordinates of each row's bus."""
+        places: list[Sequence[float] | None] = []
+        for member in self.members:
+            xy = {bus.name: bus.xy for bus in member.net.buses} if member.net else {}
+            places += [xy.get(getattr(s, "bus", "")) for s in member.sites] * len(self.scenarios)
+        return places
+
     def unusable(self) -> Iterator[dict[int, Row]]:
         for member, start, stop in self._parts():
             if member.fault:

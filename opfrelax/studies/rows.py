@@ -15,7 +15,7 @@ Row: TypeAlias = dict[str, float | str]  # a cell without a value is left out
 TOTALS = ("loss_kw", "source_kw", "vmin_pu", "vmax_pu")
 SOLVE_COLUMNS = ("status", "method", "objective", "lower_bound", "gap", *TOTALS, "message")
 HOSTING_COLUMNS = ("status", "hosting_kw", "upper_bound_kw", "gap", "limit", "message")
-_TEXT = ("status", "method", "limit", "message", "relaxation", "guaranteed")
+_TEXT = ("status", "method", "limit", "message", "relaxation", "guaranteed", "firm_limit")
 _BEFORE_MESSAGE = ("unserved_kw",)  # columns that only some studies have
 
 

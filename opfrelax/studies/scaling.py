@@ -88,6 +88,10 @@ class Scaling:
             stated[parts] = values / max(len(parts), 1)
         return stated
 
+    def hour(self, factors: Array) -> float | None:
+        """Of the day, in one scenario."""
+        return next((float(hours[0]) for _, hours in self._columns(factors[None], "hour")), None)
+
     def load_kva(self, factors: Array) -> Array:
         """Loads × scenarios: kW + j·kvar, after every column."""
         own = slice(len(self.net.loads))

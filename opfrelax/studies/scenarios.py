@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -66,6 +66,20 @@ class Scenarios:
         columns = tuple(sorted(factors))
         stacked = np.array([factors[c] for c in columns]).reshape(len(columns), len(labels))
         return cls(where, columns, np.ascontiguousarray(stacked.T), labels, in_table, tuple(notes))
+
+    def with_clock(self) -> Self:
+        """With the hour of the day as a last column, if the labels give one."""
+        labels, hours = self.labels, None
+        for name in filter(labels.__contains__, (*_TIMES, "hour")):
+            if pd.api.types.is_datetime64_any_dtype(labels[name]):
+                time = labels[name].dt
+                hours = time.hour + time.minute / 60 + time.second / 3600
+            elif name == "hour":
+                hours = pd.to_numeric(labels[name], errors="coerce") if hours is None else hours
+        if hours is None or hours.isna().any():
+            return self
+        factors = np.column_stack([self.factors, hours.to_numpy(dtype=float)])
+        return replace(self, columns=(*self.columns, "hour"), factors=factors)
 
 
 def refuse_too_many(rows: int, columns: int = 1) -> None:

@@ -13,6 +13,7 @@ from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.envelopes.scenario import envelope_row
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.capacity import Site, hosting_row
+from opfrelax.studies.hosting.operated import operated_row
 from opfrelax.studies.rows import Row, failure
 
 log = logging.getLogger("opfrelax")
@@ -46,7 +47,8 @@ class Task:
                     return Outcome({self.rows[0]: feeder.solve_one(self.factors[0])})
                 if isinstance(self.site, Customers):
                     return Outcome({self.rows[0]: envelope_row(feeder, self.factors[0], self.site)})
-                return Outcome({self.rows[0]: hosting_row(feeder, self.factors[0], self.site)})
+                job = operated_row if "direction" in feeder.options else hosting_row
+                return Outcome({self.rows[0]: job(feeder, self.factors[0], self.site)})
             except Exception as error:
                 return Outcome({self.rows[0]: failure(error)})
 

@@ -103,6 +103,7 @@ def envelopes(
     journal: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], object] | None = None,
     direction: Literal["export", "import", "both"] = "export",
+    controls: Literal["held", "local"] = "held",
 ) -> Envelopes:
     """How much each customer may export or import, whatever the others do, with every limit kept.
 
@@ -132,6 +133,8 @@ def envelopes(
         progress: Called with the rows done and their total. Default: none.
         direction: "import" gives limits on new load instead. "both" gives limits that hold for any
             mix of the two. Default: "export".
+        controls: With "local" the network's own controls act, and the limits hold in every state
+            that they could rest in. Default: "held".
 
     Returns:
         Each customer's limit in kW, their total, and an upper bound on that total.
@@ -147,6 +150,9 @@ def envelopes(
     one_of("direction", direction, ("export", "import", "both"))
     options |= {} if direction == "export" else {"direction": direction}
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
+    one_of("controls", controls, ("held", "local"))
+    if controls == "local":
+        options, factors = options | {"controls": controls}, factors.with_clock()
     workers = 1 if workers is None and scheduler is None and len(factors) == 1 else workers
     execution = Execution(workers, scheduler, journal, progress)
     [member] = read_members([net], options)

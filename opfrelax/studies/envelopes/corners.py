@@ -9,7 +9,8 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.powerflow.flow import Flow
-from opfrelax.studies.safety.moves import STRIDE, Crossing, Moves, ramp_to_first_limit
+from opfrelax.studies.safety.moves import STRIDE, Moves
+from opfrelax.studies.safety.ramp import Crossing, Way, ramp_to_first_limit
 from opfrelax.studies.safety.slopes import LimitSlopes
 
 _RESOLUTION = 1e-5  # of the total
@@ -21,8 +22,8 @@ _MOST_KW = 1e9
 
 def crossing(moves: Moves, at_none: Flow, direction: Array, guess: float) -> Crossing:
     """The total limit at which exports of `direction` times it first break a limit."""
-    start = Crossing(direction, 0.0, at_none)
-    return ramp_to_first_limit(moves, start, guess, _MOST_KW, _RESOLUTION)
+    way = Way(moves, direction)
+    return ramp_to_first_limit(way, way.station(0.0, at_none), guess, _MOST_KW, _RESOLUTION)
 
 
 def worsened(limits: LimitSlopes, kw: Array, ends: Array) -> Array:
@@ -81,5 +82,5 @@ def first_crossing(limits: LimitSlopes, shares: Array, at_none: Flow) -> Crossin
                 first = crossing(moves, at_none, corner, first.low)
         if round_ and first is before:
             break
-        threats = _threats(limits, shares, first.flow, first.low * first.direction)
+        threats = _threats(limits, shares, first.last.flow, first.low * first.way.direction)
     return first

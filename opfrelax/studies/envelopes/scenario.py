@@ -1,19 +1,24 @@
 """The envelope of one scenario, as a row of a study."""
 
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax._limit_words import describe_limits
+from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.flow import Flow
 from opfrelax.studies.envelopes.corners import crossing, first_crossing, worsened
 from opfrelax.studies.envelopes.exports import Customers, Exports, with_exports
+from opfrelax.studies.envelopes.operated import OperatedEnvelope
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.rows import Row, with_notes
-from opfrelax.studies.safety.moves import Crossing
+from opfrelax.studies.safety.moves import COLLAPSE, STRICT, Moves
+from opfrelax.studies.safety.operated_way import HUNTING, Operated
 from opfrelax.studies.safety.proof import Prover
+from opfrelax.studies.safety.ramp import Crossing
 
 COLUMNS = ("status", "total_kw", "upper_bound_kw", "gap", "proved_kw", "limit", "message")
 
@@ -27,43 +32,84 @@ _MOST_TRIALS = 15  # close to the worst mix found, and again in retreat
 def envelope_row(feeder: Feeder, factors: Array, customers: Customers) -> Row:
     net = with_exports(feeder.scaling.network(factors), customers)
     exports = Exports(feeder.problem(net, "loss"), customers.shares)
-    moves, gap, direction = exports.moves, feeder.request.gap, feeder.options.get("direction")
-    what = _WORDS[direction]
-    if (at_none := moves.flow(0 * exports.shares)) is None:
-        return {"status": "failed", "message": f"With no {what}, there is no power flow."}
+    moves, direction, gap = exports.moves, feeder.options.get("direction"), feeder.request.gap
+    if feeder.options.get("controls") and (controls := feeder.local_controls(moves.opf.ports)):
+        operated = Operated(moves, controls, feeder.scaling.hour(factors))
+        row, shares = _operated(operated, exports.shares, direction, gap)
+    else:
+        row, shares = _held(moves, exports.shares, direction, gap)
+    if direction and "total_kw" in row:
+        row["import_kw"], row["export_kw"] = abs(row["total_kw"] * shares.sum(axis=1)).tolist()
+    return row
+
+
+def _held(moves: Moves, sizes: Array, direction: str | None, gap: float) -> tuple[Row, Array]:
+    """Also each move's least and most, as shares of the total."""
+    what, none = _WORDS[direction], np.zeros((2, len(sizes)))
+    if (at_none := moves.flow(0 * sizes)) is None:
+        return {"status": "failed", "message": f"With no {what}, there is no power flow."}, none
     if not moves.holds(at_none):
-        broken = describe_limits(moves.broken(at_none))
-        return {"status": "infeasible", "total_kw": 0.0, "message": f"With no {what}, {broken}."}
+        return _infeasible(what, describe_limits(moves.broken(at_none))), none
     prover = Prover(moves, at_none)
-    shares = np.outer(_proportions(prover, exports.shares, at_none, direction), exports.shares)
+    shares = _shares(sizes, direction, lambda own: first_crossing(prover.slopes, own, at_none).low)
     first = first_crossing(prover.slopes, shares, at_none)
     if math.isinf(first.high):
-        return {"status": "failed", "message": f"No limit stops these customers' {what}."}
-    first, total = _proved(Prover(moves, first.flow), shares, at_none, first, 0.0, gap)
-    rough = Prover(moves, first.flow, kinks=True)
+        return {"status": "failed", "message": f"No limit stops these customers' {what}."}, none
+    first, total = _proved(Prover(moves, first.last.flow), shares, at_none, first, 0.0, gap)
+    rough = Prover(moves, first.last.flow, kinks=True)
     if total * (1 + _CLOSE) < first.low and rough.sites.width > prover.sites.width:
         first, total = _proved(rough, shares, at_none, first, total, gap)
-    row = _row(first, total, gap) | {"limit": moves.limit_at(first.beyond)}
-    if direction:
-        row["import_kw"], row["export_kw"] = abs(total * shares.sum(axis=1)).tolist()
-    ports, at_all = moves.opf.ports, (moves.flow(total * end) for end in shares if end.any())
-    notes = (n for flow in at_all if flow for n in Concerns(ports).notes(flow, ports.ranges))
-    return with_notes(row, list(dict.fromkeys(notes)))
+    row = _row(total, first.high, moves.limit_at(first.flow_beyond), gap)
+    at_all = (moves.flow(total * end) for end in shares if end.any())
+    return with_notes(row, _concerns(at_all)), shares
 
 
-def _proportions(prover: Prover, shares: Array, at_none: Flow, direction: str | None) -> Array:
-    """Minus the share of the total that is import, and the share that is export.
+def _operated(
+    operated: Operated, sizes: Array, direction: str | None, gap: float
+) -> tuple[Row, Array]:
+    what, none = _WORDS[direction], np.zeros((2, len(sizes)))
+    try:
+        rest = operated.at_rest(0 * sizes, None, None)
+    except ConvergenceError as error:
+        return {"status": "failed", "message": f"With no {what}, {error}."}, none
+    if operated.watched.seen(rest)[1].max(initial=0) > STRICT:
+        return _infeasible(what, describe_limits(operated.broken(rest))), none
+    search = OperatedEnvelope(operated, rest)
+    shares = _shares(sizes, direction, lambda own: search.all_at_once(own.sum(axis=0))[0])
+    total = search.largest(shares, gap)
+    if math.isinf(search.breaks_at):
+        return {"status": "failed", "message": f"No limit stops these customers' {what}."}, none
+    if not search.breaks_at:
+        row = _infeasible(what, "the controls could rest where a limit is broken")
+        return row | {"limit": search.limit}, none
+    if total is None:
+        doubt = f"Even with no {what}, it is not proved that every resting state keeps the limits."
+        return with_notes(
+            {"status": "failed", "total_kw": 0.0, "message": doubt}, search.states.notes()
+        ), none
+    at_all = (operated.reached(total * end, rest) for end in shares if end.any())
+    notes = [*search.states.notes(), *_concerns(each.flow for each in at_all if each)]
+    return with_notes(_row(total, search.breaks_at, search.limit, gap), notes), shares
 
-    Together, they are in proportion to what each could have alone.
-    """
-    imports, exports = np.array([-1.0, 0]), np.array([0, 1.0])
+
+def _infeasible(what: str, why: str) -> Row:
+    return {"status": "infeasible", "total_kw": 0.0, "message": f"With no {what}, {why}."}
+
+
+def _concerns(flows: Iterable[Flow | None]) -> list[str]:
+    notes = (
+        n for flow in flows if flow for n in Concerns(flow.ports).notes(flow, flow.ports.ranges)
+    )
+    return list(dict.fromkeys(notes))
+
+
+def _shares(sizes: Array, direction: str | None, alone: Callable[[Array], float]) -> Array:
+    """Together, import and export are in proportion to the total that each could have `alone`."""
+    imports, exports = np.outer([-1, 0], sizes), np.outer([0, 1], sizes)
     if direction != "both":
         return imports if direction == "import" else exports
-    alone = [
-        first_crossing(prover.slopes, np.outer(e, shares), at_none) for e in (imports, exports)
-    ]
-    kw = np.array([first.low for first in alone]).clip(1e-12)
-    return np.asarray((imports + exports) * kw / kw.sum())
+    kw = np.clip([alone(imports), alone(exports)], 1e-12, 1e12)
+    return np.asarray((kw[0] * imports + kw[1] * exports) / kw.sum())
 
 
 def _proved(
@@ -88,16 +134,17 @@ def _proved(
     return first, proved
 
 
-def _row(first: Crossing, total: float, gap: float) -> Row:
+def _row(total: float, breaks_at: float, limit: str, gap: float) -> Row:
     row: Row = {"status": "feasible", "total_kw": total, "upper_bound_kw": math.inf}
-    row["proved_kw"], doubts = total, []
-    if first.beyond is None:
-        doubts.append(f"Past {first.low:.6g} kW there is no power flow, which proves no bound.")
+    row |= {"proved_kw": total, "limit": limit}
+    doubts = []
+    if limit in (COLLAPSE, HUNTING):
+        doubts.append(f"Past {breaks_at:.6g} kW there is no power flow, which proves no bound.")
     else:
-        row |= {"upper_bound_kw": first.high} | ({"gap": first.high / total - 1} if total else {})
-    if total * (1 + gap) < first.high:
+        row |= {"upper_bound_kw": breaks_at} | ({"gap": breaks_at / total - 1} if total else {})
+    if total * (1 + gap) < breaks_at:
         doubts.append(
-            f"These limits are proved safe. The worst mix that was found holds up to a "
-            f"total of {first.low:.6g} kW, but the proof does not reach that far."
+            f"These limits are proved safe. The worst mix that was found holds up to a total of "
+            f"{breaks_at:.6g} kW, but the proof does not reach that far."
         )
     return row | ({"message": " ".join(doubts)} if doubts else {"status": "optimal"})

@@ -62,7 +62,7 @@ def hosting_row(feeder: Feeder, factors: Array, site: Site) -> Row:
 
 
 def _row(leg: Leg, bound: float, tolerance: float) -> Row:
-    kw, sampled = leg.kw, leg.crossing.low
+    kw, sampled = leg.kw, leg.sampled_kw
     row: Row = {"status": "feasible", "hosting_kw": kw, "upper_bound_kw": bound, "limit": leg.limit}
     if kw and math.isfinite(bound):
         row["gap"] = gap = (bound - kw) / kw

@@ -1,5 +1,6 @@
 """A straight way from one set of set-points towards another, as far as it is proved safe."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,22 +9,32 @@ import scipy.sparse as sp
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
-from opfrelax.studies.safety.moves import TOLERANCE, Crossing, Moves, ramp_to_first_limit
-from opfrelax.studies.safety.proof import Prover
+from opfrelax.studies.safety.moves import Moves
+from opfrelax.studies.safety.proved_way import ProvedWay
+from opfrelax.studies.safety.ramp import Way, ramp_to_first_limit
+from opfrelax.studies.safety.watched import Watched
 
-_RESOLUTION = 1e-7  # of the output, for the ramp
-_SHORTEST = 1e-5  # of the output: a stretch that the proof gives up on
-_MOST_STRETCHES = 400
-_GROWTH = 1.5  # of a stretch, after one that is proved
+_RESOLUTION = 1e-7  # of the output
+_ONWARD = np.ones(1)
 
 
 class Leg(NamedTuple):
-    """Every point up to `flow`, at `kw`, is proved safe. Power flows alone got to `crossing`."""
+    """Every point up to `flow`, at `kw`, is proved safe. Power flows alone got to `sampled_kw`."""
 
     kw: float
     flow: Flow
-    crossing: Crossing
+    sampled_kw: float
     limit: str  # the one that is met there, if any
+
+
+def moves_towards(opf: Opf, start: Flow, kw: float, goal: Setpoints, top: float) -> Moves:
+    """The one move is the output: `kw` at `start`, and `top` at `goal`."""
+    origin = start.setpoints
+    device = (goal.device - origin.device) / (top - kw)
+    source = (goal.source - origin.source) / (top - kw)
+    at_zero = Setpoints(origin.device - kw * device, origin.source - kw * source)
+    columns = (sp.csr_array(rate[:, None]) for rate in (device, source))
+    return Moves(opf, at_zero, next(columns), next(columns), start.state)
 
 
 def safe_leg(opf: Opf, start: Flow, kw: float, goal: Setpoints, top: float, first: float) -> Leg:
@@ -31,41 +42,17 @@ def safe_leg(opf: Opf, start: Flow, kw: float, goal: Setpoints, top: float, firs
 
     `first` is the first output to try.
     """
-    begun, origin = Crossing(np.ones(1), kw, start), start.setpoints
     if kw >= top:
-        return Leg(kw, start, begun, "")
-    device = (goal.device - origin.device) / (top - kw)
-    source = (goal.source - origin.source) / (top - kw)
-    at_zero = Setpoints(origin.device - kw * device, origin.source - kw * source)
-    moves = Moves(
-        opf, at_zero, sp.csr_array(device[:, None]), sp.csr_array(source[:, None]), start.state
+        return Leg(kw, start, kw, "")
+    moves = moves_towards(opf, start, kw, goal, top)
+    warm, cold = ProvedWay(moves, _ONWARD, Watched(opf)), Way(moves, _ONWARD)
+    found = ramp_to_first_limit(warm, warm.station(kw, start), first, top, _RESOLUTION)
+    safe = cold.at(found.low, found.last)
+    if safe is None or not safe.holds:  # a cold start ends elsewhere, and stops sooner
+        found = ramp_to_first_limit(cold, cold.station(kw, start), first, found.low, _RESOLUTION)
+        safe = found.last
+    elif math.isinf(found.high):
+        found = ramp_to_first_limit(cold, safe, first, top, _RESOLUTION)
+    return Leg(
+        safe.size, safe.flow, found.low, moves.limit_at(found.flow_beyond) * (found.high < math.inf)
     )
-    crossing = _ramp(moves, begun, first, top)
-    prover, stride = Prover(moves, crossing.flow, TOLERANCE), crossing.low - kw
-    flow = start
-    for _ in range(_MOST_STRETCHES):
-        if kw >= crossing.low:
-            break
-        end = min(kw + stride, crossing.low)
-        verdict, flow = prover.extend(flow, np.array([kw]), np.array([end]))
-        if verdict.proved:
-            kw, stride = end, _GROWTH * stride
-        elif verdict.breaking is not None and not moves.holds(moves.flow(verdict.breaking)):
-            broken = float(verdict.breaking[0])  # the ramp strode over it
-            crossing = _ramp(moves, begun, broken, broken)
-        elif (stride := (end - kw) / 2) < _SHORTEST * end:
-            break
-    limit = moves.limit_at(crossing.beyond) if crossing.high < np.inf else ""
-    if kw >= crossing.low:
-        return Leg(crossing.low, crossing.flow, crossing, limit)
-    if (confirmed := moves.flow(np.array([kw]))) is None or not moves.holds(confirmed):
-        return Leg(begun.low, start, crossing, limit)
-    return Leg(kw, confirmed, crossing, limit)
-
-
-def _ramp(moves: Moves, start: Crossing, first: float, top: float) -> Crossing:
-    """Each flow starts from the last. If a cold start then ends elsewhere, each starts cold."""
-    crossing = ramp_to_first_limit(moves, start, first, top, _RESOLUTION, warm=True)
-    if (cold := moves.flow(crossing.low * start.direction)) and moves.holds(cold):
-        return crossing._replace(flow=cold)
-    return ramp_to_first_limit(moves, start, first, top, _RESOLUTION)

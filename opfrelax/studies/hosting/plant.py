@@ -41,13 +41,17 @@ _UNMOVED = 1e-5  # of a port's size, or of 1 pu: what a solver's tolerance may l
 
 def with_plant(net: Network, circuit: Circuit, bus: str, max_kw: float) -> Network:
     """The plant is the last device, and its output the only cost. No solar gives way to it."""
+    devices = map(_free_of_cost, map(uncurtailed, net.devices))
+    plant = replace(new_plant(net, circuit, bus, max_kw), cost=PolynomialCost([0, -1]))
+    return net.replace(sources=[_free_of_cost(s) for s in net.sources], devices=[*devices, plant])
+
+
+def new_plant(net: Network, circuit: Circuit, bus: str, max_kw: float) -> Generator:
     name, taken = "new solar", {getattr(p, "name", "") for p in (*net.sources, *net.devices)}
     while name in taken or any(part.name == name for part in (*net.loads, *net.branches)):
         name += "'"
     limits: dict[str, Any] = {"kw_max": max_kw, "kvar_min": 0.0, "kvar_max": 0.0}
-    plant = Generator(name, bus, **_wiring(circuit, bus), **limits, cost=PolynomialCost([0, -1]))
-    devices = [*map(_free_of_cost, map(uncurtailed, net.devices)), plant]
-    return net.replace(sources=[_free_of_cost(s) for s in net.sources], devices=devices)
+    return Generator(name, bus, **_wiring(circuit, bus), **limits)
 
 
 def _wiring(circuit: Circuit, bus: str) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def norms(real: Array, imaginary: Array) -> Array:
     return np.asarray((abs(real - turned) + abs(real + turned)) / 2)
 
 
-def _gains(jacobian: Jacobian, rows: Sparse, inputs: Sparse) -> Array:
+def gains_of(jacobian: Jacobian, rows: Sparse, inputs: Sparse) -> Array:
     gains, left, inputs = (
         np.empty((rows.shape[0], inputs.shape[1])),
         real_form(rows),
@@ -92,7 +92,7 @@ class Gains:
         """
         if (jacobian := Jacobian.at(flow, None)) is None:
             return None
-        both = _gains(jacobian, vstack([sites.across, rows]), sites.inputs)
+        both = gains_of(jacobian, vstack([sites.across, rows]), sites.inputs)
         gain, of_rows = np.split(both, [sites.across.shape[0]])
         size, centre, low, high = (
             abs(sites.voltage(flow)),

@@ -1,8 +1,6 @@
-"""Set-points that move linearly with a few numbers, and the ramp of one to the first limit."""
+"""Set-points that move linearly with a few numbers."""
 
-import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +20,6 @@ from opfrelax.solving.limit_tables import limit_table
 STRICT, TOLERANCE = STRICT_TOL, FEASIBILITY_TOL  # of a limit's size; as a solve has them
 STRIDE = 1.25  # the most that a ramp grows between two power flows
 COLLAPSE = "voltage collapse"
-_SMALLEST = 1e-3  # of a ramp's first stride: the size that its resolution is taken on, at least
 
 
 @dataclass(frozen=True)
@@ -80,44 +77,3 @@ def _solved(opf: Opf, setpoints: Setpoints, start: Array | None) -> Flow | None:
         return caught.flow
     except ConvergenceError:
         return None
-
-
-class Crossing(NamedTuple):
-    """Every limit holds at x = `low`·`direction`, in `flow`, and not at `high`·`direction`.
-
-    `beyond` is the flow there, if there is one. `high` is infinite if no limit was met.
-    """
-
-    direction: Array
-    low: float
-    flow: Flow
-    high: float = math.inf
-    beyond: Flow | None = None
-
-
-def ramp_to_first_limit(
-    moves: Moves, start: Crossing, first: float, top: float, resolution: float, warm: bool = False
-) -> Crossing:
-    """Go on from `start`, by way of `first`, until a limit is met or `top` is reached.
-
-    The direction may have any signs. The ramp takes strides, and then goes by where each broken
-    limit's secant crosses it, or else by halving. It only samples: a stride can pass over a
-    stretch in which a limit is broken, which it takes a proof to rule out. If `warm`, each flow
-    starts from the last, and not from cold.
-    """
-    direction, low, flow = start[:3]
-    high, beyond, slack, over = math.inf, None, -moves.excess(flow).clip(max=0), None
-    while low < top and high - low > (step := resolution * max(low, _SMALLEST * first)):
-        size = min(max(STRIDE * low, first), top, (low + high) / 2)
-        if over is not None and (broken := over > 0).any():
-            share = float((slack[broken] / (slack + over)[broken]).min())
-            size = min(low + max(share * (high - low), step / 2), high - step / 2)
-        found = moves.flow(size * direction, flow if warm else None)
-        excess = None if found is None else moves.excess(found)
-        if found is not None and excess is not None and (excess <= 0).all():
-            low, flow, slack = size, found, -excess
-            over = None if over is None else over / 2  # so that the far end moves too
-        else:
-            slack = slack / (1 if math.isinf(high) else 2)
-            high, beyond, over = size, found, excess
-    return Crossing(direction, low, flow, high, beyond)

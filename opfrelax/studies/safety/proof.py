@@ -1,4 +1,4 @@
-"""Proves that every limit holds all over a box of moves: a range of outputs, or any mix of exports.
+"""Proves that every limit holds all over a box of moves, such as any mix of exports.
 
 A box is done with once the mean value theorem puts a limit's whole range inside it. If not, a
 variable whose derivative has one sign is fixed at its worse end, for that limit's worst point lies
@@ -14,10 +14,11 @@ from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.steps import Steps
 from opfrelax.studies.safety.departures import Departures
+from opfrelax.studies.safety.formulas import Slopes
 from opfrelax.studies.safety.gains import Gains
 from opfrelax.studies.safety.moves import STRICT, Moves
 from opfrelax.studies.safety.sites import Sites
-from opfrelax.studies.safety.slopes import LimitSlopes, Slopes
+from opfrelax.studies.safety.slopes import LimitSlopes
 
 _FEW = 6  # variables: with more that matter, halving a box would never end
 _SHARED = 0.7  # of the variables that one limit fixes: limits that agree on so much share a box
@@ -45,43 +46,22 @@ class Verdict(NamedTuple):
 
 
 class Prover:
-    """`tolerance` is how far outside a limit is still within it, as a share of its size.
+    """Loads with a step depart from the laws that they follow in `flow`.
 
-    Loads with a step depart from the laws that they follow in `flow`; with `kinks`, so do all that
-    have several laws.
+    With `kinks`, so do all that have several laws.
     """
 
-    def __init__(
-        self, moves: Moves, flow: Flow, tolerance: float = STRICT, kinks: bool = False
-    ) -> None:
-        ports, self.moves, self._tolerance = moves.opf.ports, moves, tolerance
+    def __init__(self, moves: Moves, flow: Flow, kinks: bool = False) -> None:
+        ports, self.moves = moves.opf.ports, moves
         own = np.flatnonzero(np.isfinite(ports.laws.edges[:, 1])) if kinks else Steps.of(ports).port
         self.sites = Sites(moves, Departures(moves.opf, np.unique(own), flow))
         self.slopes = slopes = LimitSlopes(self.sites)
-        self.low = slopes.low - tolerance * slopes.size
-        self.high = slopes.high + tolerance * slopes.size
+        self.low = slopes.low - STRICT * slopes.size
+        self.high = slopes.high + STRICT * slopes.size
         self._last: Gains | None = None  # they serve any box within theirs
-        self._near: Flow | None = None
 
     def prove(self, low: Array, high: Array) -> Verdict:
         """Of the flows that are reached from cold."""
-        self._near = None
-        return self._search(low, high)
-
-    def extend(self, start: Flow, low: Array, high: Array) -> tuple[Verdict, Flow]:
-        """Of the flows that go on from `start`, which is at `low`, with the box in one piece.
-
-        If they are proved safe, the flow returned is the one at `high`.
-        """
-        self._near = start
-        if not (verdict := self._search(low, high)).proved:
-            return verdict, start
-        end, gains = self.moves.flow(high, start), self._last
-        if end and gains and gains.covers(start) and gains.covers(end):
-            return verdict, end
-        return Verdict(False), start
-
-    def _search(self, low: Array, high: Array) -> Verdict:
         has_floor = self.low > np.where(self.slopes.magnitude, 0, -np.inf)
         sides = np.append(np.flatnonzero(self.high < np.inf), ~np.flatnonzero(has_floor))
         boxes = [Box(low, high, sides)]
@@ -89,15 +69,10 @@ class Prover:
             box = boxes.pop()
             if (rest := self._narrowed(box) if box.gains else self._enclosed(box)) is None:
                 x = (box.low + box.high)[: len(low)] / 2
-                return Verdict(
-                    False, None if self.moves.holds(self.moves.flow(x, self._near)) else x
-                )
+                return Verdict(False, None if self.moves.holds(self.moves.flow(x)) else x)
             if not (boxes := boxes + rest):
                 return Verdict(True)
         return Verdict(False)
-
-    def _breaks(self, flow: Flow) -> bool:
-        return not (self.moves.opf.excess(flow) <= self._tolerance).all()
 
     def _enclosed(self, box: Box) -> list[Box] | None:
         """The box with gains, and with the departures that it allows; or else its halves."""
@@ -109,7 +84,7 @@ class Prover:
             and (box.high <= gains.high[:count]).all()
         ):
             centre = (box.low + box.high) / 2
-            if (flow := self.moves.flow(centre, self._near)) is None or self._breaks(flow):
+            if (flow := self.moves.flow(centre)) is None or not self.moves.holds(flow):
                 return None
             own = np.mean(self.sites.departures_within(flow, 0 * self.sites.voltage(flow).real), 0)
             if (flow := self.sites.flow(np.append(centre, own), flow.state)) is None:
@@ -135,7 +110,7 @@ class Prover:
             free = free[free < self.sites.move_count]
         if len(sides) * len(free) > _MOST_SLOPES:
             return [box._replace(sides=part) for part in np.array_split(sides, 2)]
-        if (flow := gains.flow_at(centre)) is None or self._breaks(flow):
+        if (flow := gains.flow_at(centre)) is None or not self.moves.holds(flow):
             return None
         if (low == high).all() or not len(sides):
             return []
@@ -176,7 +151,7 @@ class Prover:
 
     def _halves(self, box: Box, weight: Array) -> list[Box] | None:
         """Across the variable of most weight; None if it is only one of many."""
-        if self._near or not _FEW * weight.max() >= weight.sum() > 0:
+        if not _FEW * weight.max() >= weight.sum() > 0:
             return None
         own, middle = np.arange(len(weight)) == weight.argmax(), (box.low + box.high) / 2
         return [

@@ -1,161 +1,24 @@
 """Discs that hold the derivative of every limit by every variable, all over a box."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Self, TypeAlias
-
 import numpy as np
-import scipy.sparse as sp
 
-from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, vstack, widen, zeros
+from opfrelax._arrays import Array, hstack, vstack, widen
+from opfrelax.circuit.tapping import Tapping
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.jacobian import Jacobian
-from opfrelax.problem.limits import (
-    AngleLimits,
-    ApparentLimits,
-    InjectionLimits,
-    Limits,
-    MagnitudeLimits,
-    PowerLimits,
-)
-from opfrelax.problem.linear_distflow import LinearFlowLimits
-from opfrelax.problem.unbalance import UnbalanceLimits
+from opfrelax.studies.safety.formulas import LimitRows, Slopes
 from opfrelax.studies.safety.gains import Gains, norms, responses
 from opfrelax.studies.safety.sites import Sites
-
-_TINY = 1e-30
-
-
-class Slopes(NamedTuple):
-    """Complex values at a box's centre; and, by variable, discs that hold their derivatives.
-
-    All over the box, each value is within `slack` of the tangent that the discs' centres make.
-    """
-
-    value: Array
-    centre: Array
-    radius: Array
-    slack: Array
-
-    def pick(self, rows: Array) -> Self:
-        return type(self)(*(part[rows] for part in self))
-
-    def mapped(self, matrix: Sparse) -> Self:
-        sizes = abs(matrix) @ self.radius, abs(matrix) @ self.slack
-        return type(self)(matrix @ self.value, matrix @ self.centre, *sizes)
-
-    def conj(self) -> Self:
-        return self._replace(value=self.value.conj(), centre=self.centre.conj())
-
-    def moved(self, half: Array) -> Array:
-        """How far each value can move over the box."""
-        moved: Array = abs(self.centre) @ half + self.slack
-        return moved
-
-    def times(self, other: Self, half: Array) -> Self:
-        centre, radius = np.zeros_like(self.centre), np.zeros_like(self.radius)
-        slack = self.moved(half) * other.moved(half)
-        for one, two in ((self, other), (other, self)):
-            value, moved = two.value[:, None], two.moved(half)[:, None]
-            centre += one.centre * value
-            radius += one.radius * (abs(value) + moved) + abs(one.centre) * moved
-            slack += one.slack * abs(two.value)
-        return type(self)(self.value * other.value, centre, radius, slack)
-
-    def integral(self, power: int, half: Array) -> Self:
-        """The logarithm if `power` is 1, and minus the inverse if it is 2."""
-        value, moved = np.where(self.value == 0, _TINY, self.value), self.moved(half)
-        least, centre = (abs(value) - moved).clip(_TINY), self.centre / value[:, None] ** power
-        radius = abs((abs(self.centre) + self.radius) / least[:, None] ** power - abs(centre))
-        slack = (self.slack + moved**2 / least) / abs(value) ** power
-        return type(self)(np.log(value) if power == 1 else -1 / value, centre, radius, slack)
+from opfrelax.studies.safety.tap_sites import TapSites
 
 
-Combine: TypeAlias = Callable[[Slopes, Slopes, Array], Slopes]
-
-
-def _first(first: Slopes, second: Slopes, half: Array) -> Slopes:
-    return first
-
-
-def _power(voltage: Slopes, current: Slopes, half: Array) -> Slopes:
-    return voltage.times(current.conj(), half)
-
-
-def _ratio(first: Slopes, second: Slopes, half: Array) -> Slopes:
-    return first.times(second.integral(2, half), half)  # only its magnitude counts
-
-
-def _angle(first: Slopes, second: Slopes, half: Array) -> Slopes:
-    log = _power(first, second, half).integral(1, half)
-    return log._replace(value=log.value.imag + 0j, centre=log.centre.imag + 0j)
-
-
-class Formula(NamedTuple):
-    """A family's values: `weights`·combine(`first`·state, `second`·state) + `direct`·set-points.
-
-    The limit is on their magnitude, or else on their real part.
-    """
-
-    combine: Combine
-    first: Sparse
-    second: Sparse
-    weights: Sparse
-    magnitude: bool
-    direct: Sparse | None = None
-
-
-def _formula(family: Limits, sites: Sites) -> Formula:
-    circuit, count = sites.moves.opf.circuit, len(family.low)
-    to_y, each = sites.moves.opf.layout.to_state.T.tocsr(), diagonal(np.ones(count))
-    if isinstance(family, MagnitudeLimits):
-        rows = family.linear @ to_y
-        return Formula(_first, rows, zeros(0, circuit.size), diagonal(family.unit), True)
-    if isinstance(family, UnbalanceLimits):
-        return Formula(_ratio, family.negative @ to_y, family.positive @ to_y, 100 * each, True)
-    if isinstance(family, AngleLimits):
-        return Formula(_angle, family.first @ to_y, family.second @ to_y, 180 / np.pi * each, False)
-    if isinstance(family, LinearFlowLimits):
-        none = zeros(0, circuit.size)
-        return Formula(_first, none, none, zeros(count, 0), False, _lossless_slopes(family))
-    if isinstance(family, PowerLimits):
-        weights, direct = family.weight * select(family.group, count).T.tocsr(), None
-    else:
-        assert isinstance(family, InjectionLimits)
-        weights, direct = family.on_conductors.tocsr(), family.on_devices
-    used = np.unique(weights.indices)
-    v, i = (
-        m[used] @ circuit.to_local for m in (circuit.conductor_voltage, circuit.conductor_current)
-    )
-    return Formula(_power, v, i, weights[:, used], isinstance(family, ApparentLimits), direct)
-
-
-def _lossless_slopes(family: LinearFlowLimits) -> Sparse:
-    ports = family.model.ports
-    none, injections = 0 * ports.as_found.source, -np.eye(ports.count)[ports.devices] + 0j
-    slopes = [family.model.solve(none, drawn)[family.unknown] for drawn in injections]
-    return sp.csr_array(ports.circuit.kva * np.array(slopes).T)
-
-
-class LimitSlopes:
-    """The limits of the OPF, in its order. `rows` are the linear functions that they use."""
+class LimitSlopes(LimitRows):
+    """The limits of the OPF, with its taps as they are."""
 
     def __init__(self, sites: Sites) -> None:
-        self.sites, self._families = sites, sites.moves.opf.limits
-        self._formulas = [_formula(family, sites) for family in self._families]
-        blocks = [rows for formula in self._formulas for rows in (formula.first, formula.second)]
-        self.rows = vstack([zeros(0, sites.moves.opf.circuit.size), *blocks])
-        self._first_row = np.cumsum([0, *(block.shape[0] for block in blocks)])
-        self.low, self.high, self.size = (
-            np.concatenate([[], *(getattr(family, name) for family in self._families)])
-            for name in ("low", "high", "size")
-        )
-        counts = [len(family.low) for family in self._families]
-        self._first_limit = np.cumsum([0, *counts])
-        self.magnitude = np.repeat([f.magnitude for f in self._formulas], counts).astype(bool)
-        angle = np.repeat([f.combine is _angle for f in self._formulas], counts).astype(bool)
-        for edges in (self.low, self.high):
-            edges[angle] = edges[angle].clip(-180, 180)  # past these, an angle wraps round
+        self.sites, opf = sites, sites.moves.opf
+        super().__init__(opf, TapSites(Tapping.of(opf.circuit, [])))
 
     def at(self, flow: Flow) -> tuple[Array, Array]:
         """Each limit's value, and its derivative by each move."""
@@ -172,23 +35,23 @@ class LimitSlopes:
         The derivatives are by those that are `free`. Where the moves are followed one by one, what
         the rest can do goes into the slack; otherwise the rest must be fixed.
         """
-        ends, chosen, rows = np.searchsorted(limits, self._first_limit), [], []
-        for k, formula in enumerate(self._formulas):
-            own = limits[ends[k] : ends[k + 1]] - self._first_limit[k]
+        ends, chosen, rows = np.searchsorted(limits, self.first_limit), [], []
+        for k, formula in enumerate(self.formulas):
+            own = limits[ends[k] : ends[k + 1]] - self.first_limit[k]
             used = np.unique(formula.weights[own].indices)
             chosen.append((own, used))
-            rows += [self._first_row[2 * k] + used]
-            rows += [self._first_row[2 * k + 1] + used[: formula.second.shape[0]]]
+            rows += [self.first_row[2 * k] + used]
+            rows += [self.first_row[2 * k + 1] + used[: formula.second.shape[0]]]
         linear = self._linear(flow, np.concatenate(rows), free, half, gains)
         places = np.split(np.arange(len(linear.value)), np.cumsum([len(r) for r in rows]))
         parts = []
-        for k, (formula, (own, used)) in enumerate(zip(self._formulas, chosen, strict=True)):
+        for k, (formula, (own, used)) in enumerate(zip(self.formulas, chosen, strict=True)):
             terms = formula.combine(
                 linear.pick(places[2 * k]), linear.pick(places[2 * k + 1]), half[free]
             )
             part = terms.mapped(formula.weights[own][:, used])
             if formula.direct is not None:
-                value = self._families[k].measure(flow, flow.state)[own] + 0j
+                value = self.families[k].measure(flow, flow.state)[own] + 0j
                 direct = widen(formula.direct[own] @ self.sites.moves.device, self.sites.width)
                 part = part._replace(value=value, centre=part.centre + direct[:, free].toarray())
             parts.append(part)

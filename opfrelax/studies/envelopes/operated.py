@@ -1,0 +1,77 @@
+"""The envelope of one scenario under local controls. It holds in every state that they rest in."""
+
+import math
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.powerflow.controls.circuit import ControlledFlow
+from opfrelax.studies.safety.linearised import Region
+from opfrelax.studies.safety.operated_way import Operated, OperatedWay
+from opfrelax.studies.safety.ramp import ramp_to_first_limit
+from opfrelax.studies.safety.resting import RestingStates
+
+_MOST_KW = 1e9
+_RESOLUTION = 1e-3  # of a total
+_MOST_BOXES, _FEW_BOXES, _MOST_TRIALS = 200, 20, 10
+_PAST_THE_PROOF = (1.05, 1.15, 1.3, 1.6, 2, 3)
+_CLOSE = 0.04  # of the total: the search ends when one this much larger is not proved
+
+
+class OperatedEnvelope:
+    """`rest` is with no moves. At a total of `breaks_at`, a mix at rest breaks `limit`."""
+
+    def __init__(self, operated: Operated, rest: ControlledFlow) -> None:
+        self.operated, self.rest, self.states = operated, rest, RestingStates(operated)
+        watched = operated.watched
+        self._linearised = watched.linearised(Region.at(watched.seen(rest)[0]))
+        self.breaks_at, self.limit = math.inf, ""
+
+    def all_at_once(self, direction: Array) -> tuple[float, str]:
+        """The total at which a ramp that way is stopped, and the limit if it is one that does."""
+        way, ports = OperatedWay(self.operated, direction, None), self.operated.moves.opf.ports
+        way.proves, way.growth = False, 2.0
+        first = 0.01 * ports.total_size * ports.circuit.kva
+        met = ramp_to_first_limit(way, way.controlled(0, self.rest), first, _MOST_KW, _RESOLUTION)
+        return met.high, way.limit_at(met.beyond)
+
+    def largest(self, shares: Array, gap: float) -> float | None:
+        """The largest total that is proved; None if not even zero is."""
+        for end in filter(np.any, shares):
+            self.breaks_at, self.limit = min((self.breaks_at, self.limit), self.all_at_once(end))
+        if math.isinf(failed := self.breaks_at) or not self._holds(shares, 0.0):
+            return None
+        proved, total = 0.0, failed / (1 + 0.99 * gap)
+        for _ in range(_MOST_TRIALS):
+            proved, failed = (total, failed) if self._holds(shares, total) else (proved, total)
+            failed = min(failed, self.breaks_at)
+            if proved * (1 + (gap if failed >= self.breaks_at else max(gap, _CLOSE))) >= failed:
+                break
+            total = (proved + failed) / 2
+        for growth in _PAST_THE_PROOF:  # where it gave out, a breach may be hard to find
+            if growth * failed < self.breaks_at:
+                self._holds(shares, growth * failed, _FEW_BOXES)
+        return proved
+
+    def _holds(self, shares: Array, total: float, boxes: int = _MOST_BOXES) -> bool:
+        low, high = total * shares
+        parts = [self.states.whole(low, high, self.rest, self._linearised)]
+        for _ in range(boxes):
+            smaller = self.states.examine(parts.pop())
+            if breaches := self.states.breaches:
+                x, side = breaches.pop()
+                if (least := _total(x, shares)) < self.breaks_at:
+                    self.breaks_at, self.limit = least, self.operated.watched.limits.named(side)
+                breaches.clear()
+                return False
+            if smaller is None:
+                return False
+            if not (parts := parts + smaller):
+                return True
+        return False
+
+
+def _total(x: Array, shares: Array) -> float:
+    """The least whose limits allow those moves."""
+    own = np.where(x > 0, shares[1], shares[0])
+    return float(np.divide(x, own, out=np.zeros(len(x)), where=own != 0).max())

@@ -1,0 +1,233 @@
+"""The power flow linearised at one flow, and bounds on what that misses near any other.
+
+The circuit's *inputs* are the taps' sites and then the ports' currents. Each follows its own
+voltage U. Linearised, U answers further inputs with gains |L|. Where the inputs' derivatives are
+within a *drift* E of the linearised ones, an error δ in the inputs grows to at most
+(1 − E·|L|)⁻¹·δ. If that converges, the power flow has one solution there, which moves continuously.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from opfrelax._arrays import Array, Sparse, diagonal, hstack, real_form, vstack, widen
+from opfrelax.circuit.ports import Ports
+from opfrelax.powerflow.flow import Flow
+from opfrelax.powerflow.jacobian import Jacobian, port_derivatives
+from opfrelax.studies.safety.bends import Bending, Bends
+from opfrelax.studies.safety.curve_bends import CurveBends, Sensors
+from opfrelax.studies.safety.gains import gains_of, norms, responses
+from opfrelax.studies.safety.tap_sites import TapSites
+
+_MOST_GROUPS = 400  # of loads, so that time and memory grow with the nodes alone
+_COLUMNS_AT_A_TIME = 512
+_INFLATION = 1.2
+_MOST_ROUNDS = 25
+_WIDENING, _MOST_WIDENINGS = 1.5, 6
+_FIRST_MARGIN = 0.1  # of the greatest move
+_ROUNDING = 1e-9  # per unit: what a power flow may be off by
+_TINY, _HOPELESS = 1e-14, 1e14
+
+
+class Solved(NamedTuple):
+    """A flow as a proof sees it. Only the ports' quantities of `flow` count."""
+
+    flow: Flow
+    gain: Array  # of the taps
+    rows: Array  # the values of the linear functions that are watched
+    sensed: Array  # and of those that inverters' curves sense
+
+
+class Region(NamedTuple):
+    """How far a linear model of the flows goes from `start`."""
+
+    start: Solved
+    reach: Array  # of each port's U
+    radial: Array  # of its magnitude
+    low: Array  # the least |U|
+    high: Array
+    moved: Array  # of each device port's set-point
+    turned: Array  # of each tap's gain
+    sensed: Array  # of each voltage that a curve senses
+
+    @classmethod
+    def at(cls, start: Solved) -> Self:
+        size, device = abs(start.flow.across), abs(start.flow.setpoints.device)
+        none = 0 * size
+        return cls(start, none, none, size, size, 0 * device, 0 * start.gain, 0 * abs(start.sensed))
+
+
+class Errors(NamedTuple):
+    """Bounds on how far the true flows are from the model: a column for each kind of error."""
+
+    of_rows: Array
+    rounds: int  # many mean that the linearisation has grown stale
+
+
+# What a model misses of each input, from how the ports bend and how far their derivatives are from
+# those at its start.
+Forcing = Callable[[Bending, Array], Array]
+
+
+class Linearised:
+    """At the start of `region`. Raises RuntimeError at a point of collapse.
+
+    `rows` are the linear functions of the unknowns that are watched.
+    """
+
+    def __init__(
+        self, taps: TapSites, rows: Sparse, region: Region, sensors: Sensors | None = None
+    ) -> None:
+        start, flow = region.start, region.start.flow
+        self.taps, self.bends, self._gain = taps, Bends(flow), start.gain
+        self.curves = sensors and CurveBends(sensors, flow, start.sensed, region.sensed)
+        self._rows, self._watched = vstack([rows, sensors.rows]) if sensors else rows, rows.shape[0]
+        self.across, self.inputs = _terminals(taps, flow.ports)
+        self._derivatives = np.array(port_derivatives(flow))
+        self.jacobian = self.factorised(start)
+        self._first, self._weight = _groups(taps.count, flow.ports)
+        both = self.followed = vstack([self.across, self._rows])
+        columns = self.inputs.tocsc()
+        gains = np.zeros((both.shape[0], len(self._first)))
+        for first in range(0, len(self._weight), _COLUMNS_AT_A_TIME):
+            own = slice(first, first + _COLUMNS_AT_A_TIME)
+            gains += self._grouped(gains_of(self.jacobian, both, columns[:, own]), own)
+        self._of_inputs, self._of_rows = np.split(gains, [len(self._weight)])
+
+    def factorised(self, at: Solved) -> Jacobian:
+        """At any flow, but with the curves as they were linearised. Raises RuntimeError."""
+        a, b = np.hstack([np.outer([1, 0], self.taps.slopes(at.gain)), port_derivatives(at.flow)])
+        linear, conjugate = (self.inputs @ diagonal(part) @ self.across for part in (a, b))
+        if self.curves:
+            into, (a, b) = (
+                self.inputs[:, self.taps.count :],
+                self.curves.derivatives(at.flow.ports.count),
+            )
+            linear, conjugate = linear + into @ a, conjugate + into @ b
+        matrix = real_form(self.taps.matrix - linear, -conjugate)
+        return Jacobian(matrix, splu(sp.csc_array(matrix)), self.taps.size)
+
+    def _grouped(self, gains: Array, own: slice) -> Array:
+        """The gains from those inputs, as gains from their groups."""
+        count = len(self._weight)
+        group = np.searchsorted(self._first, np.arange(count), side="right") - 1
+        members = sp.csr_array((self._weight, (np.arange(count), group)))
+        return np.asarray(gains @ members[own])
+
+    def with_ports(self, ports: Ports) -> Self:
+        """For the same ports and a few more, which drew nothing in the linearised flow."""
+        new, old = copy(self), len(self._weight)
+        new.across, new.inputs = _terminals(self.taps, ports)
+        if not (more := new.across.shape[0] - old):
+            return self
+        new.followed = vstack([new.across, self._rows])
+        by_new = gains_of(self.jacobian, new.followed, new.inputs[:, old:])
+        both = responses(self.jacobian, new.across[old:], hstack([self.inputs, 1j * self.inputs]))
+        of_new = self._grouped(norms(*np.split(both, 2, axis=1)), slice(None))
+        new._of_inputs = np.hstack([np.vstack([self._of_inputs, of_new]), by_new[: old + more]])
+        new._of_rows = np.hstack([self._of_rows, by_new[old + more :]])
+        new._first = np.append(self._first, old + np.arange(more))
+        new._weight = np.append(self._weight, np.ones(more))
+        new._derivatives = np.pad(self._derivatives, [(0, 0), (0, more)])
+        return new
+
+    def errors(self, region: Region, forcing: Forcing) -> Errors | None:
+        """None if the region is too wide, or too far from the linearised flow.
+
+        The true flows are within the sum of the errors' columns of the model.
+        """
+        start, ports = region.start, slice(self.taps.count, None)
+        offset = abs(np.array(port_derivatives(start.flow)) - self._derivatives).sum(axis=0)
+        offset = np.append((abs(start.gain - self._gain) + region.turned)[self.taps.tap], offset)
+        count, on_curves = len(self.bends.steepest), len(self.curves.ports) if self.curves else 0
+        loads = slice(self.taps.count, self.taps.count + count)
+        utmost = self.bends.steepest + abs(self._derivatives[:, :count]).sum(axis=0)
+        first = _FIRST_MARGIN * region.reach.max(initial=0) + _ROUNDING
+        margins = [np.full(size, first) for size in (len(region.reach), on_curves)]
+        for _ in range(_MOST_WIDENINGS):
+            bent, coupling = self._bending(region, *margins)
+            drift = offset.copy()
+            drift[ports] += bent.curvature * (region.reach + margins[0]) + bent.twist
+            drift[ports] += bent.kinks.sum(axis=0)
+            drift[loads] = np.minimum(drift[loads], utmost)
+            missed = forcing(bent, drift + offset)
+            if not (found := self._amplified(missed, drift, coupling)):
+                return None
+            inputs, rounds = found
+            needed = (
+                self._of_inputs[ports] @ inputs.sum(axis=1),
+                self._of_curves(inputs).sum(axis=1),
+            )
+            if all((n <= margin).all() for n, margin in zip(needed, margins, strict=True)):
+                return Errors(self._of_rows[: self._watched] @ inputs, rounds)
+            margins = [np.maximum(m, _WIDENING * n) for n, m in zip(needed, margins, strict=True)]
+        return None
+
+    def _of_curves(self, inputs: Array) -> Array:
+        """For each port on a curve: how far those inputs move the voltage that its plant senses."""
+        if not self.curves:
+            return inputs[:0]
+        sensors, rows = self.curves.sensors, self._of_rows[self._watched :] @ inputs
+        return np.asarray(sensors.moved(rows.T).T[sensors.curves.ports.plant])
+
+    def _bending(self, region: Region, margin: Array, of_curves: Array) -> tuple[Bending, Array]:
+        """Also how far each curve's part in its port's derivative drifts."""
+        flow, span = region.start.flow, (region.low - margin, region.high + margin)
+        if not self.curves:
+            return self.bends.within(flow, *span, region.moved), np.zeros((0, 1))
+        plants, moved = self.curves.sensors.curves, region.moved.copy()
+        own = self.curves.within(
+            flow,
+            region.start.sensed,
+            region.sensed,
+            of_curves[plants.ports.first],
+            region.reach + margin,
+        )
+        moved[plants.members] = own.moved
+        bent = self.bends.within(flow, *span, moved)
+        for whole, part in zip(
+            (bent.curve_bow, bent.curve_missed, bent.step), own[2:], strict=True
+        ):
+            whole[self.curves.ports] = part
+        return bent, own.drift[:, None]
+
+    def _amplified(self, errors: Array, drift: Array, coupling: Array) -> tuple[Array, int] | None:
+        """By group, at least the errors and all that the inputs draw in answer to them.
+
+        A positive bound that reproduces itself with room to spare shows that the series converges.
+        """
+        bound = _INFLATION * self._by_group(errors) + _TINY
+        for rounds in range(_MOST_ROUNDS):
+            drawn = errors + drift[:, None] * (self._of_inputs @ bound)
+            if self.curves:
+                drawn[self.taps.count + self.curves.ports] += coupling * self._of_curves(bound)
+            if ((needed := self._by_group(drawn)) < bound).all():
+                return needed, rounds
+            if not (bound := _INFLATION * needed + _TINY).max() < _HOPELESS:
+                break
+        return None
+
+    def _by_group(self, inputs: Array) -> Array:
+        if len(self._first) == len(inputs):
+            return inputs
+        return np.maximum.reduceat(inputs / self._weight[:, None], self._first)
+
+
+def _terminals(taps: TapSites, ports: Ports) -> tuple[Sparse, Sparse]:
+    """Each input's U, and where it enters the equations."""
+    across = widen(ports.across, taps.size)
+    return vstack([taps.across, across]), hstack([taps.inputs, -across.T.tocsr()])
+
+
+def _groups(sites: int, ports: Ports) -> tuple[Array, Array]:
+    """The first input of each group, and each input's weight in its group."""
+    loads, weight = len(ports.laws), np.ones(sites + ports.count)
+    if loads <= _MOST_GROUPS:
+        return np.arange(len(weight)), weight
+    weight[sites : sites + loads] = ports.size[ports.loads]
+    runs = sites + np.linspace(0, loads, _MOST_GROUPS, endpoint=False).astype(int)
+    return np.concatenate([np.arange(sites), runs, np.arange(sites + loads, len(weight))]), weight
