@@ -181,7 +181,7 @@ class Curves:
         share = np.minimum(np.maximum(self.var.at(voltage), -1), 1)
         base = np.where(f["of_spare_kvar"], spare, np.where(share > 0, *f["var_base"]))
         q = np.where(f["volt_var"], share * base, self._without_curve(p, offer)) * offer.awake
-        room = np.minimum(np.where(f["watt_priority"], spare, rating), self.most)
+        room = [np.minimum(np.where(f["watt_priority"], spare, rating), most) for most in self.most]
         q = np.minimum(np.maximum(q, -room[1]), room[0])
         power: Array = np.minimum(p, np.sqrt(rating**2 - q**2)) + 1j * q
         return power
