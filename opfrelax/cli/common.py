@@ -66,6 +66,12 @@ locked = click.option(
 )
 ganged = click.option("--ganged", is_flag=True, help="Move the phases of each device together.")
 ratings = click.option("--ratings", is_flag=True, help="Keep within the ratings in the file.")
+max_tap_steps = click.option(
+    "--max-tap-steps", type=int, metavar="N", help="Schedule the taps, in at most N steps."
+)
+max_bank_steps = click.option(
+    "--max-bank-steps", type=int, metavar="N", help="Schedule the capacitors, in at most N steps."
+)
 max_unbalance = click.option(
     "--max-unbalance",
     type=float,

@@ -59,6 +59,8 @@ def _mapping(context: click.Context, option: click.Parameter, pairs: tuple[str, 
 @common.vmax
 @common.ganged
 @common.ratings
+@common.max_tap_steps
+@common.max_bank_steps
 @common.kv
 @click.option("--timezone", metavar="ZONE", help="For times with no offset, as in Europe/Berlin.")
 @click.option("--day-first/--month-first", default=None, help="How to read dates like 01/02/2024.")

@@ -10,7 +10,7 @@ from opfrelax.cli import common, rows
 
 _HOSTING_ONLY = {"buses", "max_kw"}
 _SOLVE_ONLY = {"method", "objective", "solver", "time_limit", "discrete", "locked", "setpoints"}
-_SOLVE_ONLY |= {"keep", "solar_size", "controls", "dispatch"}
+_SOLVE_ONLY |= {"keep", "solar_size", "controls", "dispatch", "max_tap_steps", "max_bank_steps"}
 
 
 @click.command()
@@ -33,6 +33,8 @@ _SOLVE_ONLY |= {"keep", "solar_size", "controls", "dispatch"}
 @common.vmax
 @common.ganged
 @common.ratings
+@common.max_tap_steps
+@common.max_bank_steps
 @common.max_unbalance
 @common.discrete
 @common.locked

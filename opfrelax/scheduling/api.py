@@ -62,6 +62,8 @@ def schedule(
     fairness: Fairness | None = None,
     ganged: bool = False,
     ratings: bool = False,
+    max_tap_steps: int | None = None,
+    max_bank_steps: int | None = None,
 ) -> Schedule:
     """Choose when each request and battery draws power, and bound how far from optimal that is.
 
@@ -108,6 +110,9 @@ def schedule(
             "max-min" makes the worst share least, and then the total. Default: the least total.
         ganged: Whether the phases of each of the network's devices move together. Default: False.
         ratings: Whether the ratings of the network's branches are limits. Default: False.
+        max_tap_steps: Schedule the taps too, in at most so many steps between slots.
+            Default: they stay.
+        max_bank_steps: Likewise for the capacitor banks. Default: they move freely.
 
     Returns:
         The periods to send to each charger and its mean kW in each slot, with the status,
@@ -135,6 +140,7 @@ def schedule(
         "profiles": profiles is not None,
         "ganged": ganged,
         "ratings": ratings,
+        "a limit on steps": (most_steps := (max_tap_steps, max_bank_steps)) != (None, None),
     }
     if network is None and (given := [name for name, used in for_network.items() if used]):
         raise InputError(f"for {listed(given, 7)}, you need a network")
@@ -171,7 +177,7 @@ def schedule(
         from opfrelax.scheduling.on_feeder.solve import Feeder, solve_on_feeder
 
         task, outcome = solve_on_feeder(
-            task, Feeder(network, loads, vmin, vmax, requirements), profile
+            task, Feeder(network, loads, vmin, vmax, requirements, most_steps), profile
         )
     return assemble(task, outcome, _unused_columns(task, network) + notes)
 

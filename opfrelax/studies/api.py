@@ -18,6 +18,7 @@ from opfrelax.studies.plan import Member, Plan
 from opfrelax.studies.rows import with_places
 from opfrelax.studies.runner import Execution, run
 from opfrelax.studies.scenarios import Scenarios, ScenarioSource, refuse_too_many
+from opfrelax.studies.settings.direct_study import direct_studies
 
 
 def study(
@@ -29,6 +30,8 @@ def study(
     solar_size: ArrayLike | None = None,
     setpoints: bool = False,
     keep: str | Iterable[str] = (),
+    max_tap_steps: int | None = None,
+    max_bank_steps: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     journal: str | os.PathLike[str] | None = None,
@@ -50,6 +53,9 @@ def study(
         solar_size: Factors on every plant's ratings and power together, likewise. Default: 1.
         setpoints: Whether to add each device's kW and kvar to the table. Default: False.
         keep: More columns: any of "voltages", "prices", "loads" and "exactness". Default: none.
+        max_tap_steps: Schedule the taps too, in at most so many steps between rows. Other devices
+            are then not dispatched. Default: the rows are independent.
+        max_bank_steps: Likewise for the capacitor banks. Default: none.
         workers: How many local processes; 1 is this process. Default: one for each core.
         scheduler: The address of a Dask scheduler to run on. Default: none.
         journal: A file that records rows as they finish, so that the same call resumes. Default:
@@ -70,6 +76,8 @@ def study(
     scales = {"load": load_scale, "solar": solar_scale, "solar_size": solar_size}
     factors, kinds = Scenarios.of(scenarios, scales), kinds_of(keep)
     plan = Plan(read_members(networks, options), factors, options, bool(setpoints), keep=kinds)
+    if (most_steps := (max_tap_steps, max_bank_steps)) != (None, None):
+        return direct_studies(plan, most_steps)
     return run_study(plan, execution)
 
 

@@ -28,6 +28,7 @@ class Conditions(NamedTuple):
     load_kva: Array  # slots × loads
     devices: Sequence[Sequence[Device]]  # by slot
     notes: Sequence[str]
+    branches: Sequence[Sequence[Any]] = ()  # by slot, where taps are scheduled
 
     @property
     def net_load_kw(self) -> Array:

@@ -18,6 +18,7 @@ from opfrelax.scheduling.on_feeder.demand import Demand
 from opfrelax.scheduling.on_feeder.joint_opf import Joint
 from opfrelax.scheduling.on_feeder.search import optimise
 from opfrelax.scheduling.on_feeder.slot_copies import Copies
+from opfrelax.scheduling.on_feeder.tap_plan import TapPlan
 from opfrelax.scheduling.on_feeder.weighted import WeightedCurtailment, WeightedLoss
 from opfrelax.scheduling.task import OPTIMAL, Task
 from opfrelax.search.clock import Clock
@@ -36,6 +37,7 @@ class Feeder:
     vmin: float | None
     vmax: float | None
     requirements: Requirements
+    most_steps: tuple[int | None, int | None] = (None, None)  # of the taps, and of the banks
 
 
 def refuse_too_large(nodes: int, requests: int, intervals: int, is_cut: bool) -> None:
@@ -58,6 +60,7 @@ class Searcher:
     task: Task
     feeder: Feeder
     conditions: Conditions
+    taps: TapPlan | None = None
 
     def __call__(self, demand: Demand) -> Search:
         search = self._set_up(demand)
@@ -104,4 +107,5 @@ class Searcher:
         return search
 
     def _freed(self, ports: Ports) -> Ports:
+        ports = self.taps.pinned(ports) if self.taps else ports
         return curtailment.curtailable(ports) if self.task.objective == "curtailment" else ports

@@ -64,10 +64,9 @@ class Copies:
         for k, (t, length) in enumerate(zip(grid.slot.tolist(), grid.length.tolist(), strict=True)):
             tariff = {"cost": PolynomialCost((0.0, price[t]))} if price else free
             scaled = zip(net.loads, conditions.load_kva[t].tolist(), strict=True)
-            parts = {
-                g: [numbered(p, k) for p in getattr(net, g)]
-                for g in ("buses", "branches", "shunts")
-            }
+            parts = {g: [numbered(p, k) for p in getattr(net, g)] for g in ("buses", "shunts")}
+            branches = conditions.branches[t] if conditions.branches else net.branches
+            parts["branches"] = [numbered(branch, k) for branch in branches]
             parts["sources"] = [
                 _lasting(numbered(_limited(s, max_kw[t]), k, **tariff), length) for s in net.sources
             ]

@@ -25,6 +25,7 @@ from opfrelax.scheduling.on_feeder.outcome import outcome
 from opfrelax.scheduling.on_feeder.own_storage import reactive_only, with_own_storage
 from opfrelax.scheduling.on_feeder.runs import runs_near
 from opfrelax.scheduling.on_feeder.sites import locate
+from opfrelax.scheduling.on_feeder.tap_plan import TapPlan
 from opfrelax.scheduling.patterns import WORTH_STARTS, keeps_least_rates
 from opfrelax.scheduling.profile import Profile
 from opfrelax.scheduling.task import Outcome, Task
@@ -72,10 +73,15 @@ def _solve(searcher: Searcher, ports: Ports, notes: list[str]) -> Outcome:
     blind = fill_valley(conditions.net_load_kw - level, charging.fleet, _START_GAP)
     peak_price = task.peak_price / task.horizon.slots.hours
     demand = Demand(charging, task.storage, sites, task.objective, level, blind.rates, peak_price)
+    if (feeder := searcher.feeder).most_steps != (None, None):
+        limits = Opf.of(ports, "loss", feeder.vmin, feeder.vmax, feeder.requirements)
+        taps = TapPlan.of(limits, conditions, demand, feeder.most_steps)
+        searcher = replace(searcher, conditions=taps.applied(conditions), taps=taps)
     search = _followable(searcher, demand := _following(task, demand, charging, blind.rates))
     if search.best is None and task.partial:
         search = _serve_most(searcher, demand)
-    return outcome(task, search, ports, blind.iterations)
+    found = outcome(task, search, ports, blind.iterations)
+    return searcher.taps.qualified(found) if searcher.taps else found
 
 
 def _following(task: Task, demand: Demand, charging: Charging, energy: Array) -> Demand:
