@@ -29,6 +29,7 @@ from opfrelax.studies.settings.tuning import Tuner
 
 # Shares of the budget by which each stage ends, unless it is done before.
 _SCHEDULE_BY, _TUNING_BY, _BOUND_BY = 0.15, 0.5, 0.97
+_MOST_SCHEDULED = 3e6  # rows × taps and banks × the circuit's size: past it, trials pay better
 
 
 def settings(
@@ -107,8 +108,12 @@ def _until(clock: Clock, share: float, doing: str) -> AbstractContextManager[Non
 def _started(period: Period, controls: LocalControls, panels: Panels, clock: Clock) -> Tuner:
     tuner, schedule = Tuner(period, controls, panels), None
     with _until(clock, _SCHEDULE_BY, "scheduling taps and banks"), suppress(ConvergenceError):
-        for each in Scheduler(period, controls).improvements() if controls.regulators else ():
-            schedule = each.flows
+        movers = len(controls.regulators) + len(controls.banks)
+        if len(period) * movers * period.opf.circuit.size > _MOST_SCHEDULED:
+            schedule = run_through(period, controls)
+        elif controls.regulators:
+            *_, best = Scheduler(period, controls).improvements()
+            schedule = best.flows
     with _until(clock, _TUNING_BY, "fitting settings to the schedule"):
         tuner.start(schedule)
     return tuner

@@ -24,11 +24,12 @@ _FIRST_RADIUS = 8  # steps
 _MOST_PROGRAMS = 20
 _MOST_NODES = 50
 _NEW_LIMITS = 12  # that join the program at a time, for each row
-_MOST_JOINS = 6
+_MOST_JOINS, _MOST_INTEGER_JOINS = 20, 6
+_MOST_FREE_INTEGERS = 200
 _VIOLATION_PRICE = 1e5  # against the steepest slope of the objective
 _MOVE_PRICE = 1e-4  # likewise: so that nothing moves in vain
 _NEARBY = 2  # steps: slopes serve as far as this from where they were taken
-_ACCURACY = 1e-9
+_ACCURACY = 1e-8
 
 
 @dataclass(frozen=True)
@@ -152,18 +153,27 @@ class _Program:
 
     def solve(self) -> Array:
         """First without whole numbers, which finds most of the limits that matter."""
-        steps, columns = self._here.steps, self._columns.ravel()
-        for count in (0, len(columns)):
-            self._highs.changeColsIntegrality(count, columns[:count], np.ones(count, np.uint8))
-            for _ in range(_MOST_JOINS):
-                run(self._highs)
-                if not (solution := self._highs.getSolution()).value_valid:
-                    return steps
-                found = np.array(solution.col_value)[self._columns]
-                steps = found.round().astype(int) if count else steps
-                if not sum(self._join(row, own) for row, own in enumerate(found)):
-                    break
-        return steps
+        if (relaxed := self._optimum(_MOST_JOINS)) is None:
+            return self._here.steps
+        columns, joins = self._columns.ravel(), _MOST_INTEGER_JOINS
+        if (count := len(columns)) > _MOST_FREE_INTEGERS:  # then it only chooses how to round
+            ends = np.floor(relaxed.ravel() + 1e-6), np.ceil(relaxed.ravel() - 1e-6)
+            self._highs.changeColsBounds(count, columns, *ends)
+            joins //= 2
+        self._highs.changeColsIntegrality(count, columns, np.ones(count, np.uint8))
+        whole = self._optimum(joins)
+        return self._here.steps if whole is None else whole.round().astype(int)
+
+    def _optimum(self, most_joins: int) -> Array | None:
+        found = None
+        for _ in range(most_joins):
+            run(self._highs)
+            if not (solution := self._highs.getSolution()).value_valid or _deadline.expired():
+                break
+            found = np.array(solution.col_value)[self._columns]
+            if not sum(self._join(row, own) for row, own in enumerate(found)):
+                break
+        return found
 
     def _join(self, row: int, steps: Array) -> int:
         """Some of the limits that a row breaks, from the worst down. Returns how many."""
