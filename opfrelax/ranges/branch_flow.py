@@ -229,21 +229,31 @@ class BranchFlowEquations:
         return vstack([conductors, series, voltage, *ends, zeros(ports.count, self.size)])
 
     @cached_property
-    def _sweeps(self) -> list[SuperLU]:
-        """Kirchhoff's laws as t = step·t + (what is given); and the same on magnitudes."""
+    def step(self) -> Sparse:
+        """Kirchhoff's laws are t = step·t + (the ports' currents and the sources' voltages)."""
         child, node, entry = self._hand_overs
         up = select(entry, self.size).T @ self._rows(self._handed[child, node], child)
         block, slot = np.nonzero(self.has_voltage & ~self._is_root[:, None])
         at_foot = self._rows(self._at_foot[self._parent[block], slot], self._parent[block])
-        step = up + select(self.place[block, slot], self.size).T @ at_foot
-        return [splu(sp.csc_array(sp.eye_array(self.size) - part)) for part in (step, abs(step))]
+        return up + select(self.place[block, slot], self.size).T @ at_foot
+
+    @cached_property
+    def sweeps(self) -> list[SuperLU]:
+        """The factors of Kirchhoff's laws, and of the same laws on magnitudes."""
+        laws = (sp.eye_array(self.size) - part for part in (self.step, abs(self.step)))
+        return [splu(sp.csc_array(each), relax=1, panel_size=1) for each in laws]
+
+    @property
+    def source_entry(self) -> Array:
+        """The entries of t that are the voltages of `source_nodes`."""
+        return np.asarray(self.pivot[self._is_root])
 
     def swept(self, port_currents: Array, sources: Array, magnitudes: bool = False) -> Array:
         """t from those currents and source voltages; or bounds on its magnitudes, from theirs."""
         given = np.zeros(self.size, dtype=float if magnitudes else complex)
         np.add.at(given, self.port_entry, port_currents)
-        given[self.pivot[self._is_root]] = sources
-        t: Array = self._sweeps[magnitudes].solve(given)
+        given[self.source_entry] = sources
+        t: Array = self.sweeps[magnitudes].solve(given)
         return t
 
     def on_top(self, t: Array) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 
 from opfrelax import _deadline
 from opfrelax._arrays import Array
+from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.limit_rows import LimitRows
 from opfrelax.ranges.linear_model import Affine, Functions, LinearModel
 from opfrelax.ranges.polytope import Polytope
@@ -45,13 +46,22 @@ def propagated(program: TreeProgram, region: Region) -> Region:
     return replace(region, ranges=ranges, bound=math.inf if ranges.empty else region.bound)
 
 
+def closed_box(program: TreeProgram, ranges: FlowRanges, box: Array, cutoff: float) -> Array:
+    """Give ends to the scalars that are no set-points, with room for the best point's vertex."""
+    if program.is_setpoint.all():
+        return box
+    limits = LimitRows(LinearModel(program, ranges), box, np.zeros(0, dtype=int))
+    limits.bound_other_scalars(cutoff + abs(cutoff))
+    return limits.polytope.box
+
+
 def contracted(program: TreeProgram, region: Region, cutoff: float) -> Region:
     """Run a round with linear programs. It stops early at the deadline."""
     model = LinearModel(program, region.ranges)
     closed = replace(region, bound=cutoff)
     limits = LimitRows(model, region.box, region.rows)
     _add_halves(model, region, limits.polytope)
-    limits.bound_other_scalars(cutoff + abs(cutoff))  # with room for the best point's own vertex
+    limits.bound_other_scalars(cutoff + abs(cutoff))
     objective = limits.objective(region.x)
     if (found := limits.minimise(objective.slope)) is None:
         return closed if limits.polytope.is_empty() else replace(region, shrink=1)
@@ -63,7 +73,7 @@ def contracted(program: TreeProgram, region: Region, cutoff: float) -> Region:
     if linear >= cutoff:
         return closed
     region = replace(region, bound=max(region.bound, linear), linear_bound=linear)
-    region = replace(region, x=found.x, error=float(blame.sum()))
+    region = replace(region, x=found.x, error=float(blame.sum()), minorants=(lagrangian.row,))
     priority = blame / (blame.sum() or 1) + _share_of_limits(model, limits)
     if limits.condense(found.multipliers):
         _add_halves(model, region, limits.polytope)

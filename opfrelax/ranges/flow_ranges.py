@@ -13,8 +13,6 @@ from opfrelax.ranges.tightening import current_discs
 
 _MOST_SWEEPS = 20
 _ROUNDING = 1e-10
-WIDEST_ANGLE_DEG = 30  # assumed between two phases of a bus, beyond their angle without load
-HIGHEST_NEUTRAL = 0.5  # assumed of a neutral's shift, over the voltage of a phase
 
 
 @dataclass(frozen=True)
@@ -39,14 +37,12 @@ class FlowRanges:
         return cls(point, point, abs(ratio))
 
     @classmethod
-    def widest(
-        cls, equations: BranchFlowEquations, enclosure: Enclosure, assuming: bool = False
-    ) -> "FlowRanges":
-        """From the limits and the ports' ratings; and if `assuming`, the two assumptions above."""
+    def widest(cls, equations: BranchFlowEquations, enclosure: Enclosure) -> "FlowRanges":
+        """Return those that the limits and the ports' ratings give."""
         ports, own = equations.port_entry, equations.currents
         still = np.zeros(len(equations.source_nodes))
         amps = equations.swept(enclosure.max_current, still, magnitudes=True)
-        low, high = _voltage_ranges(equations, enclosure, amps, assuming)
+        low, high = _voltage_ranges(equations, enclosure, amps)
         np.maximum.at(low[2], ports, enclosure.low**2)
         np.minimum.at(high[2], ports, enclosure.high**2)
         _bound_across_ports(equations, low, high)
@@ -101,28 +97,6 @@ class FlowRanges:
         low, high = np.fmax(self.low, low - _ROUNDING), np.fmin(self.high, high + _ROUNDING)
         return replace(self, low=low, high=high)
 
-    def turns_freely(self, equations: BranchFlowEquations) -> bool:
-        """Whether most phases may be anywhere, as far as these ranges can tell."""
-        is_phase = self._on_voltages(equations, equations.frames.is_frame)
-        is_phase[equations.pivot] = False
-        return bool(2 * (self.low[0, is_phase] < -0.9).sum() > is_phase.sum())
-
-    def within_assumptions(self, equations: BranchFlowEquations) -> bool:
-        """Whether the centre is."""
-        unloaded = equations.unloaded
-        unloaded = unloaded / unloaded[np.arange(len(unloaded)), equations.first_frame, None]
-        is_frame, present = equations.frames.is_frame[equations.top], equations.has_voltage
-        ratio = self.centre[equations.place[:, : equations.width]]
-        angle, shift = abs(np.angle(ratio, deg=True)), abs(ratio - unloaded)
-        return bool(
-            np.where(is_frame, angle <= WIDEST_ANGLE_DEG, shift <= HIGHEST_NEUTRAL)[present].all()
-        )
-
-    @staticmethod
-    def _on_voltages(equations: BranchFlowEquations, by_cluster: Array) -> Array:
-        padded = np.hstack([by_cluster[equations.top], np.zeros_like(equations.has_current)])
-        return padded[equations.place >= 0]
-
     def narrowing(self, enclosure: Enclosure, equations: BranchFlowEquations) -> Enclosure:
         """That enclosure, within these ranges."""
         least, most = np.sqrt([self.low[2], self.high[2]])[:, equations.port_entry]
@@ -157,7 +131,7 @@ def _discs(equations: BranchFlowEquations, enclosure: Enclosure) -> tuple[Array,
 
 
 def _ratio_corners(
-    equations: BranchFlowEquations, enclosure: Enclosure, amps: Array, assuming: bool
+    equations: BranchFlowEquations, enclosure: Enclosure, amps: Array
 ) -> list[Array]:
     """Blocks × width: a rectangle around each top voltage over its block's first frame."""
     frames, top = equations.frames, equations.top
@@ -169,11 +143,6 @@ def _ratio_corners(
     angle = np.where(sine < 1, np.arcsin(sine.clip(0, 1)), np.pi)
     shifted = no_load / no_load[first]
     angle, shift = angle + angle[first], (drop + abs(shifted) * drop[first]) / least[first]
-    if assuming:
-        angle, shift = (
-            np.minimum(angle, np.radians(WIDEST_ANGLE_DEG)),
-            np.minimum(shift, HIGHEST_NEUTRAL),
-        )
     is_frame, cosine = frames.is_frame[top], np.cos(np.minimum(angle, np.pi))
     longest = np.where(is_frame, most, 0) / least[first]
     across = longest * np.sin(np.minimum(angle, np.pi / 2))
@@ -185,11 +154,11 @@ def _ratio_corners(
 
 
 def _voltage_ranges(
-    equations: BranchFlowEquations, enclosure: Enclosure, amps: Array, assuming: bool
+    equations: BranchFlowEquations, enclosure: Enclosure, amps: Array
 ) -> tuple[Array, Array]:
     frames, top, present = equations.frames, equations.top, equations.place >= 0
     first = np.arange(len(top)), equations.first_frame, None
-    corners = _ratio_corners(equations, enclosure, amps, assuming)
+    corners = _ratio_corners(equations, enclosure, amps)
     ranges = []
     for corner, limit, none in zip(corners, (frames.low, frames.high), (0, np.inf), strict=True):
         corner[first[:2]] = 1

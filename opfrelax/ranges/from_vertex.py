@@ -56,7 +56,9 @@ class Simplex:
 def contracted_from(vertex: Vertex, region: Region, cutoff: float) -> Region:
     """Rounds for as long as they pay. The region is unchanged if it is too wide for any to."""
     contraction = _Contraction(vertex, region.ranges, cutoff)
-    if not cutoff - contraction.hoped_for() < _WORTH_TRYING * (cutoff - region.bound):
+    if _deadline.expired() or not cutoff - contraction.hoped_for() < _WORTH_TRYING * (
+        cutoff - region.bound
+    ):
         return region
     gaps = [np.inf, np.inf, cutoff - contraction.bound]
     while _pays(gaps, cutoff - region.bound) and contraction.advance():
@@ -105,11 +107,15 @@ class _Contraction:
             if _deadline.expired():
                 return False
         moved, swing = vertex.forms + vertex.moved(centre), np.vstack(swings)
+        if _deadline.expired():
+            return False
         above, below = swing + moved, swing - moved
         self._narrow(above, below)
         if self.ranges.empty:
             self.bound = np.inf
             return True
+        if _deadline.expired():
+            return False
         self._deviations = self._remainder.deviations(above, below, self.ranges)
         self._price()
         return True
@@ -152,6 +158,8 @@ class _Contraction:
             )
             form = self._charged(limits, deviations)
             tried.append((form, limits, probe))
+            if _deadline.expired():
+                break
             room = min(room, max(self._cutoff - form[0], 0.25 * room))
             wanted = share * room / len(probe) / probe.clip(1e-100)
             step = (wanted - form[1:]) / (wanted + 0.5 * abs(prices - form[1:]) + 1e-100)

@@ -41,9 +41,9 @@ class Region:
     slabs: tuple[Slab, ...] = ()  # the halves of the set-points that were taken to make it
     splits: tuple[int, ...] = ()  # and the quantities whose own ranges were halved
     cuts: tuple[Cut, ...] = ()
-    assumes_angles: bool = False  # the ranges rest on the assumptions of `FlowRanges`
     rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # those that bind
     # What the last round found:
+    minorants: tuple[tuple[Array, float], ...] = ()  # the objective is at least slope·x + least
     x: Array | None = None  # the optimum of its linear program
     linear_bound: float = -math.inf  # that program's bound
     error: float = math.inf  # what the linear model's remainder took from that

@@ -5,7 +5,7 @@ They close the gap where the relaxation is inexact. `ranges/contraction.py` has 
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,31 +18,26 @@ from opfrelax.lifting.branch_flow import lift_tree
 from opfrelax.lifting.relaxed import relax
 from opfrelax.lifting.within_region import with_fewer_limits, within
 from opfrelax.powerflow.flow import Flow
-from opfrelax.ranges.contraction import contracted, propagated
-from opfrelax.ranges.flow_ranges import HIGHEST_NEUTRAL, WIDEST_ANGLE_DEG, FlowRanges
+from opfrelax.ranges.contraction import closed_box, contracted, propagated
+from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.from_vertex import contracted_from
 from opfrelax.ranges.linear_model import LinearModel, reproduces
 from opfrelax.ranges.region import Region
 from opfrelax.ranges.tree_program import TreeProgram
 from opfrelax.ranges.vertex import Vertex
-from opfrelax.search.bound import Assumption, Bound
+from opfrelax.search.bound import Bound
 from opfrelax.search.clock import stage
 from opfrelax.search.incumbent import FEASIBILITY_TOL
 from opfrelax.search.node import Node, Obstacle, brancher, heuristic, tightener
 from opfrelax.tools import local, on_tree
 
 NAME = "the contraction of the flows' ranges"
-ASSUMES_ANGLES = (
-    f"The bound takes the angle between two phases of a bus to be within {WIDEST_ANGLE_DEG}° of "
-    f"its value without load, and a neutral's shift to be under {HIGHEST_NEUTRAL:.0%} of a phase."
-)
 CUTOFF_STEP_FRACTION = 0.25  # of the gap: what each lower cut-off would take off it
 MAX_ERROR_TO_GAP = 5  # no lower cut-off makes up for a linear model's error this large
 MIN_GAP_FOR_CONIC = 0.6  # beyond which a linear bound is worth a conic solve
 MAX_BLOCKS_FOR_CONIC = 600
 _MOST_CUTS = 4
 _LOOK_STEPS = 5
-_WORTH_ASSUMING = 0.8  # of the remainder: what the assumption must leave at most
 _NEAR = 1e-3  # per unit: the ranges of points that beat the best one may just miss it
 _LOOSE = {"tol_gap_abs": 1e-4, "tol_gap_rel": 1e-4, "tol_feas": 1e-4}
 _SINGULAR = np.linalg.LinAlgError, RuntimeError
@@ -55,7 +50,7 @@ class _Progress:
     ends: float = math.inf  # on the clock, by the user's time limit
     rounds: int = 0
     next_look: int = 3
-    box: Array | None = None  # the whole problem's
+    box: Array = field(default_factory=lambda: np.zeros(0))  # with room for the best point
     vertex: Vertex | None = None
     vertex_flow: Flow | None = None
 
@@ -64,7 +59,12 @@ def rounds(node: Node) -> int:
     return node.found.hint(_Progress).rounds
 
 
-def _program(node: Node) -> TreeProgram:
+def is_late(node: Node) -> bool:
+    """Whether the contraction has had the time that the user's limit gives it."""
+    return node.search.clock.elapsed > node.found.hint(_Progress).ends
+
+
+def program_of(node: Node) -> TreeProgram:
     if (program := node.problem.tree_program) is None:
         raise Obstacle("it needs a feeder that is radial or nearly so, with voltage limits")
     return program
@@ -73,7 +73,7 @@ def _program(node: Node) -> TreeProgram:
 @tightener(NAME, method="contraction")
 def first_ranges(node: Node) -> Bound:
     """Give the node a region that holds every feasible point."""
-    program, problem, nearest = _program(node), node.problem, node.nearest
+    program, problem, nearest = program_of(node), node.problem, node.nearest
     if nearest and not reproduces(program, nearest.flow):
         raise Obstacle("the branch-flow equations do not reproduce this network's power flow")
     with stage("build"), np.errstate(all="ignore"):
@@ -82,77 +82,26 @@ def first_ranges(node: Node) -> Bound:
             raise Obstacle("the limits leave a flow without a range")
         highest = ranges.high[2, program.equations.port_entry]
         region = Region(ranges, program.box(highest, problem.ranges_so_far.max_current))
-        if ranges.turns_freely(program.equations) and _may_assume_angles(node):
-            region = _assuming_angles(node, region)
         region = propagated(program, region)
     if node.best and not _holds(node, region, node.best.flow):
         raise Obstacle("its first ranges leave out a confirmed point")
-    seconds = problem.settings.time_limit or math.inf
-    node.found.hint(_Progress).ends = node.search.clock.elapsed + seconds
-    return _kept(node, region)
+    ends = node.search.clock.elapsed + (problem.settings.time_limit or math.inf)
+    node.found.hints[_Progress] = _Progress(ends, box=region.box)
+    return kept(node, region)
 
 
 def _holds(node: Node, region: Region, flow: Flow) -> bool:
-    flows = FlowRanges.at(_program(node).equations, flow)
+    flows = FlowRanges.at(program_of(node).equations, flow)
     return region.bound < math.inf and region.ranges.holds(flows, 10 * FEASIBILITY_TOL)
 
 
-def _kept(node: Node, region: Region) -> Bound:
+def kept(node: Node, region: Region) -> Bound:
     """Make that the node's region, and return its bound."""
     node.ranges[Region] = region
-    equations = _program(node).equations
-
-    def holds_at(flow: Flow) -> bool:
-        is_own = flow.circuit is node.opf.circuit  # other taps or switches have other equations
-        return not is_own or FlowRanges.at(equations, flow).within_assumptions(equations)
-
-    assumed = [Assumption(ASSUMES_ANGLES, holds_at)] * region.assumes_angles
-    return Bound(region.bound, frozenset(assumed))
+    return Bound(region.bound)
 
 
-def _may_assume_angles(node: Node) -> bool:
-    """Whether the angles hold at the best flow known, and from there up to full output.
-
-    A flow beyond them, feasible or not, shows that the devices can take the feeder there.
-    """
-    equations, problem = _program(node).equations, node.problem
-    flow: Flow | None = node.nearest.flow if node.nearest else local.any_start(problem)
-    assert flow is not None
-    start, most = flow.setpoints, node.opf.ports.ranges.p_max
-    rise = np.where(np.isfinite(most), most - start.device.real, 0)
-    for share in np.linspace(0, 1, 9 if rise.any() else 1):
-        if share:
-            flow = problem.flow_at(replace(start, device=start.device + share * rise), flow.state)
-        if flow is None:
-            return True
-        if not FlowRanges.at(equations, flow).within_assumptions(equations):
-            return False
-    return True
-
-
-def _assuming_angles(node: Node, region: Region) -> Region:
-    with np.errstate(all="ignore"):
-        assumed = FlowRanges.widest(_program(node).equations, node.problem.ranges_so_far, True)
-    ranges = assumed.within(region.ranges.low, region.ranges.high)
-    return replace(region, ranges=ranges, assumes_angles=True)
-
-
-@tightener(NAME, method="contraction")
-def assume_angles(node: Node) -> Bound | None:
-    """Take the angles for granted, if that would remove much of the linear model's remainder."""
-    region: Region = node.ranges[Region]
-    if region.depth or region.assumes_angles:
-        return None
-    narrower, half = _assuming_angles(node, region), region.ranges.half.ravel()
-    blame = half if region.blame is None else region.blame
-    left = narrower.ranges.half.ravel() / half.clip(1e-300) @ blame
-    if not (left < _WORTH_ASSUMING * blame.sum() and _may_assume_angles(node)):
-        return None
-    node.shrink = left / blame.sum()
-    return _kept(node, propagated(_program(node), narrower))
-
-
-def _cutoff(node: Node) -> float:
+def cutoff_of(node: Node) -> float:
     """No bound can pass a solution that is not operable, so aim just below a better one."""
     incumbent = node.search.incumbent
     best, far = incumbent.best, incumbent.inoperable
@@ -165,8 +114,8 @@ def _cutoff(node: Node) -> float:
 def contract(node: Node) -> Bound | None:
     """Run one round of linear programs, and then contract towards the best point's vertex."""
     region, progress, clock = node.ranges[Region], node.found.hint(_Progress), node.search.clock
-    cutoff = _cutoff(node)
-    if node.bound.value >= cutoff or clock.elapsed > progress.ends:
+    cutoff = cutoff_of(node)
+    if node.bound.value >= cutoff or is_late(node):
         return None
     progress.rounds += 1
     with (
@@ -175,17 +124,21 @@ def contract(node: Node) -> Bound | None:
         np.errstate(all="ignore"),
     ):
         try:
-            region = contracted(_program(node), region, cutoff)
+            if progress.rounds == 1:
+                progress.box = closed_box(program_of(node), region.ranges, progress.box, cutoff)
+            region = contracted(program_of(node), region, cutoff)
         except SolverFailed:
             raise
         except _SINGULAR:
             region = replace(region, shrink=1.0, blame=None)
-        progress.box = region.box if progress.box is None else progress.box
         vertex = _vertex(node) if region.bound < cutoff < math.inf else None
-        if vertex and region.ranges.holds(vertex.anchor, _NEAR):
+        if vertex and region.ranges.holds(vertex.anchor, _NEAR) and not _deadline.expired():
             region = contracted_from(vertex, region, cutoff)
     node.shrink = region.shrink
-    return _kept(node, region)
+    return kept(node, region)
+
+
+assume_angles = contract
 
 
 def _vertex(node: Node) -> Vertex | None:
@@ -193,16 +146,15 @@ def _vertex(node: Node) -> Vertex | None:
     progress, best = node.found.hint(_Progress), node.best
     if best is not None and best.flow is not progress.vertex_flow and not _deadline.expired():
         progress.vertex, progress.vertex_flow = None, best.flow
-        assert progress.box is not None
         with suppress(*_SINGULAR):
-            progress.vertex = Vertex(_program(node), best.flow, progress.box)
+            progress.vertex = Vertex(program_of(node), best.flow, progress.box)
     return progress.vertex
 
 
 @heuristic("a local solve from the linear program's optimum")
 def look_near(node: Node) -> None:
     """Look for a better point, at ever longer intervals."""
-    region, progress, program = node.ranges[Region], node.found.hint(_Progress), _program(node)
+    region, progress, program = node.ranges[Region], node.found.hint(_Progress), program_of(node)
     promising = region.depth or not node.best or region.error < node.ceiling - region.bound
     if region.x is None or not promising or progress.rounds < progress.next_look:
         return
@@ -218,17 +170,17 @@ def look_near(node: Node) -> None:
 @tightener(NAME, method="contraction")
 def relax_within(node: Node) -> Bound | None:
     """Bound a stalled region by a relaxation. A conic solve is kept for a weak linear bound."""
-    region, cutoff = node.ranges[Region], _cutoff(node)
+    region, cutoff = node.ranges[Region], cutoff_of(node)
     if region.blame is None or node.bound.value >= cutoff:
         return None
     if not (region.cuts or cutoff - region.linear_bound > MIN_GAP_FOR_CONIC * abs(cutoff)):
         relaxed = _swept(node, region)
-    elif len(_program(node).equations.top) <= MAX_BLOCKS_FOR_CONIC:
+    elif len(program_of(node).equations.top) <= MAX_BLOCKS_FOR_CONIC:
         relaxed = _solved(node, region)
     else:
         return None
     node.shrink = (cutoff - relaxed.bound) / (cutoff - region.bound)
-    return _kept(node, relaxed)
+    return kept(node, relaxed)
 
 
 def _swept(node: Node, region: Region) -> Region:
@@ -238,7 +190,7 @@ def _swept(node: Node, region: Region) -> Region:
     if region.depth or not (prices and problem.proves_by_curvature and problem.tree_lifting):
         return region
     with stage("verify"):
-        enclosure = region.ranges.narrowing(problem.enclosure, _program(node).equations)
+        enclosure = region.ranges.narrowing(problem.enclosure, program_of(node).equations)
         bound = bound_from_prices(enclosure, problem.tree_lifting, prices)
     return replace(region, bound=max(region.bound, bound))
 
@@ -247,12 +199,12 @@ def _solved(node: Node, region: Region) -> Region:
     """Add the relaxation's bound within the ranges, and that bound's multipliers as a cut."""
     from opfrelax.tools import conic  # CVXPY is slow to load
 
-    equations, settings = _program(node).equations, node.problem.settings
+    equations, settings = program_of(node).equations, node.problem.settings
     with stage("build"):
         enclosure = region.ranges.narrowing(node.problem.ranges_so_far, equations)
         relaxed = relax(enclosure, lift_tree(enclosure, reduced=True))
-        kept = np.union1d(region.rows, _binding_rows(node))
-        relaxed = with_fewer_limits(within(relaxed, equations, region), equations, kept)
+        rows = np.union1d(region.rows, _binding_rows(node))
+        relaxed = with_fewer_limits(within(relaxed, equations, region), equations, rows)
     if settings.solver == "CLARABEL":
         settings = replace(settings, options={**_LOOSE, **(settings.options or {})})
     solution = conic.solve(relaxed, settings)
@@ -272,13 +224,13 @@ def _binding_rows(node: Node) -> Array:
     value = (program.rows @ node.opf.atoms(node.nearest.flow)).real
     slack = np.minimum(program.high - value, value - program.low) / program.scale
     slack[program.low == program.high] = np.inf  # these stay anyway
-    return np.argsort(slack, kind="stable")[: _program(node).width]
+    return np.argsort(slack, kind="stable")[: program_of(node).width]
 
 
 @brancher("branching on the flows' ranges", method="contraction")
 def halve(node: Node) -> list[Node]:
     region: Region = node.ranges[Region]
-    if region.blame is None or node.bound.value >= _cutoff(node):
+    if region.blame is None or node.bound.value >= cutoff_of(node):
         return []
     return [_part(node, half) for half in region.halves()]
 
@@ -286,14 +238,14 @@ def halve(node: Node) -> list[Node]:
 def _part(node: Node, region: Region) -> Node:
     """Start from the region's own bound, so that the parts are taken in a useful order."""
     child = node.child()
-    child.bound = replace(_kept(child, region), tool=NAME, method="contraction")
+    child.bound = replace(kept(child, region), tool=NAME, method="contraction")
     return child
 
 
 @brancher("contracting under a lower cut-off", method="contraction")
 def lower_cutoff(node: Node) -> list[Node]:
     """Under a lower cut-off the ranges are narrower. If nothing is left, that is a bound."""
-    region, gap = node.ranges[Region], _cutoff(node) - node.bound.value
+    region, gap = node.ranges[Region], cutoff_of(node) - node.bound.value
     if not (0 < gap < math.inf and region.error < MAX_ERROR_TO_GAP * (node.ceiling - region.bound)):
         return []
     child = _part(node, region)

@@ -130,7 +130,7 @@ def test_lower_cut_offs_raise_the_bound_but_never_past_the_optimum(monkeypatch):
     search.tolerance = 1e-2
 
     def rounds(node):
-        yield from tree.until_stalled(node, tools.contract, tools.assume_angles)
+        yield from tree.until_stalled(node, tools.contract)
         yield tools.halve.then(rounds)
 
     def portfolio(node):

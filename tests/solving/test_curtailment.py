@@ -115,7 +115,7 @@ def test_ctrl_c_prints_the_best_point_so_far(tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(contraction, "contract", Heuristic(interrupt, name="Ctrl-C"))
+    monkeypatch.setattr(contraction, "first_ranges", Heuristic(interrupt, name="Ctrl-C"))
     (master := tmp_path / "lane.dss").write_text(FEEDER)
     arguments = ["solve", str(master), "--objective", "curtailment", "--vmax", "1.04", "--json"]
     run = CliRunner().invoke(main, arguments)

@@ -17,6 +17,7 @@ from opfrelax.solving.portfolio.points import MAX_PORTS_FOR_DENSE_TOOLS, by_grad
 from opfrelax.tools import (
     contraction,
     device_ranges,
+    hulls,
     prices,
     relaxation,
     tuning,
@@ -87,18 +88,35 @@ def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
     yield contraction.first_ranges
     if Region not in node.ranges:
         return
-    yield from _in_region(node, branches and not _is_large(node))
+    yield from until_stalled(node, hulls.sweep)
+    yield from _in_region(node)
     if branches and _is_large(node):  # a round is too dear for halving to pay
         yield from until_stalled(node, contraction.lower_cutoff.then(_in_region))
+    elif branches:
+        yield from _halving(node)
 
 
-def _in_region(node: Node, branches: bool = True) -> Iterator[Tool]:
-    tools = contraction.contract, contraction.assume_angles, contraction.relax_within
+def _in_region(node: Node) -> Iterator[Tool]:
+    yield from until_stalled(node, hulls.narrow)
+    yield hulls.narrow_flows
+    yield from _by_programs(node)
+
+
+def _by_programs(node: Node) -> Iterator[Tool]:
+    tools = contraction.contract, contraction.relax_within
     for tool in until_stalled(node, *tools):
         yield from (tool, contraction.look_near)
-    if branches:  # a budget that the user gave is spent to the end
-        patience = math.inf if node.search.clock.is_given else Brancher.patience
-        yield contraction.halve.then(_in_region, patience=patience)
+
+
+def _halving(node: Node) -> Iterator[Tool]:
+    """A budget that the user gave is spent to the end."""
+    patience = math.inf if node.search.clock.is_given else Brancher.patience
+    yield contraction.halve.then(_in_half, patience=patience)
+
+
+def _in_half(node: Node) -> Iterator[Tool]:
+    yield from _by_programs(node)
+    yield from _halving(node)
 
 
 def _relaxing_by_shape(node: Node) -> Iterator[Tool]:

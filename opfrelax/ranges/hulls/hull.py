@@ -1,0 +1,203 @@
+"""The convex hull of what each site can do, within its sector.
+
+A port with voltage U = r·exp(jθ) that draws s has the current J = c·exp(jθ), where c = conj(s)/r.
+In one zone of a load's law, or at one corner of a device's range, c is a sum of powers of r. That
+curve is a *strand*, and lies within a small disc of its chord. So (U, J, the set-point) lies in the
+hull of the arcs that the chords' ends sweep as θ turns, and the most of any linear function of
+them has a closed form.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from opfrelax._arrays import Array
+from opfrelax.circuit.ports import Ports
+from opfrelax.ranges.hulls.sectors import SIDES, Sectors, most_on_arc
+
+_MOST_TANGENTS = 8  # to a rating's disc
+_NEAR_RATING = 1e-4
+
+
+class Strands(NamedTuple):
+    """Each draws Σ coefficient·r^exponent, for r from `low` to `high`, in order of port."""
+
+    port: Array
+    low: Array
+    high: Array
+    coefficient: Array  # strands × terms
+    exponent: Array
+    setpoint: Array
+
+    @classmethod
+    def of(cls, ports: Ports, sectors: Sectors, least: Array, most: Array) -> Self:
+        """`least` and `most` are the corners of a box around each device's set-point."""
+        laws, edges = ports.laws, np.sqrt(ports.laws.edges)
+        low = np.maximum(edges[:, :-1], sectors.low[ports.loads, None])
+        high = np.minimum(edges[:, 1:], sectors.high[ports.loads, None])
+        live = np.nonzero(low <= high)
+        device, setpoint = _corners(ports, least, most)
+        port, terms = len(laws) + device, np.eye(1, laws.exponent.shape[2])
+        return cls(
+            np.append(live[0], port),
+            np.append(low[live], sectors.low[port]),
+            np.append(high[live], sectors.high[port]),
+            np.vstack([laws.coefficient[live], -setpoint[:, None] * terms]),
+            2 * np.vstack([laws.exponent[live], ports.ranges.susceptance[device, None] * terms]),
+            np.append(np.zeros(len(live[0])), setpoint),
+        )
+
+    def chords(self, coefficient: Array, exponent: Array) -> tuple[Array, Array]:
+        """Return each Σ coefficient·r^exponent at its two ends, and its *sag*.
+
+        At a share τ of the way along, it is within τ(1 − τ)·sag of its chord.
+        """
+        ends, width = np.array([self.low, self.high])[:, :, None], (self.high - self.low)[:, None]
+        slope, bend = exponent * ends ** (exponent - 1), exponent * (exponent - 1)
+        sag = np.minimum(
+            width * abs(slope[1] - slope[0]),
+            width**2 * abs(bend) * (ends ** (exponent - 2)).max(axis=0) / 2,
+        )
+        return (coefficient * ends**exponent).sum(axis=2), (abs(coefficient) * sag).sum(axis=1)
+
+
+def _corners(ports: Ports, least: Array, most: Array) -> tuple[Array, Array]:
+    """Return the corners of a polygon around each device's set-points, and the device of each."""
+    polygons = []
+    for a, b, rating, ratio in zip(
+        least.tolist(), most.tolist(), ports.ranges.s_max, ports.ranges.q_per_p, strict=True
+    ):
+        box = [a, complex(b.real, a.imag), b, complex(a.real, b.imag)]
+        if not np.isnan(ratio):
+            box = [complex(1, ratio) * end.real for end in (a, b)]
+        polygon = box
+        for _ in range(_MOST_TANGENTS):
+            if abs(furthest := max(polygon, key=abs, default=0j)) <= rating * (1 + _NEAR_RATING):
+                break
+            polygon = _clipped(polygon, abs(furthest) / furthest, rating * (1 + 1e-12))
+        polygons.append(list(dict.fromkeys(polygon or box)))
+    device = np.repeat(np.arange(len(polygons)), [len(polygon) for polygon in polygons])
+    return device, np.array([corner for polygon in polygons for corner in polygon], dtype=complex)
+
+
+def _clipped(polygon: list[complex], side: complex, limit: float) -> list[complex]:
+    """Return the part of a polygon in which Re(side·z) ≤ limit."""
+    kept = []
+    for a, b in pairwise(polygon + polygon[:1]):
+        first, second = (side * a).real - limit, (side * b).real - limit
+        if first <= 0:
+            kept.append(a)
+        if first * second < 0:
+            kept.append(a + (b - a) * first / (first - second))
+    return kept
+
+
+class Corners(NamedTuple):
+    """Corners in the space of the sites, in order of site."""
+
+    site: Array
+    voltage: Array
+    input: Array
+    setpoint: Array
+
+
+def site_prices(a: ArrayLike, nu: ArrayLike, sigma: ArrayLike) -> Array:
+    """Sites × 6 × functions: the real prices that stand for Re(a·input + ν·U + σ·set-point)."""
+    prices = np.broadcast_arrays(a, nu, sigma)
+    return np.stack([part(each) for each in prices for part in (np.real, np.imag)], axis=1)
+
+
+class Rectangles(NamedTuple):
+    centre: Array
+    direction: Array
+    half: Array  # half the side along that direction, and half that across it
+
+
+class _Group(NamedTuple):
+    """Sites with as many strands as each other, as stacks of matrices on their prices."""
+
+    sites: Array
+    parts: Array  # the real and imaginary parts of a·input + ν·U: at first ends, then at last
+    setpoints: Array | None
+    sag: Array
+
+
+@dataclass(frozen=True)
+class Hull:
+    """Each corner stands for the arc that it sweeps, turning up to `half` either way.
+
+    Corners come in pairs, the ends of a strand. `sag` is by strand, and the rest by site.
+    """
+
+    corners: Corners
+    direction: Array
+    half: Array
+    sag: Array
+
+    @classmethod
+    def of(cls, strands: Strands, sectors: Sectors, sources: slice) -> Self:
+        """`sectors` are by site."""
+        currents, sag = strands.chords(strands.coefficient.conj(), strands.exponent - 1)
+        others = np.arange(sources.start, len(sectors.low))
+        ends = np.array([sectors.low, sectors.high])[:, others]
+        site = np.append(strands.port, others).repeat(2)
+        magnitude = np.hstack([[strands.low, strands.high], ends]).T.ravel()
+        inputs = np.hstack([currents, ends * (others < sources.stop)]).T.ravel()
+        setpoint = np.append(strands.setpoint, 0 * others).repeat(2)
+        turn = sectors.turn.conj()[site]
+        corners = Corners(site, magnitude * turn, inputs * turn, setpoint)
+        return cls(corners, sectors.turn.conj(), sectors.half, np.pad(sag, (0, len(others))))
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.searchsorted(self.corners.site, np.arange(len(self.half)))
+
+    @cached_property
+    def largest_input(self) -> Array:
+        return np.asarray(
+            np.maximum.reduceat(abs(self.corners.input) + self.sag.repeat(2) / 4, self._starts)
+        )
+
+    @cached_property
+    def inputs(self) -> Rectangles:
+        """A rectangle around each site's inputs, with its sides along and across its voltage."""
+        turned = np.outer(SIDES, self.corners.input / self.direction[self.corners.site])
+        most = most_on_arc(turned.real, turned.imag, self.half[self.corners.site])
+        most = np.maximum.reduceat(most + self.sag.repeat(2) / 4, self._starts, axis=1)
+        centre = ([1, 1j] @ (most[:2] - most[2:]) / 2) * self.direction
+        return Rectangles(centre, self.direction, (most[:2] + most[2:]) / 2)
+
+    @cached_property
+    def _groups(self) -> list[_Group]:
+        c, groups = self.corners, []
+        kind = np.bincount(c.site) + (np.maximum.reduceat(abs(c.setpoint), self._starts) > 0)
+        for count, has_setpoint in (divmod(each, 2) for each in np.unique(kind)):
+            sites = np.flatnonzero(kind == 2 * count + has_setpoint)
+            first = self._starts[sites, None] + 2 * np.arange(count)
+            j, u = (part[np.hstack([first, first + 1])] for part in (c.input, c.voltage))
+            real, imaginary = [j.real, -j.imag, u.real, -u.imag], [j.imag, j.real, u.imag, u.real]
+            parts = np.array([np.stack(real, axis=2), np.stack(imaginary, axis=2)])
+            setpoints = c.setpoint[first, None].conj().view(float) if has_setpoint else None
+            groups.append(_Group(sites, parts, setpoints, self.sag[first // 2, None]))
+        return groups
+
+    def most(self, prices: Array) -> Array:
+        """Sites × functions: the most of each site's term, for those `site_prices`."""
+        most = np.empty((len(prices), prices.shape[2]))
+        for sites, parts, setpoints, sag in self._groups:
+            own = prices[sites]
+            x, y = parts @ own[:, :4]
+            first, last = np.split(most_on_arc(x, y, self.half[sites, None, None]), 2, axis=1)
+            # The most over τ of (1 − τ)·first + τ·last + τ(1 − τ)·bulge.
+            bulge = np.sqrt(own[:, :1] ** 2 + own[:, 1:2] ** 2) * sag + 1e-300
+            values = np.maximum(first, last) + (bulge - abs(first - last)).clip(0) ** 2 / (
+                4 * bulge
+            )
+            if setpoints is not None:
+                values += setpoints @ own[:, 4:]
+            most[sites] = values.max(axis=1)
+        return most
