@@ -172,7 +172,7 @@ def test_a_curve_is_carried_past_its_last_point_as_in_opendss(tmp_path):
     "control",
     [
         "expcontrol.e",
-        "invcontrol.i mode=voltvar vvc_curve1=vv\nnew invcontrol.e mode=voltwatt voltwatt_curve=vv",
+        "invcontrol.i mode=voltvar vvc_curve1=vv\nnew invcontrol.e mode=voltvar vvc_curve1=vv",
         "invcontrol.e mode=dynamicreaccurr",
         "invcontrol.e mode=voltvar vvc_curve1=vv hysteresis_offset=-0.01",
     ],

@@ -1,14 +1,11 @@
 """`opfrelax.settings`."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from typing import Any, Literal
-
-import pandas as pd
+from typing import Literal
 
 from opfrelax import _deadline
-from opfrelax._words import counted, figure, gap_in_percent, listed
+from opfrelax._words import counted, listed
 from opfrelax.errors import ConvergenceError, InputError, one_of
 from opfrelax.io.files import Case, as_network
 from opfrelax.network.devices import Inverter
@@ -19,9 +16,10 @@ from opfrelax.relaxations.settings import Settings
 from opfrelax.search.clock import DEFAULT_BUDGET, Clock
 from opfrelax.solving.methods import Request
 from opfrelax.studies.scenarios import Scenarios, ScenarioSource
-from opfrelax.studies.settings.bound import FreeDispatch, free_dispatch
+from opfrelax.studies.settings.bound import free_dispatch
 from opfrelax.studies.settings.direct import Scheduler
-from opfrelax.studies.settings.knobs import Panels, changes
+from opfrelax.studies.settings.knobs import Panels
+from opfrelax.studies.settings.outcome import Outcome
 from opfrelax.studies.settings.period import Period, Rows
 from opfrelax.studies.settings.result import ControlSettings
 from opfrelax.studies.settings.trials import run_through
@@ -94,10 +92,10 @@ def settings(
             is_done = tuner.anneal()
         after = _confirmed(period, controls, tuner)
     notes = [*net.notes, *period.rows.notes, *tables.notes(controls.ports), *_unset(controls)]
-    notes += [f"The budget ended the search, after {counted(tuner.count, 'trial')}."] * (
-        not is_done
-    )
-    return _result(period, controls, panels, after, tuner, free, gap, notes)
+    if not is_done:
+        notes.append(f"The budget ended the search, after {counted(tuner.count, 'trial')}.")
+    is_robust = not (tuner.merit.excess or tuner.merit.extra_steps)
+    return Outcome(period, after, free, gap).result(controls, panels, is_robust, notes)
 
 
 def _until(clock: Clock, share: float, doing: str) -> AbstractContextManager[None]:
@@ -133,89 +131,3 @@ def _unset(controls: LocalControls) -> Iterator[str]:
         d.name for k, d in enumerate(devices) if isinstance(d, Inverter) and k not in driven
     ]:
         yield f"These plants have no control, so they get no curve: {listed(plants)}."
-
-
-def _figures(period: Period, table: pd.DataFrame) -> dict[str, Any]:
-    counts = {name: int(table[name].sum()) for name in ("tap_steps", "bank_steps", "limits_broken")}
-    voltages = {"vmin_pu": float(table["vmin_pu"].min()), "vmax_pu": float(table["vmax_pu"].max())}
-    return {"objective": float(period.weights @ table["objective"]), **counts, **voltages}
-
-
-def _result(
-    period: Period,
-    controls: LocalControls,
-    panels: Panels,
-    after: Sequence[ControlledFlow],
-    tuner: Tuner,
-    free: FreeDispatch,
-    tolerance: float,
-    notes: list[str],
-) -> ControlSettings:
-    rows, tuned = period.table(after), after[0].controls
-    try:
-        found = period.table(run_through(period, controls))
-    except ConvergenceError as error:
-        found = rows.iloc[:0]
-        notes.append(f"As found, {error}.")
-    figures = _figures(period, rows)
-    verdict = _verdict(period, after, figures, free, tolerance, notes)
-    if verdict["status"] in ("optimal", "feasible") and any(tuner.merit[:2]):
-        notes.append("From other taps at the start, or within 0.01% of a limit, a limit is broken.")
-    new = dict(zip(map(id, controls.controls), tuned.controls, strict=True))
-    net, columns = controls.ports.circuit.net, ["control", "setting", "unit", "before", "after"]
-    return ControlSettings(
-        **figures,
-        **verdict,
-        minimised=period.opf.objective,
-        as_found=_figures(period, found) if len(found) else None,
-        settings=pd.DataFrame(changes(controls.controls, tuned.controls, panels), columns=columns),
-        rows=rows,
-        rows_as_found=found,
-        notes=tuple(notes),
-        network=net.replace(controls=[new.get(id(c), c) for c in net.controls]),
-        _script=(controls.controls, tuned.controls, tuned.loop_gains(after)),
-    )
-
-
-def _verdict(
-    period: Period,
-    after: Sequence[ControlledFlow],
-    figures: Mapping[str, Any],
-    free: FreeDispatch,
-    tolerance: float,
-    notes: list[str],
-) -> dict[str, Any]:
-    unit, value = "kW" if period.rows.hours is None else "kWh", figures["objective"]
-    extra = period.extra_steps(after[0].controls, [flow.state for flow in after])
-    bound = None
-    if all(map(math.isfinite, free.bounds)):
-        bound = float(period.weights @ free.bounds)
-    notes += free.notes
-    verdict = {"unit": unit, "lower_bound": bound, "gap": None}
-    if broken := figures["limits_broken"]:
-        nearest = f"These settings come nearest, and break {counted(broken, 'limit')}."
-        if hopeless := [str(k) for k, own in enumerate(free.bounds, 1) if own == math.inf]:
-            why = f"No control can keep the limits in row {listed(hopeless)}."
-            return verdict | {"status": "infeasible", "message": f"{why} {nearest}"}
-        why = "No settings were found that keep every limit."
-        return verdict | {"status": "failed", "message": f"{why} {nearest}"}
-    if extra:
-        why = (
-            f"The best settings found keep the limits, but take {counted(extra, 'step')} too many."
-        )
-        return verdict | {"status": "failed", "message": why}
-    message = "With these settings the controls settle within every limit."
-    if bound is not None and bound > value + tolerance * abs(value):
-        notes.append("A bound came out above a confirmed run, and was dropped.")
-        bound = None
-    if bound is None:
-        return verdict | {"status": "feasible", "lower_bound": None, "message": message}
-    gap = (value - bound) / max(
-        abs(value), 1e-9 * period.opf.ports.total_size * period.opf.circuit.kva
-    )
-    message += (
-        f" No control could do better by more than {figure(max(value - bound, 0), 4)} {unit}, "
-        f"or {gap_in_percent(gap)}."
-    )
-    status = "optimal" if gap <= tolerance else "feasible"
-    return verdict | {"status": status, "gap": gap, "message": message}

@@ -91,7 +91,7 @@ class Scheduler:
         read = [self._read(k, own, near.flows[k] if near else None) for k, own in enumerate(steps)]
         flows, readings = [flow for flow, _ in read], np.array([own for _, own in read])
         extra = self._period.extra_steps(self._controls, [flow.state for flow in flows])
-        merit = Merit(excess_of(readings[:, 1:]), extra, float(readings[:, 0].sum()))
+        merit = Merit(excess_of(readings[:, 1:]), extra, 0, float(readings[:, 0].sum()))
         return Schedule(steps, flows, readings, merit)
 
     def _slopes_at(self, here: Schedule, row: int) -> Array:

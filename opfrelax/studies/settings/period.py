@@ -29,6 +29,7 @@ from opfrelax.studies.notes import refuse_idle
 from opfrelax.studies.scaling import Scaling
 from opfrelax.studies.scenarios import Scenarios
 
+MARGIN = 1e-4  # of a limit's size: OpenDSS's own tolerance, by default
 MOST_ROWS = 1500
 MOST_LOAD_ROWS = 3_000_000  # rows × loads and devices: each row keeps its own
 
@@ -80,10 +81,11 @@ class Merit(NamedTuple):
 
     excess: float  # over the limits; it counts many small breaches as worse than one of their sum
     extra_steps: int
+    close_calls: int  # limits that are kept by less than `MARGIN`
     value: float
 
 
-FAILED = Merit(math.inf, 0, math.inf)
+FAILED, UNKNOWN = Merit(math.inf, 0, 0, math.inf), Merit(0, 0, 0, -math.inf)
 
 
 @dataclass(frozen=True)
@@ -138,10 +140,11 @@ class Period:
         excess = np.maximum(np.concatenate([[], *sides]), -1)
         return float(self.weights[row]) * self._opfs[row].value(flow), excess
 
-    def score(self, row: int, flow: ControlledFlow, margin: float = 0.0) -> tuple[float, float]:
-        """Its part of a `Merit`'s excess and value, with the limits drawn in by `margin`."""
+    def score(self, row: int, flow: ControlledFlow) -> Merit:
+        """Of one row alone."""
         value, excess = self.readings(row, flow)
-        return excess_of(excess + margin), value
+        close = (excess > -MARGIN) & (excess <= FEASIBILITY_TOL)
+        return Merit(excess_of(excess), 0, int(close.sum()), value)
 
     def extra_steps(self, controls: LocalControls, states: Sequence[ControlState]) -> int:
         made = zip(steps_in(controls, states).sum(axis=0).tolist(), self.most_steps, strict=True)
@@ -165,7 +168,8 @@ class Period:
 
 
 def excess_of(sides: Array) -> float:
-    return float(np.sqrt(sides[sides > FEASIBILITY_TOL]).sum())
+    """In whole margins, so that a breach which nothing can mend does not decide by its noise."""
+    return float(np.sqrt(MARGIN * np.ceil(sides[sides > FEASIBILITY_TOL] / MARGIN)).sum())
 
 
 def steps_in(controls: LocalControls, states: Sequence[ControlState]) -> Array:

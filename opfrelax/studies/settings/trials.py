@@ -15,18 +15,16 @@ from opfrelax.powerflow.controls.circuit import (
     Scenario,
 )
 from opfrelax.powerflow.controls.settling import FOR_MOVES, settle
-from opfrelax.studies.settings.period import FAILED, Merit, Period
+from opfrelax.studies.settings.period import FAILED, UNKNOWN, Merit, Period
 
-MARGIN = 1e-4  # of a limit's size: OpenDSS's own tolerance, by default
-_SENSING_ERROR = 2e-5  # of a regulator's voltage: what that tolerance leaves in it
+_SENSING_ERROR = 2e-5  # of a regulator's voltage: what OpenDSS's default tolerance leaves
 _MEMORY = 2e8  # bytes of flows that are kept
 _BYTES_A_PORT, _BYTES_A_FLOW = 48, 3000
 
 
 class Step(NamedTuple):
     state: ControlState
-    excess: float
-    value: float
+    merit: Merit
 
 
 class _Remembering(LocalControls):
@@ -66,16 +64,17 @@ class Trials:
         self._period, self._controls = period, _Remembering(period.opf.ports)
         self._controls.flows = OrderedDict()
         self._snapshot = self._controls.scenario()
-        self._scores: dict[Hashable, tuple[float, float]] = {}
+        self._scores: dict[Hashable, Merit] = {}
 
     def merit(self, settings: Sequence[Control], is_hopeless: Callable[[Merit], bool]) -> Merit:
         """The worst of each figure over all the runs. It may stop as soon as that is hopeless."""
-        merit = Merit(0.0, 0, -float("inf"))
+        merit = UNKNOWN
         try:
             for run in self._runs(self._controls.retuned(settings), is_hopeless):
-                states, excess, value = zip(*run, strict=True)
-                own = sum(excess), self._period.extra_steps(self._controls, states), sum(value)
-                merit = Merit(*map(max, merit, own))  # type: ignore[arg-type]
+                states, rows = zip(*run, strict=True)
+                excess, _, close, value = map(sum, zip(*rows, strict=True))
+                own = excess, self._period.extra_steps(self._controls, states), close, value
+                merit = Merit._make(map(max, merit, own))
                 if is_hopeless(merit):
                     break
         except ConvergenceError:
@@ -119,9 +118,10 @@ class Trials:
             if like and (state := flow.state) == like[row].state:
                 return [*run, *like[row:]]
             if (key := controls.key(scenario, state := flow.state)) not in self._scores:
-                self._scores[key] = self._period.score(row, flow, MARGIN)
-            run.append(Step(state, *self._scores[key]))
-            if (excess := excess + run[-1].excess) and is_hopeless(Merit(excess, 0, -float("inf"))):
+                self._scores[key] = self._period.score(row, flow)
+            run.append(Step(state, self._scores[key]))
+            excess += run[-1].merit.excess
+            if excess and is_hopeless(UNKNOWN._replace(excess=excess)):
                 raise ConvergenceError("given up")
         return run
 

@@ -11,15 +11,19 @@ from opfrelax._arrays import Array
 from opfrelax.network.controls import Control
 from opfrelax.powerflow.controls.circuit import ControlledFlow, LocalControls
 from opfrelax.studies.settings.knobs import Panels
-from opfrelax.studies.settings.period import FAILED, Merit, Period
+from opfrelax.studies.settings.period import FAILED, UNKNOWN, Merit, Period
 from opfrelax.studies.settings.trials import Trials
 
 _TRIALS_A_KNOB = 40  # in one round of cooling
 _IDLE_ROUNDS = 3  # without a gain, and the search ends
 _GAIN = 1e-5  # of the objective
 _HEAT = 0.3  # at the start of a round, of the objective's usual change in a trial
-_STEP_PRICE, _EXCESS_PRICE = 1.0, 100.0  # likewise, for a step too many and for a unit of excess
+_STEP_PRICE, _EXCESS_PRICE = (
+    1.0,
+    100.0,
+)  # likewise: a step too many or a close call; excess
 _DAMPING = 0.02  # per unit of current: keeps a fitted compensation small where little decides it
+_PAIRED = {"on": "off", "off": "on", "start": "end", "end": "start"}
 
 
 class Tuner:
@@ -30,10 +34,8 @@ class Tuner:
         self._random, self._tried = random.Random(0), dict[bytes, Merit]()
         self.best: Sequence[Control] = controls.controls
         self.merit = self._trials.merit(self.best, lambda merit: False)
-        self._values, self._merit = (
-            panels.snapped(next(panels.starts())),
-            FAILED,
-        )  # best on the steps
+        # The best whose values are on the panels' steps.
+        self._values, self._merit = panels.snapped(next(panels.starts())), FAILED
         self._loading: list[complex] = [0j] * len(controls.regulators)
         self._changes: list[float] = []
 
@@ -88,7 +90,7 @@ class Tuner:
         if _deadline.expired() or (settings := self._panels.controls(values)) is None:
             return FAILED
         # A trial that was cut short shows at least that much.
-        if is_hopeless(merit := self._tried.get(key := values.tobytes(), Merit(0, 0, -math.inf))):
+        if is_hopeless(merit := self._tried.get(key := values.tobytes(), UNKNOWN)):
             return merit
         merit = self._trials.merit(settings, lambda m: is_hopeless(m) and not m < self._merit)
         self._tried[key] = merit
@@ -115,7 +117,11 @@ class Tuner:
         count, unit = _TRIALS_A_KNOB * len(values), float(np.median(self._changes or [1.0]))
 
         def cost(m: Merit) -> float:
-            return m.value / unit + _STEP_PRICE * m.extra_steps + _EXCESS_PRICE * m.excess
+            return (
+                m.value / unit
+                + _STEP_PRICE * (m.extra_steps + m.close_calls)
+                + _EXCESS_PRICE * m.excess
+            )
 
         for k in range(count):
             if _deadline.expired():
@@ -155,6 +161,3 @@ class Tuner:
             values[place[knob.owner, "volts"]] += by / 2 * self._random.choice([-1, 0, 1])
         elif knob.name in _PAIRED and self._random.random() < 0.6:
             values[place[knob.owner, _PAIRED[knob.name]]] += by
-
-
-_PAIRED = {"on": "off", "off": "on", "start": "end", "end": "start"}
