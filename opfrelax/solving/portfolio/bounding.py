@@ -96,9 +96,13 @@ def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
         yield from _halving(node)
 
 
-def _in_region(node: Node) -> Iterator[Tool]:
+def narrowing_hulls(node: Node) -> Iterator[Tool]:
     yield from until_stalled(node, hulls.narrow)
     yield hulls.narrow_flows
+
+
+def _in_region(node: Node) -> Iterator[Tool]:
+    yield from narrowing_hulls(node)
     yield from _by_programs(node)
 
 
