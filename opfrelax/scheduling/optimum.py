@@ -14,7 +14,8 @@ from opfrelax.scheduling.valley import TIGHT, fill_valley
 
 _ROUNDING = 1e-12  # of the mean load
 _MANY_RATES = 30_000
-_ROUNDS, _OVERSHOOT = 4, 1.5
+_ROUNDS, _OVERSHOOT = 10, 1.5
+_ROUGH = 1e-8  # a gap
 
 
 def _is_within(plan: SitePlan) -> bool:
@@ -57,17 +58,14 @@ class Solver:
         For a large fleet that is near the optimum, in a small part of the central program's time.
         """
         site, raised = plan.problem, np.zeros(len(plan.total))
-        for _ in range(_ROUNDS):
+        for count in range(1, _ROUNDS + 1):
             if _is_within(plan):
                 break
             excess = np.zeros(len(raised))
             np.maximum.at(excess, site.checks.slot, plan.excess)
-            raised += _OVERSHOOT * excess
-            plan = replace(
-                self._distributed(replace(site, base=site.base + raised)),
-                problem=site,
-                bound=-np.inf,
-            )
+            raised += _OVERSHOOT**count * excess
+            higher = replace(site, base=site.base + raised)
+            plan = replace(Solver(gap=_ROUGH)._distributed(higher), problem=site, bound=-np.inf)
         return plan
 
     def _distributed(self, site: SiteProblem) -> SitePlan:

@@ -11,7 +11,7 @@ from opfrelax.scheduling.battery import Storage
 from opfrelax.scheduling.central import Central
 from opfrelax.scheduling.charging import Charging
 from opfrelax.scheduling.fleet import Fleet
-from opfrelax.scheduling.followable import FEW_RATES, Follower, binaries, cut_slots
+from opfrelax.scheduling.followable import FEW_RATES, Follower, Found, binaries, cut_slots
 from opfrelax.scheduling.mixed_integer import Switched
 from opfrelax.scheduling.optimum import Solver
 from opfrelax.scheduling.patterns import patterns
@@ -134,7 +134,15 @@ def serve_most(
     energy, limit = plan.energy.sum(axis=0), site.limit.copy()
     np.maximum.at(limit, plan.problem.checks.slot, plan.load)
     reduced = site.with_charging(site.charging.with_energy(energy), limit=limit)
-    found = follower.solve(reduced)
+    if site.charging.least_kw.any() and binaries(site.charging) > FEW_RATES:
+        # These runs fill the limit, and others would hardly deliver the same.
+        whole = finest.with_charging(
+            finest.charging.with_energy(energy), limit=limit, instant=False
+        )
+        relaxed = follower.solver.optimum(whole)
+        found = Found(None, relaxed.bound if relaxed else -np.inf)
+    else:
+        found = follower.solve(reduced)
     own = plan.problem.with_charging(plan.problem.charging.with_energy(energy), limit=limit)
     best = found.plan or Solver("central").optimum(own)
     # A limit that is raised for one moment must not let more through at the others.
