@@ -15,6 +15,7 @@ from opfrelax.scheduling.site import SitePlan, SiteProblem
 from opfrelax.scheduling.valley import lower_bound
 
 GAP = 1e-11  # Clarabel's is on its own scaling, and the proof needs more digits than the value
+_FACTORS = "qdldl"  # Clarabel's own choice is three times slower with a limit at every moment
 _ROUNDING = 64 * np.finfo(float).eps
 _SERVED = 1e-7  # of a request: a smaller shortfall is the solver's tolerance
 _SAME_COST = 1e-8  # relative
@@ -155,7 +156,12 @@ class Central:
         self.total.value = None
         with warnings.catch_warnings(), suppress(cp.error.SolverError):
             warnings.simplefilter("ignore")  # "may be inaccurate": the gap says how much
-            problem.solve(solver="CLARABEL", tol_gap_abs=self.gap, tol_gap_rel=self.gap)
+            problem.solve(
+                solver="CLARABEL",
+                tol_gap_abs=self.gap,
+                tol_gap_rel=self.gap,
+                direct_solve_method=_FACTORS,
+            )
         if self.total.value is None:
             raise ConvergenceError(
                 f"Clarabel ended the central program as {problem.status or 'failed'}"
