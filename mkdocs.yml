@@ -33,6 +33,7 @@ nav:
       - tasks/curtailment.md
       - tasks/volt-var.md
       - tasks/settings.md
+      - tasks/shed.md
       - tasks/hosting.md
       - tasks/day.md
       - tasks/own-model.md

@@ -16,7 +16,12 @@ _UNITS = {
     "cost": "cost per hour",
     "curtailment": "kW of solar curtailed",
     "supply": "kW from the sources",
+    "shed": "kW of load not served, by priority",
     "custom": "in its own units",
+}
+_CONTROLS = {
+    "held": "held: the network's own do not act (see --controls local)",
+    "local": "local: the network's own act",
 }
 _SCHEDULE_UNITS = {
     "flatten": "kW² (mean square)",
@@ -24,6 +29,10 @@ _SCHEDULE_UNITS = {
     "cost": "in cost",
     "curtailment": "kWh of solar curtailed",
 }
+
+
+def _unit(result: Any) -> str:
+    return "as the worst share" if result.fairness == "max-min" else _UNITS[result.minimised]
 
 
 def is_schedule(result: Any) -> bool:
@@ -34,9 +43,12 @@ def verdict(result: Any) -> Facts:
     """The status, and the figures that back it. A power flow has only its unserved load."""
     kw = getattr(result, "unserved_kw", None)
     unserved = [("Unserved", f"{figure(kw, 7)} kW of load")] if kw else []
+    unserved += [
+        ("Controls", _CONTROLS[mode]) for mode in [getattr(result, "controls", None)] if mode
+    ]
     if not hasattr(result, "status"):
         return unserved
-    unit = (_SCHEDULE_UNITS if is_schedule(result) else _UNITS)[result.minimised]
+    unit = _SCHEDULE_UNITS[result.minimised] if is_schedule(result) else _unit(result)
     scope = " (on OPF-m)" * (getattr(result, "bounds", "") == "OPF-m")
     facts = [("Status", f"{result.status} (by {result.method})"), *unserved]
     if result.objective is not None:
@@ -55,6 +67,8 @@ def point_facts(result: Any) -> Facts:
     facts.append(("Source", f"{figure(result.source_kw, 7)} kW"))
     if curtailed := round(getattr(result, "curtailed_kw", None) or 0, 6):
         facts.append(("Curtailed", f"{figure(curtailed, 7)} kW of solar"))
+    if (cost := getattr(result, "fairness_cost", None)) is not None:
+        facts.append(("Fairness", f"{result.fairness} shares cost {figure(cost)} kW more"))
     for label, pu in (("Lowest voltage", result.vmin_pu), ("Highest voltage", result.vmax_pu)):
         node = result.buses.iloc[(result.buses["vm_pu"] - pu).abs().argmin()]
         facts.append((label, f"{pu:.4f} pu at {node['bus']}.{node['phase']}"))
@@ -91,7 +105,7 @@ def before_and_after(result: Any) -> pd.DataFrame:
 def _headlines(result: Any, point: Any, broken: int) -> dict[str, str]:
     objective = "" if point.objective is None else figure(point.objective)
     return {
-        f"Objective ({_UNITS[result.minimised]})": objective,
+        f"Objective ({_unit(result)})": objective,
         "Limits broken": f"{broken:,}",
         "Lowest voltage (pu)": f"{point.vmin_pu:.4f}",
         "Highest voltage (pu)": f"{point.vmax_pu:.4f}",
@@ -151,6 +165,10 @@ def decisions(result: Any) -> list[tuple[str, pd.DataFrame]]:
         tables = [
             (title, _largest_first(result.changes)),
             ("Taps", result.taps),
+            (
+                "Shares",
+                result.shares[result.shares["share"] > 0].sort_values("share", ascending=False),
+            ),
             ("Open switches", switches[~switches["closed"].astype(bool)]),
         ]
     else:
@@ -172,6 +190,7 @@ def _largest_first(changes: pd.DataFrame) -> pd.DataFrame:
 def limit_tables(result: Any) -> list[tuple[str, pd.DataFrame]]:
     met = getattr(result, "objective", None) is not None
     tables = [
+        ("Limits that conflict", getattr(result, "conflict", None)),
         ("Limits broken as found", getattr(result, "broken_as_found", None)),
         ("Binding limits" if met else "Limits that cannot be met", getattr(result, "limits", None)),
     ]

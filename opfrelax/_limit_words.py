@@ -21,8 +21,13 @@ _KINDS = {  # the quantity, and its unit
     "device_kvar": ("reactive power", "kvar"),
     "capability_kva": ("capability curve", "kVA"),
     "dc_line_kw": ("DC line balance", "kW"),
+    "regulator_volts": ("regulated voltage", "V"),
+    "capacitor_volts": ("sensed voltage", "V"),
+    "capacitor_amps": ("sensed current", "A"),
+    "capacitor_kvar": ("sensed reactive power", "kvar"),
     "max_kw": ("total load", "kW"),
 }
+_EXTREMES = {"max": "most", "min": "least"}
 _NAMED = 3
 
 
@@ -60,19 +65,34 @@ def describe_limits(limits: Any) -> str:
     return "; ".join(map(_clause, limits.head(_NAMED).itertuples())) + more
 
 
-def _clause(row: Any) -> str:
-    def amount(value: float) -> str:
-        unit = _KINDS[row.limit][1]
-        return f"{figure(value, 7)}{' ' * unit.isalpha()}{unit}"
+def describe_conflict(conflict: Any) -> str:
+    """A table of limits that cannot hold together, as a sentence."""
+    clauses = [
+        f"{_subject(row)} at {_EXTREMES[row.side]} {amount(row.limit, row.bound)}"
+        + ("" if math.isnan(row.give) else f", which must give {amount(row.limit, row.give, 3)}")
+        for row in conflict.itertuples()
+    ]
+    lead = "These cannot hold together" if len(clauses) > 1 else "This cannot hold, even alone"
+    return f"{lead}: {'; '.join(clauses)}."
 
+
+def amount(kind: str, value: float, digits: int = 7) -> str:
+    unit = _KINDS[kind][1]
+    return f"{figure(value, digits)}{' ' * unit.isalpha()}{unit}"
+
+
+def _subject(row: Any) -> str:
     places = [_place(row.where), str(getattr(row, "time", ""))]
     where = f" ({', '.join(filter(None, places))})" * any(places)
-    subject = f"the {quantity(row.limit)} at {row.name!r}{where}"
+    return f"the {quantity(row.limit)} at {row.name!r}{where}"
+
+
+def _clause(row: Any) -> str:
+    subject, bound = _subject(row), amount(row.limit, row.bound)
     if math.isnan(row.value):
-        extreme = "most" if row.side == "max" else "least"
-        return f"{subject} must be at {extreme} {amount(row.bound)}"
+        return f"{subject} must be at {_EXTREMES[row.side]} {bound}"
     side = "over" if row.side == "max" else "under"
-    return f"{subject} is {amount(row.value)}, {side} its limit of {amount(row.bound)}"
+    return f"{subject} is {amount(row.limit, row.value)}, {side} its limit of {bound}"
 
 
 def _place(where: str) -> str:

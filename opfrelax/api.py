@@ -1,7 +1,6 @@
 """`opfrelax.solve`."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
 from opfrelax.errors import InputError, one_of
@@ -10,18 +9,21 @@ from opfrelax.network.locks import with_locks
 from opfrelax.powerflow.run import Loads
 from opfrelax.problem.opf import Goal
 from opfrelax.problem.requirements import Requirements
+from opfrelax.problem.sharing import Fairness
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving import methods
 from opfrelax.solving.portfolio.methods import Method
+from opfrelax.solving.remedies import explained
 from opfrelax.solving.run import solved
+from opfrelax.solving.shares import Priorities, PriorityTable, read_priorities
 
 
 def solve(
     net: Case,
     method: str = "auto",
     *,
-    objective: Goal | None = None,
+    objective: Goal | Literal["shed"] | None = None,
     loads: Loads = "as-given",
     vmin: float | None = None,
     vmax: float | None = None,
@@ -37,6 +39,10 @@ def solve(
     max_unbalance: float | None = None,
     tighten: bool = False,
     locked: str | Iterable[str] = (),
+    controls: Literal["held", "local"] = "held",
+    dispatch: str | Iterable[str] | None = None,
+    fairness: Fairness | None = None,
+    priorities: PriorityTable | None = None,
 ) -> Result:
     """Find set-points, confirm them by power flow, and bound how far from optimal they are.
 
@@ -44,8 +50,9 @@ def solve(
         net: The network, or a name or path for `read`.
         method: "auto" takes the fastest route to a closed gap. Or "gradient", or a relaxation such
             as "socp", "qc", "bfm-sdp" or "bim-sdp". Default: "auto".
-        objective: "loss", "cost", "curtailment" (of solar) or "supply" (from the sources). Cost is
-            per hour, and the rest are in kW. Default: cost if the network has costs, and else loss.
+        objective: "loss", "cost", "curtailment" (of solar), "supply" (from the sources) or "shed"
+            (load). Cost is per hour, and the rest are in kW. Default: cost if the network has
+            costs, and else loss.
         loads: "as-given" keeps each load's own model. "constant-power" makes all wye and of
             constant power. Default: "as-given".
         vmin: Lowest voltage at every bus, in pu. Default: each bus's own, or else 0.9.
@@ -70,6 +77,16 @@ def solve(
             and branching. Default: False.
         locked: The names of lines, switches and tap changers that `discrete` must leave as they
             are. Default: those that the network locks.
+        controls: "held" leaves the network's regulator, capacitor and inverter controls off. With
+            "local" they act. Default: "held".
+        dispatch: What the OPF may move: "all", "none", "capacitors", "generators", "inverters",
+            "solar", "loads", "sources", "taps", or names. A control of it is off. Default: all; or
+            with local controls, all that no control drives, less capacitors.
+        fairness: How curtailment or shedding is shared. "equal" takes the same share from each.
+            "max-min" makes the worst share least, which is then the objective, and next the total.
+            Default: the least total, however it falls.
+        priorities: What a kW of each load counts for when it is shed: a mapping from names, or a
+            table or file of `load` with `priority` or `sheddable`. Default: 1 for each.
 
     Returns:
         The status, objective, lower bound and gap, with tables of the confirmed point.
@@ -93,11 +110,18 @@ def solve(
     if tighten and discrete:
         raise InputError("tighten cannot be used with discrete controls")
     requirements = Requirements(ganged, ratings, max_unbalance)
+    if priorities is not None and objective != "shed":
+        raise InputError("priorities are for the objective shed")
     request = methods.Request(
-        method, objective, loads, vmin, vmax, gap, settings, budget, requirements, tighten
+        *(method, objective, loads, vmin, vmax, gap, settings, budget, requirements, tighten),
+        discrete=frozenset(discrete),
+        controls=controls,
+        dispatch=None if dispatch is None else frozenset(_names(dispatch)),
+        fairness=fairness,
+        priorities=Priorities() if priorities is None else read_priorities(priorities, net),
     )
-    request = replace(request, discrete=frozenset(discrete))
-    return solved(request.search(net), Method(method, iteration, tighten))
+    result = solved(search := request.search(net), Method(method, iteration, tighten))
+    return explained(result, search, request, net) if result.status == "infeasible" else result
 
 
 def _names(given: str | Iterable[str]) -> set[str]:

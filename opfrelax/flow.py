@@ -60,7 +60,8 @@ def power_flow(
         point, held = ports.as_found, HeldBuses.of(ports)
         flow = (linear_flow if method == "linear" else solve_flow)(ports, point, held=held)
     fields = flow_fields(net, flow, build=built - started, solve=perf_counter() - built)
-    return PowerFlow(**fields | {"notes": (*notes, *fields["notes"])})
+    fields |= {"notes": (*notes, *fields["notes"]), "controls": controls if net.controls else None}
+    return PowerFlow(**fields)
 
 
 def _moves_in_words(settled: ControlledFlow) -> str:

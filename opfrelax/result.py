@@ -17,6 +17,8 @@ Status: TypeAlias = Literal["optimal", "feasible", "bound_only", "infeasible", "
 SWITCH_COLUMNS = ["switch", "closed"]
 CHANGE_COLUMNS = ["name", "phase", "quantity", "before", "after"]
 PRICE_COLUMNS = ["bus", "phase", "energy", "loss", "congestion", "voltage"]
+SHARE_COLUMNS = ["name", "bus", "kw", "cut_kw", "share"]
+CONFLICT_COLUMNS = ["limit", "name", "where", "side", "bound", "give"]
 UNSAVED = ("network", "_evidence")
 
 
@@ -78,7 +80,8 @@ class PowerFlow(_Record):
     source_kw: float | None = None
     vmin_pu: float | None = None
     vmax_pu: float | None = None
-    unserved_kw: float | None = None  # nameplate load that is cut off
+    unserved_kw: float | None = None  # nameplate load that is cut off or shed
+    controls: Literal["held", "local"] | None = None  # the network's own; None if it has none
     seconds: Mapping[str, float]
     buses: pd.DataFrame
     branches: pd.DataFrame
@@ -101,7 +104,7 @@ class Result(PowerFlow):
 
     status: Status
     method: str
-    minimised: Literal["loss", "cost", "curtailment", "supply", "custom"]
+    minimised: Literal["loss", "cost", "curtailment", "supply", "shed", "custom"]
     objective: float | None = None
     lower_bound: float | None = None
     gap: float | None = None
@@ -125,6 +128,11 @@ class Result(PowerFlow):
     switches: pd.DataFrame = field(default_factory=lambda: empty_table(SWITCH_COLUMNS))
     # The parts of each node's `price_kw`, in the order of `buses`. Empty without prices.
     price_parts: pd.DataFrame = field(default_factory=lambda: empty_table(PRICE_COLUMNS))
+    fairness: Literal["equal", "max-min"] | None = None
+    fairness_cost: float | None = None  # the total, less the least that was found without fairness
+    shares: pd.DataFrame = field(default_factory=lambda: empty_table(SHARE_COLUMNS))
+    # If infeasible: a few limits that cannot hold together, and how far each alone must give.
+    conflict: pd.DataFrame = field(default_factory=lambda: empty_table(CONFLICT_COLUMNS))
     _evidence: _Evidence | None = None
 
     @property
@@ -137,5 +145,8 @@ class Result(PowerFlow):
         if not self.feasible:
             raise InputError(f"a proof needs a confirmed point, and the status is {self.status}")
         if self._evidence is None:
-            raise InputError("only a result fresh from a solve of one network holds a proof")
+            raise InputError(
+                "only a result fresh from a solve of one network holds a proof, "
+                "and none with shedding or fairness"
+            )
         self._evidence.write(self, path)

@@ -224,18 +224,18 @@ class Ports:
         )
 
 
-def compile_ports(circuit: Circuit, loads: str) -> Ports:
+def compile_ports(circuit: Circuit, loads: str, allows_dark: bool = False) -> Ports:
     one_of("loads", loads, ("as-given", "constant-power"))
-    ports = _as_given(circuit)
+    ports = _as_given(circuit, allows_dark)
     ports = ports.constant_power() if loads == "constant-power" else ports
     if not circuit.anchors:
         return ports
     return replace(ports, laws=ports.laws.less_admittance(ports.anchored[ports.loads]))
 
 
-def _as_given(circuit: Circuit) -> Ports:
+def _as_given(circuit: Circuit, allows_dark: bool) -> Ports:
     net = circuit.net
-    loads, devices = served(circuit, net.loads), served(circuit, net.devices)
+    loads, devices = (served(circuit, parts, allows_dark) for parts in (net.loads, net.devices))
     ranges, found = _device_ranges(circuit, devices)
     return Ports(
         circuit,

@@ -14,15 +14,16 @@ from opfrelax.errors import InputError
 from opfrelax.network.devices import Capacitor, Connected, Load
 
 
-def served(circuit: Circuit, parts: Sequence[Connected]) -> Terminals:
+def served(circuit: Circuit, parts: Sequence[Connected], allows_dark: bool = False) -> Terminals:
     """The elements that have a voltage across them.
 
-    Open phases and switches are part of a multiphase model. In any other, an island is a mistake.
+    Open phases and switches are part of a multiphase model. In any other, an island is a mistake,
+    unless the job is to restore it.
     """
     nodes, at = circuit.nodes, Terminals.of(circuit.nodes, parts)
     if circuit.net.kind != "multiphase":
         fed = at.present & nodes.live[at.plus.clip(0)]
-        _refuse_islands([parts[k] for k in np.unique(at.owner[~fed])])
+        _refuse_islands([] if allows_dark else [parts[k] for k in np.unique(at.owner[~fed])])
         return at[fed]
     for k in at.owner[(at.plus >= 0) & nodes.live[at.plus.clip(0)] & (at.minus == ABSENT)]:
         if parts[k].connection == "wye" and not isinstance(parts[k], Load):
@@ -57,7 +58,7 @@ def _has_power(part: Connected) -> bool:
 def supply_notes(circuit: Circuit, loads: Array, devices: Array) -> Iterator[str]:
     """On what is left out, given the owner of each load's and each device's port."""
     net = circuit.net
-    if net.kind != "multiphase":
+    if net.kind != "multiphase" and not unserved_kw(circuit, loads):
         return
     if unserved := _unserved(circuit, net.loads, loads):
         kw = unserved_kw(circuit, loads)
@@ -71,7 +72,7 @@ def supply_notes(circuit: Circuit, loads: Array, devices: Array) -> Iterator[str
 def unserved_kw(circuit: Circuit, owner: Array) -> float:
     """The nameplate load that is cut off, given the owner of each load's port."""
     loads = circuit.net.loads
-    if circuit.net.kind != "multiphase":  # where an island with load is refused
+    if circuit.net.kind != "multiphase" and len(owner) == len(loads):
         return 0.0
     return float(sum(share * loads[k].kw for k, share in _unserved(circuit, loads, owner).items()))
 

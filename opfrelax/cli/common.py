@@ -52,6 +52,22 @@ objective = click.option(
     type=click.Choice(["loss", "cost", "curtailment", "supply"]),
     help="What to minimise.  [default: cost if the file has costs, or else loss]",
 )
+objective_or_shed = click.option(
+    "--objective",
+    type=click.Choice(["loss", "cost", "curtailment", "supply", "shed"]),
+    help="What to minimise.  [default: cost if the file has costs, or else loss]",
+)
+fairness = click.option(
+    "--fairness",
+    type=click.Choice(["equal", "max-min"]),
+    help="How curtailment or shedding is shared.  [default: for the least total]",
+)
+priorities = click.option(
+    "--priorities",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="For shedding: a table of load, with priority or sheddable.",
+)
 discrete = click.option(
     "--discrete",
     metavar="LIST",
@@ -63,6 +79,20 @@ locked = click.option(
     metavar="NAME",
     multiple=True,
     help="A switch or tap that stays as it is. Repeatable.",
+)
+controls = click.option(
+    "--controls",
+    type=click.Choice(["held", "local"]),
+    default="held",
+    show_default=True,
+    help="With local, the file's regulator, capacitor and inverter controls act.",
+)
+dispatch = click.option(
+    "--dispatch",
+    metavar="LIST",
+    callback=lambda context, option, text: None if text is None else _words(context, option, text),
+    help="What may move: all, none, capacitors, generators, inverters, solar, loads, sources, taps "
+    "or names.  [default: all; with local controls, what none drives, less capacitors]",
 )
 ganged = click.option("--ganged", is_flag=True, help="Move the phases of each device together.")
 ratings = click.option("--ratings", is_flag=True, help="Keep within the ratings in the file.")

@@ -25,7 +25,7 @@ _SCRIPT = "opfrelax.io.opendss.setpoints:script"
 @click.command()
 @common.case
 @click.option("--method", default="auto", show_default=True, metavar="M", help=_METHODS)
-@common.objective
+@common.objective_or_shed
 @common.loads
 @common.vmin
 @common.vmax
@@ -34,6 +34,10 @@ _SCRIPT = "opfrelax.io.opendss.setpoints:script"
 @common.max_unbalance
 @common.discrete
 @common.locked
+@common.controls
+@common.dispatch
+@common.fairness
+@common.priorities
 @click.option(
     "--iteration",
     type=click.Choice(["default", "thesis", "thesis-linear"]),
@@ -99,13 +103,7 @@ def solve(
 @click.option(
     "--method", type=click.Choice(["exact", "linear"]), default="exact", show_default=True
 )
-@click.option(
-    "--controls",
-    type=click.Choice(["held", "local"]),
-    default="held",
-    show_default=True,
-    help="With local, the file's regulator, capacitor and inverter controls act.",
-)
+@common.controls
 @common.loads
 @common.kv
 @common.out

@@ -13,7 +13,9 @@ from opfrelax.errors import InputError, naming
 from opfrelax.io.output import to_csv, write_text
 from opfrelax.result import (
     CHANGE_COLUMNS,
+    CONFLICT_COLUMNS,
     PRICE_COLUMNS,
+    SHARE_COLUMNS,
     SWITCH_COLUMNS,
     UNSAVED,
     AsFound,
@@ -28,7 +30,14 @@ _TABLES_NEW_IN_VERSION_2 = {
     "changes": CHANGE_COLUMNS,
     "switches": SWITCH_COLUMNS,
 }
-_NEW_IN_VERSION_3 = {"unserved_kw": None, "assumptions": (), "relaxation_bound": None}
+_NEW_IN_VERSION_3 = {"assumptions": ()} | dict.fromkeys(
+    ("unserved_kw", "controls", "relaxation_bound", "fairness", "fairness_cost")
+)
+_TABLES_NEW_IN_VERSION_3 = {
+    "price_parts": PRICE_COLUMNS,
+    "shares": SHARE_COLUMNS,
+    "conflict": CONFLICT_COLUMNS,
+}
 _MOST_BYTES = 2**30
 
 
@@ -92,7 +101,8 @@ def _restored(saved: Any) -> PowerFlow:
         tables = {name: pd.DataFrame(columns=c) for name, c in _TABLES_NEW_IN_VERSION_2.items()}
         saved = {**_NEW_IN_VERSION_2, **tables, **saved}
     if saved["version"] < 3:
-        saved = {**_NEW_IN_VERSION_3, "price_parts": pd.DataFrame(columns=PRICE_COLUMNS), **saved}
+        tables = {name: pd.DataFrame(columns=c) for name, c in _TABLES_NEW_IN_VERSION_3.items()}
+        saved = {**_NEW_IN_VERSION_3, **tables, **saved}
     kind = Result if "status" in saved else PowerFlow
     values: Any = {f.name: saved[f.name] for f in fields(kind) if f.name not in UNSAVED}
     for name, columns in saved["columns"].items():

@@ -1,20 +1,25 @@
-"""A local solve on a user's cones, which a local solver takes only as half-spaces.
+"""A local solve on terms that a local solver takes only by their tangents: cones, and laws.
 
-Each round adds the tangents that the last solution violates (Kelley's cutting planes).
+For a cone, each round adds the tangents that the last solution violates (Kelley's cutting planes).
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol, Self, runtime_checkable
 
+import numpy as np
+
 from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.local.nonlinear import LocalOptimum
 from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.laws import Law
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.terms import Term
 
 _MOST_ROUNDS = 30
+_MOST_TANGENTS = 8
+_ON_THE_LAW = 1e-9  # of a port's size
 
 
 @runtime_checkable
@@ -27,6 +32,8 @@ class HasCones(Protocol):
 
 def minimise(solver: Callable[[Opf, Flow], LocalOptimum], opf: Opf, flow: Flow) -> LocalOptimum:
     """The multipliers are those of the rows that `opf` has, so they leave the cuts' out."""
+    if opf.term(Law):
+        return _on_tangents(solver, opf, flow)
     optimum, terms = solver(opf, flow), opf.terms
     for _ in _deadline.in_time(range(_MOST_ROUNDS)):
         if optimum.scalars is None or (terms := _with_cuts(terms, optimum.scalars)) == ():
@@ -39,6 +46,39 @@ def minimise(solver: Callable[[Opf, Flow], LocalOptimum], opf: Opf, flow: Flow) 
     if optimum.multipliers is None:
         return optimum
     return replace(optimum, multipliers=optimum.multipliers[: len(opf.program.low)])
+
+
+def _on_tangents(solver: Callable[[Opf, Flow], LocalOptimum], opf: Opf, flow: Flow) -> LocalOptimum:
+    """Solve with each law as its tangent at the last solution, until that is on the law."""
+    last, before = flow, np.inf
+    for _ in range(_MOST_TANGENTS):
+        terms = tuple(replace(t, touching=last) if isinstance(t, Law) else t for t in opf.terms)
+        optimum = solver(replace(opf, terms=terms), _on_the_laws(opf, last))
+        last = Flow(opf.ports, optimum.setpoints, optimum.state)
+        error = max(term.excess(last) for term in terms if isinstance(term, Law))
+        if not _ON_THE_LAW < error < before / 2 or _deadline.expired():
+            break
+        before = error
+    return replace(optimum, multipliers=_of_hulls(opf, terms, optimum.multipliers))
+
+
+def _on_the_laws(opf: Opf, flow: Flow) -> Flow:
+    """Return a start that meets the tangents' rows, as the first prices are wild if it does not."""
+    device = flow.setpoints.device.copy()
+    for law in (term for term in opf.terms if isinstance(term, Law)):
+        device[law.members] = law.injections(flow)
+    return Flow(opf.ports, replace(flow.setpoints, device=device), flow.state)
+
+
+def _of_hulls(opf: Opf, terms: tuple[Term, ...], multipliers: Array | None) -> Array | None:
+    if multipliers is None:
+        return None
+    first, *parts = np.split(multipliers, opf.formulated.term_starts)
+    own = [
+        t.hull_multipliers(y) if isinstance(t, Law) else y
+        for t, y in zip(terms, parts, strict=True)
+    ]
+    return np.concatenate([first, *own])
 
 
 def _with_cuts(terms: tuple[Term, ...], scalars: Array) -> tuple[Term, ...]:

@@ -120,7 +120,7 @@ class _Method:
         size = max(abs(nlp.objective(x) - nlp.program.offset), on_scalars)
         self.weight = 1 / size if size else 1.0
         slack = np.maximum(abs(self.g_limit - self.to_g @ nlp.rows(x)), 0.02)
-        barrier = 1.0 if nlp.opf.objective == "violation" else 1 / max(len(slack), 10)
+        barrier = 1.0 if nlp.opf.objective in ("violation", "shed") else 1 / max(len(slack), 10)
         self.first = _Point(x, np.zeros(equal.sum()), slack, 0.1 * barrier / slack)
         nodes = np.flatnonzero(nlp.opf.circuit.nodes.phase)
         self.voltages = np.concatenate([nodes, nlp.size + nodes])

@@ -13,9 +13,9 @@ Loads: TypeAlias = Literal["as-given", "constant-power"]
 _KEPT = "_ports"
 
 
-def prepare(net: Network, loads: Loads) -> Ports:
+def prepare(net: Network, loads: Loads, allows_dark: bool = False) -> Ports:
     if (kept := vars(net).get(_KEPT)) is None:
-        return compile_ports(compile_circuit(net), loads)
+        return compile_ports(compile_circuit(net), loads, allows_dark)
     ports: Ports = kept if loads == "as-given" else compile_ports(kept.circuit, loads)
     return ports
 

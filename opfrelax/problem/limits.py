@@ -27,6 +27,7 @@ class ConstraintContext:
     injection: Expr
     soft: bool
     quadratic_costs: list[QuadraticCosts] = field(default_factory=list)  # those written so far
+    shares: list[Expr] = field(default_factory=list)  # of the loads that are shed
 
     def with_slack(self, row: Expr, per_excess: Array) -> Expr:
         """`row`; if limits are soft, plus an excess that is paid for in the objective."""
@@ -48,6 +49,7 @@ class Limits(ABC):
     low: Array
     high: Array
     size: Array
+    is_hard: bool = field(default=False, kw_only=True)  # even in a search for the least violation
 
     @abstractmethod
     def measure(self, flow: Flow, y: Array) -> Array: ...

@@ -4,10 +4,10 @@ A relaxation adds the power balance to this, and a local solver the circuit's eq
 share its rows and their multipliers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, Self, TypeAlias, cast, get_args
+from typing import Literal, Self, TypeAlias, TypeVar, cast, get_args
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from opfrelax.circuit.ports import Ports, Ranges, Setpoints
 from opfrelax.errors import InputError, one_of
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem import curtailment, network_limits, objectives
+from opfrelax.problem.at_rest import AtRest
 from opfrelax.problem.controls import Controls, add_controls
 from opfrelax.problem.costs import QuadraticCosts
 from opfrelax.problem.gangs import Gangs
@@ -29,7 +30,8 @@ from opfrelax.problem.requirements import NO_REQUIREMENTS, Requirements
 from opfrelax.problem.terms import Term
 
 Goal: TypeAlias = Literal["loss", "cost", "curtailment", "supply"]  # what a user may minimise
-Objective: TypeAlias = Goal | Literal["violation", "custom"]  # a custom one is all in `terms`
+Objective: TypeAlias = Goal | Literal["shed", "violation", "custom"]  # or all is in `terms`
+_Term = TypeVar("_Term", bound=Term)
 
 _OBJECTIVES: dict[str, Callable[["Opf"], Term]] = {
     "loss": lambda opf: objectives.Loss(),
@@ -53,6 +55,7 @@ class FormulatedOpf:
     quadratic_costs: list[QuadraticCosts]
     limit_rows: list[slice]  # of each family of limits
     term_rows: slice  # of `Opf.terms`
+    term_starts: list[int]  # the first row of each
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,9 @@ class Opf:
     modified: bool = False  # OPF-m: the linearised voltage keeps the upper limit too
     terms: tuple[Term, ...] = ()  # their rows come after all the others
     requirements: Requirements = field(default=NO_REQUIREMENTS, kw_only=True)
+    at_rest: AtRest | None = field(default=None, kw_only=True)  # with local controls
+    # What stands for each family of limits, where only some of them are to count.
+    easing: Callable[[Limits], Iterable[Limits]] | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(
@@ -101,7 +107,11 @@ class Opf:
         families = network_limits.limit_families(self.layout, self.voltages, self.requirements)
         if self.modified:
             families.append(linearised_voltage_limits(self.ports, self.voltages))
-        return [*families, *linearised_flow_limits(self.ports)]
+        sensed = self.at_rest.limits(self.layout) if self.at_rest else ()
+        families += [*linearised_flow_limits(self.ports), *sensed]
+        return (
+            [part for each in families for part in self.easing(each)] if self.easing else families
+        )
 
     @cached_property
     def formulated(self) -> FormulatedOpf:
@@ -121,21 +131,30 @@ class Opf:
         sensitivities, limit_rows, starts = [], [], []
         for family in self.limits:
             first = builder.row_count
-            sensitivities.append(family.constrain(context))
+            sensitivities.append(
+                family.constrain(replace(context, soft=soft and not family.is_hard))
+            )
             limit_rows.append(slice(first, builder.row_count))
         for term in self._all_terms:
             starts.append(builder.row_count)
             term.add_to(context)
         costs = context.quadratic_costs
         rows = limit_rows, slice(starts[-len(self.terms)], None) if self.terms else slice(0)
+        own = starts[len(starts) - len(self.terms) :]
         return FormulatedOpf(
-            builder, power, across, controls, source, source_rows, sensitivities, costs, *rows
+            builder, power, across, controls, source, source_rows, sensitivities, costs, *rows, own
         )
 
     @cached_property
     def _all_terms(self) -> tuple[Term, ...]:
         named = _OBJECTIVES.get(self.objective)
-        return (named(self), *self.terms) if named else self.terms
+        is_replaced = any(term.is_objective for term in self.terms)
+        return (named(self), *self.terms) if named and not is_replaced else self.terms
+
+    def term(self, kind: Callable[..., _Term]) -> _Term | None:
+        """Return the first term of that class, if there is one."""
+        assert isinstance(kind, type)
+        return next((cast(_Term, term) for term in self.terms if isinstance(term, kind)), None)
 
     def _add_source_voltages(self, builder: Builder) -> tuple[Expr, slice]:
         internal, sources = self.circuit.nodes.internal, self.circuit.net.sources

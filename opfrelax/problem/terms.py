@@ -14,6 +14,7 @@ class Term(ABC):
     """
 
     size: float | None = None  # of its cost, where that is not in kW or money
+    is_objective = False  # it takes the place of the named objective
 
     @abstractmethod
     def add_to(self, context: ConstraintContext) -> None:

@@ -60,7 +60,10 @@ class LimitRows:
         angles = 2 * np.pi * np.arange(_TANGENTS) / _TANGENTS
         for angle in angles if len(program.radius) else ():
             self._add_tangents(np.arange(len(program.radius)), np.full(len(program.radius), angle))
-        self._add(np.union1d(rows, np.flatnonzero(np.diff(self._limits.on_x.indptr))))
+        has_side = np.isfinite(program.low) | np.isfinite(program.high)
+        self._add(
+            np.union1d(rows, np.flatnonzero(has_side & (np.diff(self._limits.on_x.indptr) > 0)))
+        )
 
     @property
     def rows(self) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -46,11 +46,12 @@ class Schedule:
     devices: pd.DataFrame  # the feeder's own set-points in each slot
     buses: pd.DataFrame
     limits: pd.DataFrame  # those that bind, or without a schedule those that are broken
-    on_arrival_kw: pd.Series  # the total load, if each request took its energy at once
-    price: pd.Series | None  # per kWh in each slot, if the base load has one
-    peak_price: float
-    slot_hours: float
-    _periods: Callable[[], pd.DataFrame]
+    # The total load, if each request took its energy at once.
+    on_arrival_kw: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    price: pd.Series | None = None  # per kWh in each slot, if the base load has one
+    peak_price: float = 0.0
+    slot_hours: float = 1.0
+    _periods: Callable[[], pd.DataFrame] = pd.DataFrame
 
     @cached_property
     def periods(self) -> pd.DataFrame:

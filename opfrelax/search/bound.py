@@ -17,6 +17,9 @@ class Assumption:
     is_partial: bool = False  # it leaves out choices, so a bound on it gives no verdict
 
 
+AT_THESE_TAPS = Assumption("The bound holds at the chosen taps only.", is_partial=True)
+
+
 @dataclass(frozen=True)
 class Bound:
     """No feasible point has a lower objective. A value of inf says that there is none."""

@@ -147,7 +147,7 @@ class Node:
     def best(self) -> Point | None:
         """The best point of this node's problem, which may lie outside its ranges."""
         best = self.search.best
-        is_own = best and not self.problem.choices and self.problem.contains(best.problem)
+        is_own = best and self.problem.is_settled and self.problem.contains(best.problem)
         return best if is_own else self.found.best
 
     @property
@@ -196,12 +196,12 @@ class Node:
     def confirm(self, flow: Flow, multipliers: Array | None = None) -> Point:
         point = confirm(self.problem, flow, multipliers)
         self.found.keep(point, self.bound.value)
-        if not self.problem.choices:
+        if self.problem.is_settled:
             self.search.keep(point)
         return point
 
     def keep_closest(self, point: Point) -> None:
         """Take note of where a search for the least violation ended."""
         self.found.keep_closest(point)
-        if not self.problem.choices:
+        if self.problem.is_settled and point.opf.at_rest is self.search.problem.opf.at_rest:
             self.search.incumbent.keep_closest(point)

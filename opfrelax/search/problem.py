@@ -43,6 +43,12 @@ class Problem:
     settings: Settings = field(default_factory=Settings)
     choices: Choices = field(default_factory=Choices)
     parent: "Problem | None" = None
+    is_relaxed: bool = False  # it serves only for a bound, and its points are not the user's
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether every choice is made, so that its points are the search's."""
+        return not (self.choices or self.is_relaxed)
 
     def starting_from(self, enclosure: Enclosure) -> Self:
         """Use ranges that the job has found already, and return the problem."""
@@ -60,7 +66,7 @@ class Problem:
     def at_taps(self, setting: Array) -> Self:
         positions = self.variables.positions(setting)
         if (key := tuple(positions.values())) not in self._latest:
-            net = with_taps(self.opf.circuit.net, positions)
+            net = with_taps(self.opf.circuit.net, positions, self.choices.taps)
             self._latest.clear()
             self._latest[key] = self._on(net, replace(self.choices, taps=()), self.opf.ports.ranges)
         return self._latest[key]
@@ -82,11 +88,16 @@ class Problem:
         net = with_switches(self.opf.circuit.net, states)
         return self._on(net, replace(self.choices, switches=None), None)
 
+    def on(self, net: Network) -> Self:
+        """Return the same problem on that network, which has other taps."""
+        return self._on(net, self.choices, None)
+
     def _on(self, net: Network, choices: Choices, ranges: Ranges | None) -> Self:
         with stage("build"):
             compiled = choices.compile(net)
         ports = replace(compiled.ports, ranges=ranges or compiled.ports.ranges)
-        opf = replace(self.opf, ports=ports, voltages=compiled.voltages)
+        opf = replace(self.opf, ports=ports, voltages=compiled.voltages, terms=compiled.terms)
+        opf = replace(opf, at_rest=compiled.at_rest, easing=compiled.easing)
         return replace(self, opf=opf, choices=choices, parent=None)
 
     @property

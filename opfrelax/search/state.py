@@ -4,7 +4,9 @@ Tools only make offers. Nothing else changes these three.
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
@@ -16,11 +18,29 @@ from opfrelax.search.incumbent import STRICT_TOL, Incumbent, Point
 from opfrelax.search.problem import Problem
 
 GAP_SHARE = 0.9  # of the tolerance: what a bound aims for
+_NEARLY_WITHIN = 1e-4  # of a limit's size: a point further out is not worth a simulation
 _NOTICEABLE = 0.05  # of the gap: a smaller rise in the bound gets no step of its own in the history
+
+
+class Operation(Protocol):
+    """What a simulator makes of a point, where that takes more than a power flow."""
+
+    def resting(self, point: Point) -> Point | None:
+        """Return the point, unless a control would move from it."""
+
+    def reached(self, point: Point) -> Point | None:
+        """Return where the simulator ends, from cold, at the point's set-points."""
+
+    def notes(self, point: Point) -> list[str]: ...
 
 
 @dataclass
 class Search:
+    """With an `operation`, tools work against the best point at rest, as no bound can pass that.
+
+    The point to report is then the best that is reached.
+    """
+
     problem: Problem
     tolerance: float  # on the relative gap
     clock: Clock = field(default_factory=Clock)
@@ -29,6 +49,11 @@ class Search:
     shows_progress: bool = False  # it is the user's own problem, and not a step towards that
     notes: list[str] = field(default_factory=list)
     incumbent: Incumbent = field(default_factory=Incumbent)
+    operation: Operation | None = None
+    reached: Incumbent = field(default_factory=Incumbent)
+    reached_lately: deque[Point] = field(default_factory=lambda: deque(maxlen=8))
+    best_at_rest: float = math.inf  # once the reported point has taken its place
+    least_total: float | None = None  # that was found without fairness
     bound: Bound = field(default_factory=Bound)
     solution: Solution | None = None  # the relaxation that is reported
     relaxation_bound: Bound | None = None  # and its own bound
@@ -85,9 +110,41 @@ class Search:
 
     def keep(self, point: Point) -> None:
         """Take note of a point at which every choice is made."""
-        if self.incumbent.keep(point, self.bound.value):
-            self._review()
-            self.record(point.value)
+        for each in self._operated(point) if self.operation else [point]:
+            if each and self.incumbent.keep(each, self.bound.value):
+                self._review()
+                self.record((self.reported or each).value)
+
+    def _operated(self, point: Point) -> list[Point | None]:
+        assert self.operation is not None
+        known = self.reached.best
+        is_hopeful = point.excess < _NEARLY_WITHIN and not (known and known.value <= point.value)
+        if reached := self.operation.reached(point) if is_hopeful else None:
+            self.reached.keep(reached, self.bound.value)
+            self.reached_lately.append(reached)
+        return [self.operation.resting(point), reached]
+
+    @property
+    def reported(self) -> Point | None:
+        return self.reached.best if self.operation else self.best
+
+    def prefer(self, point: Point) -> bool:
+        """Put a point that is better in some other way in the place of the best, if as good."""
+        own, best = self.operation.reached(point) if self.operation else point, self.reported
+        if not (own and own.is_confirmed and best):
+            return False
+        if (self.problem.gap_of(own.value, best.value) or 0) > (1 - GAP_SHARE) * self.tolerance:
+            return False
+        self.incumbent.best = own if self.best is best else self.best
+        self.reached.best = own if self.operation else None
+        return True
+
+    def prefer_reached(self) -> None:
+        """End the search for points at rest, and put the best that is reached in their place."""
+        if self.operation and (best := self.best) is not self.reached.best:
+            self.best_at_rest = min(self.best_at_rest, best.value if best else math.inf)
+            self.conclude(self.reached.best)
+            self.record(self.best.value if self.best else math.nan)
 
     def prove(self, bound: Bound) -> None:
         """Take note of a bound on the whole problem."""
@@ -145,7 +202,7 @@ class Search:
         self._review()
 
     def _record_bound(self) -> None:
-        value = self.best.value if self.best else math.nan
+        value = self.reported.value if self.reported else math.nan
         if len(steps := self.history[-2:]) == 2 and steps[0][1:3] == (self.method, value):
             earlier = steps[0][3]
             if self.bound.value - earlier < _NOTICEABLE * (value - earlier):
@@ -156,6 +213,7 @@ class Search:
         """Add a step to the history. A local solver's iterates go here too, unconfirmed."""
         bound = self.bound.value if math.isfinite(self.bound.value) else math.nan
         self.history.append((self.clock.elapsed, self.method, objective, bound))
-        if self.shows_progress and self.best:
-            gap = "no bound yet" if self.gap is None else f"gap {100 * self.gap:.3g}%"
-            self.clock.has_point, self.clock.standing = True, f"best {self.best.value:.6g}, {gap}"
+        if self.shows_progress and (best := self.reported):
+            gap = self.problem.gap_of(best.value, self.bound.value)
+            text = "no bound yet" if gap is None else f"gap {100 * gap:.3g}%"
+            self.clock.has_point, self.clock.standing = True, f"best {best.value:.6g}, {text}"

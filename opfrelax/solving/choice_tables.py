@@ -8,7 +8,7 @@ import pandas as pd
 from opfrelax.network.model import Network
 from opfrelax.network.ties import is_closed
 from opfrelax.problem.choices.choices import Choices
-from opfrelax.problem.choices.taps import find_taps
+from opfrelax.problem.choices.taps import taps_in
 from opfrelax.result import SWITCH_COLUMNS, empty_table
 
 Change = tuple[Any, ...]
@@ -19,7 +19,7 @@ def tap_table(choices: Choices, net: Network | None) -> tuple[pd.DataFrame, list
     """Return where each tap that could move stands in `net`, and the moves."""
     if net is None or not choices.taps:
         return empty_table(_TAP_COLUMNS), []
-    now = {tap.name: float(tap.now) for tap in find_taps(net)}
+    now = dict(zip((tap.name for tap in choices.taps), taps_in(net, choices.taps), strict=True))
     rows = [(tap.name, now[tap.name]) for tap in choices.taps]
     moved = [tap for tap in choices.taps if not math.isclose(tap.now, now[tap.name])]
     changes = [(tap.name, "", "tap", tap.now, now[tap.name]) for tap in moved]

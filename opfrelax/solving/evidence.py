@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfrelax.problem.price_parts import price_parts
+from opfrelax.problem.sharing import Sharing
 from opfrelax.proof.duals import Duals
 from opfrelax.proof.evidence import Evidence
 from opfrelax.search.state import Search
@@ -29,6 +30,8 @@ def of_prices(search: Search, buses: pd.DataFrame) -> dict[str, Any]:
     if solution and solution.x is not None and solution.relaxed.enclosure.opf.circuit is circuit:
         is_claimed = search.relaxation_bound and search.relaxation_bound.value >= search.bound.value
         duals.insert(0 if is_claimed else len(duals), Duals.of_relaxation(solution))
+    if best.opf.term(Sharing):  # a proof's network has no place for shares
+        return fields
     opf = replace(best.problem.whole.opf)  # without its program, which is large
     return fields | {"_evidence": Evidence(opf, best.flow, duals, tuple(_choices(search)))}
 

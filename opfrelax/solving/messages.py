@@ -11,6 +11,7 @@ from opfrelax.lifting.base import lossless
 from opfrelax.powerflow.exact import step_notes
 from opfrelax.relaxations.rank import RANK_ONE
 from opfrelax.result import Status
+from opfrelax.search.bound import AT_THESE_TAPS
 from opfrelax.search.state import Search
 from opfrelax.tools.prices import unique_flow
 
@@ -28,13 +29,42 @@ def _outcome(search: Search, limits: pd.DataFrame) -> str:
         problem = "OPF-m" if opf.modified else "the OPF"
         return f"No set-points can meet the limits of {problem}. {_why_infeasible(search, limits)}"
     sentences = _verdict(search, limits)
-    if search.bound.is_partial:
+    sentences += _about_controls(search)
+    if AT_THESE_TAPS in search.bound.assumptions:
         sentences.append("Any bound holds at these taps only. Other taps may do better.")
     if opf.modified and status != "failed":
         sentences.append("The bound is on OPF-m, not on the OPF, which may do better.")
     if search.solution is not None and status != "failed":
         sentences += [*_about_relaxation(search, status), *_whose_bound(search)]
-    return " ".join(sentences + _about_tools(search) * (status != "optimal"))
+    is_closed = status == "optimal" or _has_met_a_resting_state(search)
+    return " ".join(sentences + _about_tools(search) * (not is_closed))
+
+
+def _has_met_a_resting_state(search: Search) -> bool:
+    gap = search.problem.gap_of(search.best_at_rest, search.bound.value)
+    return gap is not None and gap <= search.tolerance and not search.bound.is_partial
+
+
+def _about_controls(search: Search) -> list[str]:
+    """Say how much of the gap is due to a resting state that the controls do not reach."""
+    best, value = search.best, search.best_at_rest
+    if search.problem.opf.at_rest is None or search.status == "optimal":
+        return []
+    hunting = [f"At some set-points {h}." for h in [getattr(search.operation, "hunting", "")] if h]
+    if not math.isfinite(value):
+        return hunting
+    if best is None:
+        return [
+            "The controls could rest within the limits, but do not reach that state from where "
+            "they are found.",
+            *hunting,
+        ]
+    part = figure(100 * (search.problem.gap_of(best.value, value) or 0), 3)
+    met = " The bound has met that state." * _has_met_a_resting_state(search)
+    return [
+        f"Of that gap, {part} points are the deadbands': the controls could also rest at an "
+        f"objective of {figure(value, 8)}, but do not reach that from where they are found.{met}"
+    ] * (value < best.value)
 
 
 def _verdict(search: Search, limits: pd.DataFrame) -> list[str]:

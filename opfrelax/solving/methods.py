@@ -2,21 +2,38 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import get_args
 
 from opfrelax.errors import InputError, one_of
 from opfrelax.network.model import Network
+from opfrelax.powerflow.controls.circuit import LocalControls
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem import curtailment
+from opfrelax.problem.at_rest import AtRest
 from opfrelax.problem.choices.choices import Choices, choose
+from opfrelax.problem.choices.taps import find_taps
+from opfrelax.problem.dispatch import dispatched
 from opfrelax.problem.limits import AngleLimits
-from opfrelax.problem.opf import Opf
+from opfrelax.problem.opf import Goal, Opf
 from opfrelax.problem.requirements import NO_REQUIREMENTS, Requirements
+from opfrelax.problem.sharing import Fairness
+from opfrelax.problem.shedding import Relief
 from opfrelax.relaxations.formulation import radial
 from opfrelax.relaxations.registry import FORMULATIONS, relaxation_for
 from opfrelax.relaxations.settings import Settings
 from opfrelax.search.clock import Clock
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
+from opfrelax.solving.operated import operated, settled_as_found, start_of, with_controlled
+from opfrelax.solving.operation import Operation
+from opfrelax.solving.shares import (
+    Priorities,
+    notes_on_shedding,
+    sharing_curtailment,
+    shedding,
+    without_reliefs,
+)
 from opfrelax.transforms._direct_current import to_dc
 
 METHODS = ("auto", "gradient", *FORMULATIONS)
@@ -38,13 +55,13 @@ def set_up(
             fits = relaxation_for(prepare(net, loads))
             raise InputError(f"method {method} does not fit a multiphase network. Use {fits}")
         net = to_dc(net)
-    ports = prepare(net, loads)
+    ports = prepare(net, loads, allows_dark=objective == "shed")
     obstacle = (
         formulation.obstacle(ports) if formulation else method == "gradient" and radial(ports)
     )
     if obstacle:
         raise InputError(f"method {method} does not fit: {obstacle}. Use {relaxation_for(ports)}")
-    opf = Opf.of(ports, objective, vmin, vmax, requirements)
+    opf = Opf.of(ports, "loss" if objective == "shed" else objective, vmin, vmax, requirements)
     return replace(opf, modified=True) if formulation and formulation.modified else opf
 
 
@@ -60,7 +77,8 @@ def notes_on(loads: Loads) -> list[str]:
 def notes_on_limits(opf: Opf) -> list[str]:
     angles = (family for family in opf.limits if isinstance(family, AngleLimits))
     plants = curtailment.notes(opf.circuit.net) if opf.objective == "curtailment" else ()
-    return [*(note for family in angles for note in family.notes()), *plants, *_idle(opf)]
+    loads = notes_on_shedding(opf) if opf.objective == "shed" else ()
+    return [*(note for family in angles for note in family.notes()), *plants, *loads, *_idle(opf)]
 
 
 def _idle(opf: Opf) -> Iterator[str]:
@@ -87,29 +105,78 @@ class Request:
     requirements: Requirements = NO_REQUIREMENTS
     tighten: bool = False
     discrete: frozenset[str] = frozenset()
+    controls: str = "held"
+    dispatch: frozenset[str] | None = None
+    fairness: Fairness | None = None
+    priorities: Priorities | None = None  # only a job that gives some can shed
+
+    def __post_init__(self) -> None:
+        if self.objective is not None:
+            one_of(
+                "objective", self.objective, [*get_args(Goal), *["shed"] * bool(self.priorities)]
+            )
+        one_of("controls", self.controls, ("held", "local"))
+        if self.fairness is not None:
+            one_of("fairness", self.fairness, get_args(Fairness))
+            if self.objective not in ("curtailment", "shed"):
+                raise InputError("fairness needs the objective curtailment or shed")
 
     def new_clock(self) -> Clock:
         """A tree needs a budget, so tightening and choices have auto's whatever the method."""
-        return Clock.of(self.budget, self.method == "auto" or self.tighten or bool(self.discrete))
+        has_choices = bool(self.discrete) or self.controls == "local"
+        return Clock.of(self.budget, self.method == "auto" or self.tighten or has_choices)
 
-    def opf(self, net: Network) -> Opf:
+    def opf(
+        self, net: Network, free: frozenset[str] | None = None, at_rest: AtRest | None = None
+    ) -> Opf:
+        """Return the OPF, in which only what `free` names may move, if that is given."""
         limits = self.vmin, self.vmax, self.requirements
-        return set_up(net, self.method, self.objective, self.loads, *limits)
+        opf = set_up(without_reliefs(net), self.method, self.objective, self.loads, *limits)
+        opf = opf if free is None else operated(opf, free, at_rest)
+        if self.objective == "shed" and self.priorities:
+            return shedding(opf, self.priorities, self.fairness)
+        return sharing_curtailment(opf, self.fairness) if self.fairness else opf
 
-    def search(self, net: Network) -> Search:
+    def search(self, net: Network, clock: Clock | None = None) -> Search:
         """State the problem on that network, and start the clock."""
-        clock = self.new_clock()
+        clock = clock or self.new_clock()
         with clock.stage("build"):
-            opf, choices, notes = self.opf(net), Choices(self.opf, self.loads), list[str]()
+            net, free, at_rest = self._as_operated(net)
+            compiled = partial(self.opf, free=free, at_rest=at_rest)
+            opf, choices, notes = compiled(net), Choices(compiled, self.loads), list[str]()
             opf.program  # noqa: B018  # so that a bad cost is refused before any solving
-            if self.discrete:
-                choices, notes = choose(opf, set(self.discrete), choices)
+            if discrete := self.discrete | _taps_among(net, free):
+                choices, notes = choose(opf, set(discrete), choices)
+            operation = Operation(self.loads, at_rest)
+            if at_rest:
+                controls = at_rest.controls(opf.ports)
+                choices, operation.start = with_controlled(choices, controls), start_of(controls)
         search = self.search_of(Problem(opf, self.settings, choices), clock)
-        search.note(*notes)
+        search.operation = operation if at_rest or opf.term(Relief) else None
+        search.note(*notes, *(self.priorities.notes if self.priorities else ()))
         return search
+
+    def _as_operated(self, net: Network) -> tuple[Network, frozenset[str] | None, AtRest | None]:
+        """Return the network as its controls leave it, what may move, and the controls."""
+        is_local = self.controls == "local"
+        if self.dispatch is None and not is_local:
+            return net, None, None
+        free = dispatched(net, self.dispatch, self.discrete, is_local)
+        if not (is_local and net.controls):
+            return net, free, None
+        ports = prepare(net, self.loads, allows_dark=self.objective == "shed")
+        if not LocalControls(ports, free):
+            return net, free, None
+        return settled_as_found(ports, free), free, AtRest(free)
 
     def search_of(self, problem: Problem, clock: Clock) -> Search:
         notes = [*notes_on(self.loads), *notes_on_limits(problem.opf)]
         is_named = self.method in FORMULATIONS
         method = self.method if is_named else "gradient"
         return Search(problem, self.gap, clock, method, is_named, shows_progress=True, notes=notes)
+
+
+def _taps_among(net: Network, free: frozenset[str] | None) -> frozenset[str]:
+    return (
+        frozenset(tap.name for tap in find_taps(net) if tap.name in free) if free else frozenset()
+    )

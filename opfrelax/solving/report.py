@@ -1,6 +1,7 @@
 """Turns what a search knows into a Result."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from opfrelax._words import counted
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.problem.opf import Opf
+from opfrelax.problem.sharing import Sharing
 from opfrelax.ranges.enclosure import ASSUMED_RATING, ASSUMED_VOLTAGE
 from opfrelax.result import CHANGE_COLUMNS, Result, empty_table
 from opfrelax.search.bound import Bound
@@ -21,6 +23,7 @@ from opfrelax.solving.choice_tables import switch_table, tap_table
 from opfrelax.solving.evidence import of_prices
 from opfrelax.solving.limit_tables import COLUMNS, conflict_table, limit_table
 from opfrelax.solving.messages import message
+from opfrelax.solving.shares import share_fields
 
 _BINDING = 1e-5  # of a limit's size
 _INOPERABLE = (
@@ -32,8 +35,13 @@ _INOPERABLE = (
 
 def report(search: Search) -> Result:
     with search.clock.stage("verify"):
+        search.prefer_reached()
         search.conclude(search.best)
-        fields = _fields(search)
+        fields, best = _fields(search), search.best
+        fields |= share_fields((best or search.problem).opf, best.flow if best else None, fields)
+        if best and (sharing := best.opf.term(Sharing)) and search.least_total is not None:
+            total = replace(sharing, fairness=None).cost(best.flow)
+            fields["fairness_cost"] = total - min(search.least_total, total)
     stages = "read", "build", "solve", "verify"
     return Result(**fields, seconds={key: float(search.clock.seconds[key]) for key in stages})
 
@@ -54,6 +62,7 @@ def _fields(search: Search) -> dict[str, Any]:
         concerns, ranges = Concerns(opf.ports), opf.ports.ranges
         fields["curtailed_kw"] = float(concerns.curtailed_kw(best.flow, ranges).sum())
         notes += concerns.notes(best.flow, ranges)
+        notes += search.operation.notes(best) if search.operation else []
     if math.isfinite(search.bound.value):
         fields["lower_bound"] = search.bound.value
     if search.bound.value > -math.inf:
@@ -67,10 +76,11 @@ def _fields(search: Search) -> dict[str, Any]:
         "status": search.status,
         "method": (best and search.bound.method) or search.method,
         "minimised": opf.objective,
+        "controls": "local" if opf.at_rest else "held" if opf.circuit.net.controls else None,
         "bounds": "OPF-m" if opf.modified else "OPF",
         "message": message(search, limits),
         "limits": limits,
-        "network": opf.circuit.net,
+        "network": opf.at_rest.acting_in(opf.ports) if opf.at_rest else opf.circuit.net,
         "unserved_kw": opf.ports.unserved_kw,
         "history": _history(search),
         "notes": tuple(notes),

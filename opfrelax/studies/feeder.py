@@ -26,6 +26,7 @@ from opfrelax.solving.methods import Request
 from opfrelax.solving.portfolio.methods import Method
 from opfrelax.solving.report import assumptions
 from opfrelax.solving.run import solved
+from opfrelax.solving.shares import Priorities
 from opfrelax.studies import kept
 from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes
 from opfrelax.studies.scaling import Scaling
@@ -43,13 +44,17 @@ def request_of(options: Mapping[str, Any]) -> Request:
     settings = Settings(*(given[name] for name in _IN_SETTINGS))
     requirements = Requirements(*(given[name] for name in _IN_REQUIREMENTS))
     return Request(
-        **{name: given[name] for name in _IN_REQUEST}, settings=settings, requirements=requirements
+        **{name: given[name] for name in _IN_REQUEST},
+        settings=settings,
+        requirements=requirements,
+        priorities=Priorities(),
     )
 
 
 def is_plain(options: Mapping[str, Any]) -> bool:
     """Whether `solve` would begin with the fast path, on the network as it is."""
     known = set(options) <= {*_IN_REQUEST, *_IN_REQUIREMENTS, *_IN_SETTINGS}
+    known = known and options.get("objective") != "shed"
     return known and options.get("method", "auto") in ("auto", "gradient")
 
 

@@ -86,7 +86,7 @@ def test_the_relaxation_holds_at_every_setting_and_the_optimum_is_found(kind):
     ports, relaxed = root_of(net).opf.ports, {}
     for objective in ("loss", "supply"):
         problem = Opf.of(ports, objective, **LIMITS)
-        variables = Variables(problem, find_taps(net), [Switched(0, np.array([0, 0.5, 1]))])
+        variables = Variables(problem, find_taps(net), [Switched((0,), np.array([0, 0.5, 1]))])
         relaxation = LinearRelaxation.of(variables)
         outputs = relaxation.first_outputs(variables.box)
         for _ in range(4):

@@ -129,7 +129,8 @@ def test_version_2_is_what_the_second_release_wrote():
 
 
 NEW_IN_RESULT_3 = {"unserved_kw": None, "assumptions": [], "relaxation_bound": None}
-NEW_IN_RESULT_3 |= {"price_parts": []}
+NEW_IN_RESULT_3 |= {"price_parts": [], "shares": [], "conflict": []}
+NEW_IN_RESULT_3 |= dict.fromkeys(["controls", "fairness", "fairness_cost"])
 
 
 @pytest.mark.parametrize(("version", "lacking"), [(2, NEW_IN_RESULT_3), (3, {})])

@@ -6,10 +6,10 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+from networks import random_radial
 
 import opfrelax as opf
 from opfrelax.network.solar import is_solar
-from tests.networks import random_radial
 
 PATIENT = {"gap": 0.01, "budget": 1000}
 UNITY = {"curtailable": True, "kvar_min": 0, "kvar_max": 0}
@@ -80,7 +80,9 @@ def test_no_bound_on_free_variables_and_cones_passes_a_brute_force_search(seed):
 
 
 def test_a_bound_carries_its_assumptions_into_a_row_and_a_file(tmp_path):
-    net = opf.read("ieee13").replace(devices=[])
+    net = opf.read("ieee13").add(
+        opf.Generator("g", "675", connection="delta", kw_max=50, kvar_min=0, kvar_max=0)
+    )
     result = opf.solve(net)
     opf.write_result(result, tmp_path)
     assert result.assumptions and opf.read_result(tmp_path).assumptions == result.assumptions

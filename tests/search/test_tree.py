@@ -3,6 +3,8 @@
 import math
 
 import pytest
+from networks import two_bus
+from searches import root_of
 
 import opfrelax as opf
 from opfrelax.errors import SolverFailed
@@ -11,8 +13,6 @@ from opfrelax.search.bound import Assumption, Bound
 from opfrelax.search.node import Brancher, Obstacle, Tightener
 from opfrelax.solving.report import report
 from opfrelax.tools import local
-from tests.networks import two_bus
-from tests.searches import root_of
 
 
 def giving(bound, name="a guess"):

@@ -3,11 +3,12 @@
 The master may leave another: it may never solve, or solve more loosely, or run through a day.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from opfrelax.errors import InputError
+from opfrelax.io.opendss.connections import part_names
 from opfrelax.io.opendss.engine import Element, Engine
-from opfrelax.io.opendss.kinds import SWITCHING
+from opfrelax.io.opendss.kinds import CONTROLS, SWITCHING
 from opfrelax.io.opendss.loads import ADMITTANCE
 from opfrelax.io.opendss.syntax import literal
 from opfrelax.network.model import Network
@@ -19,6 +20,7 @@ _SWITCHED = {
 }
 _TOLERANCE = 1e-9
 _ITERATIONS = 500
+_CONTROL_ITERATIONS = 1000
 
 
 def settings(engine: Engine, tolerance: float | None) -> Iterator[str]:
@@ -33,6 +35,25 @@ def settings(engine: Engine, tolerance: float | None) -> Iterator[str]:
         if load.is_linked("cvrcurve"):  # a yearly run leaves its last exponents behind
             exponents = (f"{name}={load.number(name)!r}" for name in ("cvrwatts", "cvrvars"))
             yield f"edit {literal(load.name)} {' '.join(exponents)}"
+
+
+def acting(engine: Engine, names: Collection[str]) -> Iterator[str]:
+    """Turn the controls of those names back on, and no other."""
+    if names:
+        yield f"set controlmode=static maxcontroliter={_CONTROL_ITERATIONS}"
+        others = (c.name for kind in CONTROLS for c in engine.elements(kind) if c.name not in names)
+        yield from (f"edit {literal(name)} enabled=no" for name in others)
+
+
+def shed(engine: Engine, shares: Mapping[str, float]) -> Iterator[str]:
+    for load in engine.current_elements("load") if shares else ():
+        if not (own := {shares[name] for name in part_names(load) if name in shares}):
+            continue
+        if len(own) > 1:
+            raise InputError(f"{load.name} is shed by other shares on each phase; OpenDSS has one")
+        left = 1 - own.pop()
+        power = " ".join(f"{name}={left * load.number(name)!r}" for name in ("kw", "kvar"))
+        yield f"edit {literal(load.name)} {power}"
 
 
 def taps(engine: Engine, chosen: Mapping[str, float]) -> Iterator[str]:

@@ -6,7 +6,8 @@ single-phase element stands in for each of its phases.
 """
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from opfrelax.io.opendss.kinds import GENERATORS, WIRING
 from opfrelax.io.opendss.reader import compiled
 from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generation
 from opfrelax.io.opendss.syntax import literal
+from opfrelax.network.controls import Control, target_of
 from opfrelax.network.devices import Capacitor
 from opfrelax.network.model import Network
 from opfrelax.network.ties import with_switches
@@ -34,7 +36,8 @@ _AT_ANY_VOLTAGE = "model=1 status=fixed vminpu=0 vmaxpu=1000"
 def script(master: Path, net: Network, result: Result, loads: str) -> str:
     """`net` is what `master` was read as, and `result` its solution with that model of `loads`."""
     closed = dict(zip(result.switches["switch"], result.switches["closed"], strict=True))
-    ports = compile_ports(compile_circuit(with_switches(net, closed) if closed else net), loads)
+    served = _served(with_switches(net, closed) if closed else net, result)
+    ports = compile_ports(compile_circuit(served), loads)
     _check_fit(ports, result)
     with naming(master, os_error=None), compiled(Path(master)) as (engine, run):
         switched = [*held_state.chosen_switches(net, closed)]
@@ -46,6 +49,25 @@ def script(master: Path, net: Network, result: Result, loads: str) -> str:
         sections = {"The master sets its frequency after its source": late} | sections
     blocks = ["\n".join([f"! {title}", *lines]) for title, lines in sections.items() if lines]
     return "\n\n".join([_HEADER, *blocks]) + "\n"
+
+
+def _shed(result: Result) -> dict[str, float]:
+    """The share of each load that is shed."""
+    shares = result.shares if result.minimised == "shed" else result.shares[:0]
+    return {
+        name: share for name, share in zip(shares["name"], shares["share"], strict=True) if share
+    }
+
+
+def _served(net: Network, result: Result) -> Network:
+    if not (shed := _shed(result)):
+        return net
+    left = ((load, 1 - shed.get(load.name, 0)) for load in net.loads)
+    return net.replace(loads=[replace(d, kw=d.kw * part, kvar=d.kvar * part) for d, part in left])
+
+
+def _acting(result: Result) -> Sequence[Control]:
+    return result.network.controls if result.controls == "local" and result.network else ()
 
 
 def _check_fit(ports: Ports, result: Result) -> None:
@@ -75,8 +97,17 @@ def _sections(
     wiring = [element for kind in WIRING for element in engine.elements(kind)]
     chosen = dict(zip(result.taps["transformer"], result.taps["tap"], strict=True))
     stand_ins = _StandIns(engine, ports)
+    acting = () if replace_loads else _acting(result)  # a stand-in has no control
+    driven = set(map(target_of, acting))
+    chosen = {name: tap for name, tap in chosen.items() if name not in driven}
+    fixed += [bank for bank in engine.elements("capacitor") if bank.name in driven]
+    banks, generators = ([n for n in names if n not in driven] for names in (banks, generators))
     held = {
         "One snapshot, in which no control acts": [*held_state.settings(engine, tolerance)],
+        "But these controls do, from where they were found": [
+            *held_state.acting(engine, {control.name for control in acting})
+        ],
+        "Loads that are shed": [] if replace_loads else [*held_state.shed(engine, _shed(result))],
         "Regulator taps": [*held_state.taps(engine, chosen)],
         "Switches": [*held_state.switches(engine, wiring + fixed), *switched],
         "Loads, replaced by constant power" if replace_loads else "Loads that are open": [
@@ -86,9 +117,9 @@ def _sections(
     }
     replaced = {name: [*_disable([name])] for name in banks + generators}
     for name, command in stand_ins.devices(result):
-        replaced.setdefault(name if name in replaced else name.rpartition(".")[0], []).append(
-            command
-        )
+        whole = name if name in replaced or name in driven else name.rpartition(".")[0]
+        if whole not in driven:
+            replaced.setdefault(whole, []).append(command)
     own, powers = _own_elements(engine, result, replaced, with_banks=not replace_loads)
 
     def sections(refused: Collection[str]) -> dict[str, list[str]]:

@@ -57,6 +57,7 @@ def to_pandapower(result: "PowerFlow", net: Any) -> Any:
             _set(changed[table], index, **{f"vm_{end}_pu" if end else "vm_pu": voltage[part.bus]})
     _set_taps(changed, result, network)
     _set_switches(changed, result, network)
+    _shed(changed, result)
     known = {device.name: device for device in network.devices}
     devices = result.devices[["device", "bus", "kw", "kvar"]]
     for name, bus, kw, kvar in devices.itertuples(index=False):
@@ -90,6 +91,17 @@ def _check_fit(result: "PowerFlow", network: Network) -> None:
     buses = {bus.name for bus in network.buses} ^ set(result.buses["bus"])
     if odd := sorted(name for name, _ in wanted) + sorted(f"bus {bus}" for bus in buses):
         raise InputError(f"the result is not of this net: they differ in {listed(odd, last=', ')}")
+
+
+def _shed(net: Any, result: Any) -> None:
+    if getattr(result, "minimised", None) != "shed":
+        return
+    for name, share in zip(result.shares["name"], result.shares["share"], strict=True):
+        table, index, _ = _element(name)
+        if share and "scaling" not in net[table]:
+            raise InputError(f"the result sheds {name!r}, and pandapower cannot scale a {table}")
+        if share:
+            _set(net[table], index, scaling=net[table].loc[index, "scaling"] * (1 - share))
 
 
 def _set_taps(net: Any, result: "PowerFlow", network: Network) -> None:

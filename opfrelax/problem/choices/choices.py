@@ -102,7 +102,7 @@ def _stepped(opf: Opf, wanted: set[str]) -> tuple[list[Switched], list[Tap]]:
     kinds, r = tuple(kind for word, kind in _KINDS.items() if word in wanted), ports.ranges
     moving = set(ports.owner[ports.devices][(r.p_max > r.p_min) | (r.q_max > r.q_min)].tolist())
     switched = [
-        Switched(k, _shares(d))
+        Switched((k,), _shares(d))
         for k, d in able
         if k in moving and (isinstance(d, kinds) or d.name in wanted)
     ]

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, pairwise
+from itertools import combinations, islice, pairwise
 from typing import Self, TypeAlias
 
 import networkx as nx
@@ -25,6 +25,7 @@ Pair: TypeAlias = tuple[Node, Node]
 Configuration: TypeAlias = frozenset[str]
 
 ROOT: Node = ("", 0)
+_MOST_LOOKED_AT = 2000
 
 
 def can_switch(branch: Branch) -> bool:
@@ -160,3 +161,26 @@ class SwitchGraph:
         rest = start.difference(free)
         states = (rest.union(some) for count in counts for some in combinations(free, count))
         return (closed for closed in states if self.is_sound(closed, required))
+
+    def nearer(self, moved: Collection[str]) -> Iterator[Configuration]:
+        """The radial configurations with fewer moves, fewest first. Ties and loops may move too."""
+        ties = self.switches.keys() - self.as_found
+        names = list(dict.fromkeys([*sorted(moved), *sorted(ties), *self.in_loops]))
+        states = (
+            self.as_found ^ set(s)
+            for count in range(len(moved))
+            for s in combinations(names, count)
+        )
+        return (
+            closed for closed in islice(states, _MOST_LOOKED_AT) if self.is_sound(closed, set())
+        )
+
+    def feeding(self, closed: Configuration, bus: str) -> list[str]:
+        """The closed switches on the way from that bus to the source."""
+        graph = self._graph(closed)
+        own = [
+            vertex for (name, _), vertex in self.vertex.items() if name == bus and vertex in graph
+        ]
+        if not own or not nx.has_path(graph, own[0], ROOT):
+            return []
+        return [min(graph[a][b]) for a, b in pairwise(nx.shortest_path(graph, own[0], ROOT))]

@@ -11,9 +11,9 @@ from opfrelax.circuit.ports import Ports, Ranges
 
 @dataclass(frozen=True)
 class Switched:
-    """A device, and the rising `shares` of its ports' ranges that it can stand at."""
+    """A device, or the phases of one, and the rising `shares` of its ranges that it can take."""
 
-    device: int
+    devices: tuple[int, ...]
     shares: Array
 
     @property
@@ -21,7 +21,7 @@ class Switched:
         return len(self.shares) - 1
 
     def members(self, ports: Ports) -> Array:
-        return np.flatnonzero(ports.owner[ports.devices] == self.device)
+        return np.flatnonzero(np.isin(ports.owner[ports.devices], self.devices))
 
     def level(self, ports: Ports, setpoints: Array) -> float:
         """Where those set-points put it, counted in steps."""
@@ -56,5 +56,5 @@ def between_steps(
         ends = shares[[0, -1], None]
         edges[:, :, members] = edges[:, :1, members] * (1 - ends) + edges[:, 1:, members] * ends
         if low < high:
-            free.append(Switched(each.device, (shares - shares[0]) / (shares[-1] - shares[0])))
+            free.append(Switched(each.devices, (shares - shares[0]) / (shares[-1] - shares[0])))
     return with_edges(ports.ranges, edges), free

@@ -8,9 +8,9 @@ import numpy as np
 
 from opfrelax._arrays import Array, diagonal
 from opfrelax.circuit.circuit import Circuit
-from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, Transformer, TwoPort
+from opfrelax.network.components import Switch
 from opfrelax.network.model import Network
-from opfrelax.network.wiring import series_nodes
+from opfrelax.network.taps import at_tap, tap_of, tapped_end
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Tap:
     name: str
     positions: Array
     now: float
+    winding: int = 2
 
     def nearest(self, tap: float) -> int:
         return int(abs(self.positions - tap).argmin())
@@ -28,44 +29,29 @@ def find_taps(net: Network) -> list[Tap]:
     for part in net.branches:
         if not isinstance(part, Switch) and part.tap_range:
             low, high, steps = part.tap_range
-            taps.append(Tap(part.name, np.linspace(low, high, steps + 1).round(12), _tap_of(part)))
+            taps.append(Tap(part.name, np.linspace(low, high, steps + 1).round(12), tap_of(part)))
     return taps
 
 
-def _tap_of(part: Any) -> Any:
-    if isinstance(part, Transformer):
-        return part.windings[1].tap
-    return part.taps if isinstance(part, Regulator) else part.tap
-
-
-def with_taps(net: Network, taps: Mapping[str, float]) -> Network:
-    buses = {bus.name: bus for bus in net.buses}
+def with_taps(net: Network, taps: Mapping[str, float], among: Sequence[Tap] = ()) -> Network:
+    """`among` says which winding has a transformer's tap, if that is not the second."""
+    buses, winding = {bus.name: bus for bus in net.buses}, {tap.name: tap.winding for tap in among}
     return net.replace(
-        branches=[_at_tap(b, taps[b.name], buses) if b.name in taps else b for b in net.branches]
+        branches=[
+            at_tap(b, taps[b.name], buses, winding.get(b.name, 2)) if b.name in taps else b
+            for b in net.branches
+        ]
     )
 
 
-def _at_tap(part: Any, tap: float, buses: Mapping[str, Bus]) -> Branch:
-    """Moving a tap puts an ideal transformer of ratio new / old at its side of the branch."""
-    if isinstance(part, Regulator):
-        return replace(part, taps=tap)
-    if isinstance(part, Transformer):
-        first, second, *rest = part.windings
-        return replace(part, windings=(first, replace(second, tap=tap), *rest))
-    gain, y = tap / part.tap, np.asarray(part.y_siemens)
-    if isinstance(part, TwoPort):
-        at_from_end = np.arange(len(y)) < len(series_nodes(part, buses)[0])
-        scale = np.where(at_from_end == (part.tap_side == "from"), 1 / gain, 1)
-        return replace(part, tap=tap, y_siemens=(y * np.outer(scale, scale)).tolist())
-    line: Line = part
-    if line.tap_side == "from":
-        return replace(line, tap=tap, ratio=line.ratio * gain)
-    z_ohm, y_siemens = (np.asarray(line.z_ohm) * gain**2).tolist(), (y / gain**2).tolist()
-    return replace(line, tap=tap, ratio=line.ratio / gain, z_ohm=z_ohm, y_siemens=y_siemens)
+def taps_in(net: Network, taps: Sequence[Tap]) -> list[float]:
+    """Return where those taps stand in that network."""
+    branches = {branch.name: branch for branch in net.branches} if taps else {}
+    return [float(tap_of(branches[tap.name], tap.winding)) for tap in taps]
 
 
 def tapped_side(part: Any) -> str:
-    return str(getattr(part, "tap_side", "to"))
+    return ("from", "to")[tapped_end(part)]
 
 
 @dataclass(frozen=True)
@@ -82,7 +68,8 @@ class TappedConductors:
         tap, end = np.full((2, len(circuit.elements)), -1)
         for k, part in enumerate(circuit.elements[: circuit.branch_count]):
             if part.name in place:
-                tap[k], end[k] = place[part.name], tapped_side(part) == "to"
+                tap[k] = place[part.name]
+                end[k] = tapped_end(part, taps[tap[k]].winding)
         index = np.flatnonzero(circuit.conductor_end == end[circuit.conductor_element])
         return cls(circuit, index, tap[circuit.conductor_element[index]])
 

@@ -16,7 +16,7 @@ from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.network.model import Network
 from opfrelax.problem.choices.steps import Switched, between_steps
-from opfrelax.problem.choices.taps import Tap, TappedConductors, find_taps
+from opfrelax.problem.choices.taps import Tap, TappedConductors, taps_in
 from opfrelax.problem.controls import p_range
 from opfrelax.problem.opf import Opf
 
@@ -42,9 +42,8 @@ class Variables:
 
     def nearest(self, net: Network, setpoints: Setpoints) -> Array:
         """The setting that is nearest to that network's taps, and to those set-points."""
-        now = {tap.name: tap.now for tap in find_taps(net)} if self.taps else {}
         levels = [round(s.level(self.opf.ports, setpoints.device)) for s in self.switched]
-        return np.array([*(tap.nearest(now[tap.name]) for tap in self.taps), *levels], int)
+        return np.array([*map(Tap.nearest, self.taps, taps_in(net, self.taps)), *levels], int)
 
     def positions(self, setting: Array) -> dict[str, float]:
         return {t.name: float(t.positions[k]) for t, k in zip(self.taps, setting, strict=False)}
@@ -69,14 +68,14 @@ class Variables:
     def _columns(self) -> tuple[Array, Array, Array]:
         ports, leader = self.opf.ports, self.opf.gangs.leader
         r, owner, tied = ports.ranges, ports.owner[ports.devices], ports.ranges.q_per_p
-        stepped = np.isin(owner, [s.device for s in self.switched])
+        stepped = np.isin(owner, [k for s in self.switched for k in s.devices])
         columns = [np.zeros(len(owner))] * len(self.taps)
         edges = [(values[0], values[-1]) for values in self.steps]
         floor = np.zeros(len(owner), dtype=complex)
         q_range = np.where(np.isnan(tied), [r.q_min, r.q_max], 0)
         axes: list[tuple[Any, ...]] = [(1 + 1j * np.nan_to_num(tied), *p_range(r)), (1j, *q_range)]
         span = sum(unit * np.where(stepped, high - low, 0) for unit, low, high in axes)
-        columns += [(owner == s.device) * span for s in self.switched]
+        columns += [np.isin(owner, s.devices) * span for s in self.switched]
         for unit, low, high in axes:
             free = (low < high) & ~stepped
             floor += unit * np.where(free, 0, low)

@@ -18,6 +18,7 @@ from opfrelax.tools import (
     contraction,
     device_ranges,
     hulls,
+    laws,
     prices,
     relaxation,
     tuning,
@@ -97,7 +98,7 @@ def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
 
 
 def narrowing_hulls(node: Node) -> Iterator[Tool]:
-    yield from until_stalled(node, hulls.narrow)
+    yield from until_stalled(node, laws.narrow, hulls.narrow)
     yield hulls.narrow_flows
 
 
@@ -107,7 +108,7 @@ def _in_region(node: Node) -> Iterator[Tool]:
 
 
 def _by_programs(node: Node) -> Iterator[Tool]:
-    tools = contraction.contract, contraction.relax_within
+    tools = contraction.contract, laws.narrow, contraction.relax_within
     for tool in until_stalled(node, *tools):
         yield from (tool, contraction.look_near)
 

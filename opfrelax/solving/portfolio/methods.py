@@ -6,7 +6,10 @@ The search stops asking as soon as the gap is closed, so cheap tools come first.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
+from opfrelax.problem.laws import Law
+from opfrelax.problem.sharing import Sharing
 from opfrelax.ranges.region import Region
 from opfrelax.relaxations.registry import FORMULATIONS, relaxation_for
 from opfrelax.search import tree
@@ -31,6 +34,9 @@ from opfrelax.solving.portfolio.points import (
 )
 from opfrelax.tools import (
     contraction,
+    controls,
+    fairness,
+    laws,
     local,
     prices,
     relaxation,
@@ -61,6 +67,8 @@ class Method:
     def __call__(self, node: Node) -> Iterator[Tool]:
         choices = node.problem.choices
         yield from first(node)
+        if _follows_controls(node):
+            yield controls.walk(heuristics)
         if choices.switches:
             yield from self._over_switches(node)
         elif choices:
@@ -74,8 +82,18 @@ class Method:
             yield local.least_violation  # to say which limits are broken
         if self.iteration != "default":
             return
+        if _follows_controls(root):
+            yield controls.walk(heuristics)
+        if opf.objective == "shed" and root.problem.choices.switches:
+            from opfrelax.tools.discrete import switches
+
+            yield switches.fewest_moves(heuristics)
+        if _is_fair(root):
+            yield fairness.least_totals(heuristics)
+        search.prefer_reached()
         breaks_ties = self.name not in FORMULATIONS or root.problem.choices
-        if search.best and opf.objective == "curtailment" and breaks_ties and not opf.terms:
+        is_plain = not (opf.terms or opf.at_rest)
+        if search.best and opf.objective == "curtailment" and breaks_ties and is_plain:
             yield ties.least_loss(heuristics)
         yield local.add_prices
 
@@ -90,6 +108,11 @@ class Method:
             yield from relaxing(node, self.relaxed or relaxation.named(self.name))
         if not is_named or node.opf.terms:
             yield from locally(node)
+        if node.is_root and _is_fair(node):
+            yield fairness.least_totals(heuristics)
+        yield laws.narrow
+        if self.name == "auto" and node.opf.term(Law):
+            yield from _in_laws(node)
         yield from bounding(node) if self.name == "auto" else closing_hulls(node)
         if self.tighten and is_single_phase_mesh(node.problem):
             yield from narrowing_angles(node)
@@ -98,7 +121,7 @@ class Method:
         from opfrelax.tools.discrete import scip, steps, tap_ranges  # loads scipy.optimize
 
         has_taps = bool(node.problem.choices.taps)
-        if has_taps or node.problem.radial:
+        if (has_taps or node.problem.radial) and not _is_all_controlled(node):
             yield steps.step
             yield steps.closest_setting.then(quickly)
         yield scip.choose_steps.then(quickly)
@@ -140,7 +163,7 @@ class Method:
     def _over_switches(self, node: Node) -> Iterator[Tool]:
         from opfrelax.tools.discrete import scip, switches
 
-        yield switches.exchange
+        yield from (switches.unreachable, switches.exchange)
         if switches.exchange_of(node).graph.in_loops:
             yield from (scip.choose_switches, scip.bound)
         yield switches.every_configuration.then(self)
@@ -162,14 +185,61 @@ class RelaxationAlone(Method):
         yield from relaxing(node, self.relaxed or relaxation.named(self.name))
 
 
+def _in_laws(node: Node) -> Iterator[Tool]:
+    yield relaxation.tightest(relaxation_for(node.opf.ports))
+    yield laws.split.then(_in_laws)
+
+
+def _is_fair(node: Node) -> bool:
+    return any(isinstance(term, Sharing) and term.fairness for term in node.opf.terms)
+
+
+def _follows_controls(node: Node) -> bool:
+    return bool(
+        node.is_root
+        and node.opf.at_rest
+        and node.search.operation
+        and not node.problem.choices.switches
+    )
+
+
+def _is_all_controlled(node: Node) -> bool:
+    """Whether the controls make every choice, so that there is none to step."""
+    choices, at_rest = node.problem.choices, node.opf.at_rest
+    if at_rest is None:
+        return False
+    own = at_rest.controls(node.opf.ports)
+    return len(choices.taps) + len(choices.switched) <= len(own.regulators) + len(own.banks)
+
+
 def heuristics(node: Node) -> Iterator[Tool]:
     """Yield the tools that look for a point, and none that bounds."""
-    if node.problem.choices:
-        from opfrelax.tools.discrete import steps
-
-        yield steps.step
-    else:
+    if not node.problem.choices:
         yield from (tool for tool in by_gradient(node) if isinstance(tool, Heuristic))
+        return
+    from opfrelax.tools.discrete import steps, switches
+
+    if _follows_controls(node):
+        yield controls.walk(heuristics)
+    if node.problem.choices.switches:
+        yield switches.exchange
+    elif not _is_all_controlled(node):
+        yield steps.step
+
+
+def feasibility(node: Node) -> Iterator[Tool]:
+    """Yield tools that find any point, or prove that there is none. They soon give up."""
+    tools = Method()(node) if node.problem.choices else _point_or_proof(node)
+    return takewhile(lambda tool: node.search.best is None, tools)
+
+
+def _point_or_proof(node: Node) -> Iterator[Tool]:
+    if prices.has_nothing_to_set(node.opf):
+        yield prices.unique_flow
+    yield local.start_as_found
+    yield from priced(local.least_violation)
+    yield from relaxing(node, relaxation.tightest(relaxation_for(node.opf.ports)))
+    yield from ruling_out(node)
 
 
 def _rounding(node: Node) -> Iterator[Tool]:

@@ -60,6 +60,8 @@ def by_gradient(node: Node) -> Iterator[Tool]:
         return
     yield from priced(local.interior_point)
     yield from _mending(node)
+    if opf.at_rest and node.best is None:
+        return  # most settings of the taps are no resting state
     if not by_programs and not (node.best and (found.has_converged or found.closest)):
         yield from priced(on_tree.descend)
     yield from priced(local.operable_side)

@@ -8,6 +8,7 @@ remainder of second order, and so is every limit (`ranges/cuts.py`). The same mo
 discs.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -18,6 +19,7 @@ import scipy.sparse as sp
 from opfrelax._arrays import Array, Sparse, diagonal, select
 from opfrelax.circuit.stamps import stamp
 from opfrelax.network.components import Transformer
+from opfrelax.problem.at_rest import SensedLimits, band_between
 from opfrelax.problem.choices.taps import TappedConductors
 from opfrelax.problem.choices.variables import Variables
 from opfrelax.ranges.cuts import Cuts, Laws, LinearInputs, Responses, joined, port_laws
@@ -53,11 +55,12 @@ class LinearRelaxation:
     variables: Variables
     y: Array
     outputs: Array
+    outside: tuple[Sparse, Sparse]  # by conductor: the voltage in series, and the current beside
     is_plain: Array  # for each tapped conductor: whether its output V is its node's own voltage
 
     @classmethod
     def of(cls, variables: Variables) -> Self | None:
-        """None if the problem is too large, or is not of the kind that this covers."""
+        """None if the problem is too large, or of another kind. The terms' rows are left out."""
         opf, tapped = variables.opf, variables.conductors
         inputs = opf.ports.count + 2 * len(tapped.index)
         if (
@@ -65,7 +68,6 @@ class LinearRelaxation:
             or inputs * opf.layout.size > _MOST_ENTRIES
             or len(opf.free_sources)
             or opf.modified
-            or opf.terms
             or not np.isfinite(variables.box).all()
             or not _is_quadratic_in_the_flow(variables)
         ):
@@ -92,6 +94,23 @@ class LinearRelaxation:
             if family.kind == "current_amps":
                 high = np.where(np.isin(family.name, names), np.inf, family.high)
                 responses.magnitudes[k] = replace(family, high=high), response
+            if isinstance(family, SensedLimits):  # a control senses what is outside the tap
+                in_series, beside = self.outside
+                shift = family.on_current @ beside - family.on_voltage @ in_series
+                responses.magnitudes[k] = family, response + shift.toarray()
+        return responses
+
+    def _limits_within(self, box: Array) -> Responses:
+        """A regulator keeps to an edge of its band only if the box leaves out the tap's end."""
+        responses, taps = copy(self._limits), self.variables.taps
+        ends = {tap.name: tap.now / (1 - box[:, k]) for k, tap in enumerate(taps)}
+        responses.magnitudes = list(responses.magnitudes)
+        for k, (family, response) in enumerate(responses.magnitudes):
+            if regulator := getattr(family, "regulator", None):
+                low, high = np.array(band_between(regulator, *ends[regulator.control.branch]))[
+                    :, None
+                ]
+                responses.magnitudes[k] = replace(family, low=low, high=high), response
         return responses
 
     @cached_property
@@ -169,7 +188,8 @@ class LinearRelaxation:
 
     def cuts(self, model: LinearInputs) -> Cuts:
         none = Cuts(np.zeros((0, len(model.half))), np.zeros(0))
-        return joined([none, *model.limit_cuts(self._limits)])
+        box = model.middle + np.outer([-1, 1], model.half)
+        return joined([none, *model.limit_cuts(self._limits_within(box))])
 
     @cached_property
     def _hessian(self) -> Array:
@@ -257,7 +277,9 @@ def _antifloat(tapped: TappedConductors) -> Array:
     return per_unit
 
 
-def _responses(variables: Variables, projector: Array) -> tuple[Array, Array]:
+def _responses(
+    variables: Variables, projector: Array
+) -> tuple[Array, Array, tuple[Sparse, Sparse]]:
     """The layout, with the voltages that the elements see inside their taps; and the outputs."""
     opf, tapped = variables.opf, variables.conductors
     ports, c, count = opf.ports, opf.circuit, len(tapped.index)
@@ -274,4 +296,7 @@ def _responses(variables: Variables, projector: Array) -> tuple[Array, Array]:
     outer = spread.conj().T @ voltage
     voltage += spread @ inputs[ports.count : ports.count + count]  # a view of y
     inside = spread.conj().T @ (inner_y @ voltage + c.n.conj().T @ current)
-    return y, np.vstack([ports.across @ state, outer, inside])
+    in_series, at_node = (
+        spread @ sp.csr_array(part) for part in np.split(inputs[ports.count :], 2)
+    )
+    return y, np.vstack([ports.across @ state, outer, inside]), (in_series, at_node)

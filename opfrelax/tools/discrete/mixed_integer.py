@@ -169,7 +169,7 @@ def _pin_tap(model: ConvexModel, net: Network, tap: Tap, limits: Any, ratings: b
 
 
 def pin_device(model: ConvexModel, switched: Switched, as_given: bool, limits: Any) -> Any:
-    device: Any = model.network.devices[switched.device]
+    device: Any = model.network.devices[switched.devices[0]]
     choice, share = _choice(model, switched.steps + 1), switched.shares
     if not isinstance(device, Capacitor):
         span = device.kw_max - device.kw_min

@@ -20,7 +20,7 @@ class Answer:
 
 def _check(node: Node) -> None:
     opf = node.opf
-    if opf.circuit.net.kind != "single-phase" or opf.modified or opf.terms:
+    if opf.circuit.net.kind != "single-phase" or opf.modified or opf.terms or opf.at_rest:
         raise Obstacle("it takes only the plain OPF of a single-phase network")
     if find_spec("pyscipopt") is None:
         node.search.note(NEEDS_SCIP)

@@ -127,7 +127,8 @@ class Stepper:
         opf = self._variables.approximate_opf(setting)
         if (trial := self._flow(opf, setting, setpoints, start)) is None:
             return None
-        if self._variables.has_continuous and trial.merit[0] < _NEARLY:
+        may_mend = trial.merit[0] < _NEARLY or opf.objective == "shed"
+        if self._variables.has_continuous and may_mend:
             local.polish(node := self._apart(opf), trial.flow)
             if node.best and not trial.beats(polished := self._read(setting, node.best.flow)):
                 return replace(polished, multipliers=node.best.multipliers)
@@ -146,8 +147,8 @@ class Stepper:
     def _read(self, setting: Array, flow: Flow) -> Trial:
         opf, sides = self._variables.opf, []
         y = opf.layout.at(flow)
-        # Of the limits, only those on current are written in the circuit's own matrices.
-        rated = any(family.kind == "current_amps" for family in opf.limits)
+        # Of the limits, only those with a current are written in the circuit's own matrices.
+        rated = opf.at_rest or any(family.kind == "current_amps" for family in opf.limits)
         for family in (replace(opf, ports=flow.ports) if rated else opf).limits:
             value = family.measure(flow, y)
             sides += [(value - family.high) / family.size, (family.low - value) / family.size]

@@ -6,11 +6,9 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Setpoints
-from opfrelax.search.bound import Assumption
+from opfrelax.search.bound import AT_THESE_TAPS
 from opfrelax.search.node import Node, brancher, heuristic
 from opfrelax.tools.discrete.stepping import Stepper, Trial
-
-AT_THESE_TAPS = Assumption("The bound holds at the chosen taps only.", is_partial=True)
 
 
 @dataclass

@@ -1,0 +1,64 @@
+"""Looks for good set-points among those whose resting state the controls do reach."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from opfrelax.problem.at_rest import AtRest
+from opfrelax.search import tree
+from opfrelax.search.incumbent import Point
+from opfrelax.search.node import Heuristic, Node, Portfolio
+from opfrelax.search.problem import Problem
+from opfrelax.tools.prices import has_nothing_to_set
+
+MOST_STATES = 10  # that one walk solves at
+MARGIN = 2e-5  # of a control's set-point: what a point keeps from the edge of its band
+
+
+@dataclass
+class _Walked:
+    states: set[bytes] = field(default_factory=set)
+
+
+def walk(heuristics: Portfolio) -> Heuristic:
+    """Return the tool that solves at a state, sees where the controls then go, and repeats."""
+
+    def propose(node: Node) -> None:
+        search, walked = node.search, node.found.hint(_Walked).states
+        if not walked:
+            found = _as_found(node.problem)
+            node.child(found).offer(found.opf.ports.as_found)
+        for _ in range(MOST_STATES):
+            known = [search.best, search.reached.best, *reversed(search.reached_lately)]
+            fresh = (point.problem for point in known if point and _state(point) not in walked)
+            problem = next(fresh, None if walked else _as_found(node.problem))
+            if problem is None or (walked and search.clock.left <= 0):
+                return
+            walked.add(_state(problem))
+            if not has_nothing_to_set(problem.opf):
+                for at_rest in _variants(node):
+                    _solve(node.child(replace(problem, opf=replace(problem.opf, at_rest=at_rest))))
+
+    def _solve(child: Node) -> None:
+        for tool in heuristics(child):
+            tree.use(tool, child)
+
+    return Heuristic(propose, name="following the controls", method="gradient", is_instant=True)
+
+
+def _variants(node: Node) -> list[AtRest]:
+    """With the bands drawn far out, a solve shows where the controls would go."""
+    at_rest = node.opf.at_rest
+    assert at_rest is not None
+    start = {tap.name: tap.now for tap in node.problem.choices.taps}
+    return [replace(at_rest, margin=-1.0), replace(at_rest, margin=MARGIN, start=start)]
+
+
+def _as_found(problem: Problem) -> Problem:
+    opf = problem.opf
+    return problem.at(problem.variables.nearest(opf.circuit.net, opf.ports.as_found))
+
+
+def _state(at: Point | Problem) -> bytes:
+    ratios, banks = at.opf.circuit.n.data, at.opf.ports.ranges.q_max
+    return np.append(ratios, banks).round(9).tobytes()
