@@ -36,6 +36,7 @@ nav:
       - tasks/shed.md
       - tasks/hosting.md
       - tasks/day.md
+      - tasks/chargers.md
       - tasks/own-model.md
       - tasks/stack.md
       - tasks/compare.md
