@@ -34,6 +34,7 @@ _MODULES = {
     "studies.envelopes.api": "Envelopes envelopes",
     "studies.settings.api": "settings",
     "studies.settings.result": "ControlSettings",
+    "studies.hosting.api": "hosting",
     "studies.profiles": "profiles",
     "studies.api": "hosting_capacity study",
 }

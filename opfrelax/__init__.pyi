@@ -60,6 +60,7 @@ from opfrelax.studies.api import hosting_capacity as hosting_capacity
 from opfrelax.studies.api import study as study
 from opfrelax.studies.envelopes.api import Envelopes as Envelopes
 from opfrelax.studies.envelopes.api import envelopes as envelopes
+from opfrelax.studies.hosting.api import hosting as hosting
 from opfrelax.studies.profiles import profiles as profiles
 from opfrelax.studies.settings.api import settings as settings
 from opfrelax.studies.settings.result import ControlSettings as ControlSettings
