@@ -138,9 +138,6 @@ def contract(node: Node) -> Bound | None:
     return kept(node, region)
 
 
-assume_angles = contract
-
-
 def _vertex(node: Node) -> Vertex | None:
     """Return that of the best point, which is found again when the point changes."""
     progress, best = node.found.hint(_Progress), node.best

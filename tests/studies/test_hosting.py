@@ -17,9 +17,6 @@ from opfrelax.plot.report import study_report
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.tables import tables
 from opfrelax.problem.controls import p_range
-from opfrelax.ranges.enclosure import Enclosure
-from opfrelax.ranges.sectors import located
-from opfrelax.ranges.tightening import tighten
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.ceiling import Ceiling, ruled_out
 from opfrelax.studies.hosting.plant import Plant, with_plant
@@ -195,18 +192,13 @@ def test_an_output_that_only_just_meets_its_limits_is_never_ruled_out(net):
             ],
         )
         plant = plant_at(tight, "3")
-        equations = plant.any_output.tree_program.equations
-        assert ruled_out(plant, 400, equations, flow) in (None, Ceiling())
-    assert ruled_out(plant, 700, equations, flow).kw == 700
+        assert ruled_out(plant, 400, is_tree=True) in (None, Ceiling())
+    assert ruled_out(plant, 700, is_tree=True).kw == 700
 
 
-def test_sectors_hold_every_feasible_flow_of_a_large_plant():
-    plant = plant_at(opf.read("ieee13"), "634", loads="constant-power", vmax=1.13)
-    start = tighten(Enclosure.of(plant.between(5300, 5300)))
-    discs = located(start, start.opf.ports.devices.start + np.flatnonzero(plant.own)).discs
-    assert discs.radius.max() < 0.3 < start.discs.radius.max()
-    flows = [f for f in random_flows(start.opf, 30) if start.opf.excess(f).max() <= 0]
-    assert flows and all((abs(f.across - discs.centre) <= discs.radius).all() for f in flows)
+def test_a_plant_that_turns_its_voltages_far_is_still_proved():
+    options = {"loads": "constant-power", "vmax": 1.13, "workers": 1}
+    assert opf.hosting_capacity(opf.read("ieee13"), ["634"], **options).status[0] == "optimal"
 
 
 def test_rows_for_a_bus_without_a_limit_a_dead_bus_and_a_broken_network(tmp_path):

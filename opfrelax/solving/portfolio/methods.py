@@ -22,6 +22,7 @@ from opfrelax.solving.portfolio.bounding import (
     contracting,
     is_single_phase_mesh,
     narrowing_angles,
+    narrowing_hulls,
 )
 from opfrelax.solving.portfolio.points import (
     by_gradient,
@@ -36,6 +37,7 @@ from opfrelax.tools import (
     contraction,
     controls,
     fairness,
+    hulls,
     laws,
     local,
     prices,
@@ -286,10 +288,15 @@ def ruling_out(node: Node) -> Iterator[Tool]:
     """Yield the linear tools that may show a problem infeasible. They soon give up."""
     if node.is_root:
         yield contraction.first_ranges
-    if Region in node.ranges:
-        yield from until_stalled(node, contraction.contract, contraction.assume_angles)
-        if has_begun_to_contract(node):
-            yield contraction.halve.then(ruling_out, most_splits=Brancher.patience)
+    if Region not in node.ranges:
+        return
+    yield from until_stalled(node, contraction.contract)
+    if node.is_root:
+        yield from until_stalled(node, hulls.sweep)
+        yield from narrowing_hulls(node)
+        yield from until_stalled(node, contraction.contract)
+    if has_begun_to_contract(node):
+        yield contraction.halve.then(ruling_out, most_splits=Brancher.patience)
 
 
 def has_begun_to_contract(node: Node) -> bool:

@@ -3,14 +3,9 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from opfrelax.powerflow.flow import Flow
-from opfrelax.ranges.branch_flow import BranchFlowEquations
 from opfrelax.ranges.enclosure import Enclosure
-from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.linear_model import reproduces
-from opfrelax.ranges.sectors import located
 from opfrelax.ranges.tightening import tighten
 from opfrelax.relaxations.registry import FORMULATIONS, relaxation_for
 from opfrelax.relaxations.settings import Settings
@@ -24,7 +19,6 @@ from opfrelax.tools import relaxation
 _FIRST_RUNG = 0.9  # of the gap
 _CLIMB = 3.0  # each output tried is this many times as far above the confirmed one
 _SMALLEST = 1e-4  # of the largest plant: the size that margins are taken on, at least
-_WIDE = 0.3  # of a voltage: a disc this wide is no start for contraction
 _MOST_RELAXATIONS = 4
 
 
@@ -39,9 +33,9 @@ def ceiling(plant: Plant, flow: Flow, gap: float, settings: Settings) -> Ceiling
     size, found = max(confirmed, _SMALLEST * plant.max_kw), Ceiling()
     margin = _FIRST_RUNG * gap * size
     goal, program = confirmed + margin, plant.any_output.tree_program
-    equations = program.equations if program and reproduces(program, flow) else None
+    is_tree = program is not None and reproduces(program, flow)
     while margin <= size and math.isinf(found.kw):
-        if (tried := ruled_out(plant, confirmed + margin, equations, flow)) is None:
+        if (tried := ruled_out(plant, confirmed + margin, is_tree)) is None:
             break
         found, margin = tried, margin * _CLIMB
     if found.kw > goal:
@@ -54,42 +48,19 @@ def ceiling(plant: Plant, flow: Flow, gap: float, settings: Settings) -> Ceiling
     return found
 
 
-def ruled_out(
-    plant: Plant, kw: float, equations: BranchFlowEquations | None, near: Flow
-) -> Ceiling | None:
+def ruled_out(plant: Plant, kw: float, is_tree: bool) -> Ceiling | None:
     """That output, if the ranges of the flows contract to nothing at it.
 
     None if they do not begin to contract, as they will not at a larger output.
     """
     enclosure = Enclosure.of(plant.between(kw, kw))
-    if equations is None:
-        return Ceiling(kw) if _located(plant, enclosure).empty else Ceiling()
-    if (found := _contracted(plant, enclosure, kw, equations, near)) is not None:
-        return found
-    enclosure = _located(plant, enclosure)
-    return Ceiling(kw) if enclosure.empty else _contracted(plant, enclosure, kw, equations, near)
-
-
-def _contracted(
-    plant: Plant, enclosure: Enclosure, kw: float, equations: BranchFlowEquations, near: Flow
-) -> Ceiling | None:
+    if not is_tree:
+        return Ceiling(kw) if tighten(enclosure).empty else Ceiling()
     search = Search(Problem(enclosure.opf, parent=plant.any_output).starting_from(enclosure), 0.5)
     root = tree.run(search, methods.ruling_out)
-    if search.status != "infeasible":
-        return Ceiling() if methods.has_begun_to_contract(root) else None
-    assumed = tuple(each.text for each in search.bound.assumptions)
-    is_sound = not assumed or FlowRanges.at(equations, near).within_assumptions(equations)
-    return Ceiling(kw, assumed) if is_sound else Ceiling()
-
-
-def _located(plant: Plant, enclosure: Enclosure) -> Enclosure:
-    """A large plant turns its voltages so far that their angles must be searched for."""
-    enclosure = tighten(enclosure)
-    discs = enclosure.discs
-    if discs is None or enclosure.empty or (discs.radius < _WIDE * abs(discs.centre)).all():
-        return enclosure
-    enclosure = located(enclosure, enclosure.opf.ports.devices.start + np.flatnonzero(plant.own))
-    return enclosure if enclosure.empty else tighten(enclosure)
+    if search.status == "infeasible":
+        return Ceiling(kw, tuple(each.text for each in search.bound.assumptions))
+    return Ceiling() if methods.has_begun_to_contract(root) else None
 
 
 def _by_relaxation(plant: Plant, goal: float, top: float, settings: Settings) -> float:
