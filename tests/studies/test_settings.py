@@ -132,6 +132,14 @@ def test_limits_that_no_control_can_keep_are_proved_so(master):
     assert result.limits_broken > 0
 
 
+def test_with_no_time_the_settings_stay_and_the_bound_is_the_least_load(master):
+    """The load is of constant current, so it draws least at the lowest voltage allowed."""
+    result = settings(master, **LIMITS, budget=1e-9)
+    assert result.objective == result.as_found["objective"]
+    assert result.lower_bound == pytest.approx(0.95 * 2400, rel=1e-3)
+    assert result.to_dss().count("\n") == 1
+
+
 def test_settings_that_hunt_are_replaced(master):
     net = opf.read(master)
     net = net.replace(controls=[replace(net.controls[1], on=900.0, off=800.0)])

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Any
 
 from opfrelax._words import listed
+from opfrelax.errors import ConvergenceError, InputError
 from opfrelax.io.opendss.connections import tidy
 from opfrelax.io.opendss.edited_controls import WIDEST_PU
 from opfrelax.io.opendss.engine import Element, Engine
@@ -25,6 +28,8 @@ from opfrelax.network.controls import (
 )
 from opfrelax.network.model import Network
 from opfrelax.network.validation import causes_in_control
+from opfrelax.powerflow.controls.circuit import LocalControls
+from opfrelax.powerflow.run import prepare
 
 _READ = ("regcontrol", "capcontrol", "invcontrol", "expcontrol")
 _SENSES = {"powerfactor": "power_factor"}
@@ -66,6 +71,23 @@ def read_controls(
         names = listed(list(dict.fromkeys(others)))
         notes.append(f"Local controls are refused, as these are not modelled: {names}.")
     return controls
+
+
+def with_reversals(net: Network) -> Iterator[Control]:
+    """Where little power flows, a regulator is in reverse if only that explains its tap."""
+    turned = set()
+    if any(isinstance(control, RegulatorControl) and control.reverse for control in net.controls):
+        with suppress(InputError, ConvergenceError):
+            local = LocalControls(prepare(net, "as-given"))
+            readings = local.solve(local.scenario(), local.as_found).readings
+            for r in local.regulators:
+                moves = [r.move(readings, r.as_found, in_reverse) for in_reverse in (False, True)]
+                if r.reverses and moves[0] and not (moves[1] or r.turns(readings, True)):
+                    turned.add(r.control.name)
+    for control in net.controls:
+        if isinstance(control, RegulatorControl) and control.name in turned:
+            control = replace(control, in_reverse=True)
+        yield control
 
 
 def _are_off(engine: Engine, notes: list[str]) -> bool:
@@ -147,7 +169,7 @@ def _regulator(element: Element, transformer: Element, parts: Parts) -> Regulato
 
 
 def _reverse(element: Element, transformer: Element) -> dict[str, Any]:
-    """The engine does not tell whether it is in reverse, but the power does."""
+    """The engine does not tell whether it is in reverse, but enough power does."""
     fields = _numbers(element, reverse_kw="revthreshold", reverse_delay="revdelay")
     fields |= _numbers(element, reverse_volts="revvreg", reverse_band="revband")
     fields |= _numbers(element, reverse_r_volts="revr", reverse_x_volts="revx")

@@ -16,7 +16,7 @@ from opfrelax.errors import InputError
 from opfrelax.io.opendss.batch import Batch
 from opfrelax.io.opendss.buses import read_buses, with_starts
 from opfrelax.io.opendss.capacitors import capacitor_parts, loose_neutrals
-from opfrelax.io.opendss.controls import read_controls
+from opfrelax.io.opendss.controls import read_controls, with_reversals
 from opfrelax.io.opendss.crash_guards import check_meters
 from opfrelax.io.opendss.engine import Element, Engine, private_engine
 from opfrelax.io.opendss.generators import generator_parts
@@ -122,6 +122,7 @@ def _network(engine: Engine, notes: list[str]) -> Network:
     notes += [*disabled_notes(switched_off, net), *fixed_notes(devices, net)]
     controls = read_controls(engine, net, generators, notes)
     vars(net).update(notes=tuple(notes), controls=tuple(controls))  # `replace` would validate anew
+    vars(net).update(controls=tuple(with_reversals(net)))
     return net
 
 
