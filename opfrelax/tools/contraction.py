@@ -33,7 +33,6 @@ from opfrelax.tools import local, on_tree
 
 NAME = "the contraction of the flows' ranges"
 CUTOFF_STEP_FRACTION = 0.25  # of the gap: what each lower cut-off would take off it
-MAX_ERROR_TO_GAP = 5  # no lower cut-off makes up for a linear model's error this large
 MIN_GAP_FOR_CONIC = 0.6  # beyond which a linear bound is worth a conic solve
 MAX_BLOCKS_FOR_CONIC = 600
 _MOST_CUTS = 4
@@ -243,7 +242,7 @@ def _part(node: Node, region: Region) -> Node:
 def lower_cutoff(node: Node) -> list[Node]:
     """Under a lower cut-off the ranges are narrower. If nothing is left, that is a bound."""
     region, gap = node.ranges[Region], cutoff_of(node) - node.bound.value
-    if not (0 < gap < math.inf and region.error < MAX_ERROR_TO_GAP * (node.ceiling - region.bound)):
+    if not 0 < gap < math.inf:
         return []
     child = _part(node, region)
     child.cut_off(node.bound.value + CUTOFF_STEP_FRACTION * gap)

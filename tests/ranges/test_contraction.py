@@ -124,8 +124,7 @@ def test_the_sweep_within_narrower_ranges_proves_more_and_stays_below_the_optimu
     assert bounds[0] < bounds[1] <= best.value
 
 
-def test_lower_cut_offs_raise_the_bound_but_never_past_the_optimum(monkeypatch):
-    monkeypatch.setattr(tools, "MAX_ERROR_TO_GAP", math.inf)
+def test_lower_cut_offs_raise_the_bound_but_never_past_the_optimum():
     search, before = curtailment_root(sunny(0)).search, []
     search.tolerance = 1e-2
 
