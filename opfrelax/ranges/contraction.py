@@ -14,7 +14,6 @@ import numpy as np
 
 from opfrelax import _deadline
 from opfrelax._arrays import Array
-from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.limit_rows import LimitRows
 from opfrelax.ranges.linear_model import Affine, Functions, LinearModel
 from opfrelax.ranges.polytope import Polytope
@@ -46,11 +45,11 @@ def propagated(program: TreeProgram, region: Region) -> Region:
     return replace(region, ranges=ranges, bound=math.inf if ranges.empty else region.bound)
 
 
-def closed_box(program: TreeProgram, ranges: FlowRanges, box: Array, cutoff: float) -> Array:
+def closed_box(program: TreeProgram, region: Region, cutoff: float) -> Array:
     """Give ends to the scalars that are no set-points, with room for the best point's vertex."""
     if program.is_setpoint.all():
-        return box
-    limits = LimitRows(LinearModel(program, ranges), box, np.zeros(0, dtype=int))
+        return region.box
+    limits = LimitRows(LinearModel(program, region.ranges), region.box, region.rows)
     limits.bound_other_scalars(cutoff + abs(cutoff))
     return limits.polytope.box
 

@@ -5,7 +5,7 @@ They close the gap where the relaxation is inexact. `ranges/contraction.py` has 
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class _Progress:
     ends: float = math.inf  # on the clock, by the user's time limit
     rounds: int = 0
     next_look: int = 3
-    box: Array = field(default_factory=lambda: np.zeros(0))  # with room for the best point
+    whole: Region | None = None  # before any cut-off, so that it holds the best point
     vertex: Vertex | None = None
     vertex_flow: Flow | None = None
 
@@ -85,7 +85,7 @@ def first_ranges(node: Node) -> Bound:
     if node.best and not _holds(node, region, node.best.flow):
         raise Obstacle("its first ranges leave out a confirmed point")
     ends = node.search.clock.elapsed + (problem.settings.time_limit or math.inf)
-    node.found.hints[_Progress] = _Progress(ends, box=region.box)
+    node.found.hints[_Progress] = _Progress(ends, whole=region)
     return kept(node, region)
 
 
@@ -123,28 +123,40 @@ def contract(node: Node) -> Bound | None:
         np.errstate(all="ignore"),
     ):
         try:
-            if progress.rounds == 1:
-                progress.box = closed_box(program_of(node), region.ranges, progress.box, cutoff)
             region = contracted(program_of(node), region, cutoff)
         except SolverFailed:
             raise
         except _SINGULAR:
             region = replace(region, shrink=1.0, blame=None)
-        vertex = _vertex(node) if region.bound < cutoff < math.inf else None
-        if vertex and region.ranges.holds(vertex.anchor, _NEAR) and not _deadline.expired():
-            region = contracted_from(vertex, region, cutoff)
+        region = _towards_vertex(node, region, cutoff)
     node.shrink = region.shrink
     return kept(node, region)
 
 
-def _vertex(node: Node) -> Vertex | None:
-    """Return that of the best point, which is found again when the point changes."""
-    progress, best = node.found.hint(_Progress), node.best
-    if best is not None and best.flow is not progress.vertex_flow and not _deadline.expired():
+@tightener(NAME, method="contraction")
+def towards_vertex(node: Node) -> Bound | None:
+    """Contract towards the best point's vertex, with no round of linear programs."""
+    if is_late(node):
+        return None
+    with stage("solve", "contracting towards the best point"), np.errstate(all="ignore"):
+        return kept(node, _towards_vertex(node, node.ranges[Region], cutoff_of(node)))
+
+
+def _towards_vertex(node: Node, region: Region, cutoff: float) -> Region:
+    """The vertex is found again when the best point changes."""
+    progress, best, program = node.found.hint(_Progress), node.best, program_of(node)
+    if best is None or not region.bound < cutoff < math.inf or _deadline.expired():
+        return region
+    if best.flow is not progress.vertex_flow:
         progress.vertex, progress.vertex_flow = None, best.flow
+        assert progress.whole is not None
         with suppress(*_SINGULAR):
-            progress.vertex = Vertex(program_of(node), best.flow, progress.box)
-    return progress.vertex
+            box = closed_box(program, progress.whole, cutoff)
+            progress.vertex = Vertex(program, best.flow, box)
+    vertex = progress.vertex
+    if vertex is None or not region.ranges.holds(vertex.anchor, _NEAR) or _deadline.expired():
+        return region
+    return contracted_from(vertex, region, cutoff)
 
 
 @heuristic("a local solve from the linear program's optimum")

@@ -90,6 +90,8 @@ def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
     if Region not in node.ranges:
         return
     yield from until_stalled(node, hulls.sweep)
+    if _is_large(node):  # where rounds are dear, and one is often enough for the vertex
+        yield from (hulls.narrow, hulls.narrow_flows, contraction.towards_vertex)
     yield from _in_region(node)
     if branches and _is_large(node):  # a round is too dear for halving to pay
         yield from until_stalled(node, contraction.lower_cutoff.then(_in_region))
