@@ -28,6 +28,11 @@ _KINDS = {  # the quantity, and its unit
     "max_kw": ("total load", "kW"),
 }
 _EXTREMES = {"max": "most", "min": "least"}
+_CAPACITIES = {  # each figure of hosting, and the column of what stops it
+    "hosting_kw": "limit",
+    "firm_kw": "firm_limit",
+    "undispatched_kw": "undispatched_limit",
+}
 _NAMED = 3
 
 
@@ -42,13 +47,12 @@ def with_limits_in_words(table: Any) -> Any:
     """
     if "limit" not in table or not table.columns.is_unique:
         return table
-    if "hosting_kw" in table and (capped := table["limit"] == "max_kw").any():
-        kw = table["hosting_kw"].map(figure, na_action="ignore")
-        table = table.assign(
-            hosting_kw=kw.mask(capped, "at least " + kw[capped]),
-            limit=table["limit"].mask(capped, "none met"),
-        )
-    return table.assign(limit=table["limit"].map(_in_words))
+    for size, limit in _CAPACITIES.items():
+        if {size, limit} <= set(table) and (capped := table[limit] == "max_kw").any():
+            kw = table[size].map(figure, na_action="ignore")
+            shown = kw.mask(capped, "at least " + kw[capped]), table[limit].mask(capped, "none met")
+            table = table.assign(**dict(zip((size, limit), shown, strict=True)))
+    return table.assign(**{n: table[n].map(_in_words) for n in _CAPACITIES.values() if n in table})
 
 
 def _in_words(cell: Any) -> Any:
