@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 @common.step_minutes
 @click.option("--load-scale", type=float, help="A factor on every load.")
 @rows.controls("held")
+@rows.dispatch
 @common.loads
 @common.vmin
 @common.vmax
@@ -48,6 +49,7 @@ def envelopes(case: str, kv: float | None, out: Path | None, as_json: bool, **op
         net = common.read_timed(case, kv)[0]
         common.take_profiles([case], options)
         options["controls"] = options["controls"] or "held"
+        options["dispatch"] = options["dispatch"] or None
         result = find(net, **options)
     if out is not None:
         common.write_tables(out, {"envelopes": result.rows, "summary": result.summary}, inputs)
@@ -64,9 +66,11 @@ def _summary(result: "Envelopes") -> str:
     table["gap"] = table["gap"].map(gap_in_percent, na_action="ignore")
     messages = [text for text in result.summary["message"].unique() if text]
     each = result.rows.drop(columns=["x", "y"], errors="ignore")
+    first = [note for note in result.notes[:1] if note.startswith("The network's own controls")]
     parts = [
+        *map(summary.paragraph, first),
         summary.table("All customers" if "import_kw" in table else "Total export", table),
         summary.table("Each customer", each) if result.one_moment else "",
         *map(summary.paragraph, messages[:3]),
     ]
-    return summary.page(parts, result.notes)
+    return summary.page(parts, result.notes[len(first) :])

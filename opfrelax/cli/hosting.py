@@ -26,15 +26,7 @@ from opfrelax.cli import common, rows
 @common.max_unbalance
 @click.option("--firm", is_flag=True, help="Add what holds wherever the controls rest.")
 @rows.controls("local")
-@click.option(
-    "--dispatch",
-    metavar="[LIST]",
-    is_flag=False,
-    flag_value="all",
-    callback=rows.words,
-    multiple=True,
-    help="Set these devices to make room: inverters, capacitors, names, or all.  [default: none]",
-)
+@rows.dispatch
 @rows.scenarios
 @common.profiles
 @common.step_minutes

@@ -57,6 +57,17 @@ def controls(default: str) -> Callable[[_Command], _Command]:
     )
 
 
+dispatch = click.option(
+    "--dispatch",
+    metavar="[LIST]",
+    is_flag=False,
+    flag_value="all",
+    callback=words,
+    multiple=True,
+    help="Set these to make room: inverters, capacitors, names, or all.  [default: none]",
+)
+
+
 def journal(name: str) -> Callable[[_Command], _Command]:
     return click.option(
         "--journal",
@@ -142,7 +153,8 @@ def _summary(table: Any, path: Path | None) -> str:
     shown = table.loc[:, :"message"].drop(columns="message")
     if "gap" in shown:
         shown["gap"] = shown["gap"].map(gap_in_percent, na_action="ignore")
-    parts = [summary.table(f"{counted(len(table), 'row')}: {counts}", shown)]
+    parts = [summary.paragraph(table.attrs["controls"])] if "controls" in table.attrs else []
+    parts += [summary.table(f"{counted(len(table), 'row')}: {counts}", shown)]
     parts += [summary.paragraph(table.attrs["limits"])] if "limits" in table.attrs else []
     parts += _messages(table)
     parts += [summary.paragraph(note, "Note: ") for note in table.attrs["notes"]]

@@ -10,6 +10,7 @@ from opfrelax.cli import common, rows
 
 _HOSTING_ONLY = {"buses", "max_kw"}
 _SOLVE_ONLY = {"method", "objective", "solver", "time_limit", "discrete", "locked", "setpoints"}
+_SOLVE_ONLY |= {"fairness", "priorities"}
 _SOLVE_ONLY |= {"keep", "solar_size", "controls", "dispatch", "max_tap_steps", "max_bank_steps"}
 
 
@@ -27,7 +28,9 @@ _SOLVE_ONLY |= {"keep", "solar_size", "controls", "dispatch", "max_tap_steps", "
 @rows.bus
 @rows.max_kw
 @click.option("--method", metavar="M", help="As for solve.  [default: auto]")
-@common.objective
+@common.objective_or_shed
+@common.fairness
+@common.priorities
 @common.loads
 @common.vmin
 @common.vmax
@@ -38,6 +41,8 @@ _SOLVE_ONLY |= {"keep", "solar_size", "controls", "dispatch", "max_tap_steps", "
 @common.max_unbalance
 @common.discrete
 @common.locked
+@rows.controls("held")
+@common.dispatch
 @click.option("--solver", metavar="S", help="Any conic solver that CVXPY has.")
 @click.option(
     "--gap", type=float, help="Largest gap that is optimal.  [default: 1e-5; for hosting, 0.01]"

@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from opfrelax.errors import InputError
 from opfrelax.flow import power_flow
@@ -48,4 +49,8 @@ def hosting(
     label = f"{_TITLES.get(column, column)} (kW){'; the top means at least that' * bool(capped)}"
     buses = kw.to_numpy(dtype=float)
     colouring = Colouring(label, downstream(graph, buses), norm, _LEAST_TO_MOST, buses)
-    return draw(graph, colouring, ax)
+    ax = draw(graph, colouring, ax)
+    if is_wide and (bar := ax.collections[0].colorbar):
+        bar.set_ticks(LogLocator(subs=(1, 2, 5)))
+        bar.formatter, bar.minorformatter = StrMethodFormatter("{x:,g}"), NullFormatter()
+    return ax

@@ -1,7 +1,7 @@
 """Pictures of tables with a row for each scenario, slot or bus."""
 
 from collections.abc import Mapping
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,12 @@ def by_row(table: pd.DataFrame, labels: Mapping[str, str], y_label: str, x_label
     """The columns that `labels` names, against the row's number."""
     ax, entries = axes(None, height=3.2), dict[str, Any]()
     rows, marker = np.arange(1, len(table) + 1), "o" if len(table) <= _MOST_DOTS else ""
-    for (column, label), colour in zip(labels.items(), cycle(COLOURS)):
-        [entries[label]] = ax.plot(rows, table[column], marker=marker, ms=3, lw=1, color=colour)
+    for (column, label), (dashes, colour) in zip(
+        labels.items(), cycle(product(["-", ":"], COLOURS))
+    ):
+        [entries[label]] = ax.plot(
+            rows, table[column], marker=marker, ms=3, lw=1, ls=dashes, color=colour
+        )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
     return finish(ax, x_label, y_label, entries if len(entries) > 1 else {})

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from opfrelax.result import PowerFlow
     from opfrelax.scheduling.result import Schedule
 
-_REPORT_ROWS, _OPEN_ROWS = 500, 20
+_REPORT_ROWS, _OPEN_ROWS, _MOST_TAPS = 500, 20, 12
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -65,12 +65,15 @@ def study_report(table: pd.DataFrame, net: "Network | None" = None) -> str:
     hosting = "hosting_kw" in table
     counts = ", ".join(f"{n:,} {status}" for status, n in table["status"].value_counts().items())
     numbered = table.reset_index(drop=True).rename(index=lambda row: row + 1)
+    title = f"Hosting capacity for {table.attrs.get('direction', 'solar')}" if hosting else "Study"
+    if table["network"].nunique() == 1:
+        title += f": {numbered.pop('network').iloc[0]}"
     numbered.insert(0, "row", numbered.index, allow_duplicates=True)
     if "gap" in numbered:
         numbered["gap"] = numbered["gap"].map(gap_in_percent, na_action="ignore")
-    doubtful = numbered[numbered["status"] != "optimal"]
+    doubtful = numbered[(numbered["status"] != "optimal") & (numbered["message"] != "")]
     parts = [_html.paragraph(f"{counted(len(table), 'row')}: {counts}.")]
-    parts += [_html.paragraph(table.attrs.get(name, "")) for name in ("method", "limits")]
+    parts += [_html.paragraph(table.attrs.get(name, "")) for name in ("controls", "limits")]
     parts.append(_html.fact_table(list(_extremes(numbered))))
     for column, title in (("hosting_kw", "Map"), ("firm_kw", "Map of the firm capacity")):
         if net and column in table and table[column].notna().any():
@@ -82,12 +85,18 @@ def study_report(table: pd.DataFrame, net: "Network | None" = None) -> str:
     elif not hosting and table["objective"].notna().any():
         objective = _study.by_row(table, {"objective": "Objective"}, "Objective", "Row")
         parts.append(_picture("Objective", objective))
+    if not hosting and table["vmin_pu"].notna().any():
         parts.append(_picture("Voltage", _study.voltage_range(table, "Row")))
+    if "tap_steps" in table and (
+        taps := [c for c in table.columns if c.startswith("tap:")][:_MOST_TAPS]
+    ):
+        labels = {column: column.removeprefix("tap:") for column in taps}
+        parts.append(_picture("Taps", _study.by_row(table, labels, "Tap (pu)", "Row")))
     scales = [name for name in ("load_scale", "solar_size", "solar_scale") if name in table]
     if "relaxation" in table and len(scales) > 1:
         parts.append(_picture("Exactness", plot.exactness(table, scales[0], scales[1])))
     parts += [*_notes(table.attrs.get("notes", ())), _table("All rows", numbered, unfolded=True)]
-    return _page("Hosting capacity" if hosting else "Study", parts)
+    return _page(title, parts)
 
 
 def _extremes(table: pd.DataFrame) -> Iterator[tuple[str, str]]:

@@ -3,17 +3,18 @@
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from opfrelax.errors import InputError
 from opfrelax.powerflow.run import Loads
+from opfrelax.solving.shares import read_priorities
 from opfrelax.studies.hosting.capacity import sites_of
 from opfrelax.studies.kept import kinds_of
-from opfrelax.studies.members import Networks, read_members, solve_options
-from opfrelax.studies.notes import limits_in_words, study_notes
+from opfrelax.studies.members import Networks, operation, read_members, solve_options
+from opfrelax.studies.notes import controls_in_words, limits_in_words, study_notes
 from opfrelax.studies.plan import Member, Plan
 from opfrelax.studies.rows import with_places
 from opfrelax.studies.runner import Execution, run
@@ -32,6 +33,8 @@ def study(
     keep: str | Iterable[str] = (),
     max_tap_steps: int | None = None,
     max_bank_steps: int | None = None,
+    controls: Literal["held", "local"] = "held",
+    dispatch: str | Iterable[str] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     journal: str | os.PathLike[str] | None = None,
@@ -53,6 +56,9 @@ def study(
         solar_size: Factors on every plant's ratings and power together, likewise. Default: 1.
         setpoints: Whether to add each device's kW and kvar to the table. Default: False.
         keep: More columns: any of "voltages", "prices", "loads" and "exactness". Default: none.
+        controls: With "local" the network's own controls act, and each row of a time series starts
+            from the taps and banks that the last one left. Default: "held".
+        dispatch: What the OPF may move. Default: as for `solve`.
         max_tap_steps: Schedule the taps too, in at most so many steps between rows. Other devices
             are then not dispatched. Default: the rows are independent.
         max_bank_steps: Likewise for the capacitor banks. Default: none.
@@ -72,10 +78,17 @@ def study(
         >>> table["loss_kw"].round(1).tolist()
         [5.9, 23.7]
     """
+    priorities = options.pop("priorities", None)
     execution, options = Execution(workers, scheduler, journal, progress), solve_options(options)
     scales = {"load": load_scale, "solar": solar_scale, "solar_size": solar_size}
     factors, kinds = Scenarios.of(scenarios, scales), kinds_of(keep)
-    plan = Plan(read_members(networks, options), factors, options, bool(setpoints), keep=kinds)
+    members = read_members(networks, options)
+    if priorities is not None:  # read once, so that workers need no file and a journal knows them
+        net = next(member.net for member in members if member.net)
+        options["priorities"] = dict(read_priorities(priorities, net).of_load)
+    options |= operation(members, controls, dispatch, options.get("discrete", ()))
+    factors = factors.with_clock() if controls == "local" else factors
+    plan = Plan(members, factors, options, bool(setpoints), keep=kinds)
     if (most_steps := (max_tap_steps, max_bank_steps)) != (None, None):
         return direct_studies(plan, most_steps)
     return run_study(plan, execution)
@@ -171,6 +184,8 @@ def run_study(plan: Plan, execution: Execution) -> pd.DataFrame:
         raise InputError(f"the scenarios' index is named {min(taken)!r}, as a result is; rename it")
     table = run(plan, execution)
     table.attrs["notes"] = notes
+    if said := controls_in_words(plan):
+        table.attrs["controls"] = said
     if plan.hosting:
         table.attrs["limits"] = limits_in_words(plan)
         table = with_places(table, plan.places())

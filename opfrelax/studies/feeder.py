@@ -12,9 +12,11 @@ from opfrelax.circuit.ports import Ports, compile_ports
 from opfrelax.modelling.changes import on_same_circuit
 from opfrelax.network.controls import target_of
 from opfrelax.network.model import Network
-from opfrelax.powerflow import concerns
+from opfrelax.powerflow.concerns import Concerns, among
 from opfrelax.powerflow.controls.circuit import LocalControls
+from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.tables import totals
+from opfrelax.problem.dispatch import dispatched
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
@@ -24,6 +26,7 @@ from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.solving.methods import Request
 from opfrelax.solving.portfolio.methods import Method
+from opfrelax.solving.remedies import explained
 from opfrelax.solving.report import assumptions
 from opfrelax.solving.run import solved
 from opfrelax.solving.shares import Priorities
@@ -48,6 +51,7 @@ def request_of(options: Mapping[str, Any]) -> Request:
         settings=settings,
         requirements=requirements,
         priorities=Priorities(),
+        fairness=given["fairness"],
     )
 
 
@@ -91,8 +95,8 @@ class Feeder:
         return Together(self._opf, self.scaling, self.request.loads, self.request.gap)
 
     @cached_property
-    def _concerns(self) -> concerns.Concerns:
-        return concerns.Concerns(self._opf.ports)
+    def concerns(self) -> Concerns:
+        return Concerns(self._opf.ports)
 
     @cached_property
     def _assumptions(self) -> tuple[str, ...]:
@@ -111,14 +115,21 @@ class Feeder:
         return LocalControls(ports, {*map(target_of, self.net.controls)} if held else off)
 
     @cached_property
+    def dispatched(self) -> frozenset[str]:
+        """The names of what may be moved."""
+        options = self.options
+        is_local = options.get("controls") == "local"
+        return dispatched(self.net, options.get("dispatch"), options.get("discrete", ()), is_local)
+
+    @cached_property
     def _last(self) -> dict[bytes, Any]:
         return {}
 
-    def remembered(self, factors: Array, make: Callable[["Feeder", Array], _T]) -> _T:
-        """What `make` gives for a scenario, which is kept for that scenario's next row."""
-        if (key := factors.tobytes()) not in self._last:
+    def remembered(self, key: bytes, make: Callable[[], _T]) -> _T:
+        """What `make` gives, which is kept until another key is asked for."""
+        if key not in self._last:
             self._last.clear()
-            self._last[key] = make(self, factors)
+            self._last[key] = make()
         made: _T = self._last[key]
         return made
 
@@ -132,21 +143,35 @@ class Feeder:
         flow = search.best.flow
         row: Row = {"status": "optimal", "method": search.method, "objective": search.best.value}
         row |= {"lower_bound": search.bound.value, "gap": search.gap, **totals(flow)}
+        row |= self.flow_cells(flow, factors)
+        return with_notes(row, [*self.concerns.notes(flow, flow.ports.ranges), *self._assumptions])
+
+    def flow_cells(self, flow: Flow, factors: Array) -> Row:
+        """The further columns of a row that has only a flow."""
+        row: Row = {}
         if self.setpoints:
             ports, own = flow.ports, flow.ports.devices
             names = [self.net.devices[k].name for k in ports.owner[own]]
             power = 0.0 - flow.port_power[own] * flow.circuit.kva
             row |= setpoint_cells(names, flow.circuit.nodes.number[ports.plus[own]], power)
-        if cut_off := self._together and self._together.unserved_kw(factors):
-            row["unserved_kw"] = cut_off
+        if self._has_unserved_load:
+            row["unserved_kw"] = self.problem(
+                self.scaling.network(factors), "loss"
+            ).ports.unserved_kw
         if "voltages" in self.keep:
             row |= kept.voltage_cells(flow)
         if "loads" in self.keep:
             row |= kept.input_cells(self.scaling.network(factors))
-        return with_notes(row, [*self._concerns.notes(flow, flow.ports.ranges), *self._assumptions])
+        return row
+
+    @cached_property
+    def _has_unserved_load(self) -> bool:
+        return bool(self._opf.ports.unserved_kw)
 
     def solve_one(self, factors: Array) -> Row:
-        result = self._result(net := self.scaling.network(factors))
+        return self.row_of(net := self.scaling.network(factors), self.result(net))
+
+    def row_of(self, net: Network, result: Result) -> Row:
         row: Row = {c: cell for c in SOLVE_COLUMNS if (cell := getattr(result, c)) is not None}
         if result.status == "optimal" and result.bounds == "OPF":
             del row["message"]  # it would only say the gap again
@@ -160,7 +185,7 @@ class Feeder:
         if result.unserved_kw:
             row["unserved_kw"] = result.unserved_kw
         row |= self._kept(net, result)
-        return with_notes(row, [*concerns.among(result.notes), *result.assumptions])
+        return with_notes(row, [*among(result.notes), *result.assumptions])
 
     def _kept(self, net: Network, result: Result) -> Row:
         makers = {
@@ -171,9 +196,11 @@ class Feeder:
         }
         return {name: cell for kind in self.keep for name, cell in makers[kind]().items()}
 
-    def _result(self, net: Network) -> Result:
+    def result(self, net: Network) -> Result:
         if not is_plain(self.options):
             return solve(net, **self.options)
         request = self.request
         problem = Problem(self.problem(net, request.objective), request.settings)
-        return solved(request.search_of(problem, request.new_clock()), Method(request.method))
+        search = request.search_of(problem, request.new_clock())
+        result = solved(search, Method(request.method))
+        return explained(result, search, request, net) if result.status == "infeasible" else result

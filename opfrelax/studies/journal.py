@@ -9,6 +9,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
@@ -80,6 +81,9 @@ class Journal:
 
     def _outcome(self, entry: Any) -> Outcome:
         outcome = Outcome({k: dict(row) for k, row in entry["rows"]}, list(entry["deferred"]))
+        if (carried := entry.get("carried")) is not None:
+            taps, settings, in_reverse = ([float(value) for value in own] for own in carried)
+            outcome = replace(outcome, carried=(taps, settings, [bool(on) for on in in_reverse]))
         indices = (*outcome.rows, *outcome.deferred)
         placed = all(type(index) is int and 0 <= index < self._rows for index in indices)
         if not placed or not all("status" in row for row in outcome.rows.values()):
@@ -92,7 +96,8 @@ class Journal:
             for index, row in outcome.rows.items()
         ]
         with _naming(self._path):
-            self._write(_line({"rows": rows, "deferred": list(outcome.deferred)}))
+            carried = {"carried": outcome.carried} if outcome.carried else {}
+            self._write(_line({"rows": rows, "deferred": list(outcome.deferred), **carried}))
 
     def _write(self, line: bytes) -> None:
         self._file.write(line)

@@ -2,13 +2,17 @@
 
 import inspect
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 from opfrelax.api import solve
-from opfrelax.errors import InputError
+from opfrelax.errors import InputError, one_of
 from opfrelax.io.files import Case, read_each
+from opfrelax.network.controls import UnmodelledControl
+from opfrelax.powerflow.controls.circuit import LocalControls
+from opfrelax.powerflow.run import prepare
+from opfrelax.problem.dispatch import dispatched
 from opfrelax.studies.feeder import request_of
 from opfrelax.studies.plan import Member
 
@@ -51,6 +55,42 @@ def read_members(networks: Networks, options: Mapping[str, Any]) -> list[Member]
         except InputError as error:
             errors.append(InputError(f"{member.label}: {error}"))
     raise errors[0] if errors else InputError("the study has no networks")
+
+
+def operation(
+    members: Sequence[Member], controls: str, dispatch: Any, discrete: Collection[str] = ()
+) -> dict[str, Any]:
+    """The options `controls` and `dispatch`, if they are not the defaults of `solve`.
+
+    Among several networks, it is enough that they suit one.
+    """
+    one_of("controls", controls, ("held", "local"))
+    options: dict[str, Any] = {} if controls == "held" else {"controls": controls}
+    if dispatch is not None:
+        several = isinstance(dispatch, Iterable) and not isinstance(dispatch, str)
+        options["dispatch"] = tuple(sorted(map(str, dispatch if several else [dispatch])))
+    errors, is_local = [], controls == "local"
+    for label, net in ((m.label, m.net) for m in members if m.net):
+        try:
+            free = dispatched(net, options.get("dispatch"), discrete, is_local)
+            if is_local and any(isinstance(c, UnmodelledControl) for c in net.controls):
+                LocalControls(prepare(net, "as-given"), free)
+            return options
+        except InputError as error:
+            errors.append(InputError(f"{label}: {error}"))
+    raise errors[0]
+
+
+def operation_for_limits(members: Sequence[Member], controls: str, dispatch: Any) -> dict[str, Any]:
+    """For a job that sets devices and sources only if it is asked to, and never taps."""
+    options = operation(members, controls, "none" if dispatch is None else dispatch)
+    if options["dispatch"] in ((), ("none",)):
+        del options["dispatch"]
+    for net in (member.net for member in members if member.net and "dispatch" in options):
+        others = {part.name for part in (*net.devices, *net.sources)}
+        if taps := dispatched(net, options["dispatch"], (), False) - others:
+            raise InputError(f"dispatch can set devices and sources here, but not {min(taps)!r}")
+    return options
 
 
 def refuse_held_voltages(members: Iterable[Member], job: str) -> None:

@@ -10,7 +10,9 @@ from opfrelax.powerflow import tables
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem.network_limits import DEFAULT_VMAX, DEFAULT_VMIN
 from opfrelax.solving.methods import notes_on
+from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.plan import Plan
+from opfrelax.studies.safety.resting import ASSUMPTION
 from opfrelax.studies.scaling import Scaling
 from opfrelax.studies.scenarios import Scenarios
 
@@ -30,7 +32,26 @@ def study_notes(plan: Plan) -> tuple[str, ...]:
     refuse_idle(nowhere, plan.scenarios)
     several = len(plan.members) > 1
     own = [f"{listed(labels)}: {note}" if several else note for note, labels in about.items()]
-    return (*notes_on(loads), *plan.scenarios.notes, *own)
+    every_state = plan.options.get("firm") or any(
+        isinstance(site, Customers) for site in plan.members[0].sites
+    )
+    assumed = [ASSUMPTION] * bool(every_state and plan.options.get("controls") == "local")
+    return (*notes_on(loads), *plan.scenarios.notes, *own, *assumed)
+
+
+def controls_in_words(plan: Plan) -> str:
+    """What becomes of the networks' own controls, if they have any."""
+    if not any(member.net and member.net.controls for member in plan.members):
+        return ""
+    if plan.options.get("controls") != "local":
+        released = plan.hosting and "direction" not in plan.options
+        remedy = "hosting" if released else 'controls="local" (--controls local)'
+        return f"The network's own controls are held as found; {remedy} lets them act."
+    if not any(map(plan.settles, plan.members)):
+        return "The network's own controls act."
+    if plan.scenarios.series_length:
+        return "The network's own controls act, and each row starts where the last one left them."
+    return "The network's own controls act. With no column of time, each row starts as found."
 
 
 def limits_in_words(plan: Plan) -> str:

@@ -24,6 +24,7 @@ from opfrelax.studies.tasks import Task
 
 _MOST_IN_BATCH = 128
 _MOST_NODES_IN_BATCH = 150_000  # keeps a batch's arrays near 100 MB
+_FEW_IN_CHAIN, _MOST_IN_CHAIN = 8, 96
 _FEWEST_FOR_BATCH = 3  # building the batch route costs about one ordinary solve
 
 
@@ -96,8 +97,11 @@ class Plan:
             if member.fault:
                 yield dict.fromkeys(range(start, stop), failure(member.fault))
 
-    def tasks(self, known: Array, deferred: Array) -> Iterator[Task]:
-        """For the rows not yet `known`. Those that a batch has `deferred` do not go in another."""
+    def tasks(self, known: Array, deferred: Array, carried: Mapping[int, Any]) -> Iterator[Task]:
+        """For the rows not yet `known`. Those that a batch has `deferred` do not go in another.
+
+        A time series gets only its next task, which starts from what its last row has `carried`.
+        """
         factors = self.scenarios.factors
         for member, start, stop in self._parts():
             if member.net is None or known[start:stop].all():
@@ -106,6 +110,9 @@ class Plan:
                 member.net, self.scenarios.columns, self.options, self.setpoints, self.keep
             )
             packed = pickle.dumps(feeder)
+            if self.settles(member):
+                yield from self._settling(packed, start, known[start:stop], carried)
+                continue
             size = 1 if member.sites[0] else self._batch_size(member.net)
             for first in range(start, stop, size):
                 rows = first + np.flatnonzero(~known[first : min(first + size, stop)])
@@ -115,6 +122,38 @@ class Plan:
                 for row in rows[~together].tolist():
                     k, site = divmod(row - start, len(member.sites))
                     yield Task(packed, [row], factors[k : k + 1], site=member.sites[site])
+
+    def settles(self, member: Member) -> bool:
+        """Whether its rows are solves in which local controls act."""
+        acts = self.options.get("controls") == "local" and member.net and member.net.controls
+        return bool(acts) and not member.sites[0]
+
+    def _settling(
+        self, feeder: bytes, start: int, known: Array, carried: Mapping[int, Any]
+    ) -> Iterator[Task]:
+        length = self.scenarios.series_length or self._chain_size
+        for first in range(0, len(known), length):
+            if len(left := first + np.flatnonzero(~known[first : first + length])):
+                row = start + int(left[0])
+                yield self._link(feeder, row, carried.get(row - 1) if left[0] > first else None)
+
+    @property
+    def _chain_size(self) -> int:
+        """Rows in a task. An OPF takes seconds, which an interruption should not lose many of."""
+        return _MOST_IN_CHAIN if self.options.get("dispatch") == ("none",) else _FEW_IN_CHAIN
+
+    def _link(self, feeder: bytes, row: int, carried: Any) -> Task:
+        count, length = len(self.scenarios), self.scenarios.series_length
+        k = row - int(self._starts[np.searchsorted(self._starts, row, side="right") - 1])
+        size = min(self._chain_size, length - k % length if length else count - k)
+        rows, factors = range(row, row + size), self.scenarios.factors[k : k + size]
+        return Task(feeder, rows, factors, settles=True, carries=bool(length), carried=carried)
+
+    def sequel(self, task: Task, carried: Any) -> Iterator[Task]:
+        """The task that was waiting for this one, if any."""
+        row = task.rows[-1] + 1
+        if task.carries and row % self.scenarios.series_length:
+            yield self._link(task.feeder, row, carried)
 
     def _batch_size(self, net: Network) -> int:
         alone = NEED_A_RESULT.intersection(self.keep) or not is_plain(self.options)

@@ -15,8 +15,17 @@ Row: TypeAlias = dict[str, float | str]  # a cell without a value is left out
 TOTALS = ("loss_kw", "source_kw", "vmin_pu", "vmax_pu")
 SOLVE_COLUMNS = ("status", "method", "objective", "lower_bound", "gap", *TOTALS, "message")
 HOSTING_COLUMNS = ("status", "hosting_kw", "upper_bound_kw", "gap", "limit", "message")
-_TEXT = ("status", "method", "limit", "message", "relaxation", "guaranteed", "firm_limit")
-_BEFORE_MESSAGE = ("unserved_kw",)  # columns that only some studies have
+_TEXT = (
+    "status",
+    "method",
+    "limit",
+    "message",
+    "relaxation",
+    "guaranteed",
+    "firm_limit",
+    "undispatched_limit",
+)
+_BEFORE_MESSAGE = ("unserved_kw", "tap_steps", "bank_steps")  # columns that only some studies have
 
 
 def failure(reason: str | Exception) -> Row:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ def run(plan: Plan, execution: Execution) -> pd.DataFrame:
             state.resume(stack.enter_context(opened))
         state.announce()
         if state.rows.done < len(plan):
-            tasks = plan.tasks(state.rows.known, state.deferred)
+            tasks = plan.tasks(state.rows.known, state.deferred, state.carried)
             state.work(tasks, stack.enter_context(closing(execution.pool())))
     return pd.concat([labels, state.rows.frame()], axis=1)
 
@@ -66,6 +67,7 @@ class _Run:
     def __init__(self, plan: Plan, progress: Callable[[int, int], object] | None) -> None:
         self.rows, self.deferred = Rows(len(plan), plan.columns), np.zeros(len(plan), dtype=bool)
         self._progress, self._announced = progress, -1
+        self._plan, self.carried = plan, dict[int, Any]()  # by the row that left it
         self._journal: Journal | None = None
         self._again: deque[Task] = deque()
         for rows in plan.unusable():
@@ -78,6 +80,8 @@ class _Run:
     def _take(self, outcome: Outcome) -> None:
         self.rows.add(outcome.rows)
         self.deferred[list(outcome.deferred)] = True
+        if outcome.carried:
+            self.carried[max(outcome.rows)] = outcome.carried
 
     def announce(self) -> None:
         done, total = self.rows.done, len(self.deferred)
@@ -106,8 +110,9 @@ class _Run:
                 self._again.append(replace(task, crashes=1))
                 return
             lost = failure(f"Its worker crashed each time it was tried. {outcome}")
-            outcome = Outcome({}, task.rows) if task.batch else Outcome({task.rows[0]: lost})
+            outcome = Outcome({}, task.rows) if task.batch else task.failed(lost)
         if self._journal is not None:
             self._journal.record(outcome)
         self._take(outcome)
         self._again.extend(task.singles(outcome.deferred))
+        self._again.extend(self._plan.sequel(task, outcome.carried))

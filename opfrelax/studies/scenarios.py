@@ -41,6 +41,7 @@ class Scenarios:
     labels: pd.DataFrame  # what the result shows of each scenario
     in_table: tuple[str, ...]  # those of `columns` that no scale made
     notes: tuple[str, ...]
+    series_length: int = 0  # of the table, if it is a time series
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -49,7 +50,10 @@ class Scenarios:
     def of(cls, source: ScenarioSource, scales: Mapping[str, ArrayLike | None]) -> Self:
         """`scales` holds lists of "load", "solar" and "solar_size", slower than the table."""
         where, factors, labels, notes = _read(source)
-        in_table = tuple(factors)
+        in_table, length = (
+            tuple(factors),
+            len(labels) * bool({*_TIMES, "hour", "step"} & set(labels)),
+        )
         labels = labels.assign(**{c: factors[c] for c in ("load", "solar") if c in factors})
         for kind, given in reversed(list(scales.items())):
             if given is None:
@@ -65,7 +69,9 @@ class Scenarios:
         refuse_too_many(len(labels))
         columns = tuple(sorted(factors))
         stacked = np.array([factors[c] for c in columns]).reshape(len(columns), len(labels))
-        return cls(where, columns, np.ascontiguousarray(stacked.T), labels, in_table, tuple(notes))
+        return cls(
+            where, columns, np.ascontiguousarray(stacked.T), labels, in_table, tuple(notes), length
+        )
 
     def with_clock(self) -> Self:
         """With the hour of the day as a last column, if the labels give one."""

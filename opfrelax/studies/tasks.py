@@ -6,15 +6,17 @@ import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Self
+from typing import Any, Self
 
 from opfrelax._arrays import Array
+from opfrelax.powerflow.controls.circuit import ControlState
 from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.envelopes.scenario import envelope_row
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.capacity import Site, hosting_row
 from opfrelax.studies.hosting.operated import operated_row
 from opfrelax.studies.rows import Row, failure
+from opfrelax.studies.series import Series
 
 log = logging.getLogger("opfrelax")
 _ONE_AT_A_TIME = threading.Lock()  # a Dask worker's threads would share one feeder's caches
@@ -24,6 +26,7 @@ _ONE_AT_A_TIME = threading.Lock()  # a Dask worker's threads would share one fee
 class Outcome:
     rows: dict[int, Row]
     deferred: Sequence[int] = ()  # rows that a batch left for the ordinary solve
+    carried: Any = None  # the taps and banks that the last of the rows left, in a time series
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Task:
     batch: bool = False
     site: Site | Customers | None = None
     crashes: int = 0
+    settles: bool = False  # whether local controls act in these rows
+    carries: bool = False  # and each starts where the one before left them
+    carried: Any = None  # from the row before the first
 
     def run(self) -> Outcome:
         with _ONE_AT_A_TIME:
@@ -43,6 +49,8 @@ class Task:
             if self.batch:
                 return self._run_batch(feeder)
             try:
+                if self.settles:
+                    return self._run_series(feeder)
                 if self.site is None:
                     return Outcome({self.rows[0]: feeder.solve_one(self.factors[0])})
                 if isinstance(self.site, Customers):
@@ -50,7 +58,16 @@ class Task:
                 job = operated_row if "direction" in feeder.options else hosting_row
                 return Outcome({self.rows[0]: job(feeder, self.factors[0], self.site)})
             except Exception as error:
-                return Outcome({self.rows[0]: failure(error)})
+                return self.failed(failure(error))
+
+    def failed(self, row: Row) -> Outcome:
+        return Outcome(dict.fromkeys(self.rows, row), carried=self.carried)
+
+    def _run_series(self, feeder: Feeder) -> Outcome:
+        series = feeder.remembered(b"", lambda: Series(feeder))
+        start = self.carried and ControlState.of(self.carried)
+        rows, left = series.rows(self.factors, start, self.carries)
+        return Outcome(dict(zip(self.rows, rows, strict=True)), carried=left)
 
     def _run_batch(self, feeder: Feeder) -> Outcome:
         try:

@@ -7,11 +7,9 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.bounds import curvature
-from opfrelax.circuit.ports import LIMITS, Ports, Setpoints, compile_ports, device_range
-from opfrelax.circuit.supply import served
+from opfrelax.circuit.ports import LIMITS, Ports, Setpoints
 from opfrelax.circuit.topology import find_loop
 from opfrelax.local import quasi_newton
-from opfrelax.modelling.changes import on_same_circuit
 from opfrelax.powerflow.exact import solve_flows
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.run import Loads
@@ -22,7 +20,8 @@ from opfrelax.search.bound import Bound
 from opfrelax.search.incumbent import confirm
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import GAP_SHARE, Search
-from opfrelax.studies.scaling import Scaling, changed
+from opfrelax.studies.batches import Batches
+from opfrelax.studies.scaling import Scaling
 from opfrelax.tools.local import stationary_for
 from opfrelax.tools.prices import is_fixed
 
@@ -55,40 +54,10 @@ class Together:
         self.opf = replace(opf, ports=opf.ports.varied(opf.ports.laws, replace(r, **limits)))
         self._problem = Problem(self.opf)
         self.enclosure = self._problem.from_limits_alone
-        self._served = np.isin(np.arange(len(scaling.net.loads)), opf.ports.owner[opf.ports.loads])
-        at = served(opf.circuit, scaling.net.devices)
-        self._per_unit = at.share / opf.circuit.kva  # of each device port, from its device's kW
-        units = 1, 0 if scaling.net.kind == "dc" else 1j
-        self._unit_laws = [self._with_loads_of(kva, loads).laws for kva in units]
-
-    def _with_loads_of(self, kva: complex, loads: Loads) -> Ports:
-        net = self.scaling.net
-        own = zip(net.loads, self._served.tolist(), strict=True)
-        units = [replace(d, kw=kva.real * fed, kvar=kva.imag * fed) for d, fed in own]
-        return compile_ports(on_same_circuit(self.opf.circuit, net.replace(loads=units)), loads)
+        self.batches = Batches(opf.ports, scaling, loads)
 
     def batch(self, factors: Array) -> Ports:
-        """A load's law is linear in its kW and its kvar."""
-        ports, (of_kw, of_kvar) = self.ports, self._unit_laws
-        kva = self.scaling.load_kva(factors)[ports.owner[ports.loads]].T.copy()
-        nominal = kva.real * of_kw.nominal + kva.imag * of_kvar.nominal
-        kva = kva[..., None, None]
-        coefficient = kva.real * of_kw.coefficient + kva.imag * of_kvar.coefficient
-        laws = replace(of_kw, nominal=nominal, coefficient=coefficient)
-        limits = dict(zip(LIMITS, self._limits(factors), strict=True))
-        return ports.varied(laws, replace(ports.ranges, **limits))
-
-    def _limits(self, factors: Array) -> Array:
-        """`LIMITS` × scenarios × device ports."""
-        ports, net = self.ports, self.scaling.net
-        given = np.array([getattr(ports.ranges, name) for name in LIMITS])
-        limits, owner = given[:, None].repeat(len(factors), axis=1), ports.owner[ports.devices]
-        for k, changes in enumerate(self.scaling.device_changes(factors)):
-            if np.isfinite(changes[:, :2]).any() or (changes[:, [2, 5]] != 1).any():
-                devices = (changed(net.devices[k], *change) for change in changes.tolist())
-                table = np.array([device_range(d, net.kind == "dc")[2:7] for d in devices])
-                limits[:, :, owner == k] = table.T[..., None] * self._per_unit[owner == k]
-        return limits
+        return self.batches.of(factors)[0]
 
     @cached_property
     def _start(self) -> Array:
@@ -116,17 +85,10 @@ class Together:
                 found |= self._finished(rows, self._descended(flows.pick(rows)))
         return found
 
-    def unserved_kw(self, factors: Array) -> float:
-        """In one scenario: the load that no source reaches."""
-        if not self.ports.unserved_kw:
-            return 0.0
-        circuit = on_same_circuit(self.opf.circuit, self.scaling.network(factors))
-        return replace(self.ports, circuit=circuit).unserved_kw
-
     def _refused(self, factors: Array) -> Array:
         """Whether `solve` would refuse a scenario's loads: on an island, or with kvar on DC."""
         kva, kind = self.scaling.load_kva(factors), self.scaling.net.kind
-        islanded = kva[~self._served].any(axis=0) & (kind != "multiphase")
+        islanded = kva[~self.batches.served].any(axis=0) & (kind != "multiphase")
         return np.asarray(islanded | (kva.imag.any(axis=0) & (kind == "dc")))
 
     def _unique(self, flows: Flow) -> list[Search]:

@@ -24,7 +24,7 @@ from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.studies.api import run_study
 from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.envelopes.scenario import COLUMNS
-from opfrelax.studies.members import read_members, solve_options
+from opfrelax.studies.members import operation_for_limits, read_members, solve_options
 from opfrelax.studies.plan import Plan
 from opfrelax.studies.rows import with_places
 from opfrelax.studies.runner import Execution
@@ -104,6 +104,7 @@ def envelopes(
     progress: Callable[[int, int], object] | None = None,
     direction: Literal["export", "import", "both"] = "export",
     controls: Literal["held", "local"] = "held",
+    dispatch: str | Iterable[str] | None = None,
 ) -> Envelopes:
     """How much each customer may export or import, whatever the others do, with every limit kept.
 
@@ -135,6 +136,8 @@ def envelopes(
             mix of the two. Default: "export".
         controls: With "local" the network's own controls act, and the limits hold in every state
             that they could rest in. Default: "held".
+        dispatch: The devices that may be given one setting for each scenario, to make room, as for
+            `hosting`. Default: none.
 
     Returns:
         Each customer's limit in kW, their total, and an upper bound on that total.
@@ -150,13 +153,12 @@ def envelopes(
     one_of("direction", direction, ("export", "import", "both"))
     options |= {} if direction == "export" else {"direction": direction}
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
-    one_of("controls", controls, ("held", "local"))
-    if controls == "local":
-        options, factors = options | {"controls": controls}, factors.with_clock()
+    factors = factors.with_clock() if controls == "local" else factors
     workers = 1 if workers is None and scheduler is None and len(factors) == 1 else workers
     execution = Execution(workers, scheduler, journal, progress)
     [member] = read_members([net], options)
     assert member.net is not None
+    options |= operation_for_limits([member], controls, dispatch)
     chosen, notes = _customers(member.net, customers, loads)
     refuse_too_many(len(factors), len(chosen.names))
     plan = _EnvelopePlan([replace(member, sites=[chosen])], factors, options)
@@ -174,7 +176,8 @@ def envelopes(
     at = {load.name: places[load.bus] for load in member.net.loads}
     rows = with_places(rows, [at[name] for name in chosen.names] * len(factors))
     one_moment = scenarios is None and len(factors) == 1
-    return Envelopes(rows, summary, (*notes, *table.attrs["notes"]), one_moment)
+    first = [table.attrs["controls"]] if "controls" in table.attrs else []
+    return Envelopes(rows, summary, (*first, *notes, *table.attrs["notes"]), one_moment)
 
 
 def _customers(net: Network, given: Sizes, loads: Loads) -> tuple[Customers, list[str]]:

@@ -13,7 +13,7 @@ from opfrelax.studies.safety.resting import RestingStates
 
 _MOST_KW = 1e9
 _RESOLUTION = 1e-3  # of a total
-_MOST_BOXES, _FEW_BOXES, _MOST_TRIALS = 200, 20, 10
+_MOST_WORK, _LITTLE_WORK, _MOST_TRIALS = 500, 40, 10
 _PAST_THE_PROOF = (1.05, 1.15, 1.3, 1.6, 2, 3)
 _CLOSE = 0.04  # of the total: the search ends when one this much larger is not proved
 
@@ -50,13 +50,14 @@ class OperatedEnvelope:
             total = (proved + failed) / 2
         for growth in _PAST_THE_PROOF:  # where it gave out, a breach may be hard to find
             if growth * failed < self.breaks_at:
-                self._holds(shares, growth * failed, _FEW_BOXES)
+                self._holds(shares, growth * failed, _LITTLE_WORK)
         return proved
 
-    def _holds(self, shares: Array, total: float, boxes: int = _MOST_BOXES) -> bool:
+    def _holds(self, shares: Array, total: float, work: float = _MOST_WORK) -> bool:
         low, high = total * shares
         parts = [self.states.whole(low, high, self.rest, self._linearised)]
-        for _ in range(boxes):
+        enough = self.states.work + work
+        while self.states.work < enough:
             smaller = self.states.examine(parts.pop())
             if breaches := self.states.breaches:
                 x, side = breaches.pop()

@@ -1,7 +1,7 @@
 """The envelope of one scenario, as a row of a study."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.flow import Flow
 from opfrelax.studies.envelopes.corners import crossing, first_crossing, worsened
+from opfrelax.studies.envelopes.dispatched import roomy_settings, shifted
 from opfrelax.studies.envelopes.exports import Customers, Exports, with_exports
 from opfrelax.studies.envelopes.operated import OperatedEnvelope
 from opfrelax.studies.feeder import Feeder
+from opfrelax.studies.levers import Levers
 from opfrelax.studies.rows import Row, with_notes
 from opfrelax.studies.safety.moves import COLLAPSE, STRICT, Moves
 from opfrelax.studies.safety.operated_way import HUNTING, Operated
@@ -32,12 +34,32 @@ _MOST_TRIALS = 15  # close to the worst mix found, and again in retreat
 def envelope_row(feeder: Feeder, factors: Array, customers: Customers) -> Row:
     net = with_exports(feeder.scaling.network(factors), customers)
     exports = Exports(feeder.problem(net, "loss"), customers.shares)
-    moves, direction, gap = exports.moves, feeder.options.get("direction"), feeder.request.gap
-    if feeder.options.get("controls") and (controls := feeder.local_controls(moves.opf.ports)):
-        operated = Operated(moves, controls, feeder.scaling.hour(factors))
-        row, shares = _operated(operated, exports.shares, direction, gap)
+    moves, hour = exports.moves, feeder.scaling.hour(factors)
+    row = _envelope(feeder, moves, exports.shares, hour, ())
+    if "dispatch" not in feeder.options:
+        return row
+    plain, free = float(row.get("total_kw", 0.0)), feeder.dispatched
+    operated = Operated(moves, feeder.local_controls(moves.opf.ports, free), hour)
+    levers, direction = Levers(moves.opf, free), feeder.options.get("direction")
+    if (y := roomy_settings(operated, levers, exports.shares, direction)) is not None:
+        found = _envelope(feeder, shifted(moves, levers, y), exports.shares, hour, free)
+        if float(found.get("total_kw", 0.0)) > plain:
+            row = found | levers.cells(y)
+    if len(levers) and row.get("total_kw"):  # the bound is only for these settings
+        row = {name: cell for name, cell in row.items() if name != "gap"}
+        row |= {"status": "feasible", "upper_bound_kw": math.inf}
+        row = with_notes(row, ["Other settings of the devices may make more room."])
+    return row | {"undispatched_kw": plain}
+
+
+def _envelope(
+    feeder: Feeder, moves: Moves, sizes: Array, hour: float | None, off: Collection[str]
+) -> Row:
+    direction, gap = feeder.options.get("direction"), feeder.request.gap
+    if feeder.options.get("controls") and (controls := feeder.local_controls(moves.opf.ports, off)):
+        row, shares = _operated(Operated(moves, controls, hour), sizes, direction, gap)
     else:
-        row, shares = _held(moves, exports.shares, direction, gap)
+        row, shares = _held(moves, sizes, direction, gap)
     if direction and "total_kw" in row:
         row["import_kw"], row["export_kw"] = abs(row["total_kw"] * shares.sum(axis=1)).tolist()
     return row

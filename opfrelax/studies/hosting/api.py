@@ -12,6 +12,7 @@ from opfrelax.powerflow.run import Loads
 from opfrelax.studies.api import run_study, with_sites
 from opfrelax.studies.members import (
     Networks,
+    operation_for_limits,
     read_members,
     refuse_held_voltages,
     solve_options,
@@ -25,7 +26,11 @@ class _HostingPlan(Plan):
     @property
     def columns(self) -> Sequence[str]:
         firm = ("firm_kw", "firm_limit") if "firm" in self.options else ()
-        gain = ("undispatched_kw", "gain_kw") if "dispatch" in self.options else ()
+        gain = (
+            ("gain_kw", "undispatched_kw", "undispatched_limit")
+            if "dispatch" in self.options
+            else ()
+        )
         return ("status", "hosting_kw", "limit", *firm, *gain, "message")
 
 
@@ -64,8 +69,7 @@ def hosting(
         controls: "local" lets the network's own controls act, and "held" leaves all as found.
             Default: "local".
         firm: Whether to add `firm_kw`, which holds wherever the controls rest. Default: False.
-        dispatch: The devices that may be set to make room: "inverters", "capacitors",
-            "generators", "loads", their names, or "all". Default: none.
+        dispatch: What may be set to make room, as for `solve`, but no taps. Default: none.
         scenarios: As for `study`. Default: the network as it is.
         load_scale: Factors on every load. The scenarios are run at each. Default: 1.
         solar_scale: Factors on what the sun offers every plant, likewise. Default: 1.
@@ -94,13 +98,15 @@ def hosting(
         ['min voltage_pu at 19 (1)']
     """
     one_of("direction", direction, ("solar", "load"))
-    one_of("controls", controls, ("local", "held"))
     execution = Execution(workers, scheduler, journal, progress)
     limits = {"vmin": vmin, "vmax": vmax, "ratings": ratings, "max_unbalance": max_unbalance}
     options = solve_options({"objective": "loss", "loads": loads, **limits})
     members = with_sites(read_members(networks, options), buses, max_kw)
     refuse_held_voltages(members, "hosting")
-    options |= {"direction": direction, "controls": controls} | ({"firm": True} if firm else {})
+    options |= operation_for_limits(members, controls, dispatch)
+    options |= {"direction": direction} | ({"firm": True} if firm else {})
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
     factors = factors.with_clock() if controls == "local" else factors
-    return run_study(_HostingPlan(members, factors, options, hosting=True), execution)
+    table = run_study(_HostingPlan(members, factors, options, hosting=True), execution)
+    table.attrs["direction"] = direction
+    return table

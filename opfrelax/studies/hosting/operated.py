@@ -1,6 +1,8 @@
 """Hosting capacity of the feeder as it is operated, at one bus."""
 
 import math
+from contextlib import suppress
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -9,21 +11,21 @@ from opfrelax._arrays import Array, sparse, zeros
 from opfrelax._limit_words import describe_limits
 from opfrelax._words import figure
 from opfrelax.errors import ConvergenceError
-from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.problem.opf import Opf
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.capacity import Site
-from opfrelax.studies.hosting.firm import firm_cells
+from opfrelax.studies.hosting.dispatched import dispatched_ramp
+from opfrelax.studies.hosting.firm import with_firm
 from opfrelax.studies.hosting.plant import new_plant
+from opfrelax.studies.levers import Levers
 from opfrelax.studies.rows import Row, with_notes
 from opfrelax.studies.safety.linearised import Linearised, Region
 from opfrelax.studies.safety.moves import Moves
-from opfrelax.studies.safety.operated_way import Operated, OperatedWay
-from opfrelax.studies.safety.ramp import Crossing, ramp_to_first_limit
+from opfrelax.studies.safety.operated_way import HUNTING, Operated, OperatedWay
+from opfrelax.studies.safety.ramp import Crossing, Station
+from opfrelax.studies.safety.watched import WatchedControls
 
-RESOLUTION = 2e-4  # of the figure
-_FIRST = 1e-3  # of the largest size: the first that is tried
 _CLOSE = 0.01  # of the figure: a proof that stops this near the limit has met it
 
 
@@ -41,6 +43,12 @@ class _Scene:
         )
         self.operated = Operated(still, feeder.local_controls(opf.ports), self.hour)
 
+    @property
+    def shared(self) -> WatchedControls | None:
+        """Limits on voltages and currents do not depend on the ports."""
+        watched = self.operated.watched
+        return watched if all(f.unit is not None for f in watched.limits.formulas) else None
+
     @cached_property
     def rest(self) -> ControlledFlow:
         return self.operated.at_rest(np.zeros(1), None, None)
@@ -52,34 +60,54 @@ class _Scene:
 
 
 def operated_row(feeder: Feeder, factors: Array, site: Site) -> Row:
-    scene = feeder.remembered(factors, _Scene)
-    what = "solar" if feeder.options["direction"] == "solar" else "load"
+    scene = feeder.remembered(factors.tobytes(), lambda: _Scene(feeder, factors))
+    what = feeder.options["direction"]
     try:
         state = scene.rest.state
     except ConvergenceError as error:
         return {"status": "failed", "message": f"Without any new {what}, {error}."}
     plant = new_plant(scene.net, feeder.circuit, site.bus, site.max_kw)
-    opf = feeder.problem(scene.net.replace(devices=[*scene.net.devices, plant]), "loss")
-    operated = Operated(
-        _growth(opf, 1 if what == "solar" else -1), feeder.local_controls(opf.ports), scene.hour
-    )
-    way = OperatedWay(
-        operated, np.ones(1), scene.linearised and scene.linearised.with_ports(opf.ports)
-    )
+    net = copy(scene.net)
+    vars(net).update(devices=(*net.devices, plant))  # checking it all again would take longer
+    opf = feeder.problem(net, "loss")
+    moves = _growth(opf, 1 if what == "solar" else -1)
+    operated = Operated(moves, feeder.local_controls(opf.ports), scene.hour, scene.shared)
+    linearised = scene.linearised.with_ports(opf.ports) if scene.linearised else None
+    way = OperatedWay(operated, np.ones(1), linearised)
     start = way.controlled(0.0, operated.at_rest(np.zeros(1), state, None))
-    if not start.holds:
-        broken = describe_limits(operated.broken(start.kept.controlled))
-        row: Row = {"status": "infeasible", "hosting_kw": 0.0, "limit": way.limit_at(start)}
-        row |= {"firm_kw": 0.0, "firm_limit": row["limit"]} if feeder.options.get("firm") else {}
-        return row | {"message": f"Without any new {what}, {broken}."}
-    linearised = way.linearised
-    found = ramp_to_first_limit(way, start, _FIRST * site.max_kw, site.max_kw, RESOLUTION)
-    row = _row(way, found, site.max_kw)
-    if feeder.options.get("firm"):
-        cells, notes = firm_cells(way, start, linearised, row)
-        row = with_notes(row | cells, notes)
-    flow = found.last.kept.controlled.flow
-    return with_notes(row, Concerns(flow.ports).overloads(flow))
+    row = _ramped(feeder, way, start, site.max_kw)
+    if "dispatch" in feeder.options:
+        free = Operated(moves, feeder.local_controls(opf.ports, feeder.dispatched), scene.hour)
+        row = _with_dispatch(feeder, row, free, site.max_kw)
+    return with_firm(row, way, start, linearised) if feeder.options.get("firm") else row
+
+
+def _ramped(feeder: Feeder, way: OperatedWay, start: Station, max_kw: float) -> Row:
+    if start.holds:
+        return _row(feeder, way, way.ramp(start, max_kw, max_kw), max_kw)
+    what = feeder.options["direction"]
+    broken = describe_limits(way.operated.broken(start.kept.controlled))
+    row: Row = {"status": "infeasible", "hosting_kw": 0.0, "limit": way.limit_at(start)}
+    return row | {"message": f"Without any new {what}, {broken}."}
+
+
+def _with_dispatch(feeder: Feeder, row: Row, operated: Operated, max_kw: float) -> Row:
+    """No bound shows that other settings would not do better, so the status is "feasible"."""
+    levers = Levers(operated.moves.opf, feeder.dispatched)
+    plain, found = float(row["hosting_kw"]), None
+    row |= {"undispatched_kw": plain, "undispatched_limit": row["limit"], "gain_kw": 0.0}
+    with suppress(ConvergenceError):
+        rest = operated.at_rest(np.zeros(1), None, None)
+        found = dispatched_ramp(OperatedWay(operated, np.ones(1), None), rest, levers, max_kw)
+    if found is None or found.crossing.low <= plain * (1 + _CLOSE / 10):
+        row |= {"status": "feasible"} if len(levers) and plain else {}
+        return with_notes(row, ["No settings were found that make more room."] * (plain < max_kw))
+    kept = {name: cell for name, cell in row.items() if name != "message"}
+    row = kept | _row(feeder, found.way, found.crossing, max_kw) | levers.cells(found.levers)
+    row |= {"status": "feasible", "gain_kw": found.crossing.low - plain}
+    knee = f"are reached in step with the first {figure(found.knee_kw)} kW"
+    when = knee if found.knee_kw else "hold from the start"
+    return with_notes(row, [f"The settings in this row {when}. Others may make more room."])
 
 
 def _growth(opf: Opf, sign: int) -> Moves:
@@ -90,22 +118,18 @@ def _growth(opf: Opf, sign: int) -> Moves:
     return Moves(opf, ports.as_found, device, zeros(len(net.sources), 1))
 
 
-def _row(way: OperatedWay, found: Crossing, max_kw: float) -> Row:
-    row: Row = {"status": "feasible", "hosting_kw": found.low}
+def _row(feeder: Feeder, way: OperatedWay, found: Crossing, max_kw: float) -> Row:
+    row: Row = {"status": "optimal", "hosting_kw": found.low}
+    met, notes = found, []
     if found.low >= max_kw:
-        message = f"The capacity is at least max_kw, {figure(max_kw)} kW, where the search stops."
-        return row | {"limit": "max_kw", "message": message}
-    met = found
-    if math.isinf(found.high):
+        notes = [f"The capacity is at least max_kw, {figure(max_kw)} kW, where the search stops."]
+    elif math.isinf(found.high):
         way.proves = False
-        met = ramp_to_first_limit(way, found.last, _FIRST * max_kw, max_kw, RESOLUTION)
-        way.proves = True
-    row["limit"] = way.limit_at(met.beyond) if met.high < math.inf else ""
-    if met.high > (1 + _CLOSE) * found.low and met is not found:
-        short = (
-            f"The proof stops short of {figure(met.low)} kW, up to which a ramp keeps the limits."
-        )
-        return row | {"message": short}
-    return with_notes(
-        row | {"status": "optimal"}, [f"Past this, {way.hunting}."] * bool(way.hunting)
-    )
+        met = way.ramp(found.last, max_kw, max_kw)
+        short = f"The proof stops short of {figure(met.low)} kW, where a ramp keeps the limits."
+        notes = [short] * (met.high > (1 + _CLOSE) * found.low)
+    row |= {"status": "feasible"} if notes else {}
+    row["limit"] = way.limit_at(met.beyond) if met.high < math.inf else "max_kw" * (met is found)
+    notes += [f"Past this, {way.hunting}."] * (row["limit"] == HUNTING)
+    flow = found.last.kept.controlled.flow
+    return with_notes(row, [*notes, *feeder.concerns.overloads(flow)])

@@ -148,7 +148,8 @@ def doubts(bands: Bands, box: Box, affine: Affine, sides: Array) -> Doubts:
 
 def most_at_rest(bands: Bands, box: Box, affine: Affine, sides: Sides) -> Array:
     ends = box.ends(bands) - affine.centre
-    return np.min([bound.most(*ends) for bound in _bounds(bands, box, affine, sides)], axis=0)  # type: ignore[no-any-return]
+    most: Array = np.min([each.most(*ends) for each in _bounds(bands, box, affine, sides)], axis=0)
+    return most
 
 
 def _binding(bands: Bands, box: Box, affine: Affine, margin: Array | float = 0) -> Sides:

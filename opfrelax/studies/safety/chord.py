@@ -53,6 +53,12 @@ def chord_errors(linearised: Linearised, region: Region) -> Errors | None:
     return found and found._replace(of_rows=found.of_rows * [4, 1])
 
 
+def rounds_at(linearised: Linearised, flow: Solved) -> float:
+    """How long errors take to settle at that very flow. Few mean that it is well linearised."""
+    found = chord_errors(linearised, Region.at(flow))
+    return found.rounds if found else np.inf
+
+
 def sag(limits: Formulas, start: Array, end: Array, errors: Array) -> Sag:
     """From the rows' values at the two ends, and their errors."""
     parts = [np.zeros((3, 0))]

@@ -43,7 +43,7 @@ class Sensors(NamedTuple):
         c, probes = self.curves, self.curves.probes
         most = np.maximum.reduceat(reach, probes.first, axis=-1)
         mean = probes.total(c.fields["weight"] * reach)
-        return np.where(c.fields["extreme"][probes.first], most, mean) / c.volts  # type: ignore[no-any-return]
+        return np.where(c.fields["extreme"][probes.first], most, mean) / c.volts
 
     def has_rival(self, volts: Array, spread: Array) -> Array:
         """Whether another phase could become a plant's highest or lowest, if each moves so far."""

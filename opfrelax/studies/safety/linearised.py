@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, Sparse, diagonal, hstack, real_form, vstack, widen
+from opfrelax._arrays import Array, Sparse, diagonal, hstack, real_form, sparse, vstack, widen
 from opfrelax.circuit.ports import Ports
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.jacobian import Jacobian, port_derivatives
@@ -115,7 +115,7 @@ class Linearised:
         """The gains from those inputs, as gains from their groups."""
         count = len(self._weight)
         group = np.searchsorted(self._first, np.arange(count), side="right") - 1
-        members = sp.csr_array((self._weight, (np.arange(count), group)))
+        members = sparse(self._weight, np.arange(count), group, (count, len(self._first)))
         return np.asarray(gains @ members[own])
 
     def with_ports(self, ports: Ports) -> Self:

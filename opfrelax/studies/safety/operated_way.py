@@ -1,8 +1,10 @@
 """A proved way on which the local controls act, as they would under a slow ramp."""
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -23,20 +25,32 @@ from opfrelax.studies.safety.formulas import FAR
 from opfrelax.studies.safety.linearised import Linearised
 from opfrelax.studies.safety.moves import COLLAPSE, STRICT, Moves
 from opfrelax.studies.safety.proved_way import Kept, ProvedWay
-from opfrelax.studies.safety.ramp import LATE, Station
+from opfrelax.studies.safety.ramp import LATE, Crossing, Station, ramp_to_first_limit
 from opfrelax.studies.safety.watched import WatchedControls
 
 ACCURACY = 1e-8  # pu, of each flow: a hundredth of what a limit may be missed by
 HUNTING = "controls hunt"
+_FIRST, _RESOLUTION = 1e-3, 2e-4  # of the largest size, and of the one that is found
 _WARY_GROWTH = 1.05  # where only samples show when a control acts
 
 
 class Operated:
     """Moves under local controls. `hour` is for banks on a clock."""
 
-    def __init__(self, moves: Moves, controls: LocalControls, hour: float | None) -> None:
+    def __init__(
+        self,
+        moves: Moves,
+        controls: LocalControls,
+        hour: float | None,
+        watched: WatchedControls | None = None,
+    ) -> None:
         self.moves, self.controls, self.hour = moves, controls, hour
-        self.watched = WatchedControls(moves.opf, controls)
+        self.watched = watched or WatchedControls(moves.opf, controls)
+
+    def with_moves(self, moves: Moves) -> Self:
+        other = copy(self)
+        other.moves = moves
+        return other
 
     def scenario(self, x: Array) -> Scenario:
         return Scenario(self.moves.opf.ports, self.moves.setpoints(x), self.hour)
@@ -116,6 +130,10 @@ class OperatedWay(ProvedWay):
                 raise
             return self.controlled(station.size, flow)
         return None
+
+    def ramp(self, start: Station, top: float, largest: float) -> Crossing:
+        """To `top`, where `largest` gives the scale of what is sought."""
+        return ramp_to_first_limit(self, start, _FIRST * largest, top, _RESOLUTION)
 
     def limit_at(self, beyond: Station | None) -> str:
         """What stopped a ramp, given what it found beyond."""

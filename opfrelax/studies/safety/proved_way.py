@@ -7,14 +7,16 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.powerflow.flow import Flow
-from opfrelax.studies.safety.chord import chord_errors, chord_region, peak, sag
+from opfrelax.studies.safety.chord import chord_errors, chord_region, peak, rounds_at, sag
 from opfrelax.studies.safety.formulas import FAR
-from opfrelax.studies.safety.linearised import Linearised, Solved
+from opfrelax.studies.safety.linearised import Errors, Linearised, Region, Solved
 from opfrelax.studies.safety.moves import STRICT, TOLERANCE, Moves
 from opfrelax.studies.safety.ramp import Station, Way
 from opfrelax.studies.safety.watched import Watched
 
-_STALE = 8  # rounds of amplifying the errors
+_LONGEST = 0.15  # pu that a stretch may move a voltage: a longer one may end past the nose
+_SHORT = 1e-3
+_FRESH, _STALE = 1, 8  # rounds of amplifying the errors
 
 
 class Kept(NamedTuple):
@@ -45,19 +47,28 @@ class ProvedWay(Way):
         return Station(size, flow, excess - STRICT, kept=Kept(solved))
 
     def holds_between(self, start: Station, end: Station) -> bool:
+        region = chord_region(start.kept.solved, end.kept.solved)
+        self.stride = _LONGEST * (end.size - start.size) / float(region.reach.max(initial=1e-30))
         if not self.proves:
             return True
-        region = chord_region(start.kept.solved, end.kept.solved)
         found = chord_errors(self.linearised, region) if self.linearised else None
         if found and self._keeps(start, end, found.of_rows):
             return True
-        # A curve's slope is linearised for the stretch, and all else for its start.
-        is_fresh = self._linearised_at is region.start and not self.watched.sensors
-        if is_fresh or (found and found.rounds <= _STALE):
+        if not self._would_gain(region, found):
             return False
         self.linearised, self._linearised_at = self.watched.linearised(region), region.start
         found = chord_errors(self.linearised, region) if self.linearised else None
         return found is not None and self._keeps(start, end, found.of_rows)
+
+    def _would_gain(self, region: Region, found: Errors | None) -> bool:
+        """From linearising again, which is slow on a large network; or only from shortening."""
+        if self.linearised is None or (self.watched.sensors and not found):
+            return True  # a curve's slope is linearised for one stretch
+        if self._linearised_at is region.start:
+            return False
+        if region.reach.max() < _SHORT:
+            return found is None or found.rounds > _FRESH
+        return rounds_at(self.linearised, region.start) > _STALE
 
     def _keeps(self, start: Station, end: Station, errors: Array) -> bool:
         limits = self.watched.limits

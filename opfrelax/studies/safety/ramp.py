@@ -45,6 +45,7 @@ class Way:
     """Moves in proportion to `direction`, which are only sampled, and from cold."""
 
     growth = STRIDE  # the most that the size grows between two flows
+    stride = math.inf  # and the most that is added to it
 
     def __init__(self, moves: Moves, direction: Array) -> None:
         self.moves, self.direction = moves, direction
@@ -101,7 +102,9 @@ def ramp_to_first_limit(
         size, trials = secant.aim(), trials + (found.high < math.inf)
         if not low - step < size < found.high + step or (trials > _SECANT_TRIALS and trials % 2):
             size = (low + found.high) / 2
-        size = min(size, max(way.growth * low, first), low + reach, found.high - step / 2)
+        size = min(
+            size, max(way.growth * low, first), low + min(reach, way.stride), found.high - step / 2
+        )
         size = min(max(size, low + step / 2), top)
         if (station := way.at(size, found.last)) is not None:
             secant.add(station)

@@ -17,8 +17,9 @@ from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.powerflow.controls.settling import wishes
 from opfrelax.studies.safety.affine import Affine, Sides, enclose, linear_model
 from opfrelax.studies.safety.boxes import Box, at_rest, doubts, most_at_rest, worst_at_rest
+from opfrelax.studies.safety.chord import rounds_at
 from opfrelax.studies.safety.formulas import FAR
-from opfrelax.studies.safety.linearised import Linearised, Region
+from opfrelax.studies.safety.linearised import Linearised, Region, Solved
 from opfrelax.studies.safety.moves import STRICT
 from opfrelax.studies.safety.operated_way import Operated
 
@@ -27,7 +28,8 @@ ASSUMPTION = (
     "lie together, as they do where its tap moves the voltage that it senses one way."
 )
 
-_STALE = 8  # rounds of amplifying the errors
+_UNKNOWNS_A_BOX, _MOVES_A_BOX, _LOADS_A_BOX = 2000, 50, 100  # that each cost as much as one box
+_FRESH, _STALE = 2, 8  # rounds of amplifying the errors
 _NARROWED = 0.8  # of a box's swing: one that the bands bring under this is enclosed again
 _WIDE_MOVE, _WIDE_CHOICE = 0.03, 0.08  # pu of swing, past which slack is the trouble
 _FEW = 6  # moves: with more that matter, halving a box would never end
@@ -56,11 +58,13 @@ class Breach(NamedTuple):
 
 
 class RestingStates:
-    """`breaches` are those that were met with."""
+    """`breaches` are those that were met with, and `work` counts in boxes of a small feeder."""
 
     def __init__(self, operated: Operated) -> None:
         self.operated, self.watched, self.bands = operated, operated.watched, operated.watched.bands
         self.breaches: list[Breach] = []
+        self.work, moves = 0.0, operated.moves.device.shape[1]
+        self._size = 1 + self.watched.taps.size * (1 + moves / _MOVES_A_BOX) / _UNKNOWNS_A_BOX
 
     def whole(
         self, low: Array, high: Array, rest: ControlledFlow, linearised: Linearised | None
@@ -87,6 +91,7 @@ class RestingStates:
 
         With `ramps` there is one move, and its low end rises to where doubt begins.
         """
+        self.work += 0.1  # even if there is no flow to enclose
         if part.window is None:
             return self._windowed(part)
         part, affine, pull = self._enclosed(part)
@@ -157,8 +162,8 @@ class RestingStates:
             with suppress(RuntimeError):
                 region, *_, pull = model = linear_model(operated, linearised, at, half)
                 affine = enclose(operated, linearised, excess, model, centre, half)
-            # A curve's slope is linearised for the box, and all else for its centre.
-            if affine and affine.rounds <= _STALE and not self.watched.sensors:
+            self.work += self._size * (1 + fresh * len(linearised.bends.steepest) / _LOADS_A_BOX)
+            if not self._would_gain(linearised, at, affine):
                 break
         if affine and linearised and part.window is not None and self.bands.taps:
             # At rest the regulators keep the loads further from their kinks than the box does.
@@ -168,6 +173,12 @@ class RestingStates:
             moves = most_at_rest(self.bands, box, affine, radial).reshape(2, -1).clip(0)
             affine = enclose(operated, linearised, excess, model, centre, half, moves) or affine
         return part._replace(near=flow, linearised=linearised), affine, pull
+
+    def _would_gain(self, linearised: Linearised, at: Solved, affine: Affine | None) -> bool:
+        """From linearising again. A curve's slope is linearised for one box."""
+        if self.watched.sensors:
+            return True
+        return not (affine and affine.rounds <= _STALE) and rounds_at(linearised, at) > _FRESH
 
     def _probe(self, part: Part, affine: Affine) -> None:
         """Among many moves, a box's centre is far from its worst mix, so that is sought."""

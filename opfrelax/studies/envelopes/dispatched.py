@@ -1,0 +1,48 @@
+"""One setting of some devices that makes room for the customers, whatever they do."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from opfrelax._arrays import Array
+from opfrelax.circuit.ports import Setpoints
+from opfrelax.errors import ConvergenceError
+from opfrelax.studies.levers import NUDGE, Levers
+from opfrelax.studies.safety.moves import Moves
+from opfrelax.studies.safety.operated_way import Operated
+
+_TIMES_THE_LOAD = 100  # the largest total that is planned for
+_MARGIN = 2e-3  # of a limit's size: what is left for the errors of a linear model
+
+
+def shifted(moves: Moves, levers: Levers, y: Array) -> Moves:
+    new, old, origin = levers.setpoints(y), moves.opf.ports.as_found, moves.origin
+    return replace(moves, origin=Setpoints(origin.device + new.device - old.device, new.source))
+
+
+def roomy_settings(
+    operated: Operated, levers: Levers, sizes: Array, direction: str | None
+) -> Array | None:
+    """From the flow with no moves, linearised with its taps held. None if nothing would move."""
+    moves, none, y = operated.moves, 0 * sizes, 0 * levers.low
+    try:
+        rest = operated.at_rest(none, None, None)
+    except ConvergenceError:
+        return None
+
+    def excess(y: Array, x: Array = none) -> Array | None:
+        flow = operated.with_moves(shifted(moves, levers, y)).flow(x, rest.state, rest)
+        return operated.watched.seen(flow)[1] if flow else None
+
+    if not len(levers) or (here := excess(y)) is None:
+        return None
+    total, rise = _TIMES_THE_LOAD * moves.opf.ports.total_size * moves.opf.circuit.kva, 0 * here
+    signs = {None: [0.0, 1.0], "import": [-1.0, 0.0], "both": [-0.5, 0.5]}[direction]
+    for k, size in enumerate(sizes):
+        if (
+            moved := excess(y, np.where(np.arange(len(sizes)) == k, NUDGE * total * size, 0))
+        ) is not None:
+            rise += np.outer(signs, (moved - here) / NUDGE).max(axis=0)
+    margin = np.clip(-here, 0, _MARGIN) + _MARGIN * (here > 0)
+    found = levers.best(y, here + margin, levers.slopes(excess, y, here), rise, 1.0)
+    return found[0] if found and found[0].any() else None

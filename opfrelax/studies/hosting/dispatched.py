@@ -1,0 +1,102 @@
+"""Hosting capacity with some devices set to make room, while the other controls act.
+
+The devices move from where they were found to one setting, in step with the new plant or load, and
+have arrived by a *knee*. The ramp proves all of that way.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from opfrelax._arrays import Array
+from opfrelax.circuit.ports import Setpoints
+from opfrelax.errors import ConvergenceError
+from opfrelax.powerflow.controls.circuit import ControlledFlow
+from opfrelax.studies.levers import NUDGE, Levers
+from opfrelax.studies.safety.moves import Moves
+from opfrelax.studies.safety.operated_way import Operated, OperatedWay
+from opfrelax.studies.safety.ramp import Crossing, Station
+
+_MOST_ROUNDS = 10
+_KNEES = (0.3, 0.9)  # of the size that the linear program expects
+_PAYS = 1.002
+
+
+class Dispatched(NamedTuple):
+    way: OperatedWay
+    crossing: Crossing
+    levers: Array
+    knee_kw: float
+
+
+def dispatched_ramp(
+    plain: OperatedWay, rest: ControlledFlow, levers: Levers, max_kw: float
+) -> Dispatched | None:
+    """The best that is found; None if nothing keeps the limits at `rest`, with nothing new."""
+    y, reach, start = 0 * levers.low, 1.0, plain.controlled(0.0, rest)
+    best = _ramp(plain, rest, levers, y, 0.0, max_kw)
+    for _ in range(_MOST_ROUNDS if len(levers) else 0):
+        at = best.crossing.last if best else start
+        if at.size >= max_kw or not (
+            plan := _planned(plain.operated, at, levers, y, reach, max_kw)
+        ):
+            break
+        if best and plan[1] <= _PAYS * at.size:
+            break
+        knees = [share * plan[1] for share in _KNEES] * start.holds + [0.0]
+        tried = (_ramp(plain, rest, levers, plan[0], knee, max_kw) for knee in knees)
+        found = max(filter(None, tried), key=lambda each: each.crossing.low, default=None)
+        if found and (best is None or found.crossing.low > _PAYS * at.size):
+            best, y = found, plan[0]
+        else:
+            reach /= 2
+    return best
+
+
+def _planned(
+    operated: Operated, at: Station, levers: Levers, y: Array, reach: float, max_kw: float
+) -> tuple[Array, float] | None:
+    """The levers and the size that the flow at a station suggests, with its taps held."""
+    near, span = at.kept.controlled, max(at.size, 0.05 * max_kw)
+
+    def excess(y: Array, size: float = at.size) -> Array | None:
+        own = operated.with_moves(replace(operated.moves, origin=levers.setpoints(y)))
+        flow = own.flow(np.array([size]), near.state, near)
+        return own.watched.seen(flow)[1] if flow else None
+
+    if (here := excess(y)) is None or (further := excess(y, at.size + NUDGE * span)) is None:
+        return None
+    margin = NUDGE * (here.max() > 0)  # a start must be well within the limits
+    slopes, rise = levers.slopes(excess, y, here), (further - here) / NUDGE
+    found = levers.best(y, here + margin, slopes, rise, reach)
+    return (found[0], min(at.size + found[1] * span, max_kw)) if found else None
+
+
+def _ramp(
+    plain: OperatedWay, rest: ControlledFlow, levers: Levers, y: Array, knee: float, max_kw: float
+) -> Dispatched | None:
+    moves, goal = plain.moves, levers.setpoints(y)
+    legs = [(replace(moves, origin=goal), max_kw)]
+    if knee > 0:
+        legs.insert(0, (_towards(moves, goal, knee), knee))
+    size, flow = 0.0, rest
+    for own, top in legs:
+        way = OperatedWay(plain.operated.with_moves(own), plain.direction, plain.linearised)
+        try:
+            start = way.controlled(size, way.operated.at_rest(np.array([size]), None, flow))
+        except ConvergenceError:
+            return None
+        if not start.holds:
+            return None
+        if (found := way.ramp(start, top, max_kw)).low < top:
+            break
+        size, flow = top, found.last.kept.controlled
+    return Dispatched(way, found, y, knee)
+
+
+def _towards(moves: Moves, goal: Setpoints, knee: float) -> Moves:
+    device = sp.csr_array((goal.device - moves.origin.device)[:, None] / knee)
+    source = sp.csr_array((goal.source - moves.origin.source)[:, None] / knee)
+    return replace(moves, device=moves.device + device, source=moves.source + source)
