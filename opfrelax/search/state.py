@@ -4,7 +4,6 @@ Tools only make offers. Nothing else changes these three.
 """
 
 import math
-from collections import deque
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -51,7 +50,6 @@ class Search:
     incumbent: Incumbent = field(default_factory=Incumbent)
     operation: Operation | None = None
     reached: Incumbent = field(default_factory=Incumbent)
-    reached_lately: deque[Point] = field(default_factory=lambda: deque(maxlen=8))
     best_at_rest: float = math.inf  # once the reported point has taken its place
     least_total: float | None = None  # that was found without fairness
     bound: Bound = field(default_factory=Bound)
@@ -110,19 +108,22 @@ class Search:
 
     def keep(self, point: Point) -> None:
         """Take note of a point at which every choice is made."""
-        for each in self._operated(point) if self.operation else [point]:
-            if each and self.incumbent.keep(each, self.bound.value):
-                self._review()
-                self.record((self.reported or each).value)
-
-    def _operated(self, point: Point) -> list[Point | None]:
-        assert self.operation is not None
         known = self.reached.best
-        is_hopeful = point.excess < _NEARLY_WITHIN and not (known and known.value <= point.value)
-        if reached := self.operation.reached(point) if is_hopeful else None:
+        if point.excess < _NEARLY_WITHIN and not (known and known.value <= point.value):
+            self.simulate(point)
+        self._keep(self.operation.resting(point) if self.operation else point)
+
+    def _keep(self, point: Point | None) -> None:
+        if point and self.incumbent.keep(point, self.bound.value):
+            self._review()
+            self.record((self.reported or point).value)
+
+    def simulate(self, point: Point) -> Point | None:
+        """Take note of where a simulator ends at the point's set-points, and return that."""
+        if reached := self.operation.reached(point) if self.operation else None:
             self.reached.keep(reached, self.bound.value)
-            self.reached_lately.append(reached)
-        return [self.operation.resting(point), reached]
+            self._keep(reached)
+        return reached
 
     @property
     def reported(self) -> Point | None:

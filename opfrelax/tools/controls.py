@@ -6,7 +6,6 @@ import numpy as np
 
 from opfrelax.problem.at_rest import AtRest
 from opfrelax.search import tree
-from opfrelax.search.incumbent import Point
 from opfrelax.search.node import Heuristic, Node, Portfolio
 from opfrelax.search.problem import Problem
 from opfrelax.tools.prices import has_nothing_to_set
@@ -25,23 +24,21 @@ def walk(heuristics: Portfolio) -> Heuristic:
 
     def propose(node: Node) -> None:
         search, walked = node.search, node.found.hint(_Walked).states
-        if not walked:
-            found = _as_found(node.problem)
+        ahead = [] if walked else [_as_found(node.problem)]
+        for found in ahead:
             node.child(found).offer(found.opf.ports.as_found)
         for _ in range(MOST_STATES):
-            known = [search.best, search.reached.best, *reversed(search.reached_lately)]
-            fresh = (point.problem for point in known if point and _state(point) not in walked)
-            problem = next(fresh, None if walked else _as_found(node.problem))
-            if problem is None or (walked and search.clock.left <= 0):
+            ahead += [point.problem for point in (search.best, search.reached.best) if point]
+            ahead = [problem for problem in ahead if _state(problem) not in walked]
+            if not ahead or (walked and search.clock.left <= 0):
                 return
-            walked.add(_state(problem))
-            if not has_nothing_to_set(problem.opf):
-                for at_rest in _variants(node):
-                    _solve(node.child(replace(problem, opf=replace(problem.opf, at_rest=at_rest))))
-
-    def _solve(child: Node) -> None:
-        for tool in heuristics(child):
-            tree.use(tool, child)
+            walked.add(_state(problem := ahead.pop()))
+            for at_rest in () if has_nothing_to_set(problem.opf) else _variants(node):
+                child = node.child(replace(problem, opf=replace(problem.opf, at_rest=at_rest)))
+                for tool in heuristics(child):
+                    tree.use(tool, child)
+                if child.nearest and (reached := search.simulate(child.nearest)):
+                    ahead.append(reached.problem)
 
     return Heuristic(propose, name="following the controls", method="gradient", is_instant=True)
 
@@ -59,6 +56,6 @@ def _as_found(problem: Problem) -> Problem:
     return problem.at(problem.variables.nearest(opf.circuit.net, opf.ports.as_found))
 
 
-def _state(at: Point | Problem) -> bytes:
+def _state(at: Problem) -> bytes:
     ratios, banks = at.opf.circuit.n.data, at.opf.ports.ranges.q_max
     return np.append(ratios, banks).round(9).tobytes()

@@ -112,8 +112,8 @@ class Method:
             yield from locally(node)
         if node.is_root and _is_fair(node):
             yield fairness.least_totals(heuristics)
-        yield laws.narrow
         if self.name == "auto" and node.opf.term(Law):
+            yield from contracting(node, branches=False)
             yield from _in_laws(node)
         yield from bounding(node) if self.name == "auto" else closing_hulls(node)
         if self.tighten and is_single_phase_mesh(node.problem):
