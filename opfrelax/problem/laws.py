@@ -33,8 +33,8 @@ class Law(Term):
     def doubt(self) -> tuple[Array, Array]:
         """The ports whose voltages it follows, and the power that each one's range leaves open."""
 
-    def blame(self, flow: Flow) -> Array:
-        """Return how much each of those ports has to do with the flow's being off the law."""
+    def blame(self, output: Array) -> Array:
+        """Return what each of those ports leaves open, at that real power of each device port."""
         return self.doubt[1]
 
     def keep_within(self, context: ConstraintContext) -> None:

@@ -6,6 +6,7 @@ So the load keeps its power factor and its law, and every tool sees ordinary dev
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -45,22 +46,22 @@ class Relief(Law):
     def written_shares(self, context: ConstraintContext) -> Expr:
         return context.shares[0]
 
-    @property
-    def _range(self) -> tuple[Array, Array]:
-        """That of |U|, which is the same across a load and its relief, the last of the ports."""
-        own = slice(-len(self.port), None)
-        low = np.maximum(self.low[self.port], self.low[own])
-        return low, np.minimum(self.high[self.port], self.high[own]).clip(low)
+    def within(self, low: Array, high: Array) -> Self:
+        """|U| is the same across a load and its relief. The reliefs are the last ports."""
+        own, low, high = slice(-len(self.port), None), low.copy(), high.copy()
+        low[self.port] = np.maximum(low[self.port], low[own])
+        high[self.port] = np.minimum(high[self.port], high[own])
+        return super().within(low, high)
 
     @cached_property
     def _hull(self) -> tuple[Array, ...]:
         """The corners of a box around each law; its chord's slope; and a box around the rest."""
-        low, high = (side.clip(_LOWEST) ** 2 for side in self._range)
+        low, high = (side[self.port].clip(_LOWEST) ** 2 for side in (self.low, self.high))
         slope = self.laws.chord(low, high)
         least, most = self.laws.span(low, high)
         below, above = self.laws.span(low, high, slope)
         # Below the lowest voltage a load is an impedance, or is outside what the enclosure assumes.
-        is_open = self._range[0] < _LOWEST
+        is_open = self.low[self.port] < _LOWEST
         if is_open.any():
             least, most = _with_zero(least, most, is_open)
             slope = np.where(is_open, 0, slope)
@@ -72,11 +73,11 @@ class Relief(Law):
         own = np.unique(self._entries[0][self._varies])
         return self.port[own], abs(self._hull[1] - self._hull[0])[own]
 
-    def blame(self, flow: Flow) -> Array:
-        error: Array = abs(flow.setpoints.device[self.members] - self.injections(flow))
-        share = self.shares(flow)[self.load]
-        score: Array = error + share * (1 - share) * abs(self._hull[1] - self._hull[0])
-        return score[np.isin(self.port, self.doubt[0])]
+    def blame(self, output: Array) -> Array:
+        """McCormick's planes are exact for a load that is shed wholly, or not at all."""
+        share = (output[self.members] / self._hull[1].real.clip(1e-300)).clip(0, 1)
+        score: Array = (share * (1 - share))[np.isin(self.port, self.doubt[0])] * self.doubt[1]
+        return score
 
     @cached_property
     def _entries(self) -> tuple[Array, Array]:

@@ -41,6 +41,8 @@ def _outcome(search: Search, limits: pd.DataFrame) -> str:
 
 
 def _has_met_a_resting_state(search: Search) -> bool:
+    if math.isinf(search.best_at_rest):
+        return False
     gap = search.problem.gap_of(search.best_at_rest, search.bound.value)
     return gap is not None and gap <= search.tolerance and not search.bound.is_partial
 

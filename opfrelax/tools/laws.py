@@ -1,7 +1,8 @@
 """Tools that tighten the hulls of the devices' laws, by narrower ranges of their voltages."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,10 @@ from opfrelax.problem.laws import Law
 from opfrelax.problem.terms import Term
 from opfrelax.ranges.region import Region
 from opfrelax.search.bound import Bound
-from opfrelax.search.node import Node, Obstacle, brancher, tightener
+from opfrelax.search.node import Node, brancher, tightener
 from opfrelax.search.problem import Problem
 
 _WORTH_DRAWING = 0.8  # of the hulls' doubt: what narrower ones must leave at most
-_NEARLY_EXACT = 1e-3  # a rank ratio: above this, the hulls are not what keeps the gap open
-_OFF_THE_END = 0.1  # of a range: the least that a split takes off it
 
 
 @tightener("narrowing the hulls of the devices' laws")
@@ -31,30 +30,39 @@ def narrow(node: Node) -> Bound | None:
     if ranges.empty or _doubt(narrower.opf.terms) > _WORTH_DRAWING * doubt:
         return None
     node.problem, node.shrink = narrower, _doubt(narrower.opf.terms) / doubt
-    if region:  # its cuts are multipliers of the old rows
-        node.ranges[Region] = replace(region, cuts=())
+    node.ranges = _for_new_rows(node)
     return Bound()
+
+
+def _for_new_rows(node: Node) -> dict[type, Any]:
+    """A region's cuts are multipliers of the old rows."""
+    return {k: replace(v, cuts=()) if k is Region else v for k, v in node.ranges.items()}
 
 
 @brancher("branching on the voltages that laws follow")
 def split(node: Node) -> list[Node]:
-    """Split the range at which the last relaxed point is furthest from a law, at that point."""
-    solution, laws = node.found.solution, [t for t in node.opf.terms if isinstance(t, Law)]
-    if solution is None or solution.x is None or not _doubt(laws):
+    """Halve the range that leaves most open at the best point and at the relaxed one."""
+    laws = [term for term in node.opf.terms if isinstance(term, Law)]
+    if not ((outputs := [*_outputs(node)]) and _doubt(laws)):
         return []
-    if node.is_root and solution.rank_ratio > _NEARLY_EXACT:
-        raise Obstacle("the relaxation is inexact on the lines")
-    flow = solution.recovered
-    scores = [law.blame(flow) for law in laws]
-    law, score = max(zip(laws, scores, strict=True), key=lambda pair: pair[1].max(initial=0))
+    law, score = max(((law, np.sum([*map(law.blame, outputs)], axis=0)) for law in laws), key=lambda pair: pair[1].max(initial=0))
     if not score.any():
         return []
-    port = law.doubt[0][score.argmax()]
-    margin = _OFF_THE_END * (law.high - law.low)[port]
-    at = np.clip(abs(flow.across[port]), law.low[port] + margin, law.high[port] - margin)
-    is_split = np.arange(len(law.low)) == port
-    sides = (law.low, np.where(is_split, at, law.high)), (np.where(is_split, at, law.low), law.high)
-    return [node.child(_within(node.problem, *side)) for side in sides]
+    is_split, middle = np.arange(len(law.low)) == law.doubt[0][score.argmax()], (law.low + law.high) / 2
+    sides = (law.low, np.where(is_split, middle, law.high)), (np.where(is_split, middle, law.low), law.high)
+    problems = (_within(node.problem, *side) for side in sides)
+    return [replace(node.child(each), ranges=_for_new_rows(node), found=node.found) for each in problems]
+
+
+def _outputs(node: Node) -> Iterator[Array]:
+    """Yield each device port's real power, at the best point and at relaxed optima."""
+    region, solution = node.ranges.get(Region), node.found.solution
+    if node.nearest:
+        yield node.nearest.flow.setpoints.device.real
+    if region and region.x is not None:
+        yield np.append(region.x, 0)[node.opf.formulated.controls.p_index]
+    elif solution and solution.x is not None:
+        yield solution.recovered.setpoints.device.real
 
 
 def _within(problem: Problem, low: Array, high: Array) -> Problem:

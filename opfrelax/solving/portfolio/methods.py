@@ -188,7 +188,12 @@ class RelaxationAlone(Method):
 
 
 def _in_laws(node: Node) -> Iterator[Tool]:
-    yield relaxation.tightest(relaxation_for(node.opf.ports))
+    """Narrower voltages give the laws tighter hulls, and those give narrower voltages."""
+    if Region in node.ranges:
+        ranges = laws.narrow, hulls.narrow, hulls.narrow_flows
+        yield from until_stalled(node, *ranges, contraction.contract, contraction.relax_within)
+    else:
+        yield relaxation.tightest(relaxation_for(node.opf.ports))
     yield laws.split.then(_in_laws)
 
 
