@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,10 +13,20 @@ from opfrelax.powerflow.controls.curves import Curves, Offer
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.laws import Law
 from opfrelax.problem.limits import ConstraintContext
+from opfrelax.problem.program import Expr
 
 _SAMPLES = 200  # of each curve, beside its corners
+_PARTS = 4
 _STEP = 1e-7  # pu, for the slope
 _HIGHEST = 3.0  # pu: no curve changes beyond this
+
+
+class _Band(NamedTuple):
+    """Each plant's p and q, less slope × the voltage that it senses, lie in a box."""
+
+    slope: Array
+    below: Array
+    above: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +60,7 @@ class OnCurves(Law):
             columns[name][self.members] = values
         return replace(r, **columns)
 
-    def _span(self, low: Array, high: Array, slope: Array) -> tuple[Array, Array]:
+    def _span(self, low: Array, high: Array, slope: Array) -> Array:
         """Return the corners of a box around each plant's power, less slope × its voltage.
 
         Between two samples, p and q are taken to move no more than they do from one to the other.
@@ -64,8 +74,8 @@ class OnCurves(Law):
             line = part(slope) * np.array([voltage[:-1], voltage[1:]])
             least, most = steps.min(axis=0) - line.max(axis=0), steps.max(axis=0) - line.min(axis=0)
             sides.append(np.array([least.min(axis=0), most.max(axis=0)]))
-        least, most = sides[0] + 1j * sides[1]
-        return least, most
+        box: Array = sides[0] + 1j * sides[1]
+        return box
 
     @cached_property
     def _gain(self) -> Array:
@@ -77,59 +87,57 @@ class OnCurves(Law):
         return gain
 
     @cached_property
-    def _hull(self) -> tuple[Array, ...]:
-        """Each probe's weight on |U|², the plant's slope in their sum, and a box on the rest."""
+    def _hull(self) -> tuple[Array, list[_Band]]:
+        """Each probe's weight on |U|², and bands along the chords of the range and of its parts."""
         curves, total = self.curves, self.curves.probes.total
         is_blind = total(1.0 * ((self.port < 0) | (curves.fields["extreme"] != 0))) > 0
-        gain, low, high = (
-            self._gain * ~is_blind[curves.probes.plant],
-            self.low[self.port],
-            self.high[self.port],
-        )
+        gain = self._gain * ~is_blind[curves.probes.plant]
+        low, high = self.low[self.port], self.high[self.port]
         least, most = total(gain * low), np.where(is_blind, _HIGHEST, total(gain * high))
-        ends = curves.power(np.array([least, most]), self.offer)
-        slope = (ends[1] - ends[0]) / np.maximum(most - least, _STEP) * ~is_blind
-        below, above = self._span(least, most, slope)
+        ends = curves.power(np.linspace(least, most, _PARTS + 1), self.offer)
+        rises = [ends[-1] - ends[0], *(_PARTS * np.diff(ends, axis=0))]
         # |U| is above its chord in |U|², by at most (high − low)² / 4 (high + low).
-        weight = gain / (low + high)
+        weight, bands = gain / (low + high), []
         offset, bend = total(weight * low * high), total(weight * (high - low) ** 2 / 4)
-        for unit in (1, 1j):
-            swing = (slope / unit).real * bend
-            below, above = below + unit * np.minimum(swing, 0), above + unit * np.maximum(swing, 0)
-        return weight, slope, below + slope * offset, above + slope * offset
+        for slope in rises / np.maximum(most - least, _STEP) * ~is_blind:
+            below, above = self._span(least, most, slope) + slope * offset
+            for unit in (1, 1j):
+                swing = (slope / unit).real * bend
+                below, above = below + unit * swing.clip(max=0), above + unit * swing.clip(0)
+            bands.append(_Band(slope, below, above))
+        return weight, bands
 
     @property
     def doubt(self) -> tuple[Array, Array]:
-        (weight, _, below, above), probes = self._hull, self.curves.probes
+        (weight, [chord, *_]), probes = self._hull, self.curves.probes
         width = (self.high - self.low)[self.port] * (weight > 0)
         share = width / probes.total(width).clip(1e-300)[probes.plant]
         is_own = (self.port >= 0) & (self._gain > 0)
-        return self.port[is_own], (share * abs(above - below)[probes.plant])[is_own]
+        return self.port[is_own], (share * abs(chord.above - chord.below)[probes.plant])[is_own]
 
-    def _tangent(self, flow: Flow) -> tuple[Array, ...]:
+    def _tangent(self, flow: Flow) -> tuple[Array, list[_Band]]:
         curves, sensed = self.curves, self.sensors @ flow.state
-        voltage, across = curves.voltage(sensed), abs(flow.across[self.port])
+        voltage, squared = curves.voltage(sensed), abs(flow.across[self.port]) ** 2
         below, at, above = curves.power(voltage + _STEP * np.array([[-1], [0], [1]]), self.offer)
-        weight = (
-            curves.weights(sensed)
-            * abs(sensed[curves.probes.index])
-            / (2 * across**2)
-            * (self.port >= 0)
-        )
-        slope = (above - below) / (2 * _STEP)
-        side = at - slope * curves.probes.total(weight * across**2)
-        return weight, slope, side, side
+        parts = curves.weights(sensed) * abs(sensed[curves.probes.index])
+        weight, slope = parts / (2 * squared) * (self.port >= 0), (above - below) / (2 * _STEP)
+        side = at - slope * curves.probes.total(weight * squared)
+        return weight, [_Band(slope, side, side)]
 
     def add_to(self, context: ConstraintContext) -> None:
-        weight, slope, below, above = self._tangent(self.touching) if self.touching else self._hull
+        weight, bands = self._tangent(self.touching) if self.touching else self._hull
         builder, curves, ports = context.builder, self.curves, context.layout.ports
         squares = builder.square(context.layout.across[self.port.clip(0)]) * weight
-        line = squares.summed(curves.probes.plant, len(curves))[curves.ports.plant] * curves.shared(
-            slope
-        )
-        low, high = (np.append(side.real, side.imag) for side in map(curves.shared, (below, above)))
+        sensed = squares.summed(curves.probes.plant, len(curves))[curves.ports.plant]
         size = np.tile(ports.size[ports.devices][self.members], 2)
-        builder.require((context.injection[self.members] - line).parts(), low, high, size)
+        for band in bands:
+            slope, *sides = map(curves.shared, band)
+            low, high = (np.append(side.real, side.imag) for side in sides)
+            builder.require(
+                (context.injection[self.members] - sensed * slope).parts(), low, high, size
+            )
+        unused = np.zeros(len(size) * (_PARTS + 1 - len(bands)))  # so that both forms have as many
+        builder.require(Expr.of(unused), -np.inf, np.inf)
         self.keep_within(context)
 
 

@@ -45,13 +45,24 @@ def split(node: Node) -> list[Node]:
     laws = [term for term in node.opf.terms if isinstance(term, Law)]
     if not ((outputs := [*_outputs(node)]) and _doubt(laws)):
         return []
-    law, score = max(((law, np.sum([*map(law.blame, outputs)], axis=0)) for law in laws), key=lambda pair: pair[1].max(initial=0))
+    law, score = max(
+        ((law, np.sum([*map(law.blame, outputs)], axis=0)) for law in laws),
+        key=lambda pair: pair[1].max(initial=0),
+    )
     if not score.any():
         return []
-    is_split, middle = np.arange(len(law.low)) == law.doubt[0][score.argmax()], (law.low + law.high) / 2
-    sides = (law.low, np.where(is_split, middle, law.high)), (np.where(is_split, middle, law.low), law.high)
+    is_split, middle = (
+        np.arange(len(law.low)) == law.doubt[0][score.argmax()],
+        (law.low + law.high) / 2,
+    )
+    sides = (
+        (law.low, np.where(is_split, middle, law.high)),
+        (np.where(is_split, middle, law.low), law.high),
+    )
     problems = (_within(node.problem, *side) for side in sides)
-    return [replace(node.child(each), ranges=_for_new_rows(node), found=node.found) for each in problems]
+    return [
+        replace(node.child(each), ranges=_for_new_rows(node), found=node.found) for each in problems
+    ]
 
 
 def _outputs(node: Node) -> Iterator[Array]:

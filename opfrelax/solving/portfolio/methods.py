@@ -123,7 +123,8 @@ class Method:
         from opfrelax.tools.discrete import scip, steps, tap_ranges  # loads scipy.optimize
 
         has_taps = bool(node.problem.choices.taps)
-        if (has_taps or node.problem.radial) and not _is_all_controlled(node):
+        is_still = _is_all_controlled(node) and not node.problem.variables.has_continuous
+        if (has_taps or node.problem.radial) and not is_still:
             yield steps.step
             yield steps.closest_setting.then(quickly)
         yield scip.choose_steps.then(quickly)
