@@ -121,7 +121,7 @@ def excess_at_rest(net, kw, vmin, vmax):
 
 
 @pytest.mark.parametrize(
-    ("seed", "direction"), [(1, "solar"), (5, "solar"), (12, "load"), (20, "solar")]
+    ("seed", "direction"), [(1, "solar"), (5, "solar"), (12, "load"), (33, "load")]
 )
 def test_no_resting_state_breaks_a_limit_below_the_firm_figure(seed, direction, tmp_path):
     _, net, limits = with_room(seed, tmp_path)

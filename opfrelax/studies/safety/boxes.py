@@ -56,7 +56,7 @@ class Conditions(NamedTuple):
         applies, waived = bands.applies(box.first, box.last)
         offset = (affine.bands.offset - bands.edges(box.first, box.last)) / bands.size - _ROUNDING
         sides = Sides(offset, affine.bands.slope / bands.size[:, None])
-        return cls(sides, applies & bands.certain, waived)
+        return cls(sides, applies, waived)
 
 
 def at_rest(bands: Bands, box: Box, affine: Affine, only_taps: bool = False) -> Box | None:
@@ -82,9 +82,8 @@ def at_rest(bands: Bands, box: Box, affine: Affine, only_taps: bool = False) -> 
             places, own = np.arange(box.first[k], box.last[k] + 1), len(box.low) + k
             added = sides.slope[:, own, None] * (bands.variable(k, places) - affine.centre[own])
             broken = (added > most[:, own, None]) & _in_force(bands, conditions, k, places)
-            if not len(
-                places := places[~broken[(bands.choice == k) | (not only_taps)].any(axis=0)]
-            ):
+            counted = (bands.choice == k) & (bands.waived != 0) | (not only_taps)
+            if not len(places := places[~broken[counted].any(axis=0)]):
                 return None
             box = box.with_places(k, places[0], places[-1])
         if (box.low > box.high).any() or (box.first > box.last).any():
@@ -114,7 +113,10 @@ def _in_force(bands: Bands, conditions: Conditions, choice: int, places: Array) 
 def _in_neutral(bands: Bands, box: Box) -> Box:
     """Under reverse power some regulators go to their neutral tap."""
     for k, r in enumerate(bands.controls.regulators):
-        if r.control.reverse == "neutral" and box.first[bands.turns[k]]:
+        if (
+            r.control.reverse == "neutral"
+            and bands.values[bands.regimes[k]][box.first[bands.regimes[k]]]
+        ):
             away = abs(r.positions - 1)
             near = np.flatnonzero(away <= away.min() + r.step / 2 + 1e-9)
             box = box.with_places(k, max(near[0], box.first[k]), min(near[-1], box.last[k]))
@@ -195,7 +197,7 @@ def _bounds(bands: Bands, box: Box, affine: Affine, limits: Sides) -> list[Sides
     its slopes by the taps that are free, or by all of them.
     """
     sides, applies, waived = Conditions.of(bands, box, affine)
-    own = np.flatnonzero(applies & ~waived & (bands.choice < bands.taps))
+    own = np.flatnonzero(applies & ~waived & (bands.waived != 0) & (bands.choice < bands.taps))
     bounds, sides, tap = [limits], sides.pick(own), bands.choice[own]
     for taps in {tuple(np.unique(t)) for t in (tap, tap[(box.first < box.last)[tap]])} - {()}:
         columns, of_tap = len(box.low) + np.array(taps), tap[:, None] == taps

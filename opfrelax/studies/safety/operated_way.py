@@ -94,7 +94,7 @@ class OperatedWay(ProvedWay):
     def __init__(self, operated: Operated, direction: Array, linearised: Linearised | None) -> None:
         super().__init__(operated.moves, direction, operated.watched, linearised)
         self.operated, self._bands = operated, operated.watched.bands
-        self.growth = _WARY_GROWTH if self._bands.partly_known else ProvedWay.growth
+        self.growth = ProvedWay.growth if self._bands.tell_when_controls_act else _WARY_GROWTH
         self.hunting = ""
         self._edges = lru_cache(maxsize=4)(self._edges_at)
 
@@ -115,7 +115,9 @@ class OperatedWay(ProvedWay):
     def _edges_at(self, state: ControlState) -> Array:
         places = self._bands.places(state)
         applies, waived = self._bands.applies(places, places)
-        return np.where(applies & ~waived, self._bands.edges(places, places), np.inf)
+        return np.where(
+            applies & ~waived & self._bands.acts, self._bands.edges(places, places), np.inf
+        )
 
     def settled(self, station: Station) -> Station | None:
         if not station.acts:

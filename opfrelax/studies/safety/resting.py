@@ -83,7 +83,7 @@ class RestingStates:
 
     def notes(self) -> list[str]:
         loose = listed([repr(name) for name in self.bands.partly_known])
-        unknown = f"The proof cannot tell where {loose} would rest, so it allows every position."
+        unknown = f"The proof cannot tell where {loose} would rest, so it allows more."
         return [unknown] * bool(loose)
 
     def examine(self, part: Part, ramps: bool = False) -> list[Part] | None:
@@ -136,7 +136,9 @@ class RestingStates:
         swing = np.append(pull[:moves] * (every.high - every.low), np.zeros(len(places)))
         if affine is None or (moves == 1 and swing[0] > _WIDE_MOVE):
             return self._split(near._replace(box=every), swing)
-        linear = at_rest(self.bands, every, affine, only_taps=True) or near.box
+        own = np.isin(np.arange(len(places)), self.bands.regimes)
+        as_now = Box(*every[:2], *np.where(own, places, every[2:]))
+        linear = at_rest(self.bands, as_now, affine, only_taps=True) or near.box
         window = np.array(
             [np.minimum(linear.first, places) - _MARGIN, np.maximum(linear.last, places) + _MARGIN]
         )
@@ -206,7 +208,7 @@ class RestingStates:
         Limits that do not feel the variable that is halved go on in a box of their own.
         """
         box, moves = part.box, len(part.box.low)
-        turns = [k for k in self.bands.turns if box.first[k] < box.last[k]]
+        turns = [k for k in self.bands.regimes if box.first[k] < box.last[k]]
         if turns and part.window is not None:
             return [part._replace(box=half) for half in box.halves(moves + turns[0])]
         is_move = np.arange(len(swing)) < moves
