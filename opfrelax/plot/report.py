@@ -75,9 +75,9 @@ def study_report(table: pd.DataFrame, net: "Network | None" = None) -> str:
     parts = [_html.paragraph(f"{counted(len(table), 'row')}: {counts}.")]
     parts += [_html.paragraph(table.attrs.get(name, "")) for name in ("controls", "limits")]
     parts.append(_html.fact_table(list(_extremes(numbered))))
-    for column, title in (("hosting_kw", "Map"), ("firm_kw", "Map of the firm capacity")):
+    for column, heading in (("hosting_kw", "Map"), ("firm_kw", "Map of the firm capacity")):
         if net and column in table and table[column].notna().any():
-            parts.append(_picture(title, plot.hosting(net, table, column)))
+            parts.append(_picture(heading, plot.hosting(net, table, column)))
     if len(doubtful):
         parts.append(_table("Rows that are not proved optimal", doubtful, unfolded=True))
     if hosting and table["hosting_kw"].notna().any():
