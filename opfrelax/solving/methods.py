@@ -34,7 +34,6 @@ from opfrelax.solving.shares import (
     shedding,
     without_reliefs,
 )
-from opfrelax.transforms._direct_current import to_dc
 
 METHODS = ("auto", "gradient", *FORMULATIONS)
 
@@ -54,6 +53,8 @@ def set_up(
         if net.kind == "multiphase":
             fits = relaxation_for(prepare(net, loads))
             raise InputError(f"method {method} does not fit a multiphase network. Use {fits}")
+        from opfrelax.transforms import to_dc  # loads networkx
+
         net = to_dc(net)
     ports = prepare(net, loads, allows_dark=objective == "shed")
     obstacle = (

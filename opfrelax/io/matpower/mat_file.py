@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from scipy.io import loadmat
-
 from opfrelax.errors import InputError
 from opfrelax.io.matpower import limits
 from opfrelax.io.matpower.objects import to_struct
@@ -32,6 +30,8 @@ def load(path: Path) -> Struct:
         raise InputError("not a .mat file of MATLAB 5 or later; save it with save(..., '-v7')")
     if struct.unpack_from(f"{order}H", data, _HEADER - 4)[0] >> 8 == 2:
         raise InputError("a version 7.3 .mat file is not read; save it with save(..., '-v7')")
+    from scipy.io import loadmat  # slow to load
+
     try:
         _Checker(order).variables(memoryview(data)[_HEADER:])
         with warnings.catch_warnings():

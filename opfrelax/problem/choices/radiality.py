@@ -10,15 +10,15 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, islice, pairwise
-from typing import Self, TypeAlias
-
-import networkx as nx
-from networkx.utils import UnionFind
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 from opfrelax.network.components import Branch, Bus, Line, Switch, Transformer
 from opfrelax.network.model import Network
 from opfrelax.network.ties import is_closed, is_plain_line
 from opfrelax.network.wiring import coils, series_nodes
+
+if TYPE_CHECKING:  # it is slow to load, and most solves move no switch
+    import networkx as nx
 
 Node: TypeAlias = tuple[str, int]
 Pair: TypeAlias = tuple[Node, Node]
@@ -70,6 +70,8 @@ class SwitchGraph:
 
     @classmethod
     def of(cls, net: Network, names: Collection[str]) -> Self:
+        from networkx.utils import UnionFind
+
         buses = {bus.name: bus for bus in net.buses}
         joined: UnionFind[Node] = UnionFind()
         for source in (source for source in net.sources if source.amps is None):
@@ -95,6 +97,8 @@ class SwitchGraph:
         return frozenset(name for name, branch in self.switches.items() if is_closed(branch))
 
     def _graph(self, closed: Iterable[str]) -> "nx.MultiGraph[Node]":
+        import networkx as nx
+
         graph: nx.MultiGraph[Node] = nx.MultiGraph()
         graph.add_node(ROOT)
         for name in sorted(closed):
@@ -103,11 +107,15 @@ class SwitchGraph:
         return graph
 
     def fed(self, closed: Iterable[str]) -> set[Node]:
+        import networkx as nx
+
         return set(nx.node_connected_component(self._graph(closed), ROOT))
 
     @cached_property
     def in_loops(self) -> list[str]:
         """The switches that have a choice: with all closed, a source feeds either end."""
+        import networkx as nx
+
         whole = self._graph(self.switches)
         bridges, fed = {frozenset(pair) for pair in nx.bridges(whole)}, self.fed(self.switches)
         return [
@@ -118,6 +126,8 @@ class SwitchGraph:
 
     def spanning(self, order: Iterable[str]) -> Configuration:
         """Close each switch in turn unless it makes a loop, as Kruskal does."""
+        from networkx.utils import UnionFind
+
         joined: UnionFind[Node] = UnionFind()
         closed = set()
         for name in order:
@@ -143,6 +153,8 @@ class SwitchGraph:
 
     def loop(self, closed: Configuration, tie: str) -> list[str]:
         """The closed switches on the loop that a tie would close, from one end to the other."""
+        import networkx as nx
+
         graph = self._graph(closed)
         try:
             path = nx.shortest_path(graph, *self.ends[tie][0])
@@ -177,6 +189,8 @@ class SwitchGraph:
 
     def feeding(self, closed: Configuration, bus: str) -> list[str]:
         """The closed switches on the way from that bus to the source."""
+        import networkx as nx
+
         graph = self._graph(closed)
         own = [
             vertex for (name, _), vertex in self.vertex.items() if name == bus and vertex in graph
