@@ -102,6 +102,7 @@ def _whose_bound(search: Search) -> list[str]:
     if gap is not None and gap - (search.gap or 0) <= search.tolerance:
         return []
     alone = "none" if gap is None else f"a gap of {figure(100 * gap, 3)}%"
+    alone = f"{own.value:.3g}" if gap and gap > 1 else alone  # as where the objective is zero
     return [f"The bound is from {bound.tool}; {own.method} alone gives {alone}."]
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
-from networks import random_radial
+from networks import random_radial, two_bus
 
 import opfrelax as opf
 from opfrelax.network.solar import is_solar
@@ -89,3 +89,34 @@ def test_a_bound_carries_its_assumptions_into_a_row_and_a_file(tmp_path):
     table = opf.study(net, {"load": [1.0]}, workers=1)
     said = " ".join([*table.attrs["notes"], *table["message"].dropna()])
     assert all(assumption in said for assumption in result.assumptions)
+
+
+@pytest.mark.parametrize("method", ["auto", "socp", "dc-socp"])
+def test_an_objective_of_zero_is_optimal(method):
+    plant = opf.Inverter("pv", "b", 1200, 1200, **UNITY)
+    net = two_bus(z=2.0, kvar=0.0, devices=[plant])
+    for objective in ("curtailment", "loss"):
+        result = opf.solve(net, method, objective=objective)
+        assert (result.status, result.objective) == ("optimal", pytest.approx(0, abs=1e-6))
+
+
+def test_a_named_relaxation_is_not_credited_with_another_tools_bound():
+    result = opf.solve("ieee37", "bim-sdp")
+    assert result.status == "optimal" and result.relaxation_bound < 0.95 * result.lower_bound
+    assert "The bound is from the prices at a local optimum; bim-sdp alone" in result.message
+
+
+def test_no_bound_leaves_out_a_point_whose_phases_have_turned_far_apart():
+    """One phase exports so much through a reactance that its voltage comes down again."""
+    z = ((4 + 10j) * (0.95 * np.eye(3) + 0.05)).tolist()
+    net = opf.Network(
+        kind="multiphase",
+        buses=[opf.Bus(name, 12.47, phases=(1, 2, 3), vmax=1.05) for name in "ab"],
+        sources=[opf.Source("grid", "a")],
+        branches=[opf.Line("ab", "a", "b", z)],
+        loads=[opf.Load("town", "b", 300, 100)],
+        devices=[plant := opf.Inverter("pv", "b", 7000, 7000, phases=(1,), **UNITY)],
+    )
+    flow = opf.power_flow(net.replace(devices=[replace(plant, kw=3700)]))
+    assert flow.vmin_pu > 0.9 and flow.vmax_pu < 1.05 and flow.buses["va_deg"].iloc[3] > 30
+    assert opf.solve(net, objective="curtailment", gap=0.01, budget=1000).lower_bound <= 7000 - 3700
