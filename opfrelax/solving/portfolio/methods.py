@@ -3,17 +3,17 @@
 The search stops asking as soon as the gap is closed, so cheap tools come first.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
+from typing import TYPE_CHECKING
 
 from opfrelax.problem.laws import Law
 from opfrelax.problem.sharing import Sharing
 from opfrelax.ranges.region import Region
 from opfrelax.relaxations.registry import FORMULATIONS, relaxation_for
 from opfrelax.search import tree
-from opfrelax.search.node import Brancher, Heuristic, Node, Tightener, Tool
+from opfrelax.search.node import Brancher, Heuristic, Node, Portfolio, Tightener, Tool
 from opfrelax.search.state import Search
 from opfrelax.search.tree import until_stalled
 from opfrelax.solving.portfolio.bounding import (
@@ -29,7 +29,6 @@ from opfrelax.solving.portfolio.points import (
     first,
     locally,
     priced,
-    quickly,
     relaxing,
     thesis,
 )
@@ -44,6 +43,9 @@ from opfrelax.tools import (
     relaxation,
     ties,
 )
+
+if TYPE_CHECKING:
+    from opfrelax.solving.portfolio.choices import Choosing
 
 NOT_FOR_TIGHTEN = "tighten is for single-phase AC meshes, so it does nothing on this network."
 
@@ -67,14 +69,11 @@ class Method:
                 tree.use(tool, root)
 
     def __call__(self, node: Node) -> Iterator[Tool]:
-        choices = node.problem.choices
         yield from first(node)
         if _follows_controls(node):
             yield controls.walk(heuristics)
-        if choices.switches:
-            yield from self._over_switches(node)
-        elif choices:
-            yield from self._over_steps(node)
+        if node.problem.choices:
+            yield from _choosing(self, contracts=self.name == "auto").tools(node)
         else:
             yield from self._continuous(node)
 
@@ -87,9 +86,7 @@ class Method:
         if _follows_controls(root):
             yield controls.walk(heuristics)
         if opf.objective == "shed" and root.problem.choices.switches:
-            from opfrelax.tools.discrete import switches
-
-            yield switches.fewest_moves(heuristics)
+            yield _choosing().fewest_moves()
         if _is_fair(root):
             yield fairness.least_totals(heuristics)
         search.prefer_reached()
@@ -118,62 +115,6 @@ class Method:
         yield from bounding(node) if self.name == "auto" else closing_hulls(node)
         if self.tighten and is_single_phase_mesh(node.problem):
             yield from narrowing_angles(node)
-
-    def _over_steps(self, node: Node) -> Iterator[Tool]:
-        from opfrelax.tools.discrete import scip, steps, tap_ranges  # loads scipy.optimize
-
-        has_taps = bool(node.problem.choices.taps)
-        is_still = _is_all_controlled(node) and not node.problem.variables.has_continuous
-        if (has_taps or node.problem.radial) and not is_still:
-            yield steps.step
-            yield steps.closest_setting.then(quickly)
-        yield scip.choose_steps.then(quickly)
-        if scip.has_bound(node) and not has_taps:  # a proof of our own is worth a try
-            yield from _in_steps_quickly(node)
-        yield scip.bound
-        if not has_taps:
-            yield from self._in_steps(node)
-            return
-        yield tap_ranges.first_ranges
-        if tap_ranges.TapBox in node.ranges:
-            yield from self._in_taps(node)
-            yield steps.closest_setting.then(self)
-        elif not scip.has_bound(node):
-            yield steps.best_taps.then(self)
-
-    def _in_steps(self, node: Node) -> Iterator[Tool]:
-        from opfrelax.tools.discrete import steps
-
-        if not node.problem.choices:
-            yield from self(node)
-            return
-        yield from _rounding(node)
-        # No bound can close a box whose relaxed point beats the incumbent.
-        if self.name == "auto" and (node.best is None or node.search.closes(node.best.value)):
-            yield from contracting(node, branches=False)
-        yield steps.split.then(self._in_steps)
-
-    def _in_taps(self, node: Node) -> Iterator[Tool]:
-        from opfrelax.tools.discrete import tap_ranges
-
-        yield tap_ranges.narrow
-        if tap_ranges.only_setting(node) is None:
-            yield tap_ranges.halve.then(self._in_taps)
-        else:
-            yield tap_ranges.try_setting
-            yield tap_ranges.to_setting.then(self)
-
-    def _over_switches(self, node: Node) -> Iterator[Tool]:
-        from opfrelax.tools.discrete import scip, switches
-
-        yield from (switches.unreachable, switches.exchange)
-        if switches.exchange_of(node).graph.in_loops:
-            yield from (scip.choose_switches, scip.bound)
-        yield switches.every_configuration.then(self)
-        # Without a bound over the switches, one for this configuration would not be shown.
-        is_covered = node.search.tools_run.get(switches.every_configuration.name, "") is None
-        if not is_covered and (node.search.best is None or node.bound.value > -math.inf):
-            yield switches.best_configuration.then(self)
 
 
 @dataclass(frozen=True)
@@ -211,28 +152,20 @@ def _follows_controls(node: Node) -> bool:
     )
 
 
-def _is_all_controlled(node: Node) -> bool:
-    """Whether the controls make every choice, so that there is none to step."""
-    choices, at_rest = node.problem.choices, node.opf.at_rest
-    if at_rest is None:
-        return False
-    own = at_rest.controls(node.opf.ports)
-    return len(choices.taps) + len(choices.switched) <= len(own.regulators) + len(own.banks)
-
-
 def heuristics(node: Node) -> Iterator[Tool]:
     """Yield the tools that look for a point, and none that bounds."""
-    if not node.problem.choices:
-        yield from (tool for tool in by_gradient(node) if isinstance(tool, Heuristic))
-        return
-    from opfrelax.tools.discrete import steps, switches
-
     if _follows_controls(node):
         yield controls.walk(heuristics)
-    if node.problem.choices.switches:
-        yield switches.exchange
-    elif not _is_all_controlled(node):
-        yield steps.step
+    if node.problem.choices:
+        yield from _choosing().heuristics(node)
+    else:
+        yield from (tool for tool in by_gradient(node) if isinstance(tool, Heuristic))
+
+
+def _choosing(whole: Portfolio = heuristics, contracts: bool = False) -> "Choosing":
+    from opfrelax.solving.portfolio.choices import Choosing  # loads scipy.optimize
+
+    return Choosing(whole, contracts)
 
 
 def feasibility(node: Node) -> Iterator[Tool]:
@@ -248,23 +181,6 @@ def _point_or_proof(node: Node) -> Iterator[Tool]:
     yield from priced(local.least_violation)
     yield from relaxing(node, relaxation.tightest(relaxation_for(node.opf.ports)))
     yield from ruling_out(node)
-
-
-def _rounding(node: Node) -> Iterator[Tool]:
-    from opfrelax.tools.discrete import steps
-
-    yield prices.enclose
-    yield from quickly(node)
-    if node.problem.choices:
-        yield steps.rounded.then(quickly)
-
-
-def _in_steps_quickly(node: Node) -> Iterator[Tool]:
-    from opfrelax.tools.discrete import steps
-
-    yield from _rounding(node)
-    if node.problem.choices:
-        yield steps.split.then(_in_steps_quickly, patience=Brancher.patience)
 
 
 def with_own_solver(
