@@ -18,6 +18,7 @@ from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.controls.circuit import ControlState, LocalControls
 from opfrelax.powerflow.controls.settling import settle, wishes
 from opfrelax.powerflow.run import prepare
+from opfrelax.studies.envelopes.operated import OperatedEnvelope
 
 LINE = """
 new circuit.c basekv=11 pu=1.01 bus1=s mvasc3=1e5 mvasc1=1e5
@@ -149,13 +150,15 @@ def test_a_wide_band_holds_the_firm_figure_below_the_ramp():
         assert 0.994 * exact < kw <= exact * (1 + 1e-4)
 
 
-@pytest.mark.parametrize("seed", [1])
-def test_an_envelope_holds_for_any_mix_in_every_resting_state(seed, tmp_path):
+@pytest.mark.parametrize("seed", [1, 12])
+def test_an_envelope_holds_for_any_mix_in_every_resting_state(seed, tmp_path, monkeypatch):
     _, net, limits = with_room(seed, tmp_path)
+    if seed == 12:  # it has only banks, so the held proof can stand in, as on a large feeder
+        monkeypatch.setattr(OperatedEnvelope, "_holds", lambda _, __, total, *___: not total)
     customers = [net.loads[k] for k in (7, 12, 14)]
     names = [load.name for load in customers]
     found = opf.envelopes(net, customers=names, direction="both", controls="local", **limits)
-    assert found.total_kw > 0.6 * found.upper_bound_kw
+    assert found.total_kw > (0.6 if seed == 1 else 0.1) * found.upper_bound_kw
     places = [(load.bus, load.phases) for load in customers]
     for mix in itertools.product(*zip(-found.rows.import_kw, found.rows.export_kw, strict=True)):
         assert excess_at_rest(net, dict(zip(places, mix, strict=True)), **limits) <= 1e-6

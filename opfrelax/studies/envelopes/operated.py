@@ -1,13 +1,16 @@
 """The envelope of one scenario under local controls. It holds in every state that they rest in."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from opfrelax._arrays import Array
+from opfrelax._arrays import Array, hstack, sparse, widen
 from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.studies.safety.linearised import Region
+from opfrelax.studies.safety.moves import Moves
 from opfrelax.studies.safety.operated_way import Operated, OperatedWay
+from opfrelax.studies.safety.proof import Prover
 from opfrelax.studies.safety.ramp import ramp_to_first_limit
 from opfrelax.studies.safety.resting import RestingStates
 
@@ -51,6 +54,27 @@ class OperatedEnvelope:
         for growth in _PAST_THE_PROOF:  # where it gave out, a breach may be hard to find
             if growth * failed < self.breaks_at:
                 self._holds(shares, growth * failed, _LITTLE_WORK)
+        controls = self.operated.controls
+        if not (controls.regulators or controls.curves or proved * (1 + _CLOSE) >= self.breaks_at):
+            return self._at_any_setting(shares, proved)
+        return proved
+
+    def _at_any_setting(self, shares: Array, proved: float) -> float:
+        """Where only banks act, they can be further moves of the held proof, which is tighter."""
+        moves, banks = _with_banks(self.operated), self.operated.controls.banks
+        off, on = np.array(
+            [(min(b.levels[0], b.as_found), max(b.levels[-1], b.as_found)) for b in banks]
+        ).T
+        failed = self.breaks_at
+        if (flow := moves.flow(np.append(failed * shares.sum(axis=0) / 2, on))) is None:
+            return proved
+        prover = Prover(moves, flow)
+        for _ in range(_MOST_TRIALS):
+            if proved * (1 + _CLOSE) >= failed:
+                break
+            low, high = (total := (proved + failed) / 2) * shares
+            holds = prover.prove(np.append(low, off), np.append(high, on)).proved
+            proved, failed = (total, failed) if holds else (proved, total)
         return proved
 
     def _holds(self, shares: Array, total: float, work: float = _MOST_WORK) -> bool:
@@ -70,6 +94,19 @@ class OperatedEnvelope:
             if not (parts := parts + smaller):
                 return True
         return False
+
+
+def _with_banks(operated: Operated) -> Moves:
+    """With each controlled bank's share as one more move."""
+    moves, controls = operated.moves, operated.controls
+    nameplate, origin = controls.ports.ranges.nameplate, moves.origin.device.copy()
+    origin[controls.driven], shape = 0, (len(origin), 1)
+    banks = [sparse(1j * nameplate[b.members], b.members, 0, shape) for b in controls.banks]
+    device, source = (
+        hstack([moves.device, *banks]),
+        widen(moves.source, moves.source.shape[1] + len(banks)),
+    )
+    return Moves(moves.opf, replace(moves.origin, device=origin), device, source)
 
 
 def _total(x: Array, shares: Array) -> float:
