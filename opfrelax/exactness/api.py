@@ -7,7 +7,7 @@ from typing import Any, Literal
 from opfrelax.errors import InputError
 from opfrelax.exactness import c1, remedies, theorems, words
 from opfrelax.exactness.certificate import Certificate, Deferred
-from opfrelax.exactness.grid import Feeder, Grid
+from opfrelax.exactness.grid import Grid, RootedFeeder
 from opfrelax.exactness.lossless_voltage import LosslessVoltage
 from opfrelax.io.files import Case, as_network
 from opfrelax.network.model import Network
@@ -105,14 +105,14 @@ def _by_theorems(blank: Certificate, deferred: Deferred) -> Certificate:
     blank = replace(blank, _deferred=replace(deferred, estimate=estimate))
     if blank.kind == "dc":
         return replace(blank, theorems=theorems.for_direct_current(grid, estimate))
-    if (feeder := Feeder.of(grid)) is None:
+    if (feeder := RootedFeeder.of(grid)) is None:
         return replace(blank, theorems=theorems.for_single_phase(grid, None, "C1 is not defined"))
     found = _c1(grid, feeder)
     obstacle = found["c1_failure"] and f"C1 fails {words.lines_named(found['c1_failure'])}"
     return replace(blank, theorems=theorems.for_single_phase(grid, estimate, obstacle), **found)
 
 
-def _c1(grid: Grid, feeder: Feeder) -> dict[str, Any]:
+def _c1(grid: Grid, feeder: RootedFeeder) -> dict[str, Any]:
     def named(pair: c1.Pair | None) -> tuple[str, ...] | None:
         return pair and tuple(grid.name(feeder.element[line]) for line in pair)
 

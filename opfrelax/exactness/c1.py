@@ -6,14 +6,14 @@ from typing import TypeAlias
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.exactness.grid import Feeder
+from opfrelax.exactness.grid import RootedFeeder
 
 Pair: TypeAlias = tuple[int, int]  # lines s and t, with s upstream of t or t itself
 _MARGIN_TOLERANCE = 1e-10  # relative
 _SAME_RATIO = 1e-12  # relative: what rounding leaves between lines of one conductor
 
 
-def first_failure(feeder: Feeder, factor: float = 1.0) -> Pair | None:
+def first_failure(feeder: RootedFeeder, factor: float = 1.0) -> Pair | None:
     """The deepest pair whose A_s ⋯ A_{t-1} u_t is not positive; None if C1 holds.
 
     C1 has up to n²/2 inequalities. But the vectors that reach a line span a cone in the plane,
@@ -44,7 +44,7 @@ def first_failure(feeder: Feeder, factor: float = 1.0) -> Pair | None:
     return None
 
 
-def margin(feeder: Feeder) -> tuple[float, Pair | None]:
+def margin(feeder: RootedFeeder) -> tuple[float, Pair | None]:
     """η* of Definition 6.2, and the pair that fails just beyond it.
 
     C1 only gets harder as η grows (Proposition 6.3), so bisection finds it.
@@ -69,7 +69,7 @@ def margin(feeder: Feeder) -> tuple[float, Pair | None]:
     return low, pair
 
 
-def sufficient_conditions(feeder: Feeder) -> tuple[int, ...]:
+def sufficient_conditions(feeder: RootedFeeder) -> tuple[int, ...]:
     """Which of Theorem 6.8's conditions 1 to 5 hold. Each implies C1."""
     r, x, inner = feeder.z.real, feeder.z.imag, feeder.inner
     p, q = feeder.reverse_flow()[:, inner]
@@ -88,7 +88,7 @@ def sufficient_conditions(feeder: Feeder) -> tuple[int, ...]:
     return tuple(number for number, met in enumerate(holds, 1) if met)
 
 
-def _small_reverse_flows(feeder: Feeder) -> bool:
+def _small_reverse_flows(feeder: RootedFeeder) -> bool:
     """Condition 5: a 2×2 matrix of products and sums along the path above each line."""
     flow: Array = np.where(feeder.inner, feeder.reverse_flow(), 0)
     columns = feeder.parent, feeder.z.real, feeder.z.imag, *(2 * flow / feeder.v_low)

@@ -103,7 +103,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Feeder:
+class RootedFeeder:
     """The lines of a radial grid, each after its parent. Parallel lines are one line."""
 
     parent: Array  # the next line toward the source, or -1

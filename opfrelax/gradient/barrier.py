@@ -14,7 +14,7 @@ from opfrelax.gradient.central import Central
 from opfrelax.gradient.descent import Rules, Stage, descend
 from opfrelax.gradient.gradients import Gradients
 from opfrelax.gradient.terms import Barriers, Terms, cost_terms, limit_terms
-from opfrelax.gradient.variables import Variables
+from opfrelax.gradient.variables import Injections
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.limits import AngleLimits
 from opfrelax.problem.opf import Opf
@@ -92,7 +92,7 @@ def _worst(opf: Opf, flow: Flow) -> str:
 
 def _drawn_inside(opf: Opf, limits: Sequence[Barriers], flow: Flow) -> Flow:
     """The same descent, on the squared shortfall of the slacks from a margin."""
-    variables, power = Variables(opf), opf.ports.total_size
+    variables, power = Injections(opf), opf.ports.total_size
     adjoint = Gradients(variables).adjoint
 
     def without_objective(flow: Flow, multipliers: Array) -> Array:

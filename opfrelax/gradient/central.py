@@ -9,7 +9,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.gradient.descent import Slope, Trial
 from opfrelax.gradient.projection import project
-from opfrelax.gradient.variables import Variables, secant
+from opfrelax.gradient.variables import Injections, secant
 from opfrelax.powerflow.flow import Flow
 
 Objective: TypeAlias = Callable[[Flow, float], tuple[float, Array]]
@@ -22,7 +22,7 @@ class Central:
     """A `Plant`. `flow` is the point that was accepted last."""
 
     def __init__(
-        self, variables: Variables, flow: Flow, objective: Objective, gradient: Gradient
+        self, variables: Injections, flow: Flow, objective: Objective, gradient: Gradient
     ) -> None:
         self._variables, self._objective, self._differentiate = variables, objective, gradient
         self.flow = self._trial = flow

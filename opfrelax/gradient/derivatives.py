@@ -10,7 +10,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.errors import ConvergenceError
-from opfrelax.gradient.feeder import Feeder, Meters, sweep
+from opfrelax.gradient.feeder import BusTree, Meters, sweep
 from opfrelax.powerflow.flow import Flow
 
 Solve: TypeAlias = Callable[[Array], Array]
@@ -19,7 +19,7 @@ _TOLERANCE = 1e-13
 _MOST_SWEEPS = 100
 
 
-def exact(feeder: Feeder, flow: Flow, injection: Array, source_u: Array) -> Meters:
+def exact(feeder: BusTree, flow: Flow, injection: Array, source_u: Array) -> Meters:
     """Algorithm 5. Column k is the derivative along column k of the two changes, given by bus."""
     at, slope = feeder.measure(flow), feeder.draw_slope(flow)[:, None]
     backward, forward = _sweeps(feeder, at)
@@ -37,7 +37,7 @@ def exact(feeder: Feeder, flow: Flow, injection: Array, source_u: Array) -> Mete
     raise ConvergenceError("the sweeps of Algorithm 5 do not settle")
 
 
-def _sweeps(feeder: Feeder, at: Meters) -> tuple[Solve, Solve]:
+def _sweeps(feeder: BusTree, at: Meters) -> tuple[Solve, Solve]:
     """Steps 2 and 3, each as one triangular solve."""
     count, z = len(feeder), feeder.z
     own = np.arange(2 * count).reshape(2, count)  # the places of P and of Q
@@ -48,7 +48,7 @@ def _sweeps(feeder: Feeder, at: Meters) -> tuple[Solve, Solve]:
     return backward.solve, sweep(count, (passed, own[0], feeder.parent)).solve
 
 
-def linearised(feeder: Feeder, flow: Flow, weight: Meters) -> tuple[Array, Array]:
+def linearised(feeder: BusTree, flow: Flow, weight: Meters) -> tuple[Array, Array]:
     """(5.5) and (5.6) for the function weight·meters: by each bus's injection, and by its u.
 
     Like p₀ in the thesis, a flow is first written as the power drawn and lost below it, and only
@@ -63,6 +63,6 @@ def linearised(feeder: Feeder, flow: Flow, weight: Meters) -> tuple[Array, Array
     return -price - _along_paths(feeder, 2 * (on_ell * at.s / at.u - z * below)), on_u + below
 
 
-def _along_paths(feeder: Feeder, values: Array) -> Array:
+def _along_paths(feeder: BusTree, values: Array) -> Array:
     total: Array = feeder.paths.solve(values.real) + 1j * feeder.paths.solve(values.imag)
     return total

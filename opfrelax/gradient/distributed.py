@@ -9,9 +9,9 @@ import numpy as np
 from opfrelax.gradient.barrier import Barrier
 from opfrelax.gradient.bus_agent import Agent, Reading
 from opfrelax.gradient.descent import Slope, Trial
-from opfrelax.gradient.feeder import Feeder
+from opfrelax.gradient.feeder import BusTree
 from opfrelax.gradient.local_problems import local_problems, variable_buses
-from opfrelax.gradient.variables import Variables
+from opfrelax.gradient.variables import Injections
 from opfrelax.powerflow.flow import Flow
 
 _Message = TypeVar("_Message")
@@ -53,7 +53,7 @@ class Distributed:
     """A `Plant`, as the coordinator at the substation sees it. A power flow stands for the grid."""
 
     def __init__(self, barrier: Barrier) -> None:
-        self._feeder, self._variables = Feeder.of(barrier.opf), Variables(barrier.opf)
+        self._feeder, self._variables = BusTree.of(barrier.opf), Injections(barrier.opf)
         self.flow = self._trial = barrier.start
         x, home = self._variables.of(self.flow), variable_buses(self._feeder)
         self._order = np.argsort(np.argsort(home, kind="stable"))

@@ -54,7 +54,7 @@ def obstacle(circuit: Circuit) -> str | None:
 
 
 @dataclass(frozen=True)
-class Feeder:
+class BusTree:
     """Buses are numbered as the circuit's nodes are."""
 
     opf: Opf

@@ -8,8 +8,8 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.errors import ConvergenceError
 from opfrelax.gradient import derivatives
-from opfrelax.gradient.feeder import Feeder, Meters
-from opfrelax.gradient.variables import Variables
+from opfrelax.gradient.feeder import BusTree, Meters
+from opfrelax.gradient.variables import Injections
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.prices import prices
 
@@ -23,11 +23,11 @@ def output_per_setpoint(flow: Flow) -> Array:
 class Gradients:
     """`adjoint` suits any network. The other two need one that (5.1) describes."""
 
-    variables: Variables
+    variables: Injections
 
     @cached_property
-    def feeder(self) -> Feeder:
-        return Feeder.of(self.variables.opf)
+    def feeder(self) -> BusTree:
+        return BusTree.of(self.variables.opf)
 
     def adjoint(self, flow: Flow, multipliers: Array) -> Array:
         known = prices(self.variables.opf, flow, multipliers)

@@ -9,18 +9,18 @@ from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Ranges
 from opfrelax.gradient.barrier import Barrier
 from opfrelax.gradient.bus_agent import LocalProblem
-from opfrelax.gradient.feeder import Feeder, Meters
+from opfrelax.gradient.feeder import BusTree, Meters
 from opfrelax.gradient.terms import Terms
-from opfrelax.gradient.variables import Variables
+from opfrelax.gradient.variables import Injections
 
 
-def variable_buses(feeder: Feeder) -> Array:
+def variable_buses(feeder: BusTree) -> Array:
     ports = feeder.opf.ports
     return np.concatenate([ports.plus[ports.devices], feeder.source_bus])
 
 
 def local_problems(
-    barrier: Barrier, feeder: Feeder, variables: Variables
+    barrier: Barrier, feeder: BusTree, variables: Injections
 ) -> Iterator[LocalProblem]:
     count, home = len(feeder), variable_buses(feeder)
     devices, meters = len(home) - 1, count * np.arange(len(Meters._fields))

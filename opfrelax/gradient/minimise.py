@@ -9,7 +9,7 @@ from opfrelax.gradient.central import Central, Gradient
 from opfrelax.gradient.descent import descend
 from opfrelax.gradient.feeder import obstacle
 from opfrelax.gradient.gradients import Gradients
-from opfrelax.gradient.variables import Variables
+from opfrelax.gradient.variables import Injections
 from opfrelax.local.nonlinear import LocalOptimum
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
@@ -26,11 +26,11 @@ def minimise(opf: Opf, flow: Flow, derivatives: Literal["exact", "linear"]) -> L
 
 
 def central(barrier: Barrier, derivatives: str) -> Central:
-    variables = Variables(barrier.opf)
+    variables = Injections(barrier.opf)
     return Central(variables, barrier.start, barrier.at, _gradient(variables, derivatives))
 
 
-def _gradient(variables: Variables, derivatives: str) -> Gradient:
+def _gradient(variables: Injections, derivatives: str) -> Gradient:
     one_of("derivatives", derivatives, ("exact", "linear"))
     circuit, gradients = variables.opf.circuit, Gradients(variables)
     if circuit.net.kind == "multiphase":  # the gradient of §5.4 has no losses to minimise

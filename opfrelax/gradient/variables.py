@@ -14,7 +14,7 @@ from opfrelax.problem.opf import Opf
 
 
 @dataclass(frozen=True)
-class Variables:
+class Injections:
     opf: Opf
 
     @cached_property

@@ -17,7 +17,7 @@ from opfrelax import _deadline
 from opfrelax._arrays import Array, Sparse, widen
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.load_laws import KINK_WIDTH
-from opfrelax.local.variables import Variables
+from opfrelax.local.variables import SetpointVariables
 from opfrelax.powerflow.exact import solve_flows
 from opfrelax.powerflow.fixed_point import solve_circuit
 from opfrelax.powerflow.flow import Flow
@@ -35,7 +35,7 @@ class _Iterates(NamedTuple):
     """Of the scenarios that are still descending."""
 
     point: Prices
-    variables: Variables
+    variables: SetpointVariables
     scenario: Array
     value: Array
     hessian: Array
@@ -51,7 +51,7 @@ class _Iterates(NamedTuple):
 
 def applies(opf: Opf, flow: Flow) -> bool:
     """The devices' ranges are those of `flow`, which may be a batch."""
-    variables = Variables.of(opf, flow)
+    variables = SetpointVariables.of(opf, flow)
     return (
         len(variables.port) <= MOST_VARIABLES
         and bool(np.isfinite(variables.high - variables.low).all())
@@ -95,7 +95,7 @@ def minimise(
 
 def _start(opf: Opf, flows: Flow) -> _Iterates:
     point = prices(opf, flows, marginal_costs(opf, flows), tolerance=_ROUGH)
-    variables, (value, excess) = Variables.of(opf, flows), _measured(opf, flows)
+    variables, (value, excess) = SetpointVariables.of(opf, flows), _measured(opf, flows)
     scenario, accuracy = np.arange(len(value)), np.full(len(value), _ROUGH)
     hessian = _loss_hessian(opf, variables, point)
     return _Iterates(point, variables, scenario, value, hessian, accuracy, excess + _ASTRAY)
@@ -162,7 +162,7 @@ def _lost_at_kinks(point: Prices) -> Array:
     return np.asarray(lost.sum(axis=1))
 
 
-def _loss_hessian(opf: Opf, variables: Variables, point: Prices) -> Array:
+def _loss_hessian(opf: Opf, variables: SetpointVariables, point: Prices) -> Array:
     """Resistance seen by the currents that the set-points cause, plus the costs' curvature."""
     ports, circuit, width = opf.ports, opf.circuit, variables.high - variables.low
     own, which = np.unique(ports.devices.start + variables.port, return_inverse=True)

@@ -16,7 +16,7 @@ from opfrelax.problem.prices import Prices
 
 
 @dataclass(frozen=True)
-class Variables:
+class SetpointVariables:
     """Variable k moves the set-point of `port[k]` along `direction[k]`, in some scenario."""
 
     port: Array

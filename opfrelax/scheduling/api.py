@@ -174,10 +174,10 @@ def schedule(
     if network is None:
         outcome = solve_without_network(task)
     else:
-        from opfrelax.scheduling.on_feeder.solve import Feeder, solve_on_feeder
+        from opfrelax.scheduling.on_feeder.solve import FeederOptions, solve_on_feeder
 
         task, outcome = solve_on_feeder(
-            task, Feeder(network, loads, vmin, vmax, requirements, most_steps), profile
+            task, FeederOptions(network, loads, vmin, vmax, requirements, most_steps), profile
         )
     return assemble(task, outcome, _unused_columns(task, network) + notes)
 

@@ -106,9 +106,9 @@ class Follower:
         return replace(found, no_runs_fit=found.no_runs_fit and not ends_early)
 
     def _searched(self, site: SiteProblem, relaxed: SitePlan, first: SitePlan | None) -> Found:
-        from opfrelax.scheduling.mixed_integer import Switched  # CVXPY is slow to load
+        from opfrelax.scheduling.mixed_integer import OnOffProgram  # CVXPY is slow to load
 
-        program, best, tried = Switched(site), first, [first] if first else []
+        program, best, tried = OnOffProgram(site), first, [first] if first else []
         is_small = binaries(site.charging) <= FEW_RATES
         for _ in range(_ROUNDS if is_small and site.price is None else 1):
             choice = program.best(relaxed, tried)

@@ -30,7 +30,7 @@ class Choice:
     is_complete: bool
 
 
-class Switched:
+class OnOffProgram:
     def __init__(self, site: SiteProblem) -> None:
         self.charging = charging = replace(site.charging, on=None)
         self.central = central = Central(site.with_charging(charging))

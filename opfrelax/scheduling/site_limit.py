@@ -12,7 +12,7 @@ from opfrelax.scheduling.central import Central
 from opfrelax.scheduling.charging import Charging
 from opfrelax.scheduling.fleet import Fleet
 from opfrelax.scheduling.followable import FEW_RATES, Follower, Found, binaries, cut_slots
-from opfrelax.scheduling.mixed_integer import Switched
+from opfrelax.scheduling.mixed_integer import OnOffProgram
 from opfrelax.scheduling.optimum import Solver
 from opfrelax.scheduling.patterns import patterns
 from opfrelax.scheduling.site import SitePlan, SiteProblem
@@ -92,7 +92,7 @@ def _in_runs(relaxed: SitePlan, fairness: Fairness | None, slot_seconds: float) 
         if np.all(worst_and_all(plans[-1]) >= _ENOUGH * np.array(worst_and_all(relaxed))):
             break
     if binaries(site.charging) <= FEW_RATES:
-        central = (program := Switched(site)).central
+        central = (program := OnOffProgram(site)).central
         fairest = _fairest(central, relaxed, cp.Variable(nonneg=True))
         problem = fairest if fairness else _most_served(central, np.ones(len(asked)))
         if chosen := program.choose(problem).charging:

@@ -10,10 +10,10 @@ from scipy.optimize import minimize
 import opfrelax as opf
 from opfrelax.gradient import derivatives
 from opfrelax.gradient.barrier import Barrier
-from opfrelax.gradient.feeder import Feeder
+from opfrelax.gradient.feeder import BusTree
 from opfrelax.gradient.gradients import Gradients
 from opfrelax.gradient.projection import project
-from opfrelax.gradient.variables import Variables
+from opfrelax.gradient.variables import Injections
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.solving.methods import set_up
 
@@ -62,7 +62,7 @@ def elaborate(seed):
 
 def differences(barrier, function):
     """Central differences of function(flow), by the real and imaginary part of each variable."""
-    variables = Variables(barrier.opf)
+    variables = Injections(barrier.opf)
     x, h = variables.of(barrier.start), 1e-5
 
     def along(step):
@@ -75,7 +75,7 @@ def differences(barrier, function):
 @pytest.mark.parametrize("seed", range(3))
 def test_algorithm_5_gives_the_derivative_of_every_flow_and_voltage(seed):
     barrier = barrier_of(elaborate(seed))
-    feeder, ports = Feeder.of(barrier.opf), barrier.opf.ports
+    feeder, ports = BusTree.of(barrier.opf), barrier.opf.ports
     expected = differences(barrier, lambda flow: np.concatenate(feeder.measure(flow)))
     at_bus = 1.0 * (np.arange(len(feeder))[:, None] == ports.plus[ports.devices][:4])
     for unit, part in ((1, expected.real), (1j, expected.imag)):
@@ -86,7 +86,7 @@ def test_algorithm_5_gives_the_derivative_of_every_flow_and_voltage(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_algorithm_5_the_adjoint_and_differences_agree_on_the_barrier_function(seed):
     barrier, mu = barrier_of(elaborate(seed)), 0.3
-    gradients, flow = Gradients(Variables(barrier.opf)), barrier.start
+    gradients, flow = Gradients(Injections(barrier.opf)), barrier.start
     multipliers = barrier.at(flow, mu)[1]
     adjoint = gradients.adjoint(flow, multipliers)
     assert gradients.swept(flow, multipliers) == pytest.approx(adjoint, abs=1e-9)
@@ -97,7 +97,7 @@ def test_algorithm_5_the_adjoint_and_differences_agree_on_the_barrier_function(s
 
 def test_the_multiphase_gradient_agrees_with_differences():
     barrier = barrier_of(random_multiphase(1, delta=True))
-    found = Gradients(Variables(barrier.opf)).adjoint(
+    found = Gradients(Injections(barrier.opf)).adjoint(
         barrier.start, barrier.at(barrier.start, 1)[1]
     )
     expected = differences(barrier, lambda flow: barrier.at(flow, 1)[0])
@@ -139,7 +139,7 @@ def test_the_linearised_gradient_is_the_printed_one_with_2r(seed):
     net = with_source(random_radial(seed), cost=SOURCE_COST)
     barrier, mu = barrier_of(net), 0.2
     multipliers = barrier.at(barrier.start, mu)[1]
-    found = Gradients(Variables(barrier.opf)).linearised(barrier.start, multipliers)[:-1]
+    found = Gradients(Injections(barrier.opf)).linearised(barrier.start, multipliers)[:-1]
     assert found == pytest.approx(list(printed_gradient(net, mu, on_ell=2)), abs=1e-9)
     assert found != pytest.approx(list(printed_gradient(net, mu, on_ell=1)), abs=1e-5)
 

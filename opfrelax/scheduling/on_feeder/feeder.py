@@ -31,7 +31,7 @@ _WEIGHTED = {"loss": WeightedLoss.of, "curtailment": WeightedCurtailment.of}
 
 
 @dataclass(frozen=True)
-class Feeder:
+class FeederOptions:
     net: Network
     loads: Loads
     vmin: float | None
@@ -58,7 +58,7 @@ def refuse_too_large(nodes: int, requests: int, intervals: int, is_cut: bool) ->
 @dataclass(frozen=True)
 class Searcher:
     task: Task
-    feeder: Feeder
+    feeder: FeederOptions
     conditions: Conditions
     taps: TapPlan | None = None
 

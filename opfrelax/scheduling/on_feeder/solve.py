@@ -19,7 +19,7 @@ from opfrelax.scheduling.battery import Storage
 from opfrelax.scheduling.charging import Charging
 from opfrelax.scheduling.on_feeder.conditions import Conditions, from_base_load, from_profile
 from opfrelax.scheduling.on_feeder.demand import Demand
-from opfrelax.scheduling.on_feeder.feeder import Feeder, Searcher, refuse_too_large
+from opfrelax.scheduling.on_feeder.feeder import FeederOptions, Searcher, refuse_too_large
 from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
 from opfrelax.scheduling.on_feeder.outcome import outcome
 from opfrelax.scheduling.on_feeder.own_storage import reactive_only, with_own_storage
@@ -33,14 +33,16 @@ from opfrelax.scheduling.valley import fill_valley
 from opfrelax.search.state import Search
 from opfrelax.solving import methods
 
-__all__ = ["Feeder", "solve_on_feeder"]
+__all__ = ["FeederOptions", "solve_on_feeder"]
 
 _START_GAP = 1e-6
 _SERVED = 1e-6  # of a request: a smaller shortfall is the solver's tolerance
 _GIVEN_UP = 1e-4  # of what a short request could get, which leaves the limits an interior
 
 
-def solve_on_feeder(task: Task, feeder: Feeder, profile: Profile | None) -> tuple[Task, Outcome]:
+def solve_on_feeder(
+    task: Task, feeder: FeederOptions, profile: Profile | None
+) -> tuple[Task, Outcome]:
     """The task gains the network's own storage, and its load if no table gave one."""
     batteries, notes = with_own_storage(feeder.net, task.batteries)
     feeder = replace(feeder, net=(net := reactive_only(feeder.net, batteries)))
@@ -56,7 +58,7 @@ def solve_on_feeder(task: Task, feeder: Feeder, profile: Profile | None) -> tupl
     return task, replace(found, notes=[*notes, *found.notes])
 
 
-def _notes(task: Task, feeder: Feeder, ports: Ports) -> list[str]:
+def _notes(task: Task, feeder: FeederOptions, ports: Ports) -> list[str]:
     objective = "curtailment" if task.objective == "curtailment" else "loss"
     one_slot = Opf.of(ports, objective, feeder.vmin, feeder.vmax, feeder.requirements)
     notes = [*methods.notes_on(feeder.loads), *methods.notes_on_limits(one_slot)]
@@ -117,7 +119,7 @@ def _level(conditions: Conditions, notes: list[str]) -> Array:
     return target - drop
 
 
-def _check(task: Task, feeder: Feeder, ports: Ports) -> None:
+def _check(task: Task, feeder: FeederOptions, ports: Ports) -> None:
     net = feeder.net
     if obstacle := radial(ports):
         raise InputError(f"cannot schedule on {net.name!r}: {obstacle}")

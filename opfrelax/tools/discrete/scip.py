@@ -14,7 +14,7 @@ FROM_SCIP = "The bound is SCIP's on the mixed-integer SOCP, and holds to SCIP's 
 
 
 @dataclass
-class Answer:
+class ScipBound:
     bound: float = -math.inf
 
 
@@ -35,7 +35,7 @@ def choose_steps(node: Node) -> list[Node]:
         raise Obstacle("it takes taps only on a radial network")
     from opfrelax.tools.discrete.mixed_integer import solve_mixed_integer  # loads CVXPY
 
-    node.found.hint(Answer).bound, setting = solve_mixed_integer(node)
+    node.found.hint(ScipBound).bound, setting = solve_mixed_integer(node)
     return [] if setting is None else [steps.at_setting(node, setting)]
 
 
@@ -49,19 +49,19 @@ def choose_switches(node: Node) -> None:
 
     exchange = switches.exchange_of(node)
     free, radial = exchange.graph.in_loops, node.child(node.problem.at_switches(exchange.closed))
-    node.found.hint(Answer).bound, on = solve_switch_program(radial, free)
+    node.found.hint(ScipBound).bound, on = solve_switch_program(radial, free)
     if on is not None:
         exchange.attempt(exchange.closed.difference(free) | on)
 
 
 def has_bound(node: Node) -> bool:
-    return node.found.hint(Answer).bound > -math.inf
+    return node.found.hint(ScipBound).bound > -math.inf
 
 
 @tightener(NAME, is_instant=True)
 def bound(node: Node) -> Bound | None:
     """Return SCIP's bound, unless it has none or a confirmed point refutes it."""
-    value, search = node.found.hint(Answer).bound, node.search
+    value, search = node.found.hint(ScipBound).bound, node.search
     gap = search.gap_to(min(value, 1e300)) if node.is_root else None
     if not has_bound(node) or (gap or 0) < -search.tolerance:
         return None
