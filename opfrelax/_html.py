@@ -12,7 +12,7 @@ import pandas as pd
 
 from opfrelax import _facts
 from opfrelax._limit_words import with_limits_in_words
-from opfrelax._words import figure
+from opfrelax._words import figure, ratio
 from opfrelax.errors import InputError
 
 _SUMMARY_ROWS = 10
@@ -61,8 +61,8 @@ def comparison(result: Any) -> list[str]:
 def all_facts(result: Any) -> _facts.Facts:
     facts = _facts.verdict(result)
     if (exact := getattr(result, "exact", None)) is not None:
-        ratio = f"not exact (rank ratio {figure(result.rank_ratio, 2)})"
-        facts.append(("Relaxation", "exact" if exact else ratio))
+        verdict = "exact" if exact else "not an operating point"
+        facts.append(("Relaxation", f"{verdict} (rank ratio {ratio(result.rank_ratio)})"))
     return facts + (_facts.load_facts if _facts.is_schedule(result) else _facts.point_facts)(result)
 
 
