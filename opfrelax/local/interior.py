@@ -5,7 +5,7 @@ devices there are and however many limits bind. The start need not be feasible.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +22,6 @@ _TOLERANCE = 1e-10  # on the scaled residuals and the total complementarity
 _GOOD_ENOUGH = 1e-6  # for the multipliers to be worth keeping
 _PATIENCE = 10  # steps without progress
 _LONGEST_VOLTAGE_STEP = 0.15
-_RESCALES = (30.0, 1000.0)
 
 
 @dataclass
@@ -43,39 +42,6 @@ class _Point:
 
 def minimise(opf: Opf, flow: Flow) -> LocalOptimum:
     """A local optimum near `flow`, or the closest that the method came to one in time."""
-    optimum = _minimise(opf, flow)
-    if optimum.multipliers is None and dwarfs_the_load(opf):
-        for factor in _RESCALES:
-            if _deadline.expired():
-                break
-            if (again := _minimise(_rescaled(opf, factor), flow)).multipliers is not None:
-                return again
-    return optimum
-
-
-def dwarfs_the_load(opf: Opf) -> bool:
-    """Whether the objective could drive a device far beyond its scale, which is the load's."""
-    ports = opf.ports
-    return opf.objective in ("cost", "supply") and bool(
-        (_device_rating(opf) > 2 * ports.size[ports.devices]).any()
-    )
-
-
-def _device_rating(opf: Opf) -> Array:
-    r = opf.ports.ranges
-    rating: Array = np.minimum(np.abs([r.p_min, r.p_max, r.q_min, r.q_max]).max(axis=0), r.s_max)
-    return rating
-
-
-def _rescaled(opf: Opf, factor: float) -> Opf:
-    """With each device's scale up to `factor` times as large."""
-    ports, size, devices = replace(opf.ports), opf.ports.size.copy(), opf.ports.devices
-    size[devices] = np.clip(_device_rating(opf), size[devices], factor * size[devices])
-    vars(ports)["size"] = size  # in place of the cached property
-    return replace(opf, ports=ports)
-
-
-def _minimise(opf: Opf, flow: Flow) -> LocalOptimum:
     if _deadline.expired():
         return LocalOptimum(flow.setpoints, flow.state, None)
     nlp = Nonlinear(opf)

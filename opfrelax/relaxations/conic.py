@@ -178,12 +178,6 @@ class Conic:
         size = max(abs(a.cost[counted]).sum(), abs(a.cost).max()) + a.curvature.sum() / 2
         return (float(size) or 1.0) / self.relaxed.lifting.objective_weight
 
-    def rank_penalty(self) -> Any:
-        """The blocks' mean trace, at the objective's size. It is least where no ℓ is wasted."""
-        blocks = self.relaxed.lifting.blocks
-        places = np.arange(len(blocks.block))
-        return self.objective_size * cp.sum(self.x[blocks.entry(places, places)[0]]) / len(blocks)
-
     def on_x(self, expr: Expr) -> Expr:
         """`expr` over x, in place of the atoms."""
         return Expr(expr.matrix @ self._arrays.to_atoms[: expr.matrix.shape[1]], expr.constant)

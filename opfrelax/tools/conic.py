@@ -33,10 +33,8 @@ def read(conic: Conic, answer: Answer) -> Solution:
     return Solution(relaxed, answer.status, multipliers, x, atoms, answer.value, power)
 
 
-def solve(relaxed: RelaxedOpf, settings: Settings, penalty: float = 0.0) -> Solution:
-    """Solve a relaxation, with that much of `Conic.rank_penalty` in its objective."""
+def solve(relaxed: RelaxedOpf, settings: Settings) -> Solution:
     with clock.stage("build"):
         conic = Conic(relaxed)
-        objective = conic.objective + penalty * conic.rank_penalty() if penalty else conic.objective
-        problem = cp.Problem(cp.Minimize(objective), conic.constraints)
+        problem = cp.Problem(cp.Minimize(conic.objective), conic.constraints)
     return read(conic, run(problem, conic, settings, relaxed.enclosure.opf.objective_size))

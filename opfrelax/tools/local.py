@@ -121,14 +121,6 @@ def polish_relaxed(node: Node) -> None:
             polish(node, idle.flow)
 
 
-@heuristic("the local solver")
-def in_short_steps(node: Node) -> None:
-    """Where a device can dwarf the load, quadratic steps leap past what the feeder takes."""
-    is_beaten = node.found.inoperable_is_better(node.search.tolerance)
-    if node.best and (interior.dwarfs_the_load(node.opf) or is_beaten):
-        polish(node, node.best.flow)
-
-
 @heuristic("the search for the least violation")
 def least_violation(node: Node) -> None:
     """Find a start within the limits, or else the prices that may prove that there is none."""

@@ -21,23 +21,19 @@ from opfrelax.search.bound import Bound
 from opfrelax.search.clock import stage
 from opfrelax.search.incumbent import FEASIBILITY_TOL
 from opfrelax.search.node import Node, Obstacle, Tightener, heuristic, tightener
-from opfrelax.tools import local
 
 Lift = Callable[[Enclosure], Lifting]
 
-_PENALTIES = (0.01, 0.3, 10.0)
 _FAR_OUTSIDE = 0.1  # of a limit's size: on a mesh, such a power flow is a worse start than none
 _AT_END = 1e-6  # of a device's size: a conic solver leaves a set-point this far inside its range
 
 
-def solved(
-    enclosure: Enclosure, lifting: Lifting, settings: Settings, penalty: float = 0.0
-) -> Solution:
+def solved(enclosure: Enclosure, lifting: Lifting, settings: Settings) -> Solution:
     from opfrelax.tools import conic  # CVXPY is slow to load
 
     with stage("build", "building a relaxation"):
         relaxed = relax(enclosure, lifting)
-    return conic.solve(relaxed, settings, penalty)
+    return conic.solve(relaxed, settings)
 
 
 def with_current_caps(lifting: Lifting) -> Lifting:
@@ -141,21 +137,3 @@ def prove_infeasible(node: Node) -> Bound:
     if node.is_root:
         node.search.certificate = solution.multipliers
     return Bound(math.inf, node.bound.assumptions)
-
-
-@heuristic("relaxations that tend to be exact")
-def repair(node: Node) -> None:
-    """Solve other programs for their points. Their bounds are never used."""
-    opf, problem = node.opf, node.problem
-    assert node.found.solution is not None
-    attempts = [(opf, penalty) for penalty in _PENALTIES]
-    if not opf.modified and not FORMULATIONS["socp-m"].obstacle(opf.ports):
-        attempts.insert(0, (replace(opf, modified=True), 0.0))
-    for other, penalty in attempts:
-        lifting = node.found.solution.relaxed.lifting
-        solution = solved(problem.enclosure.for_opf(other), lifting, problem.settings, penalty)
-        if solution.x is not None:
-            point = node.offer(solution.recovered.setpoints, solution.recovered.state)
-            local.polish(node, point.flow if point else solution.recovered)
-        if node.best is not None or node.search.clock.left <= 0:
-            return

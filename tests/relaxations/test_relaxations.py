@@ -138,20 +138,6 @@ def test_an_inexact_socp_says_so_and_socp_m_is_exact():
     assert "OPF-m" in modified.message
 
 
-@pytest.mark.parametrize("charging", [0, 1e-6j])  # charging rules out OPF-m, leaving the penalty
-def test_an_inexact_point_is_repaired_without_the_local_solver(monkeypatch, charging):
-    monkeypatch.setattr("opfrelax.tools.local.solver_for", lambda *_, **__: None)
-    net = overvoltage()
-    net = net.replace(
-        branches=[replace(net.branches[0], y_siemens=charging)],
-        devices=[replace(net.devices[0], kw=5000)],
-    )
-    result = opf.solve(net, "socp", vmax=1.05)
-    assert result.status == "feasible"
-    assert result.vmax_pu <= 1.05 + 1e-6
-    assert result.lower_bound == pytest.approx(result.relaxed_objective, rel=1e-6)
-
-
 def test_the_unscaled_form_is_the_same_relaxation():
     net = random_radial(1)
     plain = opf.build(net, "bim-sdp", scaled=False).solve()

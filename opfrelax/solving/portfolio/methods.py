@@ -203,7 +203,7 @@ def with_own_solver(
         yield from relax()
         if node.best is None or node.best is not before:
             yield from priced(*solver)
-    yield from priced(local.in_short_steps, local.operable_side)
+    yield from priced(local.operable_side)
 
 
 def ruling_out(node: Node) -> Iterator[Tool]:

@@ -110,6 +110,4 @@ def _recovering(node: Node) -> Iterator[Tool]:
         yield from _mending(node)
     if solution and node.best is None:
         yield relaxation.prove_infeasible
-    if has_point and is_radial and node.best is None:
-        yield from priced(relaxation.repair)
     yield from priced(local.operable_side)
