@@ -1,6 +1,7 @@
 """Tools that tighten the hulls of the devices' laws, by narrower ranges of their voltages."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from opfrelax.search.bound import Bound
 from opfrelax.search.node import Node, brancher, tightener
 from opfrelax.search.problem import Problem
 
-_WORTH_DRAWING = 0.8  # of the hulls' doubt: what narrower ones must leave at most
+_WORTH_REDRAWING = 0.8  # of the hulls' doubt: what narrower ones must leave at most
 
 
 @tightener("narrowing the hulls of the devices' laws")
@@ -27,7 +28,7 @@ def narrow(node: Node) -> Bound | None:
     if region and problem.tree_program:
         ranges = region.ranges.narrowing(ranges, problem.tree_program.equations)
     narrower = _within(problem, ranges.low, ranges.high)
-    if ranges.empty or _doubt(narrower.opf.terms) > _WORTH_DRAWING * doubt:
+    if ranges.empty or _doubt(narrower.opf.terms) > _WORTH_REDRAWING * doubt:
         return None
     node.problem, node.shrink = narrower, _doubt(narrower.opf.terms) / doubt
     node.ranges = _for_new_rows(node)
@@ -51,18 +52,16 @@ def split(node: Node) -> list[Node]:
     )
     if not score.any():
         return []
-    is_split, middle = (
-        np.arange(len(law.low)) == law.doubt[0][score.argmax()],
-        (law.low + law.high) / 2,
-    )
-    sides = (
-        (law.low, np.where(is_split, middle, law.high)),
-        (np.where(is_split, middle, law.low), law.high),
-    )
-    problems = (_within(node.problem, *side) for side in sides)
-    return [
-        replace(node.child(each), ranges=_for_new_rows(node), found=node.found) for each in problems
-    ]
+    port, low, high = law.doubt[0][score.argmax()], law.low.copy(), law.high.copy()
+    low[port] = high[port] = (low[port] + high[port]) / 2
+    return [_half(node, law.low, high), _half(node, low, law.high)]
+
+
+def _half(node: Node, low: Array, high: Array) -> Node:
+    """Return the child in those ranges. What tools build on its rows must not reach its sibling."""
+    found = replace(node.found, hints={kind: copy(h) for kind, h in node.found.hints.items()})
+    child = node.child(_within(node.problem, low, high))
+    return replace(child, ranges=_for_new_rows(node), found=found)
 
 
 def _outputs(node: Node) -> Iterator[Array]:
