@@ -1,7 +1,7 @@
 """Tools that choose the open switches of a network that must stay radial.
 
 Branch exchange finds the point: close a tie, and open another switch of the loop that it makes.
-Every bus stays fed, unless load may be shed.
+Every bus stays fed, unless load may be shed without regard to fairness.
 """
 
 import math
@@ -58,10 +58,11 @@ class Exchange:
         choices = node.problem.choices
         assert choices.switches is not None
         self._node, self.graph, self.closed = node, choices.switches, choices.first_closed
-        self.may_darken, self._tried = node.opf.objective == "shed", {self.closed}
-        first = node.problem.at_switches(self.closed)
-        self._required = self.graph.fed(self.closed)
-        if sharing := first.opf.term(Sharing) if self.may_darken else None:
+        first, self._tried = node.problem.at_switches(self.closed), {self.closed}
+        self._required, sharing = self.graph.fed(self.closed), first.opf.term(Sharing)
+        # A dark load loses all of its power, which no fair share asks of it.
+        self.may_darken = sharing is not None and sharing.fairness is None
+        if sharing and self.may_darken:
             self._required &= _never_dark(first.opf, sharing, self.graph)
         self._live = 0 if self.may_darken else int(first.opf.circuit.nodes.phase.sum())
         self.changers = changers(first.opf, self.graph) if self.may_darken else []
