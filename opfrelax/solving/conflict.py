@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
+from opfrelax._deadline import expired, in_time
 from opfrelax.problem.at_rest import KINDS
 from opfrelax.problem.laws import Law
 from opfrelax.problem.limits import Limits
@@ -28,9 +29,10 @@ from opfrelax.solving.portfolio.methods import feasibility
 from opfrelax.tools import local
 
 MOST_LIMITS = 12
-# A bound needs a range for every voltage. The others' limits are moved out by the first of these,
-# in pu, that leaves a proof.
-WIDENINGS = (0.4, 0.15, 0.05)
+# A bound needs a range for every voltage. The others' limits are moved out by each of these in
+# turn, in pu, for as long as that leaves a proof.
+WIDENINGS = (0.05, 0.15, 0.4)
+_ANY_GAP = 0.5  # these searches end at their first point
 
 
 class Limit(NamedTuple):
@@ -50,13 +52,19 @@ def find_conflict(search: Search) -> Conflict | None:
     """Return one for a search that has ended infeasible, if one can be proved in the time left."""
     if not (kept := _suspects(search)[:1]):
         return None
-    for widening in WIDENINGS:
-        subsets = _Subsets(search, widening)
-        if subsets.grow(kept):
-            kept = subsets.shrunk(kept)
-            rows = [(*limit, subsets.give(limit, kept)) for limit in kept]
-            return Conflict(pd.DataFrame(rows, columns=CONFLICT_COLUMNS), widening)
-    return None
+    proved, clock = None, search.clock
+    for widening in in_time(WIDENINGS):
+        subsets = _Subsets(replace(search, clock=clock), widening)
+        if not subsets.grow(grown := [*kept]):
+            break
+        proved, kept = replace(subsets, whole=search), grown
+        # A wider proof is worth only half of the time that is left.
+        clock = replace(clock, budget=search.clock.elapsed + search.clock.left / 2)
+    if proved is None:
+        return None
+    kept = proved.shrunk(kept)
+    rows = [(*limit, proved.give(limit, kept)) for limit in kept]
+    return Conflict(pd.DataFrame(rows, columns=CONFLICT_COLUMNS), proved.widening)
 
 
 def _suspects(search: Search) -> list[Limit]:
@@ -82,35 +90,38 @@ class _Subsets:
         """Add to `kept`, and say whether it then has no point."""
         while (search := self._searched(kept)).best and len(kept) < MOST_LIMITS:
             flow = search.best.flow
-            opf = self._compile(search.best.opf)
+            opf = self._with_all_limits(search.best.opf)
             broken = _limits(
                 limit_table(opf, replace(flow, ports=opf.ports), None, FEASIBILITY_TOL)
             )
-            if not broken or broken[0] in kept:
+            if not broken or broken[0] in kept or self.whole.clock.left <= 0:
                 return False
             kept.append(broken[0])
         return search.status == "infeasible"
 
     def shrunk(self, kept: list[Limit]) -> list[Limit]:
-        for limit in kept[:-1]:  # without the last there was a point
+        """Return the limits that the proof cannot do without."""
+        for limit in in_time(kept[:-1]):  # without the last there was a point
             rest = [other for other in kept if other != limit]
             kept = rest if self._searched(rest).status == "infeasible" else kept
         return kept
 
     def give(self, limit: Limit, kept: list[Limit]) -> float:
         """Return the least that was found by which it must give, for the others to hold."""
+        if expired():
+            return np.nan
         near = self.nearest or self.whole.incumbent.closest
         problem = near.problem if near else self.whole.problem
         opf = replace(problem.opf, easing=partial(_eased, kept, limit))
-        opf = replace(opf, voltages=_only(self._compile(opf), (), self.widening).voltages)
-        node = Node.root_of(Search(Problem(opf, problem.settings), 0.5, self.whole.clock))
+        opf = replace(opf, voltages=_only(self._with_all_limits(opf), (), self.widening).voltages)
+        node = Node.root_of(Search(Problem(opf, problem.settings), _ANY_GAP, self.whole.clock))
         tree.use(local.least_violation, node)
         if (point := node.found.closest) is None:
             return np.nan
         table = limit_table(point.opf, point.flow, None, FEASIBILITY_TOL)
         return float(table["violation"].iloc[0]) if _limits(table) == [limit] else np.nan
 
-    def _compile(self, like: Opf) -> Opf:
+    def _with_all_limits(self, like: Opf) -> Opf:
         """Return the OPF with all its limits, on that one's circuit."""
         problem = self.whole.problem
         is_same = like.circuit is problem.opf.circuit
@@ -118,13 +129,11 @@ class _Subsets:
         return replace(like, voltages=voltages, easing=None)
 
     def _searched(self, kept: Collection[Limit]) -> Search:
-        whole, problem = self.whole, self.whole.problem
-        only, compile = (
-            partial(_only, kept=tuple(kept), widening=self.widening),
-            problem.choices.compile,
-        )
-        choices = replace(problem.choices, compile=lambda net: only(compile(net)))
-        search = Search(Problem(only(problem.opf), problem.settings, choices), 0.5, whole.clock)
+        """Look for any point within those limits, or a proof that there is none."""
+        whole, only = self.whole.problem, partial(_only, kept=tuple(kept), widening=self.widening)
+        choices = replace(whole.choices, compile=lambda net: only(whole.choices.compile(net)))
+        problem = Problem(only(whole.opf), whole.settings, choices)
+        search = Search(problem, _ANY_GAP, self.whole.clock)
         tree.run(search, feasibility)
         if search.status == "infeasible":
             self.nearest = search.incumbent.closest

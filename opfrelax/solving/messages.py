@@ -16,6 +16,7 @@ from opfrelax.search.state import Search
 from opfrelax.tools.prices import unique_flow
 
 _NAMED = 3
+_SAME_STATE = 1e-6  # of the objective: what two solutions at one resting state may differ by
 
 
 def message(search: Search, limits: pd.DataFrame) -> str:
@@ -61,12 +62,16 @@ def _about_controls(search: Search) -> list[str]:
             "they are found.",
             *hunting,
         ]
-    part = figure(100 * (search.problem.gap_of(best.value, value) or 0), 3)
-    met = " The bound has met that state." * _has_met_a_resting_state(search)
+    part, is_met = search.problem.gap_of(best.value, value) or 0, _has_met_a_resting_state(search)
+    if part < _SAME_STATE and not is_met:
+        return []
+    lead = f"Of that gap, {figure(100 * part, 3)} points are the deadbands': the"
     return [
-        f"Of that gap, {part} points are the deadbands': the controls could also rest at an "
-        f"objective of {figure(value, 8)}, but do not reach that from where they are found.{met}"
-    ] * (value < best.value)
+        f"{'The' if search.gap is None else lead} controls could also rest at an objective of "
+        f"{figure(value, 8)}, but do not reach that from where they are found."
+        + " The bound has met that state."
+        * is_met
+    ]
 
 
 def _verdict(search: Search, limits: pd.DataFrame) -> list[str]:

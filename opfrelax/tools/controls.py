@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from opfrelax.network.ties import is_closed
 from opfrelax.problem.at_rest import AtRest
 from opfrelax.search import tree
 from opfrelax.search.node import Heuristic, Node, Portfolio
@@ -25,8 +26,9 @@ def walk(heuristics: Portfolio) -> Heuristic:
     def propose(node: Node) -> None:
         search, walked = node.search, node.found.hint(_Walked).states
         ahead = [] if walked else [_as_found(node.problem)]
-        for found in ahead:
-            node.child(found).offer(found.opf.ports.as_found)
+        for child in map(node.child, ahead):
+            if point := child.offer(child.opf.ports.as_found):
+                child.keep_closest(point)
         for _ in range(MOST_STATES):
             ahead += [point.problem for point in (search.best, search.reached.best) if point]
             ahead = [problem for problem in ahead if _state(problem) not in walked]
@@ -38,6 +40,7 @@ def walk(heuristics: Portfolio) -> Heuristic:
                 for tool in heuristics(child):
                     tree.use(tool, child)
                 if child.nearest and (reached := search.simulate(child.nearest)):
+                    child.keep_closest(reached)
                     ahead.append(reached.problem)
 
     return Heuristic(propose, name="following the controls", method="gradient", is_instant=True)
@@ -52,10 +55,14 @@ def _variants(node: Node) -> list[AtRest]:
 
 
 def _as_found(problem: Problem) -> Problem:
+    if problem.choices.switches:
+        problem = problem.at_switches(problem.choices.first_closed)
     opf = problem.opf
     return problem.at(problem.variables.nearest(opf.circuit.net, opf.ports.as_found))
 
 
 def _state(at: Problem) -> bytes:
-    ratios, banks = at.opf.circuit.n.data, at.opf.ports.ranges.q_max
-    return np.append(ratios, banks).round(9).tobytes()
+    """Return a key for the problem's taps, banks and switches."""
+    circuit = at.opf.circuit
+    closed = [*map(is_closed, circuit.net.branches)]
+    return np.concatenate([circuit.n.data, at.opf.ports.ranges.q_max, closed]).round(9).tobytes()

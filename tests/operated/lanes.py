@@ -1,10 +1,13 @@
 """A small OpenDSS feeder, and the replay of a result on it."""
 
+from unittest import mock
+
 import dss_engine
 import pytest
 
 import opfrelax as opf
 from opfrelax.io.opendss.setpoints import script
+from opfrelax.solving.portfolio.methods import Method, heuristics
 
 LANE = """
 new circuit.lane basekv=12.47 pu=1.0 mvasc3=2000 mvasc1=2100
@@ -29,6 +32,12 @@ def master(folder, *lines):
     ending = "set voltagebases=[12.47]\ncalcv\nset maxcontroliter=500\nsolve\n"
     path.write_text("\n".join([LANE, *lines, ending]))
     return path
+
+
+def unbounded(net, **options):
+    """Solve with the tools that find points, which end by themselves, and none that bounds."""
+    with mock.patch.object(Method, "__call__", lambda self, node: heuristics(node)):
+        return opf.solve(net, budget=1000, **options)
 
 
 def replayed(path, result, accuracy=1e-6):

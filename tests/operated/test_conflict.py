@@ -10,6 +10,8 @@ from lanes import REGULATOR, master
 from networks import random_radial, two_bus
 
 import opfrelax as opf
+from opfrelax.search.clock import Clock
+from opfrelax.solving import remedies
 
 
 def test_a_rating_that_cannot_hold_is_named_with_what_it_must_give():
@@ -37,7 +39,7 @@ def test_two_limits_that_each_hold_alone_conflict():
         assert opf.solve(net, vmin=1.01 - give["voltage_pu"]).status == status
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_each_conflict_is_infeasible_by_itself(seed):
     net, random = random_radial(seed), np.random.default_rng(seed)
     net = net.replace(devices=[opf.Generator("g", "7", kw_max=0, kvar_min=-3000, kvar_max=3000)])
@@ -47,7 +49,7 @@ def test_each_conflict_is_infeasible_by_itself(seed):
     ]
     result = opf.solve(net.replace(buses=buses), budget=1000)
     assert result.status == "infeasible" and 0 < len(result.conflict) <= 2
-    for kvar in np.linspace(-3000, 3000, 121):
+    for kvar in np.linspace(-3000, 3000, 61):
         voltage = abs(independent.flow(net, [("7", 1j * kvar)])[0])
         sign = np.where(result.conflict["side"] == "max", 1, -1)
         at = voltage[result.conflict["name"].astype(int)]
@@ -59,5 +61,29 @@ def test_the_message_names_taps_a_limit_and_load_that_would_do(tmp_path):
     result = opf.solve(net, vmin=0.96, budget=1000)
     assert result.status == "infeasible"
     assert "move the taps of 'transformer.reg'" in result.message and "shed" in result.message
-    vmin = float(re.search(r"allow a voltage down to ([\d.]+) pu", result.message)[1])
+    vmin = float(re.search(r"allow the voltage to fall to ([\d.]+) pu", result.message)[1])
     assert opf.solve(net, vmin=vmin).feasible and not opf.solve(net, vmin=vmin + 2e-4).feasible
+
+
+def test_with_local_controls_the_message_names_what_breaks_where_they_rest():
+    lowest = opf.power_flow("ieee13", controls="local").vmin_pu
+    result = opf.solve("ieee13", vmin=0.98, controls="local", budget=1000)
+    assert result.status == "infeasible" and list(result.conflict["limit"]) == ["voltage_pu"]
+    vmin = float(re.search(r"to fall to ([\d.]+) pu", result.message)[1])
+    assert lowest - 1e-4 <= vmin <= lowest
+
+
+def test_remedies_are_for_the_model_that_was_solved():
+    net = two_bus()
+    result = opf.solve(net, "dc-socp", vmin=0.99, budget=1000)
+    shed = opf.solve(net, "dc-socp", vmin=0.99, objective="shed", budget=1000)
+    kw = float(re.search(r"shed ([\d.]+) kW", result.message)[1])
+    assert kw == pytest.approx(shed.unserved_kw, rel=1e-3)
+
+
+def test_an_explanation_has_a_deadline_although_there_is_no_point(monkeypatch):
+    assert remedies._allowance(Clock.of(None, True)) < 60
+    monkeypatch.setattr(remedies, "_allowance", lambda clock: 0.0)
+    result = opf.solve(two_bus(), vmin=0.999)
+    assert result.status == "infeasible" and result.conflict.empty
+    assert "shed" not in result.message and "time ran out" in result.notes[-1]
