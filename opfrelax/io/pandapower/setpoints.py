@@ -98,10 +98,9 @@ def _shed(net: Any, result: Any) -> None:
         return
     for name, share in zip(result.shares["name"], result.shares["share"], strict=True):
         table, index, _ = _element(name)
-        if share and "scaling" not in net[table]:
-            raise InputError(f"the result sheds {name!r}, and pandapower cannot scale a {table}")
+        columns = ("ps_mw", "qs_mvar") if table in ("ward", "xward") else ("scaling",)
         if share:
-            _set(net[table], index, scaling=net[table].loc[index, "scaling"] * (1 - share))
+            _set(net[table], index, **{c: net[table].loc[index, c] * (1 - share) for c in columns})
 
 
 def _set_taps(net: Any, result: "PowerFlow", network: Network) -> None:
