@@ -47,7 +47,7 @@ class _Tested(NamedTuple):
     constant: float
 
 
-class _Test:
+class PositivityTest:
     """The flow's ports, with the circuit between them, and the `shares` of the state's forms."""
 
     def __init__(self, flow: Flow, pieces: Pieces, shares: Array) -> None:
@@ -140,9 +140,9 @@ def bound_by_curvature(
             return np.asarray(
                 _best_bound(expansion, pieces, _region(flow, enclosure), float(value), float(gap))
             )
-        test, region = _Test(flow, pieces, expansion.shares), _region(flow, enclosure)
+        test, region = PositivityTest(flow, pieces, expansion.shares), _region(flow, enclosure)
         terms = PortTerms(test.laws, region, expansion.price, expansion.slope)
-        tau, allowed = _STIFFNESS[0] * _tau(expansion), _ALLOWED * gap[:, None]
+        tau, allowed = _STIFFNESS[0] * price_scale(expansion), _ALLOWED * gap[:, None]
         bounds = np.minimum(_bound(expansion, terms, test.first_try(terms, tau, allowed)), value)
         for k in np.flatnonzero(~(value - bounds <= gap)).tolist():
             own = expansion.pick(k)
@@ -169,7 +169,7 @@ def _bounds(
     expansion: Expansion, pieces: Pieces, region: Region, value: float, gap: float
 ) -> Iterator[float]:
     """Each holds at the points that are no worse than `value`."""
-    test, tau = _Test(expansion.flow, pieces, expansion.shares), _tau(expansion)
+    test, tau = PositivityTest(expansion.flow, pieces, expansion.shares), price_scale(expansion)
     for _ in range(_MOST_ROUNDS):
         before = region
         for stiffness in _STIFFNESS:
@@ -198,11 +198,11 @@ def bound_by_tuning(
     )
     if expansion is None or (pieces := Pieces.of(flow.ports, expansion.forms)) is None:
         return -math.inf, None
-    test, best = _Test(flow, pieces, expansion.shares), -math.inf
+    test, best = PositivityTest(flow, pieces, expansion.shares), -math.inf
     with np.errstate(all="ignore"):
         terms = PortTerms(test.laws, _region(flow, enclosure), expansion.price, expansion.slope)
         try:
-            tuned = Tuned(expansion, terms, _tau(expansion) * flow.ports.size)
+            tuned = Tuned(expansion, terms, price_scale(expansion) * flow.ports.size)
         except (np.linalg.LinAlgError, ValueError):  # SciPy's, for what is not finite
             return best, None
         for forms in tuned.candidates():
@@ -215,7 +215,7 @@ def bound_by_tuning(
     return min(best, value), tuned.swing
 
 
-def _tau(expansion: Expansion) -> Array:
+def price_scale(expansion: Expansion) -> Array:
     """How much of each port's price the network causes, with a share of the mean, over its size."""
     size = expansion.flow.ports.size
     own = abs(expansion.price - expansion.source_price[..., None])
@@ -234,7 +234,7 @@ def unique_within(flow: Flow, enclosure: Enclosure) -> Array:
     with np.errstate(all="ignore"):
         if not radius.ndim:
             return np.asarray(_widest_unique(flow, pieces, enclosure))
-        test = _Test(flow, pieces, np.zeros((len(radius), 0)))
+        test = PositivityTest(flow, pieces, np.zeros((len(radius), 0)))
         terms = _unpriced(test, _region(flow, enclosure))
         radius[test.first_try(terms, 1 / flow.ports.size) <= 0] = np.inf
         for k in np.flatnonzero(radius == 0).tolist():
@@ -243,7 +243,7 @@ def unique_within(flow: Flow, enclosure: Enclosure) -> Array:
 
 
 def _widest_unique(flow: Flow, pieces: Pieces, enclosure: Enclosure) -> float:
-    test, whole = _Test(flow, pieces, np.zeros(0)), _region(flow, enclosure)
+    test, whole = PositivityTest(flow, pieces, np.zeros(0)), _region(flow, enclosure)
     for radius in _NEIGHBOURHOODS:
         side = np.full(flow.ports.count, radius)
         if _contracts(test, whole.within(side, side)):
@@ -251,12 +251,12 @@ def _widest_unique(flow: Flow, pieces: Pieces, enclosure: Enclosure) -> float:
     return 0.0
 
 
-def _unpriced(test: _Test, region: Region) -> PortTerms:
+def _unpriced(test: PositivityTest, region: Region) -> PortTerms:
     free = np.zeros_like(test.flow.across)
     return PortTerms(test.laws, region, free, free[..., test.flow.ports.devices])
 
 
-def _contracts(test: _Test, region: Region) -> bool:
+def _contracts(test: PositivityTest, region: Region) -> bool:
     for _ in range(_MOST_ROUNDS):
         terms = _unpriced(test, region)
         if not (tested := test.positive(terms, 1 / test.flow.ports.size)):

@@ -82,6 +82,15 @@ class Laws:
         self.tangent += self.rounding
 
 
+def known_forms(laws: Laws, price: Array) -> Array:
+    """Return the first two terms of each port's part, as a form in the real parts of [δ, ι]."""
+    forms, p, q = np.zeros((*price.shape, 4, 4)), price.real / 2, price.imag / 2
+    forms[..., 0, 0] = forms[..., 1, 1] = (price.conj() * laws.tangent).real / 2
+    for i, j, value in ((0, 2, -p), (1, 3, -p), (1, 2, -q), (0, 3, q)):
+        forms[..., i, j] = forms[..., j, i] = value
+    return forms
+
+
 def _sum_of_terms(terms: Array) -> Array:
     """NumPy's own sum is slow along a short last axis."""
     return np.asarray(terms @ np.ones(terms.shape[-1]))
@@ -130,12 +139,7 @@ class PortTerms:
 
     @cached_property
     def known_forms(self) -> Array:
-        """The first two terms of each port's part."""
-        forms, p, q = np.zeros((*self.price.shape, 4, 4)), self.price.real / 2, self.price.imag / 2
-        forms[..., 0, 0] = forms[..., 1, 1] = (self.price.conj() * self.laws.tangent).real / 2
-        for i, j, value in ((0, 2, -p), (1, 3, -p), (1, 2, -q), (0, 3, q)):
-            forms[..., i, j] = forms[..., j, i] = value
-        return forms
+        return known_forms(self.laws, self.price)
 
     def _by_port(self, values: Array) -> Array:
         return np.maximum.reduceat(values, self._first).reshape(self.price.shape)

@@ -23,7 +23,7 @@ from opfrelax.search.state import GAP_SHARE
 from opfrelax.tools.local import stationary_for
 
 FEWEST_PORTS = 400  # below this, `device_ranges` has tight ranges, and is the quicker
-MOST_PORTS = 10_000  # a box would take a good part of the budget
+MOST_PORTS = 20_000  # a box would take a good part of the budget
 _NARROW = 1e-3  # a gap that the sampling of a tuned bound would swamp
 _BINDS = 1e-6  # of a limit's size
 

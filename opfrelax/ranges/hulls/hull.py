@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from opfrelax._arrays import Array
+from opfrelax._arrays import Array, positions
 from opfrelax.circuit.ports import Ports
 from opfrelax.ranges.hulls.sectors import SIDES, Sectors, most_on_arc
 
@@ -50,6 +50,13 @@ class Strands(NamedTuple):
             2 * np.vstack([laws.exponent[live], ports.ranges.susceptance[device, None] * terms]),
             np.append(np.zeros(len(live[0])), setpoint),
         )
+
+    def cut(self, longest: float) -> Self:
+        """Return them in equal pieces, none longer than that share of its strand's greatest r."""
+        counts = np.ceil((1 - self.low / self.high) / longest).clip(1).astype(int)
+        own, place = np.repeat(np.arange(len(counts)), counts), positions(counts)
+        low, high = self.low[own] + ((self.high - self.low) / counts)[own] * [place, place + 1]
+        return type(self)(*(part[own] for part in self))._replace(low=low, high=high)
 
     def chords(self, coefficient: Array, exponent: Array) -> tuple[Array, Array]:
         """Return each Σ coefficient·r^exponent at its two ends, and its *sag*.

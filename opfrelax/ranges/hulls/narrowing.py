@@ -79,7 +79,7 @@ class Narrowing:
         width, rounding = sum(self._sites.into.shape), self._relaxation.rounding(functions)
         if functions.shape[0] <= _MOST_GROUPS:
             return np.asarray(self._priced_boxes(widen(functions, width)) + rounding)
-        members = select(group := _groups(functions @ self._patterns), group.max() + 1)
+        members = select(group := grouped(functions @ self._patterns), group.max() + 1)
         means = (diagonal(1 / members.sum(axis=0).clip(1)) @ members.T @ functions).tocsr()
         boxes = self._priced_boxes(widen(means, width)) + 2 * self._relaxation.rounding(means)
         return np.asarray(boxes[:, group] + self._plain_boxes(functions - means[group]) + rounding)
@@ -172,7 +172,7 @@ def _least(function: Callable[[Array], Array], at: Array) -> Array:
     return best
 
 
-def _groups(responses: Array) -> Array:
+def grouped(responses: Array) -> Array:
     """Return each row's group. Each new group forms around the row that is furthest from any."""
     points = np.hstack([responses.real, responses.imag])
     lengths = (points**2).sum(axis=1)

@@ -91,15 +91,9 @@ class Sectors:
         most = most_on_arc(turned.real, turned.imag, self.half).max(axis=1)
         return np.asarray(most / np.where(most > 0, self.low.clip(1e-100), self.high))
 
-    def halves(self, which: int, by_angle: bool) -> list[Self]:
+    def halves(self, which: int, between: float) -> list[Self]:
+        """Return the two parts of that one's magnitudes, below and above `between`."""
         own = np.arange(len(self.low)) == which
-        if by_angle:
-            step = own * self.half / 2
-            return [
-                replace(self, middle=self.middle + sign * step, half=self.half - step)
-                for sign in (-1, 1)
-            ]
-        between = (self.low + self.high) / 2
         return [
             replace(self, high=np.where(own, between, self.high)),
             replace(self, low=np.where(own, between, self.low)),

@@ -6,6 +6,7 @@ from functools import partial
 
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.lifting.cover import by_cliques
+from opfrelax.powerflow.steps import Steps
 from opfrelax.ranges.polar import PolarRanges
 from opfrelax.ranges.region import Region
 from opfrelax.relaxations import qc
@@ -16,6 +17,7 @@ from opfrelax.search.tree import until_stalled
 from opfrelax.solving.portfolio.points import MAX_PORTS_FOR_DENSE_TOOLS, by_gradient, relaxing
 from opfrelax.tools import (
     contraction,
+    departures,
     device_ranges,
     hulls,
     laws,
@@ -52,6 +54,8 @@ def bounding(node: Node) -> Iterator[Tool]:
     else:
         order = _relaxing_by_shape, contracting, closing_hulls
     for tools in order:
+        if tools is closing_hulls and tuning.suits(node) and len(Steps.of(node.opf.ports)):
+            yield from _across_steps(node)  # no tuning helps where the loads' power jumps
         yield from tools(node)
     if node.problem.is_tree and not node.problem.from_limits_alone.needs_envelopes:
         yield from _in_device_ranges(node)
@@ -71,6 +75,20 @@ def closing_hulls(node: Node) -> Iterator[Tool]:
         yield from _tuning(node)
     if node.best and node.problem.is_tree and node.problem.from_limits_alone.needs_envelopes:
         yield from _in_device_ranges(node)
+
+
+def _across_steps(node: Node) -> Iterator[Tool]:
+    yield contraction.first_ranges
+    if Region in node.ranges:
+        yield from until_stalled(node, hulls.sweep)
+        yield departures.first_ranges
+    if departures.PortRanges in node.ranges:
+        yield from _departing(node)
+
+
+def _departing(node: Node) -> Iterator[Tool]:
+    yield from until_stalled(node, departures.narrow)
+    yield departures.halve.then(_departing)
 
 
 def _tuning(node: Node) -> Iterator[Tool]:
