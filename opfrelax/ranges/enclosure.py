@@ -20,6 +20,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.ranges.thevenin import Thevenin
 
 ASSUMED_RATING = 1e6  # per unit: the rating assumed of a device that nothing bounds
+_VAST = 1e3  # of the load: a device this large is held by the voltage limits, not its rating
 _ZERO = 1e-6
 _MOST_IMPLIED = 200
 ASSUMED_VOLTAGE = (0.5, 1.5)  # of nominal, across a port whose voltage no limit bounds
@@ -140,11 +141,11 @@ class Enclosure:
             largest = np.minimum(
                 largest, (abs(self.admittance_disc[0]) + self.admittance_disc[1]) * self.high
             )
-        if (unbounded := np.isinf(largest)).any():
-            implied = _implied_current(self, largest, np.flatnonzero(unbounded))
-            largest[unbounded] = (
-                ASSUMED_RATING / self.low[unbounded] if implied is None else implied
-            )
+        if (vast := largest * self.low > _VAST * ports.total_size).any():
+            implied = _implied_current(self, np.where(vast, np.inf, largest), np.flatnonzero(vast))
+            if implied is not None:
+                largest[vast] = np.minimum(largest[vast], implied)
+            largest = np.where(np.isinf(largest), ASSUMED_RATING / self.low, largest)
         return largest
 
     @property
