@@ -83,7 +83,7 @@ def _most_in_ball(
     ends = ((centre + np.outer([-1, 1], half)) / radius).clip(-1 + 1e-9, 1 - 1e-9)
     slopes = ends / np.sqrt(1 - ends**2)
     _, first, group = np.unique(group, return_index=True, return_inverse=True)
-    rest = np.vstack(functions[:, first])
+    rest = functions[:, first].reshape(-1, functions.shape[2])
     prices, cutting = (
         np.zeros((len(normals), len(rest))),
         np.flatnonzero(abs(centre) + radius > half),
