@@ -26,7 +26,7 @@ from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.pieces import Factor, Pieces
-from opfrelax.bounds.port_terms import Laws, PortTerms, Region
+from opfrelax.bounds.port_terms import Laws, Neighbourhood, PortTerms
 from opfrelax.bounds.tuning import Tuned
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.controls import p_range
@@ -87,7 +87,7 @@ class PositivityTest:
     def factor(self, forms: Array) -> Factor | None:
         return self.pieces.factor(self.shares, self._to_relative.mT @ forms @ self._to_relative)
 
-    def narrowed(self, terms: PortTerms, factor: Factor, level: float) -> Region:
+    def narrowed(self, terms: PortTerms, factor: Factor, level: float) -> Neighbourhood:
         """To the points at which K ≤ level."""
         return terms.narrowed(self._to_relative @ factor.spread() @ self._to_relative.mT * level)
 
@@ -105,14 +105,14 @@ def _farthest_moves(flow: Flow) -> Array:
     return moves
 
 
-def _region(flow: Flow, enclosure: Enclosure) -> Region:
+def _region(flow: Flow, enclosure: Enclosure) -> Neighbourhood:
     """The enclosure's range of |U|, at every angle. It is widened to hold the flow itself."""
     magnitude, low, high = abs(flow.across), enclosure.low, enclosure.high
     low, high = np.minimum(low / magnitude - 1, 0), np.maximum(high / magnitude - 1, 0)
-    return Region(low, high, np.full(low.shape, np.pi), _farthest_moves(flow))
+    return Neighbourhood(low, high, np.full(low.shape, np.pi), _farthest_moves(flow))
 
 
-def _stalled(before: Region, after: Region) -> bool:
+def _stalled(before: Neighbourhood, after: Neighbourhood) -> bool:
     return all(
         new.sum() >= _PROGRESS * old.sum()
         for old, new in ((before.radius, after.radius), (before.angle, after.angle))
@@ -156,7 +156,7 @@ def _bound(expansion: Expansion, terms: PortTerms, constant: Array | float) -> A
 
 
 def _best_bound(
-    expansion: Expansion, pieces: Pieces, region: Region, value: float, gap: float
+    expansion: Expansion, pieces: Pieces, region: Neighbourhood, value: float, gap: float
 ) -> float:
     best = -math.inf
     for bound in _bounds(expansion, pieces, region, value, gap):
@@ -166,7 +166,7 @@ def _best_bound(
 
 
 def _bounds(
-    expansion: Expansion, pieces: Pieces, region: Region, value: float, gap: float
+    expansion: Expansion, pieces: Pieces, region: Neighbourhood, value: float, gap: float
 ) -> Iterator[float]:
     """Each holds at the points that are no worse than `value`."""
     test, tau = PositivityTest(expansion.flow, pieces, expansion.shares), price_scale(expansion)
@@ -251,12 +251,12 @@ def _widest_unique(flow: Flow, pieces: Pieces, enclosure: Enclosure) -> float:
     return 0.0
 
 
-def _unpriced(test: PositivityTest, region: Region) -> PortTerms:
+def _unpriced(test: PositivityTest, region: Neighbourhood) -> PortTerms:
     free = np.zeros_like(test.flow.across)
     return PortTerms(test.laws, region, free, free[..., test.flow.ports.devices])
 
 
-def _contracts(test: PositivityTest, region: Region) -> bool:
+def _contracts(test: PositivityTest, region: Neighbourhood) -> bool:
     for _ in range(_MOST_ROUNDS):
         terms = _unpriced(test, region)
         if not (tested := test.positive(terms, 1 / test.flow.ports.size)):

@@ -29,7 +29,7 @@ _GAP = 2e-5
 _TO_BOUNDARY = 0.9
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     """Or a step from one."""
 
     x: Array  # ten entries and an ε for each group, and then η
@@ -38,9 +38,9 @@ class _Point(NamedTuple):
     matrix: Array
     moments: Array  # the matrix's multiplier
 
-    def moved(self, step: "_Point", primal: float, dual: float) -> "_Point":
+    def moved(self, step: "_Iterate", primal: float, dual: float) -> "_Iterate":
         lengths = primal, primal, dual, primal, dual
-        return _Point(*(a + t * b for a, t, b in zip(self, lengths, step, strict=True)))
+        return _Iterate(*(a + t * b for a, t, b in zip(self, lengths, step, strict=True)))
 
     @property
     def gap(self) -> float:
@@ -103,7 +103,7 @@ class FormProgram:
         rows = self.rows.reshape(-1, len(matrix))
         return np.asarray(rows @ matrix @ rows.T)
 
-    def _start(self) -> _Point:
+    def _start(self) -> _Iterate:
         """Strictly feasible, by large forms and larger ε."""
         x = np.zeros(11 * len(self.share) + 1)
         own, x[-1] = x[:-1].reshape(-1, 11), 2 * LEAST_MARGIN
@@ -118,25 +118,25 @@ class FormProgram:
             [*(most for _, most in self.samples), [-LEAST_MARGIN]]
         ) - self._sampled(x)
         matrix, centre = self.fixed + self._added(x), own[:, -1] @ self.share / len(slack)
-        return _Point(
+        return _Iterate(
             x, slack, centre / slack, matrix, centre * self._emphasis * np.linalg.inv(matrix)
         )
 
-    def _advanced(self, at: _Point) -> _Point:
+    def _advanced(self, at: _Iterate) -> _Iterate:
         """Mehrotra's predictor and corrector, in the HKM direction."""
         inverse = np.linalg.inv(at.matrix)
         ridge = np.append(np.outer(self.share, np.arange(11) < 10), 0) * _RIDGE
         gradient = np.append(np.outer(self.share, np.arange(11) == 10), -WORTH) + ridge * at.x
         factors = cho_factor(self._normal(at, inverse) + np.diag(ridge))
 
-        def direction(price: Array, moments: Array) -> _Point:
+        def direction(price: Array, moments: Array) -> _Iterate:
             """Toward those multipliers, less what the step itself changes of them."""
             on_entries = np.resize(TWICE, len(self._ends[0])) * self._on_rows(moments)[self._ends]
             pull = np.concatenate([price[own] @ matrix for matrix, own, _ in self._blocks])
             x = cho_solve(factors, self._to_entries.T @ on_entries - pull - gradient)
             slack, matrix = -self._sampled(x), self._added(x)
             moments = moments - _symmetric(at.moments @ matrix @ inverse) - at.moments
-            return _Point(x, slack, price - at.price * (1 + slack / at.slack), matrix, moments)
+            return _Iterate(x, slack, price - at.price * (1 + slack / at.slack), matrix, moments)
 
         step = direction(0 * at.price, 0 * inverse)
         primal, dual = _lengths(at, step)
@@ -148,7 +148,7 @@ class FormProgram:
         step = direction(price, target * self._emphasis * inverse - bend)
         return at.moved(step, *_lengths(at, step))
 
-    def _normal(self, at: _Point, inverse: Array) -> Array:
+    def _normal(self, at: _Iterate, inverse: Array) -> Array:
         (i, j), first, second = self._ends, self._on_rows(at.moments), self._on_rows(inverse)
         (a, b), (c, d) = ((m[i], m[j]) for m in (first, second))
         half = np.resize(TWICE, len(i)) / 2
@@ -173,7 +173,7 @@ def _symmetric(matrix: Array) -> Array:
     return np.asarray((matrix + matrix.T) / 2)
 
 
-def _lengths(at: _Point, step: _Point) -> tuple[float, float]:
+def _lengths(at: _Iterate, step: _Iterate) -> tuple[float, float]:
     """Of the primal and the dual step, which keep everything positive."""
 
     def length(vector: Array, change: Array, matrix: Array, move: Array) -> float:

@@ -47,7 +47,7 @@ def bound_from_prices(enclosure: Enclosure, lifting: BranchFlow, prices: Prices)
 
 
 def _price_ganged_capacitors(duals: Array, relaxed: RelaxedOpf, prices: Prices) -> None:
-    """Their envelopes take the place of each port's own limit on q."""
+    """Their cuts take the place of each port's own limit on q."""
     if relaxed.gang_rows == slice(0):
         return
     opf, device = relaxed.enclosure.opf, prices.flow.setpoints.device

@@ -25,7 +25,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Graph:
+class PortGraph:
     """Each row is a *strand*: one port in one zone of its law, at one set-point, over a range of u.
 
     There G = Σ current·u^(exponent − 1), and the rest is at least Σ rest·u^exponent.

@@ -34,7 +34,7 @@ _TINY = 1e-4  # the least |d| at which a difference quotient keeps its digits
 
 
 @dataclass(frozen=True)
-class Region:
+class Neighbourhood:
     """low ≤ d ≤ high and |φ| ≤ angle by port; and by device port, |s − s*| ≤ move."""
 
     low: Array
@@ -117,7 +117,7 @@ class PortTerms:
     A *cell* is the part of a port's range that lies in one zone of its law.
     """
 
-    def __init__(self, laws: Laws, region: Region, price: Array, slope: Array) -> None:
+    def __init__(self, laws: Laws, region: Neighbourhood, price: Array, slope: Array) -> None:
         self.laws, self.region, self.price, self.slope = laws, region, price, slope
         low = np.maximum(laws.edges[..., :-1], region.low[..., None])
         high = np.minimum(laws.edges[..., 1:], region.high[..., None])
@@ -328,7 +328,7 @@ class PortTerms:
         most = np.where([low < -core, high > core], quotient.most(1 / stop, 1 / start), 0)
         return self._by_port(most.max(axis=0).clip(0) * (1 + 1e-9))
 
-    def narrowed(self, spread: Array) -> Region:
+    def narrowed(self, spread: Array) -> Neighbourhood:
         """The part of the region in which (a·[δ, ι])² ≤ aᵀ·spread·a at every port, for every a.
 
         It is for one scenario.

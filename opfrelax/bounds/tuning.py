@@ -16,7 +16,7 @@ from opfrelax import _deadline
 from opfrelax._arrays import Array, sparse
 from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.form_program import PAIRS, TWICE, WORTH, FormProgram
-from opfrelax.bounds.port_graph import Graph
+from opfrelax.bounds.port_graph import PortGraph
 from opfrelax.bounds.port_terms import PortTerms
 from opfrelax.powerflow.fixed_point import solve_circuit
 
@@ -35,7 +35,7 @@ class Tuned:
     """For one scenario. `scale` is the size to expect of each port's price."""
 
     def __init__(self, expansion: Expansion, terms: PortTerms, scale: Array) -> None:
-        ports, self._graph = terms.laws.flow.ports, Graph.of(terms)
+        ports, self._graph = terms.laws.flow.ports, PortGraph.of(terms)
         unit, self._weight = ports.size + 0j, scale * ports.size
         unit[ports.loads] *= np.exp(-1j * np.angle(terms.laws.power[ports.loads]))
         groups, total = _groups(terms, scale, unit), self._weight.sum()
@@ -139,7 +139,7 @@ def _small_model(
 
 
 def _samples(
-    graph: Graph, group: Array, unit: Array, weight: Array, is_device: bool
+    graph: PortGraph, group: Array, unit: Array, weight: Array, is_device: bool
 ) -> tuple[Array, Array]:
     """matrix·[the form's entries, ε] ≤ the second, at points of the group's first port."""
     port, turn = group[0], np.exp(1j * _ANGLES)

@@ -117,7 +117,7 @@ def _narrowed(
 
 
 def _across(model: LinearModel, limits: LimitRows, quantity: int) -> Slab | None:
-    """The set-points' part in a quantity's range, unless the remainder has the greater part."""
+    """Return the set-points' part in a quantity's range, unless the remainder's is greater."""
     (slope,), _, (error,) = model.affine(model.quantities.picked(np.array([quantity])))
     least, most = limits.polytope.minimise(slope), limits.polytope.minimise(-slope)
     if least is None or most is None or not slope @ (most.x - least.x) > error:
@@ -131,7 +131,7 @@ def _add_slabs(slabs: Sequence[Slab], polytope: Polytope) -> None:
 
 
 def _add_halves(model: LinearModel, region: Region, polytope: Polytope) -> None:
-    """A halved range is no consequence of the other rows, so it needs one of its own."""
+    """Add a row for each range that was halved, as the other rows do not imply it."""
     _add_slabs(region.slabs, polytope)
     if not region.splits:
         return
@@ -160,7 +160,7 @@ def _worth_narrowing(model: LinearModel, priority: Array) -> Array:
 
 
 def _affine(model: LinearModel, functions: Functions) -> Affine:
-    """The first get exact errors. Each costs a solve, where all the rest cost one for each x."""
+    """Linearise the functions. Only the first get exact errors, as each costs a solve."""
     rows = np.arange(functions.on_u.shape[0])
     if len(rows) <= _EXACT + model.program.width:
         return model.affine(functions)

@@ -26,7 +26,7 @@ class Cuts(NamedTuple):
     limit: Array
 
 
-class Affine(NamedTuple):
+class Estimate(NamedTuple):
     """Real quantities, each within `doubt` of centre + slope·(x − the middle of the box)."""
 
     centre: Array
@@ -129,14 +129,14 @@ class LinearInputs:
         value: Array = response[:, 0] + response[:, 1:] @ self.centre
         return value
 
-    def real(self, centre: Array, on_currents: Array) -> Affine:
+    def real(self, centre: Array, on_currents: Array) -> Estimate:
         """The real part of centre + on_currents·(J − its centre)."""
         return self._affine(centre.real, (on_currents @ self.from_t).real)
 
-    def _affine(self, centre: Array, on_t: Array) -> Affine:
+    def _affine(self, centre: Array, on_t: Array) -> Estimate:
         squares = np.split(on_t**2, 2, axis=1)
         doubt = np.sqrt(squares[0] + squares[1]) @ self.remainder
-        return Affine(centre, on_t @ _parts(self.t), doubt)
+        return Estimate(centre, on_t @ _parts(self.t), doubt)
 
     def reach(self, on_currents: Array) -> Array:
         """How far the real part can be from its centre."""
@@ -144,14 +144,14 @@ class LinearInputs:
         reach: Array = abs(slope) @ self.half + doubt
         return reach
 
-    def rectangles(self, response: Array) -> tuple[Array, Affine, Array]:
+    def rectangles(self, response: Array) -> tuple[Array, Estimate, Array]:
         """Each complex quantity's centre, its part along that, and the most that it has across."""
         centre = self.value(response)
         on_t = (np.exp(-1j * np.angle(centre))[:, None] * response[:, 1:]) @ self.from_t
         along, across = (self._affine(abs(centre), part) for part in (on_t.real, on_t.imag))
         return centre, along, abs(across.slope) @ self.half + across.doubt
 
-    def _between(self, value: Affine, low: Array, high: Array, size: Array) -> Iterator[Cuts]:
+    def _between(self, value: Estimate, low: Array, high: Array, size: Array) -> Iterator[Cuts]:
         offset = value.centre - value.slope @ self.middle
         yield Cuts(value.slope / size[:, None], (high - offset + value.doubt) / size)
         yield Cuts(-value.slope / size[:, None], (offset - low + value.doubt) / size)

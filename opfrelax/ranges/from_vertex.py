@@ -19,7 +19,7 @@ from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.region import Region
-from opfrelax.ranges.remainder import Limit, Remainder
+from opfrelax.ranges.remainder import Remainder, RemainderBound
 from opfrelax.ranges.vertex import Vertex
 
 _PROBE_STEPS = 12
@@ -147,7 +147,7 @@ class _Contraction:
 
     def _objectives(
         self, deviations: Array, share: float
-    ) -> list[tuple[Array, list[Limit], Array]]:
+    ) -> list[tuple[Array, list[RemainderBound], Array]]:
         """Forms below the objective, as the probe moves towards the centre of its own simplex."""
         tried, probe, prices = [], self._probe, self._vertex.objective[1:]
         most, room = self._simplex.most_slack, self._simplex.room
@@ -167,7 +167,7 @@ class _Contraction:
             probe, last = np.minimum(probe * np.exp(damping * step.clip(-1, 1)), most), step
         return tried
 
-    def _charged(self, limits: list[Limit], deviations: Array) -> Array:
+    def _charged(self, limits: list[RemainderBound], deviations: Array) -> Array:
         """The objective's form, less the most that the remainder can take off it."""
         on_e, (up, down) = self._vertex.objective_on_e, limits
         rise, fall = (-on_e).clip(0), on_e.clip(0)

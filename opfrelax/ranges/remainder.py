@@ -22,7 +22,7 @@ _CELLS = 18  # of a load's range of |U|² on each side, each twice as long as th
 _FIRST_CELL = 1e-5
 
 
-class Limit(NamedTuple):
+class RemainderBound(NamedTuple):
     """A bound on each entry of e, or of −e: constant + slope·(the deviations' parts a)."""
 
     constant: Array
@@ -81,27 +81,32 @@ class Remainder:
         furthest = np.maximum.accumulate(strays.clip(0), axis=2)
         self._starts, self._steps = ends[:-1], np.diff(furthest, axis=2, prepend=0)
 
-    def limits(self, constant: Array, at_probe: Array, reach: Array) -> list[Limit]:
+    def limits(self, constant: Array, at_probe: Array, reach: Array) -> list[RemainderBound]:
         """On e and on −e, given each deviation's η, and its a at the probe."""
         count, i, j = self._count, *self._pairs
         product = self._products(constant[:count], at_probe[:count], reach[:count], len(reach))
         crossed = 1.0 * (i != j)  # a square is never negative
-        products = product, Limit(product.constant * crossed, product.slope * crossed[:, None])
+        products = (
+            product,
+            RemainderBound(product.constant * crossed, product.slope * crossed[:, None]),
+        )
         loads = self._loads(constant[count:], at_probe[count:], reach[count:])
         return [
-            Limit(np.append(a.constant, b.constant), vstack([a.slope, b.slope]))
+            RemainderBound(np.append(a.constant, b.constant), vstack([a.slope, b.slope]))
             for a, b in zip(products, loads, strict=True)
         ]
 
-    def _products(self, constant: Array, at_probe: Array, reach: Array, width: int) -> Limit:
+    def _products(
+        self, constant: Array, at_probe: Array, reach: Array, width: int
+    ) -> RemainderBound:
         share, (i, j) = _sloped_share(at_probe, reach - constant), self._pairs
         constant = share * constant + (1 - share) * reach
         size = np.sqrt(constant + share * at_probe).clip(1e-15)
         weights = np.array([size[j] / size[i], size[i] / size[j]]) / 2
         both = sparse(weights, np.arange(len(i)), self._pairs, (len(i), len(reach)))
-        return Limit(both @ constant, widen(both @ diagonal(share), width))
+        return RemainderBound(both @ constant, widen(both @ diagonal(share), width))
 
-    def _loads(self, constant: Array, at_probe: Array, reach: Array) -> list[Limit]:
+    def _loads(self, constant: Array, at_probe: Array, reach: Array) -> list[RemainderBound]:
         loads, distance = len(reach) // 2, self._starts - constant
         steps = self._steps * ((self._starts < reach) | (self._starts == 0))
         sloped = steps * _sloped_share(at_probe, distance)
@@ -109,7 +114,9 @@ class Remainder:
         slopes = (sloped.cumsum(axis=2) / np.where(distance > 0, distance, np.inf)).max(axis=2)
         rows = np.tile(np.arange(2 * loads).reshape(2, loads), 2)
         columns, shape = self._count + np.arange(2 * loads), (2 * loads, self._count + 2 * loads)
-        return [Limit(flat[k].ravel(), sparse(slopes[k], rows, columns, shape)) for k in (0, 1)]
+        return [
+            RemainderBound(flat[k].ravel(), sparse(slopes[k], rows, columns, shape)) for k in (0, 1)
+        ]
 
 
 def _squared(forms: Array, furthest: Array, least: Array) -> Array:

@@ -28,13 +28,13 @@ _CONTRADICTION = 1e-6
 
 
 def enclose(opf: Opf) -> Enclosure:
-    """The enclosure to relax with: tightened only if that makes a relaxation tighter."""
+    """Return the enclosure to relax with. It is tightened only if the loads' hulls gain by that."""
     enclosure = Enclosure.of(opf)
     return tighten(enclosure) if enclosure.needs_envelopes else enclosure
 
 
 def tighten(enclosure: Enclosure) -> Enclosure:
-    """With what the network's equations add, if there is time and not too many ports."""
+    """Narrow it by the network's equations, if there is time and not too many ports."""
     count = enclosure.opf.ports.count
     if not 0 < count <= MOST_PORTS or not np.isfinite(enclosure.power_disc[1]).all():
         return enclosure

@@ -101,7 +101,7 @@ def kept(node: Node, region: Region) -> Bound:
 
 
 def cutoff_of(node: Node) -> float:
-    """No bound can pass a solution that is not operable, so aim just below a better one."""
+    """Return the node's cut-off: just under any better solution, even one that is not operable."""
     incumbent = node.search.incumbent
     best, far = incumbent.best, incumbent.inoperable
     if best and far and incumbent.inoperable_is_better(node.search.tolerance):
@@ -143,7 +143,7 @@ def towards_vertex(node: Node) -> Bound | None:
 
 
 def _towards_vertex(node: Node, region: Region, cutoff: float) -> Region:
-    """The vertex is found again when the best point changes."""
+    """Return the region, contracted towards the vertex of the latest best point."""
     progress, best, program = node.found.hint(_Progress), node.best, program_of(node)
     if best is None or not region.bound < cutoff < math.inf or _deadline.expired():
         return region
@@ -192,7 +192,7 @@ def relax_within(node: Node) -> Bound | None:
 
 
 def _swept(node: Node, region: Region) -> Region:
-    """Narrower ranges give the loads tighter hulls, so the same prices prove more."""
+    """Sweep the tree again, as narrower ranges give the loads tighter hulls."""
     problem, best = node.problem, node.best
     prices = best.prices() if best and best.opf is node.opf else None
     if region.depth or not (prices and problem.proves_by_curvature and problem.tree_lifting):
@@ -244,7 +244,7 @@ def halve(node: Node) -> list[Node]:
 
 
 def _part(node: Node, region: Region) -> Node:
-    """Start from the region's own bound, so that the parts are taken in a useful order."""
+    """Return a child with the region's own bound, so that parts are taken in a useful order."""
     child = node.child()
     child.bound = replace(kept(child, region), tool=NAME, method="contraction")
     return child
@@ -252,7 +252,7 @@ def _part(node: Node, region: Region) -> Node:
 
 @brancher("contracting under a lower cut-off", method="contraction")
 def lower_cutoff(node: Node) -> list[Node]:
-    """Under a lower cut-off the ranges are narrower. If nothing is left, that is a bound."""
+    """Make a part with a lower cut-off. If that contracts to nothing, its cut-off is a bound."""
     region, gap = node.ranges[Region], cutoff_of(node) - node.bound.value
     if not 0 < gap < math.inf:
         return []

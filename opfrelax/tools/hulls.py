@@ -54,16 +54,9 @@ def _sectors(node: Node) -> Sectors:
 
 def relaxation_of(node: Node) -> HullRelaxation | None:
     """Return None if the node has no point within the cut-off."""
-    rows, sectors = (
-        Rows.of(
-            program_of(node),
-            node.ranges[Region],
-            cutoff_of(node),
-            sites_of(node).squares.roots.shape[0] > 0,
-        ),
-        _sectors(node),
-    )
-    return None if rows.empty or sectors.empty else HullRelaxation(sites_of(node), sectors, rows)
+    sites, sectors = sites_of(node), _sectors(node)
+    rows = Rows.of(sites.program, node.ranges[Region], cutoff_of(node), sites.squares.is_convex)
+    return None if rows.empty or sectors.empty else HullRelaxation(sites, sectors, rows)
 
 
 def _bounded(node: Node, bound: float) -> Bound:

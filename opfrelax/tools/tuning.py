@@ -29,13 +29,13 @@ _BINDS = 1e-6  # of a limit's size
 
 
 @dataclass(frozen=True)
-class _Box:
+class _TunedRanges:
     ranges: Ranges
     swing: Array | None = None  # what each range costs the bound, once the box has been tuned
 
 
 def suits(node: Node) -> bool:
-    """Boxes are descended in without the network's limits, so none of those may bind."""
+    """Whether the feeder is large, its gap wide, and no limit binds: descents leave those out."""
     best = node.best
     if best is None or best.excess >= -_BINDS or node.opf.ports.count <= FEWEST_PORTS:
         return False
@@ -50,7 +50,7 @@ def suits(node: Node) -> bool:
 def tune(node: Node) -> Bound | None:
     if node.opf.ports.count > MOST_PORTS:
         raise Obstacle(f"there are over {MOST_PORTS:,} phases of loads and devices")
-    box, best = node.ranges.get(_Box, _Box(node.opf.ports.ranges)), node.best
+    box, best = node.ranges.get(_TunedRanges, _TunedRanges(node.opf.ports.ranges)), node.best
     assert best is not None
     with stage("verify", "tuning the curvature bound"):
         try:
@@ -62,8 +62,8 @@ def tune(node: Node) -> Bound | None:
             node.offer(reached.flow.setpoints, reached.flow.state, reached.multipliers)
         value = (node.best or best).value
         bound, swing = bound_by_tuning(node.problem.ranges_so_far, reached, gap, value)
-    is_hopeless = _Box not in node.ranges and bound < node.bound.value
-    node.ranges[_Box] = _Box(box.ranges, None if is_hopeless else swing)
+    is_hopeless = _TunedRanges not in node.ranges and bound < node.bound.value
+    node.ranges[_TunedRanges] = _TunedRanges(box.ranges, None if is_hopeless else swing)
     return Bound(bound)
 
 
@@ -79,7 +79,7 @@ def _descended(node: Node, best: Point, ranges: Ranges) -> Prices:
 @brancher("branching for the tuned curvature bound", patience=3, most_splits=20)
 def split(node: Node) -> list[Node]:
     """Halve the range that costs the bound most; never a rated one, as it could miss its disc."""
-    if (box := node.ranges.get(_Box)) is None or box.swing is None:
+    if (box := node.ranges.get(_TunedRanges)) is None or box.swing is None:
         return []
     r = box.ranges
     width = np.array([r.p_max - r.p_min, (r.q_max - r.q_min) * np.isnan(r.q_per_p)])
@@ -91,4 +91,4 @@ def split(node: Node) -> list[Node]:
     middle = sum(getattr(r, name)[port] for name in names) / 2
     own = np.arange(len(box.swing)) == port
     halves = (replace(r, **{name: np.where(own, middle, getattr(r, name))}) for name in names)
-    return [node.child(None, _Box(half)) for half in halves]
+    return [node.child(None, _TunedRanges(half)) for half in halves]

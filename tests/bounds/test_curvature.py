@@ -11,8 +11,8 @@ from searches import local_optimum, root_of
 import opfrelax as opf
 from opfrelax.bounds import curvature, pieces
 from opfrelax.bounds.expansion import Expansion
-from opfrelax.bounds.port_graph import Graph
-from opfrelax.bounds.port_terms import Laws, PortTerms, Region
+from opfrelax.bounds.port_graph import PortGraph
+from opfrelax.bounds.port_terms import Laws, Neighbourhood, PortTerms
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.local import quasi_newton
 from opfrelax.powerflow.exact import solve_flow, solve_flows
@@ -89,7 +89,7 @@ def test_the_quadratic_lies_below_the_objective_at_every_feasible_point(seed):
         d, wide = abs(1 + delta) - 1, random.choice([1.001, 3])
         move = abs(other.setpoints.device - flow.setpoints.device) * wide
         angle = abs(np.angle(1 + delta)) * random.choice([1.001, 50])
-        region = Region(d.clip(max=0) * wide, d.clip(0) * wide, angle.clip(max=np.pi), move)
+        region = Neighbourhood(d.clip(max=0) * wide, d.clip(0) * wide, angle.clip(max=np.pi), move)
         terms = PortTerms(Laws(flow), region, e.price, e.slope)
         tau = 10 ** random.uniform(-3, 2, (2, 1)) * abs(e.price) / flow.ports.size
         tau[1, flow.ports.loads] = 0
@@ -102,7 +102,7 @@ def test_the_quadratic_lies_below_the_objective_at_every_feasible_point(seed):
         # Any other forms will do, with their ε from the graph. Small ones leave it little slack.
         extra = 1e-3 * (forms - terms.known_forms) * random.normal(size=(len(d), 1, 1))
         quadratic += np.einsum("ki,kij,kj", x, terms.known_forms + extra - forms, x)
-        below = e.value + quadratic - Graph.of(terms).excess(extra, 1).sum()
+        below = e.value + quadratic - PortGraph.of(terms).excess(extra, 1).sum()
         assert below - e.residual @ terms.most_current <= problem.value(other) + 1e-9
         # An ellipsoid through the point must leave it in the region.
         narrowed = terms.narrowed(x[:, :, None] * x[:, None, :] * (1 + 1e-6))
@@ -183,7 +183,7 @@ def test_the_graph_bounds_any_form_at_any_angle_and_between_its_samples(seed):
     moved = (device - flow.setpoints.device) * np.where(r.susceptance, v[:, own], 1)
     rest[:, own] += (e.slope.conj() * moved).real
     found = (np.einsum("ski,kij,skj->sk", x, forms, x) - rest).max(axis=0)
-    graph = Graph.of(terms)
+    graph = PortGraph.of(terms)
     for intervals in (1, 3, 60):
         assert (found <= graph.excess(forms, intervals)).all()
     loads = ports.loads

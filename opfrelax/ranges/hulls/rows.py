@@ -34,6 +34,10 @@ class Squares(NamedTuple):
         matrix = e.blocks.from_stacks(roots)
         return cls(matrix[np.diff(matrix.indptr) > 0], abs(form - matrix.conj().T @ matrix))
 
+    @property
+    def is_convex(self) -> bool:
+        return bool(self.roots.shape[0])
+
 
 class Rows(NamedTuple):
     """matrix·x ≤ limit, with x in `box`. The last entry of x is the objective.

@@ -70,7 +70,7 @@ def _is_large(node: Node) -> bool:
 
 
 def closing_hulls(node: Node) -> Iterator[Tool]:
-    """Where loads are relaxed over their voltage ranges, narrowing the ranges narrows the gap."""
+    """Yield the tools that narrow the voltage ranges over which loads are relaxed."""
     if tuning.suits(node):
         yield from _tuning(node)
     if node.best and node.problem.is_tree and node.problem.from_limits_alone.needs_envelopes:
@@ -104,6 +104,7 @@ def _in_device_ranges(node: Node) -> Iterator[Tool]:
 
 
 def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
+    """Yield the tools that narrow the sectors, then the flows, and then split what is left."""
     yield contraction.first_ranges
     if Region not in node.ranges:
         return
@@ -134,7 +135,7 @@ def _by_programs(node: Node) -> Iterator[Tool]:
 
 
 def _halving(node: Node) -> Iterator[Tool]:
-    """A budget that the user gave is spent to the end."""
+    """Yield the brancher, which spends a budget that the user gave to the end."""
     patience = math.inf if node.search.clock.is_given else Brancher.patience
     yield contraction.halve.then(_in_half, patience=patience)
 
