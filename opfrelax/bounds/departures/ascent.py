@@ -60,7 +60,7 @@ class _Step:
         terms = relaxation.terms(start.on_departures, start.on_voltages)
         size = model.expansion.flow.ports.size
         self._share = (size / size.sum() / np.bincount(port))[port]
-        self.slack = terms + relaxation.most(-terms)[port] + gap * (size / size.sum())[port]
+        self.slack = terms + relaxation.most(-terms)[port] + 3 * gap * (size / size.sum())[port]
         self.weight = 1 / self.slack
         self.weight /= relaxation.total(self.weight)[port]
         self.on_voltages, self._y = np.zeros(self._give.shape), np.zeros(2 * len(self._own))
