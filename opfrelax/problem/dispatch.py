@@ -13,7 +13,15 @@ from opfrelax.network.controls import target_of
 from opfrelax.network.devices import Capacitor, FlexibleLoad, Generator, Inverter
 from opfrelax.network.model import Network
 from opfrelax.network.solar import is_solar
+from opfrelax.problem.controls import clip
 from opfrelax.problem.opf import Opf
+
+_ROUNDING = 1e-6  # of a port's size
+
+
+def _has_tap(part: Any) -> bool:
+    return bool(getattr(part, "tap_range", None))
+
 
 _KINDS: dict[str, Callable[[Any], bool]] = {
     "all": lambda part: not _has_tap(part),
@@ -24,12 +32,8 @@ _KINDS: dict[str, Callable[[Any], bool]] = {
     "solar": lambda part: isinstance(part, Generator | Inverter) and is_solar(part),
     "loads": lambda part: isinstance(part, FlexibleLoad),
     "sources": lambda part: isinstance(part, Source),
-    "taps": lambda part: _has_tap(part),
+    "taps": _has_tap,
 }
-
-
-def _has_tap(part: Any) -> bool:
-    return bool(getattr(part, "tap_range", None))
 
 
 def _is_named(part: Any, names: Collection[str]) -> bool:
@@ -68,14 +72,17 @@ def dispatched(
 def holding(opf: Opf, free: Collection[str], found: Setpoints) -> Opf:
     """Return the OPF with every device and source at `found`, but for those named in `free`."""
     ports, net, r = opf.ports, opf.circuit.net, opf.ports.ranges
-    is_free = np.array([d.name in free for d in net.devices], bool)[ports.owner[ports.devices]]
+    owner = ports.owner[ports.devices]
+    is_free = np.array([d.name in free for d in net.devices], bool)[owner]
     held: dict[str, Any] = {"p_min": found.device.real, "q_min": found.device.imag, "s_max": np.inf}
     held |= {"p_max": found.device.real, "q_max": found.device.imag, "q_per_p": np.nan}
     ranges = replace(r, **{k: np.where(is_free, getattr(r, k), v) for k, v in held.items()})
+    beyond = abs(clip(r, found.device) - found.device) > _ROUNDING * ports.size[ports.devices]
+    outside = [net.devices[k].name for k in np.unique(owner[beyond & ~is_free])]
     low, high = opf.voltages.low.copy(), opf.voltages.high.copy()
-    for k in opf.free_sources:
-        if net.sources[k].name not in free:
-            low[opf.circuit.nodes.internal[k]] = high[opf.circuit.nodes.internal[k]] = found.source[
-                k
-            ]
-    return replace(opf.within(ranges), voltages=replace(opf.voltages, low=low, high=high))
+    for k in (k for k in opf.free_sources if net.sources[k].name not in free):
+        node = opf.circuit.nodes.internal[k]
+        outside += [net.sources[k].name] * (not low[node] <= found.source[k] <= high[node])
+        low[node] = high[node] = found.source[k]
+    voltages = replace(opf.voltages, low=low, high=high)
+    return replace(opf.within(ranges), voltages=voltages, held_outside=tuple(outside))

@@ -69,6 +69,8 @@ class Opf:
     terms: tuple[Term, ...] = ()  # their rows come after all the others
     requirements: Requirements = field(default=NO_REQUIREMENTS, kw_only=True)
     at_rest: AtRest | None = field(default=None, kw_only=True)  # with local controls
+    # Devices and sources that are not dispatched, and were found outside their own ranges.
+    held_outside: tuple[str, ...] = field(default=(), kw_only=True)
     # What stands for each family of limits, where only some of them are to count.
     easing: Callable[[Limits], Iterable[Limits]] | None = field(default=None, kw_only=True)
 

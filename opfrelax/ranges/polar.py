@@ -192,6 +192,8 @@ def _within_ratings(opf: Opf, ends: Array, low: Array, high: Array) -> tuple[Arr
 
 def _most_current(opf: Opf) -> Array:
     c = opf.circuit
+    if opf.easing:  # only some of the network's limits count
+        return np.full(len(c.conductor_node), np.inf)
     amps = np.array([getattr(part, "max_amps", None) or np.inf for part in c.elements], dtype=float)
     ratio = np.array([getattr(part, "from_amps_ratio", None) or 1.0 for part in c.elements])
     most: Array = (amps * np.maximum(ratio, 1))[c.conductor_element] / c.conductor_amps

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import get_args
 
+from opfrelax._words import listed
 from opfrelax.errors import InputError, one_of
 from opfrelax.network.model import Network
 from opfrelax.powerflow.controls.circuit import LocalControls
@@ -79,7 +80,10 @@ def notes_on_limits(opf: Opf) -> list[str]:
     angles = (family for family in opf.limits if isinstance(family, AngleLimits))
     plants = curtailment.notes(opf.circuit.net) if opf.objective == "curtailment" else ()
     loads = notes_on_shedding(opf) if opf.objective == "shed" else ()
-    return [*(note for family in angles for note in family.notes()), *plants, *loads, *_idle(opf)]
+    notes = [*(note for family in angles for note in family.notes()), *plants, *loads, *_idle(opf)]
+    if names := opf.held_outside:
+        notes.append(f"Not dispatched, and held outside their own limits: {listed(names)}.")
+    return notes
 
 
 def _idle(opf: Opf) -> Iterator[str]:

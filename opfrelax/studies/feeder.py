@@ -26,7 +26,7 @@ from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.solving.methods import Request
 from opfrelax.solving.portfolio.methods import Method
-from opfrelax.solving.remedies import explained
+from opfrelax.solving.remedies import unexplained
 from opfrelax.solving.report import assumptions
 from opfrelax.solving.run import solved
 from opfrelax.solving.shares import Priorities
@@ -196,11 +196,11 @@ class Feeder:
         }
         return {name: cell for kind in self.keep for name, cell in makers[kind]().items()}
 
+    @unexplained()
     def result(self, net: Network) -> Result:
         if not is_plain(self.options):
             return solve(net, **self.options)
         request = self.request
         problem = Problem(self.problem(net, request.objective), request.settings)
         search = request.search_of(problem, request.new_clock())
-        result = solved(search, Method(request.method))
-        return explained(result, search, request, net) if result.status == "infeasible" else result
+        return solved(search, Method(request.method))

@@ -17,6 +17,7 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.run import prepare
 from opfrelax.relaxations.registry import FORMULATIONS, relaxation_for
 from opfrelax.result import Result
+from opfrelax.solving.remedies import unexplained
 from opfrelax.studies.rows import Row
 
 KINDS = ("voltages", "prices", "loads", "exactness")
@@ -66,6 +67,7 @@ def _by_node(buses: Array, phases: Array, columns: Mapping[str, Array]) -> Row:
     }
 
 
+@unexplained()
 def exactness_cells(net: Network, result: Result, options: Mapping[str, Any]) -> Row:
     """Of the relaxation that the study names, or else of the plain one that fits the network."""
     loads, method = options.get("loads", "as-given"), options.get("method")

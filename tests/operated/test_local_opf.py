@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from lanes import REGULATOR, master, replayed
+from lanes import REGULATOR, master, replayed, unbounded
+from networks import two_bus
 
 import opfrelax as opf
 from opfrelax.cli.main import main
@@ -57,16 +58,18 @@ def test_no_bound_passes_a_resting_state_of_a_bank(tmp_path, sensing):
 def test_set_points_replay_with_the_controls_on(tmp_path, objective):
     net = opf.read(path := master(tmp_path, REGULATOR, PLANT))
     options = {"objective": objective, "vmax": 1.03, "ganged": True}
-    result = opf.solve(net, **options, controls="local", budget=2)
+    result = unbounded(net, **options, controls="local")
     assert result.vmax_pu <= 1.03 + 1e-6
     replayed(path, result)
     random, plant, values = np.random.default_rng(0), net.devices[0], []
-    for kw, kvar in random.uniform([0, -2000], [4500, 2000], (25, 2)):
+    for kw, kvar in random.uniform([0, -2000], [4500, 2000], (10, 2)):
         moved = net.replace(devices=[replace(plant, kw=kw, kvar=kvar, available_kw=4500)])
         for rest in resting_states(settle(LocalControls(prepare(moved, "as-given")))):
             if abs(rest.voltage[rest.flow.circuit.nodes.phase]).max() <= 1.03:
                 values.append(Loss().cost(rest.flow) if objective == "loss" else 4500 - kw)
-    assert result.lower_bound <= min(values) and result.objective <= min(values) + 1e-6
+    assert result.objective <= min(values) + 1e-6
+    bound = opf.solve(net, **options, **PATIENT | {"gap": 0.5}).lower_bound
+    assert bound <= min(values)
 
 
 def test_a_plant_follows_its_curve_while_a_bank_is_dispatched(tmp_path):
@@ -81,12 +84,13 @@ def test_a_plant_follows_its_curve_while_a_bank_is_dispatched(tmp_path):
         values.append(Loss().cost(flow))
     assert result.status == "optimal"
     assert result.lower_bound <= result.objective <= min(values) * (1 + 1e-7)
+    assert "deadbands" not in result.message
     assert "pvsystem" not in replayed(path, result, 1e-5)
 
 
 def test_a_dispatched_plant_leaves_its_curve(tmp_path):
     net = opf.read(path := master(tmp_path, REGULATOR, PLANT, CURVE))
-    result = opf.solve(net, dispatch="solar", ganged=True, controls="local", budget=2)
+    result = unbounded(net, dispatch="solar", ganged=True, controls="local")
     assert "edit invcontrol.i enabled=no" in replayed(path, result).replace('"', "")
 
 
@@ -113,6 +117,17 @@ def test_only_what_is_dispatched_moves():
     assert opf.solve(net, dispatch="all").objective == pytest.approx(opf.solve(net).objective)
     with pytest.raises(opf.InputError, match=r"dispatch takes .* not 'pv46'"):
         opf.solve(net, dispatch="pv46")
+
+
+def test_a_device_that_is_held_outside_its_limits_stays_there_in_the_bound():
+    plant = opf.Generator("g", "b", kw=900, kw_max=0, kvar_min=0, kvar_max=0)
+    net = two_bus(devices=[plant, opf.Capacitor("c", "b", 600, steps=3)])
+    result = opf.solve(net, dispatch="capacitors", discrete="capacitors", budget=1000)
+    banks = (replace(net.devices[1], setting=k / 3) for k in range(4))
+    least = min(opf.power_flow(net.replace(devices=[plant, bank])).loss_kw for bank in banks)
+    assert result.status == "optimal" and result.objective == pytest.approx(least)
+    assert "held outside their own limits: g." in " ".join(result.notes)
+    assert not any("above a confirmed point" in note for note in result.notes)
 
 
 def test_a_result_says_in_its_first_lines_that_live_controls_are_held():

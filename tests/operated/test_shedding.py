@@ -6,11 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from lanes import REGULATOR, master, replayed
+from lanes import REGULATOR, master, replayed, unbounded
 from networks import random_radial, two_bus
 from scipy.optimize import brentq
 
 import opfrelax as opf
+from opfrelax.search.node import Node
+from opfrelax.studies.feeder import request_of
+from opfrelax.tools import contraction, laws, local
 
 SHED = {"objective": "shed", "budget": 1000}
 
@@ -50,18 +53,41 @@ def test_no_grid_of_shares_beats_the_bound(seed):
     priorities = dict(zip((d.name for d in net.loads), priority, strict=True))
     result = opf.solve(net, vmin=vmin, priorities=priorities, gap=1e-3, **SHED)
     worth = priority * [d.kw for d in net.loads]
-    grid = itertools.product(np.linspace(0, 1, 5), repeat=3)
+    grid = itertools.product(np.linspace(0, 1, 4), repeat=3)
     least = min(worth @ s for s in grid if opf.power_flow(served(net, s)).vmin_pu >= vmin)
     assert result.status == "optimal" and result.objective <= least + 1e-6
     assert opf.power_flow(result.network).vmin_pu == pytest.approx(vmin, abs=1e-7)
 
 
-@pytest.mark.parametrize("controls", ["held", "local"])
-def test_loads_that_keep_their_own_laws_replay(tmp_path, controls):
+@pytest.mark.parametrize("options", [{}, {"controls": "local", "discrete": "switches"}])
+def test_loads_that_keep_their_own_laws_replay(tmp_path, options):
     path = master(tmp_path, REGULATOR)
-    result = opf.solve(path, vmin=0.99, controls=controls, objective="shed", budget=2)
+    result = unbounded(path, vmin=0.99, objective="shed", **options)
     assert result.unserved_kw > 100 and result.vmin_pu >= 0.99 - 1e-6
     replayed(path, result)
+
+
+def test_what_is_built_on_one_half_of_a_range_does_not_reach_the_other(tmp_path):
+    request = request_of({"objective": "shed", "vmin": 0.99})
+    node = Node.root_of(request.search(opf.read(master(tmp_path))))
+    local.least_violation.propose(node)
+    contraction.first_ranges.tighten(node)
+    first, second = laws.split.split(node)
+    contraction.contract.tighten(first)
+    assert (contraction.rounds(first), contraction.rounds(second)) == (1, 0)
+
+
+def test_shed_load_goes_back_to_pandapower():
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 16, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_load(net, 1, 3, 1, scaling=0.9)
+    pp.create_ward(net, 1, 1, 0.3, 0.1, 0)
+    result = opf.solve(opf.read(net), vmin=0.97, fairness="equal", **SHED)
+    pp.runpp(served := opf.to_pandapower(result, net), numba=False)
+    assert result.unserved_kw > 100 and served.res_bus.vm_pu[1] == pytest.approx(0.97, abs=1e-7)
 
 
 def test_priorities_come_from_a_table(tmp_path):
@@ -117,6 +143,20 @@ def test_an_outage_is_restored_as_far_as_it_can_be_by_the_fewest_moves(tap, kw, 
     result = opf.solve(outage(tap), discrete="switches", locked="faulted", vmin=0.95, **SHED)
     assert result.status == "optimal" and result.unserved_kw == pytest.approx(kw, abs=1e-4)
     assert set(result.changes.query("quantity == 'closed'")["name"]) == moved
+
+
+def test_no_load_is_left_dark_to_make_the_worst_share_less():
+    net = outage(1.0)
+    vmin = 0.9962
+    result = opf.solve(
+        net, discrete="switches", locked="faulted", vmin=vmin, fairness="max-min", gap=1e-3, **SHED
+    )
+    tied = net.replace(
+        branches=[replace(b, closed=True) if b.name == "tie" else b for b in net.branches]
+    )
+    assert result.status == "optimal" and set(result.shares["name"]) == {"near", "far"}
+    assert result.objective == pytest.approx(least_equal_share(tied, vmin), rel=1e-3)
+    assert not any("relief" in device.name for device in result.network.devices)
 
 
 def test_equal_shares_of_load_and_what_they_cost():

@@ -58,7 +58,8 @@ def assert_rows_equal_solve(net, hours, **options):
     for (_, row), result in zip(table.iterrows(), results, strict=True):
         assert row.status == result.status
         if result.objective is None:
-            assert row[NUMBERS].isna().all() and row.message == result.message
+            assert row[NUMBERS].isna().all() and result.message.startswith(row.message)
+            assert "would do" not in row.message
             continue
         assert row.objective == pytest.approx(result.objective, rel=1e-7)
         assert row.lower_bound <= result.objective + 1e-9 * abs(result.objective)

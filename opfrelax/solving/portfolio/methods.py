@@ -144,12 +144,7 @@ def _is_fair(node: Node) -> bool:
 
 
 def _follows_controls(node: Node) -> bool:
-    return bool(
-        node.is_root
-        and node.opf.at_rest
-        and node.search.operation
-        and not node.problem.choices.switches
-    )
+    return bool(node.is_root and node.opf.at_rest and node.search.operation)
 
 
 def heuristics(node: Node) -> Iterator[Tool]:

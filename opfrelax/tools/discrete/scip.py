@@ -20,7 +20,8 @@ class ScipBound:
 
 def _check(node: Node) -> None:
     opf = node.opf
-    if opf.circuit.net.kind != "single-phase" or opf.modified or opf.terms or opf.at_rest:
+    is_plain = not (opf.modified or opf.terms or opf.at_rest or opf.easing or opf.held_outside)
+    if opf.circuit.net.kind != "single-phase" or not is_plain:
         raise Obstacle("it takes only the plain OPF of a single-phase network")
     if find_spec("pyscipopt") is None:
         node.search.note(NEEDS_SCIP)
