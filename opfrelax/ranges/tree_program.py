@@ -121,6 +121,4 @@ class TreeProgram:
         reach[program.discs] = program.radius
         for index in (controls.p_index, controls.q_index):
             reach[index[index >= 0]] = power[index >= 0]
-        return np.array(
-            [np.where(np.isinf(low), -reach, low), np.where(np.isinf(high), reach, high)]
-        )
+        return np.array([np.maximum(low, -reach), np.minimum(high, reach)])
