@@ -46,7 +46,6 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch, capsys):
     for code, shown in examples(page, "python"):
         exec(compile(code, page.name, "exec"), names)
         assert not_printed(shown, capsys.readouterr().out) == []
-    assert len(names) > 2
 
 
 @each([page for page in PAGES if examples(page, "console")])

@@ -215,7 +215,9 @@ def test_opendss_lengths_and_capacitor_steps_are_kept(tmp_path):
     (master := tmp_path / "master.dss").write_text(script)
     net = opf.read(master)
     assert (net.branches[0].length_km, net.devices[0].steps) == (pytest.approx(3.218688), 3)
-    result = strict_json(run("solve", master, "--discrete", "capacitors", "--json").stdout)
+    result = strict_json(
+        run("solve", saved(tmp_path, net), "--discrete", "capacitors", "--json").stdout
+    )
     assert [row["setting"] for row in result["devices"]] == pytest.approx([2 / 3] * 3)
 
 

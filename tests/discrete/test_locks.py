@@ -33,6 +33,12 @@ def ring(tmp_path):
     return write
 
 
+def as_json(script):
+    """The command reads a script in a process of its own, which is slow to start."""
+    opf.write(opf.read(script), path := script.with_suffix(".json"))
+    return str(path)
+
+
 def moved(result):
     return set(result.changes.name)
 
@@ -44,7 +50,7 @@ def test_a_line_that_is_locked_out_is_fed_around(ring):
     result = opf.solve(path, discrete="switches", locked="line.south")
     assert (moved(result), result.unserved_kw) == ({"line.link"}, 0)
     assert result.loss_kw == pytest.approx(expected, rel=1e-6)
-    flags = [str(path), "--discrete", "switches", "--locked", "line.south", "--json"]
+    flags = [as_json(path), "--discrete", "switches", "--locked", "line.south", "--json"]
     solved = json.loads(CliRunner().invoke(main, ["solve", *flags]).stdout)
     [row] = json.loads(CliRunner().invoke(main, ["study", *flags, "--workers", "1"]).stdout)["rows"]
     assert [solved["loss_kw"], row["loss_kw"]] == pytest.approx([expected] * 2, rel=1e-6)
@@ -83,8 +89,10 @@ def test_a_lock_that_cannot_be_meant_is_refused(options, message, ring):
 @pytest.mark.parametrize(("outage", "kw"), [(OUTAGE, 900), ("open line.link 1", 0)])
 @pytest.mark.parametrize("command", ["solve", "powerflow"])
 def test_unserved_load_is_a_field_and_a_headline(command, outage, kw, ring):
+    path = as_json(ring(outage))
+
     def run(*flags):
-        return CliRunner().invoke(main, [command, str(ring(outage)), *flags]).stdout
+        return CliRunner().invoke(main, [command, path, *flags]).stdout
 
     assert json.loads(run("--json"))["unserved_kw"] == pytest.approx(kw)
     first_lines = [line.split()[:2] for line in run().splitlines()[:3]]

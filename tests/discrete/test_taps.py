@@ -5,7 +5,9 @@ from itertools import product
 
 import numpy as np
 import pytest
+from clocks import ticking
 from networks import random_multiphase
+from scipy.optimize import brentq
 from searches import IDLE, root_of
 
 import opfrelax as opf
@@ -159,9 +161,35 @@ def test_ctrl_c_leaves_the_best_taps_and_no_claim_on_the_others(monkeypatch):
     assert result.changes.quantity[0] == "tap" and result.changes.after[0] == result.taps.tap[0]
 
 
-def test_a_spent_budget_gives_no_optimal():
-    result = opf.solve(feeder(1, "by phase"), discrete="taps", budget=1e-3, **LIMITS)
-    assert result.status != "optimal" and not result.bound_covers_taps
+def test_a_spent_budget_leaves_a_point_and_no_claim_on_the_other_taps(monkeypatch):
+    net, looks = feeder(1, "wye"), ticking(monkeypatch, 0)
+    options = {"discrete": ["taps", "capacitors"], **LIMITS}
+    whole, needed = opf.solve(net, budget=1, **options), next(looks)
+    ticking(monkeypatch, 1 / needed)
+    cut = opf.solve(net, budget=0.3, **options)
+    assert whole.status == "optimal" and whole.bound_covers_taps
+    assert cut.status == "feasible" and not cut.bound_covers_taps
+    assert cut.objective >= whole.lower_bound
+
+
+def test_the_tap_that_curtails_least_against_a_bisection_at_each():
+    roof = opf.Inverter("roof", "2", 5000, 5000, curtailable=True, kvar_min=0.0, kvar_max=0.0)
+    net = feeder(1, "wye").replace(devices=[roof])
+
+    def flow(kw, tap):
+        return opf.power_flow(with_taps(net, {"reg": tap}).replace(devices=[replace(roof, kw=kw)]))
+
+    def excess(kw, tap):
+        return flow(kw, tap).vmax_pu - 1.02
+
+    assert excess(0, 1.06) > 0
+    most = {tap: brentq(excess, 0, 5000, args=(tap,), xtol=1e-3) for tap in (0.94, 0.97, 1, 1.03)}
+    tap = max((t for t in most if flow(most[t], t).vmin_pu >= 0.95), key=most.get)
+    options = {"objective": "curtailment", "ganged": True, "gap": 1e-3, "vmin": 0.95, "vmax": 1.02}
+    result, least = opf.solve(net, discrete="taps", **options), 5000 - most[tap]
+    assert result.status == "optimal" and result.bound_covers_taps
+    assert result.taps.tap[0] == pytest.approx(tap) != 1
+    assert result.curtailed_kw == pytest.approx(least, abs=0.1) and 100 < result.lower_bound < least
 
 
 def test_with_nothing_curtailed_the_taps_give_the_least_loss():

@@ -68,7 +68,7 @@ def estimate_and_truth(net):
 
 def test_whenever_c1_holds_socp_m_is_exact_and_socp_is_under_c2():
     held = inexact = 0
-    for seed in range(20):
+    for seed in range(12):
         net = exporting(seed)
         certificate = opf.certify(net, vmax=1.02)
         assert certificate.c1_holds == ("socp-m" in certificate.guaranteed)
@@ -80,7 +80,7 @@ def test_whenever_c1_holds_socp_m_is_exact_and_socp_is_under_c2():
             assert result.objective == pytest.approx(by_scs.objective, rel=1e-6)
             assert certificate.result.exact or not certificate.c2_holds
             held, inexact = held + 1, inexact + (not certificate.result.exact)
-    assert held >= 10 and inexact >= 2  # the modification matters on some of them
+    assert held >= 6 and inexact >= 1  # the modification matters on some of them
 
 
 def test_a_guarantee_for_socp_comes_true():

@@ -75,13 +75,12 @@ def test_auto_names_the_method_that_answered(monkeypatch):
     assert (result.status, result.method) == ("optimal", "socp")
 
 
-@pytest.mark.parametrize("name", ["sce56", "ieee123"])
-def test_solar_against_the_upper_limit_gets_a_point_and_an_honest_gap(name):
-    bus, vmax = {"sce56": ("45", 1.02), "ieee123": ("83", 1.06)}[name]
+@pytest.mark.parametrize(("name", "bus", "vmax"), [("sce56", "45", 1.02), ("ieee13", "675", 1.07)])
+def test_solar_against_the_upper_limit_gives_all_that_it_can(name, bus, vmax):
     solar = opf.Generator("solar", bus, kw_max=20_000, kvar_min=0, kvar_max=0, cost=PAID)
     net = opf.read(name).replace(devices=[solar])
-    result = opf.solve(net, vmax=vmax, time_limit=2)
-    assert result.feasible and "max" in set(result.limits.side)
+    result = opf.solve(net, vmax=vmax, gap=0.05)
+    assert result.status == "optimal" and "max" in set(result.limits.side)
     assert result.lower_bound <= result.objective < -1000
     more = result.devices.assign(kw=result.devices.kw * 1.001)
     for table, within in ((result.devices, True), (more, False)):

@@ -67,7 +67,7 @@ def test_the_verdict_covers_a_constraint_that_only_the_relaxation_meets():
     model = opf.build(two_bus())
     model.add_constraint(model.loss_kw() >= 40)  # the true loss is 27 kW
     result = model.solve()
-    assert result.status in ("bound_only", "infeasible") and result.buses.empty
+    assert result.status == "infeasible" and result.buses.empty
     assert model.loss_kw().value is None
 
 

@@ -189,7 +189,7 @@ def test_spoiled_multipliers_never_raise_a_bound_above_a_point(seed, monkeypatch
     random, run = np.random.default_rng(seed), solvers.run
 
     def solved():
-        model = opf.build(plant())
+        model = opf.build(plant(), "socp")
         p, q = model.device_kw("g"), model.device_kvar("g")
         model.add_constraint(*(SETS[name](p, q) for name in list(SETS)[seed::2]))
         model.set_objective(model.loss_kw() + cp.norm(cp.hstack([p, q, 5])) / 200)
@@ -235,7 +235,7 @@ def test_cvxopt_gives_the_same_bound(net, method):
     ours, theirs = (opf.solve(net, method, solver=solver) for solver in ("CLARABEL", "cvxopt"))
     assert theirs.status == "optimal" and theirs.lower_bound <= ours.objective
     assert theirs.relaxed_objective == pytest.approx(ours.relaxed_objective, rel=1e-5)
-    model = opf.build(net, method, solver="CVXOPT", time_limit=9)
+    model = opf.build(net, method, solver="CVXOPT", time_limit=600)
     model.add_cost(cp.square(model.device_kvar("pv")) / 1e4)
     model.add_constraint(cap := model.device_kw("pv") <= 20)
     result, price = model.solve(), float(cap.dual_value)

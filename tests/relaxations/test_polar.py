@@ -178,7 +178,7 @@ def test_a_poor_cutoff_does_not_lift_the_bound_above_the_optimum(monkeypatch):
     best = opf.solve(three_buses()).objective
     monkeypatch.setattr(Search, "cutoff", best + 0.05 * abs(best))
     monkeypatch.setattr(tree, "STALL_RATIO", 0)  # so that it splits
-    result = opf.solve(three_buses(), "socp", tighten=True, gap=1e-4, budget=20)
+    result = opf.solve(three_buses(), "socp", tighten=True, gap=1e-4)
     assert result.status == "optimal" and result.lower_bound <= best
     assert not [note for note in result.notes if "dropped" in note]
 

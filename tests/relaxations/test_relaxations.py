@@ -48,13 +48,19 @@ def test_socp_meets_matpower(case):
 
 @needs_data
 @pytest.mark.parametrize("master", OPTIMA)
-def test_bfm_sdp_and_gradient_on_real_feeders(master):
-    net = opf.read(DATA / "opendss" / master)
-    relaxed, local = opf.solve(net, "bfm-sdp", **WIDE), opf.solve(net, "gradient", **WIDE)
-    assert relaxed.status == local.status == "optimal"
-    assert relaxed.rank_ratio <= 1e-6
-    assert 0 <= local.gap <= 1e-8
-    for value in (relaxed.objective, relaxed.relaxed_objective, local.objective):
+def test_gradient_on_real_feeders(master):
+    local = opf.solve(DATA / "opendss" / master, "gradient", **WIDE)
+    assert local.status == "optimal" and 0 <= local.gap <= 1e-8
+    assert local.objective == pytest.approx(OPTIMA[master], rel=1e-5)
+
+
+@needs_data
+@pytest.mark.parametrize("master", [master for master in OPTIMA if "8500" not in master])
+def test_bfm_sdp_on_real_feeders(master):
+    """benchmarks/gradient.py has the 8500-node feeder."""
+    relaxed = opf.solve(DATA / "opendss" / master, "bfm-sdp", **WIDE)
+    assert relaxed.status == "optimal" and relaxed.rank_ratio <= 1e-6
+    for value in (relaxed.objective, relaxed.relaxed_objective):
         assert value == pytest.approx(OPTIMA[master], rel=1e-5)
 
 

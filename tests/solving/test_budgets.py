@@ -6,12 +6,12 @@ import os
 import signal
 import subprocess
 import sys
-from itertools import count
 
 import clarabel
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from clocks import ticking
 from deadlines import ctrl_c_at, expiring_after
 from searches import root_of
 
@@ -25,7 +25,6 @@ from opfrelax.local import interior, ipopt, quasi_newton
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import tighten
 from opfrelax.relaxations.settings import Settings
-from opfrelax.search import clock
 
 SOLVES = {
     "descent": ("ieee13", {}),
@@ -33,15 +32,6 @@ SOLVES = {
     "relaxation": ("sce47", {"method": "socp"}),
     "thesis": ("sce47", {"method": "gradient", "iteration": "thesis"}),
 }
-
-
-def ticking(monkeypatch, seconds):
-    """Each look at the budget takes that long. Returns the counter of looks."""
-    looks = count(1)
-    monkeypatch.setattr(
-        clock.Clock, "left", property(lambda own: own.budget - seconds * next(looks))
-    )
-    return looks
 
 
 def start_of(name="sce47"):
@@ -58,12 +48,13 @@ def test_the_clock_stops_a_solve_anywhere_and_never_steers_it(monkeypatch, name,
     busy = opf.solve(net, budget=1, **options)
     assert idle.status == busy.status == "optimal"
     assert (busy.objective, busy.lower_bound) == (idle.objective, idle.lower_bound)
-    for share in (0.1, 0.3, 0.5, 0.7, 0.9):
+    for share in (0.1, 0.5, 0.9):
         ticking(monkeypatch, 1 / needed)
         cut = opf.solve(net, budget=share, **options)
-        assert cut.status != "infeasible"
+        assert cut.feasible and cut.objective >= idle.lower_bound * (1 - 1e-5)
         assert cut.lower_bound is None or cut.lower_bound <= idle.objective * (1 + 1e-9)
-        assert cut.objective is None or cut.objective >= idle.lower_bound * (1 - 1e-5)
+        if share == 0.1:
+            assert cut.status == "feasible" and cut.objective > idle.objective
 
 
 @pytest.mark.parametrize("solver", [interior, ipopt])

@@ -130,7 +130,7 @@ def test_a_voltage_that_cannot_be_held_does_not_stop_a_solve(where):
 def test_a_study_gives_the_operable_point():
     net = exporting([Z], load=400, kvar=900)
     net = net.replace(devices=[replace(net.devices[0], kw_max=200_000)])
-    table = opf.study(net, pd.DataFrame({"load": [1.0]}))
+    table = opf.study(net, pd.DataFrame({"load": [1.0]}), workers=1)
     assert table.objective.iloc[0] == pytest.approx(opf.solve(net).objective)
     assert table.objective.iloc[0] > -20_000
 
