@@ -173,20 +173,20 @@ def test_a_spent_budget_leaves_a_point_and_no_claim_on_the_other_taps(monkeypatc
 
 
 def test_the_tap_that_curtails_least_against_a_bisection_at_each():
-    roof = opf.Inverter("roof", "2", 5000, 5000, curtailable=True, kvar_min=0.0, kvar_max=0.0)
+    roof = opf.Inverter("roof", "2", 4000, 4000, curtailable=True, kvar_min=0.0, kvar_max=0.0)
     net = feeder(1, "wye").replace(devices=[roof])
 
     def flow(kw, tap):
         return opf.power_flow(with_taps(net, {"reg": tap}).replace(devices=[replace(roof, kw=kw)]))
 
     def excess(kw, tap):
-        return flow(kw, tap).vmax_pu - 1.02
+        return flow(kw, tap).vmax_pu - 1.015
 
     assert excess(0, 1.06) > 0
-    most = {tap: brentq(excess, 0, 5000, args=(tap,), xtol=1e-3) for tap in (0.94, 0.97, 1, 1.03)}
+    most = {tap: brentq(excess, 0, 4000, args=(tap,), xtol=1e-3) for tap in (0.94, 0.97, 1, 1.03)}
     tap = max((t for t in most if flow(most[t], t).vmin_pu >= 0.95), key=most.get)
-    options = {"objective": "curtailment", "ganged": True, "gap": 1e-3, "vmin": 0.95, "vmax": 1.02}
-    result, least = opf.solve(net, discrete="taps", **options), 5000 - most[tap]
+    options = {"objective": "curtailment", "ganged": True, "gap": 1e-3, "vmin": 0.95, "vmax": 1.015}
+    result, least = opf.solve(net, discrete="taps", **options), 4000 - most[tap]
     assert result.status == "optimal" and result.bound_covers_taps
     assert result.taps.tap[0] == pytest.approx(tap) != 1
     assert result.curtailed_kw == pytest.approx(least, abs=0.1) and 100 < result.lower_bound < least
