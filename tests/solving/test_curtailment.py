@@ -8,6 +8,7 @@ import numpy as np
 import opendssdirect
 import pytest
 from click.testing import CliRunner
+from clocks import ticking
 from networks import two_bus
 from outside import DATA, needs_data, reference
 from searches import used
@@ -104,9 +105,13 @@ def test_set_points_replay_in_opendss(tmp_path):
     assert max(engine.Circuit.AllBusMagPu()) == pytest.approx(1.04, abs=1e-6)
 
 
-def test_a_spent_budget_returns_the_point_and_a_true_bound():
-    hurried, proved = curtail(sunny(0), budget=1e-6), curtail(sunny(0), gap=1e-3)
-    assert hurried.status == "feasible" and hurried.lower_bound <= proved.lower_bound
+def test_a_spent_budget_returns_the_point_and_a_true_bound(monkeypatch):
+    looks = ticking(monkeypatch, 0)
+    proved = curtail(sunny(0), gap=1e-3, budget=1)
+    ticking(monkeypatch, 1 / next(looks))
+    hurried = curtail(sunny(0), gap=1e-3, budget=0.6)
+    assert (proved.status, hurried.status) == ("optimal", "feasible")
+    assert proved.objective / 2 < hurried.lower_bound < proved.lower_bound
     with pytest.raises(opf.InputError, match="budget"):
         curtail(sunny(0), budget=0)
 
