@@ -1,5 +1,10 @@
 from hypothesis import HealthCheck, settings
 
+import opfrelax.studies.settings.api  # noqa: F401  # first, as its signature copies the real default
+from opfrelax.search import clock
+
+clock.DEFAULT_BUDGET = 600.0  # so that no verdict depends on how busy the machine is
+
 settings.register_profile(
     "seeded",
     derandomize=True,
