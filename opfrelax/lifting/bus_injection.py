@@ -33,6 +33,7 @@ from opfrelax.lifting.recovery import continued
 from opfrelax.lifting.stacked_sets import Coordinates, StackedSets
 from opfrelax.lifting.unknowns import Unknowns
 from opfrelax.problem.blocks import Blocks
+from opfrelax.problem.opf import Opf
 from opfrelax.problem.program import Builder, Expr
 from opfrelax.ranges.enclosure import Enclosure
 
@@ -174,6 +175,15 @@ class BusInjection(Lifting):
 
     def thesis_blocks(self, current: float) -> tuple[Sparse, Blocks, Array]:
         return self.to_unknowns, self.blocks, self.element_block
+
+
+def ceiling_notes(opf: Opf) -> list[str]:
+    """Say so if some node has no voltage limit, and so gets the assumed ceiling."""
+    nodes = opf.circuit.nodes
+    return [
+        f"The bound takes neutrals and ungrounded nodes to be within {UNLIMITED_VOLTAGE:g} pu "
+        "of ground."
+    ] * bool(((~nodes.phase | nodes.floating) & (nodes.number > 0)).any())
 
 
 def most_block_nodes(circuit: Circuit) -> int:

@@ -25,10 +25,12 @@ is as tight as the standard SDP.
 
 from functools import partial
 
-from opfrelax.lifting.bus_injection import lift_voltages
+from opfrelax.lifting.bus_injection import ceiling_notes, lift_voltages
 from opfrelax.lifting.cover import by_cliques
 from opfrelax.relaxations.formulation import Formulation, alternating
 
 _lift = partial(lift_voltages, cover=by_cliques)
 
-FORMULATION = Formulation("bim-sdp", (alternating,), _lift, partial(_lift, how="plain"))
+FORMULATION = Formulation(
+    "bim-sdp", (alternating,), _lift, partial(_lift, how="plain"), notes=ceiling_notes
+)

@@ -11,7 +11,7 @@ Rank one is dropped. There are O(n²) variables, against the O(n) of BIM-SDP on 
 from functools import partial
 
 from opfrelax.circuit.ports import Ports
-from opfrelax.lifting.bus_injection import lift_voltages, most_block_nodes
+from opfrelax.lifting.bus_injection import ceiling_notes, lift_voltages, most_block_nodes
 from opfrelax.lifting.cover import whole
 from opfrelax.relaxations.formulation import Formulation, alternating
 
@@ -24,4 +24,6 @@ def small(ports: Ports) -> str | None:
 
 lift = partial(lift_voltages, cover=whole)
 
-FORMULATION = Formulation("sdp", (alternating, small), lift, partial(lift, how="plain"))
+FORMULATION = Formulation(
+    "sdp", (alternating, small), lift, partial(lift, how="plain"), notes=ceiling_notes
+)

@@ -144,6 +144,20 @@ def test_an_inexact_socp_says_so_and_socp_m_is_exact():
     assert "OPF-m" in modified.message
 
 
+@pytest.mark.parametrize("method", ["bim-sdp", "sdp"])
+@pytest.mark.parametrize("connection", ["wye", "delta"])
+def test_a_ceiling_on_ungrounded_nodes_is_listed_as_an_assumption(method, connection):
+    windings = [opf.Winding(bus, 4.16, connection=connection, r_percent=0.5) for bus in "ab"]
+    net = opf.Network(
+        buses=[opf.Bus(name, 4.16, phases=(1, 2, 3)) for name in "ab"],
+        sources=[opf.Source("grid", "a")],
+        branches=[opf.Transformer("t", windings, 1000, 2.0)],
+        loads=[opf.Load("mill", "b", 300, 100, connection=connection)],
+    )
+    assumed = " ".join(opf.solve(net, method).assumptions)
+    assert ("within 2 pu of ground" in assumed) == (connection == "delta")
+
+
 def test_the_unscaled_form_is_the_same_relaxation():
     net = random_radial(1)
     plain = opf.build(net, "bim-sdp", scaled=False).solve()
