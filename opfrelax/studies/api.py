@@ -56,12 +56,12 @@ def study(
         solar_size: Factors on every plant's ratings and power together, likewise. Default: 1.
         setpoints: Whether to add each device's kW and kvar to the table. Default: False.
         keep: More columns: any of "voltages", "prices", "loads" and "exactness". Default: none.
-        controls: With "local" the network's own controls act, and each row of a time series starts
-            from the taps and banks that the last one left. Default: "held".
-        dispatch: What the OPF may move. Default: as for `solve`.
         max_tap_steps: Schedule the taps too, in at most so many steps between rows. Other devices
             are then not dispatched. Default: the rows are independent.
         max_bank_steps: Likewise for the capacitor banks. Default: none.
+        controls: With "local" the network's own controls act, and each row of a time series starts
+            from the taps and banks that the last one left. Default: "held".
+        dispatch: What the OPF may move. Default: as for `solve`.
         workers: How many local processes; 1 is this process. Default: one for each core.
         scheduler: The address of a Dask scheduler to run on. Default: none.
         journal: A file that records rows as they finish, so that the same call resumes. Default:
