@@ -132,7 +132,7 @@ class ConvexModel(Expressions):
     def _refitted(self, enclosure: Enclosure) -> RelaxedOpf:
         """Keep the blocks, unless their scales no longer suit the loads; and the rows if it can."""
         lifting = self._written.lifting
-        if enclosure.needs_envelopes or not self._scales_fit():
+        if enclosure.needs_hulls or not self._scales_fit():
             lifting, self._lifted_sizes = self._lift(enclosure), enclosure.opf.ports.size
         elif self._only_loads_differ and (reloaded := at_new_loads(self._written, enclosure)):
             return reloaded

@@ -34,8 +34,8 @@ def at_new_loads(relaxed: RelaxedOpf, enclosure: Enclosure) -> RelaxedOpf | None
     lifting, caps = relaxed.lifting, slice(relaxed.cut_rows.stop, relaxed.coupling_rows.start)
     if (
         not isinstance(lifting, BranchFlow)
-        or relaxed.enclosure.needs_envelopes
-        or enclosure.needs_envelopes
+        or relaxed.enclosure.needs_hulls
+        or enclosure.needs_hulls
         or caps.stop - caps.start != lifting.capped.sum()
         or not keep_rows(relaxed.enclosure.opf, enclosure.opf)
     ):

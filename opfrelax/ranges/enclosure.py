@@ -90,7 +90,7 @@ class Enclosure:
         return self if opf is self.opf else replace(self, opf=opf)
 
     @property
-    def needs_envelopes(self) -> bool:
+    def needs_hulls(self) -> bool:
         """Whether any port is relaxed by its range, and not exactly."""
         ports = self.opf.ports
         return bool(ports.laws.varies.any() or (ports.minus >= 0).any())

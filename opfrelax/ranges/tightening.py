@@ -30,7 +30,7 @@ _CONTRADICTION = 1e-6
 def enclose(opf: Opf) -> Enclosure:
     """Return the enclosure to relax with. It is tightened only if the loads' hulls gain by that."""
     enclosure = Enclosure.of(opf)
-    return tighten(enclosure) if enclosure.needs_envelopes else enclosure
+    return tighten(enclosure) if enclosure.needs_hulls else enclosure
 
 
 def tighten(enclosure: Enclosure) -> Enclosure:

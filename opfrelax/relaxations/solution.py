@@ -89,7 +89,7 @@ class Solution:
         squares = opf.formulated.across_squared.at(self.atoms) - abs(flow.across) ** 2
         loss = abs(flow.element_loss.sum()) / size if opf.objective == "loss" else 1.0
         # A voltage that no load's law and no limit hangs on is fixed only as well as a flow is.
-        is_loose = not self.relaxed.enclosure.needs_envelopes and (opf.excess(flow) <= _FINE).all()
+        is_loose = not self.relaxed.enclosure.needs_hulls and (opf.excess(flow) <= _FINE).all()
         return bool(
             abs(error).max() <= _ROUGH
             and abs(squares).max(initial=0) <= (_ROUGH if is_loose else _FINE)

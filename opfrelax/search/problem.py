@@ -30,6 +30,7 @@ from opfrelax.relaxations.settings import Settings
 from opfrelax.search.clock import stage
 
 _ROUNDING = 1e-11  # of the load: an objective smaller than this is zero
+_SHORT_OF_THE_END = 100  # times that: what an interior-point method leaves of a cut that is none
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +153,7 @@ class Problem:
     @property
     def proves_by_curvature(self) -> bool:
         """Otherwise the sweep of the tree is exact, and is tried alone."""
-        return self.from_limits_alone.needs_envelopes or not self.radial
+        return self.from_limits_alone.needs_hulls or not self.radial
 
     @cached_property
     def tree_lifting(self) -> BranchFlow | None:
@@ -185,6 +186,8 @@ class Problem:
         noise = _ROUNDING * (self.opf.objective_size or load)
         if self.opf.objective == "cost":
             noise *= self.opf.cost_per_kw
+        if self.opf.objective in ("curtailment", "shed"):
+            noise *= _SHORT_OF_THE_END
         if max(abs(value), abs(bound)) <= noise:
             return 0.0  # both are zero, as far as the arithmetic can tell
         return (value - bound) / max(abs(value), 1e-3 * noise, 1e-300)

@@ -290,7 +290,7 @@ class Model(ConvexModel):
         relaxation keeps its own bound, which that of the prices is only on a tree without hulls.
         """
         written, net = self._written, self.network
-        is_own_bound = not (written.enclosure.needs_envelopes or self._opf.modified)
+        is_own_bound = not (written.enclosure.needs_hulls or self._opf.modified)
         return (
             self._prices_may_close
             and self._latest_conic.relaxed.enclosure.opf is not self._opf
@@ -306,7 +306,7 @@ class Model(ConvexModel):
         problem, written = Problem(self._opf), self._written
         if self._only_loads_differ and self._scales_fit():
             keep_rows(written.enclosure.opf, self._opf)
-            if not written.enclosure.needs_envelopes:
+            if not written.enclosure.needs_hulls:
                 vars(problem)["tree_lifting"] = written.lifting
         return problem
 

@@ -103,7 +103,7 @@ class Stack(Model):
     def _enclose(self, opf: Opf) -> Enclosure:
         """One by one, as the work is cubic in the number of ports."""
         assert isinstance(opf, Stacked)
-        if not (whole := Enclosure.of(opf)).needs_envelopes:
+        if not (whole := Enclosure.of(opf)).needs_hulls:
             return whole
         parts = [enclose(own) for own in opf.scenarios]
         for ports, part in zip(opf.own_ports, parts, strict=True):

@@ -65,9 +65,7 @@ class Searcher:
     def __call__(self, demand: Demand) -> Search:
         search = self._set_up(demand)
         # On one phase with constant loads the relaxation is usually exact, and quicker.
-        simple = (
-            self.feeder.net.kind != "multiphase" and not search.problem.enclosure.needs_envelopes
-        )
+        simple = self.feeder.net.kind != "multiphase" and not search.problem.enclosure.needs_hulls
         is_asked = self.task.method == "central" and not demand.may_fall_short
         optimise(search, relaxation_first=(simple and demand.aim != "curtailment") or is_asked)
         return search
@@ -95,7 +93,7 @@ class Searcher:
         if demand.aim == "curtailment":  # its proof could go on for long
             search.clock, search.shows_progress = Clock.of(None, has_default=True), True
         enclosure = Enclosure.of(joint)
-        if enclosure.needs_envelopes:  # tightening is dense, so each copy goes through it alone
+        if enclosure.needs_hulls:  # tightening is dense, so each copy goes through it alone
             slot = ports.circuit.nodes.bus[ports.plus] // len(feeder.net.buses)
             for t, parts in enumerate(slots):
                 with search.clock.stage("build", f"bounding the voltages in slot {t + 1}"):

@@ -57,7 +57,7 @@ def bounding(node: Node) -> Iterator[Tool]:
         if tools is closing_hulls and tuning.suits(node) and len(Steps.of(node.opf.ports)):
             yield from _across_steps(node)  # no tuning helps where the loads' power jumps
         yield from tools(node)
-    if node.problem.is_tree and not node.problem.from_limits_alone.needs_envelopes:
+    if node.problem.is_tree and not node.problem.from_limits_alone.needs_hulls:
         yield from _in_device_ranges(node)
 
 
@@ -73,7 +73,7 @@ def closing_hulls(node: Node) -> Iterator[Tool]:
     """Yield the tools that narrow the voltage ranges over which loads are relaxed."""
     if tuning.suits(node):
         yield from _tuning(node)
-    if node.best and node.problem.is_tree and node.problem.from_limits_alone.needs_envelopes:
+    if node.best and node.problem.is_tree and node.problem.from_limits_alone.needs_hulls:
         yield from _in_device_ranges(node)
 
 

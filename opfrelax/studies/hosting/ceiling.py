@@ -16,7 +16,7 @@ from opfrelax.solving.portfolio import methods
 from opfrelax.studies.hosting.plant import Plant
 from opfrelax.tools import relaxation
 
-_FIRST_RUNG = 0.9  # of the gap
+_FIRST_STEP_FRACTION = 0.9  # of the gap
 _CLIMB = 3.0  # each output tried is this many times as far above the confirmed one
 _SMALLEST = 1e-4  # of the largest plant: the size that margins are taken on, at least
 _MOST_RELAXATIONS = 4
@@ -31,7 +31,7 @@ def ceiling(plant: Plant, flow: Flow, gap: float, settings: Settings) -> Ceiling
     """Above the output at `flow`, which is confirmed."""
     confirmed = plant.output(flow.setpoints)
     size, found = max(confirmed, _SMALLEST * plant.max_kw), Ceiling()
-    margin = _FIRST_RUNG * gap * size
+    margin = _FIRST_STEP_FRACTION * gap * size
     goal, program = confirmed + margin, plant.any_output.tree_program
     is_tree = program is not None and reproduces(program, flow)
     while margin <= size and math.isinf(found.kw):

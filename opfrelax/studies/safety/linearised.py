@@ -30,7 +30,7 @@ _MOST_ROUNDS = 25
 _WIDENING, _MOST_WIDENINGS = 1.5, 6
 _FIRST_MARGIN = 0.1  # of the greatest move
 _ROUNDING = 1e-9  # per unit: what a power flow may be off by
-_TINY, _HOPELESS = 1e-14, 1e14
+_TINY, _DIVERGED = 1e-14, 1e14
 
 
 class Solved(NamedTuple):
@@ -207,7 +207,7 @@ class Linearised:
                 drawn[self.taps.count + self.curves.ports] += coupling * self._of_curves(bound)
             if ((needed := self._by_group(drawn)) < bound).all():
                 return needed, rounds
-            if not (bound := _INFLATION * needed + _TINY).max() < _HOPELESS:
+            if not (bound := _INFLATION * needed + _TINY).max() < _DIVERGED:
                 break
         return None
 
