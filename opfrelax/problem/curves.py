@@ -63,19 +63,38 @@ class OnCurves(Law):
     def _span(self, low: Array, high: Array, slope: Array) -> Array:
         """Return the corners of a box around each plant's power, less slope × its voltage.
 
-        Between two samples, p and q are taken to move no more than they do from one to the other.
+        Between two samples, p and q are monotone in the value of each curve. So their extremes are
+        among the four pairs of those values.
         """
-        lines = self.curves.var, self.curves.watt
-        corners = [np.clip(x, low, high) for c in lines for x in (c.start, c.start + c.width)]
-        voltage = np.sort(np.vstack([np.linspace(low, high, _SAMPLES), *corners]), axis=0)
-        power, sides = self.curves.power(voltage, self.offer), []
+        turns = np.clip(self._turns, low, high)
+        voltage = np.sort(np.vstack([np.linspace(low, high, _SAMPLES), turns]), axis=0)
+        ends, watt, sides = np.array([voltage[:-1], voltage[1:]]), self.curves.watt, []
+        swapped = watt._replace(first=watt.at(ends[::-1]), slope=0 * watt.slope)
+        both = self.curves, replace(self.curves, watt=swapped)
+        powers = np.concatenate([curves.power(ends, self.offer) for curves in both])
         for part in (np.real, np.imag):
-            steps = np.array([part(power)[:-1], part(power)[1:]])
-            line = part(slope) * np.array([voltage[:-1], voltage[1:]])
-            least, most = steps.min(axis=0) - line.max(axis=0), steps.max(axis=0) - line.min(axis=0)
+            line = part(slope) * ends
+            least = part(powers).min(axis=0) - line.max(axis=0)
+            most = part(powers).max(axis=0) - line.min(axis=0)
             sides.append(np.array([least.min(axis=0), most.max(axis=0)]))
         box: Array = sides[0] + 1j * sides[1]
         return box
+
+    @cached_property
+    def _turns(self) -> Array:
+        """The voltages at which p or q can turn round.
+
+        Besides the curves' corners, that is where the kvar changes sign, and where a plant of fixed
+        power factor meets its rating.
+        """
+        c = self.curves
+        at_rating = np.nan_to_num(c.rating * abs(c.fields["power_factor"]))
+        levels = (c.var, 0.0), (c.watt, at_rating / self.offer.watt_base.clip(1e-300))
+        turns = []
+        for line, level in levels:
+            along = (level - line.at(line.start)) / np.where(line.slope, line.slope, np.inf)
+            turns += [line.start + x for x in (0, line.width, along.clip(0, line.width))]
+        return np.vstack(turns)
 
     @cached_property
     def _gain(self) -> Array:

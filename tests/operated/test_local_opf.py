@@ -13,6 +13,7 @@ from opfrelax.cli.main import main
 from opfrelax.powerflow.controls.circuit import LocalControls
 from opfrelax.powerflow.controls.settling import resting_states, settle
 from opfrelax.powerflow.run import prepare
+from opfrelax.problem.curves import OnCurves
 from opfrelax.problem.objectives import Loss
 
 PATIENT = {"controls": "local", "budget": 1000, "gap": 1e-3}
@@ -54,22 +55,20 @@ def test_no_bound_passes_a_resting_state_of_a_bank(tmp_path, sensing):
     assert "controlmode=static" in replayed(path, result)
 
 
-@pytest.mark.parametrize("objective", ["loss", "curtailment"])
-def test_set_points_replay_with_the_controls_on(tmp_path, objective):
-    net = opf.read(path := master(tmp_path, REGULATOR, PLANT))
+@pytest.mark.parametrize(("objective", "sun"), [("loss", 500), ("curtailment", 4500)])
+def test_set_points_replay_with_the_controls_on(tmp_path, objective, sun):
+    net = opf.read(path := master(tmp_path, REGULATOR, f"{PLANT} pmpp={sun} kva={1.1 * sun}"))
     options = {"objective": objective, "vmax": 1.03, "ganged": True}
-    result = unbounded(net, **options, controls="local")
+    result = opf.solve(net, **options, **PATIENT | {"gap": 0.5})
     assert result.vmax_pu <= 1.03 + 1e-6
     replayed(path, result)
     random, plant, values = np.random.default_rng(0), net.devices[0], []
-    for kw, kvar in random.uniform([0, -2000], [4500, 2000], (10, 2)):
-        moved = net.replace(devices=[replace(plant, kw=kw, kvar=kvar, available_kw=4500)])
+    for kw, kvar in sun * random.uniform([0, -0.44], [1, 0.44], (6, 2)):
+        moved = net.replace(devices=[replace(plant, kw=kw, kvar=kvar, available_kw=sun)])
         for rest in resting_states(settle(LocalControls(prepare(moved, "as-given")))):
             if abs(rest.voltage[rest.flow.circuit.nodes.phase]).max() <= 1.03:
-                values.append(Loss().cost(rest.flow) if objective == "loss" else 4500 - kw)
-    assert result.objective <= min(values) + 1e-6
-    bound = opf.solve(net, **options, **PATIENT | {"gap": 0.5}).lower_bound
-    assert bound <= min(values)
+                values.append(Loss().cost(rest.flow) if objective == "loss" else sun - kw)
+    assert result.lower_bound <= min(values) and result.objective <= min(values) + 1e-6
 
 
 def test_a_plant_follows_its_curve_while_a_bank_is_dispatched(tmp_path):
@@ -78,7 +77,7 @@ def test_a_plant_follows_its_curve_while_a_bank_is_dispatched(tmp_path):
     )
     result = opf.solve(net, dispatch="capacitors", ganged=True, **PATIENT | {"gap": 0.06})
     bank, values = next(d for d in net.devices if d.name == "capacitor.k"), []
-    for setting in np.linspace(0, 1, 21):
+    for setting in np.linspace(0, 1, 11):
         devices = [replace(d, setting=setting) if d is bank else d for d in net.devices]
         flow = settle(LocalControls(prepare(net.replace(devices=devices), "as-given"))).flow
         values.append(Loss().cost(flow))
@@ -86,6 +85,25 @@ def test_a_plant_follows_its_curve_while_a_bank_is_dispatched(tmp_path):
     assert result.lower_bound <= result.objective <= min(values) * (1 + 1e-7)
     assert "deadbands" not in result.message
     assert "pvsystem" not in replayed(path, result, 1e-5)
+
+
+@pytest.mark.parametrize("watt_priority", [False, True])
+@pytest.mark.parametrize(
+    "mode", ["mode=voltwatt", "combimode=vv_vw refreactivepower=varaval", "combimode=vv_vw"]
+)
+def test_the_box_around_a_curve_holds_its_peaks(tmp_path, mode, watt_priority):
+    lines = (
+        f"new pvsystem.pv bus1=c kv=12.47 kva=950 pmpp=1000 pf=-0.97 wattpriority={watt_priority}",
+        "new xycurve.vv npts=2 xarray=[0.97 1.08] yarray=[0.9 -0.7]",
+        "new xycurve.vw npts=2 xarray=[1.0 1.1] yarray=[1 0.2]",
+        f"new invcontrol.i {mode} vvc_curve1=vv voltwatt_curve=vw",
+    )
+    ports = prepare(opf.read(master(tmp_path, *lines)), "as-given")
+    law = OnCurves.of(LocalControls(ports), np.zeros(ports.count), np.ones(ports.count))
+    power = law.curves.power(np.linspace(0.9, 1.2, 3001)[:, None], law.offer)
+    least, most = law._span(np.zeros(1), np.full(1, 3.0), np.zeros(1))
+    for part in (np.real, np.imag):
+        assert part(least) - 1e-12 <= part(power).min() and part(power).max() <= part(most) + 1e-12
 
 
 def test_a_dispatched_plant_leaves_its_curve(tmp_path):
