@@ -154,7 +154,7 @@ class Request:
                 choices, notes = choose(opf, set(discrete), choices)
             operation = Operation(self.loads, at_rest)
             if at_rest:
-                controls = at_rest.controls(opf.ports)
+                controls = at_rest.controls(_wholly_fed(opf, choices).ports)
                 choices, operation.start = with_controlled(choices, controls), start_of(controls)
         search = self.search_of(Problem(opf, self.settings, choices), clock)
         search.operation = operation if at_rest or opf.term(Relief) else None
@@ -170,7 +170,8 @@ class Request:
         if not (is_local and net.controls):
             return net, free, None
         ports = prepare(net, self.loads, allows_dark=self.objective == "shed")
-        if not LocalControls(ports, free):
+        may_be_restored = ports.unserved_kw and self.discrete  # with the controls of the dark part
+        if not (LocalControls(ports, free) or may_be_restored):
             return net, free, None
         return settled_as_found(ports, free), free, AtRest(free)
 
@@ -179,6 +180,13 @@ class Request:
         is_named = self.method in FORMULATIONS
         method = self.method if is_named else "gradient"
         return Search(problem, self.gap, clock, method, is_named, shows_progress=True, notes=notes)
+
+
+def _wholly_fed(opf: Opf, choices: Choices) -> Opf:
+    """Return the OPF with every bus fed that the switches can feed."""
+    if choices.switches is None:
+        return opf
+    return Problem(opf, choices=choices).at_switches(choices.first_closed).opf
 
 
 def _taps_among(net: Network, free: frozenset[str] | None) -> frozenset[str]:

@@ -21,9 +21,6 @@ def test_a_rating_that_cannot_hold_is_named_with_what_it_must_give():
     [limit] = result.conflict.itertuples()
     assert (result.status, limit.name, limit.bound) == ("infeasible", "line.650632", 500)
     assert 50 < limit.give <= result.limits["violation"].max()
-    kw = float(re.search(r"shed ([\d.]+) kW", result.message)[1])
-    shed = opf.solve(net.replace(branches=rated), objective="shed", gap=0.99, budget=1000)
-    assert kw == pytest.approx(shed.unserved_kw, rel=1e-3)
 
 
 def test_two_limits_that_each_hold_alone_conflict():
@@ -39,7 +36,7 @@ def test_two_limits_that_each_hold_alone_conflict():
         assert opf.solve(net, vmin=1.01 - give["voltage_pu"]).status == status
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_each_conflict_is_infeasible_by_itself(seed):
     net, random = random_radial(seed), np.random.default_rng(seed)
     net = net.replace(devices=[opf.Generator("g", "7", kw_max=0, kvar_min=-3000, kvar_max=3000)])

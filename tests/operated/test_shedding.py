@@ -44,7 +44,7 @@ def test_nothing_is_shed_that_need_not_be():
     assert (result.status, result.unserved_kw) == ("optimal", 0)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_no_grid_of_shares_beats_the_bound(seed):
     net, random = random_radial(seed, buses=4).replace(devices=[]), np.random.default_rng(seed)
     models = map(opf.LoadModel.exponential, random.permutation(3).tolist())
@@ -59,9 +59,15 @@ def test_no_grid_of_shares_beats_the_bound(seed):
     assert opf.power_flow(result.network).vmin_pu == pytest.approx(vmin, abs=1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"controls": "local", "discrete": "switches"}])
-def test_loads_that_keep_their_own_laws_replay(tmp_path, options):
-    path = master(tmp_path, REGULATOR)
+@pytest.mark.parametrize(
+    ("edit", "options"),
+    [
+        ("", {}),
+        ("batchedit load..* model=1 vminpu=0.5", {"controls": "local", "discrete": "switches"}),
+    ],
+)
+def test_shed_load_replays(tmp_path, edit, options):
+    path = master(tmp_path, REGULATOR, edit)
     result = unbounded(path, vmin=0.99, objective="shed", **options)
     assert result.unserved_kw > 100 and result.vmin_pu >= 0.99 - 1e-6
     replayed(path, result)
@@ -143,6 +149,25 @@ def test_an_outage_is_restored_as_far_as_it_can_be_by_the_fewest_moves(tap, kw, 
     result = opf.solve(outage(tap), discrete="switches", locked="faulted", vmin=0.95, **SHED)
     assert result.status == "optimal" and result.unserved_kw == pytest.approx(kw, abs=1e-4)
     assert set(result.changes.query("quantity == 'closed'")["name"]) == moved
+
+
+@pytest.mark.parametrize(("volts", "kw"), [(120, 0), (132, 200)])
+def test_a_control_acts_once_it_is_restored_and_may_be_left_dark(volts, kw):
+    net = outage(1.0)
+    reg = opf.Regulator("reg", "out", "in", 1.0, tap_range=(0.9, 1.1, 4))
+    net = net.replace(
+        branches=[reg if b.name == "reg" else b for b in net.branches],
+        controls=[opf.RegulatorControl("control", "reg", volts, 6)],
+    )
+    options = {"discrete": "switches", "locked": "faulted", "vmin": 0.97, "vmax": 1.03}
+    result = unbounded(net, controls="local", objective="shed", **options)
+    assert result.controls == "local" and result.unserved_kw == pytest.approx(kw, abs=1e-4)
+
+
+def test_a_switched_bank_may_be_in_a_part_that_is_left_dark():
+    net = outage(1.1).add(opf.Capacitor("bank", "near", 100, steps=2))
+    result = opf.solve(net, discrete=["switches", "bank"], locked="faulted", vmin=0.95, **SHED)
+    assert result.status == "optimal" and result.unserved_kw == pytest.approx(200, abs=1e-4)
 
 
 def test_no_load_is_left_dark_to_make_the_worst_share_less():

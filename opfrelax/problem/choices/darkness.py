@@ -36,6 +36,9 @@ def changers(opf: Opf, graph: SwitchGraph) -> list[Changer]:
     for value in (abs(c.open_circuit), limits.low, limits.high):
         mean = np.bincount(key, value[node[own]], len(count)) / count.clip(1)
         differs |= abs(mean[::2] - mean[1::2]) > SAME_VOLTAGE
+    if opf.at_rest:  # a regulator that is at neutral now may not stay there
+        acting = {each.control.branch for each in opf.at_rest.controls(opf.ports).regulators}
+        differs |= [part.name in acting for part in c.elements[: c.branch_count]]
     switched = {bus for (bus, _), vertex in graph.vertex.items() if vertex != ROOT}
     for k in np.flatnonzero(differs & (count[::2] > 0) & (count[1::2] > 0)).tolist():
         buses = tuple(sorted(set(c.nodes.bus_name[node[c.conductor_element == k]])))

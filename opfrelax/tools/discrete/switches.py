@@ -29,6 +29,7 @@ from opfrelax.search.node import (
     heuristic,
     tightener,
 )
+from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.tools import prices
 from opfrelax.tools.discrete import steps
@@ -76,7 +77,7 @@ class Exchange:
     def child(self, closed: Configuration) -> Node | None:
         """Return the node of a configuration, or None if that is not sound."""
         try:
-            problem = self._node.problem.at_switches(closed)
+            problem = _with_live_choices(self._node.problem.at_switches(closed))
         except InputError:  # such as a part that is left without a path to ground
             return None
         is_sound = problem.opf.circuit.nodes.phase.sum() >= self._live and problem.radial
@@ -174,29 +175,45 @@ def every_configuration(node: Node) -> list[Node]:
 
 def _with_dark_parts(node: Node, fed: Node, every: list[Changer]) -> Iterator[Node]:
     """Yield nodes that cover a configuration, and each that only opens more switches."""
-    if len(every) > MOST_CHANGERS:
+    # A dark part's controls are idle, but those of a live part without load are not.
+    if len(every) > MOST_CHANGERS or fed.opf.at_rest:
         fed.assumptions = frozenset([WHOLLY_FED])
         yield fed
         return
-    net, seen = fed.opf.circuit.net, set[bytes]()
+    seen = set[tuple[str, ...]]()
     for cut in (some for count in range(len(every) + 1) for some in combinations(every, count)):
-        names = {name for changer in cut for name in changer.branches}
-        part = (
-            fed.problem.on(net.replace(branches=[b for b in net.branches if b.name not in names]))
-            if cut
-            else fed.problem
-        )
-        if (
-            key := "\n".join(part.opf.circuit.nodes.bus_name[part.opf.circuit.nodes.phase]).encode()
-        ) in seen:
+        part = _without(fed.problem, {name for changer in cut for name in changer.branches})
+        nodes = part.opf.circuit.nodes
+        if (live := tuple(nodes.bus_name[nodes.phase])) in seen:
             continue
-        seen.add(key)
+        seen.add(live)
         own, off = part.opf.ports.ranges, with_devices_off(part.opf.ports.ranges)
         if cut or not all(map(np.array_equal, astuple(own)[:4], astuple(off)[:4])):
             part = replace(part, opf=part.opf.within(off), is_relaxed=True)
         child = node.child(part)
         child.assumptions = frozenset([DARK_AS_SHED])
         yield child
+
+
+def _without(problem: Problem, branches: set[str]) -> Problem:
+    if not branches:
+        return problem
+    net = problem.opf.circuit.net
+    kept = [branch for branch in net.branches if branch.name not in branches]
+    return _with_live_choices(problem.on(net.replace(branches=kept, controls=())))
+
+
+def _with_live_choices(problem: Problem) -> Problem:
+    """Return the problem without the taps and switched devices of its dark parts."""
+    c, choices = problem.opf.circuit, problem.choices
+    if not (choices.taps or choices.switched):
+        return problem
+    live = {
+        c.elements[k].name for k in np.unique(c.conductor_element[c.nodes.phase[c.conductor_node]])
+    }
+    taps = [tap for tap in choices.taps if tap.name in live]
+    switched = [each for each in choices.switched if len(each.members(problem.opf.ports))]
+    return replace(problem, choices=replace(choices, taps=taps, switched=switched))
 
 
 @tightener("the load that no switch can feed", is_instant=True)
@@ -237,4 +254,4 @@ def fewest_moves(heuristics: Portfolio) -> Heuristic:
 @brancher("the best configuration", covers=False)
 def best_configuration(node: Node) -> list[Node]:
     walker = exchange_of(node)
-    return [node.child(node.problem.at_switches(walker.closed))]
+    return [node.child(_with_live_choices(node.problem.at_switches(walker.closed)))]
