@@ -22,6 +22,7 @@ _UNITS = {
     "cost": "Cost per hour",
     "curtailment": "Solar curtailed (kW)",
     "supply": "Supply (kW)",
+    "shed": "Load shed (kW)",
     "custom": "Objective",
 }
 _SCHEDULE_UNITS = {
@@ -54,6 +55,8 @@ def convergence(
     y_label = "Objective"
     if not isinstance(source, pd.DataFrame | pd.Series) and hasattr(source, "minimised"):
         y_label = (_UNITS if isinstance(source, Result) else _SCHEDULE_UNITS)[source.minimised]
+        if isinstance(source, Result) and source.fairness == "max-min":
+            y_label = "Worst share"
         source = source.history if hasattr(source, "history") else _last_step(source)
     table = _numbers(source, "step", "a result, a schedule")
     names = {"objective": "Objective", "lower_bound": "Lower bound"}

@@ -11,6 +11,7 @@ from networks import random_radial, two_bus
 from scipy.optimize import brentq
 
 import opfrelax as opf
+from opfrelax.plot.report import html_report
 from opfrelax.search.node import Node
 from opfrelax.studies.feeder import request_of
 from opfrelax.tools import contraction, laws, local
@@ -219,3 +220,9 @@ def test_max_min_spares_the_plant_that_bears_on_no_limit():
     assert 0 < max_min.fairness_cost < equal.fairness_cost
     with pytest.raises(opf.InputError, match="fairness needs"):
         opf.solve(net, fairness="equal")
+
+
+def test_a_report_shows_fair_shedding():
+    result = opf.solve(two_bus(), vmin=0.97, fairness="max-min", gap=0.01, **SHED)
+    assert opf.plot.convergence(result).get_ylabel() == "Worst share"
+    assert "relief" not in html_report(result)
