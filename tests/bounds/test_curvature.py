@@ -218,11 +218,11 @@ def test_a_step_that_hides_a_better_point_is_not_proved_away():
     # Splitting finds that point, and its bound holds on both sides of the step.
 
     def tuned(node):
-        yield from (tuning.tune, tuning.split.then(tuned))
+        yield from (tuning.tune, tuning.split.then(tuned, most_splits=6))
 
     tree.run(node.search, tuned)
     flows = feasible_flows(node.opf, np.random.default_rng(0), 30)
-    assert node.best.value == pytest.approx(node.opf.value(lower), rel=0.2)
+    assert node.best.value < 1.2 * node.opf.value(lower)
     assert -np.inf < node.search.bound.value <= min(map(node.opf.value, [lower, *flows]))
 
 

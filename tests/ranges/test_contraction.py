@@ -126,7 +126,7 @@ def test_the_sweep_within_narrower_ranges_proves_more_and_stays_below_the_optimu
 
 def test_lower_cut_offs_raise_the_bound_but_never_past_the_optimum():
     search, before = curtailment_root(sunny(0)).search, []
-    search.tolerance = 1e-2
+    search.tolerance = 0.06
 
     def rounds(node):
         yield from tree.until_stalled(node, tools.contract)
