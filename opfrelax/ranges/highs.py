@@ -9,6 +9,7 @@ from opfrelax import _deadline
 from opfrelax.errors import SolverFailed
 
 _BRIEF = 30_000  # entries: a smaller linear program takes no time, and watching would slow it
+_MOST_PIVOTS = 30  # for each row and column: beyond this, the simplex method is cycling
 
 
 def instance(**options: object) -> highspy.Highs:
@@ -31,6 +32,9 @@ def run(highs: highspy.Highs) -> bool:
         return False
     if highs.getNumNz() > _BRIEF and not highs.cbSimplexInterrupt.callbacks:
         highs.cbSimplexInterrupt.subscribe(_stop_if_expired)
+    if not highs.cbMipInterrupt.callbacks:
+        size = highs.getNumRow() + highs.getNumCol()
+        highs.setOptionValue("simplex_iteration_limit", _MOST_PIVOTS * (size + 10))
     if _ends_in_error(highs):
         highs.clearSolver()
         if _ends_in_error(highs):
