@@ -35,7 +35,7 @@ CASES = {
     "local/curves": ("controls/lv_curves.dss", "", LOCAL | CURTAIL),
     "shed/34-local": (IEEE34, "", LOCAL | SHED | FIVE),
     "shed/34": (IEEE34, "", SHED | FIVE),
-    "shed/123-heavy": (IEEE123, "set loadmult=1.5", SHED | FIVE),
+    "shed/123-heavy": (IEEE123, "solve\nset controlmode=off loadmult=1.5", SHED | FIVE),
     "shed/outage": (
         "controls/ieee123_outage.dss",
         "",
