@@ -56,6 +56,7 @@ class FormulatedOpf:
     limit_rows: list[slice]  # of each family of limits
     term_rows: slice  # of `Opf.terms`
     term_starts: list[int]  # the first row of each
+    shares: list[Expr]  # of the loads that are shed
 
 
 @dataclass(frozen=True)
@@ -143,9 +144,8 @@ class Opf:
         costs = context.quadratic_costs
         rows = limit_rows, slice(starts[-len(self.terms)], None) if self.terms else slice(0)
         own = starts[len(starts) - len(self.terms) :]
-        return FormulatedOpf(
-            builder, power, across, controls, source, source_rows, sensitivities, costs, *rows, own
-        )
+        parts = builder, power, across, controls, source, source_rows, sensitivities, costs
+        return FormulatedOpf(*parts, *rows, own, context.shares)
 
     @cached_property
     def _all_terms(self) -> tuple[Term, ...]:

@@ -23,11 +23,12 @@ from opfrelax.ranges.hulls.sites import Sites
 from opfrelax.ranges.region import Region
 from opfrelax.search.bound import Bound
 from opfrelax.search.clock import stage
-from opfrelax.search.node import Node, Tightener
+from opfrelax.search.node import Node, Tightener, brancher
 from opfrelax.tools.contraction import cutoff_of, is_late, kept, program_of
 
 NAME = "the ports' hulls"
 SOFTNESSES = (1.0, 0.1)  # a round narrows with each in turn: see `Response`
+MIN_CHORD_SHARE = 0.02  # of the gap: arcs that answer for less are not worth halving
 
 
 @dataclass
@@ -55,7 +56,8 @@ def _sectors(node: Node) -> Sectors:
 def relaxation_of(node: Node) -> HullRelaxation | None:
     """Return None if the node has no point within the cut-off."""
     sites, sectors = sites_of(node), _sectors(node)
-    rows = Rows.of(sites.program, node.ranges[Region], cutoff_of(node), sites.squares.is_convex)
+    has_squares = sites.squares.is_convex
+    rows = Rows.of(sites.program, node.ranges[Region], cutoff_of(node), has_squares, sites.shed)
     return None if rows.empty or sectors.empty else HullRelaxation(sites, sectors, rows)
 
 
@@ -107,7 +109,7 @@ def narrow(node: Node, relaxation: HullRelaxation) -> float:
 
 def _within(node: Node, sectors: Sectors, box: Array) -> HullRelaxation | None:
     node.ranges[Sectors] = sectors
-    node.ranges[Region] = replace(node.ranges[Region], box=box[:, :-1])
+    node.ranges[Region] = replace(node.ranges[Region], box=box)
     return relaxation_of(node)
 
 
@@ -119,3 +121,15 @@ def narrow_flows(node: Node, relaxation: HullRelaxation) -> float:
     node.ranges[Region] = narrower = propagated(program_of(node), replace(region, ranges=ranges))
     node.shrink = narrower.ranges.half.sum() / region.ranges.half.sum()
     return -math.inf
+
+
+@brancher("branching on the ports' angles", method="contraction")
+def halve(node: Node) -> list[Node]:
+    """Halve the arc whose chord gives the relaxation most, as at a lower voltage limit."""
+    if Slack not in node.ranges or is_late(node) or (relaxation := relaxation_of(node)) is None:
+        return []
+    slack: Slack = node.ranges[Slack]
+    gain, gap = relaxation.gain_from_chords(slack), node.ceiling - node.bound.value
+    if not gain.sum() > MIN_CHORD_SHARE * gap * slack.on_cutoff > 0:
+        return []
+    return [node.child(None, half) for half in relaxation.sectors.half_arcs(int(gain.argmax()))]

@@ -12,7 +12,7 @@ from opfrelax.problem.laws import Law
 from opfrelax.problem.terms import Term
 from opfrelax.ranges.region import Region
 from opfrelax.search.bound import Bound
-from opfrelax.search.node import Node, brancher, tightener
+from opfrelax.search.node import Findings, Node, brancher, tightener
 from opfrelax.search.problem import Problem
 
 _WORTH_REDRAWING = 0.8  # of the hulls' doubt: what narrower ones must leave at most
@@ -31,13 +31,18 @@ def narrow(node: Node) -> Bound | None:
     if ranges.empty or _doubt(narrower.opf.terms) > _WORTH_REDRAWING * doubt:
         return None
     node.problem, node.shrink = narrower, _doubt(narrower.opf.terms) / doubt
-    node.ranges = _for_new_rows(node)
+    node.ranges, node.found = _for_new_rows(node), _own_findings(node)
     return Bound()
 
 
 def _for_new_rows(node: Node) -> dict[type, Any]:
     """A region's cuts are multipliers of the old rows."""
     return {k: replace(v, cuts=()) if k is Region else v for k, v in node.ranges.items()}
+
+
+def _own_findings(node: Node) -> Findings:
+    """What tools build on a node's narrower rows must not reach its siblings."""
+    return replace(node.found, hints={kind: copy(h) for kind, h in node.found.hints.items()})
 
 
 @brancher("branching on the voltages that laws follow")
@@ -58,10 +63,8 @@ def split(node: Node) -> list[Node]:
 
 
 def _half(node: Node, low: Array, high: Array) -> Node:
-    """Return the child in those ranges. What tools build on its rows must not reach its sibling."""
-    found = replace(node.found, hints={kind: copy(h) for kind, h in node.found.hints.items()})
     child = node.child(_within(node.problem, low, high))
-    return replace(child, ranges=_for_new_rows(node), found=found)
+    return replace(child, ranges=_for_new_rows(node), found=_own_findings(node))
 
 
 def _outputs(node: Node) -> Iterator[Array]:

@@ -11,11 +11,14 @@ from searches import MODELS, root_of, used
 import opfrelax as opf
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.powerflow.flow import Flow
+from opfrelax.problem.shedding import Relief
 from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.hulls import narrowing
 from opfrelax.ranges.hulls.hull import site_prices
 from opfrelax.ranges.hulls.sectors import SIDES, Sectors
 from opfrelax.ranges.region import Region
+from opfrelax.search.node import Node
+from opfrelax.studies.feeder import request_of
 from opfrelax.tools import contraction, hulls
 
 
@@ -90,6 +93,8 @@ def sampled(feeder, seed, objective):
 def assert_holds(node, flow):
     program, region = node.problem.tree_program, node.ranges[Region]
     t, x = program.equations.at(flow), program.x_at(flow)
+    if relief := node.opf.term(Relief):
+        x[hulls.sites_of(node).shed.indices] = relief.shares(flow)[relief.load]
     assert node.ranges[Sectors].holds(hulls.sites_of(node).phasors @ t)
     assert region.ranges.holds(FlowRanges.at(program.equations, flow))
     assert ((region.box[0] <= x + 1e-9) & (x <= region.box[1] + 1e-9)).all()
@@ -118,6 +123,35 @@ def test_every_flow_under_the_cut_off_stays_within_the_ranges(case, monkeypatch)
     net, flows, _ = sampled(*case)
     assert len(flows) >= 6
     narrowed(root_of(net, "auto", case[2], 0.45, 1.5), flows[: 2 * len(flows) // 3], 2)
+
+
+def shedding(node, shares):
+    """The flow in which each load is cut back by its share."""
+    relief, setpoints = node.opf.term(Relief), node.opf.ports.as_found
+    for _ in range(40):
+        flow, device = node.problem.flow_at(setpoints), setpoints.device.copy()
+        drawn = relief.laws.power(abs(flow.across[relief.port]) ** 2)
+        device[relief.members] = shares[relief.load] * drawn
+        if abs(device - setpoints.device).max() < 1e-13:
+            return flow
+        setpoints = replace(setpoints, device=device)
+    return None  # a load hunts across its step
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_no_range_or_half_of_an_arc_leaves_out_a_way_to_shed(seed):
+    random, net = np.random.default_rng(seed), weak(2 * seed).replace(devices=[])
+    vmin = (1 + opf.power_flow(net).vmin_pu) / 2
+    node = Node.root_of(request_of({"objective": "shed", "vmin": vmin}).search(net))
+    flows = [shedding(node, shares) for shares in random.beta(0.5, 0.5, (16, len(net.loads)))]
+    flows = sorted((f for f in flows if f and node.opf.excess(f).max() <= 0), key=node.opf.value)
+    assert len(flows) >= 4
+    narrowed(node, flows[:4], 2)
+    assert node.bound.value > 0
+    for which in range(len(node.ranges[Sectors].half)):
+        halves, e = node.ranges[Sectors].half_arcs(which), node.problem.tree_program.equations
+        for flow in flows[:4]:
+            assert any(half.holds(hulls.sites_of(node).phasors @ e.at(flow)) for half in halves)
 
 
 def test_the_samples_take_in_far_solutions_and_wide_angles():

@@ -16,7 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from opfrelax._arrays import Array, positions
+from opfrelax.circuit.load_laws import LoadLaws
 from opfrelax.circuit.ports import Ports
+from opfrelax.problem.shedding import Relief
 from opfrelax.ranges.hulls.sectors import SIDES, Sectors, most_on_arc
 
 _MOST_TANGENTS = 8  # to a rating's disc
@@ -34,22 +36,39 @@ class Strands(NamedTuple):
     setpoint: Array
 
     @classmethod
-    def of(cls, ports: Ports, sectors: Sectors, least: Array, most: Array) -> Self:
+    def of(
+        cls, ports: Ports, sectors: Sectors, least: Array, most: Array, relief: Relief | None = None
+    ) -> Self:
         """`least` and `most` are the corners of a box around each device's set-point."""
-        laws, edges = ports.laws, np.sqrt(ports.laws.edges)
-        low = np.maximum(edges[:, :-1], sectors.low[ports.loads, None])
-        high = np.minimum(edges[:, 1:], sectors.high[ports.loads, None])
+        count = len(least) - (len(relief.members) if relief else 0)  # the reliefs are the last
+        device, setpoint = _corners(ports, least[:count], most[:count])
+        port, terms = len(ports.laws) + device, np.eye(1, ports.laws.exponent.shape[2])
+        law = -setpoint[:, None] * terms, 2 * ports.ranges.susceptance[device, None] * terms
+        parts = [
+            cls._along(ports.laws, sectors, 0),
+            cls(port, sectors.low[port], sectors.high[port], *law, setpoint),
+        ]
+        if relief:
+            whole = cls._along(relief.laws, sectors, first := len(ports.laws) + count)
+            parts.append(whole._shed(least.real[count:], most.real[count:], relief, first))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @classmethod
+    def _along(cls, laws: LoadLaws, sectors: Sectors, first: int) -> Self:
+        """Return the zones that the sectors reach, of the laws of the ports from `first` on."""
+        edges, own = np.sqrt(laws.edges), sectors[first : first + len(laws)]
+        low = np.maximum(edges[:, :-1], own.low[:, None])
+        high = np.minimum(edges[:, 1:], own.high[:, None])
         live = np.nonzero(low <= high)
-        device, setpoint = _corners(ports, least, most)
-        port, terms = len(laws) + device, np.eye(1, laws.exponent.shape[2])
-        return cls(
-            np.append(live[0], port),
-            np.append(low[live], sectors.low[port]),
-            np.append(high[live], sectors.high[port]),
-            np.vstack([laws.coefficient[live], -setpoint[:, None] * terms]),
-            2 * np.vstack([laws.exponent[live], ports.ranges.susceptance[device, None] * terms]),
-            np.append(np.zeros(len(live[0])), setpoint),
-        )
+        law = laws.coefficient[live], 2 * laws.exponent[live]
+        return cls(first + live[0], low[live], high[live], *law, np.zeros(len(live[0])))
+
+    def _shed(self, least: Array, most: Array, relief: Relief, first: int) -> Self:
+        """Return each strand twice, giving back the least and the most nameplate power."""
+        twice, own = type(self)(*(part.repeat(2, axis=0) for part in self)), self.port - first
+        shed = np.column_stack([least, most])[own].ravel()
+        share = shed / abs(relief.laws.nominal[own]).repeat(2)
+        return twice._replace(coefficient=-share[:, None] * twice.coefficient, setpoint=shed)
 
     def cut(self, longest: float) -> Self:
         """Return them in equal pieces, none longer than that share of its strand's greatest r."""
@@ -76,7 +95,7 @@ def _corners(ports: Ports, least: Array, most: Array) -> tuple[Array, Array]:
     """Return the corners of a polygon around each device's set-points, and the device of each."""
     polygons = []
     for a, b, rating, ratio in zip(
-        least.tolist(), most.tolist(), ports.ranges.s_max, ports.ranges.q_per_p, strict=True
+        least.tolist(), most.tolist(), ports.ranges.s_max, ports.ranges.q_per_p, strict=False
     ):
         box = [a, complex(b.real, a.imag), b, complex(a.real, b.imag)]
         if not np.isnan(ratio):

@@ -36,9 +36,8 @@ class HullRelaxation:
         self.sites, self.sectors, self.rows = sites, sectors, rows
         r, index = sites.ports.ranges, sites.scalar[:, sites.ports.devices]
         ends = np.where(index < 0, [[r.p_min, r.q_min], [r.p_max, r.q_max]], rows.box[:, index])
-        self.strands = Strands.of(
-            sites.ports, sectors[sites.phasor], *(ends[:, 0] + 1j * ends[:, 1])
-        )
+        least, most = ends[:, 0] + 1j * ends[:, 1]
+        self.strands = Strands.of(sites.ports, sectors[sites.phasor], least, most, sites.relief)
         self.hull = Hull.of(self.strands, sectors[sites.phasor], sites.sources)
         self._largest_t = sites.swept(self.hull.largest_input, magnitudes=True)
 
@@ -77,6 +76,15 @@ class HullRelaxation:
         is_bound = slack.on_cutoff > 0 and np.isfinite(room)
         return float(self.rows.box[1, -1] - room / slack.on_cutoff) if is_bound else -np.inf
 
+    def gain_from_chords(self, slack: Slack) -> Array:
+        """Return what the slack gains at each phasor, from a chord in place of its arc."""
+        c = self.hull.corners
+        on_input, on_voltage = np.ascontiguousarray(slack.prices[:, :4, 0]).view(complex).T
+        inward = -(on_input[c.site] * c.input + on_voltage[c.site] * c.voltage).real
+        mean = np.bincount(c.site, inward) / np.bincount(c.site)
+        depth = 1 - np.cos(self.sectors.half)
+        return np.asarray(np.bincount(self.sites.phasor, mean.clip(0)) * depth)
+
     def by_reduced_costs(self, slack: Slack) -> tuple[Sectors, Array]:
         """Narrow the sectors and the box, as no site can give up more of a slack than its room."""
         sites, nothing = self.sites, np.zeros((len(self.sites), 4))
@@ -93,9 +101,13 @@ class HullRelaxation:
         return self.sectors.within(boxes.T), self.box_within(most[:, 4:].T)
 
     def box_within(self, boxes: Array) -> Array:
-        """Return the box of the scalars, given one around each site's set-point."""
+        """Return the box of the program's x, given one around each site's set-point."""
         box, is_own = self.rows.box.copy(), self.sites.scalar >= 0
         index = self.sites.scalar[is_own]
         box[0, index] = np.fmax(box[0, index], -boxes[2:][is_own] - ROUNDING)
         box[1, index] = np.fmin(box[1, index], boxes[:2][is_own] + ROUNDING)
-        return box
+        shed = self.sites.shed
+        own, copies = np.split(box[:, :-1], [shed.shape[1]], axis=1)
+        np.maximum.at(own[0], shed.indices, copies[0] / shed.data - ROUNDING)
+        np.minimum.at(own[1], shed.indices, copies[1] / shed.data + ROUNDING)
+        return own

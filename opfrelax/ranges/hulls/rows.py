@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from opfrelax._arrays import Array, Sparse, adjoint, hstack, vstack, zeros
+from opfrelax._arrays import Array, Sparse, adjoint, diagonal, hstack, vstack, zeros
 from opfrelax.ranges.intervals import implied_box
 from opfrelax.ranges.region import Region
 from opfrelax.ranges.tree_program import TreeProgram
@@ -51,8 +51,13 @@ class Rows(NamedTuple):
     has_squares: bool
 
     @classmethod
-    def of(cls, program: TreeProgram, region: Region, cutoff: float, has_squares: bool) -> Self:
-        """Return rows that hold at each of the region's feasible points within the cut-off."""
+    def of(
+        cls, program: TreeProgram, region: Region, cutoff: float, has_squares: bool, copies: Sparse
+    ) -> Self:
+        """Return rows that hold at each of the region's feasible points within the cut-off.
+
+        x gains an entry for each row of `copies`, which is a positive multiple of another entry.
+        """
         minorants = [] if has_squares else list(region.minorants)
         if has_squares or not program.on_products[[-1]].nnz:  # a scalar's curvature only adds
             minorants.append((program.on_x[[-1]].toarray()[0], program.opf.program.offset))
@@ -72,7 +77,15 @@ class Rows(NamedTuple):
         # Any price at all on a scalar with an open end would leave no bound.
         is_open = np.append(np.isinf(box[:, :-1]).any(axis=0), np.isinf(cutoff))
         closed = abs(matrix) @ is_open == 0
-        return cls(matrix[closed], limit[closed], box, has_squares and bool(closed[-1]))
+        rows = cls(matrix[closed], limit[closed], box, has_squares and bool(closed[-1]))
+        return rows._with(copies) if copies.shape[0] else rows
+
+    def _with(self, copies: Sparse) -> Self:
+        count, (on_x, on_objective) = copies.shape[0], (self.matrix[:, :-1], self.matrix[:, [-1]])
+        ties = hstack([copies, -diagonal(np.ones(count)), zeros(count, 1)])
+        matrix = vstack([ties, -ties, hstack([on_x, zeros(len(self.limit), count), on_objective])])
+        box = np.insert(self.box, [-1], (copies @ self.box[:, :-1].T).T, axis=1)
+        return self._replace(matrix=matrix, limit=np.pad(self.limit, (2 * count, 0)), box=box)
 
     @property
     def empty(self) -> bool:

@@ -91,6 +91,14 @@ class Sectors:
         most = most_on_arc(turned.real, turned.imag, self.half).max(axis=1)
         return np.asarray(most / np.where(most > 0, self.low.clip(1e-100), self.high))
 
+    def half_arcs(self, which: int) -> list[Self]:
+        """Return the two halves of that one's angles."""
+        quarter = (np.arange(len(self.low)) == which) * self.half / 2
+        return [
+            replace(self, middle=self.middle + side * quarter, half=self.half - quarter)
+            for side in (-1, 1)
+        ]
+
     def halves(self, which: int, between: float) -> list[Self]:
         """Return the two parts of that one's magnitudes, below and above `between`."""
         own = np.arange(len(self.low)) == which

@@ -9,9 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse, select, vstack, zeros
+from opfrelax._arrays import Array, Sparse, diagonal, select, vstack, widen, zeros
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.limits import MagnitudeLimits
+from opfrelax.problem.shedding import Relief
 from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.hulls.rows import Squares
 from opfrelax.ranges.hulls.sectors import Sectors
@@ -36,8 +37,22 @@ class Sites:
         # The entries of x that are each site's p and q. A capacitor's is its kvar, so it has none.
         self.scalar = np.full((2, len(self)), -1)
         self.scalar[:, self.ports.devices] = controls.p_index, np.where(banks, -1, controls.q_index)
-        self.others = np.setdiff1d(np.arange(program.width + 1), self.scalar)
+        self.relief, self.shed = program.opf.term(Relief), zeros(0, program.width)
+        if self.relief:
+            self._add_shed(self.relief)
+        self.others = np.setdiff1d(np.arange(sum(self.shed.shape) + 1), self.scalar)
         self.squares = Squares.of(program)
+
+    def _add_shed(self, relief: Relief) -> None:
+        """Make each relief's set-point the nameplate power that it sheds, as a new entry of x.
+
+        Its hull then follows its load's law, which the program's planes do only roughly.
+        """
+        opf, width = self.program.opf, self.program.width
+        shares = opf.formulated.shares[0].matrix[relief.load][:, opf.program.scalars.atom].real
+        self.shed = widen(diagonal(abs(relief.laws.nominal)) @ shares, width)
+        own = self.ports.devices.start + relief.members
+        self.scalar[0, own], self.scalar[1, own] = width + np.arange(len(own)), -1
 
     def __len__(self) -> int:
         return len(self.entry)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from opfrelax.problem.laws import Law
 from opfrelax.problem.sharing import Sharing
+from opfrelax.problem.shedding import Relief
 from opfrelax.ranges.region import Region
 from opfrelax.relaxations.registry import FORMULATIONS, relaxation_for
 from opfrelax.search import tree
@@ -132,6 +133,9 @@ class RelaxationAlone(Method):
 def _in_laws(node: Node) -> Iterator[Tool]:
     """Narrower voltages give the laws tighter hulls, and those give narrower voltages."""
     if Region in node.ranges:
+        if node.opf.term(Relief):  # whose law the ports' hulls follow exactly
+            yield from until_stalled(node, hulls.narrow)
+            yield hulls.halve.then(_in_laws)
         ranges = laws.narrow, hulls.narrow, hulls.narrow_flows
         yield from until_stalled(node, *ranges, contraction.contract, contraction.relax_within)
     else:
