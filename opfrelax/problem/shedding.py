@@ -43,6 +43,15 @@ class Relief(Law):
         injections: Array = self.shares(flow)[self.load] * self._drawn(flow)
         return injections
 
+    def excess(self, flow: Flow) -> float:
+        """A tangent misses the product of the changes in share and law. The shares that are read
+        from the flow would hide that, since any power of a load of one phase is some share."""
+        if self.touching is None:
+            return super().excess(flow)
+        share = (self.shares(flow) - self.shares(self.touching))[self.load]
+        missed = share * (self._drawn(flow) - self._drawn(self.touching)) / self.laws.nominal
+        return max(super().excess(flow), float(abs(missed).max()))
+
     def written_shares(self, context: ConstraintContext) -> Expr:
         return context.shares[0]
 

@@ -226,3 +226,13 @@ def test_a_report_shows_fair_shedding():
     result = opf.solve(two_bus(), vmin=0.97, fairness="max-min", gap=0.01, **SHED)
     assert opf.plot.convergence(result).get_ylabel() == "Worst share"
     assert "relief" not in html_report(result)
+
+
+def test_the_local_solver_finds_equal_shares_of_one_phase_loads_with_unlike_laws():
+    net = random_radial(0, 6)
+    laws = itertools.cycle(map(opf.LoadModel.exponential, (0, 2)))
+    net = net.replace(loads=[replace(d, model=next(laws)) for d in net.loads], devices=[])
+    vmin = (1 + opf.power_flow(net).vmin_pu) / 2
+    result = unbounded(net, objective="shed", vmin=vmin, fairness="equal")
+    assert result.shares["share"].to_numpy() == pytest.approx(least_equal_share(net, vmin), 1e-5)
+    assert len(result.shares) == len(net.loads)
