@@ -192,6 +192,14 @@ def test_the_tap_that_curtails_least_against_a_bisection_at_each():
     assert result.curtailed_kw == pytest.approx(least, abs=0.1) and 100 < result.lower_bound < least
 
 
+def test_the_bound_over_the_taps_starts_beside_a_plant_that_dwarfs_the_load():
+    plant = opf.Inverter("farm", "675", 9000, 9000, curtailable=True, kvar_min=0, kvar_max=0)
+    options = {"objective": "curtailment", "ganged": True, "vmax": 1.06, "controls": "local"}
+    result = opf.solve(opf.read("ieee13").add(plant), gap=0.01, **options)
+    assert "The bound has met that state" in result.message
+    assert 100 < result.lower_bound < result.objective
+
+
 def test_with_nothing_curtailed_the_taps_give_the_least_loss():
     net = with_taps(feeder(1, "wye"), {"reg": 0.97})
     roof = opf.Inverter("roof", "2", 60, 60, curtailable=True, kvar_min=0.0, kvar_max=0.0)

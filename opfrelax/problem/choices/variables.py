@@ -99,6 +99,15 @@ class Variables:
         """[least, most] × x."""
         return self._columns[2]
 
+    def within(self, box: Array) -> Opf:
+        """Return the OPF with each device's ranges cut to what that box of x allows."""
+        r, on_x = self.opf.ports.ranges, self.to_setpoints
+        middle, half = self.offset + on_x @ box.mean(axis=0), (box[1] - box[0]) / 2
+        swing = abs(on_x.real) @ half + 1j * abs(on_x.imag) @ half
+        low, high = middle - swing, middle + swing
+        sides = {"p_min": low.real, "p_max": high.real, "q_min": low.imag, "q_max": high.imag}
+        return self.opf.within(replace(r, **sides))
+
     @property
     def has_continuous(self) -> bool:
         return self.box.shape[1] > len(self.steps) or len(self.opf.free_sources) > 0

@@ -162,7 +162,7 @@ class LinearRelaxation:
         with np.errstate(all="ignore"):
             laws = port_laws(ports, box, variables.to_setpoints, variables.offset)
         if (radius > _WIDE * abs(centre)).any():
-            plain = _as_admittances(ports, box)
+            plain = _as_admittances(ports.for_opf(variables.within(box)), box)
             worse = ~((radius < abs(centre)) & (laws.remainder <= plain.remainder))
             laws = Laws(*(np.where(worse, a.T, b.T).T for a, b in zip(plain, laws, strict=True)))
         taps = self._tap_laws(box, outputs.centre[count:], outputs.radius[count:])
