@@ -107,13 +107,25 @@ class LoadLaws:
         """`v` is by element, or scenarios × elements; the result broadcasts to its shape."""
         if self._all_constant is not None:
             return self._all_constant * (derivative == 0)
-        edges, first, coefficients, exponents = self._by_term
-        cell, safe = first + (v[..., None, :] > edges).sum(axis=-2), np.maximum(v, 1e-12)
-        coefficient, exponent = coefficients.take(cell, axis=1), exponents.take(cell, axis=1)
+        (coefficient, exponent), safe = self._terms_at(v), np.maximum(v, 1e-12)
         for _ in range(derivative):
             coefficient, exponent = coefficient * exponent, exponent - 1
         total: Array = (coefficient * safe**exponent).sum(axis=0)
         return total + self.rounding(v, derivative) if derivative else total
+
+    def _terms_at(self, v: Array) -> tuple[Array, Array]:
+        """Coefficients and exponents in the zones of `v`. Those seldom change between sweeps."""
+        edges, first, coefficients, exponents = self._by_term
+        above = v[..., None, :] > edges
+        if (terms := self._latest_terms.get(zones := (v.shape, above.tobytes()))) is None:
+            cell = first + above.sum(axis=-2)
+            terms = coefficients.take(cell, axis=1), exponents.take(cell, axis=1)
+            vars(self)["_latest_terms"] = {zones: terms}
+        return terms
+
+    @cached_property
+    def _latest_terms(self) -> dict[object, tuple[Array, Array]]:
+        return {}
 
     def rounding(self, v: Array, derivative: int = 1) -> Array:
         """What is added to a derivative beside a kink, so that the slope turns through it evenly.

@@ -70,11 +70,11 @@ class Ports:
     def count(self) -> int:
         return len(self.plus)
 
-    @property
+    @cached_property
     def loads(self) -> slice:
         return slice(0, len(self.laws))
 
-    @property
+    @cached_property
     def devices(self) -> slice:
         return slice(len(self.laws), self.count)
 
@@ -147,7 +147,7 @@ class Ports:
     def power(self, v: Array, setpoints: Setpoints, derivative: int = 0) -> Array:
         """What each port draws at v = |U|², or its first derivative in v."""
         susceptance, v_device = self.ranges.susceptance, v[..., self.devices]
-        gain = susceptance * 1.0 if derivative else np.where(susceptance, v_device, 1.0)
+        gain = susceptance * 1.0 if derivative else v_device**susceptance
         power = np.empty(v.shape, dtype=complex)
         power[..., self.loads] = self.laws.power(v[..., self.loads], derivative)
         power[..., self.devices] = -setpoints.device * gain

@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from opfrelax._arrays import Array, vstack
+from opfrelax._arrays import Array, Sparse, vstack
 from opfrelax.circuit.ports import Ports
 from opfrelax.circuit.tapping import Tapping
 from opfrelax.powerflow.controls.probes import Probes
@@ -25,11 +25,11 @@ class Response:
     def __init__(self, ports: Ports, tapping: Tapping, probes: Probes) -> None:
         self._ports, self._tapping, circuit = ports, tapping, ports.circuit
         self._coordinates = tapping.coordinates @ circuit.to_local
-        self._injected = self._coordinates.T.tocsr()
+        self._injected = self._coordinates.T
         self._count = ports.count + probes.count
         self._rows = vstack([ports.across, probes.rows(circuit), self._coordinates])
         # A compensating injection is part of the current in the conductors behind the tap.
-        self._in_conductors = tapping.coordinates.T.tocsr()[: len(circuit.conductor_node)]
+        self._in_conductors = tapping.coordinates[:, : len(circuit.conductor_node)].T
         self._direct = np.zeros((self._count, len(tapping.tap)))
         self._direct[ports.count :] = (probes.on_conductors @ self._in_conductors).toarray()
         self._dense: Array | None = None
@@ -38,12 +38,14 @@ class Response:
             self._sweeps_to_dense = ports.count / _COLUMNS_A_SWEEP
         self._compensation = lru_cache(maxsize=4096)(self._compensation_at)
 
-    def _seen(self, injections: Array) -> Array:
+    def _seen(self, injections: Sparse) -> Array:
         """The rows' response to each column of a sparse matrix, at the circuit's own taps."""
-        columns, circuit = injections.T.tocsr().astype(complex), self._ports.circuit  # type: ignore[attr-defined]
-        parts = (columns[k : k + _AT_A_TIME] for k in range(0, columns.shape[0], _AT_A_TIME))
-        seen = [self._rows @ solve_circuit(circuit, part.toarray()).T for part in parts]
-        return np.hstack([np.zeros((self._rows.shape[0], 0), complex), *seen])
+        circuit, count = self._ports.circuit, injections.shape[1]
+        seen = np.empty((self._rows.shape[0], count), complex)
+        for own in (slice(k, k + _AT_A_TIME) for k in range(0, count, _AT_A_TIME)):
+            part = injections[:, own] if count > _AT_A_TIME else injections
+            seen[:, own] = self._rows @ solve_circuit(circuit, part.toarray().T + 0j).T
+        return seen
 
     @cached_property
     def _to_compensation(self) -> tuple[Array, Array]:
@@ -69,21 +71,21 @@ class Response:
 
     def unloaded(self, source: Array) -> Array:
         """What `observe` starts from, at those source voltages."""
-        unloaded: Array = self._to_sources @ source
+        unloaded: Array = self._to_sources.dot(source)
         return unloaded
 
     def observe(self, taps: Taps, unloaded: Array, current: Array) -> tuple[Array, Array]:
         """What is observed when the ports draw `current`, and the compensating injections."""
         if self._dense is not None:
-            seen = unloaded - self._dense @ current
+            seen = unloaded - self._dense.dot(current)
         else:
             drawn = self._ports.circuit.factors.solve(self._ports.drawn_from @ current)
             seen = unloaded - self._rows @ drawn
             self._sweeps_to_dense -= 1
             if self._sweeps_to_dense < 0:
                 self._dense = self._seen(self._ports.drawn_from)
-        injections = self._compensation(taps) @ seen[self._count :]
-        return seen[: self._count] - self._to_compensation[0] @ injections, injections
+        injections = self._compensation(taps).dot(seen[self._count :])
+        return seen[: self._count] - self._to_compensation[0].dot(injections), injections
 
     def state(self, source: Array, current: Array, injections: Array) -> Array:
         circuit = self._ports.circuit
