@@ -1,5 +1,6 @@
 """The network: an immutable, validated collection of components."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from opfrelax.network.validation import ALL_GROUPS, GROUPS, find_faults
 Component: TypeAlias = Bus | Source | Branch | Shunt | Load | Device | Control
 Kind: TypeAlias = Literal["single-phase", "multiphase", "dc"]
 _WIRED = frozenset({"buses", "branches", "shunts", "devices", "kind"})
+_LEAVES = frozenset({"loads", "devices", "controls"})  # no other part's checks read them
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -80,11 +82,21 @@ class Network:
     def replace(self, **changes: Any) -> Self:
         """A network with the given fields changed. A control goes with the part that it moves."""
         if "controls" in changes or not self.controls:
-            return dataclasses.replace(self, **changes)
-        net = dataclasses.replace(self, **changes, controls=())
+            return self._with(changes)
+        net = self._with(changes | {"controls": ()})
         kept, lost = (self.controls, []) if _WIRED.isdisjoint(changes) else _fitting(self, net)
         notes = [f"These controls no longer fit, and are left out: {listed(lost)}."] * bool(lost)
         vars(net).update(controls=tuple(kept), notes=(*net.notes, *notes))
+        return net
+
+    def _with(self, changes: dict[str, Any]) -> Self:
+        """A scenario changes loads and devices alone, and then the rest needs no second check."""
+        if not _LEAVES.issuperset(changes):
+            return dataclasses.replace(self, **changes)
+        net = copy.copy(self)
+        vars(net).update({group: tuple(parts) for group, parts in changes.items()})
+        if faults := find_faults(net, changes):
+            raise ValidationError(faults)
         return net
 
     def add(self, *components: Component) -> Self:

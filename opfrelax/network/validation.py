@@ -74,9 +74,10 @@ class Unchecked(Protocol):
     def controls(self) -> Sequence[Control]: ...
 
 
-def find_faults(net: Unchecked) -> list[Fault]:
+def find_faults(net: Unchecked, groups: Container[str] = GROUPS) -> list[Fault]:
+    """The faults of a network, whose parts are known to be sound outside those `groups`."""
     faults = [Fault("Network", str(net.name), *cause) for cause in _network_causes(net)]
-    faults += [] if _all_sound(net) else _part_faults(net)
+    faults += [] if _all_sound(net, groups) else _part_faults(net)
     return faults + (_control_faults(net, wired=not faults) if net.controls else [])
 
 
@@ -101,12 +102,12 @@ def causes_in_control(control: Control, parts: Parts | None) -> list[tuple[str, 
     return list(_field_causes(control)) or (list(control_causes(control, parts)) if parts else [])
 
 
-def _all_sound(net: Unchecked) -> bool:
+def _all_sound(net: Unchecked, groups: Container[str] = GROUPS) -> bool:
     """The quick way to find no fault: a column at a time, and then one part of each design."""
     buses: dict[str, Bus] = {}
     wiring: dict[str, int] = {}
     for group, types in GROUPS.items():
-        parts = getattr(net, group)
+        parts = getattr(net, group) if group in groups else ()
         if not all(issubclass(kind, types) for kind in set(map(type, parts))):
             return False
         if (samples := one_of_each_design(parts, wiring)) is None:
@@ -121,9 +122,9 @@ def _all_sound(net: Unchecked) -> bool:
             if any(chain(*causes)):
                 return False
         if group == "buses":
-            buses = {bus.name: bus for bus in parts}
-            known: dict[Hashable, int] = {}
-            wiring = {b.name: known.setdefault((b.phases, b.neutrals), len(known)) for b in parts}
+            buses = {bus.name: bus for bus in net.buses}
+            ids: dict[Hashable, int] = {}
+            wiring = {b.name: ids.setdefault((b.phases, b.neutrals), len(ids)) for b in net.buses}
     return True
 
 

@@ -69,3 +69,18 @@ def test_costs_by_hand():
     assert opf.PolynomialCost((1, 2, 3))(2) == 17
     steps = opf.PiecewiseCost([(0, 0), (10, 10), (20, 40)])
     assert [steps(kw) for kw in (-5, 5, 15, 30)] == [-5, 5, 25, 70]
+
+
+def test_new_loads_alone_are_checked_as_in_a_new_network():
+    net = two_bus()
+    bus = net.buses[1].name
+    for loads, words in (
+        ([opf.Load("a", "nowhere", 1)], "no bus 'nowhere'"),
+        ([opf.Load("a", bus, 1, phases=(7,))], "no node 7"),
+        ([opf.Load("a", bus, float("nan"))], "finite"),
+        ([opf.Load("a", bus, 1)] * 2, "2 are named"),
+    ):
+        with pytest.raises(opf.ValidationError, match=words):
+            net.replace(loads=loads)
+    loads = [opf.Load("a", bus, 1)]
+    assert net.replace(loads=iter(loads)) == net.replace(loads=loads, buses=net.buses)
