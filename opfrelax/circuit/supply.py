@@ -12,6 +12,7 @@ from opfrelax.circuit.nodes import ABSENT, Nodes
 from opfrelax.circuit.terminals import Terminals
 from opfrelax.errors import InputError
 from opfrelax.network.devices import Capacitor, Connected, Load
+from opfrelax.network.wiring import elements
 
 
 def served(circuit: Circuit, parts: Sequence[Connected], allows_dark: bool = False) -> Terminals:
@@ -79,6 +80,7 @@ def unserved_kw(circuit: Circuit, owner: Array) -> float:
 
 def _unserved(circuit: Circuit, parts: Sequence[Connected], owner: Array) -> dict[int, float]:
     """The share of each part's elements that has no port."""
-    at = Terminals.of(circuit.nodes, parts)
-    missing = 1 - np.bincount(owner, minlength=len(parts)) / np.bincount(at.owner, None, len(parts))
+    buses, index = circuit.net.buses, circuit.nodes.bus_index
+    whole = [len(elements(part, buses[index[part.bus]])) for part in parts]
+    missing = 1 - np.bincount(owner, minlength=len(parts)) / whole
     return {k: float(missing[k]) for k in np.flatnonzero(missing > 0).tolist()}

@@ -19,7 +19,7 @@ from opfrelax.network.devices import Capacitor, Inverter
 from opfrelax.network.wiring import coils, elements, series_nodes
 
 Causes = Iterator[tuple[str, str]]  # (field, what is wrong with it)
-Pairs = list[tuple[int, int]]
+Pairs = Sequence[tuple[int, int]]
 
 
 class Parts:

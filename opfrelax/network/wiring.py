@@ -1,6 +1,7 @@
 """Which nodes a component's conductors, coils and elements are on, with defaults filled in."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from opfrelax.network.components import Branch, Bus, Nodes, Transformer, Winding
 from opfrelax.network.devices import Connected
@@ -15,22 +16,21 @@ def series_nodes(branch: Branch, buses: Mapping[str, Bus]) -> tuple[Nodes, Nodes
     return (end if start is None else start), end
 
 
-def coils(winding: Winding, bus: Bus) -> list[tuple[int, int]]:
+def coils(winding: Winding, bus: Bus) -> Sequence[tuple[int, int]]:
     nodes = bus.phases if winding.nodes is None else winding.nodes
-    if winding.connection == "wye":
-        return [(node, winding.neutral) for node in nodes]
-    return _delta(nodes, 1 if winding.forward else -1)
+    return _pairs(nodes, winding.connection, winding.neutral, 1 if winding.forward else -1)
 
 
-def elements(part: Connected, bus: Bus) -> list[tuple[int, int]]:
+def elements(part: Connected, bus: Bus) -> Sequence[tuple[int, int]]:
     """The pair of nodes that each element of a load or device is across."""
     nodes = bus.phases if part.phases is None else part.phases
-    if part.connection == "wye":
-        return [(node, part.neutral) for node in nodes]
-    return _delta(nodes, 1)
+    return _pairs(nodes, part.connection, part.neutral, 1)
 
 
-def _delta(nodes: Nodes, step: int) -> list[tuple[int, int]]:
+@lru_cache(maxsize=1024)  # a feeder repeats a few wirings thousands of times
+def _pairs(nodes: Nodes, connection: str, neutral: int, step: int) -> Sequence[tuple[int, int]]:
+    if connection == "wye":
+        return tuple((node, neutral) for node in nodes)
     if len(nodes) == 2:
-        return [(nodes[0], nodes[1])]
-    return [(node, nodes[(k + step) % len(nodes)]) for k, node in enumerate(nodes)]
+        return ((nodes[0], nodes[1]),)
+    return tuple((node, nodes[(k + step) % len(nodes)]) for k, node in enumerate(nodes))

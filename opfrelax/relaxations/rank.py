@@ -44,15 +44,13 @@ def element_ratios(lifting: Lifting, ports: Ports, matrix: Sparse) -> Array:
 def port_ratio(lifting: Lifting, enclosure: Enclosure, matrix: Sparse) -> float | None:
     """The worst over the blocks [V; J] of the delta loads and devices, if there are any."""
     layout, two_node = enclosure.opf.layout, two_node_ports(enclosure)
+    if not len(two_node):
+        return None
     current = layout.port_current / layout.ports.total_size
     rows = vstack([part[two_node] for part in (layout.plus, layout.minus, current)])
     by_port = np.arange(3 * len(two_node)).reshape(3, -1).T.ravel()
     groups = Blocks(np.full(len(two_node), 3))
-    return (
-        float(ratios(rows[by_port] @ lifting.basis, groups, matrix).max())
-        if len(two_node)
-        else None
-    )
+    return float(ratios(rows[by_port] @ lifting.basis, groups, matrix).max())
 
 
 def worst(ports: Ports, element_ratio: Array) -> float:

@@ -80,7 +80,7 @@ class Feeder:
 
     @cached_property
     def _opf(self) -> Opf:
-        opf = self.request.search(self.net).problem.opf
+        opf = self.request.opf(self.net)
         opf.circuit.open_circuit  # noqa: B018  # so that the scenarios inherit it, and the factors
         return opf
 

@@ -15,11 +15,12 @@ def without_totals(table: Table, name: str) -> tuple[Table, list[str]]:
     """A last row goes, with a note, if it is called a total and holds some column's sum."""
     if len(table) < 2:
         return table, []
-    last = table.take([len(table) - 1])
-    cells = [last.rows[0], *(next(iter(column)) for column in last.columns)]
+    cells = [table.rows[-1], *(getattr(column, "iat", column)[-1] for column in table.columns)]
     word = next((cell_text(cell) for cell in cells if key(cell) in _WORDS), None)
+    if word is None:
+        return table, []
     probe = table.take(range(len(table)))  # a copy, so that no column counts as read
-    if word is None or not any(_ends_in_its_sum(probe, header) for header in table.headers):
+    if not any(_ends_in_its_sum(probe, header) for header in table.headers):
         return table, []
     note = f"The last row of {name}, {word!r}, adds up the others, and is left out."
     return table.take(range(len(table) - 1)), [note]
