@@ -13,8 +13,11 @@ from opfrelax.ranges.hulls.sectors import SIDES, Sectors
 
 _SINGLE = 1.002  # for the rounding of a sum in single precision
 _ROUNDING = 1e-7  # per unit
-_PASSES = 3
+_PENALTY, _OVER_RELAXATION = 1.5, 1.6
+_STEERING = (False, True) * 4 + (False,) * 4  # at each step of ADMM
+_THINNEST_SLAB = 0.01  # of the ball's radius
 _LARGE = 0.15  # of the largest device: a smaller one's voltage says little of the others'
+_CLOSENESS = 12  # the power of a cosine: only loads that follow a device closely count for it
 _SHORT_OF_STEPS = 0.6  # of the mean way to them
 _SHARES = 0.5 ** np.arange(1, 8, 2)  # of a departure's range: what to try narrowing it to
 
@@ -76,30 +79,36 @@ def _most_in_ball(
     """Return the most of each function of w, with |w| ≤ radius and |normals·w − centre| ≤ half.
 
     For any μ it is at most radius·|function − μ·normals| + μ·centre + |μ|·half. The first function
-    of each group finds μ by coordinate descent, and the others use the same.
+    of each group finds μ, and the others use the same.
     """
-    length = np.linalg.norm(normals, axis=1).clip(1e-100)
-    normals, centre, half = normals / length[:, None], centre / length, half / length
-    ends = ((centre + np.outer([-1, 1], half)) / radius).clip(-1 + 1e-9, 1 - 1e-9)
-    slopes = ends / np.sqrt(1 - ends**2)
     _, first, group = np.unique(group, return_index=True, return_inverse=True)
-    rest = functions[:, first].reshape(-1, functions.shape[2])
-    prices, cutting = (
-        np.zeros((len(normals), len(rest))),
-        np.flatnonzero(abs(centre) + radius > half),
-    )
-    for k in np.tile(cutting[np.argsort(half[cutting] - abs(centre[cutting]))], _PASSES):
-        along = rest @ normals[k]
-        across = np.sqrt((np.einsum("fw,fw->f", rest, rest) - along**2).clip(0))
-        whole = along + prices[k]
-        prices[k], before = (
-            whole - whole.clip(slopes[0, k] * across, slopes[1, k] * across),
-            prices[k].copy(),
-        )
-        rest -= np.outer(prices[k] - before, normals[k])
-    paid = (centre @ prices + half @ abs(prices)).reshape(4, -1)[:, group]
-    taken = (prices.T @ normals).reshape(4, len(first), -1)[:, group]
-    return np.asarray(radius * np.linalg.norm(functions - taken, axis=2) + paid)
+    leaders = functions[:, first].reshape(-1, functions.shape[2])
+    prices = _slab_prices(leaders, normals * radius, centre, half) * radius
+    paid = (prices @ centre + abs(prices) @ half).reshape(4, -1)[:, group]
+    rest = functions - (prices @ normals).reshape(4, len(first), -1)[:, group]
+    return np.asarray(radius * np.sqrt(np.einsum("sfw,sfw->sf", rest, rest)) + paid)
+
+
+def _slab_prices(functions: Array, normals: Array, centre: Array, half: Array) -> Array:
+    """Suggest μ for the unit ball. ADMM minimises |w|² − pull·function·w within the slabs, while
+    the pull is steered to put w on the sphere."""
+    size, length = (np.linalg.norm(rows, axis=1).clip(1e-100) for rows in (functions, normals))
+    scale = length * np.sqrt((2 * half / length).clip(_THINNEST_SLAB, 1))  # thin ones press harder
+    rows = normals / scale[:, None]
+    inverse = np.linalg.inv(2 * np.eye(rows.shape[1]) + _PENALTY * rows.T @ rows)
+    ends = ((centre + np.outer([-1, 1], half)) / scale).clip(-1e6, 1e6)
+    parts = functions / size[:, None] @ inverse, _PENALTY * rows @ inverse, rows.T, ends
+    pulled, pushed, read, (low, high) = (part.astype(np.float32) for part in parts)
+    inside, beyond = np.zeros((2, len(functions), len(rows)), dtype=np.float32)
+    pull = np.full((len(functions), 1), 2, dtype=np.float32)
+    for is_steered in _STEERING:
+        w = pull * pulled + (inside - beyond) @ pushed
+        beyond += _OVER_RELAXATION * (w @ read) + (1 - _OVER_RELAXATION) * inside
+        inside = np.minimum(np.maximum(beyond, low), high)
+        beyond -= inside
+        if is_steered:
+            pull /= np.linalg.norm(w, axis=1, keepdims=True).clip(0.5, 2)
+    return np.asarray(_PENALTY * beyond * (size[:, None] / pull) / scale)
 
 
 def best_split(relaxation: DepartureRelaxation, weight: Array, moves: Array) -> tuple[int, float]:
@@ -111,7 +120,7 @@ def best_split(relaxation: DepartureRelaxation, weight: Array, moves: Array) -> 
     loads, devices, size = flow.ports.loads, flow.ports.devices, flow.ports.size[flow.ports.devices]
     blame = relaxation.total(weight * np.hypot(*(relaxation.t - mean))) * abs(model.expansion.price)
     along = moves.real / np.linalg.norm(moves.real, axis=1, keepdims=True).clip(1e-100)
-    follows = blame[loads, None] * (along[loads] @ along[devices].T) ** 4
+    follows = blame[loads, None] * (along[loads] @ along[devices].T) ** _CLOSENESS
     narrower = np.minimum((high - low)[devices] / (high - low)[loads, None], 1)
     device = int(((follows * narrower).sum(axis=0) * (size > _LARGE * size.max())).argmax())
     port, edges = devices.start + device, model.laws.edges[loads]

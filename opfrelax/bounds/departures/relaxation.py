@@ -41,7 +41,7 @@ class Multipliers(NamedTuple):
 
 def _polygons(sectors: Sectors) -> Array:
     """Sectors × vertices: the ends of each unit arc, and the points where its tangents meet."""
-    count = int(np.clip(np.ceil(sectors.half.max() / _LONGEST_ARC), 1, 4))
+    count = int(np.clip(np.ceil(sectors.half.max() / _LONGEST_ARC), 2, 4))
     shares = np.concatenate([[-1], np.arange(1 - count, count, 2) / count, [1]])
     turn = np.exp(1j * (sectors.middle[:, None] + np.outer(sectors.half, shares)))
     turn[:, 1:-1] /= np.cos(sectors.half / count)[:, None]
