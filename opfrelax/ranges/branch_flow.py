@@ -18,7 +18,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, splu
 
 from opfrelax._arrays import Array, Sparse, adjoint, select, sparse, vstack, zeros
 from opfrelax.circuit.topology import cut_into_segments
@@ -26,6 +25,7 @@ from opfrelax.errors import InputError
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.blocks import Blocks
 from opfrelax.problem.opf import Opf
+from opfrelax.ranges.bulk import BulkFactors
 from opfrelax.ranges.frames import Frames
 
 
@@ -238,10 +238,10 @@ class BranchFlowEquations:
         return up + select(self.place[block, slot], self.size).T @ at_foot
 
     @cached_property
-    def sweeps(self) -> list[SuperLU]:
+    def sweeps(self) -> list[BulkFactors]:
         """The factors of Kirchhoff's laws, and of the same laws on magnitudes."""
         laws = (sp.eye_array(self.size) - part for part in (self.step, abs(self.step)))
-        return [splu(sp.csc_array(each), relax=1, panel_size=1) for each in laws]
+        return [BulkFactors(each) for each in laws]
 
     @property
     def source_entry(self) -> Array:

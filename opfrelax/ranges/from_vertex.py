@@ -53,15 +53,13 @@ class Simplex:
         return most
 
 
-def contracted_from(vertex: Vertex, region: Region, cutoff: float) -> Region:
-    """Rounds for as long as they pay. The region is unchanged if it is too wide for any to."""
-    contraction = _Contraction(vertex, region.ranges, cutoff)
-    if _deadline.expired() or not cutoff - contraction.hoped_for() < _WORTH_TRYING * (
-        cutoff - region.bound
-    ):
+def contracted_from(vertex: Vertex, region: Region, cutoff: float, known: float) -> Region:
+    """Run rounds while they promise to beat the `known` bound. A wide region gets none."""
+    contraction, gap = _Contraction(vertex, region.ranges, cutoff), cutoff - known
+    if _deadline.expired() or not cutoff - contraction.hoped_for() < _WORTH_TRYING * gap:
         return region
     gaps = [np.inf, np.inf, cutoff - contraction.bound]
-    while _pays(gaps, cutoff - region.bound) and contraction.advance():
+    while _pays(gaps, gap) and contraction.advance():
         gaps.append(cutoff - contraction.bound)
     bound = min(max(region.bound, contraction.bound), cutoff)
     return replace(region, ranges=contraction.ranges, bound=bound)

@@ -19,12 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, splu
 
 from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, sparse, vstack, widen
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.blocks import Blocks
+from opfrelax.ranges.bulk import BulkFactors
 from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.tree_program import TreeProgram
 
@@ -32,7 +32,7 @@ _ROUNDING = 1e-11  # of the terms of a sum, for the error of the linear solves
 # Per unit. An ungrounded system's impedance to ground is under this; terms at a dead node are not.
 _LARGEST = 1e8
 _AGREES = 1e-6  # of a row's scale
-_BATCH = 64  # right-hand sides at a time: more would fall out of the cache
+_BATCH = 128  # right-hand sides at a time: more would fall out of the cache
 
 
 class Functions(NamedTuple):
@@ -79,7 +79,7 @@ class LinearModel:
         self._first_order(to_t @ diagonal(np.exp(1j * np.angle(along))), with_delta)
         self._second_order(frame, abs(along))
         self._add_loads()
-        self._factors = splu(sp.csc_array(self._identity - self._loop), relax=1, panel_size=1)
+        self._factors = BulkFactors(self._identity - self._loop)
         self._base = self._factors.solve(program.constant + self._from_e @ self.e_centre)
         sizes = self._from_u.data, self._loop.data, self._base, self.e_half
         if not all(abs(part).max(initial=0) < _LARGEST for part in sizes):
@@ -243,9 +243,9 @@ class LinearModel:
         return least
 
     @cached_property
-    def _majorant(self) -> SuperLU | None:
+    def _majorant(self) -> BulkFactors | None:
         """The same system on magnitudes, if a positive solution shows that it contracts."""
-        factors = splu(sp.csc_array(self._identity - abs(self._loop)), relax=1, panel_size=1)
+        factors = BulkFactors(self._identity - abs(self._loop))
         return factors if (factors.solve(np.ones(len(self._base))) > 0).all() else None
 
     def _radius(self, functions: Functions, half: Array) -> Array:

@@ -156,7 +156,7 @@ def _towards_vertex(node: Node, region: Region, cutoff: float) -> Region:
     vertex = progress.vertex
     if vertex is None or not region.ranges.holds(vertex.anchor, _NEAR) or _deadline.expired():
         return region
-    return contracted_from(vertex, region, cutoff)
+    return contracted_from(vertex, region, cutoff, max(region.bound, node.bound.value))
 
 
 @heuristic("a local solve from the linear program's optimum")

@@ -13,7 +13,6 @@ from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from opfrelax import _deadline
 from opfrelax._arrays import Array, diagonal, real_form, vstack, zeros
@@ -22,10 +21,11 @@ from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.pieces import Pieces
 from opfrelax.bounds.port_terms import known_forms
 from opfrelax.powerflow.jacobian import Jacobian, port_derivatives
+from opfrelax.ranges.bulk import BulkFactors
 
 # The ρ to try, over a port's price for its size: of loads, and of devices' real and reactive parts.
 _STIFFNESSES = sorted(product((0.1, 0.3, 1, 3), (1e-4, 0.01, 0.3), (1e-4, 0.01)), key=np.prod)
-_BATCH = 32  # right-hand sides at a time: more would fall out of the cache
+_BATCH = 64  # right-hand sides at a time: more would fall out of the cache
 
 
 class DepartureModel:
@@ -38,7 +38,7 @@ class DepartureModel:
         self.is_device = np.tile(np.arange(ports.count) >= len(ports.laws), 2)
         if (jacobian := Jacobian.at(flow, None)) is None:
             raise np.linalg.LinAlgError("the power flow's Jacobian is singular")
-        self._factors = splu(sp.csc_array(jacobian.matrix), relax=1, panel_size=1)
+        self._factors = BulkFactors(jacobian.matrix)
         self._out = real_form(diagonal(1 / u) @ ports.across)
         self._into = -real_form(ports.drawn_from @ diagonal(1 / u.conj()))
         forms = self._positive_forms().transpose(1, 2, 0)

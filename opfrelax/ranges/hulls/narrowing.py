@@ -22,7 +22,7 @@ _PATTERNS = 48  # of current, by which functions are told apart
 _MOST_GROUPS = 128
 _LARGE_SHARE = 0.01  # of the sum of the set-points' ranges: a smaller one is not worth narrowing
 _MOST_RATIOS = 1000  # of each kind: voltages, and currents
-_BATCH = 50_000  # sites × functions at a time: more would fall out of the cache
+_BATCH = 200_000  # sites × functions at a time: more would fall out of the cache
 
 
 class Narrowing:

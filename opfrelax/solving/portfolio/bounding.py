@@ -108,8 +108,10 @@ def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
     yield contraction.first_ranges
     if Region not in node.ranges:
         return
+    if _is_large(node):  # where rounds are dear, and a stiff feeder's vertex needs none
+        yield contraction.towards_vertex
     yield from until_stalled(node, hulls.sweep)
-    if _is_large(node):  # where rounds are dear, and one is often enough for the vertex
+    if _is_large(node):
         yield from (hulls.narrow, hulls.narrow_flows, contraction.towards_vertex)
     yield from _in_region(node)
     if branches and _is_large(node):  # a round is too dear for halving to pay
