@@ -10,8 +10,8 @@ from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.topology import find_loop
 from opfrelax.errors import InputError
 from opfrelax.gradient.barrier import Barrier
-from opfrelax.gradient.descent import Step, descend
-from opfrelax.gradient.distributed import Distributed
+from opfrelax.gradient.descent import AcceptedStep, descend
+from opfrelax.gradient.distributed import DistributedForm
 from opfrelax.gradient.feeder import obstacle
 from opfrelax.io.files import Case, as_network
 from opfrelax.powerflow import tables
@@ -69,9 +69,9 @@ def run_agents(
         raise InputError(f"the agents do not fit: {in_the_way}. Use opfrelax.solve")
     opf = Opf.of(ports, objective, vmin, vmax)
     barrier = Barrier.of(opf, solve_flow(ports, opf.clipped(ports.as_found)))
-    plant, rules = Distributed(barrier), barrier.rules()
+    plant, rules = DistributedForm(barrier), barrier.rules()
     built = perf_counter()
-    history = [_row(opf, plant, Step(rules.stages[0].mu, 0, 0, 0))]
+    history = [_row(opf, plant, AcceptedStep(rules.stages[0].mu, 0, 0, 0))]
     history += (_row(opf, plant, step) for step in descend(plant, rules))
     plant.finish()
     return AgentRun(
@@ -94,7 +94,7 @@ def _obstacle(circuit: Circuit) -> str | None:
     return obstacle(circuit)
 
 
-def _row(opf: Opf, plant: Distributed, step: Step) -> tuple[float, ...]:
+def _row(opf: Opf, plant: DistributedForm, step: AcceptedStep) -> tuple[float, ...]:
     totals, messaging = tables.totals(plant.flow), plant.messaging
     counts = step.trials, messaging.rounds, messaging.messages
     return step.mu, *counts, opf.value(plant.flow), totals["vmin_pu"], totals["vmax_pu"]

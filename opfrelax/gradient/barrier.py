@@ -10,7 +10,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax._limit_words import quantity
 from opfrelax.errors import InputError
-from opfrelax.gradient.central import Central
+from opfrelax.gradient.central import CentralForm
 from opfrelax.gradient.descent import Rules, Stage, descend
 from opfrelax.gradient.gradients import Gradients
 from opfrelax.gradient.terms import Barriers, Terms, cost_terms, limit_terms
@@ -99,7 +99,7 @@ def _drawn_inside(opf: Opf, limits: Sequence[Barriers], flow: Flow) -> Flow:
         gradient: Array = adjoint(flow, multipliers) - adjoint(flow, 0 * multipliers)
         return gradient
 
-    plant = Central(variables, flow, partial(_shortfall, opf, limits), without_objective)
+    plant = CentralForm(variables, flow, partial(_shortfall, opf, limits), without_objective)
 
     def is_inside(margin: float) -> bool:
         readings = _readings(opf, plant.flow)[1]

@@ -12,12 +12,12 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Ranges
-from opfrelax.gradient.descent import Slope, Trial
+from opfrelax.gradient.descent import Slope, TrialSums
 from opfrelax.gradient.projection import project
 from opfrelax.gradient.terms import Terms
 from opfrelax.gradient.variables import secant
 
-_Report = TypeVar("_Report", Slope, Trial)
+_Report = TypeVar("_Report", Slope, TrialSums)
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class LocalProblem:
     terms: Sequence[Terms]
 
 
-class Reading(NamedTuple):
+class BusReading(NamedTuple):
     """What its instruments show: the variables of (5.1), and how its load rises with v."""
 
     v: float
@@ -46,7 +46,7 @@ class Reading(NamedTuple):
 class Agent:
     """`setpoints` are those in force: on trial, or else the ones that were accepted last."""
 
-    def __init__(self, problem: LocalProblem, setpoints: Array, reading: Reading) -> None:
+    def __init__(self, problem: LocalProblem, setpoints: Array, reading: BusReading) -> None:
         self._problem, self.setpoints, self.reading = problem, setpoints, reading
         self._accepted, self._before = (setpoints, reading), setpoints
         self._gradient = np.zeros_like(setpoints)
@@ -93,10 +93,10 @@ class Agent:
             self.setpoints = project(self._problem.ranges, self._accepted[0] - eta * self._gradient)
         return eta
 
-    def up_trial(self, below: list[Trial]) -> Trial:
+    def up_trial(self, below: list[TrialSums]) -> TrialSums:
         """(5.13c) to (5.13e). An infinite value is the signal that a limit is broken."""
         step = (self.setpoints - self._accepted[0]).view(float)
-        own = Trial(self._evaluate()[0], abs(step).sum(), self._gradient.view(float) @ step)
+        own = TrialSums(self._evaluate()[0], abs(step).sum(), self._gradient.view(float) @ step)
         return _total(own, below)
 
     def down_accept(self, message: None) -> None:

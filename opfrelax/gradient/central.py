@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.gradient.descent import Slope, Trial
+from opfrelax.gradient.descent import Slope, TrialSums
 from opfrelax.gradient.projection import project
 from opfrelax.gradient.variables import Injections, secant
 from opfrelax.powerflow.flow import Flow
@@ -18,7 +18,7 @@ Objective: TypeAlias = Callable[[Flow, float], tuple[float, Array]]
 Gradient: TypeAlias = Callable[[Flow, Array], Array]
 
 
-class Central:
+class CentralForm:
     """A `Plant`. `flow` is the point that was accepted last."""
 
     def __init__(
@@ -36,13 +36,13 @@ class Central:
         self._gradient, self._mu = gradient, mu
         return Slope(value, *products)
 
-    def propose(self, eta: float) -> Trial:
+    def propose(self, eta: float) -> TrialSums:
         self._trial_x = project(self._variables.ranges, self._x - eta * self._gradient)
         flow = self._variables.flow_at(self._trial_x, self.flow)
         self._trial = flow or self.flow
         value = self._objective(flow, self._mu)[0] if flow else math.inf
         step = (self._trial_x - self._x).view(float)
-        return Trial(value, float(abs(step).sum()), float(self._gradient.view(float) @ step))
+        return TrialSums(value, float(abs(step).sum()), float(self._gradient.view(float) @ step))
 
     def accept(self) -> None:
         self.flow, self._before, self._x = self._trial, self._x, self._trial_x

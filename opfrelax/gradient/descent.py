@@ -28,18 +28,18 @@ class Slope(NamedTuple):
     yy: float
 
 
-class Trial(NamedTuple):
+class TrialSums(NamedTuple):
     value: float  # L, which is infinite outside the limits
     moved: float  # ‖Δp‖₁ + ‖Δq‖₁
     predicted: float  # ∂L·Δx
 
 
-class Plant(Protocol):
+class Form(Protocol):
     """A network with a point that has been accepted, and one that is on trial."""
 
     def linearise(self, mu: float) -> Slope: ...
 
-    def propose(self, eta: float) -> Trial: ...
+    def propose(self, eta: float) -> TrialSums: ...
 
     def accept(self) -> None: ...
 
@@ -68,14 +68,14 @@ class Rules:
         return cls(stages, power**2 / objective)
 
 
-class Step(NamedTuple):
+class AcceptedStep(NamedTuple):
     mu: float
     eta: float
     value: float
     trials: int  # so far
 
 
-def descend(plant: Plant, rules: Rules) -> Iterator[Step]:
+def descend(plant: Form, rules: Rules) -> Iterator[AcceptedStep]:
     """Algorithm 7. Yields after each accepted step, until the deadline."""
     eta, trials = rules.eta, 0
     for mu, epsilon in rules.stages:
@@ -88,14 +88,14 @@ def descend(plant: Plant, rules: Rules) -> Iterator[Step]:
             trials += tried
             if trial.value <= slope.value and trial.moved > 0:
                 plant.accept()
-                yield Step(mu, eta, trial.value, trials)
+                yield AcceptedStep(mu, eta, trial.value, trials)
             if trial.moved <= epsilon:
                 break
         else:
             log.info("stopped after %d steps at a barrier of %.3g", rules.most_steps, mu)
 
 
-def _search(plant: Plant, value: float, eta: float, epsilon: float) -> tuple[float, Trial, int]:
+def _search(plant: Form, value: float, eta: float, epsilon: float) -> tuple[float, TrialSums, int]:
     """Algorithm 6: back off until the step is within the limits and falls enough, or is tiny."""
     tried = 0
     while True:

@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from opfrelax.gradient.barrier import Barrier
-from opfrelax.gradient.bus_agent import Agent, Reading
-from opfrelax.gradient.descent import Slope, Trial
+from opfrelax.gradient.bus_agent import Agent, BusReading
+from opfrelax.gradient.descent import Slope, TrialSums
 from opfrelax.gradient.feeder import BusTree
 from opfrelax.gradient.local_problems import local_problems, variable_buses
 from opfrelax.gradient.variables import Injections
@@ -49,7 +49,7 @@ class MessagePassing:
         self.messages += messages
 
 
-class Distributed:
+class DistributedForm:
     """A `Plant`, as the coordinator at the substation sees it. A power flow stands for the grid."""
 
     def __init__(self, barrier: Barrier) -> None:
@@ -73,7 +73,7 @@ class Distributed:
         self.messaging.down(Agent.down_gradient, 0j)
         return self.messaging.up(Agent.up_slope)
 
-    def propose(self, eta: float) -> Trial:
+    def propose(self, eta: float) -> TrialSums:
         """Steps 7 to 11. Set-points at which the grid has no steady state break every limit."""
         self.messaging.down(Agent.down_propose, eta)
         x = np.concatenate([agent.setpoints for agent in self.agents])[self._order]
@@ -92,6 +92,6 @@ class Distributed:
         """Steps 13 and 14."""
         self.messaging.down(Agent.down_reset, None)
 
-    def _read(self, flow: Flow) -> list[Reading]:
+    def _read(self, flow: Flow) -> list[BusReading]:
         columns = (*self._feeder.measure(flow), self._feeder.draw_slope(flow))
-        return [Reading(*row) for row in zip(*(c.tolist() for c in columns), strict=True)]
+        return [BusReading(*row) for row in zip(*(c.tolist() for c in columns), strict=True)]

@@ -5,7 +5,7 @@ from typing import Literal
 
 from opfrelax.errors import InputError, one_of
 from opfrelax.gradient.barrier import Barrier
-from opfrelax.gradient.central import Central, Gradient
+from opfrelax.gradient.central import CentralForm, Gradient
 from opfrelax.gradient.descent import descend
 from opfrelax.gradient.feeder import obstacle
 from opfrelax.gradient.gradients import Gradients
@@ -25,9 +25,9 @@ def minimise(opf: Opf, flow: Flow, derivatives: Literal["exact", "linear"]) -> L
     return LocalOptimum(plant.flow.setpoints, plant.flow.state, plant.multipliers())
 
 
-def central(barrier: Barrier, derivatives: str) -> Central:
+def central(barrier: Barrier, derivatives: str) -> CentralForm:
     variables = Injections(barrier.opf)
-    return Central(variables, barrier.start, barrier.at, _gradient(variables, derivatives))
+    return CentralForm(variables, barrier.start, barrier.at, _gradient(variables, derivatives))
 
 
 def _gradient(variables: Injections, derivatives: str) -> Gradient:

@@ -54,7 +54,7 @@ class Barriers(Terms):
 
 
 @dataclass(frozen=True)
-class Sides(Barriers):
+class RangeBarriers(Barriers):
     """One side of a range, such as v ≥ v̲. `scale` is negative for a lower limit."""
 
     limit: Array
@@ -69,7 +69,7 @@ class Sides(Barriers):
 
 
 @dataclass(frozen=True)
-class Discs(Barriers):
+class RatingBarriers(Barriers):
     """A rating in kVA, on a pair of rows."""
 
     radius: Array
@@ -97,7 +97,7 @@ class Polynomials(Terms):
 
 
 @dataclass(frozen=True)
-class Corners(Terms):
+class CostCorners(Terms):
     """max(a, 0) where a cost's slope rises by `bend`. A gradient method would jam on it.
 
     So it is rounded, by the barrier on t ≥ a and t ≥ 0 at the best t.
@@ -120,7 +120,7 @@ def limit_terms(opf: Opf) -> list[Barriers]:
     ranged = p.low < p.high
     ranged[formulated.controls.capacitor_rows] = ranged[formulated.source_rows] = False
     upper, lower = (np.flatnonzero(ranged & np.isfinite(limit)) for limit in (p.high, p.low))
-    sides = Sides(
+    sides = RangeBarriers(
         np.concatenate([upper, lower]),
         np.zeros(len(upper) + len(lower)),
         np.concatenate([p.high[upper], p.low[lower]]),
@@ -128,7 +128,7 @@ def limit_terms(opf: Opf) -> list[Barriers]:
     )
     pairs = _row_of_scalar(opf)[p.discs]
     rated = pairs[0] >= 0
-    return [sides, Discs(pairs[:, rated], np.zeros(rated.sum()), p.radius[rated])]
+    return [sides, RatingBarriers(pairs[:, rated], np.zeros(rated.sum()), p.radius[rated])]
 
 
 def cost_terms(opf: Opf) -> list[Terms]:
@@ -143,7 +143,7 @@ def cost_terms(opf: Opf) -> list[Terms]:
         start[k] = start[k - 1] + width[k - 1]
     return [
         Polynomials(row[first], start[first], slope[first], p.scalars.curvature[own][first]),
-        Corners(row[later], start[later], slope[later] - slope[later - 1]),
+        CostCorners(row[later], start[later], slope[later] - slope[later - 1]),
     ]
 
 

@@ -10,7 +10,7 @@ from opfrelax.errors import InputError
 MOST_VALUES = 100_000_000
 
 
-class Series(NamedTuple):
+class ShapeSeries(NamedTuple):
     """Evenly spaced rows, from the time `first` if the file has dates."""
 
     columns: Mapping[str, Array]

@@ -18,7 +18,7 @@ from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.tightening import enclose
 from opfrelax.relaxations.conic import VARIABLE, Conic
 from opfrelax.relaxations.registry import FORMULATIONS
-from opfrelax.relaxations.solvers import Problem
+from opfrelax.relaxations.solvers import ConicProblem
 
 _REFIT = 30  # a load that grows by more than this needs blocks of another scale
 
@@ -102,7 +102,9 @@ class ConvexModel(Expressions):
             self._issued |= {id(part): part for part in (*built_in, conic.objective)}
             objective = cp.Minimize(sum(self._costs, conic.objective))
             constraints = [*built_in, *self._constraints]
-            self._problem = Problem(objective, constraints, lambda: [*conic.sides, *link.sides])
+            self._problem = ConicProblem(
+                objective, constraints, lambda: [*conic.sides, *link.sides]
+            )
         return self._problem
 
     def _change(self, opf: Opf, only_loads: bool) -> None:

@@ -33,7 +33,7 @@ _INTERRUPTED: dict[str, Callable[[Any], bool]] = {
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RawSolution:
     """The fields of Clarabel's solution that CVXPY reads. What the solver did not give is NaN."""
 
     status: str
@@ -44,7 +44,7 @@ class Outcome:
     iterations: int | None
 
 
-def solve(data: Mapping[str, Any], solver: str, options: Mapping[str, Any]) -> Outcome:
+def solve(data: Mapping[str, Any], solver: str, options: Mapping[str, Any]) -> RawSolution:
     a, b, dims = sp.csr_array(data["A"]), data["b"], data["dims"]
     x, cones = cp.Variable(a.shape[1]), cones_of(dims, len(b), "CLARABEL")
     equal, below = np.split(np.arange(dims.zero + dims.nonneg), [dims.zero])
@@ -63,7 +63,7 @@ def solve(data: Mapping[str, Any], solver: str, options: Mapping[str, Any]) -> O
     if all(dual.value is not None for c in problem.constraints for dual in c.dual_variables):
         parts = [cone.multipliers(c) for cone, c in zip(cones, conic, strict=True)]
         z = np.concatenate([*(np.ravel(c.dual_value) for c in linear), *parts])
-    return Outcome(
+    return RawSolution(
         _STATUS.get(problem.status, problem.status),
         np.full(x.size, np.nan) if x.value is None else x.value,
         z,

@@ -31,7 +31,7 @@ _CONVERGED = 1e-6
 _OVERSIZED = 3e4  # times the optimum: an objective expected this large leaves the duals rough
 
 
-class Problem(cp.Problem):  # type: ignore[misc]
+class ConicProblem(cp.Problem):  # type: ignore[misc]
     """A CVXPY problem whose own `solve` has defaults that suit it. Clarabel's own can fail.
 
     `run` compiles it once, and writes in what `sides` returns: constraints and their right sides.
@@ -139,7 +139,9 @@ def _compile(problem: Any, settings: Settings) -> tuple[Answer, Any, Any]:
     started, form = perf_counter(), settings.solver if settings.solver in DIRECT else "CLARABEL"
     if problem.is_mixed_integer():
         raise InputError("a model's variables must be continuous, not integer or boolean")
-    kept, sides = (problem.kept, problem.sides()) if isinstance(problem, Problem) else (problem, [])
+    kept, sides = (
+        (problem.kept, problem.sides()) if isinstance(problem, ConicProblem) else (problem, [])
+    )
     try:
         data, chain, inverse = kept.get_problem_data(form, canon_backend="COO", solver_opts={})
     except (cp.error.DCPError, cp.error.SolverError, cp.error.ParameterError) as error:
@@ -202,7 +204,7 @@ def _clarabel(data: Mapping[str, Any], options: dict[str, Any]) -> Any:
         raw = solver.solve()
     if str(raw.status) != "CallbackTerminated":  # which CVXPY does not know
         return raw
-    return other_solvers.Outcome(
+    return other_solvers.RawSolution(
         _OUT_OF_TIME, raw.x, raw.z, raw.obj_val, raw.solve_time, raw.iterations
     )
 

@@ -15,7 +15,7 @@ from opfrelax.studies.hosting.capacity import sites_of
 from opfrelax.studies.kept import kinds_of
 from opfrelax.studies.members import Networks, operation, read_members, solve_options
 from opfrelax.studies.notes import controls_in_words, limits_in_words, study_notes
-from opfrelax.studies.plan import Member, Plan
+from opfrelax.studies.plan import Member, StudyPlan
 from opfrelax.studies.rows import with_places
 from opfrelax.studies.runner import Execution, run
 from opfrelax.studies.scenarios import Scenarios, ScenarioSource, refuse_too_many
@@ -88,7 +88,7 @@ def study(
         options["priorities"] = dict(read_priorities(priorities, net).of_load)
     options |= operation(members, controls, dispatch, options.get("discrete", ()))
     factors = factors.with_clock() if controls == "local" else factors
-    plan = Plan(members, factors, options, bool(setpoints), keep=kinds)
+    plan = StudyPlan(members, factors, options, bool(setpoints), keep=kinds)
     if (most_steps := (max_tap_steps, max_bank_steps)) != (None, None):
         return direct_studies(plan, most_steps)
     return run_study(plan, execution)
@@ -160,7 +160,7 @@ def hosting_capacity(
     options["gap"] = gap
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
     members = with_sites(read_members(networks, options), buses, max_kw)
-    return run_study(Plan(members, factors, options, hosting=True), execution)
+    return run_study(StudyPlan(members, factors, options, hosting=True), execution)
 
 
 def with_sites(members: list[Member], buses: Any, max_kw: float | None) -> list[Member]:
@@ -177,7 +177,7 @@ def with_sites(members: list[Member], buses: Any, max_kw: float | None) -> list[
     return members
 
 
-def run_study(plan: Plan, execution: Execution) -> pd.DataFrame:
+def run_study(plan: StudyPlan, execution: Execution) -> pd.DataFrame:
     refuse_too_many(len(plan))
     notes = study_notes(plan)
     if taken := {"network", "bus", *plan.columns} & set(plan.scenarios.labels):

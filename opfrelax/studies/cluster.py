@@ -11,7 +11,7 @@ from typing import Any
 
 from opfrelax.errors import InputError
 from opfrelax.studies.pools import WAIT_SECONDS, Finished, Pool
-from opfrelax.studies.tasks import Outcome, Task
+from opfrelax.studies.tasks import StudyTask, TaskOutput
 
 log = logging.getLogger("opfrelax")
 
@@ -32,7 +32,7 @@ class Cluster(Pool):
             raise InputError("a study on a cluster needs Dask: install opfrelax[dask]") from None
         self._dask: Any = distributed
         self._address, self._most, self._release = address, most_workers, version("opfrelax")
-        self._busy: dict[Any, Task] = {}
+        self._busy: dict[Any, StudyTask] = {}
         self._ended: SimpleQueue[Any] = SimpleQueue()  # Dask's own `wait` needs a default client
         self._workers, self._counted = 0, -_RECOUNT_SECONDS
         try:
@@ -60,7 +60,7 @@ class Cluster(Pool):
                 log.info("waiting for a worker to join %s", self._address)
         return len(self._busy) < (self._most or _QUEUED * max(self._workers, 1))
 
-    def submit(self, task: Task) -> None:
+    def submit(self, task: StudyTask) -> None:
         with self._connected():
             future = self._client.submit(_study_task, task, self._release, pure=False)
         self._busy[future] = task
@@ -77,10 +77,10 @@ class Cluster(Pool):
         with self._connected():
             return [(self._busy.pop(future), self._outcome(future)) for future in done]
 
-    def _outcome(self, future: Any) -> Outcome | str:
+    def _outcome(self, future: Any) -> TaskOutput | str:
         """Dask itself moves a lost worker's tasks to the others, a few times over."""
         try:
-            outcome: Outcome = future.result()
+            outcome: TaskOutput = future.result()
         except self._dask.KilledWorker:
             return "Dask gave it up."
         except (OSError, CancelledError):
@@ -97,7 +97,7 @@ class Cluster(Pool):
             self._client.close()
 
 
-def _study_task(task: Task, release: str) -> Outcome:
+def _study_task(task: StudyTask, release: str) -> TaskOutput:
     if (own := version("opfrelax")) != release:
         raise InputError(f"a worker has opfrelax {own}")
     return task.run()

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
 from opfrelax.errors import InputError, naming
-from opfrelax.studies.tasks import Outcome
+from opfrelax.studies.tasks import TaskOutput
 
 FORMAT, VERSION = "opfrelax-study", 3  # each version fingerprints that version of network JSON
 _MOST_HEADER = 1000
@@ -34,7 +34,7 @@ class Journal:
         study = self._fingerprint(version)
         return {"format": FORMAT, "version": version, "study": study, "rows": self._rows}
 
-    def replay(self, take: Callable[[Outcome], None]) -> None:
+    def replay(self, take: Callable[[TaskOutput], None]) -> None:
         """Hand over what is recorded, and leave the file ready for more."""
         with _naming(self._path):
             self._file.seek(0)
@@ -67,7 +67,7 @@ class Journal:
                 f"have changed. {_START_AGAIN}"
             )
 
-    def _replay_lines(self, take: Callable[[Outcome], None], end: int) -> int:
+    def _replay_lines(self, take: Callable[[TaskOutput], None], end: int) -> int:
         """Returns where the whole lines end."""
         for number, line in enumerate(self._file, 2):
             if not line.endswith(b"\n"):
@@ -79,8 +79,8 @@ class Journal:
             end += len(line)
         return end
 
-    def _outcome(self, entry: Any) -> Outcome:
-        outcome = Outcome({k: dict(row) for k, row in entry["rows"]}, list(entry["deferred"]))
+    def _outcome(self, entry: Any) -> TaskOutput:
+        outcome = TaskOutput({k: dict(row) for k, row in entry["rows"]}, list(entry["deferred"]))
         if (carried := entry.get("carried")) is not None:
             taps, settings, in_reverse = ([float(value) for value in own] for own in carried)
             outcome = replace(outcome, carried=(taps, settings, [bool(on) for on in in_reverse]))
@@ -90,7 +90,7 @@ class Journal:
             raise ValueError
         return outcome
 
-    def record(self, outcome: Outcome) -> None:
+    def record(self, outcome: TaskOutput) -> None:
         rows = [
             [index, {name: "inf" if cell == math.inf else cell for name, cell in row.items()}]
             for index, row in outcome.rows.items()

@@ -11,13 +11,13 @@ from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem.network_limits import DEFAULT_VMAX, DEFAULT_VMIN
 from opfrelax.solving.methods import notes_on
 from opfrelax.studies.envelopes.exports import Customers
-from opfrelax.studies.plan import Plan
+from opfrelax.studies.plan import StudyPlan
 from opfrelax.studies.safety.resting import ASSUMPTION
 from opfrelax.studies.scaling import Scaling
 from opfrelax.studies.scenarios import Scenarios
 
 
-def study_notes(plan: Plan) -> tuple[str, ...]:
+def study_notes(plan: StudyPlan) -> tuple[str, ...]:
     """Among several networks, a note starts with those that it is about."""
     loads, columns = plan.options.get("loads", "as-given"), plan.scenarios.columns
     about: dict[str, list[str]] = {}
@@ -39,7 +39,7 @@ def study_notes(plan: Plan) -> tuple[str, ...]:
     return (*notes_on(loads), *plan.scenarios.notes, *own, *assumed)
 
 
-def controls_in_words(plan: Plan) -> str:
+def controls_in_words(plan: StudyPlan) -> str:
     """What becomes of the networks' own controls, if they have any."""
     if not any(member.net and member.net.controls for member in plan.members):
         return ""
@@ -54,7 +54,7 @@ def controls_in_words(plan: Plan) -> str:
     return "The network's own controls act. With no column of time, each row starts as found."
 
 
-def limits_in_words(plan: Plan) -> str:
+def limits_in_words(plan: StudyPlan) -> str:
     """The limits that the rows are held to."""
     options, nets = plan.options, [member.net for member in plan.members if member.net]
     edges = []

@@ -16,11 +16,11 @@ from opfrelax.io import native
 from opfrelax.network.model import Network
 from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.feeder import Feeder, is_plain
-from opfrelax.studies.hosting.capacity import Site
+from opfrelax.studies.hosting.capacity import HostingSite
 from opfrelax.studies.kept import NEED_A_RESULT
 from opfrelax.studies.rows import HOSTING_COLUMNS, SOLVE_COLUMNS, Row, failure
 from opfrelax.studies.scenarios import Scenarios
-from opfrelax.studies.tasks import Task
+from opfrelax.studies.tasks import StudyTask
 
 _MOST_IN_BATCH = 128
 _MOST_NODES_IN_BATCH = 150_000  # keeps a batch's arrays near 100 MB
@@ -35,11 +35,11 @@ class Member:
     label: str
     net: Network | None
     fault: str = ""
-    sites: Sequence[Site | Customers | None] = (None,)
+    sites: Sequence[HostingSite | Customers | None] = (None,)
 
 
 @dataclass(frozen=True)
-class Plan:
+class StudyPlan:
     members: Sequence[Member]
     scenarios: Scenarios
     options: Mapping[str, Any]
@@ -97,7 +97,9 @@ class Plan:
             if member.fault:
                 yield dict.fromkeys(range(start, stop), failure(member.fault))
 
-    def tasks(self, known: Array, deferred: Array, carried: Mapping[int, Any]) -> Iterator[Task]:
+    def tasks(
+        self, known: Array, deferred: Array, carried: Mapping[int, Any]
+    ) -> Iterator[StudyTask]:
         """For the rows not yet `known`. Those that a batch has `deferred` do not go in another.
 
         A time series gets only its next task, which starts from what its last row has `carried`.
@@ -118,10 +120,10 @@ class Plan:
                 rows = first + np.flatnonzero(~known[first : min(first + size, stop)])
                 together = ~deferred[rows] & (size > 1)
                 if len(own := rows[together]):
-                    yield Task(packed, own.tolist(), factors[own - start], batch=True)
+                    yield StudyTask(packed, own.tolist(), factors[own - start], batch=True)
                 for row in rows[~together].tolist():
                     k, site = divmod(row - start, len(member.sites))
-                    yield Task(packed, [row], factors[k : k + 1], site=member.sites[site])
+                    yield StudyTask(packed, [row], factors[k : k + 1], site=member.sites[site])
 
     def settles(self, member: Member) -> bool:
         """Whether its rows are solves in which local controls act."""
@@ -130,7 +132,7 @@ class Plan:
 
     def _settling(
         self, feeder: bytes, start: int, known: Array, carried: Mapping[int, Any]
-    ) -> Iterator[Task]:
+    ) -> Iterator[StudyTask]:
         length = self.scenarios.series_length or self._chain_size
         for first in range(0, len(known), length):
             if len(left := first + np.flatnonzero(~known[first : first + length])):
@@ -142,14 +144,14 @@ class Plan:
         """Rows in a task. An OPF takes seconds, which an interruption should not lose many of."""
         return _MOST_IN_CHAIN if self.options.get("dispatch") == ("none",) else _FEW_IN_CHAIN
 
-    def _link(self, feeder: bytes, row: int, carried: Any) -> Task:
+    def _link(self, feeder: bytes, row: int, carried: Any) -> StudyTask:
         count, length = len(self.scenarios), self.scenarios.series_length
         k = row - int(self._starts[np.searchsorted(self._starts, row, side="right") - 1])
         size = min(self._chain_size, length - k % length if length else count - k)
         rows, factors = range(row, row + size), self.scenarios.factors[k : k + size]
-        return Task(feeder, rows, factors, settles=True, carries=bool(length), carried=carried)
+        return StudyTask(feeder, rows, factors, settles=True, carries=bool(length), carried=carried)
 
-    def sequel(self, task: Task, carried: Any) -> Iterator[Task]:
+    def sequel(self, task: StudyTask, carried: Any) -> Iterator[StudyTask]:
         """The task that was waiting for this one, if any."""
         row = task.rows[-1] + 1
         if task.carries and row % self.scenarios.series_length:

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from opfrelax.errors import InputError
-from opfrelax.studies.tasks import Outcome, Task, unpack
+from opfrelax.studies.tasks import StudyTask, TaskOutput, unpack
 
 log = logging.getLogger("opfrelax")
 
-Finished: TypeAlias = tuple[Task, Outcome | str]  # a string says how the worker was lost
+Finished: TypeAlias = tuple[StudyTask, TaskOutput | str]  # a string says how the worker was lost
 
 WAIT_SECONDS = 0.2  # at a time: on Windows, Ctrl-C is seen only between waits
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "RAYON")}
@@ -27,7 +27,7 @@ class Pool(ABC):
     def has_room(self) -> bool: ...
 
     @abstractmethod
-    def submit(self, task: Task) -> None: ...
+    def submit(self, task: StudyTask) -> None: ...
 
     @abstractmethod
     def collect(self) -> list[Finished]:
@@ -39,12 +39,12 @@ class Pool(ABC):
 
 class InProcess(Pool):
     def __init__(self) -> None:
-        self._tasks: list[Task] = []
+        self._tasks: list[StudyTask] = []
 
     def has_room(self) -> bool:
         return not self._tasks
 
-    def submit(self, task: Task) -> None:
+    def submit(self, task: StudyTask) -> None:
         self._tasks.append(task)
 
     def collect(self) -> list[Finished]:
@@ -81,13 +81,13 @@ class Processes(Pool):
 
         self._loky, self._count = loky, count or loky.cpu_count()
         self._all: list[_Process] = []
-        self._busy: dict[Future[Outcome], tuple[Task, _Process]] = {}
+        self._busy: dict[Future[TaskOutput], tuple[StudyTask, _Process]] = {}
         self._failed_starts = 0
 
     def has_room(self) -> bool:
         return len(self._busy) < self._count
 
-    def submit(self, task: Task) -> None:
+    def submit(self, task: StudyTask) -> None:
         busy = [process for _, process in self._busy.values()]
         process = next((p for p in self._all if p not in busy), None) or self._start()
         try:

@@ -16,7 +16,7 @@ from opfrelax.io import engine_process, pandapower
 from opfrelax.io.files import is_opendss
 from opfrelax.io.pandapower.profiles import simbench_series
 from opfrelax.io.parsing.text import assuming
-from opfrelax.io.series import Series
+from opfrelax.io.series import ShapeSeries
 
 Kind: TypeAlias = Literal["daily", "yearly"]
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -75,7 +75,7 @@ def profiles_apart(case: str, kind: Kind, step_minutes: float | None = None) -> 
     return _table(engine_process.run(call), step_minutes)
 
 
-def _table(series: Series, step_minutes: float | None) -> pd.DataFrame:
+def _table(series: ShapeSeries, step_minutes: float | None) -> pd.DataFrame:
     values, minutes = np.column_stack(list(series.columns.values())), series.step_seconds / 60
     if step_minutes is not None:
         whole = len(values) * minutes

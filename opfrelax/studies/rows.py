@@ -61,7 +61,7 @@ def with_places(table: pd.DataFrame, places: Sequence[Sequence[float] | None]) -
     return table.assign(x=x, y=y)
 
 
-class Rows:
+class RowTable:
     """Held by column, so that a row takes no more memory than it will in the DataFrame."""
 
     def __init__(self, count: int, columns: Sequence[str]) -> None:

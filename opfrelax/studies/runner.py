@@ -16,10 +16,10 @@ import pandas as pd
 from opfrelax.errors import InputError
 from opfrelax.studies.cluster import Cluster
 from opfrelax.studies.journal import Journal, open_journal
-from opfrelax.studies.plan import Plan
+from opfrelax.studies.plan import StudyPlan
 from opfrelax.studies.pools import InProcess, Pool, Processes
-from opfrelax.studies.rows import Rows, failure
-from opfrelax.studies.tasks import Outcome, Task
+from opfrelax.studies.rows import RowTable, failure
+from opfrelax.studies.tasks import StudyTask, TaskOutput
 
 log = logging.getLogger("opfrelax")
 
@@ -50,7 +50,7 @@ class Execution:
         return InProcess() if alone else Processes(self.workers)
 
 
-def run(plan: Plan, execution: Execution) -> pd.DataFrame:
+def run(plan: StudyPlan, execution: Execution) -> pd.DataFrame:
     labels, state = plan.labels(), _Run(plan, execution.progress)
     with ExitStack() as stack:
         if execution.journal is not None:
@@ -64,12 +64,15 @@ def run(plan: Plan, execution: Execution) -> pd.DataFrame:
 
 
 class _Run:
-    def __init__(self, plan: Plan, progress: Callable[[int, int], object] | None) -> None:
-        self.rows, self.deferred = Rows(len(plan), plan.columns), np.zeros(len(plan), dtype=bool)
+    def __init__(self, plan: StudyPlan, progress: Callable[[int, int], object] | None) -> None:
+        self.rows, self.deferred = (
+            RowTable(len(plan), plan.columns),
+            np.zeros(len(plan), dtype=bool),
+        )
         self._progress, self._announced = progress, -1
         self._plan, self.carried = plan, dict[int, Any]()  # by the row that left it
         self._journal: Journal | None = None
-        self._again: deque[Task] = deque()
+        self._again: deque[StudyTask] = deque()
         for rows in plan.unusable():
             self.rows.add(rows)
 
@@ -77,7 +80,7 @@ class _Run:
         journal.replay(self._take)
         self._journal = journal
 
-    def _take(self, outcome: Outcome) -> None:
+    def _take(self, outcome: TaskOutput) -> None:
         self.rows.add(outcome.rows)
         self.deferred[list(outcome.deferred)] = True
         if outcome.carried:
@@ -91,7 +94,7 @@ class _Run:
             if self._progress is not None:
                 self._progress(done, total)
 
-    def work(self, tasks: Iterator[Task], pool: Pool) -> None:
+    def work(self, tasks: Iterator[StudyTask], pool: Pool) -> None:
         while True:
             while pool.has_room():
                 if (task := self._again.popleft() if self._again else next(tasks, None)) is None:
@@ -103,14 +106,14 @@ class _Run:
                 self._file(task, outcome)
             self.announce()
 
-    def _file(self, task: Task, outcome: Outcome | str) -> None:
+    def _file(self, task: StudyTask, outcome: TaskOutput | str) -> None:
         if isinstance(outcome, str):
             log.info("a worker was lost. %s", outcome)
             if not task.crashes:  # the task may have had nothing to do with it
                 self._again.append(replace(task, crashes=1))
                 return
             lost = failure(f"Its worker crashed each time it was tried. {outcome}")
-            outcome = Outcome({}, task.rows) if task.batch else task.failed(lost)
+            outcome = TaskOutput({}, task.rows) if task.batch else task.failed(lost)
         if self._journal is not None:
             self._journal.record(outcome)
         self._take(outcome)

@@ -27,7 +27,7 @@ from opfrelax.studies.safety.watched import WatchedControls
 _ACCURACY, _ROUNDING = 1e-8, 1e-12  # pu
 
 
-class Series:
+class ControlledRows:
     """Where nothing is left for an OPF to set, a row is the flow that the controls settle at."""
 
     def __init__(self, feeder: Feeder) -> None:

@@ -13,37 +13,37 @@ from opfrelax.powerflow.controls.circuit import ControlState
 from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.envelopes.scenario import envelope_row
 from opfrelax.studies.feeder import Feeder
-from opfrelax.studies.hosting.capacity import Site, hosting_row
+from opfrelax.studies.hosting.capacity import HostingSite, hosting_row
 from opfrelax.studies.hosting.operated import operated_row
 from opfrelax.studies.rows import Row, failure
-from opfrelax.studies.series import Series
+from opfrelax.studies.series import ControlledRows
 
 log = logging.getLogger("opfrelax")
 _ONE_AT_A_TIME = threading.Lock()  # a Dask worker's threads would share one feeder's caches
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskOutput:
     rows: dict[int, Row]
     deferred: Sequence[int] = ()  # rows that a batch left for the ordinary solve
     carried: Any = None  # the taps and banks that the last of the rows left, in a time series
 
 
 @dataclass(frozen=True)
-class Task:
+class StudyTask:
     """A batch of scenarios; or one scenario, to solve, or for a site's capacity or an envelope."""
 
     feeder: bytes = field(repr=False)  # pickled once, and unpickled once in each worker
     rows: Sequence[int]
     factors: Array = field(repr=False)
     batch: bool = False
-    site: Site | Customers | None = None
+    site: HostingSite | Customers | None = None
     crashes: int = 0
     settles: bool = False  # whether local controls act in these rows
     carries: bool = False  # and each starts where the one before left them
     carried: Any = None  # from the row before the first
 
-    def run(self) -> Outcome:
+    def run(self) -> TaskOutput:
         with _ONE_AT_A_TIME:
             feeder = unpack(self.feeder)
             if self.batch:
@@ -52,30 +52,32 @@ class Task:
                 if self.settles:
                     return self._run_series(feeder)
                 if self.site is None:
-                    return Outcome({self.rows[0]: feeder.solve_one(self.factors[0])})
+                    return TaskOutput({self.rows[0]: feeder.solve_one(self.factors[0])})
                 if isinstance(self.site, Customers):
-                    return Outcome({self.rows[0]: envelope_row(feeder, self.factors[0], self.site)})
+                    return TaskOutput(
+                        {self.rows[0]: envelope_row(feeder, self.factors[0], self.site)}
+                    )
                 job = operated_row if "direction" in feeder.options else hosting_row
-                return Outcome({self.rows[0]: job(feeder, self.factors[0], self.site)})
+                return TaskOutput({self.rows[0]: job(feeder, self.factors[0], self.site)})
             except Exception as error:
                 return self.failed(failure(error))
 
-    def failed(self, row: Row) -> Outcome:
-        return Outcome(dict.fromkeys(self.rows, row), carried=self.carried)
+    def failed(self, row: Row) -> TaskOutput:
+        return TaskOutput(dict.fromkeys(self.rows, row), carried=self.carried)
 
-    def _run_series(self, feeder: Feeder) -> Outcome:
-        series = feeder.remembered(b"", lambda: Series(feeder))
+    def _run_series(self, feeder: Feeder) -> TaskOutput:
+        series = feeder.remembered(b"", lambda: ControlledRows(feeder))
         start = self.carried and ControlState.of(self.carried)
         rows, left = series.rows(self.factors, start, self.carries)
-        return Outcome(dict(zip(self.rows, rows, strict=True)), carried=left)
+        return TaskOutput(dict(zip(self.rows, rows, strict=True)), carried=left)
 
-    def _run_batch(self, feeder: Feeder) -> Outcome:
+    def _run_batch(self, feeder: Feeder) -> TaskOutput:
         try:
             rows = {self.rows[k]: row for k, row in feeder.solve_batch(self.factors).items()}
         except Exception:  # one by one, only the scenario at fault will fail, and say why
             log.debug("a batch failed", exc_info=True)
             rows = {}
-        return Outcome(rows, [index for index in self.rows if index not in rows])
+        return TaskOutput(rows, [index for index in self.rows if index not in rows])
 
     def singles(self, rows: Sequence[int]) -> Iterator[Self]:
         for k, index in enumerate(self.rows):

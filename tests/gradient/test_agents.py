@@ -15,7 +15,7 @@ from opfrelax.gradient import agents
 from opfrelax.gradient import minimise as thesis
 from opfrelax.gradient.agents import run_agents
 from opfrelax.gradient.descent import descend
-from opfrelax.gradient.distributed import Distributed
+from opfrelax.gradient.distributed import DistributedForm
 
 
 def iterates(plant, rules):
@@ -47,7 +47,7 @@ def test_the_iterates_are_those_of_the_central_form(net, spectral):
     rules = replace(barrier.rules(), stages=stages, spectral=spectral, most_steps=20)
     central = iterates(thesis.central(barrier, "linear"), rules)
     assert len(central) > 10
-    assert np.array(iterates(Distributed(barrier), rules)) == pytest.approx(
+    assert np.array(iterates(DistributedForm(barrier), rules)) == pytest.approx(
         np.array(central), abs=1e-8
     )
 
@@ -86,7 +86,7 @@ def test_an_agent_knows_nothing_of_other_buses():
     net = costed(random_radial(2))
     far = net.branches[-1]
     other = net.replace(branches=[*net.branches[:-1], replace(far, z_ohm=2 * far.z_ohm)])
-    first, second = (Distributed(barrier_of(n)).agents for n in (net, other))
+    first, second = (DistributedForm(barrier_of(n)).agents for n in (net, other))
     told = [
         pickle.dumps(a._problem) == pickle.dumps(b._problem)
         for a, b in zip(first, second, strict=True)

@@ -67,7 +67,7 @@ def test_limits_and_bands_stay_near_their_tangents_as_taps_and_banks_move(feeder
     centre = np.append(0 * x, bands.variables(places))
     half = abs(np.array([np.append(x, bands.variables(end)) for end in ends]) - centre).max(axis=0)
     at, excess = watched.seen(feeder.flow(0 * x, bands.state(places), None))
-    first = watched.linearised(linearised.Region.at(at))
+    first = watched.linearised(linearised.Excursion.at(at))
     model = linear_model(feeder, first, at, half)
     affine, used = enclose(feeder, first, excess, model, centre, half), 0
     for _ in range(12):

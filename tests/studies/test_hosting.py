@@ -19,7 +19,7 @@ from opfrelax.powerflow.tables import tables
 from opfrelax.problem.controls import p_range
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.ceiling import Ceiling, ruled_out
-from opfrelax.studies.hosting.plant import Plant, with_plant
+from opfrelax.studies.hosting.plant import NewPlant, with_plant
 
 MODELS = (opf.LoadModel(), opf.LoadModel(p=((1, 1),), q=((1, 2),)))
 
@@ -150,7 +150,7 @@ def test_a_mesh():
 
 def plant_at(net, bus, **options):
     feeder = Feeder(net, [], options)
-    return Plant(feeder.problem(with_plant(net, feeder.circuit, bus, 1e5), "cost"))
+    return NewPlant(feeder.problem(with_plant(net, feeder.circuit, bus, 1e5), "cost"))
 
 
 def random_flows(problem, count):

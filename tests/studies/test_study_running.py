@@ -25,7 +25,7 @@ import opfrelax as opf
 from opfrelax.cli.main import main
 from opfrelax.studies import plan
 from opfrelax.studies.journal import open_journal
-from opfrelax.studies.tasks import Task
+from opfrelax.studies.tasks import StudyTask
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "study_v1.journal"
 DEAR = opf.Generator(
@@ -49,7 +49,7 @@ def assert_same(table, serial):
 
 
 @dataclass(frozen=True)
-class Crashing(Task):
+class Crashing(StudyTask):
     """Ends its process at `row`; with a `mark` file to leave, only the first time."""
 
     row: int = 0
@@ -96,7 +96,7 @@ def test_progress_is_logged_and_passed_on(caplog):
 
 
 def test_a_scenario_that_crashes_its_process_is_a_row(monkeypatch):
-    monkeypatch.setattr(plan, "Task", partial(Crashing, row=1))
+    monkeypatch.setattr(plan, "StudyTask", partial(Crashing, row=1))
     table = opf.study(two_bus(), load_scale=[0.5, 0.7], workers=2)
     assert list(table.status) == ["optimal", "failed"]
     assert "worker crashed" in table.message[1] and "EXIT(7)" in table.message[1]
@@ -108,13 +108,13 @@ def test_a_resumed_study_solves_only_what_is_missing(serial, tmp_path, monkeypat
         if done > 200:
             raise KeyboardInterrupt
 
-    path, solved, run = tmp_path / "journal", [], Task.run
+    path, solved, run = tmp_path / "journal", [], StudyTask.run
     with pytest.raises(KeyboardInterrupt):
         opf.study(NET, HOURS, setpoints=True, workers=1, journal=path, progress=interrupt)
     os.truncate(path, path.stat().st_size - torn)
     before = journalled(path)
     assert len(before) == (128 if torn else 255)
-    monkeypatch.setattr(Task, "run", lambda task: solved.extend(task.rows) or run(task))
+    monkeypatch.setattr(StudyTask, "run", lambda task: solved.extend(task.rows) or run(task))
     assert_same(opf.study(NET, HOURS, setpoints=True, workers=1, journal=path), serial)
     assert set(solved) == set(range(400)) - set(before)
     assert solved.count(200) == (2 if torn else 1)  # the batch that deferred it is not run again
@@ -224,7 +224,7 @@ def test_dask_gives_the_serial_table(serial, cluster):
 @pytest.mark.parametrize("where", ["dask", "processes"])
 def test_a_worker_lost_midway_changes_nothing(serial, request, monkeypatch, tmp_path, where):
     address = request.getfixturevalue("cluster").scheduler_address if where == "dask" else None
-    monkeypatch.setattr(plan, "Task", partial(Crashing, row=300, mark=tmp_path / "crashed"))
+    monkeypatch.setattr(plan, "StudyTask", partial(Crashing, row=300, mark=tmp_path / "crashed"))
     how = {"scheduler": address} if address else {"workers": 2}
     table = opf.study(NET, HOURS, setpoints=True, journal=tmp_path / "journal", **how)
     assert (tmp_path / "crashed").exists()

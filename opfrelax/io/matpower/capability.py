@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.io.matpower.table import Table, note_on
+from opfrelax.io.matpower.table import CaseTable, note_on
 
 _ROUNDING_MVAR = 1e-9
 
 
-def pq_limits(gen: Table, notes: list[str]) -> list[list[tuple[float, float, float]]]:
+def pq_limits(gen: CaseTable, notes: list[str]) -> list[list[tuple[float, float, float]]]:
     """For each generator, the lines that cut into its box of P and Q limits."""
     rows: list[list[tuple[float, float, float]]] = [[] for _ in range(len(gen))]
     places = np.flatnonzero(_has_curve(gen, notes))
@@ -27,7 +27,7 @@ def pq_limits(gen: Table, notes: list[str]) -> list[list[tuple[float, float, flo
     return rows
 
 
-def _has_curve(gen: Table, notes: list[str]) -> Array:
+def _has_curve(gen: CaseTable, notes: list[str]) -> Array:
     given = (gen["PC1"] != 0) | (gen["PC2"] != 0)
     own = gen.where(given)
     encloses = (own["QC1MAX"] > own["QC1MIN"]) | (own["QC2MAX"] > own["QC2MIN"])

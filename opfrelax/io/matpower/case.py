@@ -8,7 +8,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.io.matpower import columns
-from opfrelax.io.matpower.table import Table, bus_names, note_on
+from opfrelax.io.matpower.table import CaseTable, bus_names, note_on
 from opfrelax.io.matpower.unsupported import DORMANT, check_extensions, note_unused_columns
 from opfrelax.io.matpower.values import CellArray, Struct, Value, is_empty
 
@@ -25,14 +25,14 @@ class Case:
     """The rows in service. A cost table has a row for each of `gen`, or of `dc_line`."""
 
     base_mva: float
-    bus: Table
-    gen: Table
-    branch: Table
-    tie: Table  # the branches that are out of service, between buses that are not
-    real_cost: Table | None
-    reactive_cost: Table | None
-    dc_line: Table
-    dc_cost: Table | None
+    bus: CaseTable
+    gen: CaseTable
+    branch: CaseTable
+    tie: CaseTable  # the branches that are out of service, between buses that are not
+    real_cost: CaseTable | None
+    reactive_cost: CaseTable | None
+    dc_line: CaseTable
+    dc_cost: CaseTable | None
     is_solar: Array  # for each of `gen`
     notes: list[str]
 
@@ -92,16 +92,18 @@ def _base_mva(fields: Struct) -> float:
     return float(value.item())
 
 
-def _table(fields: Struct, name: str, names: Mapping[str, int], width: int | None = None) -> Table:
+def _table(
+    fields: Struct, name: str, names: Mapping[str, int], width: int | None = None
+) -> CaseTable:
     cells, least = _numbers(fields, name), _LEAST_COLUMNS[name]
     if cells.size == 0:
         cells = np.zeros((0, least))
     if cells.shape[1] < least:
         raise InputError(f"{name} has {cells.shape[1]} columns; it needs at least {least}")
-    return Table(name, names, cells[:, :width], np.arange(1, len(cells) + 1))
+    return CaseTable(name, names, cells[:, :width], np.arange(1, len(cells) + 1))
 
 
-def _network_tables(fields: Struct, notes: list[str]) -> tuple[Table, Table, Table]:
+def _network_tables(fields: Struct, notes: list[str]) -> tuple[CaseTable, CaseTable, CaseTable]:
     bus = _table(fields, "bus", columns.BUS)
     gen = _table(fields, "gen", columns.GEN)
     branch = _table(fields, "branch", columns.BRANCH)
@@ -122,7 +124,7 @@ def _version(value: Value) -> str:
     return text
 
 
-def _check_numbering(bus: Table, gen: Table, branch: Table) -> None:
+def _check_numbering(bus: CaseTable, gen: CaseTable, branch: CaseTable) -> None:
     numbers = bus["BUS_I"]
     whole = (numbers % 1 == 0) & (numbers >= 0) & (numbers < _LARGEST_BUS_NUMBER)
     bus.require(whole, "BUS_I", "must be a whole number that is not negative")
@@ -136,7 +138,9 @@ def _check_numbering(bus: Table, gen: Table, branch: Table) -> None:
     branch.require(np.isin(branch["BR_STATUS"], (0, 1)), "BR_STATUS", "must be 0 or 1")
 
 
-def _in_service(bus: Table, gen: Table, branch: Table, notes: list[str]) -> tuple[Array, ...]:
+def _in_service(
+    bus: CaseTable, gen: CaseTable, branch: CaseTable, notes: list[str]
+) -> tuple[Array, ...]:
     isolated = bus["BUS_TYPE"] == columns.BUS_TYPES["NONE"]
     numbers = bus["BUS_I"][isolated]
     gen_on, branch_on = gen["GEN_STATUS"] > 0, branch["BR_STATUS"] == 1
@@ -155,7 +159,7 @@ def _in_service(bus: Table, gen: Table, branch: Table, notes: list[str]) -> tupl
     return ~isolated, gen_on & ~gen_cut, branch_on & ~branch_cut, ~branch_on & ~branch_cut
 
 
-def _cost_tables(fields: Struct, live: Array) -> tuple[Table | None, Table | None]:
+def _cost_tables(fields: Struct, live: Array) -> tuple[CaseTable | None, CaseTable | None]:
     if is_empty(fields.get("gencost", "")):
         return None, None
     table, count, places = _table(fields, "gencost", columns.COST), len(live), np.flatnonzero(live)
@@ -167,11 +171,11 @@ def _cost_tables(fields: Struct, live: Array) -> tuple[Table | None, Table | Non
 
 
 def _dc_tables(
-    fields: Struct, bus: Table, live_bus: Array, notes: list[str]
-) -> tuple[Table, Table | None]:
+    fields: Struct, bus: CaseTable, live_bus: Array, notes: list[str]
+) -> tuple[CaseTable, CaseTable | None]:
     """The DC lines in service, and their costs."""
     cells = np.zeros((0, 3)) if is_empty(fields.get("dcline", "")) else _numbers(fields, "dcline")
-    line = Table("dcline", columns.DC_LINE, cells, np.arange(1, len(cells) + 1))
+    line = CaseTable("dcline", columns.DC_LINE, cells, np.arange(1, len(cells) + 1))
     if cells.shape[1] < columns.DC_LINE["BR_STATUS"]:
         raise InputError("dcline must be a table with a status column")
     live = line["BR_STATUS"] > 0

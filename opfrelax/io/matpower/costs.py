@@ -5,7 +5,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.io.matpower.columns import COST, COST_MODELS
-from opfrelax.io.matpower.table import Table, note_on
+from opfrelax.io.matpower.table import CaseTable, note_on
 from opfrelax.network.costs import Cost, PiecewiseCost, PolynomialCost
 
 # Both are shares of a curve's largest cost.
@@ -13,7 +13,7 @@ _PRINT_ROUNDING = 1e-4
 _FLOAT_ROUNDING = 1e-12
 
 
-def read_costs(table: Table | None, count: int, notes: list[str]) -> list[Cost | None]:
+def read_costs(table: CaseTable | None, count: int, notes: list[str]) -> list[Cost | None]:
     if table is None:
         return [None] * count
     costs: list[Cost | None] = []
@@ -44,7 +44,7 @@ def is_free(cost: Cost | None) -> bool:
     return cost is None or not any(cost.coefficients)
 
 
-def _parameters(table: Table) -> tuple[Array, list[Array]]:
+def _parameters(table: CaseTable) -> tuple[Array, list[Array]]:
     """Which rows are piecewise linear, and the numbers that each row's NCOST takes in."""
     model, ncost, data = table["MODEL"], table["NCOST"], table.cells[:, COST["COST"] - 1 :]
     table.require(np.isin(model, (1, 2)), "MODEL", "must be 1 (piecewise) or 2 (polynomial)")

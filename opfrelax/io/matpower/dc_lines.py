@@ -8,7 +8,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.io.matpower.case import Case
 from opfrelax.io.matpower.costs import of_power_drawn, read_costs
-from opfrelax.io.matpower.table import Table, bus_names, by_row, note_on, optional
+from opfrelax.io.matpower.table import CaseTable, bus_names, by_row, note_on, optional
 from opfrelax.network.devices import Generator
 
 
@@ -35,12 +35,12 @@ def terminals(case: Case) -> list[Generator]:
     ]
 
 
-def _received(line: Table, sent: Array) -> Array:
+def _received(line: CaseTable, sent: Array) -> Array:
     received: Array = sent * (1 - line["LOSS1"]) - line["LOSS0"]
     return received
 
 
-def _range_sent(line: Table) -> tuple[Array, Array]:
+def _range_sent(line: CaseTable) -> tuple[Array, Array]:
     """A limit holds where the power enters the line, so a negative one holds at the to end."""
     line.require(line.limit("PMIN") <= line.limit("PMAX"), "PMIN", "is above PMAX")
     least, most = (
@@ -50,7 +50,7 @@ def _range_sent(line: Table) -> tuple[Array, Array]:
     return least, most
 
 
-def _ends(line: Table, end: str, mw: Array, least: Array, most: Array) -> list[Generator]:
+def _ends(line: CaseTable, end: str, mw: Array, least: Array, most: Array) -> list[Generator]:
     side = end[0].upper()
     line.require(line[f"V{side}"] > 0, f"V{side}", "must be positive")
     powers = {

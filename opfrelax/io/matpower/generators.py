@@ -13,7 +13,7 @@ from opfrelax.io.matpower.case import Case
 from opfrelax.io.matpower.columns import BUS_TYPES
 from opfrelax.io.matpower.costs import is_free, of_power_drawn, read_costs
 from opfrelax.io.matpower.dc_lines import terminals
-from opfrelax.io.matpower.table import Table, bus_names, by_row, note_on, optional
+from opfrelax.io.matpower.table import CaseTable, bus_names, by_row, note_on, optional
 from opfrelax.network.components import Source
 from opfrelax.network.devices import Device, FlexibleLoad, Generator
 
@@ -144,7 +144,7 @@ def _common_fields(case: Case) -> list[dict[str, Any]]:
     return by_row(columns)
 
 
-def _power_limit(gen: Table, column: str) -> list[float | None]:
+def _power_limit(gen: CaseTable, column: str) -> list[float | None]:
     mw = gen.limit(column)
     return optional(1e3 * mw, mw == (np.inf if column.endswith("MAX") else -np.inf))
 

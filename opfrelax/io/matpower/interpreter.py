@@ -37,7 +37,7 @@ def _at(line: int) -> Iterator[None]:
         raise _LocatedError(f"line {line}: {error}") from None
 
 
-def run(program: syntax.Program) -> Struct:
+def run(program: syntax.MFile) -> Struct:
     interpreter = _Interpreter()
     interpreter.run(program.body)
     return interpreter.variables

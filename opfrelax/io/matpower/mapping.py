@@ -8,7 +8,7 @@ from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.io.matpower.case import Case
 from opfrelax.io.matpower.generators import sources_and_devices
-from opfrelax.io.matpower.table import Table, bus_names, note_on, optional
+from opfrelax.io.matpower.table import CaseTable, bus_names, note_on, optional
 from opfrelax.network.components import Bus, Line, Shunt, Switch
 from opfrelax.network.devices import Load
 from opfrelax.network.model import Network
@@ -41,7 +41,7 @@ def to_network(case: Case, name: str) -> Network:
     )
 
 
-def _nonzero(bus: Table, values: Array) -> list[tuple[str, complex]]:
+def _nonzero(bus: CaseTable, values: Array) -> list[tuple[str, complex]]:
     return list(
         zip(bus_names(bus["BUS_I"][values != 0]), values[values != 0].tolist(), strict=True)
     )
@@ -85,7 +85,7 @@ def _ties(case: Case, kv: Array) -> list[Switch]:
     return list(kept.values())
 
 
-def _lines(case: Case, branch: Table, kv: Array) -> list[Line]:
+def _lines(case: Case, branch: CaseTable, kv: Array) -> list[Line]:
     kv_from, kv_to = (kv[case.bus_places(branch[end])] for end in ("F_BUS", "T_BUS"))
     z_base = kv_to**2 / case.base_mva  # the tap is at the from end, so the π section is not
     tap, rating = branch["TAP"], branch.limit("RATE_A")
@@ -120,7 +120,7 @@ def _lines(case: Case, branch: Table, kv: Array) -> list[Line]:
     ]
 
 
-def _angle_limits(branch: Table) -> tuple[list[float | None], list[float | None]]:
+def _angle_limits(branch: CaseTable) -> tuple[list[float | None], list[float | None]]:
     """A lone 0 is a limit; a pair of them is none."""
     low, high = branch.limit("ANGMIN"), branch.limit("ANGMAX")
     blank = (low == 0) & (high == 0)

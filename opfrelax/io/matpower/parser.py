@@ -4,14 +4,14 @@ from opfrelax.errors import InputError
 from opfrelax.io.matpower.columns import INDEX_FUNCTIONS
 from opfrelax.io.matpower.expressions import ExpressionParser
 from opfrelax.io.matpower.lexer import Token
-from opfrelax.io.matpower.syntax import Assign, Command, If, NameColumns, Program, Statement
+from opfrelax.io.matpower.syntax import Assign, Command, If, MFile, NameColumns, Statement
 
 _SEPARATORS = (";", ",", "\n")
 _BLOCK_ENDS = ("end", "endif", "endfunction", "else", "elseif", "")
 _KEYWORDS = ("for", "parfor", "while", "switch", "try", "function", "global", "persistent")
 
 
-def parse(source: str) -> Program:
+def parse(source: str) -> MFile:
     return _Parser(source).program()
 
 
@@ -23,7 +23,7 @@ def _refusal(first: Token) -> InputError:
 
 
 class _Parser(ExpressionParser):
-    def program(self) -> Program:
+    def program(self) -> MFile:
         self._skip_separators()
         outputs = self._header() if self.peek().text == "function" else []
         body = self._block()
@@ -32,7 +32,7 @@ class _Parser(ExpressionParser):
             self._skip_separators()
         if self.peek().kind != "eof":
             raise _refusal(self.peek())
-        return Program(outputs, body)
+        return MFile(outputs, body)
 
     def _header(self) -> list[str]:
         line = self.take().line

@@ -96,6 +96,6 @@ Statement: TypeAlias = Assign | NameColumns | Command | If
 
 
 @dataclass(slots=True)
-class Program:
+class MFile:
     outputs: list[str]  # empty for a script
     body: list[Statement]

@@ -12,7 +12,7 @@ from opfrelax.errors import InputError
 
 
 @dataclass(frozen=True)
-class Table:
+class CaseTable:
     name: str
     columns: Mapping[str, int]
     cells: Array

@@ -3,7 +3,7 @@
 import numpy as np
 
 from opfrelax.errors import InputError
-from opfrelax.io.matpower.table import Table, note_on
+from opfrelax.io.matpower.table import CaseTable, note_on
 from opfrelax.io.matpower.values import Struct, is_empty
 
 _EXTENSIONS = {
@@ -44,7 +44,7 @@ def check_extensions(fields: Struct, notes: list[str]) -> None:
             note_on(notes, "field", [field], remark)
 
 
-def note_unused_columns(notes: list[str], *tables: Table | None) -> None:
+def note_unused_columns(notes: list[str], *tables: CaseTable | None) -> None:
     for table in filter(None, tables):
         for names, remark in _UNUSED.get(table.name, {}).items():
             places = np.array([table.columns[name] - 1 for name in names.split()])

@@ -14,7 +14,7 @@ from opfrelax.network.components import Bus
 Pair: TypeAlias = tuple[int, int]
 
 
-class Part(NamedTuple):
+class PhaseGroup(NamedTuple):
     """A component that stands for some of an element's phases."""
 
     name: str
@@ -53,14 +53,16 @@ def is_disconnected(element: Element) -> bool:
     return any(opened)
 
 
-def parts(element: Element, bus: Bus, balanced: bool = True) -> list[Part]:
+def parts(element: Element, bus: Bus, balanced: bool = True) -> list[PhaseGroup]:
     """One component if the phases are alike and form a wye or a delta, or else one a phase."""
     nodes = [node for _, terminal in element.terminals for node in terminal]
     pairs = [(nodes[a], nodes[b]) for a, b in conductor_pairs(element)]
     if (balanced or len(pairs) == 1) and (wiring := _wiring(pairs, bus)):
-        return [Part(element.name, range(len(pairs)), wiring)]
+        return [PhaseGroup(element.name, range(len(pairs)), wiring)]
     single = (_wiring([pair], bus) for pair in pairs)
-    return [Part(f"{element.name}.{k + 1}", [k], each) for k, each in enumerate(single) if each]
+    return [
+        PhaseGroup(f"{element.name}.{k + 1}", [k], each) for k, each in enumerate(single) if each
+    ]
 
 
 def part_names(element: Element) -> set[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from opfrelax.errors import InputError
 from opfrelax.io.opendss import connections
 from opfrelax.io.opendss.batch import Batch
-from opfrelax.io.opendss.connections import Part, tidy
+from opfrelax.io.opendss.connections import PhaseGroup, tidy
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.load_laws import (
     CONSTANT_IMPEDANCE,
@@ -95,7 +95,7 @@ def _law(element: Element, linear: bool) -> LoadLaw:
 
 
 def _loads(
-    alike: Batch, parts: list[Part], kv: float, laws: list[LoadLaw], powers: list[complex]
+    alike: Batch, parts: list[PhaseGroup], kv: float, laws: list[LoadLaw], powers: list[complex]
 ) -> Iterable[Sequence[Load]]:
     """For each element, its components. `parts` are those of the first."""
     names, models = alike.names(), list(map(load_model, laws))

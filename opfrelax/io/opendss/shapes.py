@@ -18,12 +18,12 @@ from opfrelax.io.opendss.loads import ADMITTANCE
 from opfrelax.io.opendss.reader import compiled
 from opfrelax.io.opendss.snapshot import prepare
 from opfrelax.io.opendss.time_steps import TimeSteps, shapes_of
-from opfrelax.io.series import Series
+from opfrelax.io.series import ShapeSeries
 
 _DAY = 86400.0
 
 
-def read_shapes(master: str, kind: str) -> Series:
+def read_shapes(master: str, kind: str) -> ShapeSeries:
     with naming(path := Path(master)), compiled(path) as (engine, _):
         prepare(engine)
         steps, notes = _steps(_shapes(engine, kind), kind)
@@ -32,7 +32,7 @@ def read_shapes(master: str, kind: str) -> Series:
         loads = load_columns(engine, steps)  # last, since it takes the circuit apart
         if not loads and not devices:
             raise InputError(f"no load or device changes in OpenDSS's {kind} run")
-        return Series(loads | devices, steps.seconds, None, notes)
+        return ShapeSeries(loads | devices, steps.seconds, None, notes)
 
 
 def _shapes(engine: Engine, kind: str) -> list[Element]:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from opfrelax.errors import InputError
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.grid import NetGrid
 from opfrelax.io.pandapower.net import Row
 from opfrelax.network.components import Branch, Bus, Line, Regulator, Switch, TwoPort
 from opfrelax.network.ties import as_tie
@@ -53,7 +53,7 @@ def rated_amps(mva: float, kv: float) -> float:
     return 1e3 * mva / kv / math.sqrt(3)
 
 
-def rating(grid: Grid, row: Row, unit: str, nameplate: float | None) -> dict[str, float]:
+def rating(grid: NetGrid, row: Row, unit: str, nameplate: float | None) -> dict[str, float]:
     """A limit if there is a `max_loading_percent`, of which 0 is none; and otherwise a rating."""
     if not nameplate:
         return {}
@@ -64,7 +64,7 @@ def rating(grid: Grid, row: Row, unit: str, nameplate: float | None) -> dict[str
     return {f"rated_{unit}": rated}
 
 
-def branches(grid: Grid) -> Iterator[Branch]:
+def branches(grid: NetGrid) -> Iterator[Branch]:
     for table, build in (("line", _line), ("impedance", _impedance)):
         yield from (row.built(partial(build, grid)) for row in grid.net.in_service(table))
     for row in grid.net.rows("switch"):
@@ -73,7 +73,7 @@ def branches(grid: Grid) -> Iterator[Branch]:
     yield from _ties(grid)
 
 
-def _ties(grid: Grid) -> Iterator[Switch]:
+def _ties(grid: NetGrid) -> Iterator[Switch]:
     """A line that hangs from one end gets its open switch back. A dead one is a switch itself."""
     for row in grid.net.rows("line"):
         with suppress(InputError):  # pandapower does not read a line that is out of service
@@ -93,11 +93,11 @@ def _ties(grid: Grid) -> Iterator[Switch]:
                 yield Switch(name, f"{row.name}.{side}", bus.name, closed=False)
 
 
-def _line(grid: Grid, row: Row) -> Branch:
+def _line(grid: NetGrid, row: Row) -> Branch:
     return _line_between(grid, row, grid.end(row, "from"), grid.end(row, "to"))
 
 
-def _line_between(grid: Grid, row: Row, start: Bus, end: Bus) -> Branch:
+def _line_between(grid: NetGrid, row: Row, start: Bus, end: Bus) -> Branch:
     km, parallel = row.number("length_km"), row.positive("parallel", 1)
     resistance = row.number("r_ohm_per_km")
     if grid.net.options.flag("consider_line_temperature"):
@@ -114,7 +114,7 @@ def _line_between(grid: Grid, row: Row, start: Bus, end: Bus) -> Branch:
     return replace(line, length_km=km) if isinstance(line, Line) and km > 0 else line
 
 
-def _impedance(grid: Grid, row: Row) -> Branch:
+def _impedance(grid: NetGrid, row: Row) -> Branch:
     start, end = grid.end(row, "from"), grid.end(row, "to")
     mva = row.positive("sn_mva")
     base = end.kv**2 / mva
@@ -129,7 +129,7 @@ def _impedance(grid: Grid, row: Row) -> Branch:
     return section.branch(row.name, start, end, max_amps=amps, from_amps_ratio=end.kv / start.kv)
 
 
-def _switch(grid: Grid, row: Row) -> Iterator[Branch]:
+def _switch(grid: NetGrid, row: Row) -> Iterator[Branch]:
     start, end = grid.bus(row), grid.bus(row, "element")
     if start is end or start.name not in grid.buses or end.name not in grid.buses:
         return

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.grid import NetGrid
 from opfrelax.io.pandapower.net import Row
 
 _MOST_POINTS = 50
@@ -13,7 +13,7 @@ _ROUNDING = 1e-9  # kvar per kW
 
 
 def curve_limits(
-    grid: Grid, row: Row, kw_min: float | None, kw_max: float | None
+    grid: NetGrid, row: Row, kw_min: float | None, kw_max: float | None
 ) -> dict[str, Any]:
     """A generator's limits under its curve. As in pandapower, it is flat beyond its ends."""
     kw, *kvar = _points(grid, row)
@@ -36,7 +36,7 @@ def curve_limits(
     return {field: float(value) for field, value in box.items()} | {"pq_limits": upper + lower}
 
 
-def _points(grid: Grid, row: Row) -> Array:
+def _points(grid: NetGrid, row: Row) -> Array:
     """Three rows: kW, which rises, and the least and the most kvar."""
     curve = row.reference("id_q_capability_characteristic")
     points = sorted(

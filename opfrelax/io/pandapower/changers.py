@@ -4,7 +4,7 @@ import cmath
 import math
 from dataclasses import dataclass
 
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.grid import NetGrid
 from opfrelax.io.pandapower.net import Row
 
 _KINDS = ("Ratio", "Symmetrical", "Ideal", "Tabular")
@@ -12,14 +12,14 @@ _MOST_STEPS = 1000
 
 
 @dataclass(frozen=True)
-class Changer:
+class TapChanger:
     """It multiplies its winding's voltage by `tap`, which can take the values of `tap_range`."""
 
     tap: float
     tap_range: tuple[float, float, int]
 
 
-def table_row(grid: Grid, row: Row) -> Row | None:
+def table_row(grid: NetGrid, row: Row) -> Row | None:
     if not row.flag("tap_dependency_table"):
         return None
     return grid.characteristic(row, "trafo_characteristic_table", "tap_pos")
@@ -45,7 +45,7 @@ def tap_factor(row: Row, tap: str, at_tap: Row | None) -> complex:
     return cmath.rect(1, steps * angle or 2 * math.asin(steps * size / 2))
 
 
-def movable_changer(grid: Grid, row: Row) -> Changer | None:
+def movable_changer(grid: NetGrid, row: Row) -> TapChanger | None:
     """The first changer, if it moves the ratio alone, in equal steps."""
     if _has_range(row, "tap2"):
         grid.remark(row, "the second tap changer stays where it is")
@@ -55,7 +55,7 @@ def movable_changer(grid: Grid, row: Row) -> Changer | None:
         grid.remark(row, f"the tap stays where it is, as {why}")
         return None
     steps = round(row.number("tap_max") - row.number("tap_min"))
-    return Changer(tap_factor(row, "tap", None).real, (*_end_taps(row), steps))
+    return TapChanger(tap_factor(row, "tap", None).real, (*_end_taps(row), steps))
 
 
 def position(row: Row, tap: float) -> float:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from opfrelax.errors import InputError
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.grid import NetGrid
 from opfrelax.io.pandapower.net import Row, row_of
 from opfrelax.network.components import Branch
 from opfrelax.network.controls import PANEL_VOLTS, Control, RegulatorControl, UnmodelledControl
@@ -16,7 +16,7 @@ _DISCRETE, _CONTINUOUS = "DiscreteTapControl", "ContinuousTapControl"
 _MOST_DEPTH = 4
 
 
-def controls(grid: Grid, parts: Sequence[Any]) -> list[Control]:
+def controls(grid: NetGrid, parts: Sequence[Any]) -> list[Control]:
     branches = {part.name: part for part in parts if isinstance(part, Branch)}
     found: dict[str, Control] = {}
     for row in grid.net.in_service("controller"):
@@ -64,7 +64,7 @@ def _each_transformer(row: Row, attributes: Mapping[str, Any]) -> Iterator[Row]:
 
 
 def _control(
-    grid: Grid, row: Row, kind: str, branches: Mapping[str, Any]
+    grid: NetGrid, row: Row, kind: str, branches: Mapping[str, Any]
 ) -> Iterator[tuple[str, Control]]:
     """With the name of the branch that it moves. A fault in it must not stop a held solve."""
     table, index = row.cells.get("element", "trafo"), row.cells.get("element_index")

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.grid import NetGrid
 from opfrelax.io.pandapower.net import Row
 from opfrelax.network.costs import Cost, PiecewiseCost, PolynomialCost
 
@@ -15,7 +15,7 @@ _COEFFICIENTS = {
 }
 
 
-def read_costs(grid: Grid) -> dict[str, dict[str, Cost]]:
+def read_costs(grid: NetGrid) -> dict[str, dict[str, Cost]]:
     """By element name, its `cost` and `kvar_cost`."""
     costs: dict[str, dict[str, Cost]] = {}
     for table, read in (("poly_cost", _polynomials), ("pwl_cost", _piecewise)):
@@ -30,7 +30,7 @@ def read_costs(grid: Grid) -> dict[str, dict[str, Cost]]:
     return costs
 
 
-def _polynomials(grid: Grid, row: Row, sign: float) -> dict[str, Cost]:
+def _polynomials(grid: NetGrid, row: Row, sign: float) -> dict[str, Cost]:
     found: dict[str, Cost] = {}
     for field, columns in _COEFFICIENTS.items():
         constant, linear, quadratic = (row.number(column, 0) for column in columns)
@@ -41,7 +41,7 @@ def _polynomials(grid: Grid, row: Row, sign: float) -> dict[str, Cost]:
     return found
 
 
-def _piecewise(grid: Grid, row: Row, sign: float) -> dict[str, Cost]:
+def _piecewise(grid: NetGrid, row: Row, sign: float) -> dict[str, Cost]:
     segments = row.cells.get("points")
     if not (isinstance(segments, list | tuple) and segments and all(map(_is_segment, segments))):
         row.refuse("points", "must be a list of [from MW, to MW, cost per MW]")

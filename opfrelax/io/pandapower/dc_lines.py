@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.grid import NetGrid
 from opfrelax.io.pandapower.net import Row
 from opfrelax.network.devices import Generator
 
@@ -14,7 +14,7 @@ def direction(row: Row) -> tuple[str, str]:
     return ("from", "to") if row.number("p_mw") > 0 else ("to", "from")
 
 
-def terminal_rows(grid: Grid) -> Iterator[Row]:
+def terminal_rows(grid: NetGrid) -> Iterator[Row]:
     """Each end that is on a bus in service, with the columns of a controllable gen."""
     for row in grid.net.in_service("dcline"):
         if (percent := row.number("loss_percent", 0)) >= 100:
@@ -38,7 +38,7 @@ def terminal_rows(grid: Grid) -> Iterator[Row]:
                 yield Row("dcline", f"{row.index}.{end}", given)
 
 
-def linked(grid: Grid, parts: Sequence[Any]) -> list[Any]:
+def linked(grid: NetGrid, parts: Sequence[Any]) -> list[Any]:
     """`parts`, with the receiving end of each DC line tied to its sending end."""
     ends = {part.name: part for part in parts if isinstance(part, Generator)}
     for row in grid.net.in_service("dcline"):

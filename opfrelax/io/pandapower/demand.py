@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from opfrelax.io.pandapower.generation import is_controllable, power
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.grid import NetGrid
 from opfrelax.io.pandapower.net import Row
 from opfrelax.network.components import Line, Shunt
 from opfrelax.network.devices import Generator, Load
@@ -15,7 +15,7 @@ from opfrelax.network.load_model import CONSTANT_POWER, LoadModel
 _PQ_TABLES = ("sgen", "storage", "motor", "ward", "xward", "asymmetric_load", "asymmetric_sgen")
 
 
-def demand(grid: Grid) -> Iterator[Load | Shunt | Line | Generator]:
+def demand(grid: NetGrid) -> Iterator[Load | Shunt | Line | Generator]:
     yield from _loads(grid)
     for row in grid.connected("asymmetric_load"):
         grid.remark(row, "the phases are summed, as in runpp")
@@ -28,11 +28,11 @@ def demand(grid: Grid) -> Iterator[Load | Shunt | Line | Generator]:
         yield from _ward(grid, row)
 
 
-def _load(grid: Grid, row: Row, kva: complex, model: LoadModel = CONSTANT_POWER) -> Load:
+def _load(grid: NetGrid, row: Row, kva: complex, model: LoadModel = CONSTANT_POWER) -> Load:
     return Load(row.name, grid.bus(row).name, kva.real, kva.imag, model=model)
 
 
-def _loads(grid: Grid) -> Iterator[Load]:
+def _loads(grid: NetGrid) -> Iterator[Load]:
     models_at: dict[Any, set[LoadModel]] = defaultdict(set)
     for row in grid.connected("load"):
         model = _model(grid, row)
@@ -51,7 +51,7 @@ def _loads(grid: Grid) -> Iterator[Load]:
         )
 
 
-def _model(grid: Grid, row: Row) -> LoadModel:
+def _model(grid: NetGrid, row: Row) -> LoadModel:
     def shares(axis: str) -> Sequence[float]:
         z, i = (
             row.number(f"const_{k}_{axis}_percent", row.number(f"const_{k}_percent", 0)) / 100
@@ -74,7 +74,7 @@ def _motor_power(row: Row) -> complex:
     return complex(kw, abs(kw) * math.tan(math.acos(cos_phi)))
 
 
-def _shunt(grid: Grid, row: Row) -> Shunt:
+def _shunt(grid: NetGrid, row: Row) -> Shunt:
     bus, powers, steps = grid.bus(row), row, row.number("step", 1)
     if row.flag("step_dependency_table"):
         powers, steps = grid.characteristic(row, "shunt_characteristic_table", "step"), 1
@@ -82,7 +82,7 @@ def _shunt(grid: Grid, row: Row) -> Shunt:
     return Shunt(row.name, bus.name, mva / row.positive("vn_kv", bus.kv) ** 2)
 
 
-def _ward(grid: Grid, row: Row) -> Iterator[Load | Shunt | Line | Generator]:
+def _ward(grid: NetGrid, row: Row) -> Iterator[Load | Shunt | Line | Generator]:
     bus = grid.bus(row)
     yield _load(grid, row, 1e3 * complex(row.number("ps_mw"), row.number("qs_mvar")))
     mva = complex(row.number("pz_mw"), -row.number("qz_mvar"))

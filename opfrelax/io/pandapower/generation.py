@@ -9,7 +9,7 @@ from typing import Any
 from opfrelax.io.pandapower.capability import curve_limits
 from opfrelax.io.pandapower.costs import SIGNS, read_costs
 from opfrelax.io.pandapower.dc_lines import terminal_rows
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.grid import NetGrid
 from opfrelax.io.pandapower.net import Row
 from opfrelax.io.pandapower.transformers import uses_angles
 from opfrelax.network.components import Source
@@ -32,7 +32,7 @@ def is_controllable(row: Row) -> bool:
     return row.flag("controllable", row.table == "gen")
 
 
-def generation(grid: Grid) -> Iterator[Source | Generator]:
+def generation(grid: NetGrid) -> Iterator[Source | Generator]:
     costs: dict[str, dict[str, Any]] = read_costs(grid)
     yield from _voltage_holders(grid, costs)
     for table in ("sgen", "asymmetric_sgen", "storage", "load"):
@@ -60,7 +60,7 @@ def _store(row: Row) -> dict[str, Any]:
     return {"kwh": kwh, "stored_kwh": stored and max(stored, 0.0), "min_kwh": max(least, 0.0)}
 
 
-def _is_solar(grid: Grid, row: Row) -> bool:
+def _is_solar(grid: NetGrid, row: Row) -> bool:
     """By its type, or by its profile as in SimBench; failing a type, by an sgen's name."""
     if not row.table.endswith("gen"):
         return False
@@ -73,7 +73,7 @@ def _is_solar(grid: Grid, row: Row) -> bool:
     return named
 
 
-def _voltage_holders(grid: Grid, costs: dict[str, Any]) -> Iterator[Source | Generator]:
+def _voltage_holders(grid: NetGrid, costs: dict[str, Any]) -> Iterator[Source | Generator]:
     """Of those on buses that switches make one, the first holds the voltage; a slack if any."""
     rows = [*grid.connected("ext_grid"), *grid.connected("gen"), *terminal_rows(grid)]
     holders: dict[Any, Row] = {}
@@ -103,7 +103,7 @@ def _is_slack(row: Row) -> bool:
     return row.table == "ext_grid" or row.flag("slack")
 
 
-def _limit_voltage(grid: Grid, row: Row) -> None:
+def _limit_voltage(grid: NetGrid, row: Row) -> None:
     """A generator narrows its bus's limits: to its set-point, if it is not controllable."""
     bus = grid.buses[grid.bus(row).name]
     if row.table != "gen":
@@ -117,7 +117,7 @@ def _limit_voltage(grid: Grid, row: Row) -> None:
     grid.buses[bus.name] = replace(bus, vmin=vmin, vmax=vmax)
 
 
-def _limits(grid: Grid, row: Row) -> dict[str, Any]:
+def _limits(grid: NetGrid, row: Row) -> dict[str, Any]:
     sign, limits = SIGNS.get(row.table, 1.0), {}
     for unit, column in (("kw", "p_mw"), ("kvar", "q_mvar")):
         ends = [row.limit(f"{end}_{column}", 1e3 * sign) for end in ("min", "max")]

@@ -15,7 +15,7 @@ _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _NO_LIMITS = 0.0, 2.0  # as pandapower spells it
 
 
-class Grid:
+class NetGrid:
     def __init__(self, net: Net) -> None:
         self.net = net
         self.joined: UnionFind[str] = UnionFind()  # buses that closed switches make one

@@ -12,7 +12,7 @@ from opfrelax.io.pandapower.controllers import controls
 from opfrelax.io.pandapower.dc_lines import linked
 from opfrelax.io.pandapower.demand import demand
 from opfrelax.io.pandapower.generation import generation
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.grid import NetGrid
 from opfrelax.io.pandapower.net import Net
 from opfrelax.io.pandapower.transformers import transformers
 from opfrelax.io.pandapower.unused import note_unused
@@ -31,7 +31,7 @@ _BUS_COLUMNS = ("bus", "from_bus", "hv_bus", "bus_dc", "from_bus_dc")
 def to_network(net: Net, name: str = "pandapower") -> Network:
     unmodelled = _unmodelled_tables(net)
     _refuse_unmodelled(net, unmodelled)
-    grid = Grid(net)
+    grid = NetGrid(net)
     # Branches come first: the rest needs to know which buses the switches join.
     parts = [*branches(grid), *transformers(grid), *generation(grid), *demand(grid)]
     parts = linked(grid, _supplied(grid, parts))
@@ -71,7 +71,7 @@ def _refuse_unmodelled(net: Net, tables: Sequence[str]) -> None:
         raise InputError(f"not modelled: {shown}; set in_service to False to go on without")
 
 
-def _supplied(grid: Grid, parts: Sequence[Any]) -> list[Any]:
+def _supplied(grid: NetGrid, parts: Sequence[Any]) -> list[Any]:
     """The buses and parts that a source reaches. pandapower drops the others too."""
     sources = [part for part in parts if isinstance(part, Source)]
     if not sources:

@@ -14,7 +14,7 @@ from opfrelax.io.pandapower.mapping import to_network
 from opfrelax.io.pandapower.net import Net, Row
 from opfrelax.io.parsing.table import Table
 from opfrelax.io.parsing.times import Calendar, read_times
-from opfrelax.io.series import Series, refuse_too_large
+from opfrelax.io.series import ShapeSeries, refuse_too_large
 from opfrelax.network.devices import Generator
 
 _PLANTS = ("powerplants", "renewables")
@@ -22,7 +22,7 @@ _PROFILES_OF = {"load": ("load",), "sgen": _PLANTS, "gen": _PLANTS, "storage": (
 _GERMANY = "Europe/Berlin"  # SimBench's clock skips an hour in March, and repeats one in October
 
 
-def simbench_series(net: Net, kind: str) -> Series:
+def simbench_series(net: Net, kind: str) -> ShapeSeries:
     """As SimBench's own time series: kW and kvar of loads, and kW of all else."""
     tables = {name: t for name, t in net.tables_in("profiles").items() if len(t) and t.headers}
     if not tables:
@@ -46,7 +46,7 @@ def simbench_series(net: Net, kind: str) -> Series:
         raise InputError("no element names a profile in its column 'profile'")
     if steady := [row.name for row in rows if not _profile(row)]:
         notes.append(f"These have no profile, and stay as they are: {listed(steady)}.")
-    return Series(columns, step, times[0], notes)
+    return ShapeSeries(columns, step, times[0], notes)
 
 
 def _profile(row: Row) -> Any:

@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 from opfrelax.io.pandapower.branches import Section, rated_amps, rating
-from opfrelax.io.pandapower.changers import Changer, movable_changer, table_row, tap_factor
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.changers import TapChanger, movable_changer, table_row, tap_factor
+from opfrelax.io.pandapower.grid import NetGrid
 from opfrelax.io.pandapower.net import Row
 from opfrelax.network.components import Branch, Bus, Regulator
 
@@ -38,7 +38,7 @@ class _Unit:
         return replace(self, tap_lv=self.tap_lv * factor)
 
 
-def transformers(grid: Grid) -> Iterator[Branch]:
+def transformers(grid: NetGrid) -> Iterator[Branch]:
     for table, build in (("trafo", _two_windings), ("trafo3w", _three_windings)):
         for row in grid.net.in_service(table):
             if row.flag("tap_dependent_impedance"):
@@ -49,7 +49,7 @@ def transformers(grid: Grid) -> Iterator[Branch]:
             yield from row.built(partial(build, grid))
 
 
-def _two_windings(grid: Grid, row: Row) -> list[Branch]:
+def _two_windings(grid: NetGrid, row: Row) -> list[Branch]:
     mva, at_tap = row.positive("sn_mva"), table_row(grid, row)
     unit = _Unit(
         mva,
@@ -72,7 +72,7 @@ def _two_windings(grid: Grid, row: Row) -> list[Branch]:
     return [_branch(grid, row.name, unit, *ends, _rating(grid, row, unit) | tap_fields)]
 
 
-def _three_windings(grid: Grid, row: Row) -> list[Branch]:
+def _three_windings(grid: NetGrid, row: Row) -> list[Branch]:
     """Three two-winding transformers that meet at a star point, on the high side's base."""
     at_tap = table_row(grid, row)
     mva = [row.positive(f"sn_{side}_mva") for side in _SIDES]
@@ -99,7 +99,7 @@ def _three_windings(grid: Grid, row: Row) -> list[Branch]:
     return legs
 
 
-def _leg(grid: Grid, row: Row, unit: _Unit, side: str, star: Bus) -> list[Branch]:
+def _leg(grid: NetGrid, row: Row, unit: _Unit, side: str, star: Bus) -> list[Branch]:
     """One winding's transformer; and its tap changer, if that can move at the star point."""
     outer, inner = ("hv", "lv") if side == "hv" else ("lv", "hv")
     fields = _rating(grid, row, unit, unrated=inner)
@@ -123,11 +123,11 @@ def _leg(grid: Grid, row: Row, unit: _Unit, side: str, star: Bus) -> list[Branch
     return [*parts, _branch(grid, f"{row.name}.{side}", unit, start, end, fields)]
 
 
-def _tap_fields(changer: Changer | None, side: str) -> dict[str, Any]:
+def _tap_fields(changer: TapChanger | None, side: str) -> dict[str, Any]:
     return vars(changer) | {"tap_side": "from" if side == "hv" else "to"} if changer else {}
 
 
-def _rating(grid: Grid, row: Row, unit: _Unit, unrated: str = "") -> dict[str, Any]:
+def _rating(grid: NetGrid, row: Row, unit: _Unit, unrated: str = "") -> dict[str, Any]:
     """Each end has the rated current of its own winding, wherever the tap stands."""
     if grid.net.options.choice("trafo_loading", ("current", "power"), "current") == "power":
         return rating(grid, row, "kva", 1e3 * unit.mva)
@@ -139,7 +139,7 @@ def _rating(grid: Grid, row: Row, unit: _Unit, unrated: str = "") -> dict[str, A
 
 
 def _branch(
-    grid: Grid, name: str, unit: _Unit, start: Bus, end: Bus, fields: dict[str, Any]
+    grid: NetGrid, name: str, unit: _Unit, start: Bus, end: Bus, fields: dict[str, Any]
 ) -> Branch:
     options, kv_lv = grid.net.options, unit.kv_lv * abs(unit.tap_lv)
     z = unit.z_pu * kv_lv**2 / unit.mva / unit.parallel
@@ -156,7 +156,7 @@ def _branch(
     return section.branch(name, start, end, **fields)
 
 
-def uses_angles(grid: Grid) -> bool:
+def uses_angles(grid: NetGrid) -> bool:
     return grid.net.options.cells.get("calculate_voltage_angles") is not False
 
 

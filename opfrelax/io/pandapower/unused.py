@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from opfrelax.io.pandapower.generation import is_controllable
-from opfrelax.io.pandapower.grid import Grid
+from opfrelax.io.pandapower.grid import NetGrid
 
 _ENTRIES = {
     "profiles": "not used in one moment; profiles (--profiles) gives them as scenarios",
@@ -13,7 +13,7 @@ _ENTRIES = {
 }
 
 
-def note_unused(grid: Grid, element_tables: Iterable[str]) -> None:
+def note_unused(grid: NetGrid, element_tables: Iterable[str]) -> None:
     net = grid.net
     for table in element_tables:
         for row in net.rows(table):
@@ -28,7 +28,7 @@ def note_unused(grid: Grid, element_tables: Iterable[str]) -> None:
     _note_unused_limits(grid)
 
 
-def _note_unused_limits(grid: Grid) -> None:
+def _note_unused_limits(grid: NetGrid) -> None:
     for row in grid.connected("shunt"):
         if row.number("max_step", 1) > 1:
             grid.remark(row, "stays at its present step")

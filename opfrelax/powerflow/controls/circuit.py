@@ -34,7 +34,7 @@ from opfrelax.powerflow.controls.banks import BankControl
 from opfrelax.powerflow.controls.curves import Curves
 from opfrelax.powerflow.controls.probes import Probes
 from opfrelax.powerflow.controls.regulators import TapControl
-from opfrelax.powerflow.controls.response import Response, Taps
+from opfrelax.powerflow.controls.response import TapResponse, Taps
 from opfrelax.powerflow.exact import can_sweep, solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
@@ -163,7 +163,7 @@ class LocalControls:
             (probes.elements[r.control.branch], r.control.tap_winding) for r in self.regulators
         ]
         self.tapping = Tapping.of(ports.circuit, changers)
-        self.response = Response(ports, self.tapping, probes)
+        self.response = TapResponse(ports, self.tapping, probes)
         self.as_found = ControlState(
             tuple(r.as_found for r in self.regulators),
             tuple(bank.as_found for bank in self.banks),

@@ -21,7 +21,7 @@ _COLUMNS_A_SWEEP = 4  # of the dense matrix, that cost as much to make as one sp
 _AT_A_TIME = 64
 
 
-class Response:
+class TapResponse:
     def __init__(self, ports: Ports, tapping: Tapping, probes: Probes) -> None:
         self._ports, self._tapping, circuit = ports, tapping, ports.circuit
         self._coordinates = tapping.coordinates @ circuit.to_local

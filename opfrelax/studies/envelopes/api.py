@@ -25,7 +25,7 @@ from opfrelax.studies.api import run_study
 from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.envelopes.scenario import COLUMNS
 from opfrelax.studies.members import operation_for_limits, read_members, solve_options
-from opfrelax.studies.plan import Plan
+from opfrelax.studies.plan import StudyPlan
 from opfrelax.studies.rows import with_places
 from opfrelax.studies.runner import Execution
 from opfrelax.studies.scaling import Scaling
@@ -78,7 +78,7 @@ class Envelopes:
         return {**verdict, "notes": list(self.notes), "rows": plain(self.rows)}
 
 
-class _EnvelopePlan(Plan):
+class _EnvelopePlan(StudyPlan):
     @property
     def columns(self) -> Sequence[str]:
         ways = ("export_kw", "import_kw") if "direction" in self.options else ()

@@ -7,7 +7,7 @@ import numpy as np
 
 from opfrelax._arrays import Array, hstack, sparse, widen
 from opfrelax.powerflow.controls.circuit import ControlledFlow
-from opfrelax.studies.safety.linearised import Region
+from opfrelax.studies.safety.linearised import Excursion
 from opfrelax.studies.safety.moves import Moves
 from opfrelax.studies.safety.operated_way import Operated, OperatedWay
 from opfrelax.studies.safety.proof import Prover
@@ -27,7 +27,7 @@ class OperatedEnvelope:
     def __init__(self, operated: Operated, rest: ControlledFlow) -> None:
         self.operated, self.rest, self.states = operated, rest, RestingStates(operated)
         watched = operated.watched
-        self._linearised = watched.linearised(Region.at(watched.seen(rest)[0]))
+        self._linearised = watched.linearised(Excursion.at(watched.seen(rest)[0]))
         self.breaks_at, self.limit = math.inf, ""
 
     def all_at_once(self, direction: Array) -> tuple[float, str]:

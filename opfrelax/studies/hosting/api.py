@@ -17,12 +17,12 @@ from opfrelax.studies.members import (
     refuse_held_voltages,
     solve_options,
 )
-from opfrelax.studies.plan import Plan
+from opfrelax.studies.plan import StudyPlan
 from opfrelax.studies.runner import Execution
 from opfrelax.studies.scenarios import Scenarios, ScenarioSource
 
 
-class _HostingPlan(Plan):
+class _HostingPlan(StudyPlan):
     @property
     def columns(self) -> Sequence[str]:
         firm = ("firm_kw", "firm_limit") if "firm" in self.options else ()

@@ -15,7 +15,7 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.ceiling import ceiling
 from opfrelax.studies.hosting.legs import Leg, safe_leg
-from opfrelax.studies.hosting.plant import BACK, Plant, with_plant
+from opfrelax.studies.hosting.plant import BACK, NewPlant, with_plant
 from opfrelax.studies.rows import Row, with_notes
 from opfrelax.studies.safety.moves import STRIDE
 
@@ -25,12 +25,12 @@ _NEAR = 1e-4  # of an output: the same
 _MOST_MOVES = 40
 
 
-class Site(NamedTuple):
+class HostingSite(NamedTuple):
     bus: str
     max_kw: float
 
 
-def sites_of(net: Network, buses: Sequence[str] | None, max_kw: float | None) -> list[Site]:
+def sites_of(net: Network, buses: Sequence[str] | None, max_kw: float | None) -> list[HostingSite]:
     if max_kw is None:
         max_kw = _TIMES_THE_LOAD * sum(abs(load.kw) for load in net.loads)
         if not max_kw:
@@ -39,13 +39,13 @@ def sites_of(net: Network, buses: Sequence[str] | None, max_kw: float | None) ->
         raise InputError(f"max_kw must be a positive number of kW, not {max_kw!r}")
     names, fed = dict.fromkeys(bus.name for bus in net.buses), {s.bus for s in net.sources}
     buses = [name for name in names if name not in fed] if buses is None else buses
-    return [Site(bus, float(max_kw)) for bus in buses if bus in names]
+    return [HostingSite(bus, float(max_kw)) for bus in buses if bus in names]
 
 
-def hosting_row(feeder: Feeder, factors: Array, site: Site) -> Row:
+def hosting_row(feeder: Feeder, factors: Array, site: HostingSite) -> Row:
     given = feeder.scaling.network(factors)
     net = with_plant(given, feeder.circuit, *site)
-    plant, request = Plant(feeder.problem(net, "cost")), feeder.request
+    plant, request = NewPlant(feeder.problem(net, "cost")), feeder.request
     if not isinstance(dark := plant.without_sun(request.gap, request.settings), Flow):
         return dark
     legs = list(_legs(plant, dark))
@@ -74,7 +74,7 @@ def _row(leg: Leg, bound: float, tolerance: float) -> Row:
     return with_notes(row, [short] * (sampled > kw * (1 + tolerance)))
 
 
-def _legs(plant: Plant, flow: Flow) -> Iterator[Leg]:
+def _legs(plant: NewPlant, flow: Flow) -> Iterator[Leg]:
     """The way up, for the sun passes through every output. The last leg moves only the plant.
 
     Whenever a limit stops the plant, the other devices move to make room for one more stride.
@@ -108,7 +108,7 @@ def _legs(plant: Plant, flow: Flow) -> Iterator[Leg]:
         share = min(2 * share, 1) if arrived else share / 2
 
 
-def _on_moves(plant: Plant, net: Network, dark: Flow, legs: list[Leg]) -> list[str]:
+def _on_moves(plant: NewPlant, net: Network, dark: Flow, legs: list[Leg]) -> list[str]:
     """Names whatever is not left as it was found, anywhere on the way up."""
     plants = (d for d in net.devices if is_solar(d))
     needed = [d.name for d in plants if getattr(uncurtailed(d), "kw", None) != d.kw]

@@ -13,7 +13,7 @@ from opfrelax.search import tree
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.solving.portfolio import methods
-from opfrelax.studies.hosting.plant import Plant
+from opfrelax.studies.hosting.plant import NewPlant
 from opfrelax.tools import relaxation
 
 _FIRST_STEP_FRACTION = 0.9  # of the gap
@@ -27,7 +27,7 @@ class Ceiling(NamedTuple):
     notes: tuple[str, ...] = ()  # what it assumes
 
 
-def ceiling(plant: Plant, flow: Flow, gap: float, settings: Settings) -> Ceiling:
+def ceiling(plant: NewPlant, flow: Flow, gap: float, settings: Settings) -> Ceiling:
     """Above the output at `flow`, which is confirmed."""
     confirmed = plant.output(flow.setpoints)
     size, found = max(confirmed, _SMALLEST * plant.max_kw), Ceiling()
@@ -48,7 +48,7 @@ def ceiling(plant: Plant, flow: Flow, gap: float, settings: Settings) -> Ceiling
     return found
 
 
-def ruled_out(plant: Plant, kw: float, is_tree: bool) -> Ceiling | None:
+def ruled_out(plant: NewPlant, kw: float, is_tree: bool) -> Ceiling | None:
     """That output, if the ranges of the flows contract to nothing at it.
 
     None if they do not begin to contract, as they will not at a larger output.
@@ -63,7 +63,7 @@ def ruled_out(plant: Plant, kw: float, is_tree: bool) -> Ceiling | None:
     return Ceiling() if methods.has_begun_to_contract(root) else None
 
 
-def _by_relaxation(plant: Plant, goal: float, top: float, settings: Settings) -> float:
+def _by_relaxation(plant: NewPlant, goal: float, top: float, settings: Settings) -> float:
     """Maximise the output from `goal` to `top`: whatever lies above the most is ruled out.
 
     A smaller range gives a tighter relaxation, so this is repeated while it pays.

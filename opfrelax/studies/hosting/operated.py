@@ -14,13 +14,13 @@ from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.problem.opf import Opf
 from opfrelax.studies.feeder import Feeder
-from opfrelax.studies.hosting.capacity import Site
+from opfrelax.studies.hosting.capacity import HostingSite
 from opfrelax.studies.hosting.dispatched import dispatched_ramp
 from opfrelax.studies.hosting.firm import with_firm
 from opfrelax.studies.hosting.plant import new_plant
 from opfrelax.studies.levers import Levers
 from opfrelax.studies.rows import Row, with_notes
-from opfrelax.studies.safety.linearised import Linearised, Region
+from opfrelax.studies.safety.linearised import Excursion, Linearised
 from opfrelax.studies.safety.moves import Moves
 from opfrelax.studies.safety.operated_way import HUNTING, Operated, OperatedWay
 from opfrelax.studies.safety.ramp import Crossing, Station
@@ -56,10 +56,10 @@ class _Scene:
     @cached_property
     def linearised(self) -> Linearised | None:
         watched = self.operated.watched
-        return watched.linearised(Region.at(watched.seen(self.rest)[0]))
+        return watched.linearised(Excursion.at(watched.seen(self.rest)[0]))
 
 
-def operated_row(feeder: Feeder, factors: Array, site: Site) -> Row:
+def operated_row(feeder: Feeder, factors: Array, site: HostingSite) -> Row:
     scene = feeder.remembered(factors.tobytes(), lambda: _Scene(feeder, factors))
     what = feeder.options["direction"]
     try:

@@ -82,7 +82,7 @@ class _Balance(Term):
         context.builder.require(difference, scale=ports.size[ports.devices][own[1:]])
 
 
-class Plant:
+class NewPlant:
     """The last device of an OPF, with equal power on each of its ports."""
 
     def __init__(self, opf: Opf) -> None:

@@ -13,43 +13,43 @@ from opfrelax.circuit.load_laws import KINK_WIDTH
 from opfrelax.studies.safety.bends import Bending
 from opfrelax.studies.safety.formulas import FAR, Formulas, Slopes
 from opfrelax.studies.safety.gains import responses
-from opfrelax.studies.safety.linearised import Linearised, Region, Solved
+from opfrelax.studies.safety.linearised import Excursion, Linearised, Solved
 from opfrelax.studies.safety.operated_way import Operated
 
 _TINY = 1e-30
 
 
-class Sides(NamedTuple):
+class LinearForms(NamedTuple):
     """Functions offset + slope·d, each as a share of its own size."""
 
     offset: Array
     slope: Array
 
-    def pick(self, which: Array) -> "Sides":
-        return Sides(self.offset[which], self.slope[which])
+    def pick(self, which: Array) -> "LinearForms":
+        return LinearForms(self.offset[which], self.slope[which])
 
     def most(self, low: Array, high: Array) -> Array:
         return np.asarray(self.offset + np.maximum(self.slope * low, self.slope * high).sum(axis=1))
 
 
-class Affine(NamedTuple):
+class AffineBounds(NamedTuple):
     """All over the box, each limit's excess is at most `limits`, and also at most `ceiling`.
 
     Each side of a band is at least `bands` less its edge.
     """
 
-    limits: Sides
+    limits: LinearForms
     ceiling: Array
-    bands: Sides
+    bands: LinearForms
     spread: Array  # how far above `bands` each side can be
     rounds: int
     centre: Array  # the variables, where d is zero
 
 
-class Linear(NamedTuple):
+class LinearResponse(NamedTuple):
     """The linear model itself: where it goes, and the slopes of the watched rows."""
 
-    region: Region
+    region: Excursion
     of_taps: Array  # how far each tap's site moves
     of_rows: Array
     radial: Array  # the slopes of each port's |U|
@@ -57,7 +57,9 @@ class Linear(NamedTuple):
     pull: Array  # of each variable, on the U that it moves most
 
 
-def linear_model(operated: Operated, linearised: Linearised, at: Solved, half: Array) -> Linear:
+def linear_model(
+    operated: Operated, linearised: Linearised, at: Solved, half: Array
+) -> LinearResponse:
     """For variables within `half` of their values in that flow. Raises RuntimeError."""
     watched, flow, moves = operated.watched, at.flow, operated.moves.device.shape[1]
     taps, ports, across = watched.taps, flow.ports, flow.across
@@ -82,8 +84,10 @@ def linear_model(operated: Operated, linearised: Linearised, at: Solved, half: A
     radial = np.minimum(along + swell, reach)
     turned = half[moves : moves + len(at.gain)]
     span, moved = (size - along, size + radial), abs(setpoints) @ half
-    region = Region(at, reach, radial, *span, moved, turned, abs(of_sensed) @ half)
-    return Linear(region, abs(of_taps) @ half, of_rows, outward, swell, abs(of_ports).max(axis=0))
+    region = Excursion(at, reach, radial, *span, moved, turned, abs(of_sensed) @ half)
+    return LinearResponse(
+        region, abs(of_taps) @ half, of_rows, outward, swell, abs(of_ports).max(axis=0)
+    )
 
 
 def _setpoint_slopes(operated: Operated, width: int) -> Sparse:
@@ -101,11 +105,11 @@ def enclose(
     operated: Operated,
     linearised: Linearised,
     excess: Array,
-    model: Linear,
+    model: LinearResponse,
     centre: Array,
     half: Array,
     rise_and_fall: Array | None = None,
-) -> Affine | None:
+) -> AffineBounds | None:
     """`excess` is that of the limits at the centre. None if the box is too wide.
 
     With `rise_and_fall`, it holds only where the model moves each |U| up and down by no more.
@@ -137,7 +141,7 @@ def enclose(
             own = slice(*limits.first_limit[k : k + 2])
             slope[own] += (formula.direct @ _setpoint_slopes(operated, len(half))).toarray().real
     size, upper = limits.size, excess[: len(top)]
-    sides = Sides(
+    sides = LinearForms(
         excess + (np.array([over, under]) / size).ravel(),
         np.vstack([slope, -slope]) / np.tile(size, 2)[:, None],
     )
@@ -148,10 +152,10 @@ def enclose(
     least = (
         bands.weights @ values - bands.weights.clip(0) @ under + bands.weights.clip(max=0) @ over
     )
-    return Affine(
+    return AffineBounds(
         sides,
         ceiling,
-        Sides(least, bands.weights @ slope),
+        LinearForms(least, bands.weights @ slope),
         abs(bands.weights) @ (over + under),
         found.rounds,
         centre,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from opfrelax._arrays import Array
-from opfrelax.studies.safety.affine import Affine, Sides
+from opfrelax.studies.safety.affine import AffineBounds, LinearForms
 from opfrelax.studies.safety.bands import Bands
 from opfrelax.studies.safety.moves import TOLERANCE
 
@@ -14,7 +14,7 @@ _MOST_PASSES = 8
 _ROUNDING, _INSIDE = 1e-7, 1e-4  # of a band's size
 
 
-class Box(NamedTuple):
+class StateBox(NamedTuple):
     """The moves from `low` to `high`, and each choice from its `first` place to its `last`."""
 
     low: Array
@@ -44,28 +44,30 @@ class Box(NamedTuple):
         ]
 
 
-class Conditions(NamedTuple):
+class BandConditions(NamedTuple):
     """At rest each of the `sides` that `applies` is at most zero, unless it is `waived`."""
 
-    sides: Sides
+    sides: LinearForms
     applies: Array
     waived: Array  # at some place in the box
 
     @classmethod
-    def of(cls, bands: Bands, box: Box, affine: Affine) -> Self:
+    def of(cls, bands: Bands, box: StateBox, affine: AffineBounds) -> Self:
         applies, waived = bands.applies(box.first, box.last)
         offset = (affine.bands.offset - bands.edges(box.first, box.last)) / bands.size - _ROUNDING
-        sides = Sides(offset, affine.bands.slope / bands.size[:, None])
+        sides = LinearForms(offset, affine.bands.slope / bands.size[:, None])
         return cls(sides, applies, waived)
 
 
-def at_rest(bands: Bands, box: Box, affine: Affine, only_taps: bool = False) -> Box | None:
+def at_rest(
+    bands: Bands, box: StateBox, affine: AffineBounds, only_taps: bool = False
+) -> StateBox | None:
     """Without the values at which some side cannot hold. None if none are left.
 
     With `only_taps`, each tap is narrowed by its own band, and nothing else is.
     """
     for _ in range(_MOST_PASSES):
-        before, conditions = box, Conditions.of(bands, box, affine)
+        before, conditions = box, BandConditions.of(bands, box, affine)
         sides, (low, high) = conditions.sides, box.ends(bands) - affine.centre
         least = np.minimum(sides.slope * low, sides.slope * high)
         room = -(sides.offset + least.sum(axis=1))
@@ -93,7 +95,7 @@ def at_rest(bands: Bands, box: Box, affine: Affine, only_taps: bool = False) -> 
     return box
 
 
-def _moves_within(box: Box, affine: Affine, slope: Array, most: Array) -> Box:
+def _moves_within(box: StateBox, affine: AffineBounds, slope: Array, most: Array) -> StateBox:
     own = slice(len(box.low))
     slope = slope[:, own]
     edge = affine.centre[own] + most[:, own] / np.where(slope == 0, 1, slope)
@@ -103,14 +105,14 @@ def _moves_within(box: Box, affine: Affine, slope: Array, most: Array) -> Box:
     )
 
 
-def _in_force(bands: Bands, conditions: Conditions, choice: int, places: Array) -> Array:
+def _in_force(bands: Bands, conditions: BandConditions, choice: int, places: Array) -> Array:
     """Sides × places of one choice."""
     at_end = (places - bands.end[:, None]) * bands.waived[:, None] >= 0
     excused = conditions.waived[:, None] & (at_end | (bands.choice != choice)[:, None])
     return np.asarray(conditions.applies[:, None] & ~excused)
 
 
-def _in_neutral(bands: Bands, box: Box) -> Box:
+def _in_neutral(bands: Bands, box: StateBox) -> StateBox:
     """Under reverse power some regulators go to their neutral tap."""
     for k, r in enumerate(bands.controls.regulators):
         if (
@@ -132,7 +134,7 @@ class Doubts(NamedTuple):
     onset: float  # the first move must be at least this, for any of them to be broken
 
 
-def doubts(bands: Bands, box: Box, affine: Affine, sides: Array) -> Doubts:
+def doubts(bands: Bands, box: StateBox, affine: AffineBounds, sides: Array) -> Doubts:
     limits, ends = affine.limits.pick(sides), box.ends(bands) - affine.centre
     bounds = _bounds(bands, box, affine, limits)
     most = np.array([bound.most(*ends) for bound in bounds]) - TOLERANCE
@@ -148,33 +150,37 @@ def doubts(bands: Bands, box: Box, affine: Affine, sides: Array) -> Doubts:
     return Doubts(sides[left], slopes[0], best, float(box.high[0] - room))
 
 
-def most_at_rest(bands: Bands, box: Box, affine: Affine, sides: Sides) -> Array:
+def most_at_rest(bands: Bands, box: StateBox, affine: AffineBounds, sides: LinearForms) -> Array:
     ends = box.ends(bands) - affine.centre
     most: Array = np.min([each.most(*ends) for each in _bounds(bands, box, affine, sides)], axis=0)
     return most
 
 
-def _binding(bands: Bands, box: Box, affine: Affine, margin: Array | float = 0) -> Sides:
-    sides, applies, waived = Conditions.of(bands, box, affine)
+def _binding(
+    bands: Bands, box: StateBox, affine: AffineBounds, margin: Array | float = 0
+) -> LinearForms:
+    sides, applies, waived = BandConditions.of(bands, box, affine)
     return sides._replace(offset=sides.offset + margin).pick(applies & ~waived)
 
 
-def _worst(slope: Array, sides: Sides, ends: Array) -> Any:
+def _worst(slope: Array, sides: LinearForms, ends: Array) -> Any:
     """The linear program that maximises slope·d, on variables scaled to the box."""
     width = ends[1] - ends[0]
     rows, room = sides.slope * width, -(sides.offset + sides.slope @ ends[0])
     return linprog(-slope * width, rows, room, bounds=(0, 1), options={"presolve": False})
 
 
-def _priced(sides: Sides, ends: Array, limits: Sides, k: int) -> list[Sides]:
+def _priced(sides: LinearForms, ends: Array, limits: LinearForms, k: int) -> list[LinearForms]:
     """The bound from the best multiples of the bands for limit `k`. Any multiples give a bound."""
     if not len(sides.offset) or not (found := _worst(limits.slope[k], sides, ends)).success:
         return []
     multiples = (-found.ineqlin.marginals).clip(0)
-    return [Sides(*(a - multiples @ b for a, b in zip(limits, sides, strict=True)))]
+    return [LinearForms(*(a - multiples @ b for a, b in zip(limits, sides, strict=True)))]
 
 
-def worst_at_rest(bands: Bands, box: Box, affine: Affine, side: int) -> tuple[Array, Array] | None:
+def worst_at_rest(
+    bands: Bands, box: StateBox, affine: AffineBounds, side: int
+) -> tuple[Array, Array] | None:
     """Moves and places at which the controls should rest, with that limit at its worst."""
     for _ in range(2):  # the second time, with the choices rounded
         ends = box.ends(bands)
@@ -190,13 +196,15 @@ def worst_at_rest(bands: Bands, box: Box, affine: Affine, side: int) -> tuple[Ar
     return x, places
 
 
-def _bounds(bands: Bands, box: Box, affine: Affine, limits: Sides) -> list[Sides]:
+def _bounds(
+    bands: Bands, box: StateBox, affine: AffineBounds, limits: LinearForms
+) -> list[LinearForms]:
     """Each is at least `limits`, wherever the controls rest in the box.
 
     The first is `limits` itself. The rest have multiples of the bands taken off it, which cancel
     its slopes by the taps that are free, or by all of them.
     """
-    sides, applies, waived = Conditions.of(bands, box, affine)
+    sides, applies, waived = BandConditions.of(bands, box, affine)
     own = np.flatnonzero(applies & ~waived & (bands.waived != 0) & (bands.choice < bands.taps))
     bounds, sides, tap = [limits], sides.pick(own), bands.choice[own]
     for taps in {tuple(np.unique(t)) for t in (tap, tap[(box.first < box.last)[tap]])} - {()}:
@@ -205,5 +213,5 @@ def _bounds(bands: Bands, box: Box, affine: Affine, limits: Sides) -> list[Sides
         signed = limits.slope[:, columns] @ np.linalg.pinv(rows[:, columns], 1e-3)
         # A band's two sides have opposite slopes, so one of them takes a positive multiple.
         multiples = (signed @ (np.sign(sides.slope @ rows.T) * of_tap).T).clip(0)
-        bounds.append(Sides(*(a - multiples @ b for a, b in zip(limits, sides, strict=True))))
+        bounds.append(LinearForms(*(a - multiples @ b for a, b in zip(limits, sides, strict=True))))
     return bounds

@@ -12,7 +12,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.studies.safety.bends import Bending
 from opfrelax.studies.safety.formulas import Formulas, Slopes
-from opfrelax.studies.safety.linearised import Errors, Linearised, Region, Solved
+from opfrelax.studies.safety.linearised import Errors, Excursion, Linearised, Solved
 
 _TINY = 1e-30
 
@@ -25,7 +25,7 @@ class Sag(NamedTuple):
     step: Array
 
 
-def chord_region(start: Solved, end: Solved) -> Region:
+def chord_region(start: Solved, end: Solved) -> Excursion:
     """The taps are the same at both ends."""
     first, last = start.flow.across, end.flow.across
     sizes, length = (abs(first), abs(last)), abs(last - first)
@@ -35,10 +35,10 @@ def chord_region(start: Solved, end: Solved) -> Region:
     moved = abs(end.flow.setpoints.device - start.flow.setpoints.device)
     sensed = abs(end.sensed - start.sensed)
     span = least - dip / 4, np.maximum(*sizes)
-    return Region(start, length, radial, *span, moved, 0 * start.gain, sensed)
+    return Excursion(start, length, radial, *span, moved, 0 * start.gain, sensed)
 
 
-def chord_errors(linearised: Linearised, region: Region) -> Errors | None:
+def chord_errors(linearised: Linearised, region: Excursion) -> Errors | None:
     """Of the rows: their bow, and then their step."""
     sites, length = linearised.taps.count, region.reach
 
@@ -55,7 +55,7 @@ def chord_errors(linearised: Linearised, region: Region) -> Errors | None:
 
 def rounds_at(linearised: Linearised, flow: Solved) -> float:
     """How long errors take to settle at that very flow. Few mean that it is well linearised."""
-    found = chord_errors(linearised, Region.at(flow))
+    found = chord_errors(linearised, Excursion.at(flow))
     return found.rounds if found else np.inf
 
 

@@ -14,7 +14,7 @@ _ZERO, _HIGHEST = 1e-6, 10.0
 _SINGULAR = 8.0  # times its mean slope: a curve with a stretch so steep is bounded by its values
 
 
-class Hull(NamedTuple):
+class CurveSlopes(NamedTuple):
     """A plant's power is within `rough` of a curve whose slope is within `radius` of `slope`."""
 
     slope: Array
@@ -52,7 +52,7 @@ class Sensors(NamedTuple):
         near = (behind <= 2 * spread[probes.plant]) & (c.fields["extreme"] != 0)
         return probes.total(near * 1) > 1
 
-    def hull(self, low: Array, high: Array) -> Hull:
+    def hull(self, low: Array, high: Array) -> CurveSlopes:
         """Over those voltages. Where kvar fills what a rating leaves, a slope can be infinite."""
         c, (low, high) = self.curves, np.clip([low, high], 0, _HIGHEST)
         corners = [line.start + end * line.width for line in (c.var, c.watt) for end in (0, 1)]
@@ -65,7 +65,7 @@ class Sensors(NamedTuple):
         radius, span = abs(most - least) / 2, abs(power - power[0]).max(axis=0)
         smooth = radius * width <= _SINGULAR * span
         rough = ~smooth * (span + abs(mean) * width)
-        return Hull(np.where(smooth, (least + most) / 2, mean), smooth * radius, rough)
+        return CurveSlopes(np.where(smooth, (least + most) / 2, mean), smooth * radius, rough)
 
 
 class CurveBending(NamedTuple):

@@ -176,7 +176,7 @@ class Formulas:
         return np.asarray((formula.weights @ (linear[first] * linear[second].conj())).real)
 
 
-class LimitRows(Formulas):
+class LimitFormulas(Formulas):
     """The limits of the OPF, in its order."""
 
     def __init__(self, opf: Opf, taps: TapSites) -> None:

@@ -17,7 +17,7 @@ from scipy.linalg import lu_factor, lu_solve
 from opfrelax._arrays import Array, Sparse, real_form, vstack
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.jacobian import Jacobian
-from opfrelax.studies.safety.sites import Sites
+from opfrelax.studies.safety.sites import PortSites
 
 _INFLATION = 1.03
 _MOST_INFLATIONS = 40
@@ -72,7 +72,7 @@ def _joined(parts: Array) -> Array:
 class Gains:
     """For every x from `low` to `high`, the sites' voltages are within `rho` of those of `flow`."""
 
-    sites: Sites
+    sites: PortSites
     flow: Flow
     low: Array
     high: Array
@@ -84,7 +84,7 @@ class Gains:
 
     @classmethod
     def around(
-        cls, sites: Sites, rows: Sparse, flow: Flow, low: Array, high: Array, grows: bool
+        cls, sites: PortSites, rows: Sparse, flow: Flow, low: Array, high: Array, grows: bool
     ) -> Self | None:
         """`flow` is at the middle of the box. None if the box is too wide.
 

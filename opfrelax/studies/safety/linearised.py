@@ -42,7 +42,7 @@ class Solved(NamedTuple):
     sensed: Array  # and of those that inverters' curves sense
 
 
-class Region(NamedTuple):
+class Excursion(NamedTuple):
     """How far a linear model of the flows goes from `start`."""
 
     start: Solved
@@ -80,7 +80,7 @@ class Linearised:
     """
 
     def __init__(
-        self, taps: TapSites, rows: Sparse, region: Region, sensors: Sensors | None = None
+        self, taps: TapSites, rows: Sparse, region: Excursion, sensors: Sensors | None = None
     ) -> None:
         start, flow = region.start, region.start.flow
         self.taps, self.bends, self._gain = taps, Bends(flow), start.gain
@@ -135,7 +135,7 @@ class Linearised:
         new._derivatives = np.pad(self._derivatives, [(0, 0), (0, more)])
         return new
 
-    def errors(self, region: Region, forcing: Forcing) -> Errors | None:
+    def errors(self, region: Excursion, forcing: Forcing) -> Errors | None:
         """None if the region is too wide, or too far from the linearised flow.
 
         The true flows are within the sum of the errors' columns of the model.
@@ -174,7 +174,7 @@ class Linearised:
         sensors, rows = self.curves.sensors, self._of_rows[self._watched :] @ inputs
         return np.asarray(sensors.moved(rows.T).T[sensors.curves.ports.plant])
 
-    def _bending(self, region: Region, margin: Array, of_curves: Array) -> tuple[Bending, Array]:
+    def _bending(self, region: Excursion, margin: Array, of_curves: Array) -> tuple[Bending, Array]:
         """Also how far each curve's part in its port's derivative drifts."""
         flow, span = region.start.flow, (region.low - margin, region.high + margin)
         if not self.curves:

@@ -17,7 +17,7 @@ from opfrelax.studies.safety.departures import Departures
 from opfrelax.studies.safety.formulas import Slopes
 from opfrelax.studies.safety.gains import Gains
 from opfrelax.studies.safety.moves import STRICT, Moves
-from opfrelax.studies.safety.sites import Sites
+from opfrelax.studies.safety.sites import PortSites
 from opfrelax.studies.safety.slopes import LimitSlopes
 
 _FEW = 6  # variables: with more that matter, halving a box would never end
@@ -28,7 +28,7 @@ _MOST_BOXES = 400
 _MOST_SLOPES = 10_000_000  # sides × variables at a time
 
 
-class Box(NamedTuple):
+class MoveBox(NamedTuple):
     """`sides` are the limits still in doubt: k for the upper side of row k, and ~k the lower.
 
     Until it has `gains`, a box has only the moves, and not the loads' departures.
@@ -40,7 +40,7 @@ class Box(NamedTuple):
     gains: Gains | None = None
 
 
-class Verdict(NamedTuple):
+class BoxVerdict(NamedTuple):
     proved: bool
     breaking: Array | None = None  # moves at which the power flow breaks a limit, or fails
 
@@ -54,27 +54,27 @@ class Prover:
     def __init__(self, moves: Moves, flow: Flow, kinks: bool = False) -> None:
         ports, self.moves = moves.opf.ports, moves
         own = np.flatnonzero(np.isfinite(ports.laws.edges[:, 1])) if kinks else Steps.of(ports).port
-        self.sites = Sites(moves, Departures(moves.opf, np.unique(own), flow))
+        self.sites = PortSites(moves, Departures(moves.opf, np.unique(own), flow))
         self.slopes = slopes = LimitSlopes(self.sites)
         self.low = slopes.low - STRICT * slopes.size
         self.high = slopes.high + STRICT * slopes.size
         self._last: Gains | None = None  # they serve any box within theirs
 
-    def prove(self, low: Array, high: Array) -> Verdict:
+    def prove(self, low: Array, high: Array) -> BoxVerdict:
         """Of the flows that are reached from cold."""
         has_floor = self.low > np.where(self.slopes.magnitude, 0, -np.inf)
         sides = np.append(np.flatnonzero(self.high < np.inf), ~np.flatnonzero(has_floor))
-        boxes = [Box(low, high, sides)]
+        boxes = [MoveBox(low, high, sides)]
         for _ in range(_MOST_BOXES):
             box = boxes.pop()
             if (rest := self._narrowed(box) if box.gains else self._enclosed(box)) is None:
                 x = (box.low + box.high)[: len(low)] / 2
-                return Verdict(False, None if self.moves.holds(self.moves.flow(x)) else x)
+                return BoxVerdict(False, None if self.moves.holds(self.moves.flow(x)) else x)
             if not (boxes := boxes + rest):
-                return Verdict(True)
-        return Verdict(False)
+                return BoxVerdict(True)
+        return BoxVerdict(False)
 
-    def _enclosed(self, box: Box) -> list[Box] | None:
+    def _enclosed(self, box: MoveBox) -> list[MoveBox] | None:
         """The box with gains, and with the departures that it allows; or else its halves."""
         gains, count = self._last, len(box.low)
         if not (
@@ -99,9 +99,9 @@ class Prover:
             low[count:], high[count:] = np.clip(ends, low[count:], high[count:])
             if (high - low)[count:].sum() > _PAYS * width:
                 break
-        return [Box(low, high, box.sides, gains)]
+        return [MoveBox(low, high, box.sides, gains)]
 
-    def _narrowed(self, box: Box) -> list[Box] | None:
+    def _narrowed(self, box: MoveBox) -> list[MoveBox] | None:
         """Smaller boxes that hold the worst points of the sides in doubt. None gives up."""
         low, high, sides, gains = box
         assert gains is not None
@@ -123,13 +123,13 @@ class Prover:
             return None
         return self._parts(box._replace(gains=gains), free, slopes.pick(place))
 
-    def _parts(self, box: Box, free: Array, slopes: Slopes) -> list[Box] | None:
+    def _parts(self, box: MoveBox, free: Array, slopes: Slopes) -> list[MoveBox] | None:
         """The side that is most in doubt is taken up first, so that a proof fails soon."""
         half = (box.high - box.low)[free] / 2
         excess, worse = self._judged(box.sides, slopes, half)
         doubtful = np.flatnonzero(~(excess <= 0))
         doubtful = doubtful[np.argsort(-excess[doubtful], kind="stable")]
-        parts: list[Box] = []
+        parts: list[MoveBox] = []
         while len(doubtful):
             first, weight = doubtful[0], np.zeros(len(box.low))
             if not worse[first].any():
@@ -145,11 +145,11 @@ class Prover:
             low, high = box.low.copy(), box.high.copy()
             low[free[fixed > 0]] = high[free[fixed > 0]]
             high[free[fixed < 0]] = low[free[fixed < 0]]
-            parts.append(Box(low, high, box.sides[doubtful[members]], box.gains))
+            parts.append(MoveBox(low, high, box.sides[doubtful[members]], box.gains))
             doubtful = np.delete(doubtful, members)
         return parts[::-1]
 
-    def _halves(self, box: Box, weight: Array) -> list[Box] | None:
+    def _halves(self, box: MoveBox, weight: Array) -> list[MoveBox] | None:
         """Across the variable of most weight; None if it is only one of many."""
         if not _FEW * weight.max() >= weight.sum() > 0:
             return None

@@ -9,7 +9,7 @@ from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.studies.safety.chord import chord_errors, chord_region, peak, rounds_at, sag
 from opfrelax.studies.safety.formulas import FAR
-from opfrelax.studies.safety.linearised import Errors, Linearised, Region, Solved
+from opfrelax.studies.safety.linearised import Errors, Excursion, Linearised, Solved
 from opfrelax.studies.safety.moves import STRICT, TOLERANCE, Moves
 from opfrelax.studies.safety.ramp import Station, Way
 from opfrelax.studies.safety.watched import Watched
@@ -60,7 +60,7 @@ class ProvedWay(Way):
         found = chord_errors(self.linearised, region) if self.linearised else None
         return found is not None and self._keeps(start, end, found.of_rows)
 
-    def _would_gain(self, region: Region, found: Errors | None) -> bool:
+    def _would_gain(self, region: Excursion, found: Errors | None) -> bool:
         """From linearising again, which is slow on a large network; or only from shortening."""
         if self.linearised is None or (self.watched.sensors and not found):
             return True  # a curve's slope is linearised for one stretch

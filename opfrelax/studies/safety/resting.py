@@ -15,11 +15,11 @@ from opfrelax._words import listed
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.powerflow.controls.settling import wishes
-from opfrelax.studies.safety.affine import Affine, Sides, enclose, linear_model
-from opfrelax.studies.safety.boxes import Box, at_rest, doubts, most_at_rest, worst_at_rest
+from opfrelax.studies.safety.affine import AffineBounds, LinearForms, enclose, linear_model
+from opfrelax.studies.safety.boxes import StateBox, at_rest, doubts, most_at_rest, worst_at_rest
 from opfrelax.studies.safety.chord import rounds_at
 from opfrelax.studies.safety.formulas import FAR
-from opfrelax.studies.safety.linearised import Linearised, Region, Solved
+from opfrelax.studies.safety.linearised import Excursion, Linearised, Solved
 from opfrelax.studies.safety.moves import STRICT
 from opfrelax.studies.safety.operated_way import Operated
 
@@ -40,10 +40,10 @@ _MOST_PROBES = 3
 _MARGIN = 2  # steps
 
 
-class Part(NamedTuple):
+class OpenBox(NamedTuple):
     """A box in which some limits are not yet shown to hold."""
 
-    box: Box
+    box: StateBox
     doubtful: Array  # places in the limits' excess
     near: ControlledFlow
     linearised: Linearised | None
@@ -68,25 +68,25 @@ class RestingStates:
 
     def whole(
         self, low: Array, high: Array, rest: ControlledFlow, linearised: Linearised | None
-    ) -> Part:
+    ) -> OpenBox:
         """Every state. `rest` is where the controls rest with no move."""
         last, places = (
             np.array([len(v) - 1 for v in self.bands.values], int),
             self.bands.places(rest.state),
         )
-        box = Box(low, high, 0 * last, last)
+        box = StateBox(low, high, 0 * last, last)
         for k, bank in enumerate(self.operated.controls.banks, self.bands.taps):
             if bank.control.senses == "time" and self.operated.hour is not None:
                 box = box.with_places(k, places[k], places[k])
         doubtful = np.flatnonzero(self.watched.seen(rest)[1] > -FAR / 2)
-        return Part(box, doubtful, rest, linearised)
+        return OpenBox(box, doubtful, rest, linearised)
 
     def notes(self) -> list[str]:
         loose = listed([repr(name) for name in self.bands.partly_known])
         unknown = f"The proof cannot tell where {loose} would rest, so it allows more."
         return [unknown] * bool(loose)
 
-    def examine(self, part: Part, ramps: bool = False) -> list[Part] | None:
+    def examine(self, part: OpenBox, ramps: bool = False) -> list[OpenBox] | None:
         """Smaller parts that cover what is still in doubt. None if it cannot be split.
 
         With `ramps` there is one move, and its low end rises to where doubt begins.
@@ -117,7 +117,7 @@ class RestingStates:
         effects = (abs(doubt.slope) + abs(doubt.slope - doubt.eliminated)) * width
         return self._split(part, pull * width, effects)
 
-    def _width(self, box: Box) -> Array:
+    def _width(self, box: StateBox) -> Array:
         return np.asarray(np.diff(box.ends(self.bands), axis=0)[0])
 
     def _note(self, x: Array, flow: ControlledFlow, excess: Array) -> None:
@@ -125,28 +125,30 @@ class RestingStates:
         if excess.max(initial=0) > STRICT and not wishes(flow):
             self.breaches.append(Breach(x, int(excess.argmax())))
 
-    def _windowed(self, part: Part) -> list[Part] | None:
+    def _windowed(self, part: OpenBox) -> list[OpenBox] | None:
         """With the taps a little beyond where linearised bands would let them rest."""
         every, moves = part.box, len(part.box.low)
         with suppress(ConvergenceError):
             centre = (every.low + every.high) / 2
             part = part._replace(near=self.operated.at_rest(centre, None, part.near))
         places = self.bands.places(part.near.state)
-        near, affine, pull = self._enclosed(part._replace(box=Box(centre, centre, places, places)))
+        near, affine, pull = self._enclosed(
+            part._replace(box=StateBox(centre, centre, places, places))
+        )
         swing = np.append(pull[:moves] * (every.high - every.low), np.zeros(len(places)))
         if affine is None or (moves == 1 and swing[0] > _WIDE_MOVE):
             return self._split(near._replace(box=every), swing)
         own = np.isin(np.arange(len(places)), self.bands.regimes)
-        as_now = Box(*every[:2], *np.where(own, places, every[2:]))
+        as_now = StateBox(*every[:2], *np.where(own, places, every[2:]))
         linear = at_rest(self.bands, as_now, affine, only_taps=True) or near.box
         window = np.array(
             [np.minimum(linear.first, places) - _MARGIN, np.maximum(linear.last, places) + _MARGIN]
         )
         inside = self.bands.rests_together & (every.first < window) & (window < every.last)
-        box = Box(*every[:2], *np.where(inside, window, every[2:]))
+        box = StateBox(*every[:2], *np.where(inside, window, every[2:]))
         return [near._replace(box=box, window=np.where(inside, window, -1))]
 
-    def _enclosed(self, part: Part) -> tuple[Part, Affine | None, Array]:
+    def _enclosed(self, part: OpenBox) -> tuple[OpenBox, AffineBounds | None, Array]:
         """Also each variable's pull: how fast it moves the voltage that it moves most."""
         operated, box = self.operated, part.box
         x, places = (box.low + box.high) / 2, (box.first + box.last) // 2
@@ -157,7 +159,7 @@ class RestingStates:
             return part, None, pull
         at, excess = self.watched.seen(flow)
         self._note(x, flow, excess)
-        linearised, affine, region = part.linearised, None, Region.at(at)
+        linearised, affine, region = part.linearised, None, Excursion.at(at)
         for fresh in (linearised is None, True):
             if (linearised := self.watched.linearised(region) if fresh else linearised) is None:
                 break
@@ -169,20 +171,20 @@ class RestingStates:
                 break
         if affine and linearised and part.window is not None and self.bands.taps:
             # At rest the regulators keep the loads further from their kinks than the box does.
-            radial = Sides(
+            radial = LinearForms(
                 np.append(model.swell, 0 * model.swell), np.vstack([model.radial, -model.radial])
             )
             moves = most_at_rest(self.bands, box, affine, radial).reshape(2, -1).clip(0)
             affine = enclose(operated, linearised, excess, model, centre, half, moves) or affine
         return part._replace(near=flow, linearised=linearised), affine, pull
 
-    def _would_gain(self, linearised: Linearised, at: Solved, affine: Affine | None) -> bool:
+    def _would_gain(self, linearised: Linearised, at: Solved, affine: AffineBounds | None) -> bool:
         """From linearising again. A curve's slope is linearised for one box."""
         if self.watched.sensors:
             return True
         return not (affine and affine.rounds <= _STALE) and rounds_at(linearised, at) > _FRESH
 
-    def _probe(self, part: Part, affine: Affine) -> None:
+    def _probe(self, part: OpenBox, affine: AffineBounds) -> None:
         """Among many moves, a box's centre is far from its worst mix, so that is sought."""
         box, bands = part.box, self.bands
         for _ in range(_MOST_PROBES):
@@ -202,7 +204,9 @@ class RestingStates:
                 affine._replace(bands=through, spread=0 * sensed),
             )
 
-    def _split(self, part: Part, swing: Array, effects: Array | None = None) -> list[Part] | None:
+    def _split(
+        self, part: OpenBox, swing: Array, effects: Array | None = None
+    ) -> list[OpenBox] | None:
         """`effects` are those of each variable on each doubtful limit, the worst limit first.
 
         Limits that do not feel the variable that is halved go on in a box of their own.

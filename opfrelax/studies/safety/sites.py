@@ -21,7 +21,7 @@ _FEW_MOVES = 8
 _ZERO = 1e-6  # per unit: the least voltage that a range reaches down to
 
 
-class Sites:
+class PortSites:
     def __init__(self, moves: Moves, departures: Departures) -> None:
         ports, circuit = moves.opf.ports, moves.opf.circuit
         self.moves, self.departures = moves, departures

@@ -7,16 +7,16 @@ from opfrelax.circuit.tapping import Tapping
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.jacobian import Jacobian
-from opfrelax.studies.safety.formulas import LimitRows, Slopes
+from opfrelax.studies.safety.formulas import LimitFormulas, Slopes
 from opfrelax.studies.safety.gains import Gains, norms, responses
-from opfrelax.studies.safety.sites import Sites
+from opfrelax.studies.safety.sites import PortSites
 from opfrelax.studies.safety.tap_sites import TapSites
 
 
-class LimitSlopes(LimitRows):
+class LimitSlopes(LimitFormulas):
     """The limits of the OPF, with its taps as they are."""
 
-    def __init__(self, sites: Sites) -> None:
+    def __init__(self, sites: PortSites) -> None:
         self.sites, opf = sites, sites.moves.opf
         super().__init__(opf, TapSites(Tapping.of(opf.circuit, [])))
 

@@ -11,8 +11,8 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
 from opfrelax.studies.safety.bands import Bands
 from opfrelax.studies.safety.curve_bends import Sensors
-from opfrelax.studies.safety.formulas import LimitRows
-from opfrelax.studies.safety.linearised import Linearised, Region, Solved
+from opfrelax.studies.safety.formulas import LimitFormulas
+from opfrelax.studies.safety.linearised import Excursion, Linearised, Solved
 from opfrelax.studies.safety.tap_sites import TapSites
 
 
@@ -23,7 +23,7 @@ class Watched:
 
     def __init__(self, opf: Opf, tapping: Tapping | None = None) -> None:
         self.taps = TapSites(tapping or Tapping.of(opf.circuit, []))
-        self.limits = LimitRows(opf, self.taps)
+        self.limits = LimitFormulas(opf, self.taps)
         self.rows = self.limits.rows
 
     def solved(self, flow: Flow, gain: Array) -> Solved:
@@ -31,7 +31,7 @@ class Watched:
         sensed = self.sensors.rows @ unknowns if self.sensors else np.zeros(0)
         return Solved(flow, gain, self.rows @ unknowns, sensed)
 
-    def linearised(self, region: Region) -> Linearised | None:
+    def linearised(self, region: Excursion) -> Linearised | None:
         with suppress(RuntimeError):
             return Linearised(self.taps, self.rows, region, self.sensors)
         return None

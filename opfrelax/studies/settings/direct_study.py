@@ -19,7 +19,7 @@ from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
 from opfrelax.search.clock import Clock
 from opfrelax.solving.methods import Request
-from opfrelax.studies.plan import Plan
+from opfrelax.studies.plan import StudyPlan
 from opfrelax.studies.scenarios import Scenarios
 from opfrelax.studies.settings.bound import free_dispatch
 from opfrelax.studies.settings.direct import Scheduler
@@ -54,7 +54,7 @@ def movers_for(most: Most) -> list[str]:
     return [kind for kind, n in zip(("taps", "capacitors"), most, strict=True) if n is not None]
 
 
-def direct_studies(plan: Plan, most: Most) -> pd.DataFrame:
+def direct_studies(plan: StudyPlan, most: Most) -> pd.DataFrame:
     """A study's table. Its rows are solved together, so none goes to a worker or a journal."""
     if plan.keep:
         raise InputError("a limit on steps does not go with keep")
