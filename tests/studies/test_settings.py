@@ -110,6 +110,7 @@ def test_a_direct_schedule_and_its_bound_against_every_schedule(master):
     )
     assert table.tap_steps.sum() <= 3
     assert table.objective.sum() == pytest.approx(least_supply(net, 3, [1]), rel=1e-7)
+    assert any("are off" in note and "capcontrol.c" in note for note in table.attrs["notes"])
     assert 0.999 < table.lower_bound.sum() / least_supply(net, 99) <= 1
 
 
@@ -149,6 +150,26 @@ def test_settings_that_hunt_are_replaced(master):
     assert opf.power_flow(result.network, controls="local").loss_kw == pytest.approx(
         result.rows.loss_kw[0]
     )
+
+
+def test_given_ranges_hold_though_the_settings_as_found_are_better(master):
+    ranges = {"volts": (128, 129), "compensation": (0, 0), "var_share": (0, 0.5)}
+    result = settings(master, objective="supply", ranges=ranges, budget=600, gap=0.5)
+    assert 128 <= result.network.controls[0].volts <= 129
+    assert result.objective > result.as_found["objective"]
+    assert "No control has a setting for the range of var_share." in result.notes
+
+
+def test_controls_that_gain_nothing_keep_their_settings(tmp_path):
+    """The second bank is too small to leave its band, and a snapshot cannot judge the timer."""
+    banks = """new capacitor.t bus1=end kv=12.47 kvar=50
+        new capcontrol.t capacitor=t element=line.l type=time on=9.1 off=17
+        new capacitor.v bus1=end kv=12.47 kvar=5
+        new capcontrol.v capacitor=v element=line.l terminal=2 type=voltage on=130.03 off=134"""
+    (master := tmp_path / "banks.dss").write_text(DAY + banks)
+    result = settings(master, budget=600, gap=0.5)
+    assert result.objective < result.as_found["objective"]
+    assert "capcontrol.t" not in result.to_dss() and "capcontrol.v" not in result.to_dss()
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,7 @@ from opfrelax.studies.settings.tuning import Tuner
 
 # Shares of the budget by which each stage ends, unless it is done before.
 _SCHEDULE_BY, _TUNING_BY, _BOUND_BY = 0.15, 0.5, 0.97
+_RESTORING = 0.02  # of the budget, at the end of the tuning
 _MOST_SCHEDULED = 3e6  # rows × taps and banks × the circuit's size: past it, trials pay better
 
 
@@ -56,8 +57,8 @@ def settings(
         max_bank_steps: Likewise for capacitor banks. Default: no limit.
         ratings: Whether the branches' ratings are limits. Default: False.
         ranges: (least, most) or (least, most, step) for any of "volts", "band", "compensation",
-            "var_reference", "var_deadband", "var_ramp", "var_share", "watt_start", "watt_end" and
-            "watt_floor". Default: those of common panels, and of IEEE 1547.
+            "bank_volts", "var_reference", "var_deadband", "var_ramp", "var_share", "watt_start",
+            "watt_end" and "watt_floor". Default: those of common panels, and of IEEE 1547.
         gap: The tolerance of each row's bound, and the largest gap that counts as "optimal".
             Default: 1e-3.
         budget: Seconds for the search and the bound together. Default: 60.
@@ -80,18 +81,17 @@ def settings(
     period = Period(rows, request.opf(net), (max_tap_steps, max_bank_steps))
     if not (controls := LocalControls(period.opf.ports)):
         raise InputError("the network has no regulator, capacitor or inverter control to set")
-    panels = Panels(controls, ranges or {})
+    panels = Panels(controls, ranges or {}, rows.clock is not None)
     tuner = _started(period, controls, panels, clock)
-    with _until(clock, _TUNING_BY, "tuning the settings"):
-        is_done = tuner.anneal()
+    is_done = _tuned(tuner, clock, _TUNING_BY)
     after = _confirmed(period, controls, tuner)
     with _until(clock, _BOUND_BY, "bounding by free dispatch"):
         free = free_dispatch(period, request, after)
     if not is_done:
-        with _until(clock, _BOUND_BY, "tuning the settings"):
-            is_done = tuner.anneal()
+        is_done = _tuned(tuner, clock, _BOUND_BY)
         after = _confirmed(period, controls, tuner)
     notes = [*net.notes, *period.rows.notes, *tables.notes(controls.ports), *_unset(controls)]
+    notes += panels.notes()
     if not is_done:
         notes.append(f"The budget ended the search, after {counted(tuner.count, 'trial')}.")
     is_robust = not (tuner.merit.excess or tuner.merit.extra_steps)
@@ -101,6 +101,15 @@ def settings(
 def _until(clock: Clock, share: float, doing: str) -> AbstractContextManager[None]:
     clock.say(doing)
     return _deadline.following(lambda: share * clock.budget - clock.elapsed)
+
+
+def _tuned(tuner: Tuner, clock: Clock, share: float) -> bool:
+    """Return whether the search ended by itself."""
+    with _until(clock, share - _RESTORING, "tuning the settings"):
+        is_done = tuner.anneal()
+    with _until(clock, share, "tuning the settings"):
+        tuner.restore()
+    return is_done
 
 
 def _started(period: Period, controls: LocalControls, panels: Panels, clock: Clock) -> Tuner:
@@ -121,7 +130,7 @@ def _confirmed(period: Period, controls: LocalControls, tuner: Tuner) -> list[Co
     try:
         return run_through(period, controls.retuned(tuner.best))
     except ConvergenceError as error:
-        raise ConvergenceError(f"no settings were found that settle; as found, {error}") from None
+        raise ConvergenceError(f"no settings were found that settle; at best, {error}") from None
 
 
 def _unset(controls: LocalControls) -> Iterator[str]:

@@ -56,8 +56,10 @@ def movers_for(most: Most) -> list[str]:
 
 def direct_studies(plan: StudyPlan, most: Most) -> pd.DataFrame:
     """A study's table. Its rows are solved together, so none goes to a worker or a journal."""
-    if plan.keep:
-        raise InputError("a limit on steps does not go with keep")
+    if plan.keep or plan.setpoints:
+        raise InputError(
+            f"a limit on steps does not go with {'keep' if plan.keep else 'setpoints'}"
+        )
     tables, notes = [], dict[str, None]()
     for member in plan.members:
         if member.net is None:
@@ -78,7 +80,7 @@ def direct_study(
         raise InputError(f"a limit on steps does not go with {listed(others)}")
     clock, get = Clock.of(options.get("budget"), True), options.get
     wanted, locked = (_names(get(name)) for name in ("discrete", "locked"))
-    net = with_locks(net, locked, wanted)
+    net, own = with_locks(net, locked, wanted), net.controls
     net = with_movers(net, wanted or movers_for(most), curves=get("controls") == "local")
     asked = Requirements(False, get("ratings", False), get("max_unbalance"))
     limits = get("vmin"), get("vmax"), get("gap", _ROW_GAP)
@@ -99,9 +101,15 @@ def direct_study(
         f"The schedule takes {counted(table['tap_steps'].sum(), 'tap step')} and "
         f"{counted(table['bank_steps'].sum(), 'bank step')}. No other device is dispatched. "
         "A row's bound is with every tap, bank and device free.",
+        *_switched_off([c.name for c in own if c not in net.controls]),
         *free.notes,
     )
     return table
+
+
+def _switched_off(controls: list[str]) -> list[str]:
+    said = f"These controls are off, so what is not scheduled stays: {listed(controls)}."
+    return [said] * bool(controls)
 
 
 def _names(given: Any) -> set[str]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax._words import listed
 from opfrelax.errors import InputError
 from opfrelax.network.controls import PANEL_VOLTS, Control, Curve, InverterControl
 from opfrelax.powerflow.controls.banks import BankControl
@@ -23,6 +24,7 @@ RANGES: dict[str, Span] = {
     "volts": (100, 135, 0.1),
     "band": (1, 6, 0.1),
     "compensation": (-24, 24, 1),
+    "bank_volts": (100, 135, 0.1),
     "var_reference": (0.95, 1.05, 0.001),
     "var_deadband": (0, 0.03, 0.001),  # on each side of the reference
     "var_ramp": (0.02, 0.15, 0.001),  # from the deadband's edge to the full share
@@ -56,13 +58,17 @@ class Knob(NamedTuple):
     span: Span
     stride: float  # a change that is likely to matter
     start: float
+    kind: str = ""  # the name of its range, if the user may give one
 
 
 class Panels:
     """All the knobs. A setting of them is an array of values."""
 
-    def __init__(self, controls: LocalControls, ranges: Mapping[str, Sequence[float]]) -> None:
+    def __init__(
+        self, controls: LocalControls, ranges: Mapping[str, Sequence[float]], has_clock: bool
+    ) -> None:
         self._controls, self._found, self._ranges = controls, controls.controls, _checked(ranges)
+        self._given, self._has_clock = set(ranges), has_clock
         self._first_plant = len(controls.regulators) + len(controls.banks)
         self.groups: dict[tuple[str, bool, bool], list[int]] = {}
         for k, c in enumerate(controls.curves.controls, self._first_plant):
@@ -84,6 +90,30 @@ class Panels:
         self.stride = np.maximum([knob.stride for knob in self.knobs], self.step)
         self.place = {(knob.owner, knob.name): k for k, knob in enumerate(self.knobs)}
 
+    def may_stay(self, owner: int) -> bool:
+        """Whether a control as found is known to be within the ranges that the user gave."""
+        return all(
+            knob.span[0] <= getattr(self._found[owner], knob.name, math.nan) <= knob.span[1]
+            for knob in self.knobs
+            if knob.owner == owner and knob.kind in self._given
+        )
+
+    def notes(self) -> Iterator[str]:
+        if idle := sorted(self._given - {knob.kind for knob in self.knobs}):
+            yield f"No control has a setting for the range of {listed(idle)}."
+        regulators, banks = self._controls.regulators, self._controls.banks
+        if "band" in self._given and (
+            wider := [
+                r.control.name
+                for r in regulators
+                if _CLEARANCE * r.step_volts > self._span("band", _panel_scale(r.control.volts))[1]
+            ]
+        ):
+            yield f"The range of band is too narrow for a step, so it is passed: {listed(wider)}."
+        timers = [bank.control.name for bank in banks if bank.control.senses == "time"]
+        if timers and not self._has_clock:
+            yield f"The rows are no time series, so these keep their times: {listed(timers)}."
+
     def _span(self, name: str, scale: float = 1.0) -> Span:
         low, high, step = self._ranges[name]
         return low * scale, high * scale, step * scale
@@ -100,13 +130,15 @@ class Panels:
             low, high, step = self._span("compensation", scale)
             spans |= dict.fromkeys(names, (0 if c.z_volts else low, high, step))
         for name, span in spans.items():
-            yield Knob(k, name, span, regulator.step_volts / 2, getattr(c, name))
+            own = name.removeprefix("reverse_")
+            kind = own if own in RANGES else "compensation"
+            yield Knob(k, name, span, regulator.step_volts / 2, getattr(c, name), kind)
 
     def _of_bank(self, k: int, bank: BankControl) -> Iterator[Knob]:
         """A power factor counts as 2 less its size where it leads."""
         c, reach = bank.control, max(abs(bank.control.on), abs(bank.control.off))
         if c.senses == "voltage":
-            span, stride = self._span("volts", _panel_scale(reach)), reach / PANEL_VOLTS
+            span, stride = self._span("bank_volts", _panel_scale(reach)), reach / PANEL_VOLTS
         elif c.senses == "power_factor":
             span, stride = (0.7, 1.3, 0.01), 0.02
         elif c.senses == "time":
@@ -117,17 +149,21 @@ class Panels:
             most = step * math.ceil(10 * size / step)
             span, stride = (-most * (c.senses == "kvar"), most, step), size / 3
         on, off = (v + 2 * (c.senses == "power_factor" and v < 0) for v in (c.on, c.off))
+        kind = "bank_volts" * (c.senses == "voltage")
+        on = max(min(on, span[1] - span[2]), span[0]) if kind else on
         if c.senses != "time":  # so that the start has its gap, on the steps too
             sign = 1 if c.senses in ("current", "kvar") else -1
             off = on - sign * max(sign * (on - off), _least_gap(bank) + 1.5 * span[2])
-        yield from (Knob(k, "on", span, stride, on), Knob(k, "off", span, stride, off))
+        is_fixed = c.senses == "time" and not self._has_clock  # no run could judge other times
+        for name, start in (("on", on), ("off", off)):
+            yield Knob(k, name, (start, start, 1) if is_fixed else span, stride, start, kind)
 
     def _of_curves(self, group: tuple[str, bool, bool], members: list[int]) -> Iterator[Knob]:
         _, has_var, has_watt = group
         knobs = (_VOLT_VAR if has_var else {}) | (_VOLT_WATT if has_watt else {})
         for name, (own, default, _) in knobs.items():
             low, high, _ = span = self._span(own)
-            yield Knob(members[0], name, span, (high - low) / 8, default)
+            yield Knob(members[0], name, span, (high - low) / 8, default, own)
 
     def snapped(self, values: Array) -> Array:
         """On the steps, and within the ranges."""

@@ -32,6 +32,8 @@ from opfrelax.studies.scenarios import Scenarios
 MARGIN = 1e-4  # of a limit's size: OpenDSS's own tolerance, by default
 MOST_ROWS = 1500
 MOST_LOAD_ROWS = 3_000_000  # rows × loads and devices: each row keeps its own
+_TIMES = ("time", "timestamp", "datetime")
+_NO_CLOCK = "The rows' times do not rise from each to the next, so every row counts alike, in kW."
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,15 @@ class Rows:
         scaling = Scaling(net, scenarios.columns)
         refuse_idle({c for c, parts in scaling.reached.items() if not parts}, scenarios)
         nets = [scaling.network(row) for row in scenarios.factors] if scenarios.columns else [net]
-        return cls(nets, scenarios.labels, scenarios.notes)
+        rows = cls(nets, scenarios.labels, scenarios.notes)
+        is_unclear = rows.clock is None and any(name in rows.labels for name in (*_TIMES, "hour"))
+        return replace(rows, notes=[*rows.notes, _NO_CLOCK]) if is_unclear else rows
 
     @cached_property
     def clock(self) -> Array | None:
         """Hours since the first midnight, if the rows are a time series."""
         hours = None
-        for name in ("time", "timestamp", "datetime"):
+        for name in _TIMES:
             if name in self.labels and self.labels[name].dtype.kind == "M":
                 times = self.labels[name]
                 hours = (times - times.iloc[0].normalize()) / pd.Timedelta(hours=1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from opfrelax import _deadline
 from opfrelax._arrays import Array
+from opfrelax.errors import InputError
 from opfrelax.network.controls import Control
 from opfrelax.powerflow.controls.circuit import ControlledFlow, LocalControls
 from opfrelax.studies.settings.knobs import Panels
@@ -27,15 +28,18 @@ _PAIRED = {"on": "off", "off": "on", "start": "end", "end": "start"}
 
 
 class Tuner:
-    """`best` are the best settings so far, which at first are those that were found."""
+    """`best` are the best settings so far: at first those found, or the nearest in the ranges."""
 
     def __init__(self, period: Period, controls: LocalControls, panels: Panels) -> None:
         self._controls, self._panels, self._trials = controls, panels, Trials(period)
         self._random, self._tried = random.Random(0), dict[bytes, Merit]()
-        self.best: Sequence[Control] = controls.controls
-        self.merit = self._trials.merit(self.best, lambda merit: False)
         # The best whose values are on the panels' steps.
         self._values, self._merit = panels.snapped(next(panels.starts())), FAILED
+        may_stay = all(map(panels.may_stay, range(len(controls.controls))))
+        if (first := controls.controls if may_stay else panels.controls(self._values)) is None:
+            raise InputError("the ranges leave no room between on and off, or along a curve")
+        self.best: Sequence[Control] = first
+        self.merit = self._trials.merit(self.best, lambda merit: False)
         self._loading: list[complex] = [0j] * len(controls.regulators)
         self._changes: list[float] = []
 
@@ -111,6 +115,15 @@ class Tuner:
             gained = self._merit < before._replace(value=before.value - _GAIN * abs(before.value))
             idle, heat = (idle + 1) * (not gained), _HEAT
         return True
+
+    def restore(self) -> None:
+        """Give each regulator and bank its old settings back, where the new ones gain nothing."""
+        stepping = self._controls.controls[: len(self._loading) + len(self._controls.banks)]
+        for k, found in _deadline.in_time(enumerate(stepping)):
+            if self.best[k] != found and self._panels.may_stay(k):
+                settings = [*self.best[:k], found, *self.best[k + 1 :]]
+                if (merit := self._trials.merit(settings, self.merit.__lt__)) <= self.merit:
+                    self.best, self.merit = settings, merit
 
     def _round(self, heat: float) -> None:
         values, merit = self._values, self._merit
