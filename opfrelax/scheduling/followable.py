@@ -21,6 +21,7 @@ _RATES_FOR_GAP = 30_000  # on cut slots, to close a gap
 _RATES_FOR_PLAN = 600_000  # and to find any plan
 _MOST_CELLS = 30_000_000  # intervals × requests
 _SAME = 1e-7  # relative: a plan that is no better than this is not worth another solve
+_PARTS = (3, 15)  # of a slot: five minutes of the usual one, and then one
 _ROUNDS = 12  # of tangents
 
 
@@ -56,6 +57,19 @@ class Follower:
     slot_seconds: float
 
     def solve(self, site: SiteProblem) -> Found:
+        """If no runs are found, though none are ruled out, let them end within slots too."""
+        found, charging = self._in_slots(site), site.charging
+        if found.plan or found.blocked or found.no_runs_fit or not charging.least_kw.any():
+            return found
+        for parts in _PARTS:
+            grid = charging.grid.cut_at(np.arange(charging.grid.slots * parts) / parts)
+            if charging.entries_on(grid) > _RATES_FOR_GAP:
+                break
+            if plan := self._in_slots(site.with_charging(charging.on_grid(grid))).plan:
+                return replace(found, plan=plan)
+        return found
+
+    def _in_slots(self, site: SiteProblem) -> Found:
         found = self._on_grid(site)
         if found.blocked or not site.instant or _is_within(found.plan, found.bound, _SAME):
             return found
@@ -108,8 +122,9 @@ class Follower:
     def _searched(self, site: SiteProblem, relaxed: SitePlan, first: SitePlan | None) -> Found:
         from opfrelax.scheduling.mixed_integer import OnOffProgram  # CVXPY is slow to load
 
-        program, best, tried = OnOffProgram(site), first, [first] if first else []
         is_small = binaries(site.charging) <= FEW_RATES
+        program = OnOffProgram(site) if is_small else OnOffProgram(site, WORTH_STARTS)
+        best, tried = first, [first] if first else []
         for _ in range(_ROUNDS if is_small and site.price is None else 1):
             choice = program.best(relaxed, tried)
             if choice.charging is None:

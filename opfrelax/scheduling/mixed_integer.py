@@ -31,7 +31,8 @@ class Choice:
 
 
 class OnOffProgram:
-    def __init__(self, site: SiteProblem) -> None:
+    def __init__(self, site: SiteProblem, gap: float = 1e-8) -> None:
+        self.gap = gap
         self.charging = charging = replace(site.charging, on=None)
         self.central = central = Central(site.with_charging(charging))
         self.switched = (charging.least_kw > 0) & (charging.fleet.min_kw == 0)
@@ -74,7 +75,7 @@ class OnOffProgram:
         """Solve one of the central program's linear problems, with the least rates kept."""
         problem = cp.Problem(linear.objective, [*linear.constraints, *self.rows])
         data, _, inverse = problem.get_problem_data(cp.SCIPY)
-        solver = _loaded(data)
+        solver = _loaded(data, self.gap)
         is_optimal, status = highs.run(solver), solver.getModelStatus()
         if not solver.getSolution().value_valid:
             return Choice(None, np.inf, status == highspy.HighsModelStatus.kInfeasible)
@@ -86,9 +87,9 @@ class OnOffProgram:
         return Choice(replace(self.charging, on=on), value, is_optimal)
 
 
-def _loaded(data: dict[str, Any]) -> highspy.Highs:
+def _loaded(data: dict[str, Any], gap: float) -> highspy.Highs:
     """From CVXPY's form: minimise c·x, with A·x = b and G·x ≤ h."""
-    solver = highs.instance(mip_max_nodes=_MOST_NODES, mip_rel_gap=1e-8, mip_abs_gap=1e-8)
+    solver = highs.instance(mip_max_nodes=_MOST_NODES, mip_rel_gap=gap, mip_abs_gap=1e-8)
     count, binary = len(data["c"]), np.array(data["bool_vars_idx"], dtype=np.int32)
     low, high = (_ends(data, side, count) for side in ("lower", "upper"))
     low[binary], high[binary] = 0, 1

@@ -20,6 +20,8 @@ def steadied(plan: SitePlan) -> SitePlan:
     site, charging = plan.problem, plan.problem.charging
     if charging.entries_on(grid := charging.grid) > _MOST_RATES:
         return plan
+    if charging.on is None and charging.least_kw.any():  # the rates keep those by chance so far
+        charging = replace(charging, on=(plan.energy > 0) | (charging.least_kw == 0))
     low, room, _ = charging.freedom
     moves = room > 0
     if site.instant:  # the rate of a stay that covers an interval in part is in its true peak

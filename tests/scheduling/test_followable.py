@@ -277,3 +277,17 @@ def test_every_chart_has_times_and_every_line_a_name():
     assert "Site limit" in [text.get_text() for text in charts["Load"].get_legend().get_texts()]
     drawn = charts["Load"].patches[-1].get_data().values
     assert drawn.max() == pytest.approx(replay(requests, result).max())
+
+
+def test_steadier_rates_keep_least_rates_that_the_optimum_kept_by_chance():
+    requests, base = depot(127, 3, 48)
+    result = opf.schedule(requests, base, instant=True, least_kw=4.14, max_kw=26)
+    assert replay(requests, result, 4.14).max() <= 26 + 1e-6
+
+
+def test_runs_end_within_slots_where_none_are_found_in_whole_ones():
+    requests, base = depot(33, 30, 8)
+    limit = 104.28  # 1% over the flattest peak
+    result = opf.schedule(requests, base, least_kw=6, max_kw=limit)
+    replay(requests, result, 6)
+    assert result.total_kw.max() <= limit * (1 + 1e-6) and result.gap < 0.01
