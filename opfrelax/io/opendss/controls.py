@@ -47,7 +47,7 @@ def read_controls(
     """From an engine that has solved its snapshot, perhaps with its `generators` disabled."""
     if not any(map(engine.elements, CONTROLS)) or _are_off(engine, notes):
         return []
-    held = [c.name for kind in CONTROLS if kind not in _READ for c in engine.elements(kind)]
+    held = [c.name for c in engine.elements(*CONTROLS) if c.kind not in _READ]
     parts, controls = Parts(net.buses, net.branches, net.devices), list[Control]()
     plants = {plant.name: plant for plant in generators if plant.kind != "generator"}
     for element in engine.elements("regcontrol"):
@@ -55,7 +55,7 @@ def read_controls(
             controls += _read(_regulator, element, _enabled(element, "transformer"), parts)
     for element in engine.elements("capcontrol"):
         controls += _read(_bank, element, _enabled(element, "capacitor"), parts)
-    for element in (*engine.elements("invcontrol"), *engine.elements("expcontrol")):
+    for element in engine.elements("invcontrol", "expcontrol"):
         if element.kind == "invcontrol" and _mode(element) in _BY_POWER:
             held.append(element.name)
             continue

@@ -34,7 +34,6 @@ def fuse_action(action: str) -> Iterator[Parameter]:
 
 def check_meters(engine: Engine) -> None:
     """Call before a solve. A meter that was given no element sits on a default bus of its own."""
-    for kind in ("energymeter", "monitor"):
-        for meter in engine.current_elements(kind):
-            if meter.buses == [f"{meter.name.partition('.')[2]}_1"]:
-                raise InputError(f"{meter.name} does not name the element that it measures")
+    for meter in engine.current_elements("energymeter", "monitor"):
+        if meter.buses == [f"{meter.name.partition('.')[2]}_1"]:
+            raise InputError(f"{meter.name} does not name the element that it measures")

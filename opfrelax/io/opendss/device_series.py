@@ -24,7 +24,7 @@ _NOISE = 100 * TOLERANCE  # of a device's rating
 def device_columns(
     engine: Engine, steps: TimeSteps, master: Path, notes: list[str]
 ) -> dict[str, Array]:
-    devices = [device for kind in GENERATORS for device in engine.elements(kind)]
+    devices = engine.elements(*GENERATORS)
     if not any(map(engine.elements, DISPATCHERS)):  # a year of solves is dear
         devices = [device for device in devices if _may_move(device, steps.kind)]
     read = (

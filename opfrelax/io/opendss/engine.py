@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
+from itertools import product
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -118,15 +119,16 @@ class Engine:
             ]
         return [Element(self, kind, handle) for handle in handles]
 
-    def current_elements(self, kind: str) -> list["Element"]:
-        """Those that are enabled."""
-        return self.defined(kind, enabled=True)
+    def current_elements(self, *kinds: str) -> list["Element"]:
+        """The enabled elements of those classes."""
+        return [element for kind in kinds for element in self.defined(kind, enabled=True)]
 
-    def elements(self, kind: str) -> list["Element"]:
+    def elements(self, *kinds: str) -> list["Element"]:
         """`current_elements`, kept. Only for use once the script has ended."""
-        if kind not in self._elements:
-            self._elements[kind] = self.current_elements(kind)
-        return self._elements[kind]
+        for kind in kinds:
+            if kind not in self._elements:
+                self._elements[kind] = self.current_elements(kind)
+        return [element for kind in kinds for element in self._elements[kind]]
 
     def named(self, kind: str, name: str) -> "Element | None":
         handle = LIB.Obj_GetHandleByName(self._context, self.classes.index(kind) + 1, name.encode())
@@ -242,6 +244,16 @@ class Element:
 
     def is_open(self, terminal: int, conductor: int) -> bool:
         return bool(LIB.Alt_CE_IsOpen(self.handle, terminal + 1, conductor + 1))
+
+    def open_conductors(self) -> list[tuple[int, int]]:
+        """Each as (terminal, conductor), counted from 0."""
+        places = product(range(len(self.buses)), range(self.conductor_count))
+        return [place for place in places if self.is_open(*place)]
+
+    def closed_conductors(self) -> list[int]:
+        """Those that are closed at every terminal."""
+        opened = {conductor for _, conductor in self.open_conductors()}
+        return [k for k in range(self.conductor_count) if k not in opened]
 
     def admittance(self) -> Array:
         """The primitive admittance over every conductor of every terminal, in siemens."""

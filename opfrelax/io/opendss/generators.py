@@ -112,9 +112,12 @@ def _pv_limits(pv: Element) -> dict[str, float]:
     return limits
 
 
+def has_least_power_for_vars(inverter: Element) -> bool:
+    return inverter.number("%pminnovars") > 0 or inverter.number("%pminkvarmax") > 0
+
+
 def ties_vars_to_power(inverter: Element) -> bool:
-    least = max(map(inverter.number, ("%pminnovars", "%pminkvarmax")))
-    return least > 0 or inverter.flag("varfollowinverter")
+    return has_least_power_for_vars(inverter) or inverter.flag("varfollowinverter")
 
 
 def _generator_limits(element: Element) -> dict[str, float]:

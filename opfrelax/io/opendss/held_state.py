@@ -10,7 +10,7 @@ from opfrelax.io.opendss.connections import part_names
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.kinds import CONTROLS, SWITCHING
 from opfrelax.io.opendss.loads import ADMITTANCE
-from opfrelax.io.opendss.syntax import literal
+from opfrelax.io.opendss.syntax import disabling, literal
 from opfrelax.network.model import Network
 from opfrelax.network.ties import is_closed
 
@@ -41,8 +41,7 @@ def acting(engine: Engine, names: Collection[str]) -> Iterator[str]:
     """Turn the controls of those names back on, and no other."""
     if names:
         yield f"set controlmode=static maxcontroliter={_CONTROL_ITERATIONS}"
-        others = (c.name for kind in CONTROLS for c in engine.elements(kind) if c.name not in names)
-        yield from (f"edit {literal(name)} enabled=no" for name in others)
+        yield from (disabling(c.name) for c in engine.elements(*CONTROLS) if c.name not in names)
 
 
 def shed(engine: Engine, shares: Mapping[str, float]) -> Iterator[str]:
@@ -59,7 +58,7 @@ def shed(engine: Engine, shares: Mapping[str, float]) -> Iterator[str]:
 def taps(engine: Engine, chosen: Mapping[str, float]) -> Iterator[str]:
     """The taps of every regulator. `chosen` ones are for the second winding."""
     regulated = {control.linked("transformer") for control in engine.defined("regcontrol")}
-    elements = {e.name: e for kind in ("transformer", "autotrans") for e in engine.elements(kind)}
+    elements = {e.name: e for e in engine.elements("transformer", "autotrans")}
     if unknown := chosen.keys() - elements.keys():
         raise InputError(f"the result sets the tap of {min(unknown)!r}, which is not in the model")
     for name, element in elements.items():

@@ -71,13 +71,13 @@ def series_parts(element: Element) -> Iterator[Branch | Shunt]:
         yield from admittance_parts(element)
         return
     (start, from_nodes), (end, to_nodes) = element.terminals
-    size, y = len(from_nodes), element.admittance()
+    y = element.admittance()
     if start == end and element.kind != "line":
         yield from admittance_parts(element)
         return
     # A bus of nothing but ground does not exist.
     start, end = (start if any(from_nodes) else end), (end if any(to_nodes) else start)
-    closed = [k for k in range(size) if not (element.is_open(0, k) or element.is_open(1, k))]
+    closed = element.closed_conductors()
     if (start, from_nodes) == (end, to_nodes) or not any(from_nodes + to_nodes):
         yield from admittance_parts(element)
     elif not closed:

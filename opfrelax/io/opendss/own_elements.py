@@ -8,7 +8,7 @@ import pandas as pd
 
 from opfrelax.io.opendss.capacitors import MOST_COMBINED_STEPS
 from opfrelax.io.opendss.engine import Element, Engine, EngineError
-from opfrelax.io.opendss.syntax import literal
+from opfrelax.io.opendss.syntax import disabling, literal
 
 _EQUAL = 1e-9  # of a setting, or of a device's power
 _FOLLOWED = 2e-7  # of its rating: how near the engine must come to a device's set-point
@@ -25,7 +25,7 @@ def edits(element: Element, rows: pd.DataFrame) -> list[str]:
         if states is None:
             return []
         if not any(states) and any(node for _, nodes in element.terminals[1:] for node in nodes):
-            return [f"edit {name} enabled=no"]  # its star point would be left without a voltage
+            return [disabling(element.name)]  # its star point would be left without a voltage
         closing = (f"close {name} term={k + 1}" for k in range(len(element.buses)))
         return [*closing, f"edit {name} states=[{' '.join(map(str, states))}]"]
     power = (rows["kw"] + 1j * rows["kvar"]).to_numpy()
@@ -76,8 +76,7 @@ def not_followed(engine: Engine, commands: list[str], wanted: Mapping[str, compl
     kinds = {name.partition(".")[0] for name in wanted}
     return set(wanted) - {
         element.name
-        for kind in kinds
-        for element in engine.current_elements(kind)
+        for element in engine.current_elements(*kinds)
         if element.name in wanted
         and abs(element.volts() @ element.amps().conj() / 1e3 + wanted[element.name])
         <= _FOLLOWED * element.number("kva")

@@ -1,7 +1,7 @@
 """From a master file to a network: run the script, solve a snapshot, convert each element."""
 
 import gc
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import groupby, zip_longest
 from pathlib import Path
@@ -18,7 +18,7 @@ from opfrelax.io.opendss.buses import read_buses, with_starts
 from opfrelax.io.opendss.capacitors import capacitor_parts, loose_neutrals
 from opfrelax.io.opendss.controls import read_controls, with_reversals
 from opfrelax.io.opendss.crash_guards import check_meters
-from opfrelax.io.opendss.engine import Element, Engine, private_engine
+from opfrelax.io.opendss.engine import Engine, private_engine
 from opfrelax.io.opendss.generators import generator_parts
 from opfrelax.io.opendss.kinds import DEVICES, GENERATORS, MODELLED, SERIES, WIRING
 from opfrelax.io.opendss.linear import admittance_parts, plain_lines, series_parts
@@ -86,11 +86,11 @@ def _check_circuit(engine: Engine) -> None:
         raise InputError("every Vsource is disabled")
     if engine.call("Settings_Get_CktModel"):
         raise InputError("a positive-sequence circuit is not read; give the multiphase model")
-    inverters = (e for kind in ("pvsystem", "storage") for e in engine.current_elements(kind))
+    inverters = engine.current_elements("pvsystem", "storage")
     if names := [element.name for element in inverters if element.integer("controlmode")]:
         raise InputError(f"grid-forming inverters are not modelled: {listed(names)}")
     others = [k for k in engine.classes if k not in MODELLED and engine.carries_power(k)]
-    if names := [element.name for element in _every(engine, others)]:
+    if names := [element.name for element in engine.elements(*others)]:
         raise InputError(
             f"these elements carry power but are not modelled: {listed(names)}; "
             "disable them to read the rest"
@@ -102,7 +102,7 @@ def _network(engine: Engine, notes: list[str]) -> Network:
     tolerance = solve_snapshot(engine, notes)
     notes += remarks(engine)
     switched_off = disabled(engine)
-    elements, generators = _every(engine, MODELLED), _every(engine, GENERATORS)
+    elements, generators = engine.elements(*MODELLED), engine.elements(*GENERATORS)
     if dark := tolerance is None:
         tolerance = solve_without_generation(engine, notes)
     volts = engine.node_volts()
@@ -113,7 +113,7 @@ def _network(engine: Engine, notes: list[str]) -> Network:
     if held := locked(engine):
         parts = [lock(p) if p.name in held and isinstance(p, Branch) else p for p in parts]
     net = _assembled(engine, buses, parts)
-    devices = _every(engine, ("capacitor",) if dark else DEVICES)
+    devices = engine.elements("capacitor") if dark else engine.elements(*DEVICES)
     if tolerance is not None:
         circuit = compile_circuit(net)
         if (mended := with_stranded_fixed(parts, devices, circuit)) is not parts:
@@ -164,17 +164,13 @@ def _passive_parts(engine: Engine, buses: Mapping[str, Bus], ties: PiSections) -
     for element in engine.elements("autotrans"):
         yield from (rated(part, element) for part in admittance_parts(element))
     lines = plain_lines(Batch(engine.elements("line")))
-    for element, line in zip_longest(_every(engine, SERIES), lines):  # the lines come first
+    for element, line in zip_longest(engine.elements(*SERIES), lines):  # the lines come first
         if line is not None:
             yield line
             continue
         for part in series_parts(element):
             yield rated(with_impedance(part, element, frequency, ties), element)
     yield from disabled_lines(engine, buses, frequency, ties)
-    loose = loose_neutrals(_every(engine, WIRING), _every(engine, ("load", *DEVICES)), buses)
+    loose = loose_neutrals(engine.elements(*WIRING), engine.elements("load", *DEVICES), buses)
     for element in engine.elements("capacitor"):
         yield from capacitor_parts(element, buses, frequency, loose)
-
-
-def _every(engine: Engine, kinds: Iterable[str]) -> list[Element]:
-    return [element for kind in kinds for element in engine.elements(kind)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from opfrelax._words import listed
 from opfrelax.io.opendss.capacitors import MOST_COMBINED_STEPS
 from opfrelax.io.opendss.engine import Element, Engine
-from opfrelax.io.opendss.generators import is_cut_out, ties_vars_to_power
+from opfrelax.io.opendss.generators import has_least_power_for_vars, is_cut_out, ties_vars_to_power
 from opfrelax.io.opendss.kinds import CONTROLS, MODELLED
 from opfrelax.io.opendss.snapshot import CONTROLS_OFF
 from opfrelax.network.model import Network
@@ -22,10 +22,6 @@ class _Remark(NamedTuple):
 
 def _has_shape(element: Element) -> bool:
     return any(map(element.is_linked, _SHAPES))
-
-
-def _has_least_power_for_vars(element: Element) -> bool:
-    return element.number("%pminnovars") > 0 or element.number("%pminkvarmax") > 0
 
 
 def _has_own_voltage_range(element: Element) -> bool:
@@ -47,7 +43,7 @@ _REMARKS = (
     _Remark("pvsystem", is_cut_out, "Too little sun to run the inverter, so no real power"),
     _Remark(
         "pvsystem",
-        _has_least_power_for_vars,
+        has_least_power_for_vars,
         "%PminNoVars and %PminkvarMax apply at the available power, not at a curtailed one",
     ),
     _Remark(
@@ -96,7 +92,7 @@ _REMARKS = (
 
 
 def remarks(engine: Engine) -> Iterator[str]:
-    if names := [control.name for kind in CONTROLS for control in engine.elements(kind)]:
+    if names := [control.name for control in engine.elements(*CONTROLS)]:
         acted = engine.call("Solution_Get_ControlMode") != CONTROLS_OFF
         how = "act in the snapshot, and while held" if acted else "are off, and"
         every = listed(names, len(names))
@@ -104,8 +100,7 @@ def remarks(engine: Engine) -> Iterator[str]:
     if held := locked(engine):
         yield f"Lock=Yes or MaxTapChange=0 keeps an OPF from moving {listed(sorted(held))}."
     for kinds, applies, text in _REMARKS:
-        elements = (element for kind in kinds.split() for element in engine.elements(kind))
-        if names := [element.name for element in elements if applies(element)]:
+        if names := [e.name for e in engine.elements(*kinds.split()) if applies(e)]:
             yield f"{text}: {listed(names)}."
 
 

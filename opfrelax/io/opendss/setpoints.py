@@ -6,7 +6,7 @@ single-phase element stands in for each of its phases.
 """
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -20,7 +20,7 @@ from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.kinds import GENERATORS, WIRING
 from opfrelax.io.opendss.reader import compiled
 from opfrelax.io.opendss.snapshot import solve_snapshot, solve_without_generation
-from opfrelax.io.opendss.syntax import literal
+from opfrelax.io.opendss.syntax import disabling, literal
 from opfrelax.network.controls import Control, target_of
 from opfrelax.network.devices import Capacitor
 from opfrelax.network.model import Network
@@ -88,13 +88,13 @@ def _sections(
 ) -> dict[str, list[str]]:
     """`stale` is whether the master's own time series leaves its devices in an unknown state."""
     shunts = {shunt.name for shunt in ports.circuit.net.shunts}
-    generators = [name for name in _enabled(engine, *GENERATORS) if name not in shunts]
-    loads = _enabled(engine, "load")
+    generators = [e.name for e in engine.current_elements(*GENERATORS) if e.name not in shunts]
+    loads = [load.name for load in engine.current_elements("load")]
     # This disables the loads that are open.
     tolerance = solve_snapshot(engine, []) or solve_without_generation(engine, [])
-    kept = set() if replace_loads else set(_enabled(engine, "load"))
+    kept = set() if replace_loads else {load.name for load in engine.current_elements("load")}
     banks, fixed = _capacitors(engine, ports.circuit.net)
-    wiring = [element for kind in WIRING for element in engine.elements(kind)]
+    wiring = engine.elements(*WIRING)
     chosen = dict(zip(result.taps["transformer"], result.taps["tap"], strict=True))
     stand_ins = _StandIns(engine, ports)
     acting = () if replace_loads else _acting(result)  # a stand-in has no control
@@ -111,11 +111,11 @@ def _sections(
         "Regulator taps": [*held_state.taps(engine, chosen)],
         "Switches": [*held_state.switches(engine, wiring + fixed), *switched],
         "Loads, replaced by constant power" if replace_loads else "Loads that are open": [
-            *_disable(name for name in loads if name not in kept),
+            *(disabling(name) for name in loads if name not in kept),
             *(stand_ins.loads() if replace_loads else ()),
         ],
     }
-    replaced = {name: [*_disable([name])] for name in banks + generators}
+    replaced = {name: [disabling(name)] for name in banks + generators}
     for name, command in stand_ins.devices(result):
         whole = name if name in replaced or name in driven else name.rpartition(".")[0]
         if whole not in driven:
@@ -144,24 +144,14 @@ def _own_elements(
 ) -> tuple[dict[str, list[str]], dict[str, complex]]:
     """The edits for each element that has such a setting, and the power that each should give."""
     rows, edits, powers = result.devices.groupby("device").indices, {}, {}
-    for kind in (*GENERATORS, *["capacitor"] * with_banks):
-        for element in engine.current_elements(kind):
-            parts = [int(k) for name in sorted(part_names(element)) for k in rows.get(name, ())]
-            own = result.devices.iloc[parts]
-            if element.name in names and (commands := own_elements.edits(element, own)):
-                edits[element.name] = commands
-                if kind != "capacitor":
-                    powers[element.name] = complex(own["kw"].sum(), own["kvar"].sum())
+    for element in engine.current_elements(*GENERATORS, *["capacitor"] * with_banks):
+        parts = [int(k) for name in sorted(part_names(element)) for k in rows.get(name, ())]
+        own = result.devices.iloc[parts]
+        if element.name in names and (commands := own_elements.edits(element, own)):
+            edits[element.name] = commands
+            if element.kind != "capacitor":
+                powers[element.name] = complex(own["kw"].sum(), own["kvar"].sum())
     return edits, powers
-
-
-def _enabled(engine: Engine, *kinds: str) -> list[str]:
-    return [element.name for kind in kinds for element in engine.current_elements(kind)]
-
-
-def _disable(names: Iterable[str]) -> Iterator[str]:
-    # The command `disable` would take the name * for every element of its class.
-    return (f"edit {literal(name)} enabled=no" for name in names)
 
 
 def _capacitors(engine: Engine, net: Network) -> tuple[list[str], list[Element]]:

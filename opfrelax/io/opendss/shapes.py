@@ -36,9 +36,9 @@ def read_shapes(master: str, kind: str) -> ShapeSeries:
 
 
 def _shapes(engine: Engine, kind: str) -> list[Element]:
-    owners = (e for own in ("load", *GENERATORS, "storagecontroller") for e in engine.elements(own))
+    owners = engine.elements("load", *GENERATORS, "storagecontroller")
     shapes = {shape.name: shape for owner in owners for shape in shapes_of(owner, kind)}
-    modes = {e.text("dispmode") for own in ("generator", "storage") for e in engine.elements(own)}
+    modes = {e.text("dispmode") for e in engine.elements("generator", "storage")}
     for mode, own, option in (
         ("price", "priceshape", "pricecurve"),
         ("loadlevel", "loadshape", f"default{kind}"),
@@ -74,15 +74,14 @@ def _step_and_length(shape: Element) -> tuple[float, float]:
 
 
 def _left_out(engine: Engine, kind: str) -> Iterator[str]:
-    sources = (source for own in ("vsource", "isource") for source in engine.elements(own))
+    sources = engine.elements("vsource", "isource")
     if shaped := [source.name for source in sources if source.is_linked(kind)]:
         yield f"The shapes of sources are not used: {listed(shaped)}."
     if curved := [load.name for load in engine.elements("load") if load.is_linked("cvrcurve")]:
         yield f"CVR curves are not used: {listed(curved)}."
     if engine.call("Solution_Get_LoadModel") == ADMITTANCE:
         yield "Loads follow their shapes, which with LoadModel=Admittance they do not in OpenDSS."
-    stepping = [e.name for own in ("regcontrol", "capcontrol") for e in engine.elements(own)]
-    if stepping:
+    if stepping := [control.name for control in engine.elements("regcontrol", "capcontrol")]:
         yield (
             "Regulator and capacitor controls act from step to step only with local controls: "
             f"{listed(stepping, len(stepping))}."

@@ -12,7 +12,7 @@ from opfrelax.io.opendss.connections import is_disconnected
 from opfrelax.io.opendss.engine import Element, Engine, EngineError
 from opfrelax.io.opendss.kinds import DISPATCHERS, GENERATORS, MODELLED
 from opfrelax.io.opendss.linear import conductors
-from opfrelax.io.opendss.syntax import literal
+from opfrelax.io.opendss.syntax import disabling
 
 CONTROLS_UNSETTLED = 485  # the engine's error number
 UNSETTLED = "OpenDSS's controls did not settle: they are as its last step left them."
@@ -34,10 +34,10 @@ def solve_snapshot(engine: Engine, notes: list[str]) -> float | None:
 
 def solve_without_generation(engine: Engine, notes: list[str]) -> float | None:
     """For a circuit that has no solution as it stands. Generators stay disabled after this."""
-    generators = [element for kind in GENERATORS for element in engine.elements(kind)]
+    generators = engine.elements(*GENERATORS)
     for element in generators:
         element.terminals  # noqa: B018  # the engine forgets those of a disabled element
-        engine.run(f"edit {literal(element.name)} enabled=no")
+        engine.run(disabling(element.name))
     engine.call("YMatrix_Set_SolutionInitialized", False)
     if generators and (tolerance := _solve(engine, notes)) is not None:
         notes.append(
@@ -68,7 +68,7 @@ def _solve(engine: Engine, notes: list[str]) -> float | None:
 
 def _only_steps(engine: Engine) -> bool:
     """Whether the controls move taps or banks and nothing else. Those need fewer digits."""
-    stepping = engine.elements("regcontrol") or engine.elements("capcontrol")
+    stepping = engine.elements("regcontrol", "capcontrol")
     acting = engine.call("Solution_Get_ControlMode") != CONTROLS_OFF
     return bool(acting and stepping) and not any(map(engine.elements, DISPATCHERS))
 
@@ -128,5 +128,5 @@ def _disable_open_devices(engine: Engine) -> None:
         batch = Batch(engine.current_elements(kind))
         for element in compress(batch.elements, batch.has_open(0)):
             if is_disconnected(element):
-                engine.run(f"edit {literal(element.name)} enabled=no")
+                engine.run(disabling(element.name))
                 engine.call("YMatrix_Set_SolutionInitialized", False)

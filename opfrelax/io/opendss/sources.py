@@ -27,9 +27,7 @@ def voltage_sources(
 ) -> Iterator[Source]:
     """The source on its closed conductors, if it has any."""
     (bus, nodes), (return_bus, returns) = element.terminals
-    size = len(nodes)
-    closed = [k for k in range(size) if not (element.is_open(0, k) or element.is_open(1, k))]
-    if not closed:
+    if not (closed := element.closed_conductors()):
         return
     if any(returns) and return_bus != bus:
         raise InputError(f"{element.name}: a source's bus2 must be ground, or nodes of its bus1")
@@ -40,7 +38,7 @@ def voltage_sources(
         )
     if bus not in buses or not any(nodes[k] for k in closed):
         raise InputError(f"{element.name}: a source's bus1 must have a node that is not ground")
-    step = -360 / size * element.integer("sequence")
+    step = -360 / len(nodes) * element.integer("sequence")
     angles = tuple((k * step + 180) % 360 - 180 for k in closed)
     yield Source(
         element.name,

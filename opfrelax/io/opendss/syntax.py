@@ -66,6 +66,11 @@ def literal(name: str) -> str:
     return spelling
 
 
+def disabling(name: str) -> str:
+    """The command that disables an element. `disable` would take the name * for its whole class."""
+    return f"edit {literal(name)} enabled=no"
+
+
 def spelled_out(given: Iterable[Parameter], names: list[str]) -> Iterator[Parameter]:
     """Each parameter under its full name. A value without a name is for the next one in order."""
     index = -1

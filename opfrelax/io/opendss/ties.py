@@ -7,7 +7,7 @@ own frequency, so a line with another one is closed for a moment, and its admitt
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import compress, product
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,7 +17,7 @@ from opfrelax.io.opendss.batch import Batch
 from opfrelax.io.opendss.engine import Element, Engine
 from opfrelax.io.opendss.linear import pi_section
 from opfrelax.io.opendss.ratings import rated
-from opfrelax.io.opendss.syntax import literal
+from opfrelax.io.opendss.syntax import disabling, literal
 from opfrelax.network.components import Bus, Switch
 
 PiSections: TypeAlias = Mapping[str, tuple[Array, Array]]  # impedance and charging, by name
@@ -44,11 +44,10 @@ def off_frequency_ties(engine: Engine) -> PiSections:
 
 def _as_it_stands(line: Element) -> Iterator[str]:
     """The commands that would open and disable it again."""
-    for terminal, conductor in product(range(2), range(line.conductor_count)):
-        if line.is_open(terminal, conductor):
-            yield f"open {literal(line.name)} term={terminal + 1} cond={conductor + 1}"
+    for terminal, conductor in line.open_conductors():
+        yield f"open {literal(line.name)} term={terminal + 1} cond={conductor + 1}"
     if not line.integer("enabled"):
-        yield f"edit {literal(line.name)} enabled=no"
+        yield disabling(line.name)
 
 
 def with_impedance(part: Any, element: Element, frequency: float, known: PiSections) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, product
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -158,15 +158,11 @@ def _delta_direction(typed: Transformer, earthed: list[Node], element: Element) 
         ends = [*(winding.nodes or ()), *[winding.neutral] * (winding.connection == "wye")]
         if len(set(ends)) < len(ends):
             return None
-    if earthed and any(element.is_open(*place) for place in _places(element)):
+    if earthed and element.open_conductors():
         return None
     if _matches(typed, earthed, element):
         return False
     return True if _matches(_forward(typed), earthed, element) else None
-
-
-def _places(element: Element) -> Iterator[tuple[int, int]]:
-    return product(range(len(element.terminals)), range(element.conductor_count))
 
 
 def _matches(typed: Transformer, earthed: list[Node], element: Element) -> bool:
@@ -189,9 +185,6 @@ def _admittances(typed: Transformer, element: Element, nodes: list[Node]) -> tup
 
 def _tap_range(element: Element) -> tuple[float, float, int] | None:
     element.select_winding(2)
-    low, high, steps = (
-        element.number("mintap"),
-        element.number("maxtap"),
-        element.integer("numtaps"),
-    )
+    low, high = element.number("mintap"), element.number("maxtap")
+    steps = element.integer("numtaps")
     return (low, high, steps) if 0 < low < high and steps > 0 else None
