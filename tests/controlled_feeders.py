@@ -10,7 +10,6 @@ from collections import Counter
 from pathlib import Path
 
 import dss_engine
-import numpy as np
 import opendssdirect
 
 import opfrelax as opf
@@ -149,8 +148,7 @@ def compare(seed, folder):
     ports = prepare(opf.read(master), "as-given")
     controls, flow, moves = LocalControls(ports), None, 0
     for (hour, factor), voltages in zip([(0, 1), *steps], theirs, strict=False):
-        scale = np.full(len(ports.laws), factor)
-        loaded = ports.varied(ports.laws.scaled(scale, scale), ports.ranges)
+        loaded = ports.varied(ports.laws.scaled(factor), ports.ranges)
         try:
             flow = settle(controls, Scenario(loaded, ports.as_found, hour), near=flow)
         except Hunting:

@@ -103,6 +103,11 @@ class Circuit:
         return select(np.arange(len(self.conductor_node), self.local_size), self.local_size)
 
     @cached_property
+    def ideal(self) -> Array:
+        """Whether each series current meets no impedance."""
+        return np.asarray(abs(self.z).sum(axis=1) == 0)
+
+    @cached_property
     def equations(self) -> Sparse:
         """Current drawn from each node, then N V − Z I, as functions of the state."""
         return self._equations(self.y)
@@ -145,11 +150,10 @@ class Circuit:
             raise InputError(self._why_singular()) from error
 
     def _why_singular(self) -> str:
-        ideal = abs(self.z).sum(axis=1) == 0
-        links = abs(self.n @ self.incidence)[ideal].tolil().rows
+        links = abs(self.n @ self.incidence)[self.ideal].tolil().rows
         group = np.arange(self.nodes.count)
         group[self.nodes.internal] = self.nodes.internal[0]
-        for element, nodes in zip(self.series_element[ideal], links, strict=True):
+        for element, nodes in zip(self.series_element[self.ideal], links, strict=True):
             if len(nodes) == 2 and group[nodes[0]] == group[nodes[1]]:
                 name = self.elements[element].name
                 return f"{name!r} closes a loop without impedance, so its current is undefined"

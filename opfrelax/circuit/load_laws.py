@@ -61,11 +61,8 @@ class LoadLaws:
     def pick(self, which: Scenarios) -> Self:
         return type(self)(self.nominal[which], self.edges, self.coefficient[which], self.exponent)
 
-    def scaled(self, p: Array, q: Array) -> Self:
-        """With each element's real power times `p`, and its reactive power times `q`."""
-        nominal = self.nominal.real * p + 1j * self.nominal.imag * q
-        c, p, q = self.coefficient, p[:, None, None], q[:, None, None]
-        return type(self)(nominal, self.edges, c.real * p + 1j * c.imag * q, self.exponent)
+    def scaled(self, by: float) -> Self:
+        return type(self)(by * self.nominal, self.edges, by * self.coefficient, self.exponent)
 
     def less_admittance(self, admittance: Array) -> Self:
         """Without what each element would draw as that per-unit admittance."""

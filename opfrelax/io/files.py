@@ -4,7 +4,6 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from importlib import import_module
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -18,7 +17,6 @@ from opfrelax.network.model import Network
 
 Case: TypeAlias = Network | str | os.PathLike[str]
 
-_READERS = {".m": "matpower", ".mat": "matpower"}  # imported on demand
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 _PICKLES = (".p", ".pkl", ".pickle")
 _MAYBE_SCRIPTS = (".txt", ".dat", "")
@@ -148,7 +146,7 @@ def _read_path(path: Path, kv: float | None) -> Network:
         return tables.read(path, kv)
     if suffix in _PICKLES:
         raise InputError("a pickle can run code, so it is never read; use pandapower.to_json")
-    if suffix not in (".json", *_READERS):
+    if suffix not in (".json", ".m", ".mat"):
         raise InputError(
             "unknown format; expected .dss (OpenDSS), .m or .mat (MATPOWER), .json, .xlsx, .csv "
             "or a folder"
@@ -158,8 +156,9 @@ def _read_path(path: Path, kv: float | None) -> Network:
         from opfrelax.io import native
 
         return native.read(path)
-    network: Network = import_module(f"opfrelax.io.{_READERS[suffix]}").read(path)
-    return network
+    from opfrelax.io import matpower
+
+    return matpower.read(path)
 
 
 def write(net: Case, path: str | os.PathLike[str]) -> None:

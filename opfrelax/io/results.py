@@ -24,19 +24,14 @@ from opfrelax.result import (
 )
 
 FORMAT, VERSION = "opfrelax-result", 3
-_NEW_IN_VERSION_2 = {"curtailed_kw": None, "as_found": None}
-_TABLES_NEW_IN_VERSION_2 = {
-    "broken_as_found": [],
-    "changes": CHANGE_COLUMNS,
-    "switches": SWITCH_COLUMNS,
+# By version: what it added. In an older file such a figure is None, and such a table empty.
+_NEW_FIGURES = {
+    2: ("curtailed_kw", "as_found"),
+    3: ("unserved_kw", "controls", "relaxation_bound", "fairness", "fairness_cost"),
 }
-_NEW_IN_VERSION_3 = {"assumptions": ()} | dict.fromkeys(
-    ("unserved_kw", "controls", "relaxation_bound", "fairness", "fairness_cost")
-)
-_TABLES_NEW_IN_VERSION_3 = {
-    "price_parts": PRICE_COLUMNS,
-    "shares": SHARE_COLUMNS,
-    "conflict": CONFLICT_COLUMNS,
+_NEW_TABLES: dict[int, dict[str, Any]] = {
+    2: {"broken_as_found": [], "changes": CHANGE_COLUMNS, "switches": SWITCH_COLUMNS},
+    3: {"price_parts": PRICE_COLUMNS, "shares": SHARE_COLUMNS, "conflict": CONFLICT_COLUMNS},
 }
 _MOST_BYTES = 2**30
 
@@ -97,12 +92,11 @@ def _restored(saved: Any) -> PowerFlow:
         raise InputError('"version" must be a whole number')
     if not 1 <= saved["version"] <= VERSION:
         raise InputError(f"it has version {saved['version']!r}; upgrade opfrelax")
-    if saved["version"] == 1:
-        tables = {name: pd.DataFrame(columns=c) for name, c in _TABLES_NEW_IN_VERSION_2.items()}
-        saved = {**_NEW_IN_VERSION_2, **tables, **saved}
     if saved["version"] < 3:
-        tables = {name: pd.DataFrame(columns=c) for name, c in _TABLES_NEW_IN_VERSION_3.items()}
-        saved = {**_NEW_IN_VERSION_3, **tables, **saved}
+        saved = {"assumptions": (), **saved}
+    for later in range(saved["version"] + 1, VERSION + 1):
+        tables = {name: pd.DataFrame(columns=c) for name, c in _NEW_TABLES[later].items()}
+        saved = {**dict.fromkeys(_NEW_FIGURES[later]), **tables, **saved}
     kind = Result if "status" in saved else PowerFlow
     values: Any = {f.name: saved[f.name] for f in fields(kind) if f.name not in UNSAVED}
     for name, columns in saved["columns"].items():

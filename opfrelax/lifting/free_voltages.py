@@ -37,11 +37,11 @@ class FreeVoltages:
         circuit, nodes = ports.circuit, ports.circuit.nodes
         feeding_bus = feeding_buses(ports) if prune else np.arange(nodes.bus.max() + 1)
         pruned, whole = pruned_state(ports, feeding_bus)
-        n, no_impedance = circuit.n @ circuit.incidence, abs(circuit.z).sum(axis=1) == 0
-        ideal = np.flatnonzero(no_impedance & ~pruned[nodes.count :])
+        n = circuit.n @ circuit.incidence
+        ideal = np.flatnonzero(circuit.ideal & ~pruned[nodes.count :])
         ties = vstack([n[ideal], _between_sources(circuit)])
         kept, leader = _tie(circuit, ties, ideal, pruned[: nodes.count])
-        series = diagonal(1.0 * ~no_impedance) @ _admittance(circuit, no_impedance) @ n @ kept
+        series = diagonal(1.0 * ~circuit.ideal) @ _admittance(circuit) @ n @ kept
         state = whole @ vstack([kept, series])
 
         row, node = ties.nonzero()
@@ -78,11 +78,11 @@ def _tie(circuit: Circuit, ties: Sparse, ideal: Array, pruned: Array) -> tuple[S
     return sparse(gain, np.arange(size), column[group], (size, len(leader))), leader
 
 
-def _admittance(circuit: Circuit, is_ideal: Array) -> Sparse:
+def _admittance(circuit: Circuit) -> Sparse:
     starts = np.flatnonzero(np.diff(circuit.series_element, prepend=-1))
-    elements = Blocks(np.diff(starts, append=len(is_ideal)))
+    elements = Blocks(np.diff(starts, append=len(circuit.ideal)))
     inverses = []
-    for members, stack in elements.stacks(circuit.z + diagonal(1.0 * is_ideal)):
+    for members, stack in elements.stacks(circuit.z + diagonal(1.0 * circuit.ideal)):
         if (singular := np.linalg.matrix_rank(stack) < stack.shape[1]).any():
             name = circuit.elements[circuit.series_element[starts[members[singular.argmax()]]]].name
             raise InputError(f"{name!r} has a singular impedance matrix; use bfm-sdp")

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 from opfrelax._words import listed
 from opfrelax.errors import InputError, ValidationError
@@ -16,6 +16,7 @@ from opfrelax.network.validation import ALL_GROUPS, GROUPS, find_faults
 
 Component: TypeAlias = Bus | Source | Branch | Shunt | Load | Device | Control
 Kind: TypeAlias = Literal["single-phase", "multiphase", "dc"]
+_Net = TypeVar("_Net", bound="Network")
 _WIRED = frozenset({"buses", "branches", "shunts", "devices", "kind"})
 _LEAVES = frozenset({"loads", "devices", "controls"})  # no other part's checks read them
 
@@ -93,8 +94,7 @@ class Network:
         """A scenario changes loads and devices alone, and then the rest needs no second check."""
         if not _LEAVES.issuperset(changes):
             return dataclasses.replace(self, **changes)
-        net = copy.copy(self)
-        vars(net).update({group: tuple(parts) for group, parts in changes.items()})
+        net = unchecked(self, **changes)
         if faults := find_faults(net, changes):
             raise ValidationError(faults)
         return net
@@ -105,6 +105,13 @@ class Network:
         for component in components:
             groups[_group_of(component, ALL_GROUPS.items())].append(component)
         return self.replace(**groups)
+
+
+def unchecked(net: _Net, **groups: Iterable[Component]) -> _Net:
+    """A copy with other components that are known to be valid. Checking a large one takes long."""
+    other = copy.copy(net)
+    vars(other).update({group: tuple(parts) for group, parts in groups.items()})
+    return other
 
 
 def _fitting(old: Network, new: Network) -> tuple[list[Control], list[str]]:

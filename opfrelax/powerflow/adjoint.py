@@ -1,14 +1,12 @@
 """The adjoint power flow: the derivative of one function by every injection, in O(n)."""
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, diagonal, real_form, times
+from opfrelax._arrays import Array, times
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.fixed_point import TOLERANCE, fixed_point
 from opfrelax.powerflow.flow import Flow
-from opfrelax.powerflow.jacobian import port_derivatives
+from opfrelax.powerflow.jacobian import Jacobian, port_derivatives
 
 
 def adjoint(
@@ -30,13 +28,6 @@ def adjoint(
 
 
 def _by_factoring(flow: Flow, gradient: Array) -> Array:
-    ports, (a, b) = flow.ports, port_derivatives(flow)
-    matrix = real_form(
-        flow.circuit.matrix.conj().T + ports.drawn_from @ diagonal(a.conj()) @ ports.across,
-        ports.drawn_from @ diagonal(b) @ ports.across,
-    )
-    try:
-        parts = splu(sp.csc_array(matrix)).solve(-np.concatenate([gradient.real, gradient.imag]))
-    except RuntimeError as error:
-        raise ConvergenceError("the power flow is at its point of collapse") from error
-    return parts[: len(gradient)] + 1j * parts[len(gradient) :]  # type: ignore[no-any-return]
+    if (jacobian := Jacobian.at(flow, None)) is None:
+        raise ConvergenceError("the power flow is at its point of collapse")
+    return jacobian.solve(-gradient, np.zeros(0), "T")[0]

@@ -53,8 +53,7 @@ class Ramp:
             return Flow(ports, self.setpoints, state)
         if (bare := circuit.unloaded_y).nnz != circuit.y.nnz:
             circuit = replace(circuit, y=bare + level * (circuit.y - bare))
-        factor = np.full(len(ports.laws), level)
-        ports = replace(ports, circuit=circuit, laws=ports.laws.scaled(factor, factor))
+        ports = replace(ports, circuit=circuit, laws=ports.laws.scaled(level))
         # Losses grow as the square, and so must their cover, or the source would have to take it.
         device = level * (device - (1 - level) * self._loss_share * np.maximum(device.real, 0))
         return Flow(ports, replace(self.setpoints, device=device), state)

@@ -17,7 +17,7 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses, set_voltages
 from opfrelax.powerflow.jacobian import orientation
 from opfrelax.powerflow.newton import newton, with_series_currents
-from opfrelax.powerflow.starts import file_start, flat_start, solved_start
+from opfrelax.powerflow.starts import file_start, flat_start
 from opfrelax.powerflow.steps import CaughtAtStep, Steps
 
 _STRAINED = 0.7  # of the no-load voltage: a solution below this has to be reached by continuation
@@ -114,7 +114,8 @@ def _remembered(ramp: Ramp, tolerance: float) -> Flow | None:
 
 def _from_cold(ramp: Ramp, tolerance: float) -> Flow | None:
     """Quick ways first. What they find counts only if it is plainly on no load's branch."""
-    if (guess := solved_start(ramp.ports, ramp.setpoints)) and (flow := _beside(guess, tolerance)):
+    saved = ramp.ports.circuit.stored_state  # a file's own solution, which may be one of several
+    if saved is not None and (flow := _beside(Flow(ramp.ports, ramp.setpoints, saved), tolerance)):
         return flow
     if can_sweep(ramp.ports, ramp.held) and (flow := _cold_sweep(ramp, tolerance)):
         return flow

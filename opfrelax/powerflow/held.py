@@ -61,8 +61,7 @@ class HeldBuses:
 
 def _independent(circuit: Circuit, node: Array) -> Array:
     """False for each node that is joined without impedance to a source, or to an earlier node."""
-    ideal = abs(circuit.z).sum(axis=1) == 0
-    links = abs(circuit.n @ circuit.incidence)[ideal]
+    links = abs(circuit.n @ circuit.incidence)[circuit.ideal]
     group = label(links[np.diff(links.indptr) == 2].indices.reshape(-1, 2), circuit.nodes.count)
     _, first, member = np.unique(group[node], return_index=True, return_inverse=True)
     free: Array = (node == node[first][member]) & ~np.isin(

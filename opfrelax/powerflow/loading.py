@@ -38,7 +38,3 @@ class Ratings:
         np.maximum.at(amps, self._branch, current)
         kva = np.maximum(abs(end_power(flow, 0)), abs(end_power(flow, 1)))[: len(amps)]
         return amps / self.amps, kva / self.kva
-
-    def loading(self, flow: Flow) -> Array:
-        loading: Array = np.fmax(*self.shares(flow))
-        return loading

@@ -66,8 +66,7 @@ def newton(
 
 def with_series_currents(circuit: Circuit, state: Array) -> Array:
     """By Ohm's law where there is impedance, which makes a step that of the classical method."""
-    voltage, current = np.split(state, [circuit.nodes.count])
-    ideal = abs(circuit.z).sum(axis=1) == 0
+    (voltage, current), ideal = np.split(state, [circuit.nodes.count]), circuit.ideal
     drop = np.where(ideal, current, circuit.n @ voltage[circuit.conductor_node])
     return np.append(voltage, splu(sp.csc_array(circuit.z + diagonal(1.0 * ideal))).solve(drop))
 

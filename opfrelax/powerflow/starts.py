@@ -26,12 +26,6 @@ def file_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Fl
     return _holding(ports, setpoints, state, held)
 
 
-def solved_start(ports: Ports, setpoints: Setpoints) -> Flow | None:
-    """The solution that came with a multiphase network, where it may be one of several."""
-    state = ports.circuit.stored_state
-    return None if state is None else Flow(ports, setpoints, state)
-
-
 def flat_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Flow:
     """On a large grid flat angles are too far off, so take those of a DC power flow."""
     circuit, state = ports.circuit, _unloaded(ports)

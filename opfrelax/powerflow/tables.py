@@ -1,6 +1,6 @@
 """An operating point as tables in physical units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -24,15 +24,11 @@ def tables(flow: Flow | None) -> dict[str, pd.DataFrame]:
     """The four tables, which are empty without a flow."""
     if flow is None:
         return {name: pd.DataFrame(columns=columns.split()) for name, columns in COLUMNS.items()}
-    makers: dict[str, Callable[[Flow], Sequence[object]]] = {
-        "buses": _buses,
-        "branches": _branches,
-        "devices": _devices,
-        "sources": _sources,
-    }
+    made: list[Sequence[object]]
+    made = [bus_columns(flow), _branches(flow), _devices(flow), _sources(flow)]
     return {
-        name: pd.DataFrame(dict(zip(COLUMNS[name].split(), make(flow), strict=True)))
-        for name, make in makers.items()
+        name: pd.DataFrame(dict(zip(columns.split(), values, strict=True)))
+        for (name, columns), values in zip(COLUMNS.items(), made, strict=True)
     }
 
 
@@ -64,7 +60,7 @@ def notes(ports: Ports) -> list[str]:
     return found
 
 
-def _buses(flow: Flow) -> list[Array]:
+def bus_columns(flow: Flow) -> list[Array]:
     nodes = flow.circuit.nodes
     real = nodes.number > 0
     voltage = flow.voltage[real]
@@ -80,7 +76,7 @@ def _branches(flow: Flow) -> list[object]:
     shown = ~is_transformer[c.conductor_element] | (c.conductor_end == 0)
     current = abs(flow.conductor_current) * c.conductor_amps
     np.maximum.at(amps, c.conductor_element[shown], current[shown])
-    amps, loading = amps[: len(parts)], Ratings(c).loading(flow)
+    amps, loading = amps[: len(parts)], np.fmax(*Ratings(c).shares(flow))
     names = ([getattr(part, field) for part in parts] for field in ("name", "from_bus", "to_bus"))
     loss = flow.element_loss[: len(parts)] * c.kva
     return [*names, start.real, start.imag, end.real, end.imag, loss, amps, loading]

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from opfrelax._arrays import Array
@@ -15,6 +14,7 @@ from opfrelax.network.model import Network
 from opfrelax.network.solar import available_kw, is_solar
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.run import prepare
+from opfrelax.powerflow.tables import bus_columns
 from opfrelax.relaxations.registry import FORMULATIONS, relaxation_for
 from opfrelax.result import Result
 from opfrelax.solving.remedies import unexplained
@@ -42,11 +42,8 @@ def input_cells(net: Network) -> Row:
 
 
 def voltage_cells(flow: Flow) -> Row:
-    nodes = flow.circuit.nodes
-    real = nodes.number > 0
-    voltage = flow.voltage[real]
-    columns = {"vm_pu": abs(voltage), "va_deg": np.angle(voltage, deg=True)}
-    return _by_node(nodes.bus_name[real], nodes.number[real], columns)
+    buses, phases, magnitude, angle = bus_columns(flow)
+    return _by_node(buses, phases, {"vm_pu": magnitude, "va_deg": angle})
 
 
 def bus_cells(result: Result, *columns: str) -> Row:

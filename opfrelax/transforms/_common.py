@@ -10,7 +10,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.network.components import Branch, Bus, Matrix, Source, Switch, Transformer
+from opfrelax.network.components import Branch, Bus, Matrix, Source, Transformer
 from opfrelax.network.model import Network
 
 
@@ -36,10 +36,6 @@ def grounded_ideal(source: Source, bus: Bus) -> Source:
     if set(source.returns or ()) & set(bus.phases):
         raise InputError(f"{source.name!r} lies between phases, so it has no voltage to ground")
     return replace(source, z_ohm=0j, adjustable=False, returns=None, grounded=True)
-
-
-def is_open(branch: Branch) -> bool:
-    return isinstance(branch, Switch) and not branch.closed
 
 
 def ends(branch: Branch) -> list[str]:

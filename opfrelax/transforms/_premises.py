@@ -10,7 +10,8 @@ from opfrelax.errors import InputError
 from opfrelax.io.files import Case, as_network
 from opfrelax.network.components import Branch, Line, Regulator, Shunt, Switch
 from opfrelax.network.model import Network
-from opfrelax.transforms._common import buses_of, is_open, noted
+from opfrelax.network.ties import is_closed
+from opfrelax.transforms._common import buses_of, noted
 from opfrelax.transforms._single_phase import nominal_load
 
 _BRANCH_LIMITS = "max_amps", "max_kva", "angle_min_deg", "angle_max_deg", "max_linear_kw"
@@ -35,7 +36,7 @@ def shunts_to_loads(net: Case) -> Network:
         raise InputError("shunts_to_loads is for one phase; use to_single_phase")
     buses, shunts, branches = buses_of(net), list(net.shunts), list(net.branches)
     for k, line in enumerate(branches):
-        if isinstance(line, Line | Switch) and np.any(line.y_siemens) and not is_open(line):
+        if isinstance(line, Line | Switch) and np.any(line.y_siemens) and is_closed(line):
             half, ratio = complex(np.sum(line.y_siemens)) / 2, getattr(line, "ratio", 1.0)
             shunts.append(Shunt(f"{line.name}@from", line.from_bus, half / ratio**2))
             shunts.append(Shunt(f"{line.name}@to", line.to_bus, half))

@@ -11,11 +11,11 @@ from opfrelax.flow import power_flow
 from opfrelax.io.files import Case, as_network
 from opfrelax.network.components import Branch, Bus, Regulator, Transformer
 from opfrelax.network.model import Network
+from opfrelax.network.ties import is_closed
 from opfrelax.network.wiring import series_nodes
 from opfrelax.transforms._common import (
     buses_of,
     check_per_unit,
-    is_open,
     noted,
     side_by_side,
     voltage_sources,
@@ -45,7 +45,7 @@ def fix_regulators(net: Case, gain: float | None = None) -> Network:
     net = as_network(net)
     check_per_unit("gain", gain)
     buses, ideal, replaced = buses_of(net), {}, set()
-    for bank in side_by_side(branch for branch in net.branches if not is_open(branch)):
+    for bank in side_by_side(branch for branch in net.branches if is_closed(branch)):
         if first := next((part for part in bank if is_regulator(part, buses)), None):
             ideal[first.name] = _ideal(first, bank, buses, gain or 1.0)
             replaced |= {part.name for part in bank} - {first.name}

@@ -23,13 +23,12 @@ from opfrelax.network.components import (
 from opfrelax.network.devices import Capacitor, Load
 from opfrelax.network.load_model import CONSTANT_POWER
 from opfrelax.network.model import Network
-from opfrelax.network.ties import in_effect
+from opfrelax.network.ties import in_effect, is_closed
 from opfrelax.network.wiring import series_nodes
 from opfrelax.transforms._common import (
     buses_of,
     check_per_unit,
     grounded_ideal,
-    is_open,
     noted,
     square,
 )
@@ -121,7 +120,7 @@ def to_single_phase(
 def _paths(branch: Branch, buses: Mapping[str, Bus], mutual: bool) -> Iterator[_Path]:
     if isinstance(branch, Transformer):
         yield from _windings(branch, buses)
-    elif not is_open(branch):
+    elif is_closed(branch):
         start, end = series_nodes(branch, buses)
         live = [k for k, node in enumerate(end) if node in buses[branch.to_bus].phases]
         z, ratio = np.zeros((len(end), len(end)), dtype=complex), 1.0

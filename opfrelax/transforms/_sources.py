@@ -9,12 +9,12 @@ from opfrelax._words import counted
 from opfrelax.errors import InputError
 from opfrelax.io.files import Case, as_network
 from opfrelax.network.model import Network
+from opfrelax.network.ties import is_closed
 from opfrelax.transforms._common import (
     buses_of,
     check_per_unit,
     ends,
     grounded_ideal,
-    is_open,
     noted,
     voltage_sources,
 )
@@ -80,7 +80,7 @@ def _upstream(net: Network, bus: str) -> set[str]:
     graph: nx.Graph[str] = nx.Graph()
     graph.add_nodes_from(part.name for part in net.buses)
     for branch in net.branches:
-        if not is_open(branch):
+        if is_closed(branch):
             nx.add_path(graph, ends(branch))
     graph.remove_node(bus)
     return set(nx.node_connected_component(graph, voltage_sources(net)[0].bus))

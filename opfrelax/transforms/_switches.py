@@ -11,13 +11,12 @@ from opfrelax._words import counted
 from opfrelax.io.files import Case, as_network
 from opfrelax.network.components import Branch, Bus, Line, Switch, Transformer
 from opfrelax.network.model import Network
-from opfrelax.network.ties import in_effect
+from opfrelax.network.ties import in_effect, is_closed, is_plain_line
 from opfrelax.network.wiring import coils, series_nodes
 from opfrelax.problem.network_limits import DEFAULT_VMAX, DEFAULT_VMIN
 from opfrelax.transforms._common import (
     buses_of,
     ends,
-    is_open,
     noted,
     side_by_side,
     voltage_sources,
@@ -45,7 +44,7 @@ def merge_switches(net: Case) -> Network:
     """
     net = as_network(net)
     buses = buses_of(net)
-    closed = [in_effect(branch) for branch in net.branches if not is_open(branch)]
+    closed = [in_effect(branch) for branch in net.branches if is_closed(branch)]
     shorts = side_by_side(branch for branch in closed if _is_short(branch, buses))
     links = [ends(group[0]) for group in shorts if _joins_whole_buses(group, buses)]
     groups = _groups(net, links)
@@ -76,8 +75,7 @@ def _is_short(branch: Branch, buses: Mapping[str, Bus]) -> bool:
     if kv != buses[branch.from_bus].kv:
         return False
     if isinstance(branch, Line):
-        plain = branch.ratio == 1 and not branch.shift_deg and not branch.tap_range
-        return plain and bool(np.abs(np.asarray(branch.z_ohm)).max() < SHORT_PU * kv**2)
+        return is_plain_line(branch) and bool(np.abs(branch.z_ohm).max() < SHORT_PU * kv**2)
     return isinstance(branch, Switch)
 
 

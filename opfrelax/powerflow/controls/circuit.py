@@ -26,7 +26,7 @@ from opfrelax.network.controls import (
     UnmodelledControl,
     target_of,
 )
-from opfrelax.network.model import Network
+from opfrelax.network.model import Network, unchecked
 from opfrelax.network.solar import offered_kw
 from opfrelax.network.taps import at_tap
 from opfrelax.powerflow.controls.balancing import Balance
@@ -86,10 +86,6 @@ class ControlledFlow:
     solved: Array | Flow  # the ports' currents, if that is all that has been worked out
     moves: Sequence[tuple[str, float]] = field(default=())  # each control that moved, and to where
 
-    @property
-    def across(self) -> Array:
-        return self.observed[: self.scenario.ports.count]
-
     @cached_property
     def readings(self) -> list[complex]:
         """Of the regulators' and the banks' probes."""
@@ -127,7 +123,7 @@ class ControlledFlow:
         for k in chain.from_iterable(self.controls.curves.devices):
             kva, sun = complex(given[k]) * ports.circuit.kva, offered_kw(devices[k])
             devices[k] = replace(devices[k], kw=kva.real, kvar=kva.imag, available_kw=max(sun, 0))
-        return _unchecked(net, devices=tuple(devices))
+        return unchecked(net, devices=devices)
 
 
 class LocalControls:
@@ -222,7 +218,7 @@ class LocalControls:
             else c
             for c in net.controls
         ]
-        return _unchecked(net, devices=tuple(devices), controls=tuple(controls))
+        return unchecked(net, devices=devices, controls=controls)
 
     def ports_at(self, state: ControlState, ports: Ports | None = None) -> Ports:
         """On the circuit at the taps of `state`, with the banks as found at its settings."""
@@ -250,7 +246,7 @@ class LocalControls:
         for k, (place, tap) in enumerate(zip(self._branch_places, taps, strict=True)):
             if tap != self.as_found.taps[k]:
                 branches[place] = self._branch_at(k, tap)
-        return _unchecked(net, branches=tuple(branches))
+        return unchecked(net, branches=branches)
 
     def _circuit(self, taps: Taps, like: Circuit | None = None) -> Circuit:
         like = like or self.ports.circuit
@@ -382,10 +378,3 @@ def _refuse_unmodelled(controls: Sequence[Control]) -> None:
             f"these controls are not modelled, so local controls would give a wrong answer: "
             f"{listed(causes)}; disable them, or hold the controls"
         )
-
-
-def _unchecked(net: Network, **fields: Any) -> Network:
-    """A tap or a setting cannot spoil a network, and checking a large one takes long."""
-    other = copy.copy(net)
-    vars(other).update(fields)
-    return other

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +10,7 @@ from opfrelax._arrays import Array, sparse, zeros
 from opfrelax._limit_words import describe_limits
 from opfrelax._words import figure
 from opfrelax.errors import ConvergenceError
+from opfrelax.network.model import unchecked
 from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.problem.opf import Opf
 from opfrelax.studies.feeder import Feeder
@@ -35,12 +35,8 @@ class _Scene:
     def __init__(self, feeder: Feeder, factors: Array) -> None:
         self.net, self.hour = feeder.scaling.network(factors), feeder.scaling.hour(factors)
         opf = feeder.problem(self.net, "loss")
-        still = Moves(
-            opf,
-            opf.ports.as_found,
-            zeros(len(opf.ports.ranges.p_min), 1),
-            zeros(len(self.net.sources), 1),
-        )
+        found = opf.ports.as_found
+        still = Moves(opf, found, zeros(len(found.device), 1), zeros(len(found.source), 1))
         self.operated = Operated(still, feeder.local_controls(opf.ports), self.hour)
 
     @property
@@ -67,9 +63,7 @@ def operated_row(feeder: Feeder, factors: Array, site: HostingSite) -> Row:
     except ConvergenceError as error:
         return {"status": "failed", "message": f"Without any new {what}, {error}."}
     plant = new_plant(scene.net, feeder.circuit, site.bus, site.max_kw)
-    net = copy(scene.net)
-    vars(net).update(devices=(*net.devices, plant))  # checking it all again would take longer
-    opf = feeder.problem(net, "loss")
+    opf = feeder.problem(unchecked(scene.net, devices=(*scene.net.devices, plant)), "loss")
     moves = _growth(opf, 1 if what == "solar" else -1)
     operated = Operated(moves, feeder.local_controls(opf.ports), scene.hour, scene.shared)
     linearised = scene.linearised.with_ports(opf.ports) if scene.linearised else None
