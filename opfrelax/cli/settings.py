@@ -74,11 +74,15 @@ def settings(
         common.take_profiles([case], options)
         with naming(case, os_error=None):
             result = choose(net, **options)
-        _write(result, case, out, report)
+        limits = [options[side] for side in ("vmin", "vmax") if options[side] is not None]
+        files = _files(result, case, out, report, limits)
     if as_json:
         common.print_json(result.to_dict())
     else:
         click.echo(_summary(result))
+    from opfrelax.io.output import write_text
+
+    write_text(files)  # last: a folder that cannot be written must not cost the answer
     if result.status not in ("optimal", "feasible"):
         click.get_current_context().exit(1)
 
@@ -86,9 +90,11 @@ def settings(
 _FILES = ("settings.csv", "rows.csv", "rows_as_found.csv", "settings.dss")
 
 
-def _write(result: "ControlSettings", case: str, out: Path | None, report: Path | None) -> None:
+def _files(
+    result: "ControlSettings", case: str, out: Path | None, report: Path | None, limits: list[float]
+) -> dict[Path, str]:
     from opfrelax.io.files import is_opendss
-    from opfrelax.io.output import to_csv, write_text
+    from opfrelax.io.output import to_csv
 
     files = {}
     if out:
@@ -98,8 +104,8 @@ def _write(result: "ControlSettings", case: str, out: Path | None, report: Path 
     if report:
         from opfrelax.plot.settings_report import settings_report
 
-        files[report] = settings_report(result)
-    write_text(files)
+        files[report] = settings_report(result, limits)
+    return files
 
 
 def _summary(result: "ControlSettings") -> str:

@@ -151,7 +151,7 @@ def _run(
 def _as_found(net: "Network", options: dict[str, Any]) -> "PowerFlow | None":
     """With the limits that were asked for, which a result without a point does not hold."""
     try:
-        flow = opfrelax.power_flow(net, loads=options["loads"])
+        flow = opfrelax.power_flow(net, loads=options["loads"], controls=options["controls"])
     except (ConvergenceError, InputError):  # the result's own figures say that there is none
         return None
     limits = {f"{side}_pu": options[side] for side in ("vmin", "vmax") if options[side] is not None}

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from opfrelax.errors import InputError
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
 GREY, INK = "#b8b8b8", "#333333"
+LINE_STYLES = tuple(product(("-", "--", ":", "-."), COLOURS))
 
 
 class _Figure(Figure):

@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Iterator
 from importlib.metadata import PackageNotFoundError, version
+from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -26,10 +27,7 @@ def _words(context: click.Context) -> Iterator[str]:
             continue
         if (value := context.params.get(name)) is None:
             continue
-        values = [
-            f"{v:.12g}" if isinstance(v, float) else str(v)
-            for v in (value if isinstance(value, tuple | list) else [value])
-        ]
+        values = _texts(value)
         if isinstance(option, click.Argument):
             yield from values
         elif isinstance(value, bool):
@@ -37,3 +35,10 @@ def _words(context: click.Context) -> Iterator[str]:
         else:
             for text in values if option.multiple else [",".join(values)]:
                 yield from (option.opts[0], text)
+
+
+def _texts(value: Any) -> list[str]:
+    if isinstance(value, dict):
+        return [f"{name}={','.join(_texts(own))}" for name, own in value.items()]
+    each = value if isinstance(value, tuple | list) else [value]
+    return [f"{v:.12g}" if isinstance(v, float) else str(v) for v in each]

@@ -1,6 +1,7 @@
 """The pictures in a schedule's report. All are over the same times."""
 
 from collections.abc import Iterator
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 
 from opfrelax._arrays import Array
-from opfrelax.plot._canvas import COLOURS, INK, axes, finish
+from opfrelax.plot._canvas import COLOURS, INK, LINE_STYLES, axes, finish
 from opfrelax.plot._series import draw_schedule, steps, time_edges, time_label
 from opfrelax.scheduling.result import Schedule
 
@@ -32,6 +33,9 @@ def pictures(schedule: Schedule) -> Iterator[tuple[str, Axes]]:
     if "vmin_pu" in slots:
         voltages = pd.DataFrame({"Lowest": slots["vmin_pu"], "Highest": slots["vmax_pu"]})
         yield "Voltage", _lines(schedule, voltages, "Voltage (pu)", 3.2)
+    if (taps := slots.filter(regex="^tap:")).size:
+        names = taps.columns.str.removeprefix("tap:")
+        yield "Taps", _lines(schedule, taps.set_axis(names, axis=1), "Tap (pu)", 3.2)
 
 
 def _over_time(schedule: Schedule, height: float) -> tuple[Axes, Array]:
@@ -78,8 +82,8 @@ def _at_every_moment(schedule: Schedule, edges: Array) -> tuple[Array, Array]:
 def _lines(schedule: Schedule, table: pd.DataFrame, y_label: str, height: float) -> Axes:
     ax, edges = _over_time(schedule, height)
     entries = {
-        str(name): steps(ax, edges, values, color=colour)
-        for (name, values), colour in zip(table.items(), COLOURS, strict=False)
+        str(name): steps(ax, edges, values, color=colour, linestyle=dashes)
+        for (name, values), (dashes, colour) in zip(table.items(), cycle(LINE_STYLES))
     }
     ax.ticklabel_format(axis="y", useOffset=False)
     return finish(ax, time_label(table.index), y_label, entries)

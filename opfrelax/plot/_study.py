@@ -1,7 +1,7 @@
 """Pictures of tables with a row for each scenario, slot or bus."""
 
 from collections.abc import Mapping
-from itertools import cycle, product
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from opfrelax.plot._canvas import COLOURS, axes, finish
+from opfrelax.plot._canvas import COLOURS, LINE_STYLES, axes, finish
 
 _MOST_BARS, _MOST_DOTS = 30, 200
 
@@ -18,15 +18,13 @@ def by_row(table: pd.DataFrame, labels: Mapping[str, str], y_label: str, x_label
     """The columns that `labels` names, against the row's number."""
     ax, entries = axes(None, height=3.2), dict[str, Any]()
     rows, marker = np.arange(1, len(table) + 1), "o" if len(table) <= _MOST_DOTS else ""
-    for (column, label), (dashes, colour) in zip(
-        labels.items(), cycle(product(["-", ":"], COLOURS))
-    ):
+    for (column, label), (dashes, colour) in zip(labels.items(), cycle(LINE_STYLES)):
         [entries[label]] = ax.plot(
             rows, table[column], marker=marker, ms=3, lw=1, ls=dashes, color=colour
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
-    return finish(ax, x_label, y_label, entries if len(entries) > 1 else {})
+    return finish(ax, x_label, y_label, {} if [*entries] == [y_label] else entries)
 
 
 def voltage_range(table: pd.DataFrame, x_label: str) -> Axes:

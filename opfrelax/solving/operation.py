@@ -6,8 +6,9 @@ from itertools import islice
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
-from opfrelax._words import figure
+from opfrelax._words import counted, figure
 from opfrelax.circuit.ports import Ports, Setpoints, compile_ports
 from opfrelax.errors import ConvergenceError
 from opfrelax.modelling.changes import on_same_circuit
@@ -26,6 +27,7 @@ from opfrelax.search.problem import Problem
 from opfrelax.solving.shares import served_network
 
 MOST_RESTING_STATES = 200  # that are looked at for a broken limit
+_GRACE = 1.0  # seconds for those, once the budget is spent
 _SAME = 1e-7  # pu, across every port
 
 
@@ -130,13 +132,17 @@ class Operation:
         if self.at_rest is None:
             return []
         opf, states, broken = replace(point.opf, at_rest=None, terms=()), 0, list[float]()
+        left, is_late = _deadline.seconds_left(), False
         with suppress(ConvergenceError):
             for rest in islice(resting_states(self._settled(point), 1e-7), _most_states(opf)):
                 states += 1
                 excess = replace(opf, ports=rest.flow.ports).worst_excess(rest.flow)
                 broken += [excess] * (excess > FEASIBILITY_TOL)
+                if is_late := _deadline.seconds_left() < min(left, 0) - _GRACE:
+                    break
         if not broken:
-            return []
+            found = counted(states, "resting state")
+            return [f"The budget left time to check the limits in only {found}."] * is_late
         return [
             f"At these set-points, {len(broken)} of the {states} resting states that were found "
             f"break a limit, by up to {figure(100 * max(broken), 2)}%. The controls can be left "

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from clocks import ticking
 from lanes import REGULATOR, master, replayed, unbounded
 from networks import two_bus
 
@@ -151,3 +152,9 @@ def test_a_device_that_is_held_outside_its_limits_stays_there_in_the_bound():
 def test_a_result_says_in_its_first_lines_that_live_controls_are_held():
     held, none = (CliRunner().invoke(main, ["solve", case]).stdout for case in ("ieee13", "sce47"))
     assert "--controls local" in "".join(held.splitlines()[:3]) and "--controls" not in none
+
+
+def test_the_look_at_other_resting_states_ends_with_the_budget(monkeypatch):
+    ticking(monkeypatch, 0.4)
+    notes = opf.solve("ieee13", controls="local", budget=1).notes
+    assert "The budget left time to check the limits in only 3 resting states." in notes

@@ -75,6 +75,7 @@ def least_supply(net, most_steps, settings=(0, 1)):
 
 def test_the_commands_settings_give_its_figures_in_opendss(master, tmp_path):
     options = "--profiles daily --objective supply --vmin 0.95 --vmax 1.05 --max-tap-steps 5 --json"
+    options += " --range band=1,6"
     files = ["--out", str(tmp_path), "--report", str(tmp_path / "r.html"), "--budget", "600"]
     outcome = CliRunner().invoke(command, [str(master), *options.split(), *files])
     assert outcome.exit_code == 0, outcome.output
@@ -98,7 +99,7 @@ def test_the_commands_settings_give_its_figures_in_opendss(master, tmp_path):
     )
     page = (tmp_path / "r.html").read_text()
     assert "&lt;r&gt;" in page
-    assert "<r>" not in page
+    assert "<r>" not in page and "--range band=1,6 " in page
     assert "Taps with these settings" in page
 
 
