@@ -111,10 +111,11 @@ class LinearInputs:
         self.from_t = inverse[:count] + 1j * inverse[count:]
         rest = laws.rest + feedback((open_circuit - laws.centre)[:, None])[:, 0]
         self.centre = self.from_t @ _parts(rest)
+        self.moves = self.from_t @ _parts(self.t)  # inputs × x
 
     def at(self, x: Array) -> Array:
         """Without the remainder."""
-        inputs: Array = self.centre + self.from_t @ _parts(self.t @ (x - self.middle))
+        inputs: Array = self.centre + self.moves @ (x - self.middle)
         return inputs
 
     def limit_cuts(self, responses: Responses) -> Iterator[Cuts]:

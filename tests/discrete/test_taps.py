@@ -116,6 +116,29 @@ def test_the_relaxation_holds_at_every_setting_and_the_optimum_is_found(kind):
         assert result.objective == pytest.approx(min(found), rel=1e-8)
 
 
+@pytest.mark.parametrize("kind", ["wye", "by phase"])
+def test_a_cut_off_on_the_loss_narrows_the_voltages_and_keeps_every_flow_under_it(kind):
+    net = feeder(1, kind).replace(devices=[opf.Inverter("statcom", "2", 6000)])
+    random = np.random.default_rng(0)
+    problem = Opf.of(root_of(net).opf.ports, "loss", 0.8, 1.2)
+    relaxation = LinearRelaxation.of(variables := Variables(problem, find_taps(net), []))
+    flows = []
+    for setting in random.integers(0, 5, (12, len(variables.taps))):
+        at_taps = root_of(with_taps(net, variables.positions(setting)))
+        device = random.uniform(-0.2, 0.2, (len(problem.ports.ranges.p_max), 2)) @ [1, 1j]
+        flows.append(at_taps.offer(replace(problem.ports.as_found, device=device)).flow)
+    cutoff, count, radii = max(map(problem.value, flows)), problem.ports.count, []
+    for ceiling in (np.inf, cutoff):
+        outputs = relaxation.first_outputs(variables.box)
+        for _ in range(4):
+            outputs = relaxation.narrowed(
+                relaxation.model(variables.box, outputs), outputs, ceiling
+            )
+        radii.append(outputs.radius[:count])
+    assert all((abs(flow.across - outputs.centre[:count]) <= radii[1]).all() for flow in flows)
+    assert radii[1].sum() < 0.8 * radii[0].sum()
+
+
 def test_the_bound_alone_finds_the_optimum(monkeypatch):
     net, options = feeder(1, "by phase"), {"discrete": ["taps", "capacitors"], **LIMITS}
     stepped = opf.solve(net, **options)

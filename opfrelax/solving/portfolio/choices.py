@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from opfrelax.search.node import Brancher, Node, Portfolio, Tool
 from opfrelax.solving.portfolio.bounding import contracting
 from opfrelax.solving.portfolio.points import quickly
-from opfrelax.tools import prices
+from opfrelax.tools import balance, prices
 from opfrelax.tools.discrete import scip, steps, switches, tap_ranges
 
 
@@ -48,6 +48,7 @@ class Choosing:
         yield tap_ranges.first_ranges
         if tap_ranges.TapBox in node.ranges:
             yield from self._in_taps(node)
+            yield balance.least_draw  # should time run out while the boxes are wide
             yield steps.closest_setting.then(self.whole)
         elif not scip.has_bound(node):
             yield steps.best_taps.then(self.whole)

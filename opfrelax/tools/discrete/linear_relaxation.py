@@ -29,6 +29,8 @@ from opfrelax.ranges.thevenin import Thevenin
 MOST_INPUTS = 400  # each box inverts a dense matrix of twice this size
 _MOST_ENTRIES = 1e7  # of the layout's response to the inputs
 _ROUNDING = 1e-9  # per unit, and relative to the objective: for the error of the linear solves
+_FLAT = 1e-13  # of the largest eigenvalue: what rounding leaves of a zero one
+_WEAKEST_ROOT = 1e-3  # of the strongest: a current that loses less is left to its own range
 _WIDE = 0.2  # of its centre: past this radius, a port may be better off as an admittance
 
 
@@ -168,23 +170,32 @@ class LinearRelaxation:
         taps = self._tap_laws(box, outputs.centre[count:], outputs.radius[count:])
         return self._model(_stacked(laws, taps), box)
 
-    def narrowed(self, model: LinearInputs, old: Outputs) -> Outputs | None:
-        """What the model and the old ranges leave; None if that is nothing."""
-        centre, along, across = model.rectangles(self.outputs)
-        reach, across = abs(along.slope) @ model.half + along.doubt + _ROUNDING, across + _ROUNDING
-        least, most = along.centre - reach, along.centre + reach
-        low, high = np.maximum(old.low, least), np.minimum(old.high, np.hypot(most, across))
-        if (low > high).any():
+    def narrowed(self, model: LinearInputs, old: Outputs, cutoff: float = np.inf) -> Outputs | None:
+        """Return what the model, the cut-off and the old ranges leave; None if that is nothing."""
+        new = _within(old, model, self.outputs, 0.0)
+        slope, least = self._on_setpoints
+        room = cutoff - least - slope @ model.middle + abs(slope) @ model.half
+        if new is None or not 0 <= room < np.inf or self._through_roots is None:
+            return new
+        rest, gain = self._through_roots
+        return _within(new, model, rest, gain * np.sqrt(room))
+
+    @cached_property
+    def _through_roots(self) -> tuple[Array, Array] | None:
+        """Write the loss as |roots|², and each output as α·roots + a rest. Return the rest and |α|.
+
+        A small loss leaves little current to move the voltages, however large the devices are.
+        """
+        values, vectors = np.linalg.eigh(self._hessian)
+        if not values[0] > -_FLAT * values[-1]:
             return None
-        floor = np.sqrt(np.maximum(low**2 - across**2, 0))
-        least = np.where(least > -floor, np.maximum(least, floor), least)
-        most = np.minimum(most, high)
-        centre = np.exp(1j * np.angle(centre)) * (least + most) / 2
-        radius = np.hypot((most - least) / 2, across)
-        kept = old.radius < radius
-        return Outputs(
-            np.where(kept, old.centre, centre), np.minimum(old.radius, radius), low, high
+        rising, ports = (
+            values > _ROUNDING * values[-1],
+            slice(1, 1 + self.variables.opf.ports.count),
         )
+        roots = np.sqrt(values[rising, None] * (1 - _ROUNDING)) * vectors[:, rising].conj().T
+        alpha = self.outputs[:, ports] @ np.linalg.pinv(roots[:, ports], _WEAKEST_ROOT)
+        return self.outputs - alpha @ roots, np.linalg.norm(alpha, axis=1)
 
     def cuts(self, model: LinearInputs) -> Cuts:
         none = Cuts(np.zeros((0, len(model.half))), np.zeros(0))
@@ -202,7 +213,7 @@ class LinearRelaxation:
     def _concave(self) -> Array:
         """Rows r such that the Hessian in the inputs, plus Σ rᴴr, is positive semidefinite."""
         values, vectors = np.linalg.eigh(self._hessian[1:, 1:])
-        down = values < -1e-13 * abs(values).max()
+        down = values < -_FLAT * abs(values).max()
         rows: Array = np.sqrt(-values[down])[:, None] * vectors[:, down].conj().T
         return rows
 
@@ -226,12 +237,36 @@ class LinearRelaxation:
         least = value + centre - slope @ model.middle - doubt - _ROUNDING * abs(value)
         return Minorant(slope + self._on_setpoints.slope, least + self._on_setpoints.least)
 
+    def curvature(self, model: LinearInputs) -> Array:
+        """Return the convex part of the objective's Hessian in x, without the remainder."""
+        moves = model.moves
+        values, vectors = np.linalg.eigh(2 * (moves.conj().T @ self._hessian[1:, 1:] @ moves).real)
+        return np.asarray(vectors * values.clip(0) @ vectors.T)
+
     def voltage_effect(self, model: LinearInputs) -> Array:
         """For each entry of x, how much its range unsettles the ports' voltages and currents."""
         ports = self.variables.opf.ports
-        moves = model.from_t @ np.concatenate([model.t.real, model.t.imag])
-        effect: Array = ports.size @ abs(self.outputs[: ports.count, 1:] @ moves) * model.half
+        effect: Array = ports.size @ abs(self.outputs[: ports.count, 1:] @ model.moves) * model.half
         return effect
+
+
+def _within(
+    old: Outputs, model: LinearInputs, response: Array, give: Array | float
+) -> Outputs | None:
+    """Narrow each output to what lies within `give` of its response."""
+    centre, along, across = model.rectangles(response)
+    reach = abs(along.slope) @ model.half + along.doubt + give + _ROUNDING
+    least, most, across = along.centre - reach, along.centre + reach, across + give + _ROUNDING
+    low, high = np.maximum(old.low, least), np.minimum(old.high, np.hypot(most, across))
+    if (low > high).any():
+        return None
+    floor = np.sqrt(np.maximum(low**2 - across**2, 0))
+    least = np.where(least > -floor, np.maximum(least, floor), least)
+    most = np.minimum(most, high)
+    centre = np.exp(1j * np.angle(centre)) * (least + most) / 2
+    radius = np.hypot((most - least) / 2, across)
+    kept = old.radius < radius
+    return Outputs(np.where(kept, old.centre, centre), np.minimum(old.radius, radius), low, high)
 
 
 def _is_quadratic_in_the_flow(variables: Variables) -> bool:

@@ -8,8 +8,9 @@ every setting is.
 import math
 from dataclasses import dataclass, field, replace
 
+import clarabel
 import numpy as np
-from scipy.optimize import linprog
+import scipy.sparse as sp
 
 from opfrelax._arrays import Array
 from opfrelax.problem.choices.variables import Variables
@@ -19,14 +20,13 @@ from opfrelax.search.bound import Bound
 from opfrelax.search.clock import stage
 from opfrelax.search.node import Node, Obstacle, brancher, heuristic, tightener
 from opfrelax.tools.discrete import steps
-from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation, Minorant, Outputs
+from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation, Outputs
 from opfrelax.tools.discrete.stepping import Stepper
 
 NAME = "the linear relaxation of the taps"
 MOST_SETTINGS, MOST_ENUMERATED = 100, 2000  # tap settings, and those × buses, with no relaxation
 _PROGRESS = 0.6  # a pass that leaves less than this of a box's discs is repeated
 _MOST_PASSES = 12
-_TANGENTS = 3  # to the objective, in one pass
 _VIOLATION_PRICE = 1e4  # for each limit's size, against the objective's
 _SNAP = 1e-9
 
@@ -55,14 +55,16 @@ def first_ranges(node: Node) -> None:
         relaxation = LinearRelaxation.of(variables)
         outputs = relaxation.first_outputs(variables.box) if relaxation else None
     count = math.prod(len(tap.positions) for tap in variables.taps)
-    if outputs is None and count > min(
-        MOST_SETTINGS, MOST_ENUMERATED / len(node.opf.circuit.net.buses)
-    ):
+    if outputs is None and not _are_few(count, node):
         raise Obstacle(
             "it takes small feeders with fixed sources and a linear or loss objective, "
             "and there are too many settings to solve each"
         )
     node.ranges[TapBox] = TapBox(variables.box, relaxation, outputs)
+
+
+def _are_few(settings: int, node: Node) -> bool:
+    return settings <= min(MOST_SETTINGS, MOST_ENUMERATED / len(node.opf.circuit.net.buses))
 
 
 def _settings(variables: Variables, box: Array) -> Array:
@@ -97,7 +99,7 @@ def narrow(node: Node) -> Bound | None:
     node.search.clock.say("bounding over every tap position")
     for _ in range(_MOST_PASSES):
         model = relaxation.model(box, outputs)
-        if (narrowed := relaxation.narrowed(model, outputs)) is None:
+        if (narrowed := relaxation.narrowed(model, outputs, cutoff)) is None:
             return Bound(math.inf)
         least, cuts = _least(node, model, box, cutoff)
         if (inner := _snapped(node.problem.variables, implied_box(box, *cuts))) is None:
@@ -117,20 +119,13 @@ def _least(node: Node, model: LinearInputs, box: Array, cutoff: float) -> tuple[
     relaxation = node.ranges[TapBox].relaxation
     matrix, limit = relaxation.cuts(model)
     biting = matrix @ model.middle + abs(matrix) @ model.half > limit
-    limits, tangents = Cuts(matrix[biting], limit[biting]), []
-    x, bound, rows, sides = model.middle, -math.inf, [limits.matrix], limits.limit.tolist()
-    for _ in range(_TANGENTS):
-        tangents.append(tangent := relaxation.minorant(model, x))
-        if len(tangents) > 1 and not _deepens(tangent, x, bound, cutoff):
-            break
-        x, lagrangian, priced = _solved(tangents, limits, box)
-        least = lagrangian.least + np.minimum(*(lagrangian.slope * box)).sum()
-        bound = max(bound, float(least))
-        rows += [priced @ limits.matrix, lagrangian.slope]
-        sides += [priced @ limits.limit, cutoff - lagrangian.least]
-        if node.search.closes(bound):
-            break
-    return bound, Cuts(np.vstack(rows), np.array(sides))
+    limits = Cuts(matrix[biting], limit[biting])
+    x, priced = _solved(relaxation, model, limits)
+    tangent = relaxation.minorant(model, x)
+    slope, least = tangent.slope + priced @ limits.matrix, tangent.least - priced @ limits.limit
+    rows = np.vstack([limits.matrix, priced @ limits.matrix, slope])
+    sides = np.append(limits.limit, [priced @ limits.limit, cutoff - least])
+    return float(least + np.minimum(*(slope * box)).sum()), Cuts(rows, sides)
 
 
 @brancher("branching on the taps", method="taps", patience=math.inf)
@@ -139,7 +134,8 @@ def halve(node: Node) -> list[Node]:
     own, variables = node.ranges[TapBox], node.problem.variables
     first, last = _settings(variables, own.box)
     effect = own.effect
-    if effect is None:
+    # Solving each of a few settings is quicker than halving the ranges of many set-points.
+    if effect is None or _are_few(math.prod((last - first + 1).tolist()), node):
         effect = np.pad(last - first, (0, own.box.shape[1] - len(first)))
     k = int(np.where(own.box[0] < own.box[1], effect, -1).argmax())
     below, above = own.box.copy(), own.box.copy()
@@ -171,30 +167,28 @@ def to_setting(node: Node) -> list[Node]:
     return [nodes[key]]
 
 
-def _deepens(tangent: Minorant, x: Array, bound: float, best: float) -> bool:
-    """Whether a new tangent could close much of the gap."""
-    return bool(tangent.slope @ x + tangent.least - bound > 0.2 * (best - bound))
+def _solved(relaxation: LinearRelaxation, model: LinearInputs, limits: Cuts) -> tuple[Array, Array]:
+    """Return where the model's objective is least, and the limits' multipliers there.
 
-
-def _solved(tangents: list[Minorant], limits: Cuts, box: Array) -> tuple[Array, Minorant, Array]:
-    """The least of the highest tangent: where it is, its Lagrangian, and the limits' multipliers.
-
-    The Lagrangian is a minorant whatever the multipliers, so nothing rests on the solver. Limits
-    are soft at a high price, so that there are multipliers when they conflict too.
+    They only suggest a tangent and its prices, so nothing rests on the solver. Limits are soft at
+    a high price, so that there are multipliers when they conflict too.
     """
-    slopes, leasts = (np.array(part) for part in zip(*tangents, strict=True))
-    size, count = max(abs(leasts).max(), abs(slopes).max(), 1e-300), len(tangents)
-    extra = -np.repeat(np.eye(2), [count, len(limits.limit)], axis=0)
-    found = linprog(
-        np.append(0 * box[0], [1, _VIOLATION_PRICE]),
-        np.hstack([np.vstack([slopes / size, limits.matrix]), extra]),
-        np.concatenate([-leasts / size, limits.limit]),
-        bounds=[*box.T, (None, None), (0, None)],
-        options={"presolve": False},
-    )
-    duals = np.maximum(-found.ineqlin.marginals, 0) if found.success else np.zeros(len(extra))
-    if not (total := duals[:count].sum()) > 0:
-        return box.mean(axis=0), tangents[-1], np.zeros(len(limits.limit))
-    weights, priced = duals[:count] / total, duals[count:] * size / total
-    slope = weights @ slopes + priced @ limits.matrix
-    return found.x[:-2], Minorant(slope, float(weights @ leasts - priced @ limits.limit)), priced
+    half, count, tangent = model.half, len(limits.limit), relaxation.minorant(model, model.middle)
+    slope, hessian = tangent.slope * half, relaxation.curvature(model) * np.outer(half, half)
+    size = max(abs(tangent.slope @ model.middle + tangent.least), abs(slope).max(), 1e-300)
+    # The unknowns are x, over its half-width from the middle, and then the worst violation.
+    own = np.eye(len(half) + 1)
+    rows = np.vstack([np.column_stack([limits.matrix * half, -np.ones(count)]), own[:-1], -own])
+    sides = [limits.limit - limits.matrix @ model.middle, np.ones(2 * len(half)), [0]]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    found = clarabel.DefaultSolver(
+        sp.csc_matrix(np.triu(np.pad(hessian / size, (0, 1)))),
+        np.append(slope / size, _VIOLATION_PRICE),
+        sp.csc_matrix(rows),
+        np.concatenate(sides),
+        [clarabel.NonnegativeConeT(len(rows))],
+        settings,
+    ).solve()
+    x, priced = np.nan_to_num(found.x[:-1]).clip(-1, 1), np.nan_to_num(found.z[:count]).clip(0)
+    return model.middle + half * x, priced * size
