@@ -137,3 +137,12 @@ def test_a_load_caught_at_its_step_is_named_with_its_slot():
     result = opf.schedule(request(0, 2, 0.1, 1, bus="b"), hourly([10, 50]), net)
     assert result.objective is None
     assert "for 'heater' at 0.97 pu (2025-01-15 13:00:00)" in result.message
+
+
+def test_least_cost_is_flat_where_the_losses_do_not_choose():
+    times = pd.date_range("2025-01-15 22:00", periods=4, freq="h")
+    base = pd.DataFrame({"time": times, "kw": [40, 60, 40, 50], "price": [0.1, 0.1, 0.1, 0.3]})
+    stay = {"arrival": times[0], "departure": times[3], "energy_kwh": [160], "max_kw": 200}
+    result = opf.schedule(pd.DataFrame(stay | {"bus": "1"}), base, "sce56", objective="cost")
+    assert result.status == "optimal"
+    assert result.total_kw.tolist() == pytest.approx([100, 100, 100, 50], abs=0.1)

@@ -5,9 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from opfrelax._arrays import Array
 from opfrelax.powerflow.flow import Flow
+from opfrelax.scheduling.battery import Storage
 from opfrelax.scheduling.on_feeder import sqp
 from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
+from opfrelax.scheduling.optimum import Solver
+from opfrelax.scheduling.site import SiteProblem
 from opfrelax.search import tree
 from opfrelax.search.incumbent import FEASIBILITY_TOL, STRICT_TOL, confirm
 from opfrelax.search.node import Node, Tool, heuristic
@@ -42,6 +46,19 @@ def optimise(search: Search, relaxation_first: bool) -> None:
     if fits and search.best and joint.demand.aim == "curtailment":
         with search.clock.stage("solve"):
             tree.use(_least_loss_among_ties, root)
+
+
+def take_flattest(search: Search, price: Array) -> None:
+    """Take the flattest of the cheapest rates, if the feeder's limits and losses allow it."""
+    problem, joint, best = search.problem, search.problem.opf, search.best
+    assert isinstance(joint, Joint) and best is not None
+    plan, charging = plan_of(best.flow), joint.demand.charging
+    rest = joint.source_kw(best.flow) - charging.grid.by_slot(plan.energy.sum(axis=1))
+    site = SiteProblem(charging, rest, Storage.of([], len(rest), 1.0), price, np.inf + rest)
+    flat = Solver().optimum(site)
+    flow = problem.flow_at(joint.drawing(replace(plan, energy=flat.energy))) if flat else None
+    if flow and (point := confirm(problem, flow)).excess <= max(best.excess, STRICT_TOL):
+        search.prefer(point)
 
 
 def _joint(node: Node) -> Joint:

@@ -24,6 +24,7 @@ from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
 from opfrelax.scheduling.on_feeder.outcome import outcome
 from opfrelax.scheduling.on_feeder.own_storage import reactive_only, with_own_storage
 from opfrelax.scheduling.on_feeder.runs import runs_near
+from opfrelax.scheduling.on_feeder.search import take_flattest
 from opfrelax.scheduling.on_feeder.sites import locate
 from opfrelax.scheduling.on_feeder.tap_plan import TapPlan
 from opfrelax.scheduling.patterns import WORTH_STARTS, keeps_least_rates
@@ -82,6 +83,9 @@ def _solve(searcher: Searcher, ports: Ports, notes: list[str]) -> Outcome:
     search = _followable(searcher, demand := _following(task, demand, charging, blind.rates))
     if search.best is None and task.partial:
         search = _serve_most(searcher, demand)
+    elif search.best and task.objective == "cost" and len(task.requests.ids):
+        has_price = "price" in task.horizon.table
+        take_flattest(search, task.horizon.column("price") if has_price else 0 * level)
     found = outcome(task, search, ports, blind.iterations)
     return searcher.taps.qualified(found) if searcher.taps else found
 
