@@ -145,8 +145,5 @@ class Result(PowerFlow):
         if not self.feasible:
             raise InputError(f"a proof needs a confirmed point, and the status is {self.status}")
         if self._evidence is None:
-            raise InputError(
-                "only a result fresh from a solve of one network holds a proof, "
-                "and none with shedding or fairness"
-            )
+            raise InputError("only a result fresh from a solve of one network holds a proof")
         self._evidence.write(self, path)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfrelax.problem.price_parts import price_parts
-from opfrelax.problem.sharing import Sharing
+from opfrelax.problem.shedding import Relief
 from opfrelax.proof.duals import Duals
 from opfrelax.proof.evidence import Evidence
 from opfrelax.search.state import Search
@@ -30,15 +30,15 @@ def of_prices(search: Search, buses: pd.DataFrame) -> dict[str, Any]:
     if solution and solution.x is not None and solution.relaxed.enclosure.opf.circuit is circuit:
         is_claimed = search.relaxation_bound and search.relaxation_bound.value >= search.bound.value
         duals.insert(0 if is_claimed else len(duals), Duals.of_relaxation(solution))
-    if best.opf.term(Sharing):  # a proof's network has no place for shares
-        return fields
     opf = replace(best.problem.whole.opf)  # without its program, which is large
-    return fields | {"_evidence": Evidence(opf, best.flow, duals, tuple(_choices(search)))}
+    return fields | {"_evidence": Evidence(opf, best.flow, duals, tuple(_left_out(search)))}
 
 
-def _choices(search: Search) -> Iterator[str]:
+def _left_out(search: Search) -> Iterator[str]:
     choices = search.problem.choices
     if choices.taps or choices.switches:
         yield "The bound is checked at the chosen taps and switches, and not at the others."
+    if search.problem.opf.term(Relief):
+        yield "Load that is shed is stated as a generator beside it, and its share is not checked."
     if choices.switched:
         yield "Devices that move in steps are checked as if they moved smoothly."

@@ -295,3 +295,11 @@ def test_a_range_that_the_point_leaves_is_not_assumed(path):
     assert result.buses.vm_pu[1] > 0.5
     result.write_proof(path)
     assert opf.check(path).faults == ()
+
+
+def test_a_proof_of_shedding_checks_its_point_and_no_bound(tmp_path):
+    result = opf.solve("sce47", objective="shed", vmin=0.985, dispatch="none", fairness="equal")
+    result.write_proof(tmp_path / "proof.json")
+    outcome = opf.check(tmp_path / "proof.json")
+    assert (outcome.holds, outcome.checked_bound, list(outcome.faults)) == (None, None, [])
+    assert any("shed" in text for text in outcome.unchecked)
