@@ -29,8 +29,8 @@ def _assume(context: click.Context, option: click.Parameter, name: str | None) -
         context.with_resource(assuming(name))
 
 
-def _words(context: click.Context, option: click.Parameter, text: str | None) -> tuple[str, ...]:
-    return tuple(filter(None, map(str.strip, (text or "").split(","))))
+def words(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    return tuple(filter(None, map(str.strip, ",".join(texts).split(","))))
 
 
 case = click.argument("case")
@@ -71,7 +71,8 @@ priorities = click.option(
 discrete = click.option(
     "--discrete",
     metavar="LIST",
-    callback=_words,
+    multiple=True,
+    callback=words,
     help="What moves in steps: capacitors, loads, taps, switches or names, with commas between.",
 )
 locked = click.option(
@@ -90,7 +91,8 @@ controls = click.option(
 dispatch = click.option(
     "--dispatch",
     metavar="LIST",
-    callback=lambda context, option, text: None if text is None else _words(context, option, text),
+    multiple=True,
+    callback=lambda context, option, texts: words(context, option, texts) if texts else None,
     help="What may move: all, none, capacitors, generators, inverters, solar, loads, sources, taps "
     "or names.  [default: all; with local controls, what none drives, less capacitors]",
 )

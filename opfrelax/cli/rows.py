@@ -22,10 +22,6 @@ def numbers(context: click.Context, option: click.Parameter, text: str | None) -
         raise click.BadParameter(f"{text!r} is not a list of numbers such as 0.5,1,1.2") from None
 
 
-def words(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
-    return tuple(filter(None, map(str.strip, ",".join(texts).split(","))))
-
-
 scenarios = click.option(
     "--scenarios",
     metavar="FILE",
@@ -62,7 +58,7 @@ dispatch = click.option(
     metavar="[LIST]",
     is_flag=False,
     flag_value="all",
-    callback=words,
+    callback=common.words,
     multiple=True,
     help="Set these to make room: inverters, capacitors, names, or all.  [default: none]",
 )

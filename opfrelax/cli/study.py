@@ -53,7 +53,7 @@ _SOLVE_ONLY |= {"keep", "solar_size", "controls", "dispatch", "max_tap_steps", "
     "--keep",
     metavar="LIST",
     multiple=True,
-    callback=rows.words,
+    callback=common.words,
     help="More columns: voltages, prices, loads or exactness, with commas between.",
 )
 @rows.workers

@@ -159,6 +159,9 @@ class Request:
         search = self.search_of(Problem(opf, self.settings, choices), clock)
         search.operation = operation if at_rest or opf.term(Relief) else None
         search.note(*notes, *(self.priorities.notes if self.priorities else ()))
+        words = sorted((self.dispatch or set()) - {"all", "none"})
+        if idle := [word for word in words if not dispatched(net, [word], (), False)]:
+            search.note(f"The network has no {listed(idle, last=' or ')} to dispatch.")
         return search
 
     def _as_operated(self, net: Network) -> tuple[Network, frozenset[str] | None, AtRest | None]:

@@ -244,3 +244,10 @@ def test_a_full_disk_gets_one_line(words):
     said = [line for line in ended.stderr.splitlines() if not line.startswith("[")]  # progress
     assert said == ["error: cannot write the output: No space left on device"]
     assert ended.returncode == 2
+
+
+def test_dispatch_may_be_repeated_and_an_idle_kind_is_noted():
+    words = ["solve", "sce56", "--dispatch", "loads", "--dispatch", "solar", "--json"]
+    result = json.loads(CliRunner().invoke(main, words).stdout)
+    assert "The network has no loads to dispatch." in result["notes"]
+    assert {row["name"] for row in result["changes"]} == {"pv45"}
