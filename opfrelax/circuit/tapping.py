@@ -71,10 +71,8 @@ class Tapping:
     def circuit_at(self, taps: Sequence[float], **fields: Any) -> Circuit:
         """The circuit at those taps. Its series currents keep their bases."""
         c, scale = self.circuit, self._gain(taps)[self.conductor_tap]
-        n, y = (
-            sp.csr_array((c.n.data * scale[c.n.indices], c.n.indices, c.n.indptr), c.n.shape),
-            c.y,
-        )
+        n = sp.csr_array((c.n.data * scale[c.n.indices], c.n.indices, c.n.indptr), c.n.shape)
+        y = c.y
         voltages = self.coordinates.indices[self.coordinates.indptr[:-1]] < len(scale)
         if (shunt := self.change(taps)[voltages][:, voltages]).any():
             across = self.coordinates[voltages][:, : len(scale)]

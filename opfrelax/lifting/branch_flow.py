@@ -100,9 +100,8 @@ class BranchFlow(Lifting):
 
     def blockwise_bound(self, hermitian: Sparse, enclosure: Enclosure) -> float:
         trace = self.max_current_squared(enclosure)
-        for (
-            level
-        ) in self.levels:  # `from_parent` has orthonormal rows, so |ξ| ≤ |the parent's vector|
+        # `from_parent` has orthonormal rows, so |ξ| ≤ |the parent's vector|.
+        for level in self.levels:
             trace[level] += trace[self.parent[level]]
         return float(eigenvalue_bound(self.blocks, hermitian, trace).sum())
 

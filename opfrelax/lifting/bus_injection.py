@@ -71,14 +71,9 @@ class BusInjection(Lifting):
     def constrain(self, builder: Builder, enclosure: Enclosure) -> slice:
         """Make overlapping blocks agree, and bound the voltages and currents that have no limit."""
         nodes = self.circuit.nodes
-        loose = np.flatnonzero(
-            (~nodes.phase | nodes.floating) & (nodes.number > 0) & ~self.free.pruned[: nodes.count]
-        )
-        builder.require(
-            builder.square(self.basis[self.circuit.local_size + loose]),
-            -np.inf,
-            UNLIMITED_VOLTAGE**2,
-        )
+        loose = np.flatnonzero(_unlimited(self.circuit) & ~self.free.pruned[: nodes.count])
+        squares = builder.square(self.basis[self.circuit.local_size + loose])
+        builder.require(squares, -np.inf, UNLIMITED_VOLTAGE**2)
         if self.circuit.net.kind == "multiphase":
             self._cap_lossless(builder, enclosure)
         if self.blocks.real:  # direct voltages are all positive
@@ -103,12 +98,8 @@ class BusInjection(Lifting):
             useful = cap < USELESS_CAP * self.typical_current[rows] ** 2
             rows, cap = rows[useful], cap[useful]
             current = self.basis[len(c.conductor_node) + rows]
-            builder.require(
-                builder.square(current),
-                -np.inf,
-                cap,
-                np.maximum(cap, self.typical_current[rows] ** 2),
-            )
+            scale = np.maximum(cap, self.typical_current[rows] ** 2)
+            builder.require(builder.square(current), -np.inf, cap, scale)
 
     def _max_magnitude(self, enclosure: Enclosure) -> Array:
         """The largest magnitude of the unknown at each place."""
@@ -119,22 +110,17 @@ class BusInjection(Lifting):
         np.minimum.at(
             most, gain.col, np.where(known, limits.high, UNLIMITED_VOLTAGE)[gain.row] / gain.data
         )
-        return np.concatenate([most, enclosure.max_current[two_node_ports(enclosure)]])[
-            self.sets.unknown
-        ]
+        most = np.concatenate([most, enclosure.max_current[two_node_ports(enclosure)]])
+        return np.asarray(most[self.sets.unknown])
 
     def blockwise_bound(self, hermitian: Sparse, enclosure: Enclosure) -> float:
         """The trace has one bound in z and another in voltages; each block takes the better."""
         most, block, count = self._max_magnitude(enclosure), self.blocks.block, len(self.blocks)
-        in_z = eigenvalue_bound(
-            self.blocks, hermitian, np.bincount(block, (abs(self.to_z) @ most) ** 2, count)
-        )
+        trace = np.bincount(block, (abs(self.to_z) @ most) ** 2, count)
+        in_z = eigenvalue_bound(self.blocks, hermitian, trace)
         plain = (self.to_z.conj().T @ hermitian @ self.to_z).tocsr()
-        return float(
-            np.maximum(
-                in_z, eigenvalue_bound(self.blocks, plain, np.bincount(block, most**2, count))
-            ).sum()
-        )
+        in_voltages = eigenvalue_bound(self.blocks, plain, np.bincount(block, most**2, count))
+        return float(np.maximum(in_z, in_voltages).sum())
 
     def recover(self, matrix: Sparse) -> Array:
         """Algorithm 3: V_j = W_ji V_i / tr(v_i), outward from the sources.
@@ -177,13 +163,18 @@ class BusInjection(Lifting):
         return self.to_unknowns, self.blocks, self.element_block
 
 
+def _unlimited(circuit: Circuit) -> Array:
+    """The nodes with no limit on their voltage to ground: neutrals and ungrounded phases."""
+    nodes = circuit.nodes
+    return np.asarray((~nodes.phase | nodes.floating) & (nodes.number > 0))
+
+
 def ceiling_notes(opf: Opf) -> list[str]:
     """Say so if some node has no voltage limit, and so gets the assumed ceiling."""
-    nodes = opf.circuit.nodes
     return [
         f"The bound takes neutrals and ungrounded nodes to be within {UNLIMITED_VOLTAGE:g} pu "
         "of ground."
-    ] * bool(((~nodes.phase | nodes.floating) & (nodes.number > 0)).any())
+    ] * bool(_unlimited(opf.circuit).any())
 
 
 def most_block_nodes(circuit: Circuit) -> int:

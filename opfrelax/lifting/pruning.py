@@ -45,10 +45,8 @@ def pruned_state(ports: Ports, feeding_bus: Array) -> tuple[Array, Sparse]:
     home = np.concatenate(
         [np.where(is_pruned, feeding_bus[nodes.bus], -1), element_bus[c.series_element]]
     )
-    gone, identity = (
-        np.flatnonzero(home >= 0),
-        select(np.where(home < 0, np.arange(c.size), -1), c.size),
-    )
+    gone = np.flatnonzero(home >= 0)
+    identity = select(np.where(home < 0, np.arange(c.size), -1), c.size)
     if not len(gone):
         return home >= 0, identity
     # Laterals do not meet, so one solve serves the first node of every feeding bus, and so on.

@@ -135,11 +135,8 @@ class QuantityFinder:
         self, kind: str, name: Any, end: str, phase: int | None, unit: complex
     ) -> list[Quantity]:
         selected = self._conductors(kind, name, end, phase)
-        return [
-            Quantity(
-                "conductors", np.full(len(selected), unit * self._circuit.kva), self._kva, selected
-            )
-        ]
+        weight = np.full(len(selected), unit * self._circuit.kva)
+        return [Quantity("conductors", weight, self._kva, selected)]
 
     def injection(self, device: Any, phase: int | None, unit: complex) -> list[Quantity]:
         ports, kva = self._ports, self._circuit.kva
@@ -156,9 +153,5 @@ class QuantityFinder:
         shunt = select(np.flatnonzero(counted[c.conductor_element]), len(c.conductor_node))
         left = vstack([series @ c.z @ c.series_current, shunt @ c.y @ c.conductor_voltage])
         right = vstack([series @ c.series_current, shunt @ c.conductor_voltage])
-        weight = np.full(left.shape[0], c.kva)
-        return [
-            Quantity(
-                "products", weight, 0.01 * self._kva, None, *map(self._layout.local, (left, right))
-            )
-        ]
+        weight, local = np.full(left.shape[0], c.kva), self._layout.local
+        return [Quantity("products", weight, 0.01 * self._kva, None, local(left), local(right))]

@@ -61,12 +61,9 @@ class Quantities:
 
     @cached_property
     def products(self) -> tuple[Sparse, Sparse] | None:
-        members = self._gather("products")[0]
-        return (
-            (vstack([q.left for q in members]), vstack([q.right for q in members]))
-            if members
-            else None
-        )
+        if not (members := self._gather("products")[0]):
+            return None
+        return vstack([q.left for q in members]), vstack([q.right for q in members])
 
     def expr(self, conductor_power: Expr, injection: Expr, products: Expr | None) -> Expr:
         total = self._summed("conductors", conductor_power) + self._summed("devices", injection)

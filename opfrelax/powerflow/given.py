@@ -64,10 +64,8 @@ def _wanted(ports: Ports, given: Given) -> _Wanted:
     by_power, voltages = np.zeros(len(device), dtype=bool), set_voltages(ports)
     devices = {part.name: k for k, part in enumerate(net.devices)}
     sources = {part.name: k for k, part in enumerate(net.sources)}
-    owner, phases = (
-        ports.owner[ports.devices],
-        ports.circuit.nodes.number[ports.plus[ports.devices]],
-    )
+    owner = ports.owner[ports.devices]
+    phases = ports.circuit.nodes.number[ports.plus[ports.devices]]
     for name, row in _rows(given):
         if name in sources:
             source[sources[name]] = row.get("vm_pu", source[sources[name]])

@@ -107,10 +107,8 @@ class Solution:
 
     def branch_matrices(self, element: int) -> BranchMatrices:
         c, basis = self.relaxed.enclosure.opf.circuit, self.relaxed.lifting.basis
-        conductors, series = (
-            c.conductor_element == element,
-            np.flatnonzero(c.series_element == element),
-        )
+        conductors = c.conductor_element == element
+        series = np.flatnonzero(c.series_element == element)
         start, end = (
             basis[np.flatnonzero(conductors & ((c.conductor_end > 0) == to))]
             for to in (False, True)

@@ -155,9 +155,8 @@ class Feeder:
             power = 0.0 - flow.port_power[own] * flow.circuit.kva
             row |= setpoint_cells(names, flow.circuit.nodes.number[ports.plus[own]], power)
         if self._has_unserved_load:
-            row["unserved_kw"] = self.problem(
-                self.scaling.network(factors), "loss"
-            ).ports.unserved_kw
+            scaled = self.problem(self.scaling.network(factors), "loss").ports
+            row["unserved_kw"] = scaled.unserved_kw
         if "voltages" in self.keep:
             row |= kept.voltage_cells(flow)
         if "loads" in self.keep:

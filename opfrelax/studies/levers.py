@@ -44,29 +44,24 @@ class Levers:
             at, size = found.device[first], ports.size[ports.devices][first]
             tied = np.nan_to_num(r.q_per_p[first])
             if not is_solar(net.devices[k]):
-                self._add(own, 1 + 1j * tied, -1, r.p_min[first], r.p_max[first], at.real, size)
+                self._add(
+                    _Lever(own, 1 + 1j * tied, -1, r.p_min[first], r.p_max[first]), at.real, size
+                )
             if np.isnan(r.q_per_p[first]):
-                self._add(own, 1j, -1, r.q_min[first], r.q_max[first], at.imag, size)
+                self._add(_Lever(own, 1j, -1, r.q_min[first], r.q_max[first]), at.imag, size)
         for k in opf.free_sources.tolist():
             if net.sources[k].name in free:
                 node = opf.circuit.nodes.internal[k]
                 ends = opf.voltages.low[node], opf.voltages.high[node]
-                self._add(np.zeros(0, int), 0, k, *ends, found.source[k], 1)
-        self.low, self.high = (np.array([own[k] for own in self._levers], float) for k in (3, 4))
+                self._add(_Lever(np.zeros(0, int), 0, k, *ends), found.source[k], 1)
+        self.low = np.array([lever.low for lever in self._levers], float)
+        self.high = np.array([lever.high for lever in self._levers], float)
 
-    def _add(
-        self,
-        ports: Array,
-        unit: complex,
-        source: int,
-        low: float,
-        high: float,
-        at: float,
-        size: float,
-    ) -> None:
-        low, high = max(low - at, -2 * size), min(high - at, 2 * size)
+    def _add(self, whole: _Lever, at: float, size: float) -> None:
+        """Add a lever, if it can move from where it is `at`, with its range measured from there."""
+        low, high = max(whole.low - at, -2 * size), min(whole.high - at, 2 * size)
         if high - low > 1e-9 * size:
-            self._levers.append(_Lever(ports, unit, source, low, high))
+            self._levers.append(whole._replace(low=low, high=high))
 
     def __len__(self) -> int:
         return len(self._levers)
@@ -115,15 +110,12 @@ class Levers:
         cells: Row = {}
         for lever in (self._levers[k] for k in np.flatnonzero(y)):
             if lever.source >= 0:
-                cells[f"vm_pu:{net.sources[lever.source].name}"] = float(
-                    setpoints.source[lever.source]
-                )
+                name = net.sources[lever.source].name
+                cells[f"vm_pu:{name}"] = float(setpoints.source[lever.source])
                 continue
             name = net.devices[ports.owner[ports.devices][lever.ports[0]]].name
-            power, nameplate = (
-                setpoints.device[lever.ports].sum(),
-                ports.ranges.nameplate[lever.ports].sum(),
-            )
+            power = setpoints.device[lever.ports].sum()
+            nameplate = ports.ranges.nameplate[lever.ports].sum()
             if nameplate:
                 cells[f"setting:{name}"] = float(power.imag / nameplate)
             else:

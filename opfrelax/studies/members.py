@@ -93,16 +93,6 @@ def operation_for_limits(members: Sequence[Member], controls: str, dispatch: Any
     return options
 
 
-def refuse_held_voltages(members: Iterable[Member], job: str) -> None:
-    for member in members:
-        devices = member.net.devices if member.net else ()
-        if holding := [d.name for d in devices if getattr(d, "vm_pu", None) is not None]:
-            raise InputError(
-                f"{member.label}: {job} needs generators at a fixed kvar, but {holding[0]!r} holds "
-                "a voltage; take away its vm_pu, or use hosting_capacity, which dispatches it"
-            )
-
-
 def _labelled(networks: Any) -> list[tuple[str, Any]]:
     # A pandapower net is a mapping too, but one network.
     several = isinstance(networks, Iterable) and not hasattr(networks, "ext_grid")

@@ -61,15 +61,11 @@ def limits_in_words(plan: StudyPlan) -> str:
     for name, default in (("vmin", DEFAULT_VMIN), ("vmax", DEFAULT_VMAX)):
         stated = {getattr(bus, name) for net in nets for bus in net.buses}
         own = {options[name]} if name in options else {default if v is None else v for v in stated}
-        edges.append(
-            f"{min(own):g} pu"
-            if len(own) == 1
-            else f"each bus's own ({min(own):g} to {max(own):g} pu)"
-        )
+        span = f"each bus's own ({min(own):g} to {max(own):g} pu)"
+        edges.append(f"{min(own):g} pu" if len(own) == 1 else span)
     limits = [f"voltage from {edges[0]} to {edges[1]}"]
-    limits += (
-        [f"unbalance up to {options['max_unbalance']:g}%"] if "max_unbalance" in options else []
-    )
+    if "max_unbalance" in options:
+        limits.append(f"unbalance up to {options['max_unbalance']:g}%")
     limits += ["the branches' ratings"] * ("ratings" in options)
     limits += ["any limits that the network states on flows and sources"]
     unrated = " Ratings are not limits." * ("ratings" not in options)

@@ -36,11 +36,8 @@ def failure(reason: str | Exception) -> Row:
 
 def with_notes(row: Row, notes: Sequence[str]) -> Row:
     """With the notes added to its message."""
-    return (
-        row | {"message": " ".join([str(row.get("message", "")), *notes]).lstrip()}
-        if notes
-        else row
-    )
+    message = " ".join([str(row.get("message", "")), *notes]).lstrip()
+    return row | {"message": message} if notes else row
 
 
 def setpoint_cells(names: Sequence[str], phases: Iterable[int], powers: Iterable[complex]) -> Row:

@@ -50,10 +50,8 @@ class Scenarios:
     def of(cls, source: ScenarioSource, scales: Mapping[str, ArrayLike | None]) -> Self:
         """`scales` holds lists of "load", "solar" and "solar_size", slower than the table."""
         where, factors, labels, notes = _read(source)
-        in_table, length = (
-            tuple(factors),
-            len(labels) * bool({*_TIMES, "hour", "step"} & set(labels)),
-        )
+        in_table = tuple(factors)
+        length = len(labels) * bool({*_TIMES, "hour", "step"} & set(labels))
         labels = labels.assign(**{c: factors[c] for c in ("load", "solar") if c in factors})
         for kind, given in reversed(list(scales.items())):
             if given is None:

@@ -94,12 +94,8 @@ class ControlledRows:
     def _scenarios(self, factors: Array) -> Iterator[Scenario]:
         scaling = self.feeder.scaling
         for own, ports in zip(factors, self._ports(factors), strict=True):
-            yield Scenario(
-                ports,
-                ports.as_found,
-                scaling.hour(own),
-                HeldBuses.of(ports) if self._holds_voltages else None,
-            )
+            held = HeldBuses.of(ports) if self._holds_voltages else None
+            yield Scenario(ports, ports.as_found, scaling.hour(own), held)
 
     @cached_property
     def _holds_voltages(self) -> bool:

@@ -51,16 +51,17 @@ class StudyTask:
             try:
                 if self.settles:
                     return self._run_series(feeder)
-                if self.site is None:
-                    return TaskOutput({self.rows[0]: feeder.solve_one(self.factors[0])})
-                if isinstance(self.site, Customers):
-                    return TaskOutput(
-                        {self.rows[0]: envelope_row(feeder, self.factors[0], self.site)}
-                    )
-                job = operated_row if "direction" in feeder.options else hosting_row
-                return TaskOutput({self.rows[0]: job(feeder, self.factors[0], self.site)})
+                return TaskOutput({self.rows[0]: self._row(feeder, self.factors[0])})
             except Exception as error:
                 return self.failed(failure(error))
+
+    def _row(self, feeder: Feeder, factors: Array) -> Row:
+        if self.site is None:
+            return feeder.solve_one(factors)
+        if isinstance(self.site, Customers):
+            return envelope_row(feeder, factors, self.site)
+        job = operated_row if "direction" in feeder.options else hosting_row
+        return job(feeder, factors, self.site)
 
     def failed(self, row: Row) -> TaskOutput:
         return TaskOutput(dict.fromkeys(self.rows, row), carried=self.carried)

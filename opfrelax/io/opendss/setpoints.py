@@ -199,11 +199,9 @@ class _StandIns:
 
     def _new(self, kind: str, owner: str, port: int) -> str:
         nodes, plus, minus = self._circuit.nodes, self._ports.plus[port], self._ports.minus[port]
-        bus, start, end = (
-            nodes.bus_name[plus],
-            nodes.number[plus],
-            nodes.number[minus] * (minus >= 0),
-        )
+        bus = nodes.bus_name[plus]
+        start = nodes.number[plus]
+        end = nodes.number[minus] * (minus >= 0)
         if bus not in self._buses:
             raise InputError(f"{owner!r} is at bus {bus!r}, which is not in the model")
         name = self._unused(f"{kind}.opf_{re.sub('[^a-z0-9]', '_', owner.lower())}_{start}")

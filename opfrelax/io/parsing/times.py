@@ -28,11 +28,9 @@ _CLOCK = (
     r" ?(?:(?P<half>[ap])\.? ?m\.?)?"
     r" ?(?P<zone>z|utc|gmt)? ?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
 )
-_DAY, _YEAR, _NAME = (
-    r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
-    r"(?P<year>\d{4}|\d\d)",
-    "(?P<name>[a-z]{3,9})",
-)
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_NAME = "(?P<name>[a-z]{3,9})"
 _SPELLINGS = [
     re.compile(rf"{_WEEKDAY}{day}(?:(?:t|,? (?:at |- )?){_CLOCK})?")
     for day in (

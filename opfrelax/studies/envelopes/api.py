@@ -191,10 +191,8 @@ def _customers(net: Network, given: Sizes, loads: Loads) -> tuple[Customers, lis
         named = _places(net, table)
         sizes = table.numbers("size", low=0, high=1e12) if "size" in table else np.ones(len(table))
         notes += table.unused_notes("the customers")
-    names, supplied = (
-        [net.loads[int(k)].name for k in named],
-        np.isin(named, ports.owner[ports.loads]),
-    )
+    names = [net.loads[int(k)].name for k in named]
+    supplied = np.isin(named, ports.owner[ports.loads])
     if unsupplied := [name for name, fed in zip(names, supplied, strict=True) if not fed]:
         notes.append(f"No source reaches these customers, so they get 0 kW: {listed(unsupplied)}.")
     if not (total := math.fsum(sizes := sizes * supplied)):

@@ -17,13 +17,13 @@ _RESOLUTION = 1e-5  # of the total
 _TRIED = 8  # corners, of the limits nearest to breaking, after each linearisation
 _MOST_ROUNDS = 12
 _MOST_CLIMBS = 15
-_MOST_KW = 1e9
+MOST_KW = 1e9
 
 
 def crossing(moves: Moves, at_none: Flow, direction: Array, guess: float) -> Crossing:
     """The total limit at which exports of `direction` times it first break a limit."""
     way = Way(moves, direction)
-    return ramp_to_first_limit(way, way.station(0.0, at_none), guess, _MOST_KW, _RESOLUTION)
+    return ramp_to_first_limit(way, way.station(0.0, at_none), guess, MOST_KW, _RESOLUTION)
 
 
 def worsened(limits: LimitSlopes, kw: Array, ends: Array) -> Array:
@@ -59,7 +59,7 @@ def _threats(
     totals = np.divide(room, rise, out=np.full(len(room), np.inf), where=rise > 0)
     found: dict[bytes, tuple[float, Array]] = {}
     for row in np.argsort(totals, kind="stable").tolist():
-        if len(found) == _TRIED or totals[row] > _MOST_KW:
+        if len(found) == _TRIED or totals[row] > MOST_KW:
             break
         corner = (slopes[row] if row < len(slopes) else -slopes[row - len(slopes)]) > 0
         found.setdefault(
@@ -71,7 +71,7 @@ def _threats(
 def first_crossing(limits: LimitSlopes, shares: Array, at_none: Flow) -> Crossing:
     """No corner that is tried fails below the one returned. All at once is among those tried."""
     moves, at_once = limits.sites.moves, [end for end in shares if end.any()]
-    threats = _threats(limits, shares, at_none, 0 * shares[0]) or [(_MOST_KW, at_once[0])]
+    threats = _threats(limits, shares, at_none, 0 * shares[0]) or [(MOST_KW, at_once[0])]
     # A current that export reverses falls at first, so its limit is not seen from here.
     guess = min(threats[0][0] / STRIDE, at_none.ports.total_size * at_none.circuit.kva)
     first = crossing(moves, at_none, threats[0][1], max(guess, 1e-6))

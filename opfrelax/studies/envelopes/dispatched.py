@@ -39,9 +39,8 @@ def roomy_settings(
     total, rise = _TIMES_THE_LOAD * moves.opf.ports.total_size * moves.opf.circuit.kva, 0 * here
     signs = {None: [0.0, 1.0], "import": [-1.0, 0.0], "both": [-0.5, 0.5]}[direction]
     for k, size in enumerate(sizes):
-        if (
-            moved := excess(y, np.where(np.arange(len(sizes)) == k, NUDGE * total * size, 0))
-        ) is not None:
+        nudged = np.where(np.arange(len(sizes)) == k, NUDGE * total * size, 0)
+        if (moved := excess(y, nudged)) is not None:
             rise += np.outer(signs, (moved - here) / NUDGE).max(axis=0)
     margin = np.clip(-here, 0, _MARGIN) + _MARGIN * (here > 0)
     found = levers.best(y, here + margin, levers.slopes(excess, y, here), rise, 1.0)

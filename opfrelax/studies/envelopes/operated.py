@@ -7,6 +7,7 @@ import numpy as np
 
 from opfrelax._arrays import Array, hstack, sparse, widen
 from opfrelax.powerflow.controls.circuit import ControlledFlow
+from opfrelax.studies.envelopes.corners import MOST_KW
 from opfrelax.studies.safety.linearised import Excursion
 from opfrelax.studies.safety.moves import Moves
 from opfrelax.studies.safety.operated_way import Operated, OperatedWay
@@ -14,7 +15,6 @@ from opfrelax.studies.safety.proof import Prover
 from opfrelax.studies.safety.ramp import ramp_to_first_limit
 from opfrelax.studies.safety.resting import RestingStates
 
-_MOST_KW = 1e9
 _RESOLUTION = 1e-3  # of a total
 _MOST_WORK, _LITTLE_WORK, _MOST_TRIALS = 500, 40, 10
 _PAST_THE_PROOF = (1.05, 1.15, 1.3, 1.6, 2, 3)
@@ -35,7 +35,7 @@ class OperatedEnvelope:
         way, ports = OperatedWay(self.operated, direction, None), self.operated.moves.opf.ports
         way.proves, way.growth = False, 2.0
         first = 0.01 * ports.total_size * ports.circuit.kva
-        met = ramp_to_first_limit(way, way.controlled(0, self.rest), first, _MOST_KW, _RESOLUTION)
+        met = ramp_to_first_limit(way, way.controlled(0, self.rest), first, MOST_KW, _RESOLUTION)
         return met.high, way.limit_at(met.beyond)
 
     def largest(self, shares: Array, gap: float) -> float | None:
@@ -102,10 +102,8 @@ def _with_banks(operated: Operated) -> Moves:
     nameplate, origin = controls.ports.ranges.nameplate, moves.origin.device.copy()
     origin[controls.driven], shape = 0, (len(origin), 1)
     banks = [sparse(1j * nameplate[b.members], b.members, 0, shape) for b in controls.banks]
-    device, source = (
-        hstack([moves.device, *banks]),
-        widen(moves.source, moves.source.shape[1] + len(banks)),
-    )
+    device = hstack([moves.device, *banks])
+    source = widen(moves.source, moves.source.shape[1] + len(banks))
     return Moves(moves.opf, replace(moves.origin, device=origin), device, source)
 
 

@@ -16,7 +16,7 @@ from opfrelax.studies.envelopes.exports import Customers, Exports, with_exports
 from opfrelax.studies.envelopes.operated import OperatedEnvelope
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.levers import Levers
-from opfrelax.studies.rows import Row, with_notes
+from opfrelax.studies.rows import Row, failure, with_notes
 from opfrelax.studies.safety.moves import COLLAPSE, STRICT, Moves
 from opfrelax.studies.safety.operated_way import HUNTING, Operated
 from opfrelax.studies.safety.proof import Prover
@@ -69,14 +69,14 @@ def _held(moves: Moves, sizes: Array, direction: str | None, gap: float) -> tupl
     """Also each move's least and most, as shares of the total."""
     what, none = _WORDS[direction], np.zeros((2, len(sizes)))
     if (at_none := moves.flow(0 * sizes)) is None:
-        return {"status": "failed", "message": f"With no {what}, there is no power flow."}, none
+        return failure(f"With no {what}, there is no power flow."), none
     if not moves.holds(at_none):
         return _infeasible(what, describe_limits(moves.broken(at_none))), none
     prover = Prover(moves, at_none)
     shares = _shares(sizes, direction, lambda own: first_crossing(prover.slopes, own, at_none).low)
     first = first_crossing(prover.slopes, shares, at_none)
     if math.isinf(first.high):
-        return {"status": "failed", "message": f"No limit stops these customers' {what}."}, none
+        return failure(f"No limit stops these customers' {what}."), none
     first, total = _proved(Prover(moves, first.last.flow), shares, at_none, first, 0.0, gap)
     rough = Prover(moves, first.last.flow, kinks=True)
     if total * (1 + _CLOSE) < first.low and rough.sites.width > prover.sites.width:
@@ -93,22 +93,20 @@ def _operated(
     try:
         rest = operated.at_rest(0 * sizes, None, None)
     except ConvergenceError as error:
-        return {"status": "failed", "message": f"With no {what}, {error}."}, none
+        return failure(f"With no {what}, {error}."), none
     if operated.watched.seen(rest)[1].max(initial=0) > STRICT:
         return _infeasible(what, describe_limits(operated.broken(rest))), none
     search = OperatedEnvelope(operated, rest)
     shares = _shares(sizes, direction, lambda own: search.all_at_once(own.sum(axis=0))[0])
     total = search.largest(shares, gap)
     if math.isinf(search.breaks_at):
-        return {"status": "failed", "message": f"No limit stops these customers' {what}."}, none
+        return failure(f"No limit stops these customers' {what}."), none
     if not search.breaks_at:
         row = _infeasible(what, "the controls could rest where a limit is broken")
         return row | {"limit": search.limit}, none
     if total is None:
         doubt = f"Even with no {what}, it is not proved that every resting state keeps the limits."
-        return with_notes(
-            {"status": "failed", "total_kw": 0.0, "message": doubt}, search.states.notes()
-        ), none
+        return with_notes(failure(doubt) | {"total_kw": 0.0}, search.states.notes()), none
     at_all = (operated.reached(total * end, rest) for end in shares if end.any())
     notes = [*search.states.notes(), *_concerns(each.flow for each in at_all if each)]
     return with_notes(_row(total, search.breaks_at, search.limit, gap), notes), shares

@@ -7,17 +7,16 @@ from typing import Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from opfrelax.errors import one_of
+from opfrelax.errors import InputError, one_of
 from opfrelax.powerflow.run import Loads
 from opfrelax.studies.api import run_study, with_sites
 from opfrelax.studies.members import (
     Networks,
     operation_for_limits,
     read_members,
-    refuse_held_voltages,
     solve_options,
 )
-from opfrelax.studies.plan import StudyPlan
+from opfrelax.studies.plan import Member, StudyPlan
 from opfrelax.studies.runner import Execution
 from opfrelax.studies.scenarios import Scenarios, ScenarioSource
 
@@ -26,11 +25,7 @@ class _HostingPlan(StudyPlan):
     @property
     def columns(self) -> Sequence[str]:
         firm = ("firm_kw", "firm_limit") if "firm" in self.options else ()
-        gain = (
-            ("gain_kw", "undispatched_kw", "undispatched_limit")
-            if "dispatch" in self.options
-            else ()
-        )
+        gain = ("gain_kw", "undispatched_kw", "undispatched_limit") * ("dispatch" in self.options)
         return ("status", "hosting_kw", "limit", *firm, *gain, "message")
 
 
@@ -102,7 +97,7 @@ def hosting(
     limits = {"vmin": vmin, "vmax": vmax, "ratings": ratings, "max_unbalance": max_unbalance}
     options = solve_options({"objective": "loss", "loads": loads, **limits})
     members = with_sites(read_members(networks, options), buses, max_kw)
-    refuse_held_voltages(members, "hosting")
+    _refuse_held_voltages(members)
     options |= operation_for_limits(members, controls, dispatch)
     options |= {"direction": direction} | ({"firm": True} if firm else {})
     factors = Scenarios.of(scenarios, {"load": load_scale, "solar": solar_scale})
@@ -110,3 +105,13 @@ def hosting(
     table = run_study(_HostingPlan(members, factors, options, hosting=True), execution)
     table.attrs["direction"] = direction
     return table
+
+
+def _refuse_held_voltages(members: Iterable[Member]) -> None:
+    for member in members:
+        devices = member.net.devices if member.net else ()
+        if holding := [d.name for d in devices if getattr(d, "vm_pu", None) is not None]:
+            raise InputError(
+                f"{member.label}: hosting needs generators at a fixed kvar, but {holding[0]!r} "
+                "holds a voltage; take away its vm_pu, or use hosting_capacity, which dispatches it"
+            )

@@ -52,13 +52,16 @@ def hosting_row(feeder: Feeder, factors: Array, site: HostingSite) -> Row:
     last, ports = legs[-1], plant.opf.ports
     if last.kw >= plant.max_kw:
         row: Row = {"status": "feasible", "hosting_kw": last.kw, "upper_bound_kw": math.inf}
-        message = f"The capacity is at least max_kw, {figure(last.kw)} kW, where the search stops."
-        row |= {"limit": "max_kw", "message": message}
+        row |= {"limit": "max_kw", "message": reached_max_kw(last.kw)}
     else:
         bound = ceiling(plant, last.flow, request.gap, request.settings)
         row = with_notes(_row(last, bound.kw, request.gap), bound.notes)
     notes = [*_on_moves(plant, given, dark, legs), *Concerns(ports).notes(last.flow, ports.ranges)]
     return with_notes(row, notes)
+
+
+def reached_max_kw(kw: float) -> str:
+    return f"The capacity is at least max_kw, {figure(kw)} kW, where the search stops."
 
 
 def _row(leg: Leg, bound: float, tolerance: float) -> Row:

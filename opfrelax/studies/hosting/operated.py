@@ -14,12 +14,12 @@ from opfrelax.network.model import unchecked
 from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.problem.opf import Opf
 from opfrelax.studies.feeder import Feeder
-from opfrelax.studies.hosting.capacity import HostingSite
+from opfrelax.studies.hosting.capacity import HostingSite, reached_max_kw
 from opfrelax.studies.hosting.dispatched import dispatched_ramp
 from opfrelax.studies.hosting.firm import with_firm
 from opfrelax.studies.hosting.plant import new_plant
 from opfrelax.studies.levers import Levers
-from opfrelax.studies.rows import Row, with_notes
+from opfrelax.studies.rows import Row, failure, with_notes
 from opfrelax.studies.safety.linearised import Excursion, Linearised
 from opfrelax.studies.safety.moves import Moves
 from opfrelax.studies.safety.operated_way import HUNTING, Operated, OperatedWay
@@ -61,7 +61,7 @@ def operated_row(feeder: Feeder, factors: Array, site: HostingSite) -> Row:
     try:
         state = scene.rest.state
     except ConvergenceError as error:
-        return {"status": "failed", "message": f"Without any new {what}, {error}."}
+        return failure(f"Without any new {what}, {error}.")
     plant = new_plant(scene.net, feeder.circuit, site.bus, site.max_kw)
     opf = feeder.problem(unchecked(scene.net, devices=(*scene.net.devices, plant)), "loss")
     moves = _growth(opf, 1 if what == "solar" else -1)
@@ -116,7 +116,7 @@ def _row(feeder: Feeder, way: OperatedWay, found: Crossing, max_kw: float) -> Ro
     row: Row = {"status": "optimal", "hosting_kw": found.low}
     met, notes = found, []
     if found.low >= max_kw:
-        notes = [f"The capacity is at least max_kw, {figure(max_kw)} kW, where the search stops."]
+        notes = [reached_max_kw(max_kw)]
     elif math.isinf(found.high):
         way.proves = False
         met = way.ramp(found.last, max_kw, max_kw)

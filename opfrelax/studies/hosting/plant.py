@@ -94,11 +94,9 @@ class NewPlant:
     @property
     def has_help(self) -> bool:
         """Whether any other device, or a source's voltage, can move."""
-        r, limits, internal = (
-            self.opf.ports.ranges,
-            self.opf.voltages,
-            self.opf.circuit.nodes.internal,
-        )
+        r = self.opf.ports.ranges
+        limits = self.opf.voltages
+        internal = self.opf.circuit.nodes.internal
         moves = ((r.p_min < r.p_max) | (r.q_min < r.q_max)) & ~self.own
         return bool(moves.any() or (limits.low < limits.high)[internal].any())
 

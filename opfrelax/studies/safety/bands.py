@@ -28,16 +28,15 @@ class Bands:
         self.rests_together = np.zeros(count, bool)
         self.rests_together[: self.taps] = [not r.reverses for r in regulators]
         conditions = RestConditions(controls, self.probes)
-        self.quantities, self.weights, sides = (
-            conditions.quantities,
-            conditions.weights,
-            conditions.sides,
-        )
-        self.partly_known = conditions.partly_known
-        self._edge, self.size = (np.array([side[k] for side in sides], float) for k in (1, 2))
-        self.choice, self.waived = (np.array([side[k] for side in sides], int) for k in (3, 4))
+        self.quantities, self.weights = conditions.quantities, conditions.weights
+        self.partly_known, sides = conditions.partly_known, conditions.sides
+        self._edge = np.array([side.edge for side in sides], float)
+        self.size = np.array([side.size for side in sides], float)
+        self.choice = np.array([side.choice for side in sides], int)
+        self.waived = np.array([side.waived for side in sides], int)
         self._only = np.array([side.only for side in sides], int).reshape(-1, 2).T
-        self._per_tap, self.acts = (np.array([side[k] for side in sides], bool) for k in (6, 7))
+        self._per_tap = np.array([side.per_tap for side in sides], bool)
+        self.acts = np.array([side.acts for side in sides], bool)
         # Of each side's choice: the place from which it is waived.
         self.end = np.array([self._end(side.choice, side.waived) for side in sides], int)
 

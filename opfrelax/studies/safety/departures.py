@@ -28,11 +28,7 @@ class Departures:
     def __init__(self, opf: Opf, own: Array, flow: Flow) -> None:
         self.own, self._ports, laws = own, opf.ports, opf.ports.laws
         zone = (abs(flow.across[own, None]) ** 2 > laws.edges[own, 1:-1]).sum(axis=1)
-        edges, coefficient, exponent = (
-            laws.edges.copy(),
-            laws.coefficient.copy(),
-            laws.exponent.copy(),
-        )
+        edges, coefficient, exponent = map(np.copy, (laws.edges, laws.coefficient, laws.exponent))
         edges[own, 1:] = np.inf
         coefficient[own], exponent[own] = (t[own, zone, None] for t in (coefficient, exponent))
         self._smooth = LoadLaws(laws.nominal, edges, coefficient, exponent)

@@ -49,11 +49,9 @@ def norms(real: Array, imaginary: Array) -> Array:
 
 
 def gains_of(jacobian: Jacobian, rows: Sparse, inputs: Sparse) -> Array:
-    gains, left, inputs = (
-        np.empty((rows.shape[0], inputs.shape[1])),
-        real_form(rows),
-        inputs.tocsc(),
-    )
+    gains = np.empty((rows.shape[0], inputs.shape[1]))
+    left = real_form(rows)
+    inputs = inputs.tocsc()
     batches = (_solved(jacobian, left, _stacked(unit * inputs), "N") for unit in (1, 1j))
     for k, (real, imaginary) in enumerate(zip(*batches, strict=True)):
         gains[:, k * _BATCH : (k + 1) * _BATCH] = norms(_joined(real), _joined(imaginary))
@@ -94,12 +92,10 @@ class Gains:
             return None
         both = gains_of(jacobian, vstack([sites.across, rows]), sites.inputs)
         gain, of_rows = np.split(both, [sites.across.shape[0]])
-        size, centre, low, high = (
-            abs(sites.voltage(flow)),
-            (low + high) / 2,
-            low.copy(),
-            high.copy(),
-        )
+        size = abs(sites.voltage(flow))
+        centre = (low + high) / 2
+        low = low.copy()
+        high = high.copy()
         direct, needed, own = sites.most_direct(size, size), 0 * size, slice(sites.move_count, None)
         followed, rest = sites.followed, np.arange(sites.width) >= len(sites.followed)
         slopes = responses(jacobian, sites.across, sites.inputs @ sites.direct(flow)[:, followed])

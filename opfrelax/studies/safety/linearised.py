@@ -103,10 +103,8 @@ class Linearised:
         a, b = np.hstack([np.outer([1, 0], self.taps.slopes(at.gain)), port_derivatives(at.flow)])
         linear, conjugate = (self.inputs @ diagonal(part) @ self.across for part in (a, b))
         if self.curves:
-            into, (a, b) = (
-                self.inputs[:, self.taps.count :],
-                self.curves.derivatives(at.flow.ports.count),
-            )
+            into = self.inputs[:, self.taps.count :]
+            a, b = self.curves.derivatives(at.flow.ports.count)
             linear, conjugate = linear + into @ a, conjugate + into @ b
         matrix = real_form(self.taps.matrix - linear, -conjugate)
         return Jacobian(matrix, splu(sp.csc_array(matrix)), self.taps.size)
@@ -189,10 +187,9 @@ class Linearised:
         )
         moved[plants.members] = own.moved
         bent = self.bends.within(flow, *span, moved)
-        for whole, part in zip(
-            (bent.curve_bow, bent.curve_missed, bent.step), own[2:], strict=True
-        ):
-            whole[self.curves.ports] = part
+        bent.curve_bow[self.curves.ports] = own.bow
+        bent.curve_missed[self.curves.ports] = own.missed
+        bent.step[self.curves.ports] = own.step
         return bent, own.drift[:, None]
 
     def _amplified(self, errors: Array, drift: Array, coupling: Array) -> tuple[Array, int] | None:

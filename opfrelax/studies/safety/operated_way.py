@@ -123,15 +123,12 @@ class OperatedWay(ProvedWay):
         if not station.acts:
             return station
         self.hunting = ""
-        with suppress(ConvergenceError):
-            try:
-                x = station.size * self.direction
-                flow = self.operated.at_rest(x, None, station.kept.controlled)
-            except Hunting as error:
-                self.hunting = str(error)
-                raise
-            return self.controlled(station.size, flow)
-        return None
+        x, near = station.size * self.direction, station.kept.controlled
+        try:
+            return self.controlled(station.size, self.operated.at_rest(x, None, near))
+        except ConvergenceError as error:
+            self.hunting = str(error) if isinstance(error, Hunting) else ""
+            return None
 
     def ramp(self, start: Station, top: float, largest: float) -> Crossing:
         """To `top`, where `largest` gives the scale of what is sought."""

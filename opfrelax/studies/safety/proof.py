@@ -172,9 +172,8 @@ class Prover:
         # Where a magnitude breaks its limit, its phasor is within an angle θ of the centre's.
         shortest = np.where(upper, np.maximum(high, least), least)
         sin = magnitude * np.minimum((across + slack) / shortest.clip(1e-30), 1)
-        cos = np.where(
-            magnitude & (least <= -shortest * np.sqrt(1 - sin**2)), 0, np.sqrt(1 - sin**2)
-        )
+        cos = np.sqrt(1 - sin**2)
+        cos = np.where(magnitude & (least <= -shortest * cos), 0, cos)
         known = abs(centre.real) * cos[:, None] > abs(centre.imag) * sin[:, None] + radius
         worse = known * np.sign(centre.real) * np.where(upper, 1, -1)[:, None]
         return np.where(upper, most - high, low - least) / self.slopes.size[row], worse

@@ -109,10 +109,8 @@ class RestConditions:
             return {self._magnitude({r.remote: 1 / r.remote_pt_ratio}): 1}, band
         drop, z_volts = complex(c.r_volts, c.x_volts), c.z_volts
         if regime.in_reverse:
-            drop, z_volts = (
-                complex(c.reverse_r_volts, c.reverse_x_volts) * bool(drop),
-                c.reverse_z_volts,
-            )
+            drop = complex(c.reverse_r_volts, c.reverse_x_volts) * bool(drop)
+            z_volts = c.reverse_z_volts
             half = max(c.reverse_band, r.step_volts) / 2
             band = c.reverse_volts - half, c.reverse_volts + half
         volts, amps = {r.coils[regime.phase]: 1 / r.pt_ratio + 0j}, r.meter.amps[regime.phase]

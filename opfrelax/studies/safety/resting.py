@@ -70,10 +70,8 @@ class RestingStates:
         self, low: Array, high: Array, rest: ControlledFlow, linearised: Linearised | None
     ) -> OpenBox:
         """Every state. `rest` is where the controls rest with no move."""
-        last, places = (
-            np.array([len(v) - 1 for v in self.bands.values], int),
-            self.bands.places(rest.state),
-        )
+        last = np.array([len(v) - 1 for v in self.bands.values], int)
+        places = self.bands.places(rest.state)
         box = StateBox(low, high, 0 * last, last)
         for k, bank in enumerate(self.operated.controls.banks, self.bands.taps):
             if bank.control.senses == "time" and self.operated.hour is not None:
@@ -164,7 +162,8 @@ class RestingStates:
             if (linearised := self.watched.linearised(region) if fresh else linearised) is None:
                 break
             with suppress(RuntimeError):
-                region, *_, pull = model = linear_model(operated, linearised, at, half)
+                model = linear_model(operated, linearised, at, half)
+                region, pull = model.region, model.pull
                 affine = enclose(operated, linearised, excess, model, centre, half)
             self.work += self._size * (1 + fresh * len(linearised.bends.steepest) / _LOADS_A_BOX)
             if not self._would_gain(linearised, at, affine):
@@ -199,10 +198,8 @@ class RestingStates:
             sensed = bands.weights @ bands.sensed(at.rows[self.watched.of_bands])
             d = np.append(x, bands.variables(places)) - affine.centre
             through = affine.bands._replace(offset=sensed - affine.bands.slope @ d)
-            box, affine = (
-                box._replace(first=places, last=places),
-                affine._replace(bands=through, spread=0 * sensed),
-            )
+            box = box._replace(first=places, last=places)
+            affine = affine._replace(bands=through, spread=0 * sensed)
 
     def _split(
         self, part: OpenBox, swing: Array, effects: Array | None = None

@@ -22,10 +22,8 @@ class TapSites:
         self.to_local = widen(
             hstack([circuit.to_local, self._on_local.maximum(0).T.tocsr()]), self.size
         )
-        coordinates, coupling = (
-            tapping.coordinates @ circuit.to_local,
-            sp.csr_array(tapping.coupling),
-        )
+        coordinates = tapping.coordinates @ circuit.to_local
+        coupling = sp.csr_array(tapping.coupling)
         self._voltage, current = coordinates[coils], coupling[coils]
         self._current = widen(hstack([current @ coordinates, current[:, coils]]), self.size)
         self._into = hstack([coordinates.T.tocsr() @ coupling[:, coils], self._voltage.T.tocsr()])
