@@ -24,7 +24,7 @@ IDLE = 0.05  # of the rated voltage, without load
 
 
 def is_idle(circuit: Circuit, terminals: Terminals) -> Array:
-    """For each element, on the circuit's own nodes. One on a node that it lacks is idle too."""
+    """Whether each element has next to no voltage, or is on a node that the circuit lacks."""
     voltage = np.append(circuit.open_circuit, [0, 0])  # for ABSENT and GROUND
     across = voltage[terminals.plus] - voltage[terminals.minus]
     idle: Array = ~terminals.present | (abs(across) < IDLE * np.minimum(terminals.rated, 1))

@@ -59,7 +59,7 @@ class _Stamped:
         self.wiring = Wiring(node, element, end, kind, n, y)
 
     def circuit(self, nodes: Nodes) -> Circuit:
-        """Conductors on ground carry no unknown, and nor do those that no source reaches."""
+        """The circuit in per unit, without conductors on ground or that no source reaches."""
         w = self.wiring
         keep = (w.node >= 0) & nodes.reached[w.node]
         n, y, element, end = w.n[:, keep], w.y[keep][:, keep], w.element[keep], w.end[keep]
@@ -82,7 +82,7 @@ def _check_current_sources(nodes: Nodes, stamped: _Stamped) -> None:
 
 
 def _kron_reduced(z: Sparse, kept: Array, grounded: Array) -> Sparse:
-    """A conductor that is grounded at both ends carries what the others induce in it."""
+    """Eliminate conductors grounded at both ends, which carry what the others induce."""
     own = z[kept][:, kept]
     if not grounded.any():
         return own
@@ -110,7 +110,7 @@ def _leak(nodes: Nodes, node: Array, y: Sparse) -> Array:
 
 
 def _without_dead_phases(circuit: Circuit) -> Circuit:
-    """A coil or a two-port can join a phase to a live one and still leave it without voltage."""
+    """Mark as dead the phases that a coil or two-port joins to live ones, yet gives no voltage."""
     nodes, magnitude = circuit.nodes, abs(circuit.open_circuit)
     highest = np.zeros(nodes.wired.max() + 1)
     np.maximum.at(highest, nodes.wired, magnitude)
@@ -121,7 +121,7 @@ def _without_dead_phases(circuit: Circuit) -> Circuit:
 
 
 def _with_high_legs(circuit: Circuit) -> Circuit:
-    """A delta grounded at a centre tap or a corner counts as ungrounded, lines and all.
+    """Mark a delta grounded at a centre tap or a corner as ungrounded, lines and all.
 
     Its phases stand at unlike voltages to ground, so only line-to-line limits make sense.
     """
@@ -155,7 +155,7 @@ def _block_diagonal(stacks: list[Array]) -> Sparse:
 def _per_unit(
     n: Sparse, z: Sparse, y: Sparse, volts: Array, end: Array, va: float
 ) -> tuple[Sparse, Sparse, Sparse]:
-    """A series current takes its base from the element's to end (or the from end, if grounded)."""
+    """Scale N, Z and Y. A series current's base is at the to end, or if grounded the from end."""
     size = abs(n.data * volts[n.indices])
     to_end, any_end = (  # every row has an entry
         np.maximum.reduceat(own, n.indptr[:-1]) for own in (size * (end[n.indices] > 0), size)

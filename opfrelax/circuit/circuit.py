@@ -140,7 +140,7 @@ class Circuit:
 
     @cached_property
     def factors(self) -> Factors:
-        """On a tree the two triangular factors are the backward and the forward sweep."""
+        """The factors of `matrix`. On a tree they are the backward and the forward sweep."""
         return self._factorise(self.matrix)
 
     def _factorise(self, matrix: Sparse) -> Factors:
@@ -175,7 +175,7 @@ class Circuit:
 
     @cached_property
     def unloaded_y(self) -> Sparse:
-        """Without shunts on one phase: an unloaded grid can resonate with its own charging."""
+        """Y without shunts, on one phase: an unloaded grid can resonate with its own charging."""
         if self.net.kind == "multiphase":
             return self.y
         keep = np.array([isinstance(part, TwoPort) for part in self.elements])

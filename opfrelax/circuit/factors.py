@@ -20,14 +20,14 @@ _FEWEST_ROWS = 1500  # below this, setting the substitutions up costs more than 
 
 
 class Factors:
-    """Raises RuntimeError if the matrix is singular."""
+    """A sparse matrix, factorised. Raises RuntimeError if it is singular."""
 
     def __init__(self, matrix: Sparse) -> None:
         # Supernodes only slow the factors of a tree down.
         self._lu = splu(sp.csc_array(matrix, dtype=complex), relax=1, panel_size=1)
 
     def solve(self, rhs: Array, trans: str = "N") -> Array:
-        """With the matrix ("N"), its transpose ("T") or its conjugate transpose ("H")."""
+        """Solve with the matrix ("N"), its transpose ("T") or its conjugate transpose ("H")."""
         if len(rhs) < _FEWEST_ROWS or _add_product() is None:
             solved: Array = self._lu.solve(rhs, trans)
             return solved

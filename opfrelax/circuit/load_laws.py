@@ -101,7 +101,7 @@ class LoadLaws:
         return bounded
 
     def power(self, v: Array, derivative: int = 0) -> Array:
-        """`v` is by element, or scenarios × elements; the result broadcasts to its shape."""
+        """The power or a derivative at `v`, which is by element, or scenarios × elements."""
         if self._all_constant is not None:
             return self._all_constant * (derivative == 0)
         (coefficient, exponent), safe = self._terms_at(v), np.maximum(v, 1e-12)

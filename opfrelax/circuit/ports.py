@@ -83,7 +83,7 @@ class Ports:
         return self.laws.nominal.ndim > 1
 
     def varied(self, laws: LoadLaws, ranges: Ranges) -> Self:
-        """With other laws and ranges, keeping what was worked out of the circuit."""
+        """The ports with other laws and ranges, keeping what was worked out of the circuit."""
         ports = replace(self, laws=laws, ranges=ranges)
         vars(ports).update(across=self.across, drawn_from=self.drawn_from, dense=self.dense)
         return ports
@@ -169,7 +169,7 @@ class Ports:
         return unserved_kw(self.circuit, self.owner[self.loads])
 
     def notes(self) -> list[str]:
-        """On the loads and devices that no source reaches, or that nothing else holds."""
+        """Notes on the loads and devices that no source reaches, or that nothing else holds."""
         owners = self.owner[self.loads], self.owner[self.devices]
         notes = list(supply_notes(self.circuit, *owners))
         if buses := list(dict.fromkeys(self.circuit.nodes.bus_name[self.plus[self.loosely_held]])):

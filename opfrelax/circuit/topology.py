@@ -26,7 +26,7 @@ class _Sets:
         return item
 
     def join(self, a: int, b: int) -> bool:
-        """False if they were joined already."""
+        """Join two sets. False if they were one already."""
         a, b = self.find(a), self.find(b)
         self._leader[a] = b
         return a != b

@@ -169,7 +169,7 @@ def lift_tree(enclosure: Enclosure, reduced: bool) -> BranchFlow:
 
 
 def _needs_cap(ports: Ports, segments: Segments, reduced: bool) -> Array:
-    """Where current costs nothing, only a cap keeps the set of solutions bounded."""
+    """The blocks to cap: where current costs nothing, only that keeps the solutions bounded."""
     lossy = np.zeros(len(segments.rank), dtype=bool)
     home = segments.norton.tree.element_cluster
     counted = np.isfinite(resistance(ports.circuit)) & ~lossless(ports)

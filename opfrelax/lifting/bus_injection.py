@@ -57,7 +57,7 @@ class BusInjection(Lifting):
             self.cuts(builder, enclosure)
 
     def conductor_power(self, builder: Builder, power: Expr) -> Expr:
-        """The power through an ideal element is no function of voltages, so it is a variable."""
+        """Add a variable for the power through each ideal element, which voltages do not give."""
         ideal = self.free.ideal
         free = np.full(len(ideal), np.inf)
         through = builder.scalar(-free, free, self.typical_current[ideal])[0]

@@ -20,7 +20,7 @@ _THINNEST = 3e-3  # of a block's current: a conic solver needs each disc to have
 
 
 def within(relaxed: RelaxedOpf, equations: BranchFlowEquations, region: Region) -> RelaxedOpf:
-    """`relaxed` must be on the reduced tree, whose segments are those of `equations`."""
+    """Add the region's discs and slabs. `relaxed` is on the reduced tree of `equations`."""
     lifting, ranges = relaxed.lifting, region.ranges
     assert isinstance(lifting, BranchFlow)
     entry = equations.place[: len(equations.foot), equations.width :]
@@ -45,7 +45,7 @@ def within(relaxed: RelaxedOpf, equations: BranchFlowEquations, region: Region) 
 def with_fewer_limits(
     relaxed: RelaxedOpf, equations: BranchFlowEquations, kept: Array
 ) -> RelaxedOpf:
-    """Without the limits on voltages inside segments, which say little more than those at the ends.
+    """Drop the limits on voltages inside segments, which say little more than those at the ends.
 
     They are most of the rows, and half of a solver's time. `kept` lists rows that stay regardless.
     """

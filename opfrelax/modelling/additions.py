@@ -125,7 +125,7 @@ class Additions(Term):
         own_offset: float,
         size: float | None,
     ) -> tuple[Self, Array]:
-        """Also the multipliers of the rows that it writes."""
+        """The term, and the multipliers of the rows that it writes."""
         p = program
         z = np.zeros(len(p.b)) if answer.z is None else answer.z
         solved = answer.x is not None and not answer.infeasible
@@ -173,7 +173,7 @@ class Additions(Term):
         return np.where(sizes > 0, sizes, 1.0)
 
     def cut(self, scalars: Array) -> Self | None:
-        """With the tangents that the OPF's scalars violate, of which these are the last."""
+        """Add the tangents that are violated by the OPF's scalars, of which these are the last."""
         p, u = self.program, scalars[-len(self.program.c) :]
         if not p.cones or not np.isfinite(u).all():
             return None

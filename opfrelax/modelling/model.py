@@ -115,7 +115,7 @@ class ConvexModel(Expressions):
             self._catch_up()
 
     def _catch_up(self) -> None:
-        """Problems that were made before follow, if only right-hand sides differ."""
+        """Apply a pending update. Earlier problems follow, if only right-hand sides differ."""
         if self._latest_conic.relaxed.enclosure.opf is self._opf:
             return
         relaxed = self._refitted(self._enclose(self._opf))

@@ -17,7 +17,7 @@ _LEEWAY = 1e-12  # of a quantity's size
 
 
 class UserTerms:
-    """The flow gives the named quantities their values. The user's variables are solved for."""
+    """Judges a flow, which fixes the named quantities. The user's variables are solved for."""
 
     def __init__(
         self, named: QuantityVariables, costs: Sequence[Any], constraints: Sequence[Any]
@@ -76,7 +76,7 @@ class UserTerms:
             self._named.show(flow)
 
     def _solve_own(self) -> None:
-        """A flow meets an equality only to rounding, so the quantities get the least leeway."""
+        """Solve for the user's variables, with the least leeway that a flow's rounding needs."""
         self._at_flow.value = self._quantities.value
         if (distance := _least(self._nearest)) is None:
             return

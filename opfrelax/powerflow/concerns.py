@@ -36,7 +36,7 @@ def among(notes: Iterable[str]) -> list[str]:
 
 
 class Concerns:
-    """Built once for a network, whatever its loads and its sun."""
+    """Writes the notes on a flow. One serves a network, whatever its loads and its sun."""
 
     def __init__(self, ports: Ports, naming: Naming = lambda name: (name, "")) -> None:
         self._circuit, self._naming, self._ratings = ports.circuit, naming, Ratings(ports.circuit)
@@ -46,11 +46,11 @@ class Concerns:
         self._first = np.unique(self._owner, return_index=True)[1]  # of each device's ports
 
     def notes(self, flow: Flow, ranges: Ranges, hours: float | None = None) -> list[str]:
-        """`ranges` are the devices' whole ones. With `hours`, curtailment is told as energy."""
+        """Every concern, given the devices' whole `ranges`. With `hours`, curtailment is in kWh."""
         return [*self._curtailment(flow, ranges, hours), *self.overloads(flow), *self._apart(flow)]
 
     def curtailed_kw(self, flow: Flow, ranges: Ranges) -> Array:
-        """At each device port."""
+        """The solar power that is given up at each device port."""
         short = np.where(self._solar, ranges.p_max, -np.inf) - flow.setpoints.device.real
         return np.where(short > self._noise, short, 0.0) * self._circuit.kva
 
@@ -87,7 +87,7 @@ class Concerns:
         return [f"{found} {_KEEP_RATINGS}"] * bool(each)
 
     def _apart(self, flow: Flow) -> list[str]:
-        """By set-point, for a capacitor's phases give unequal kvar even at one setting."""
+        """A note on unequal set-points. A capacitor's kvar is unequal even at one setting."""
         setpoint, first = flow.setpoints.device, self._first
         if len(first) == len(setpoint):
             return []
@@ -116,6 +116,6 @@ def _amount(value: float) -> str:
 
 
 def _by_phase(values: Array) -> str:
-    """To four figures of the largest, so that a solver's 1e-9 is 0."""
+    """The values to four figures of the largest, so that a solver's 1e-9 is 0."""
     decimals = max(3 - int(np.log10(abs(values).max() or 1)), 0)
     return " / ".join(map(_amount, values.round(decimals)))

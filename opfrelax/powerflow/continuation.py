@@ -33,7 +33,7 @@ class Ramp:
 
     @cached_property
     def _orientation(self) -> int:
-        """At no load. Without held buses the determinant is that of a complex matrix, squared."""
+        """The determinant's sign at no load. Without held buses it is a square, so positive."""
         return 1 if self.held is None else orientation(self._at(0.0, self.unloaded), self.held)
 
     def on_near_side(self, sign: int) -> bool:

@@ -37,7 +37,7 @@ def solve_flow(
 ) -> Flow:
     """The operable solution at `setpoints`; or, given a state to `start` from, one near that."""
     if start is None:
-        flow = _remembered(Ramp(ports, setpoints, held), tolerance)
+        flow = _cached_from_cold(Ramp(ports, setpoints, held), tolerance)
         # A simulator does not leave a generator with `vm_pu` at a fixed kvar.
         free = ~np.isin(ports.plus[ports.devices], held.node if held else [])
         if flow and np.isnan(set_voltages(ports)[free]).all():
@@ -98,7 +98,8 @@ def _across_steps(guess: Flow, held: HeldBuses | None, tolerance: float) -> Flow
     return steps.settle(guess, lambda near: _near(near, held, tolerance)) if len(steps) else None
 
 
-def _remembered(ramp: Ramp, tolerance: float) -> Flow | None:
+def _cached_from_cold(ramp: Ramp, tolerance: float) -> Flow | None:
+    """Solve from cold. The state as found is kept, since many ask for it."""
     ports, setpoints = ramp.ports, ramp.setpoints
     as_found = ramp.held is None and (
         np.array_equal(setpoints.device, ports.as_found.device)
@@ -113,9 +114,11 @@ def _remembered(ramp: Ramp, tolerance: float) -> Flow | None:
 
 
 def _from_cold(ramp: Ramp, tolerance: float) -> Flow | None:
-    """Quick ways first. What they find counts only if it is plainly on no load's branch."""
+    """Solve by the quickest way whose answer is plainly on no load's branch."""
     saved = ramp.ports.circuit.stored_state  # a file's own solution, which may be one of several
-    if saved is not None and (flow := _beside(Flow(ramp.ports, ramp.setpoints, saved), tolerance)):
+    if saved is not None and (
+        flow := _near_saved_state(Flow(ramp.ports, ramp.setpoints, saved), tolerance)
+    ):
         return flow
     if can_sweep(ramp.ports, ramp.held) and (flow := _cold_sweep(ramp, tolerance)):
         return flow
@@ -130,7 +133,7 @@ def _from_cold(ramp: Ramp, tolerance: float) -> Flow | None:
 
 
 def _cold_across_steps(ramp: Ramp, tolerance: float) -> Flow | None:
-    """From the solution in which each load keeps to the side of its steps that no load gives."""
+    """Solve from the flow in which each load keeps to no load's side of its steps."""
     if not len(steps := Steps.of(ramp.ports)):
         return None
     unloaded = steps.held(steps.shares(Flow(ramp.ports, ramp.setpoints, ramp.unloaded)))
@@ -138,8 +141,8 @@ def _cold_across_steps(ramp: Ramp, tolerance: float) -> Flow | None:
     return smooth and _across_steps(replace(smooth, ports=ramp.ports), ramp.held, tolerance)
 
 
-def _beside(guess: Flow, tolerance: float) -> Flow | None:
-    """Where only ports hold a node, the sweep can drift from the solution that it starts at."""
+def _near_saved_state(guess: Flow, tolerance: float) -> Flow | None:
+    """Solve near `guess`: by Newton first where only ports hold a node, as a sweep can drift."""
     if not guess.ports.loosely_held.any() and (flow := _sweep(guess, tolerance)):
         return flow
     guess = replace(guess, state=with_series_currents(guess.circuit, guess.state))
@@ -167,14 +170,14 @@ def _widest_drop(flow: Flow) -> float:
 
 
 def can_sweep(ports: Ports, held: HeldBuses | None) -> bool:
-    """A transmission mesh can lead the sweep to another solution; Newton keeps to the nearest."""
+    """Whether the sweep applies. On a transmission mesh it can go to another solution."""
     circuit, nodes = ports.circuit, ports.circuit.nodes
     meshed = len(circuit.series_element) > nodes.count - len(nodes.internal)
     return held is None and not (meshed and circuit.net.kind == "single-phase")
 
 
 def _cold_sweep(ramp: Ramp, tolerance: float) -> Flow | None:
-    """Only the near solution attracts the sweep, but by the nose its acceleration can overshoot."""
+    """Sweep from no load, and check the side of the nose, which acceleration can overshoot."""
     circuit = ramp.ports.circuit
     unloaded = circuit.factors.solve(circuit.excitation(ramp.setpoints.source))
     flow = _sweep(Flow(ramp.ports, ramp.setpoints, unloaded), tolerance)

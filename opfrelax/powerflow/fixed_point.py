@@ -65,7 +65,7 @@ def fixed_point(
 
 
 def _dense_impedance(ports: Ports) -> Array | None:
-    """Where it pays. Between loosely held ports it would be too large to keep its digits."""
+    """The impedance between the ports, where it pays. Loosely held ones would lose its digits."""
     if not ports.is_batch or ports.count > _MOST_DENSE_PORTS or ports.loosely_held.any():
         return None
     if not ports.dense:

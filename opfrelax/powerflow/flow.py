@@ -13,7 +13,7 @@ from opfrelax.circuit.ports import Ports, Setpoints
 
 @dataclass(frozen=True)
 class Flow:
-    """In a batch, the state and the devices' set-points have a first axis for the scenarios.
+    """A solved power flow. In a batch, the state and set-points have a first axis of scenarios.
 
     So have the voltages and the ports' quantities. Those of the elements are for one scenario.
     """
@@ -72,7 +72,7 @@ class Flow:
 
     @cached_property
     def element_loss(self) -> Array:
-        """From currents and resistances: the difference of two flows would lose the digits."""
+        """Each element's loss, from its currents: the difference of two flows would lose digits."""
         c = self.circuit
         voltage, current = self.local[: len(c.conductor_node)], self.local[len(c.conductor_node) :]
         series = (current.conj() * (c.z @ current)).real

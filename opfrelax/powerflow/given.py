@@ -44,7 +44,7 @@ def flows_at_given(ports: Ports, given: Given, guesses: Sequence[Array]) -> Iter
 def _starts(
     ports: Ports, given: Given, wanted: _Wanted, guesses: Sequence[Array]
 ) -> Iterator[Array | None]:
-    """None is a cold start."""
+    """Yield the states to start from. None is a cold start."""
     usual = set_voltages(ports)
     released = np.isfinite(usual) & np.isnan(wanted.voltages)
     if released.any() and (state := _state_of(ports, given)) is not None:
@@ -58,7 +58,7 @@ def _starts(
 
 
 def _wanted(ports: Ports, given: Given) -> _Wanted:
-    """A capacitor's kvar is what it gives at the solved voltage; its `setting` overrides that."""
+    """Read the set-points. A capacitor's kvar is at the solved voltage; `setting` overrides it."""
     net, kva = ports.circuit.net, ports.circuit.kva
     device, source = ports.as_found.device.copy(), ports.as_found.source.copy()
     by_power, voltages = np.zeros(len(device), dtype=bool), set_voltages(ports)
@@ -103,7 +103,7 @@ def _solve(ports: Ports, wanted: _Wanted, start: Array | None) -> Flow:
 
 
 def _state_of(ports: Ports, given: Given) -> Array | None:
-    """A result says which voltages it meant."""
+    """The state with a result's own voltages, if `given` is a result of this circuit."""
     real = ports.circuit.nodes.number > 0
     if not isinstance(given, PowerFlow) or len(given.buses) != real.sum():
         return None

@@ -29,7 +29,7 @@ class HeldBuses:
 
     @classmethod
     def of(cls, ports: Ports, voltages: Array | None = None) -> Self | None:
-        """At `voltages`, which has NaN for a device port that holds none; by default as set."""
+        """The buses held at `voltages` (NaN for a device port that holds none), or else as set."""
         voltages = set_voltages(ports) if voltages is None else voltages
         if not (holds := np.isfinite(voltages)).any():
             return None
@@ -42,14 +42,14 @@ class HeldBuses:
 
     @classmethod
     def at(cls, flow: Flow) -> Self | None:
-        """As a simulator holds them, once it is given the voltages of `flow`."""
+        """The buses as a simulator holds them, once it is given the voltages of `flow`."""
         ports = flow.ports
         magnitude = abs(flow.voltage[ports.plus[ports.devices]])
         return cls.among(ports, np.where(np.isnan(set_voltages(ports)), np.nan, magnitude))
 
     @classmethod
     def among(cls, ports: Ports, voltages: Array) -> Self | None:
-        """Without the buses whose voltage a source or another generator has settled already."""
+        """As `of`, but for buses whose voltage a source or another generator has settled."""
         if (holds := np.isfinite(voltages)).any():
             holds[holds] = _independent(ports.circuit, ports.plus[ports.devices][holds])
         return cls.of(ports, np.where(holds, voltages, np.nan))

@@ -34,7 +34,7 @@ def held_currents(flow: Flow, held: HeldBuses) -> Sparse:
 
 @dataclass(frozen=True)
 class Jacobian:
-    """Of the circuit's equations and the held voltages, by the state and the holding powers."""
+    """The derivative of the equations and held voltages, by the state and the holding powers."""
 
     matrix: Sparse
     factors: Any
@@ -42,7 +42,7 @@ class Jacobian:
 
     @classmethod
     def at(cls, flow: Flow, held: HeldBuses | None, weight: Array | None = None) -> Self | None:
-        """None if it is singular. Each equation gains `weight` times its unknown's conjugate."""
+        """Factorise; None if singular. Each row gains `weight` times its unknown's conjugate."""
         ports, size = flow.ports, len(flow.state)
         a, b = port_derivatives(flow)
         conjugate = ports.drawn_from @ diagonal(b) @ ports.across
@@ -75,7 +75,7 @@ class Jacobian:
 
     @property
     def sign(self) -> int:
-        """Of the determinant: the pivots' signs, and the parity of the permutations."""
+        """The determinant's sign, from the pivots' signs and the parity of the permutations."""
         rows, columns = self.factors.perm_r, self.factors.perm_c
         cycles = label(np.column_stack([rows, columns]), len(rows)).max() + 1
         flips = len(rows) - cycles + np.count_nonzero(self.factors.U.diagonal() < 0)

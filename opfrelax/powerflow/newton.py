@@ -32,7 +32,7 @@ class Root(NamedTuple):
 def newton(
     guess: Flow, held: HeldBuses | None, cautious: bool = False, tolerance: float = TOLERANCE
 ) -> Root | None:
-    """A `cautious` run gives up unless its steps contract, so it cannot leap to a far solution."""
+    """Solve from `guess`. A `cautious` run must contract, so it cannot leap to a far solution."""
     ports, circuit, setpoints = guess.ports, guess.circuit, guess.setpoints
     state = guess.state.astype(complex)
     state[circuit.nodes.internal] = setpoints.source
@@ -65,7 +65,7 @@ def newton(
 
 
 def with_series_currents(circuit: Circuit, state: Array) -> Array:
-    """By Ohm's law where there is impedance, which makes a step that of the classical method."""
+    """The state with currents by Ohm's law, which makes a step that of the classical method."""
     (voltage, current), ideal = np.split(state, [circuit.nodes.count]), circuit.ideal
     drop = np.where(ideal, current, circuit.n @ voltage[circuit.conductor_node])
     return np.append(voltage, splu(sp.csc_array(circuit.z + diagonal(1.0 * ideal))).solve(drop))

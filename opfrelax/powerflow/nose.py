@@ -46,7 +46,7 @@ class _Blend(Flow):
 
 
 def tangent_to_nose(safe: Flow, far: Flow) -> Plane | None:
-    """At the first nose on the way from `safe` to `far`, or a little beyond; None without one."""
+    """The plane at the first nose from `safe` to `far`, or a little beyond; None without one."""
     held, distance = HeldBuses.at(safe), 0.0
 
     def blend(share: float) -> Flow:

@@ -25,7 +25,7 @@ def operable_flow(flow: Flow) -> Flow | None:
 
 
 def _simulated(flow: Flow, tolerance: float) -> Flow | None:
-    """Generators that hold a voltage hold that of `flow`.
+    """Solve from cold, with generators that hold a voltage holding that of `flow`.
 
     Their kvar alone would not do: a sound state of a grid can lie past the nose of the equations
     in which every bus has a fixed kvar. It serves where the held equations have no solution, as
@@ -43,5 +43,5 @@ def _simulated(flow: Flow, tolerance: float) -> Flow | None:
 
 
 def _same(flow: Flow, other: Flow) -> bool:
-    """The ports' voltages settle their currents, and so the whole state."""
+    """Whether the ports' voltages agree. They settle the currents, and so the whole state."""
     return bool(abs(flow.across - other.across).max(initial=0) <= _SAME)

@@ -21,7 +21,7 @@ def prepare(net: Network, loads: Loads, allows_dark: bool = False) -> Ports:
 
 
 def keep_with_network(ports: Ports) -> None:
-    """So that `prepare` need not compile a network again. `ports` has its loads as given."""
+    """Keep ports, with their loads as given, so that `prepare` need not compile them again."""
     vars(ports.circuit.net)[_KEPT] = ports
 
 

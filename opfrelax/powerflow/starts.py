@@ -10,7 +10,7 @@ from opfrelax.powerflow.newton import with_series_currents
 
 
 def file_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Flow | None:
-    """None if the file has no voltages, or the same angle everywhere, which says nothing."""
+    """A start at the file's voltages. None if it has none, or the same angle everywhere."""
     circuit, nodes = ports.circuit, ports.circuit.nodes
     if circuit.net.kind != "single-phase":
         return None
@@ -27,7 +27,7 @@ def file_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Fl
 
 
 def flat_start(ports: Ports, setpoints: Setpoints, held: HeldBuses | None) -> Flow:
-    """On a large grid flat angles are too far off, so take those of a DC power flow."""
+    """A flat start, with the angles of a DC power flow: on a large grid flat ones are too far."""
     circuit, state = ports.circuit, _unloaded(ports)
     if held is None:
         return Flow(ports, setpoints, state)

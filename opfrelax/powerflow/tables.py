@@ -44,7 +44,7 @@ def totals(flow: Flow) -> dict[str, float]:
 
 
 def notes(ports: Ports) -> list[str]:
-    """On the network as it was compiled. They hold at every operating point."""
+    """Notes on the network as it was compiled. They hold at every operating point."""
     nodes = ports.circuit.nodes
     declared = sum(len(bus.phases) for bus in nodes.net.buses)
     found = ports.notes()

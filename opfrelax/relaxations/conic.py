@@ -115,7 +115,7 @@ def _structure(relaxed: RelaxedOpf) -> tuple[Any, ...]:
 
 
 class Conic:
-    """It has no CVXPY parameters; see `relaxations/compiled.py`."""
+    """A relaxation as CVXPY objects, without parameters; see `relaxations/compiled.py`."""
 
     def __init__(self, relaxed: RelaxedOpf) -> None:
         self._arrays = a = _Arrays(relaxed, relaxed.program.scale, relaxed.program.scalars.scale)
@@ -162,7 +162,7 @@ class Conic:
         return total
 
     def objective_at_most(self, value: float, size: float) -> Any:
-        """Both sides are over `size`, so the multiplier is `size` times that of the objective."""
+        """A cap on the objective, over `size`, so that its multiplier is `size` times as large."""
         return self._total(size) <= value / size
 
     @property

@@ -54,5 +54,5 @@ def port_ratio(lifting: Lifting, enclosure: Enclosure, matrix: Sparse) -> float 
 
 
 def worst(ports: Ports, element_ratio: Array) -> float:
-    """Over the branches with resistance: elsewhere ℓ is free, and its rank says nothing."""
+    """The worst ratio over branches with resistance: elsewhere ℓ is free, and its rank moot."""
     return float(element_ratio[~lossless(ports)].max(initial=0))

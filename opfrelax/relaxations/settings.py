@@ -67,7 +67,7 @@ class Settings:
         return _TUNING.get(self.solver, _UNTUNED)[0]
 
     def for_solver(self, scaled: bool) -> dict[str, Any]:
-        """`scaled` is False if the problem has rows in the user's own units."""
+        """The solver's options. `scaled` is False if the problem has rows in the user's units."""
         equilibrate = {"equilibrate_enable": not scaled} if self.solver == "CLARABEL" else {}
         tuned = _TUNING.get(self.solver, _UNTUNED)[1]
         options, seconds = {**tuned, **equilibrate, **(self.options or {})}, self._seconds()
@@ -76,7 +76,7 @@ class Settings:
         return _limited(options, _TIME_LIMIT[self.solver], seconds)
 
     def _seconds(self) -> float:
-        """For a solve that starts now. Clarabel looks at the deadline itself."""
+        """The time limit of a solve that starts now. Clarabel looks at the deadline itself."""
         left = math.inf if self.solver == "CLARABEL" else _deadline.seconds_left()
         return min(self.time_limit or math.inf, max(left, _NO_TIME))
 
@@ -87,7 +87,7 @@ class Settings:
 
 
 def _limited(options: Mapping[str, Any], path: tuple[str, ...], seconds: float) -> dict[str, Any]:
-    """With that time limit at `path`, unless the user's own is shorter."""
+    """The options with that time limit at `path`, unless the user's own is shorter."""
     key, own = path[0], options.get(path[0])
     if len(path) > 1:
         if not isinstance(own, Mapping | None):

@@ -105,7 +105,7 @@ class Answer:
 
 
 def run(problem: Any, objective_size: float, settings: Settings, scaled: bool = True) -> Answer:
-    """`scaled` is False if the problem has rows in the user's own units.
+    """Solve the problem. `scaled` is False if it has rows in the user's own units.
 
     Large multipliers can stall Clarabel on a large objective, so a stall is tried again smaller.
     An optimum that is far smaller than expected is tried again larger.

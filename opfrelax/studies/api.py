@@ -164,7 +164,7 @@ def hosting_capacity(
 
 
 def with_sites(members: list[Member], buses: Any, max_kw: float | None) -> list[Member]:
-    """Each network gets those of `buses` that it has."""
+    """Give each network, as its sites, those of `buses` that it has."""
     if buses is not None:
         several = isinstance(buses, Iterable) and not isinstance(buses, str)
         buses = list(dict.fromkeys(map(str, buses if several else [buses])))

@@ -13,7 +13,7 @@ from opfrelax.studies.scaling import Scaling, changed
 
 
 class Batches:
-    """For a circuit without anchors, which would follow the loads."""
+    """Makes the ports of many scenarios, for a circuit without anchors, which follow the loads."""
 
     def __init__(self, ports: Ports, scaling: Scaling, loads: Loads) -> None:
         self.ports, self.scaling, net = ports, scaling, scaling.net

@@ -78,7 +78,7 @@ class Cluster(Pool):
             return [(self._busy.pop(future), self._outcome(future)) for future in done]
 
     def _outcome(self, future: Any) -> TaskOutput | str:
-        """Dask itself moves a lost worker's tasks to the others, a few times over."""
+        """A task's output, or why it was lost. Dask itself retries a lost worker's tasks."""
         try:
             outcome: TaskOutput = future.result()
         except self._dask.KilledWorker:

@@ -42,7 +42,7 @@ _IN_SETTINGS = ("solver", "time_limit", "solver_options")
 
 
 def request_of(options: Mapping[str, Any]) -> Request:
-    """From the options of `solve`, with its defaults."""
+    """The request that these options of `solve` make, with its defaults."""
     given: dict[str, Any] = {"method": "auto", **(solve.__kwdefaults__ or {}), **options}
     settings = Settings(*(given[name] for name in _IN_SETTINGS))
     requirements = Requirements(*(given[name] for name in _IN_REQUIREMENTS))
@@ -100,7 +100,7 @@ class Feeder:
 
     @cached_property
     def _assumptions(self) -> tuple[str, ...]:
-        """Those of every bound in a batch."""
+        """What every bound in a batch assumes."""
         return assumptions(Bound(), Problem(self._opf))
 
     def problem(self, net: Network, objective: str | None) -> Opf:
@@ -110,7 +110,7 @@ class Feeder:
         return Opf.of(ports, objective, request.vmin, request.vmax, request.requirements)
 
     def local_controls(self, ports: Ports, off: Collection[str] = ()) -> LocalControls:
-        """Those that act, but for the ones of the devices that `off` names."""
+        """The controls that act, but for those of the devices that `off` names."""
         held = self.options.get("controls") != "local"
         return LocalControls(ports, {*map(target_of, self.net.controls)} if held else off)
 

@@ -68,7 +68,7 @@ class Journal:
             )
 
     def _replay_lines(self, take: Callable[[TaskOutput], None], end: int) -> int:
-        """Returns where the whole lines end."""
+        """Hand over each whole line's output, and return where those lines end."""
         for number, line in enumerate(self._file, 2):
             if not line.endswith(b"\n"):
                 break
@@ -130,7 +130,7 @@ def open_journal(
 
 
 def _lock(file: BinaryIO) -> None:
-    """Until the file is closed, or the process ends in any way."""
+    """Lock the file until it is closed, or the process ends in any way."""
     try:
         if sys.platform == "win32":
             import msvcrt

@@ -25,7 +25,7 @@ NEED_A_RESULT = frozenset({"prices", "exactness"})  # which a batch does not mak
 
 
 def kinds_of(keep: Any) -> tuple[str, ...]:
-    """In one order, so that equal studies look equal."""
+    """The kinds that `keep` names, in one order, so that equal studies look equal."""
     several = isinstance(keep, Iterable) and not isinstance(keep, str)
     given = list(keep) if several else [keep] if keep else []
     for kind in given:
@@ -53,7 +53,7 @@ def bus_cells(result: Result, *columns: str) -> Row:
 
 
 def _by_node(buses: Array, phases: Array, columns: Mapping[str, Array]) -> Row:
-    """A bus with several nodes has the phase in each name."""
+    """A cell for each column and node. A bus with several nodes has the phase in each name."""
     several = pd.Index(buses).duplicated(keep=False)
     labels = [f"{b}:{p}" if own else b for b, p, own in zip(buses, phases, several, strict=True)]
     return {
@@ -66,7 +66,7 @@ def _by_node(buses: Array, phases: Array, columns: Mapping[str, Array]) -> Row:
 
 @unexplained()
 def exactness_cells(net: Network, result: Result, options: Mapping[str, Any]) -> Row:
-    """Of the relaxation that the study names, or else of the plain one that fits the network."""
+    """How exact the study's relaxation is, or else the plain one that fits the network."""
     loads, method = options.get("loads", "as-given"), options.get("method")
     if method not in FORMULATIONS:
         method = relaxation_for(prepare(net, loads))

@@ -31,7 +31,7 @@ class _Lever(NamedTuple):
 
 
 class Levers:
-    """A device's phases move together, and no solar gives way. Each lever is 0 as found."""
+    """What may be set, each 0 as found. A device's phases move together, and no solar gives way."""
 
     def __init__(self, opf: Opf, free: Collection[str]) -> None:
         self.opf, ports, net = opf, opf.ports, opf.circuit.net
@@ -79,7 +79,7 @@ class Levers:
         return Setpoints(device, source)
 
     def slopes(self, excess: Callable[[Array], Array | None], y: Array, at: Array) -> Array:
-        """Of the limits' excess, which is `at` with the levers at `y`, by finite differences."""
+        """The slopes of the excess, which is `at` with the levers at `y`, by finite differences."""
         steps = NUDGE * (self.high - self.low) * np.where(y > (self.low + self.high) / 2, -1, 1)
         moved = (excess(y + step) for step in np.diag(steps))
         rises = np.array([0 * at if own is None else own - at for own in moved])

@@ -20,7 +20,7 @@ Networks: TypeAlias = Case | Iterable[Case] | Mapping[str, Case]
 
 
 def solve_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that differ from the defaults, in one spelling, so that equal studies look equal."""
+    """The options that are not defaults, in one spelling, so that equal studies look equal."""
     defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
     del defaults["net"]
     if unknown := sorted(set(given) - set(defaults)):
@@ -38,7 +38,7 @@ def _spelled(value: Any) -> Any:
 
 
 def read_members(networks: Networks, options: Mapping[str, Any]) -> list[Member]:
-    """Among several, a bad network only fails its own rows. If all are bad, so is the input."""
+    """Read the networks. A bad one only fails its own rows, unless all are bad."""
     members, errors = [], []
     labelled = _labelled(networks)
     for (label, _), net in zip(labelled, read_each([case for _, case in labelled]), strict=True):
@@ -82,7 +82,7 @@ def operation(
 
 
 def operation_for_limits(members: Sequence[Member], controls: str, dispatch: Any) -> dict[str, Any]:
-    """For a job that sets devices and sources only if it is asked to, and never taps."""
+    """As `operation`, for a job that sets devices and sources only if asked, and never taps."""
     options = operation(members, controls, "none" if dispatch is None else dispatch)
     if options["dispatch"] in ((), ("none",)):
         del options["dispatch"]
@@ -104,7 +104,7 @@ def _labelled(networks: Any) -> list[tuple[str, Any]]:
 
 
 def _distinct(members: list[Member]) -> list[Member]:
-    """Networks made in code often share a name."""
+    """Number the labels that repeat: networks made in code often share a name."""
     labels = [member.label for member in members]
     if len(set(labels)) == len(labels):
         return members

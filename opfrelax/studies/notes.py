@@ -18,7 +18,7 @@ from opfrelax.studies.scenarios import Scenarios
 
 
 def study_notes(plan: StudyPlan) -> tuple[str, ...]:
-    """Among several networks, a note starts with those that it is about."""
+    """The study's notes. Among several networks, each starts with those that it is about."""
     loads, columns = plan.options.get("loads", "as-given"), plan.scenarios.columns
     about: dict[str, list[str]] = {}
     nowhere = set(columns)
@@ -27,7 +27,9 @@ def study_notes(plan: StudyPlan) -> tuple[str, ...]:
             idle = [c for c, parts in Scaling(member.net, columns).reached.items() if not parts]
             idle = [column for column in idle if column != "hour"]
             nowhere.intersection_update(idle)
-            for note in dict.fromkeys([*_on_network(member.net, loads), *_on_idle(idle)]):
+            for note in dict.fromkeys(
+                [*_network_notes(member.net, loads), *_idle_factor_notes(idle)]
+            ):
                 about.setdefault(note, []).append(member.label)
     refuse_idle(nowhere, plan.scenarios)
     several = len(plan.members) > 1
@@ -72,13 +74,13 @@ def limits_in_words(plan: StudyPlan) -> str:
     return f"The limits are {listed(limits)}.{unrated}"
 
 
-def _on_network(net: Network, loads: Loads) -> Iterator[str]:
+def _network_notes(net: Network, loads: Loads) -> Iterator[str]:
     yield from net.notes
     with suppress(InputError):  # its rows will fail, and say why
         yield from tables.notes(prepare(net, loads))
 
 
-def _on_idle(columns: list[str]) -> list[str]:
+def _idle_factor_notes(columns: list[str]) -> list[str]:
     if len(columns) > 1:
         return [f"The factors {listed([repr(column) for column in columns], 20)} scale nothing."]
     return [f"The factor {_scales_nothing(column)}." for column in columns]
@@ -97,6 +99,6 @@ def _scales_nothing(column: str) -> str:
 
 
 def refuse_idle(idle_everywhere: set[str], scenarios: Scenarios) -> None:
-    """A table of load and sun may serve a feeder without solar. Any other idle factor is a slip."""
+    """Refuse a factor that scales nothing, but for a table's sun on a feeder without solar."""
     if mistakes := idle_everywhere - ({"solar"} & set(scenarios.in_table)):
         raise InputError(f"{scenarios.where}: the factor {_scales_nothing(min(mistakes))}")

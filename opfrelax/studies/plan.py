@@ -62,7 +62,7 @@ class StudyPlan:
         return HOSTING_COLUMNS if self.hosting else SOLVE_COLUMNS
 
     def fingerprint(self, version: int) -> str:
-        """Of all that decides the rows. Journals of that version hold it, so it must not change."""
+        """A hash of all that decides the rows. Journals hold it, so a version's must not change."""
         asked = [self.hosting, self.setpoints, self.options, self.scenarios.columns]
         asked += [self.keep] if self.keep else []
         digest = hashlib.sha256(json.dumps(asked, sort_keys=True, default=repr).encode())
@@ -85,7 +85,7 @@ class StudyPlan:
         return labels
 
     def places(self) -> list[Sequence[float] | None]:
-        """Of hosting: the coordinates of each row's bus."""
+        """The coordinates of each row's bus, in a study of hosting."""
         places: list[Sequence[float] | None] = []
         for member in self.members:
             xy = {bus.name: bus.xy for bus in member.net.buses} if member.net else {}
@@ -100,7 +100,7 @@ class StudyPlan:
     def tasks(
         self, known: Array, deferred: Array, carried: Mapping[int, Any]
     ) -> Iterator[StudyTask]:
-        """For the rows not yet `known`. Those that a batch has `deferred` do not go in another.
+        """Yield tasks for the rows not yet `known`. Those `deferred` do not go in a batch again.
 
         A time series gets only its next task, which starts from what its last row has `carried`.
         """

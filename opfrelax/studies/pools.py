@@ -71,7 +71,7 @@ class _Process:
 
 
 class Processes(Pool):
-    """Each has an executor and one task of its own, so a crash is pinned on that task alone.
+    """Local processes, each with one task at a time, so that a crash is pinned on that task.
 
     loky starts a process without importing the caller's main module, which so needs no guard.
     """
@@ -93,7 +93,7 @@ class Processes(Pool):
         try:
             self._busy[process.executor.submit(task.run)] = task, process
         except BrokenExecutor:  # it died while it had nothing to do
-            self._bury(process)
+            self._discard(process)
             self.submit(task)
 
     def _start(self) -> _Process:
@@ -103,14 +103,16 @@ class Processes(Pool):
         self._all.append(_Process(executor, executor.submit(os.getpid)))
         return self._all[-1]
 
-    def _bury(self, process: _Process) -> bool:
-        """Whether it had got as far as running tasks."""
+    def _discard(self, process: _Process) -> bool:
+        """Shut a dead process down, and say whether it had got as far as running tasks."""
         error = process.started.exception()
         self._all.remove(process)
         process.executor.shutdown(kill_workers=True)
         self._failed_starts = self._failed_starts + 1 if error else 0
         if self._failed_starts >= _MOST_FAILED_STARTS * self._count:
-            raise InputError(f"worker processes cannot start; try workers=1. {_how(error)}")
+            raise InputError(
+                f"worker processes cannot start; try workers=1. {_cause_of_loss(error)}"
+            )
         return error is None
 
     def collect(self) -> list[Finished]:
@@ -120,8 +122,8 @@ class Processes(Pool):
                 task, process = self._busy.pop(future)
                 if (error := future.exception()) is None:
                     finished.append((task, future.result()))
-                elif self._bury(process):
-                    finished.append((task, _how(error)))
+                elif self._discard(process):
+                    finished.append((task, _cause_of_loss(error)))
                 else:
                     self.submit(task)
         return finished
@@ -131,8 +133,8 @@ class Processes(Pool):
             process.executor.shutdown(kill_workers=True)
 
 
-def _how(error: BaseException | None) -> str:
-    """loky's own message is a page of advice, with the exit code in it."""
+def _cause_of_loss(error: BaseException | None) -> str:
+    """The exit code of a lost worker, from the page of advice that loky gives."""
     codes = [line.strip() for line in str(error).splitlines() if "exit codes" in line]
     return codes[0] if codes else f"{type(error).__name__}: {error}"
 

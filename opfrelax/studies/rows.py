@@ -35,7 +35,7 @@ def failure(reason: str | Exception) -> Row:
 
 
 def with_notes(row: Row, notes: Sequence[str]) -> Row:
-    """With the notes added to its message."""
+    """The row with the notes added to its message."""
     message = " ".join([str(row.get("message", "")), *notes]).lstrip()
     return row | {"message": message} if notes else row
 
@@ -51,7 +51,7 @@ def setpoint_cells(names: Sequence[str], phases: Iterable[int], powers: Iterable
 
 
 def with_places(table: pd.DataFrame, places: Sequence[Sequence[float] | None]) -> pd.DataFrame:
-    """With the columns x and y, from each row's bus, if any has coordinates."""
+    """Add the columns x and y, from each row's bus, if any has coordinates."""
     if not any(places) or {"x", "y"} & set(table):
         return table
     x, y = np.array([place or (np.nan, np.nan) for place in places], dtype=float).T
@@ -59,7 +59,7 @@ def with_places(table: pd.DataFrame, places: Sequence[Sequence[float] | None]) -
 
 
 class RowTable:
-    """Held by column, so that a row takes no more memory than it will in the DataFrame."""
+    """The rows so far, by column, so that one takes no more memory than in the DataFrame."""
 
     def __init__(self, count: int, columns: Sequence[str]) -> None:
         self.known = np.zeros(count, dtype=bool)

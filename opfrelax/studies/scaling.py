@@ -30,7 +30,7 @@ _SIZES = (
 
 
 class Scaling:
-    """`columns` are those of a scenario table, and `factors` is scenarios × columns.
+    """Applies `factors`, which is scenarios × the `columns` of a scenario table, to a network.
 
     "kw:NAME" and "kvar:NAME" replace a power, and the factors multiply it. "found_kw:NAME" and
     "found_kvar:NAME" replace a plant's present output, and leave its limits.
@@ -82,14 +82,14 @@ class Scaling:
         return total
 
     def _stated(self, factors: Array, kind: str) -> Array:
-        """NaN where no column states a power."""
+        """The power that the columns state for each part; NaN where none does."""
         stated = np.full((len(self._parts), len(factors)), np.nan)
         for parts, values in self._columns(factors, kind):
             stated[parts] = values / max(len(parts), 1)
         return stated
 
     def hour(self, factors: Array) -> float | None:
-        """Of the day, in one scenario."""
+        """The hour of the day in one scenario, if it has one."""
         return next((float(hours[0]) for _, hours in self._columns(factors[None], "hour")), None)
 
     def load_kva(self, factors: Array) -> Array:
@@ -113,7 +113,7 @@ class Scaling:
         return np.stack([change[len(self.net.loads) :] for change in changes], axis=2)
 
     def devices_in(self, factors: Array) -> list[Device]:
-        """In one scenario. A device that no column changes is the network's own object."""
+        """The devices in one scenario. One that no column changes is the network's own object."""
         changes = self.device_changes(factors[None])[:, 0].tolist()
         return [changed(d, *change) for d, change in zip(self.net.devices, changes, strict=True)]
 
@@ -133,7 +133,7 @@ def changed(
     found_kvar: float,
     size: float,
 ) -> Device:
-    """At the powers that are stated (NaN if not), with those factors on the sun and the size."""
+    """The device at the stated powers (NaN if none), with those factors on its sun and size."""
     device = _resized(device, size)
     if isinstance(device, Generator) and not (device.solar or math.isnan(kw + kvar)):
         device = replace(device, kva=None)  # nothing is left for the rating to limit

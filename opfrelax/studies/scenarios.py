@@ -72,7 +72,7 @@ class Scenarios:
         )
 
     def with_clock(self) -> Self:
-        """With the hour of the day as a last column, if the labels give one."""
+        """Add the hour of the day as a last column, if the labels give one."""
         labels, hours = self.labels, None
         for name in filter(labels.__contains__, (*_TIMES, "hour")):
             if pd.api.types.is_datetime64_any_dtype(labels[name]):
@@ -142,7 +142,7 @@ def _read(source: ScenarioSource) -> tuple[str, dict[str, Array], pd.DataFrame, 
 
 
 def _is_like_a_factor(header: str) -> bool:
-    """A misspelt factor must not pass with a note, for every row would be wrong."""
+    """Whether it may be a misspelt factor, which would make every row wrong if passed over."""
     kind, kinds = key(header.partition(":")[0])[:100], ("load", "solar")
     return kind.startswith(kinds) or bool(difflib.get_close_matches(kind, kinds, cutoff=0.75))
 

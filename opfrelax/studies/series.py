@@ -28,7 +28,7 @@ _ACCURACY, _ROUNDING = 1e-8, 1e-12  # pu
 
 
 class ControlledRows:
-    """Where nothing is left for an OPF to set, a row is the flow that the controls settle at."""
+    """Solves rows with local controls. With nothing to dispatch, a row is where they settle."""
 
     def __init__(self, feeder: Feeder) -> None:
         objective = feeder.request.objective if _is_simple(feeder) else "loss"
@@ -52,7 +52,7 @@ class ControlledRows:
     def rows(
         self, factors: Array, state: ControlState | None, carries: bool
     ) -> tuple[list[Row], ControlState | None]:
-        """From `state`, or as found. Also the state that the last row leaves."""
+        """The rows, from `state` or else as found; and the state that the last row leaves."""
         rows, near = [], None
         for own, scenario in zip(factors, self._scenarios(factors), strict=True):
             try:
@@ -102,7 +102,7 @@ class ControlledRows:
         return HeldBuses.of(self.opf.ports) is not None
 
     def _ports(self, factors: Array) -> Iterator[Ports]:
-        """A batch is far quicker, but some things are read from a scenario's own network."""
+        """Each scenario's ports: from a batch, which is far quicker, unless networks are needed."""
         needs_network = any(c.of_available_kw for c in self.controls.curves.controls)
         if needs_network or self._holds_voltages or self.opf.circuit.anchors:
             for own in factors:
@@ -125,7 +125,7 @@ class ControlledRows:
         return with_notes(row, self.feeder.concerns.notes(flow, flow.ports.ranges))
 
     def _left_by(self, result: Result, start: ControlState) -> ControlState:
-        """Where an OPF finds no point, the controls have acted all the same."""
+        """The state that an OPF leaves. Where it finds no point, the controls have still acted."""
         if not (result.feasible and result.network):
             return start
         branches = {branch.name: branch for branch in result.network.branches}

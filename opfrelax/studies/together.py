@@ -30,7 +30,7 @@ _ROUGH = 1e-4  # of the objective: near enough to an optimum to start from
 
 
 def applies(opf: Opf) -> bool:
-    """A feeder with fixed sources, whose circuit and objective are free of its loads and sun."""
+    """Whether rows can be batched: fixed sources, and a circuit and objective free of the loads."""
     ports, circuit = opf.ports, opf.circuit
     return (
         ports.count > 0
@@ -43,7 +43,7 @@ def applies(opf: Opf) -> bool:
 
 
 class Together:
-    """The scenarios share one OPF, which has a variable for every set-point that may move."""
+    """Solves scenarios as one OPF, which has a variable for every set-point that may move."""
 
     def __init__(self, opf: Opf, scaling: Scaling, loads: Loads, tolerance: float) -> None:
         self.ports, self.scaling, self.tolerance = opf.ports, scaling, tolerance
@@ -61,14 +61,14 @@ class Together:
 
     @cached_property
     def _start(self) -> Array:
-        """Every scenario starts from the optimum of the network as given, if there is one."""
+        """Where every scenario starts: the optimum of the network as given, if there is one."""
         flow = self._flows(self.ports, self.ports.as_found.device[None])
         if curvature.fits(flow).all() and quasi_newton.applies(self.opf, flow):
             flow = quasi_newton.minimise(self.opf, flow, _ROUGH)[0].flow
         return np.asarray(flow.setpoints.device[0])
 
     def _flows(self, ports: Ports, device: Array) -> Flow:
-        """From cold, with the set-points moved into their ranges."""
+        """The flows from cold, with the set-points moved into their ranges."""
         return solve_flows(ports, Setpoints(clip(ports.ranges, device), self.source))
 
     def solve(self, factors: Array) -> dict[int, Search]:

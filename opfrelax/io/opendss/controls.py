@@ -44,7 +44,7 @@ class _NotModelled(Exception):
 def read_controls(
     engine: Engine, net: Network, generators: Sequence[Element], notes: list[str]
 ) -> list[Control]:
-    """From an engine that has solved its snapshot, perhaps with its `generators` disabled."""
+    """Read the controls of a solved snapshot, in which the `generators` may be disabled."""
     if not any(map(engine.elements, CONTROLS)) or _are_off(engine, notes):
         return []
     held = [c.name for c in engine.elements(*CONTROLS) if c.kind not in _READ]
@@ -74,7 +74,7 @@ def read_controls(
 
 
 def with_reversals(net: Network) -> Iterator[Control]:
-    """Where little power flows, a regulator is in reverse if only that explains its tap."""
+    """Yield the controls, with a regulator in reverse if only that explains its tap."""
     turned = set()
     if any(isinstance(control, RegulatorControl) and control.reverse for control in net.controls):
         with suppress(InputError, ConvergenceError):
@@ -91,7 +91,7 @@ def with_reversals(net: Network) -> Iterator[Control]:
 
 
 def _are_off(engine: Engine, notes: list[str]) -> bool:
-    """By the script's own choice, and not because they hunted in the snapshot."""
+    """Whether the script turned the controls off, as against their hunting in the snapshot."""
     return engine.call("Solution_Get_ControlMode") == CONTROLS_OFF and UNSETTLED not in notes
 
 
@@ -120,7 +120,7 @@ def _read(
 
 
 def _one_for_each(controls: list[Control]) -> list[Control]:
-    """Two on one part undo each other's moves in OpenDSS, even a volt-var and a volt-watt."""
+    """Refuse two controls on one part: in OpenDSS they undo each other, even var and watt."""
     drivers: dict[str, Control] = {}
     for control in controls:
         if (first := drivers.setdefault(name := target_of(control), control)) is not control:
@@ -169,7 +169,7 @@ def _regulator(element: Element, transformer: Element, parts: Parts) -> Regulato
 
 
 def _reverse(element: Element, transformer: Element) -> dict[str, Any]:
-    """The engine does not tell whether it is in reverse, but enough power does."""
+    """The fields for reverse power. The engine does not tell if it is on, but enough power does."""
     fields = _numbers(element, reverse_kw="revthreshold", reverse_delay="revdelay")
     fields |= _numbers(element, reverse_volts="revvreg", reverse_band="revband")
     fields |= _numbers(element, reverse_r_volts="revr", reverse_x_volts="revx")

@@ -86,7 +86,7 @@ def _columns(
     given: Array,
     sun: Array,
 ) -> Iterator[tuple[str, Array]]:
-    """What a shape or a dispatcher decides is held. An OPF may still set the rest."""
+    """Yield a device's columns, which hold what a shape or dispatcher decides, and no more."""
     parts = [read[name] for name in sorted(part_names(device) & read.keys())]
     rating, most = device.number("kva"), sum(part.kva or np.inf for part in parts)
 

@@ -24,7 +24,7 @@ _DECIMALS = 12  # past these is the rounding error of volts times amps
 
 
 def load_columns(engine: Engine, steps: TimeSteps) -> dict[str, Array]:
-    """Of the loads that have a shape, or that differ from the snapshot. Spoils the circuit."""
+    """The columns of loads that have a shape, or differ from the snapshot. Spoils the circuit."""
     loads = engine.elements("load")
     wired = zip(loads, Batch(loads).terminals(), strict=True)
     sorts = {load: _sort(load, steps.kind) for load, [(_, nodes)] in wired if any(nodes)}
@@ -48,7 +48,7 @@ def _is_actual(load: Element, kind: str) -> bool:
 
 
 def _sort(load: Element, kind: str) -> Hashable:
-    """Loads of one sort have the same columns."""
+    """A key that is equal for loads with the same columns."""
     if _is_actual(load, kind):
         return load.name
     signs = (np.sign(load.number(name)) for name in ("kw", "kvar"))
@@ -56,7 +56,7 @@ def _sort(load: Element, kind: str) -> Hashable:
 
 
 def _nominal_kva(engine: Engine, loads: Sequence[Element], steps: TimeSteps) -> tuple[Array, Array]:
-    """In a snapshot, and as loads × steps."""
+    """The loads' nominal power in a snapshot, and as loads × steps."""
     for kind in (*METERS, *CONTROLS, *MODELLED):
         Batch(engine.current_elements(kind)).disable()
     engine.run(_SOURCE)

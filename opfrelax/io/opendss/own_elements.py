@@ -15,7 +15,7 @@ _FOLLOWED = 2e-7  # of its rating: how near the engine must come to a device's s
 
 
 def edits(element: Element, rows: pd.DataFrame) -> list[str]:
-    """`rows` are the result's, one for each of its phases. Empty if it has no such setting."""
+    """The commands that set it to the result's `rows`, one a phase; none if it cannot be so set."""
     if len(rows) != element.phases:
         return []
     name = literal(element.name)

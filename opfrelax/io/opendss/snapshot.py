@@ -33,7 +33,7 @@ def solve_snapshot(engine: Engine, notes: list[str]) -> float | None:
 
 
 def solve_without_generation(engine: Engine, notes: list[str]) -> float | None:
-    """For a circuit that has no solution as it stands. Generators stay disabled after this."""
+    """Solve a circuit that has no solution with its generators on. They stay disabled."""
     generators = engine.elements(*GENERATORS)
     for element in generators:
         element.terminals  # noqa: B018  # the engine forgets those of a disabled element
@@ -87,7 +87,7 @@ def _converges(engine: Engine, tolerance: float, notes: list[str]) -> bool:
 
 
 def _is_solution(engine: Engine) -> bool:
-    """With a singular matrix the engine "converges" on whatever its memory held.
+    """Check the currents at the source: with a singular matrix the engine "converges" on junk.
 
     An inverter that gives nothing, alone on a node, is enough for that.
     """
@@ -123,7 +123,7 @@ def prepare(engine: Engine) -> None:
 
 
 def _disable_open_devices(engine: Engine) -> None:
-    """The engine gives an opened load an arbitrary current, which also spoils earlier solves."""
+    """Disable opened loads and devices, whose arbitrary currents also spoil earlier solves."""
     for kind in ("load", *GENERATORS):
         batch = Batch(engine.current_elements(kind))
         for element in compress(batch.elements, batch.has_open(0)):

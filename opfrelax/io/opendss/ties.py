@@ -25,7 +25,7 @@ _WHOLE_MATRIX = 2
 
 
 def off_frequency_ties(engine: Engine) -> PiSections:
-    """For use before the solve, since it rebuilds the circuit."""
+    """The ties at another base frequency. Call it before the solve: it rebuilds the circuit."""
     frequency, lines = engine.call("Solution_Get_Frequency"), Batch(engine.defined("line"))
     others = compress(lines.elements, (own != frequency for own in lines.number("basefreq")))
     undo = {line: commands for line in others if (commands := list(_as_it_stands(line)))}
@@ -68,7 +68,7 @@ def _from_properties(line: Element, frequency: float) -> tuple[Array, Array]:
 def disabled_lines(
     engine: Engine, buses: Mapping[str, Bus], frequency: float, known: PiSections
 ) -> Iterator[Switch]:
-    """Those between nodes that the circuit has."""
+    """Yield an open switch for each disabled line between nodes that the circuit has."""
     for line in engine.defined("line", enabled=False):
         if line.is_linked("geometry") or line.is_linked("spacing"):
             continue  # which are worked out only for an enabled line

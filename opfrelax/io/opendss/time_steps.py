@@ -31,7 +31,7 @@ class TimeSteps(NamedTuple):
 
 
 def shapes_of(element: Element, kind: str) -> Iterator[Element]:
-    """Of a load, a device or a storage controller."""
+    """Yield the shapes that a load, a device or a storage controller follows."""
     if element.kind in ("load", "generator"):
         if element.text("status") != "fixed":
             yield from filter(None, [element.linked_element(kind, "loadshape")])

@@ -32,7 +32,7 @@ class BankControl:
 
     @classmethod
     def of(cls, control: CapacitorControl, parts: Parts, probes: Probes, owner: Array) -> Self:
-        """`owner` is that of each device port."""
+        """Wire a control in. `owner` is that of each device port."""
         places, banks = parts.places(control.capacitor), parts.driven(control)
         bank, (bus, nodes) = banks[0], parts.sensed_nodes(control)
         delta = bank.connection == "delta" and isinstance(control.pt_phase, int) and len(nodes) > 1
@@ -96,7 +96,10 @@ class BankControl:
         return value < on and self.meter.kva(readings).imag > share * self.kvar, value > off
 
     def _by_clock(self, hour: float | None) -> tuple[bool, bool]:
-        """The day runs to 24 inclusive. A bank that is on overnight goes on only before 24."""
+        """Whether the clock calls for more, and for less.
+
+        The day runs to 24 inclusive. A bank that is on overnight goes on only before 24.
+        """
         if hour is None:
             return False, False
         on, off, hour = self.control.on, self.control.off, hour % 24 or min(hour, 24)

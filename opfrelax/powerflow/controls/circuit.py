@@ -88,7 +88,7 @@ class ControlledFlow:
 
     @cached_property
     def readings(self) -> list[complex]:
-        """Of the regulators' and the banks' probes."""
+        """What the regulators' and the banks' probes read."""
         first = self.scenario.ports.count
         readings: list[complex] = self.observed[first : first + self.controls.panel_probes].tolist()
         return readings
@@ -185,7 +185,7 @@ class LocalControls:
         return np.concatenate([*(bank.members for bank in self.banks), self.curves.members])
 
     def retuned(self, controls: Sequence[Any]) -> Self:
-        """With other settings in `controls`, which are wired as before and in the same order."""
+        """A copy with the settings of `controls`, which are wired as before, in the same order."""
         other, each = copy.copy(self), iter(controls)
         other.regulators = [replace(r, control=next(each)) for r in self.regulators]
         other.banks = [replace(bank, control=next(each)) for bank in self.banks]
@@ -203,7 +203,7 @@ class LocalControls:
         )
 
     def network_at(self, state: ControlState, net: Network | None = None) -> Network:
-        """With its taps and banks at `state`. `net` may differ from this one in its powers."""
+        """The network with its taps and banks at `state`. `net` may differ in its powers."""
         net = self._with_taps(net or self.ports.circuit.net, state.taps)
         devices: list[Any] = list(net.devices)
         for bank, setting in zip(self.banks, state.settings, strict=True):
@@ -221,7 +221,7 @@ class LocalControls:
         return unchecked(net, devices=devices, controls=controls)
 
     def ports_at(self, state: ControlState, ports: Ports | None = None) -> Ports:
-        """On the circuit at the taps of `state`, with the banks as found at its settings."""
+        """The ports on the circuit at the taps of `state`, with the banks as found at its own."""
         ports = ports or self.ports
         circuit = ports.circuit
         if state.taps != self.as_found.taps:
@@ -281,7 +281,7 @@ class LocalControls:
     def _swept(
         self, scenario: Scenario, state: ControlState, near: ControlledFlow | None, tolerance: float
     ) -> ControlledFlow:
-        """A sweep without acceleration is drawn only to the operable solution."""
+        """Solve by a sweep without acceleration, which is drawn only to the operable solution."""
         ports, response, count = scenario.ports, self.response, self.ports.count
         setpoints = self._with_banks(state, scenario.setpoints)
         unloaded = response.unloaded(setpoints.source)
@@ -307,7 +307,7 @@ class LocalControls:
     def _solved_in_full(
         self, scenario: Scenario, state: ControlState, near: ControlledFlow | None, tolerance: float
     ) -> ControlledFlow:
-        """By every means that the power flow has, on the circuit at those taps."""
+        """Solve by every means that the power flow has, on the circuit at those taps."""
         ports = self.ports_at(state, scenario.ports)
         setpoints = self._with_banks(state, scenario.setpoints)
         start = near.vector if near else None
@@ -326,7 +326,7 @@ class LocalControls:
         raise ConvergenceError(f"the inverters do not settle on the curves of {names}")
 
     def loop_gains(self, flows: Iterable[ControlledFlow]) -> Array:
-        """Of the volt-var and the volt-watt curves, were every plant on its steepest slope."""
+        """The loop gains of volt-var and of volt-watt, were every plant on its steepest slope."""
         gains = np.zeros(2)
         for flow in flows if self.curves else ():
             balance = self._balance(flow.scenario, flow.observed)

@@ -74,7 +74,7 @@ class ByPlant:
 
 @dataclass(frozen=True)
 class Curves:
-    """Arrays are by plant."""
+    """The plants that follow curves. Arrays are by plant."""
 
     controls: Sequence[InverterControl]
     devices: list[list[int]]  # each plant's places among the network's devices
@@ -94,7 +94,7 @@ class Curves:
     def of(
         cls, controls: Sequence[InverterControl], parts: Parts, probes: Probes, ports: Ports
     ) -> Self:
-        """A plant with a phase that no source reaches is left as it is."""
+        """Wire the controls in. A plant with a phase that no source reaches is left as it is."""
         owner, kva = ports.owner[ports.devices], ports.circuit.kva
         starts = np.searchsorted(owner, np.arange(len(parts.devices) + 1)).tolist()
         kept, places, members, sensors, rows = [], [], [], [], []
@@ -116,7 +116,7 @@ class Curves:
         return cls(kept, places, *wiring, *limits, kva, none, none, {}).retuned(kept)
 
     def retuned(self, controls: Sequence[InverterControl]) -> Self:
-        """With other curves for the same plants."""
+        """A copy with other curves for the same plants."""
 
         def column(name: str, kind: type = float) -> Array:
             return np.array([getattr(control, name) for control in controls], kind)
@@ -160,7 +160,7 @@ class Curves:
         return self.probes.total(self.weights(readings) * abs(readings[self.probes.index]))
 
     def offer(self, ports: Ports, setpoints: Array) -> Offer:
-        """The sun is what the ranges of `ports` allow. `setpoints` are the device ports'."""
+        """What the plants have, with the sun that `ports` allow and those device `setpoints`."""
         available, f = self.ports.total(ports.ranges.p_max[self.members]), self.fields
         base = f["watt_base"]
         if f["of_available_kw"].any():  # the ranges do not show what a rating has clipped

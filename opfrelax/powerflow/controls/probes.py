@@ -23,13 +23,13 @@ class Meter(NamedTuple):
     phases: int  # that each node stands for
 
     def kva(self, readings: Readings) -> complex:
-        """Into the branch."""
+        """The power into the branch."""
         pairs = zip(self.volts, self.amps, strict=True)
         return sum(readings[v] * readings[i].conjugate() for v, i in pairs) * self.phases / 1e3
 
 
 class Probes:
-    """A single-phase network is sensed as one phase of three, with its voltage to neutral."""
+    """The controls' sensors. A single-phase network is sensed as one phase of three, to neutral."""
 
     def __init__(self, circuit: Circuit) -> None:
         self._circuit, self.count = circuit, 0

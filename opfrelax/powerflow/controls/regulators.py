@@ -103,7 +103,7 @@ class TapControl:
 
     @property
     def resting_band(self) -> tuple[float, float]:
-        """In panel volts. It is never narrower than a step, for no move would come nearer."""
+        """The band in panel volts. It is at least a step wide, for no move would come nearer."""
         half = max(self.control.band, self.step_volts) / 2
         return self.control.volts - half, self.control.volts + half
 
@@ -137,7 +137,7 @@ class TapControl:
         return compensated / (tap if in_reverse and c.reverse == "regulate" else 1), abs(volts)
 
     def sensed_phase(self, readings: Readings) -> int:
-        """Counted from 0."""
+        """The phase that it senses, counted from 0."""
         if isinstance(phase := self.control.pt_phase, int):
             return phase - 1
         volts = [abs(readings[k]) for k in self.coils]

@@ -77,7 +77,7 @@ def settle(
 def _queued(
     flow: ControlledFlow, queue: dict[Entry, Move], opened: frozenset[int], still: Entry | None
 ) -> dict[Entry, Move]:
-    """A control that is waiting already keeps its place."""
+    """The queue after this flow. A control that is waiting already keeps its place."""
     wanted = wishes(flow, opened)
     for (name, k), move in queue.items():
         if (name, k) in wanted:

@@ -26,8 +26,8 @@ def crossing(moves: Moves, at_none: Flow, direction: Array, guess: float) -> Cro
     return ramp_to_first_limit(way, way.station(0.0, at_none), guess, MOST_KW, _RESOLUTION)
 
 
-def worsened(limits: LimitSlopes, kw: Array, ends: Array) -> Array:
-    """From exports that break a limit, a climb to those within `ends` that break it by more."""
+def climb_to_worst_mix(limits: LimitSlopes, kw: Array, ends: Array) -> Array:
+    """Climb from exports that break a limit to those within `ends` that break it by more."""
     moves, stride = limits.sites.moves, 1.0
     flow, (least, most) = moves.flow(kw), ends
     for _ in range(_MOST_CLIMBS):
@@ -47,10 +47,10 @@ def worsened(limits: LimitSlopes, kw: Array, ends: Array) -> Array:
     return kw
 
 
-def _threats(
+def _likely_corners(
     limits: LimitSlopes, shares: Array, flow: Flow, kw: Array
 ) -> list[tuple[float, Array]]:
-    """By the flow at `kw`, linearised: the corners that fail first, with the total at which."""
+    """The corners that fail first by the flow linearised at `kw`, each with its total."""
     value, slopes = limits.at(flow)
     at_none = value - slopes @ kw
     room = np.concatenate([limits.high - at_none, at_none - limits.low]).clip(0)
@@ -69,9 +69,9 @@ def _threats(
 
 
 def first_crossing(limits: LimitSlopes, shares: Array, at_none: Flow) -> Crossing:
-    """No corner that is tried fails below the one returned. All at once is among those tried."""
+    """The first limit that any corner tried breaks. Everyone at once is among those tried."""
     moves, at_once = limits.sites.moves, [end for end in shares if end.any()]
-    threats = _threats(limits, shares, at_none, 0 * shares[0]) or [(MOST_KW, at_once[0])]
+    threats = _likely_corners(limits, shares, at_none, 0 * shares[0]) or [(MOST_KW, at_once[0])]
     # A current that export reverses falls at first, so its limit is not seen from here.
     guess = min(threats[0][0] / STRIDE, at_none.ports.total_size * at_none.circuit.kva)
     first = crossing(moves, at_none, threats[0][1], max(guess, 1e-6))
@@ -82,5 +82,5 @@ def first_crossing(limits: LimitSlopes, shares: Array, at_none: Flow) -> Crossin
                 first = crossing(moves, at_none, corner, first.low)
         if round_ and first is before:
             break
-        threats = _threats(limits, shares, first.last.flow, first.low * first.way.direction)
+        threats = _likely_corners(limits, shares, first.last.flow, first.low * first.way.direction)
     return first

@@ -20,10 +20,13 @@ def shifted(moves: Moves, levers: Levers, y: Array) -> Moves:
     return replace(moves, origin=Setpoints(origin.device + new.device - old.device, new.source))
 
 
-def roomy_settings(
+def levers_for_most_room(
     operated: Operated, levers: Levers, sizes: Array, direction: str | None
 ) -> Array | None:
-    """From the flow with no moves, linearised with its taps held. None if nothing would move."""
+    """The levers that make most room for the customers; None if nothing would move.
+
+    They come from the flow with no moves, linearised with its taps held.
+    """
     moves, none, y = operated.moves, 0 * sizes, 0 * levers.low
     try:
         rest = operated.at_rest(none, None, None)

@@ -21,7 +21,7 @@ class Customers(NamedTuple):
 
 
 def with_exports(net: Network, customers: Customers) -> Network:
-    """The last devices are the customers' exports, each of 1 kW and wired as its load is."""
+    """Add each customer's export as a last device, of 1 kW and wired as its load is."""
     loads, prefix = {load.name: load for load in net.loads}, "export of "
     while any(part.name.startswith(prefix) for part in (*net.loads, *net.devices, *net.sources)):
         prefix += " "
@@ -42,7 +42,7 @@ def with_exports(net: Network, customers: Customers) -> Network:
 
 
 class Exports:
-    """Of the OPF of `with_exports`. Other devices stay as found.
+    """The customers' exports as moves, in the OPF of `with_exports`. The rest stay as found.
 
     Customers that are wired alike at one bus make one move, in kW, with their `shares` summed.
     """

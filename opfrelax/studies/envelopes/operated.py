@@ -22,7 +22,10 @@ _CLOSE = 0.04  # of the total: the search ends when one this much larger is not 
 
 
 class OperatedEnvelope:
-    """`rest` is with no moves. At a total of `breaks_at`, a mix at rest breaks `limit`."""
+    """Searches for the largest total that is safe in every resting state.
+
+    `rest` is the flow with no moves. At a total of `breaks_at`, a mix at rest breaks `limit`.
+    """
 
     def __init__(self, operated: Operated, rest: ControlledFlow) -> None:
         self.operated, self.rest, self.states = operated, rest, RestingStates(operated)
@@ -60,7 +63,7 @@ class OperatedEnvelope:
         return proved
 
     def _at_any_setting(self, shares: Array, proved: float) -> float:
-        """Where only banks act, they can be further moves of the held proof, which is tighter."""
+        """Raise `proved` by the held proof, which is tighter, with the banks as further moves."""
         moves, banks = _with_banks(self.operated), self.operated.controls.banks
         off, on = np.array(
             [(min(b.levels[0], b.as_found), max(b.levels[-1], b.as_found)) for b in banks]
@@ -97,7 +100,7 @@ class OperatedEnvelope:
 
 
 def _with_banks(operated: Operated) -> Moves:
-    """With each controlled bank's share as one more move."""
+    """The moves, with each controlled bank's share as one more."""
     moves, controls = operated.moves, operated.controls
     nameplate, origin = controls.ports.ranges.nameplate, moves.origin.device.copy()
     origin[controls.driven], shape = 0, (len(origin), 1)
@@ -108,6 +111,6 @@ def _with_banks(operated: Operated) -> Moves:
 
 
 def _total(x: Array, shares: Array) -> float:
-    """The least whose limits allow those moves."""
+    """The least total whose limits allow the moves `x`."""
     own = np.where(x > 0, shares[1], shares[0])
     return float(np.divide(x, own, out=np.zeros(len(x)), where=own != 0).max())

@@ -10,8 +10,8 @@ from opfrelax._limit_words import describe_limits
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.flow import Flow
-from opfrelax.studies.envelopes.corners import crossing, first_crossing, worsened
-from opfrelax.studies.envelopes.dispatched import roomy_settings, shifted
+from opfrelax.studies.envelopes.corners import climb_to_worst_mix, crossing, first_crossing
+from opfrelax.studies.envelopes.dispatched import levers_for_most_room, shifted
 from opfrelax.studies.envelopes.exports import Customers, Exports, with_exports
 from opfrelax.studies.envelopes.operated import OperatedEnvelope
 from opfrelax.studies.feeder import Feeder
@@ -41,7 +41,7 @@ def envelope_row(feeder: Feeder, factors: Array, customers: Customers) -> Row:
     plain, free = float(row.get("total_kw", 0.0)), feeder.dispatched
     operated = Operated(moves, feeder.local_controls(moves.opf.ports, free), hour)
     levers, direction = Levers(moves.opf, free), feeder.options.get("direction")
-    if (y := roomy_settings(operated, levers, exports.shares, direction)) is not None:
+    if (y := levers_for_most_room(operated, levers, exports.shares, direction)) is not None:
         found = _envelope(feeder, shifted(moves, levers, y), exports.shares, hour, free)
         if float(found.get("total_kw", 0.0)) > plain:
             row = found | levers.cells(y)
@@ -57,16 +57,16 @@ def _envelope(
 ) -> Row:
     direction, gap = feeder.options.get("direction"), feeder.request.gap
     if feeder.options.get("controls") and (controls := feeder.local_controls(moves.opf.ports, off)):
-        row, shares = _operated(Operated(moves, controls, hour), sizes, direction, gap)
+        row, shares = _operated_row(Operated(moves, controls, hour), sizes, direction, gap)
     else:
-        row, shares = _held(moves, sizes, direction, gap)
+        row, shares = _held_row(moves, sizes, direction, gap)
     if direction and "total_kw" in row:
         row["import_kw"], row["export_kw"] = abs(row["total_kw"] * shares.sum(axis=1)).tolist()
     return row
 
 
-def _held(moves: Moves, sizes: Array, direction: str | None, gap: float) -> tuple[Row, Array]:
-    """Also each move's least and most, as shares of the total."""
+def _held_row(moves: Moves, sizes: Array, direction: str | None, gap: float) -> tuple[Row, Array]:
+    """The row with the controls held; and each move's least and most, as shares of the total."""
     what, none = _WORDS[direction], np.zeros((2, len(sizes)))
     if (at_none := moves.flow(0 * sizes)) is None:
         return failure(f"With no {what}, there is no power flow."), none
@@ -77,18 +77,19 @@ def _held(moves: Moves, sizes: Array, direction: str | None, gap: float) -> tupl
     first = first_crossing(prover.slopes, shares, at_none)
     if math.isinf(first.high):
         return failure(f"No limit stops these customers' {what}."), none
-    first, total = _proved(Prover(moves, first.last.flow), shares, at_none, first, 0.0, gap)
+    first, total = _largest_proved(Prover(moves, first.last.flow), shares, at_none, first, 0.0, gap)
     rough = Prover(moves, first.last.flow, kinks=True)
     if total * (1 + _CLOSE) < first.low and rough.sites.width > prover.sites.width:
-        first, total = _proved(rough, shares, at_none, first, total, gap)
+        first, total = _largest_proved(rough, shares, at_none, first, total, gap)
     row = _row(total, first.high, moves.limit_at(first.flow_beyond), gap)
     at_all = (moves.flow(total * end) for end in shares if end.any())
     return with_notes(row, _concerns(at_all)), shares
 
 
-def _operated(
+def _operated_row(
     operated: Operated, sizes: Array, direction: str | None, gap: float
 ) -> tuple[Row, Array]:
+    """As `_held_row`, with the local controls acting."""
     what, none = _WORDS[direction], np.zeros((2, len(sizes)))
     try:
         rest = operated.at_rest(0 * sizes, None, None)
@@ -124,7 +125,10 @@ def _concerns(flows: Iterable[Flow | None]) -> list[str]:
 
 
 def _shares(sizes: Array, direction: str | None, alone: Callable[[Array], float]) -> Array:
-    """Together, import and export are in proportion to the total that each could have `alone`."""
+    """Each move's least and most, as shares of the total.
+
+    Together, import and export are in proportion to the total that each could have `alone`.
+    """
     imports, exports = np.outer([-1, 0], sizes), np.outer([0, 1], sizes)
     if direction != "both":
         return imports if direction == "import" else exports
@@ -132,7 +136,7 @@ def _shares(sizes: Array, direction: str | None, alone: Callable[[Array], float]
     return np.asarray((kw[0] * imports + kw[1] * exports) / kw.sum())
 
 
-def _proved(
+def _largest_proved(
     prover: Prover, shares: Array, at_none: Flow, first: Crossing, proved: float, gap: float
 ) -> tuple[Crossing, float]:
     """The largest total found at which every mix holds. Seeking it may turn up a worse mix."""
@@ -147,7 +151,7 @@ def _proved(
         verdict = prover.prove(*(total * shares))
         proved, failed = (total, failed) if verdict.proved else (proved, total)
         if verdict.breaking is not None:
-            worst = worsened(prover.slopes, verdict.breaking, total * shares)
+            worst = climb_to_worst_mix(prover.slopes, verdict.breaking, total * shares)
             first = crossing(prover.moves, at_none, worst / total, total)
         if proved * (1 + gap) >= first.high or proved * (1 + _CLOSE) >= min(failed, first.low):
             break

@@ -56,7 +56,10 @@ def hosting_row(feeder: Feeder, factors: Array, site: HostingSite) -> Row:
     else:
         bound = ceiling(plant, last.flow, request.gap, request.settings)
         row = with_notes(_row(last, bound.kw, request.gap), bound.notes)
-    notes = [*_on_moves(plant, given, dark, legs), *Concerns(ports).notes(last.flow, ports.ranges)]
+    notes = [
+        *_notes_on_moves(plant, given, dark, legs),
+        *Concerns(ports).notes(last.flow, ports.ranges),
+    ]
     return with_notes(row, notes)
 
 
@@ -78,9 +81,10 @@ def _row(leg: Leg, bound: float, tolerance: float) -> Row:
 
 
 def _legs(plant: NewPlant, flow: Flow) -> Iterator[Leg]:
-    """The way up, for the sun passes through every output. The last leg moves only the plant.
+    """Yield proved legs of the way up from zero, as the sun passes through every output.
 
     Whenever a limit stops the plant, the other devices move to make room for one more stride.
+    The last leg moves only the plant.
     """
     first = _FIRST * plant.max_kw
 
@@ -111,8 +115,8 @@ def _legs(plant: NewPlant, flow: Flow) -> Iterator[Leg]:
         share = min(2 * share, 1) if arrived else share / 2
 
 
-def _on_moves(plant: NewPlant, net: Network, dark: Flow, legs: list[Leg]) -> list[str]:
-    """Names whatever is not left as it was found, anywhere on the way up."""
+def _notes_on_moves(plant: NewPlant, net: Network, dark: Flow, legs: list[Leg]) -> list[str]:
+    """Notes that name whatever is not left as it was found, anywhere on the way up."""
     plants = (d for d in net.devices if is_solar(d))
     needed = [d.name for d in plants if getattr(uncurtailed(d), "kw", None) != d.kw]
     needed += plant.moved(dark.setpoints)

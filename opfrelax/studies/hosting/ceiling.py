@@ -28,7 +28,7 @@ class Ceiling(NamedTuple):
 
 
 def ceiling(plant: NewPlant, flow: Flow, gap: float, settings: Settings) -> Ceiling:
-    """Above the output at `flow`, which is confirmed."""
+    """An output that no set-points allow, as close as it finds above the confirmed `flow`."""
     confirmed = plant.output(flow.setpoints)
     size, found = max(confirmed, _SMALLEST * plant.max_kw), Ceiling()
     margin = _FIRST_STEP_FRACTION * gap * size
@@ -49,7 +49,7 @@ def ceiling(plant: NewPlant, flow: Flow, gap: float, settings: Settings) -> Ceil
 
 
 def ruled_out(plant: NewPlant, kw: float, is_tree: bool) -> Ceiling | None:
-    """That output, if the ranges of the flows contract to nothing at it.
+    """That output as a ceiling, if the ranges of the flows contract to nothing at it.
 
     None if they do not begin to contract, as they will not at a larger output.
     """

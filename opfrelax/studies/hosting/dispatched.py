@@ -34,13 +34,13 @@ class Dispatched(NamedTuple):
 def dispatched_ramp(
     plain: OperatedWay, rest: ControlledFlow, levers: Levers, max_kw: float
 ) -> Dispatched | None:
-    """The best that is found; None if nothing keeps the limits at `rest`, with nothing new."""
+    """The ramp with the best levers found; None if none keep the limits with nothing new."""
     y, reach, start = 0 * levers.low, 1.0, plain.controlled(0.0, rest)
     best = _ramp(plain, rest, levers, y, 0.0, max_kw)
     for _ in range(_MOST_ROUNDS if len(levers) else 0):
         at = best.crossing.last if best else start
         if at.size >= max_kw or not (
-            plan := _planned(plain.operated, at, levers, y, reach, max_kw)
+            plan := _linear_plan(plain.operated, at, levers, y, reach, max_kw)
         ):
             break
         if best and plan[1] <= _PAYS * at.size:
@@ -55,7 +55,7 @@ def dispatched_ramp(
     return best
 
 
-def _planned(
+def _linear_plan(
     operated: Operated, at: Station, levers: Levers, y: Array, reach: float, max_kw: float
 ) -> tuple[Array, float] | None:
     """The levers and the size that the flow at a station suggests, with its taps held."""
@@ -77,6 +77,7 @@ def _planned(
 def _ramp(
     plain: OperatedWay, rest: ControlledFlow, levers: Levers, y: Array, knee: float, max_kw: float
 ) -> Dispatched | None:
+    """Ramp with the levers reaching `y` at the size `knee`. None if a leg cannot start."""
     moves, goal = plain.moves, levers.setpoints(y)
     legs = [(replace(moves, origin=goal), max_kw)]
     if knee > 0:

@@ -18,7 +18,10 @@ _MOST_WORK = 2000
 
 
 def with_firm(ramped: Row, way: OperatedWay, start: Station, linearised: Linearised | None) -> Row:
-    """With nothing dispatched. The box that begins lowest goes first, so all below it is proved."""
+    """Add the firm capacity, with nothing dispatched, to the row of a ramp.
+
+    The box that begins lowest goes first, so all below it is proved.
+    """
     ramp_kw = float(ramped.get("undispatched_kw", ramped["hosting_kw"]))
     limit = ramped.get("undispatched_limit", ramped["limit"])
     controls, states = way.operated.controls, RestingStates(way.operated)

@@ -28,7 +28,7 @@ class Leg(NamedTuple):
 
 
 def moves_towards(opf: Opf, start: Flow, kw: float, goal: Setpoints, top: float) -> Moves:
-    """The one move is the output: `kw` at `start`, and `top` at `goal`."""
+    """A straight way whose one move is the output: `kw` at `start`, and `top` at `goal`."""
     origin = start.setpoints
     device = (goal.device - origin.device) / (top - kw)
     source = (goal.source - origin.source) / (top - kw)
@@ -38,7 +38,7 @@ def moves_towards(opf: Opf, start: Flow, kw: float, goal: Setpoints, top: float)
 
 
 def safe_leg(opf: Opf, start: Flow, kw: float, goal: Setpoints, top: float, first: float) -> Leg:
-    """From `start`, where the output is `kw`, towards `goal`, where it is `top`.
+    """Ramp from `start`, at `kw`, towards `goal`, at `top`, as far as is proved safe.
 
     `first` is the first output to try.
     """

@@ -41,7 +41,7 @@ class _Scene:
 
     @property
     def shared(self) -> WatchedControls | None:
-        """Limits on voltages and currents do not depend on the ports."""
+        """What the proofs watch, if it is the same at every bus: only voltages and currents."""
         watched = self.operated.watched
         return watched if all(f.unit is not None for f in watched.limits.formulas) else None
 
@@ -64,19 +64,19 @@ def operated_row(feeder: Feeder, factors: Array, site: HostingSite) -> Row:
         return failure(f"Without any new {what}, {error}.")
     plant = new_plant(scene.net, feeder.circuit, site.bus, site.max_kw)
     opf = feeder.problem(unchecked(scene.net, devices=(*scene.net.devices, plant)), "loss")
-    moves = _growth(opf, 1 if what == "solar" else -1)
+    moves = _plant_as_move(opf, 1 if what == "solar" else -1)
     operated = Operated(moves, feeder.local_controls(opf.ports), scene.hour, scene.shared)
     linearised = scene.linearised.with_ports(opf.ports) if scene.linearised else None
     way = OperatedWay(operated, np.ones(1), linearised)
     start = way.controlled(0.0, operated.at_rest(np.zeros(1), state, None))
-    row = _ramped(feeder, way, start, site.max_kw)
+    row = _row_of_ramp(feeder, way, start, site.max_kw)
     if "dispatch" in feeder.options:
         free = Operated(moves, feeder.local_controls(opf.ports, feeder.dispatched), scene.hour)
         row = _with_dispatch(feeder, row, free, site.max_kw)
     return with_firm(row, way, start, linearised) if feeder.options.get("firm") else row
 
 
-def _ramped(feeder: Feeder, way: OperatedWay, start: Station, max_kw: float) -> Row:
+def _row_of_ramp(feeder: Feeder, way: OperatedWay, start: Station, max_kw: float) -> Row:
     if start.holds:
         return _row(feeder, way, way.ramp(start, max_kw, max_kw), max_kw)
     what = feeder.options["direction"]
@@ -86,7 +86,10 @@ def _ramped(feeder: Feeder, way: OperatedWay, start: Station, max_kw: float) -> 
 
 
 def _with_dispatch(feeder: Feeder, row: Row, operated: Operated, max_kw: float) -> Row:
-    """No bound shows that other settings would not do better, so the status is "feasible"."""
+    """The row with devices set to make room, if that gains anything.
+
+    No bound shows that other settings would not do better, so the status is "feasible".
+    """
     levers = Levers(operated.moves.opf, feeder.dispatched)
     plain, found = float(row["hosting_kw"]), None
     row |= {"undispatched_kw": plain, "undispatched_limit": row["limit"], "gain_kw": 0.0}
@@ -104,8 +107,8 @@ def _with_dispatch(feeder: Feeder, row: Row, operated: Operated, max_kw: float) 
     return with_notes(row, [f"The settings in this row {when}. Others may make more room."])
 
 
-def _growth(opf: Opf, sign: int) -> Moves:
-    """The one move is the last device's kW, shared equally by its ports."""
+def _plant_as_move(opf: Opf, sign: int) -> Moves:
+    """One move, which is the last device's kW, shared equally by its ports."""
     ports, net = opf.ports, opf.circuit.net
     own = np.flatnonzero(ports.owner[ports.devices] == len(net.devices) - 1)
     device = sparse(sign / len(own) / opf.circuit.kva, own, 0, (len(ports.ranges.p_min), 1))

@@ -40,7 +40,7 @@ _UNMOVED = 1e-5  # of a port's size, or of 1 pu: what a solver's tolerance may l
 
 
 def with_plant(net: Network, circuit: Circuit, bus: str, max_kw: float) -> Network:
-    """The plant is the last device, and its output the only cost. No solar gives way to it."""
+    """Add the plant as the last device, with its output the only cost. No solar gives way."""
     devices = map(_free_of_cost, map(uncurtailed, net.devices))
     plant = replace(new_plant(net, circuit, bus, max_kw), cost=PolynomialCost([0, -1]))
     return net.replace(sources=[_free_of_cost(s) for s in net.sources], devices=[*devices, plant])
@@ -55,7 +55,7 @@ def new_plant(net: Network, circuit: Circuit, bus: str, max_kw: float) -> Genera
 
 
 def _wiring(circuit: Circuit, bus: str) -> dict[str, Any]:
-    """To the bus's neutral or ground; between phases where the system has neither."""
+    """The plant's wiring: to the bus's neutral or ground, or between phases if there is neither."""
     nodes = circuit.nodes
     here = nodes.bus == nodes.bus_index[bus]
     phases, neutrals = (nodes.number[here & kind].tolist() for kind in (nodes.phase, nodes.neutral))
@@ -101,7 +101,7 @@ class NewPlant:
         return bool(moves.any() or (limits.low < limits.high)[internal].any())
 
     def between(self, low: float, high: float) -> Opf:
-        """With the output held to a range of kW."""
+        """The OPF with the output held to a range of kW."""
         ports, r = self.opf.ports, self.opf.ports.ranges
         p_min = np.where(self.own, low * self._per_kw, r.p_min)
         p_max = np.where(self.own, high * self._per_kw, r.p_max)
@@ -157,7 +157,7 @@ class NewPlant:
         return [*(net.devices[k].name for k in devices), *(net.sources[k].name for k in sources)]
 
     def _descent(self, flow: Flow, low: float, high: float) -> Iterator[Iterate]:
-        """Towards the most output within that range of kW, with every device free to help."""
+        """Yield steps towards the most output within that range of kW, with every device free."""
         problem = self.any_output
         if (program := problem.tree_program) and (box := on_tree.box_of(problem)) is not None:
             own = problem.opf.formulated.controls.p_index[self.own]

@@ -33,7 +33,10 @@ class LinearForms(NamedTuple):
 
 
 class AffineBounds(NamedTuple):
-    """All over the box, each limit's excess is at most `limits`, and also at most `ceiling`.
+    """Linear bounds, over a box, on the limits' excess and on the sides of the bands.
+
+    Each excess is at most `limits`, and also at most `ceiling`. Each side of a band is at least
+    `bands` less its edge.
 
     Each side of a band is at least `bands` less its edge.
     """
@@ -60,7 +63,7 @@ class LinearResponse(NamedTuple):
 def linear_model(
     operated: Operated, linearised: Linearised, at: Solved, half: Array
 ) -> LinearResponse:
-    """For variables within `half` of their values in that flow. Raises RuntimeError."""
+    """Linearise at a flow, for variables within `half` of theirs there. Raises RuntimeError."""
     watched, flow, moves = operated.watched, at.flow, operated.moves.device.shape[1]
     taps, ports, across = watched.taps, flow.ports, flow.across
     setpoints = _setpoint_slopes(operated, len(half))
@@ -91,7 +94,7 @@ def linear_model(
 
 
 def _setpoint_slopes(operated: Operated, width: int) -> Sparse:
-    """Device ports × variables."""
+    """How each device port's set-point moves with each variable."""
     device, controls = operated.moves.device.tocoo(), operated.controls
     first, nameplate = device.shape[1] + len(controls.regulators), controls.ports.ranges.nameplate
     shape = device.shape[0], width
@@ -110,7 +113,9 @@ def enclose(
     half: Array,
     rise_and_fall: Array | None = None,
 ) -> AffineBounds | None:
-    """`excess` is that of the limits at the centre. None if the box is too wide.
+    """Bound the limits and bands over the box, or return None if it is too wide.
+
+    `excess` is that of the limits at the centre.
 
     With `rise_and_fall`, it holds only where the model moves each |U| up and down by no more.
     """

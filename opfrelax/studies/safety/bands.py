@@ -11,7 +11,7 @@ from opfrelax.studies.safety.tap_sites import TapSites
 
 
 class Bands:
-    """A regime's value is positive if it is in reverse."""
+    """The choices' values, and the sides of their bands. A regime in reverse is positive."""
 
     def __init__(self, controls: LocalControls, taps: TapSites) -> None:
         self.controls, regulators, probes = controls, controls.regulators, controls.probes
@@ -84,7 +84,7 @@ class Bands:
         return ControlState.of([*(p.tolist() for p in parts[:2]), (parts[2] > 0).tolist()])
 
     def applies(self, low: Array, high: Array) -> tuple[Array, Array]:
-        """Among those places of the choices: the sides that apply, and those that may be waived."""
+        """The sides that apply among those places of the choices, and those that may be waived."""
         choice, place = self._only
         applies = (choice < 0) | ((low[choice] == place) & (high[choice] == place))
         at_end = np.where(
@@ -93,7 +93,7 @@ class Bands:
         return applies, at_end & (self.waived != 0)
 
     def edges(self, low: Array, high: Array) -> Array:
-        """The widest among those places."""
+        """The edge of each side, at its widest among those places."""
         if not self._per_tap.any():
             return self._edge
         ends = [self._edge * self.at(places)[self.choice] for places in (low, high)]

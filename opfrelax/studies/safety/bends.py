@@ -29,7 +29,7 @@ class Bending(NamedTuple):
 
 
 class Bends:
-    """For the loads of `flow`, beside any devices."""
+    """Bounds how the currents of the loads of `flow` bend, and those of any devices."""
 
     def __init__(self, flow: Flow) -> None:
         ports = flow.ports
@@ -51,7 +51,7 @@ class Bends:
         self._kinks = 2 * abs(turn) + self._steps / self.edges
 
     def within(self, flow: Flow, low: Array, high: Array, moved: Array) -> Bending:
-        """While each |U| is from `low` to `high`, and the set-points move by `moved`."""
+        """The bending with each |U| from `low` to `high`, and set-points moving by `moved`."""
         loads, ports, low = self._loads, flow.ports, low.clip(_ZERO)
         curvature, twist, step, *of_curves = np.zeros((5, ports.count))
         least, most = low[loads], high[loads]

@@ -59,10 +59,10 @@ class BandConditions(NamedTuple):
         return cls(sides, applies, waived)
 
 
-def at_rest(
+def narrow_to_rest(
     bands: Bands, box: StateBox, affine: AffineBounds, only_taps: bool = False
 ) -> StateBox | None:
-    """Without the values at which some side cannot hold. None if none are left.
+    """Narrow the box to the values at which every side can hold. None if none are left.
 
     With `only_taps`, each tap is narrowed by its own band, and nothing else is.
     """
@@ -106,14 +106,14 @@ def _moves_within(box: StateBox, affine: AffineBounds, slope: Array, most: Array
 
 
 def _in_force(bands: Bands, conditions: BandConditions, choice: int, places: Array) -> Array:
-    """Sides × places of one choice."""
+    """Whether each side must hold at each of those places of one choice."""
     at_end = (places - bands.end[:, None]) * bands.waived[:, None] >= 0
     excused = conditions.waived[:, None] & (at_end | (bands.choice != choice)[:, None])
     return np.asarray(conditions.applies[:, None] & ~excused)
 
 
 def _in_neutral(bands: Bands, box: StateBox) -> StateBox:
-    """Under reverse power some regulators go to their neutral tap."""
+    """Narrow the box for regulators that go to their neutral tap under reverse power."""
     for k, r in enumerate(bands.controls.regulators):
         if (
             r.control.reverse == "neutral"
@@ -134,12 +134,14 @@ class Doubts(NamedTuple):
     onset: float  # the first move must be at least this, for any of them to be broken
 
 
-def doubts(bands: Bands, box: StateBox, affine: AffineBounds, sides: Array) -> Doubts:
+def unproved_limits(bands: Bands, box: StateBox, affine: AffineBounds, sides: Array) -> Doubts:
     limits, ends = affine.limits.pick(sides), box.ends(bands) - affine.centre
     bounds = _bounds(bands, box, affine, limits)
     most = np.array([bound.most(*ends) for bound in bounds]) - TOLERANCE
     if len(box.low) > 1 and most.min(axis=0).max(initial=0) > 0:
-        bounds += _priced(_binding(bands, box, affine), ends, limits, most.min(axis=0).argmax())
+        bounds += _bound_by_duals(
+            _binding(bands, box, affine), ends, limits, most.min(axis=0).argmax()
+        )
         most = np.array([bound.most(*ends) for bound in bounds]) - TOLERANCE
     worst = np.minimum(most.min(axis=0), affine.ceiling[sides] - TOLERANCE)
     left = np.flatnonzero(~(worst <= 0))
@@ -163,16 +165,18 @@ def _binding(
     return sides._replace(offset=sides.offset + margin).pick(applies & ~waived)
 
 
-def _worst(slope: Array, sides: LinearForms, ends: Array) -> Any:
+def _maximise(slope: Array, sides: LinearForms, ends: Array) -> Any:
     """The linear program that maximises slope·d, on variables scaled to the box."""
     width = ends[1] - ends[0]
     rows, room = sides.slope * width, -(sides.offset + sides.slope @ ends[0])
     return linprog(-slope * width, rows, room, bounds=(0, 1), options={"presolve": False})
 
 
-def _priced(sides: LinearForms, ends: Array, limits: LinearForms, k: int) -> list[LinearForms]:
+def _bound_by_duals(
+    sides: LinearForms, ends: Array, limits: LinearForms, k: int
+) -> list[LinearForms]:
     """The bound from the best multiples of the bands for limit `k`. Any multiples give a bound."""
-    if not len(sides.offset) or not (found := _worst(limits.slope[k], sides, ends)).success:
+    if not len(sides.offset) or not (found := _maximise(limits.slope[k], sides, ends)).success:
         return []
     multiples = (-found.ineqlin.marginals).clip(0)
     return [LinearForms(*(a - multiples @ b for a, b in zip(limits, sides, strict=True)))]
@@ -185,7 +189,7 @@ def worst_at_rest(
     for _ in range(2):  # the second time, with the choices rounded
         ends = box.ends(bands)
         sides = _binding(bands, box, affine, affine.spread / bands.size / 2 + _INSIDE)
-        if not (found := _worst(affine.limits.slope[side], sides, ends - affine.centre)).success:
+        if not (found := _maximise(affine.limits.slope[side], sides, ends - affine.centre)).success:
             return None
         x, choices = np.split(ends[0] + found.x * (ends[1] - ends[0]), [len(box.low)])
         each = (bands.variable(k, np.arange(len(own))) for k, own in enumerate(bands.values))
@@ -199,7 +203,7 @@ def worst_at_rest(
 def _bounds(
     bands: Bands, box: StateBox, affine: AffineBounds, limits: LinearForms
 ) -> list[LinearForms]:
-    """Each is at least `limits`, wherever the controls rest in the box.
+    """Functions that are each at least `limits`, wherever the controls rest in the box.
 
     The first is `limits` itself. The rest have multiples of the bands taken off it, which cancel
     its slopes by the taps that are free, or by all of them.

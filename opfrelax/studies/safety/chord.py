@@ -26,7 +26,7 @@ class Sag(NamedTuple):
 
 
 def chord_region(start: Solved, end: Solved) -> Excursion:
-    """The taps are the same at both ends."""
+    """How far the chord between two flows goes. The taps are the same at both ends."""
     first, last = start.flow.across, end.flow.across
     sizes, length = (abs(first), abs(last)), abs(last - first)
     least = np.minimum(*sizes).clip(_TINY)
@@ -39,7 +39,7 @@ def chord_region(start: Solved, end: Solved) -> Excursion:
 
 
 def chord_errors(linearised: Linearised, region: Excursion) -> Errors | None:
-    """Of the rows: their bow, and then their step."""
+    """How far the rows can be from the chord: a column for their bow, and one for their step."""
     sites, length = linearised.taps.count, region.reach
 
     def forcing(bent: Bending, _: Array) -> Array:
@@ -60,7 +60,7 @@ def rounds_at(linearised: Linearised, flow: Solved) -> float:
 
 
 def sag(limits: Formulas, start: Array, end: Array, errors: Array) -> Sag:
-    """From the rows' values at the two ends, and their errors."""
+    """The sag of the limited values, from the rows' values at the two ends and their errors."""
     parts = [np.zeros((3, 0))]
     for k, formula in enumerate(limits.formulas):
         if formula.unit is not None:
@@ -73,14 +73,14 @@ def sag(limits: Formulas, start: Array, end: Array, errors: Array) -> Sag:
 
 
 def _turn(start: Array, end: Array) -> Array:
-    """A magnitude is convex, and its bow below its chord is at most this."""
+    """The most that a magnitude, which is convex, bows below its chord."""
     sizes = abs(start), abs(end)
     aside = abs(end - start) ** 2 - (sizes[1] - sizes[0]) ** 2
     return np.asarray(aside / np.minimum(*sizes).clip(_TINY))
 
 
 def _sag_of_formula(limits: Formulas, k: int, start: Array, end: Array, errors: Array) -> Array:
-    """It is within a slack of a line all the way, and so is its chord."""
+    """The sag of a formula that is within a slack of a line all the way, as is its chord."""
     half, secant = np.ones(1), (end - start)[:, None] / 2
     linear = Slopes((start + end) / 2, secant, np.zeros(secant.shape), errors @ [0.25, 1])
     slack = limits.combined(k, linear, half).slack

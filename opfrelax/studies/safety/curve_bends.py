@@ -53,7 +53,7 @@ class Sensors(NamedTuple):
         return probes.total(near * 1) > 1
 
     def hull(self, low: Array, high: Array) -> CurveSlopes:
-        """Over those voltages. Where kvar fills what a rating leaves, a slope can be infinite."""
+        """The curves' slopes over those voltages. One is infinite where kvar fills a rating."""
         c, (low, high) = self.curves, np.clip([low, high], 0, _HIGHEST)
         corners = [line.start + end * line.width for line in (c.var, c.watt) for end in (0, 1)]
         grid = np.vstack([np.linspace(low, high, _CELLS + 1), *corners]).clip(low, high)
@@ -69,7 +69,7 @@ class Sensors(NamedTuple):
 
 
 class CurveBending(NamedTuple):
-    """By port of a plant on a curve."""
+    """Bounds on the current of each port of a plant on a curve."""
 
     moved: Array  # how far its set-point can move
     drift: Array  # of its current's derivative by the sensed voltage
@@ -79,7 +79,7 @@ class CurveBending(NamedTuple):
 
 
 class CurveBends:
-    """Linearised at `flow`, for sensed voltages that are within `reach` of its `volts`."""
+    """The curves linearised at `flow`, for sensed voltages within `reach` of its `volts`."""
 
     def __init__(self, sensors: Sensors, flow: Flow, volts: Array, reach: Array) -> None:
         self.sensors, self._weights = sensors, sensors.weights(volts)
@@ -90,7 +90,7 @@ class CurveBends:
         self._slope[sensors.has_rival(volts, spread)] = 0
 
     def derivatives(self, port_count: int) -> tuple[Sparse, Sparse]:
-        """Of the ports' currents, by the unknowns and by their conjugates."""
+        """The derivatives of the ports' currents, by the unknowns and by their conjugates."""
         c, rows = self.sensors.curves, self.sensors.rows
         by_plant = select(c.ports.plant, len(c)) @ select(c.probes.plant, len(c)).T
         current = -np.conj(c.shared(self._slope) / self._across)
@@ -101,7 +101,7 @@ class CurveBends:
     def within(
         self, flow: Flow, volts: Array, reach: Array, margin: Array, near: Array
     ) -> CurveBending:
-        """The model moves the sensed voltages by `reach`, and errors each plant's by `margin`.
+        """The bending when sensed voltages move by `reach`, and errors add `margin` to each.
 
         Each port's own U stays within `near` of the flow's.
         """

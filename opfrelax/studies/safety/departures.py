@@ -23,7 +23,7 @@ _MARGIN = 0.02  # of a voltage limit: a step just past it counts, as a simulator
 
 
 class Departures:
-    """Of the load ports `own`, each from its law in `flow`. Real parts come first."""
+    """How the load ports `own` depart from their laws in `flow`. Real parts come first."""
 
     def __init__(self, opf: Opf, own: Array, flow: Flow) -> None:
         self.own, self._ports, laws = own, opf.ports, opf.ports.laws
@@ -43,7 +43,7 @@ class Departures:
         self._high = np.where(allowed.assumed, np.inf, allowed.high * (1 + _MARGIN))[own]
 
     def ports(self, departures: Array) -> Ports:
-        """With the smooth laws, and these departures at every voltage."""
+        """The ports with the smooth laws, and these departures at every voltage."""
         if not len(self.own):
             return self._ports
         real, reactive = np.split(departures, 2)

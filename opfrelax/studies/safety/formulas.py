@@ -147,7 +147,7 @@ def _lossless_slopes(family: LinearFlowLimits) -> Sparse:
 
 
 class Formulas:
-    """Several, in order. `rows` are the linear functions of the unknowns that they use."""
+    """Several formulas in order. `rows` are the linear functions of the unknowns that they use."""
 
     def __init__(self, formulas: Sequence[Formula], width: int) -> None:
         self.formulas = formulas
@@ -169,7 +169,7 @@ class Formulas:
         return terms.mapped(formula.weights)
 
     def evaluated(self, k: int, linear: Array) -> Array:
-        """Of a formula that `magnitudes` or `powers` made, given the values of all the rows."""
+        """The values of a formula that `magnitudes` or `powers` made, from those of the rows."""
         formula, (first, second) = self.formulas[k], self.rows_of(k)
         if formula.unit is not None:
             return np.asarray(abs(linear[first]) * formula.unit)
@@ -194,7 +194,7 @@ class LimitFormulas(Formulas):
             edges[angle] = edges[angle].clip(-180, 180)  # past these, an angle wraps round
 
     def excess(self, linear: Array, flow: Callable[[], Flow]) -> Array:
-        """Over each upper limit, and then under each lower one, from the values of the rows."""
+        """The excess over each upper limit, then under each lower one, from the rows' values."""
         parts = [np.zeros(0)]
         for k, family in enumerate(self.families):
             if isinstance(family, MagnitudeLimits):
@@ -206,7 +206,7 @@ class LimitFormulas(Formulas):
         return np.asarray(np.maximum(outside.ravel(), -FAR))
 
     def named(self, side: int) -> str:
-        """Of a place in `excess`, as in "max voltage_pu at 646 (2)"."""
+        """The name of a place in `excess`, as in "max voltage_pu at 646 (2)"."""
         lower, limit = divmod(side, len(self.low))
         k = int(np.searchsorted(self.first_limit, limit, side="right")) - 1
         family, own = self.families[k], limit - self.first_limit[k]

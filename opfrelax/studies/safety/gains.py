@@ -84,7 +84,7 @@ class Gains:
     def around(
         cls, sites: PortSites, rows: Sparse, flow: Flow, low: Array, high: Array, grows: bool
     ) -> Self | None:
-        """`flow` is at the middle of the box. None if the box is too wide.
+        """The gains over a box with `flow` at its middle, or None if the box is too wide.
 
         With `grows`, the box grows to hold each departure that the voltages allow.
         """

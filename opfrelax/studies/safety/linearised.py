@@ -74,7 +74,7 @@ Forcing = Callable[[Bending, Array], Array]
 
 
 class Linearised:
-    """At the start of `region`. Raises RuntimeError at a point of collapse.
+    """The power flow linearised at the start of `region`. Raises RuntimeError at a collapse.
 
     `rows` are the linear functions of the unknowns that are watched.
     """
@@ -99,7 +99,7 @@ class Linearised:
         self._of_inputs, self._of_rows = np.split(gains, [len(self._weight)])
 
     def factorised(self, at: Solved) -> Jacobian:
-        """At any flow, but with the curves as they were linearised. Raises RuntimeError."""
+        """The Jacobian at any flow, with the curves as linearised. Raises RuntimeError."""
         a, b = np.hstack([np.outer([1, 0], self.taps.slopes(at.gain)), port_derivatives(at.flow)])
         linear, conjugate = (self.inputs @ diagonal(part) @ self.across for part in (a, b))
         if self.curves:
@@ -117,7 +117,7 @@ class Linearised:
         return np.asarray(gains @ members[own])
 
     def with_ports(self, ports: Ports) -> Self:
-        """For the same ports and a few more, which drew nothing in the linearised flow."""
+        """A copy for the same ports and a few more, which drew nothing in the linearised flow."""
         new, old = copy(self), len(self._weight)
         new.across, new.inputs = _terminals(self.taps, ports)
         if not (more := new.across.shape[0] - old):
@@ -134,7 +134,7 @@ class Linearised:
         return new
 
     def errors(self, region: Excursion, forcing: Forcing) -> Errors | None:
-        """None if the region is too wide, or too far from the linearised flow.
+        """Bound the model's errors; None if the region is too wide, or too far from this flow.
 
         The true flows are within the sum of the errors' columns of the model.
         """
@@ -173,7 +173,7 @@ class Linearised:
         return np.asarray(sensors.moved(rows.T).T[sensors.curves.ports.plant])
 
     def _bending(self, region: Excursion, margin: Array, of_curves: Array) -> tuple[Bending, Array]:
-        """Also how far each curve's part in its port's derivative drifts."""
+        """How the ports bend, and how far each curve's part in its port's derivative drifts."""
         flow, span = region.start.flow, (region.low - margin, region.high + margin)
         if not self.curves:
             return self.bends.within(flow, *span, region.moved), np.zeros((0, 1))

@@ -70,7 +70,7 @@ def simulated(opf: Opf, setpoints: Setpoints, start: Array | None) -> Flow | Non
 
 
 def _solved(opf: Opf, setpoints: Setpoints, start: Array | None) -> Flow | None:
-    """A load may rest on a step in its law."""
+    """The flow, in which a load may rest on a step in its law; None if there is none."""
     try:
         return solve_flow(opf.ports, setpoints, start)
     except CaughtAtStep as caught:

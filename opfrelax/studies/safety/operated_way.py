@@ -58,7 +58,7 @@ class Operated:
     def flow(
         self, x: Array, state: ControlState, near: ControlledFlow | None
     ) -> ControlledFlow | None:
-        """With the taps and banks held. A load may rest on a step in its law."""
+        """The flow with the taps and banks held, if any. A load may rest on a step in its law."""
         scenario = self.scenario(x)
         try:
             return self.controls.solve(scenario, state, near, ACCURACY)
@@ -84,12 +84,12 @@ class Operated:
     def at_rest(
         self, x: Array, state: ControlState | None, near: ControlledFlow | None
     ) -> ControlledFlow:
-        """Raises `ConvergenceError`."""
+        """The flow at which the controls come to rest. Raises `ConvergenceError`."""
         return settle(self.controls, self.scenario(x), state, near, ACCURACY)
 
 
 class OperatedWay(ProvedWay):
-    """`hunting` says why, if the controls have found no rest."""
+    """A proved way with the controls acting. If they have found no rest, `hunting` says why."""
 
     def __init__(self, operated: Operated, direction: Array, linearised: Linearised | None) -> None:
         super().__init__(operated.moves, direction, operated.watched, linearised)
@@ -131,7 +131,7 @@ class OperatedWay(ProvedWay):
             return None
 
     def ramp(self, start: Station, top: float, largest: float) -> Crossing:
-        """To `top`, where `largest` gives the scale of what is sought."""
+        """Ramp to the first limit or to `top`. `largest` gives the scale of what is sought."""
         return ramp_to_first_limit(self, start, _FIRST * largest, top, _RESOLUTION)
 
     def limit_at(self, beyond: Station | None) -> str:
@@ -141,7 +141,7 @@ class OperatedWay(ProvedWay):
         return self.watched.limits.named(int(beyond.excess.argmax()))
 
     def _keeps(self, start: Station, end: Station, errors: Array) -> bool:
-        """No control may act on the way either. A step in a load's law does not count for that."""
+        """Whether the limits hold and no control acts on the way, but for a step in a load."""
         if not super()._keeps(start, end, errors):
             return False
         if not len(start.unrest):

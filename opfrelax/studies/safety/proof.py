@@ -29,7 +29,7 @@ _MOST_SLOPES = 10_000_000  # sides × variables at a time
 
 
 class MoveBox(NamedTuple):
-    """`sides` are the limits still in doubt: k for the upper side of row k, and ~k the lower.
+    """A box of moves, and the `sides` in doubt: k for the upper side of row k, ~k the lower.
 
     Until it has `gains`, a box has only the moves, and not the loads' departures.
     """
@@ -46,7 +46,7 @@ class BoxVerdict(NamedTuple):
 
 
 class Prover:
-    """Loads with a step depart from the laws that they follow in `flow`.
+    """Proves boxes of moves. Loads with a step depart from the laws that they follow in `flow`.
 
     With `kinks`, so do all that have several laws.
     """
@@ -61,7 +61,7 @@ class Prover:
         self._last: Gains | None = None  # they serve any box within theirs
 
     def prove(self, low: Array, high: Array) -> BoxVerdict:
-        """Of the flows that are reached from cold."""
+        """Try to prove that the flows reached from cold keep the limits all over the box."""
         has_floor = self.low > np.where(self.slopes.magnitude, 0, -np.inf)
         sides = np.append(np.flatnonzero(self.high < np.inf), ~np.flatnonzero(has_floor))
         boxes = [MoveBox(low, high, sides)]
@@ -124,9 +124,9 @@ class Prover:
         return self._parts(box._replace(gains=gains), free, slopes.pick(place))
 
     def _parts(self, box: MoveBox, free: Array, slopes: Slopes) -> list[MoveBox] | None:
-        """The side that is most in doubt is taken up first, so that a proof fails soon."""
+        """Split the box by the sides in doubt, the worst first, so that a proof fails soon."""
         half = (box.high - box.low)[free] / 2
-        excess, worse = self._judged(box.sides, slopes, half)
+        excess, worse = self._excess_and_worse_ends(box.sides, slopes, half)
         doubtful = np.flatnonzero(~(excess <= 0))
         doubtful = doubtful[np.argsort(-excess[doubtful], kind="stable")]
         parts: list[MoveBox] = []
@@ -150,7 +150,7 @@ class Prover:
         return parts[::-1]
 
     def _halves(self, box: MoveBox, weight: Array) -> list[MoveBox] | None:
-        """Across the variable of most weight; None if it is only one of many."""
+        """Halve the box across the variable of most weight; None if it is only one of many."""
         if not _FEW * weight.max() >= weight.sum() > 0:
             return None
         own, middle = np.arange(len(weight)) == weight.argmax(), (box.low + box.high) / 2
@@ -159,7 +159,9 @@ class Prover:
             box._replace(high=np.where(own, middle, box.high)),
         ]
 
-    def _judged(self, sides: Array, slopes: Slopes, half: Array) -> tuple[Array, Array]:
+    def _excess_and_worse_ends(
+        self, sides: Array, slopes: Slopes, half: Array
+    ) -> tuple[Array, Array]:
         """How far each side may be broken; and, by variable, +1 or -1 if that end is the worse."""
         upper, row = sides >= 0, np.maximum(sides, ~sides)
         value, centre, radius, slack = slopes

@@ -25,7 +25,10 @@ class Kept(NamedTuple):
 
 
 class ProvedWay(Way):
-    """Each flow starts from the last. A `linearised` flow of the same circuit saves making one."""
+    """A way whose stretches are proved. Each flow starts from the last.
+
+    A `linearised` flow of the same circuit saves making one.
+    """
 
     growth = 10.0
     proves = True  # or, past where a proof gives out, it only samples
@@ -61,7 +64,7 @@ class ProvedWay(Way):
         return found is not None and self._keeps(start, end, found.of_rows)
 
     def _would_gain(self, region: Excursion, found: Errors | None) -> bool:
-        """From linearising again, which is slow on a large network; or only from shortening."""
+        """Whether to linearise again, which is slow on a large network, and not just shorten."""
         if self.linearised is None or (self.watched.sensors and not found):
             return True  # a curve's slope is linearised for one stretch
         if self._linearised_at is region.start:

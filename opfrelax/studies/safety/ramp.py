@@ -51,7 +51,7 @@ class Way:
         self.moves, self.direction = moves, direction
 
     def at(self, size: float, near: Station) -> Station | None:
-        """With the controls as they are at `near`. None if there is no power flow."""
+        """The station at that size, with the controls as at `near`. None if there is no flow."""
         flow = self.moves.flow(size * self.direction)
         return self.station(size, flow) if flow else None
 
@@ -62,7 +62,7 @@ class Way:
         return True
 
     def settled(self, station: Station) -> Station | None:
-        """Once the controls have acted. None if they find no rest."""
+        """The station once the controls have acted. None if they find no rest."""
         return station
 
 

@@ -43,7 +43,7 @@ class Regime(NamedTuple):
 
 
 def regimes_of(r: TapControl) -> list[Regime]:
-    """Those in reverse come last."""
+    """The regimes that a regulator has. Those in reverse come last."""
     c = r.control
     phases = [c.pt_phase - 1] if isinstance(c.pt_phase, int) else list(range(len(r.coils)))
     limited = (False, True)[: 1 + bool(c.limit_volts)]
@@ -52,7 +52,7 @@ def regimes_of(r: TapControl) -> list[Regime]:
 
 
 class RestConditions:
-    """The choices are the taps, then the banks, then each regulator's regime."""
+    """The sides of every band, over the taps, then the banks, then each regulator's regime."""
 
     def __init__(self, controls: LocalControls, probes: Sparse) -> None:
         self.controls, self.probes = controls, probes
@@ -152,7 +152,10 @@ class RestConditions:
         least: tuple[float, int] | None,
         most: tuple[float, int] | None,
     ) -> Iterator[Side]:
-        """Each edge comes with the end at which it is waived. Of "max", only the most is linear."""
+        """Yield the sides on sensed phases. Each edge comes with the end at which it is waived.
+
+        Of "max", only the most is linear.
+        """
         own = [probes[phase - 1]] if isinstance(phase, int) else probes
         each = [self._magnitude({probe: 1 / ratio}) for probe in own]
         sums: list[_Sum] = [{quantity: 1} for quantity in each]

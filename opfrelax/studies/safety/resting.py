@@ -16,7 +16,13 @@ from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.powerflow.controls.settling import wishes
 from opfrelax.studies.safety.affine import AffineBounds, LinearForms, enclose, linear_model
-from opfrelax.studies.safety.boxes import StateBox, at_rest, doubts, most_at_rest, worst_at_rest
+from opfrelax.studies.safety.boxes import (
+    StateBox,
+    most_at_rest,
+    narrow_to_rest,
+    unproved_limits,
+    worst_at_rest,
+)
 from opfrelax.studies.safety.chord import rounds_at
 from opfrelax.studies.safety.formulas import FAR
 from opfrelax.studies.safety.linearised import Excursion, Linearised, Solved
@@ -58,7 +64,10 @@ class Breach(NamedTuple):
 
 
 class RestingStates:
-    """`breaches` are those that were met with, and `work` counts in boxes of a small feeder."""
+    """Examines boxes of resting states, and keeps the `breaches` that it meets.
+
+    `work` counts in boxes of a small feeder.
+    """
 
     def __init__(self, operated: Operated) -> None:
         self.operated, self.watched, self.bands = operated, operated.watched, operated.watched.bands
@@ -69,7 +78,7 @@ class RestingStates:
     def whole(
         self, low: Array, high: Array, rest: ControlledFlow, linearised: Linearised | None
     ) -> OpenBox:
-        """Every state. `rest` is where the controls rest with no move."""
+        """The box of every state. `rest` is where the controls rest with no move."""
         last = np.array([len(v) - 1 for v in self.bands.values], int)
         places = self.bands.places(rest.state)
         box = StateBox(low, high, 0 * last, last)
@@ -96,9 +105,9 @@ class RestingStates:
         swing = pull * self._width(part.box)
         if affine is None:
             return self._split(part, swing)
-        if (box := at_rest(self.bands, part.box, affine)) is None:
+        if (box := narrow_to_rest(self.bands, part.box, affine)) is None:
             return []
-        doubt = doubts(self.bands, box, affine, part.doubtful)
+        doubt = unproved_limits(self.bands, box, affine, part.doubtful)
         at_edge = (np.array([box.first, box.last]) == part.window).any(axis=0)[self.bands.choice]
         if not (len(doubt.sides) or at_edge.any()):
             return []
@@ -106,7 +115,7 @@ class RestingStates:
             box = box._replace(low=np.maximum(box.low, doubt.onset))
         part, width = part._replace(box=box, doubtful=doubt.sides), self._width(box)
         if len(doubt.sides) and not ramps:
-            self._probe(part, affine)
+            self._seek_breach(part, affine)
         if pull @ width < _NARROWED * swing.sum():
             return [part]
         if at_edge.any():  # that the controls cannot rest there comes first
@@ -118,13 +127,13 @@ class RestingStates:
     def _width(self, box: StateBox) -> Array:
         return np.asarray(np.diff(box.ends(self.bands), axis=0)[0])
 
-    def _note(self, x: Array, flow: ControlledFlow, excess: Array) -> None:
+    def _keep_breach(self, x: Array, flow: ControlledFlow, excess: Array) -> None:
         """Keeps a breach, if that flow is one."""
         if excess.max(initial=0) > STRICT and not wishes(flow):
             self.breaches.append(Breach(x, int(excess.argmax())))
 
     def _windowed(self, part: OpenBox) -> list[OpenBox] | None:
-        """With the taps a little beyond where linearised bands would let them rest."""
+        """Narrow the taps to a little beyond where linearised bands would let them rest."""
         every, moves = part.box, len(part.box.low)
         with suppress(ConvergenceError):
             centre = (every.low + every.high) / 2
@@ -138,7 +147,7 @@ class RestingStates:
             return self._split(near._replace(box=every), swing)
         own = np.isin(np.arange(len(places)), self.bands.regimes)
         as_now = StateBox(*every[:2], *np.where(own, places, every[2:]))
-        linear = at_rest(self.bands, as_now, affine, only_taps=True) or near.box
+        linear = narrow_to_rest(self.bands, as_now, affine, only_taps=True) or near.box
         window = np.array(
             [np.minimum(linear.first, places) - _MARGIN, np.maximum(linear.last, places) + _MARGIN]
         )
@@ -147,7 +156,7 @@ class RestingStates:
         return [near._replace(box=box, window=np.where(inside, window, -1))]
 
     def _enclosed(self, part: OpenBox) -> tuple[OpenBox, AffineBounds | None, Array]:
-        """Also each variable's pull: how fast it moves the voltage that it moves most."""
+        """The part's linear bounds, and how fast each variable moves the voltage it moves most."""
         operated, box = self.operated, part.box
         x, places = (box.low + box.high) / 2, (box.first + box.last) // 2
         centre = np.append(x, self.bands.variables(places))
@@ -156,7 +165,7 @@ class RestingStates:
         if (flow := operated.flow(x, self.bands.state(places), part.near)) is None:
             return part, None, pull
         at, excess = self.watched.seen(flow)
-        self._note(x, flow, excess)
+        self._keep_breach(x, flow, excess)
         linearised, affine, region = part.linearised, None, Excursion.at(at)
         for fresh in (linearised is None, True):
             if (linearised := self.watched.linearised(region) if fresh else linearised) is None:
@@ -178,13 +187,13 @@ class RestingStates:
         return part._replace(near=flow, linearised=linearised), affine, pull
 
     def _would_gain(self, linearised: Linearised, at: Solved, affine: AffineBounds | None) -> bool:
-        """From linearising again. A curve's slope is linearised for one box."""
+        """Whether to linearise again. A curve's slope is linearised for one box."""
         if self.watched.sensors:
             return True
         return not (affine and affine.rounds <= _STALE) and rounds_at(linearised, at) > _FRESH
 
-    def _probe(self, part: OpenBox, affine: AffineBounds) -> None:
-        """Among many moves, a box's centre is far from its worst mix, so that is sought."""
+    def _seek_breach(self, part: OpenBox, affine: AffineBounds) -> None:
+        """Look for a breach at the worst mix, which among many moves is far from the centre."""
         box, bands = part.box, self.bands
         for _ in range(_MOST_PROBES):
             if (found := worst_at_rest(bands, box, affine, int(part.doubtful[0]))) is None:
@@ -194,7 +203,7 @@ class RestingStates:
                 return
             at, excess = self.watched.seen(flow)
             if not wishes(flow) or excess.max() <= 0:
-                return self._note(x, flow, excess)
+                return self._keep_breach(x, flow, excess)
             sensed = bands.weights @ bands.sensed(at.rows[self.watched.of_bands])
             d = np.append(x, bands.variables(places)) - affine.centre
             through = affine.bands._replace(offset=sensed - affine.bands.slope @ d)
@@ -204,7 +213,7 @@ class RestingStates:
     def _split(
         self, part: OpenBox, swing: Array, effects: Array | None = None
     ) -> list[OpenBox] | None:
-        """`effects` are those of each variable on each doubtful limit, the worst limit first.
+        """Halve the part. `effects` are each variable's on each doubtful limit, the worst first.
 
         Limits that do not feel the variable that is halved go on in a box of their own.
         """

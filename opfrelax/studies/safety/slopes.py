@@ -30,7 +30,7 @@ class LimitSlopes(LimitFormulas):
     def over(
         self, flow: Flow, limits: Array, free: Array, half: Array, gains: Gains | None
     ) -> Slopes:
-        """Of the sorted `limits`, while the variables are within `half` of the flow's.
+        """Slopes of the sorted `limits`, while the variables are within `half` of the flow's.
 
         The derivatives are by those that are `free`. Where the moves are followed one by one, what
         the rest can do goes into the slack; otherwise the rest must be fixed.
@@ -60,7 +60,7 @@ class LimitSlopes(LimitFormulas):
     def _linear(
         self, flow: Flow, rows: Array, free: Array, half: Array, gains: Gains | None
     ) -> Slopes:
-        """A slope leaves the centre's by the row's gain times Δc + Δa·dU/dx + Δb·conj(dU/dx)."""
+        """Slopes of the rows. Each strays by its gain times Δc + Δa·dU/dx + Δb·conj(dU/dx)."""
         sites, own = self.sites, self.rows[rows]
         if (jacobian := Jacobian.at(flow, None)) is None:
             raise ConvergenceError("the power flow is at its point of collapse")
@@ -71,7 +71,7 @@ class LimitSlopes(LimitFormulas):
         if len(sites.followed):
             both = responses(jacobian, vstack([own, sites.across]), sites.inputs @ direct)
             centre, of_sites = np.split(both, [len(rows)])
-            errors = (gains.of_rows @ _pushes(gains, flow, abs(of_sites), free, half))[rows]
+            errors = (gains.of_rows @ _missed_inputs(gains, flow, abs(of_sites), free, half))[rows]
             return Slopes(value, centre, errors[:, :-1], errors[:, -1])
         # With many variables, the products are cheapest from the rows' end.
         both = responses(jacobian, own, hstack([sites.inputs, 1j * sites.inputs]))
@@ -85,7 +85,7 @@ class LimitSlopes(LimitFormulas):
         return Slopes(value, centre, radius, gain @ remainder)
 
 
-def _pushes(gains: Gains, flow: Flow, slopes: Array, free: Array, half: Array) -> Array:
+def _missed_inputs(gains: Gains, flow: Flow, slopes: Array, free: Array, half: Array) -> Array:
     """Bounds on the inputs that the tangent misses: in each slope, and then in the values.
 
     `slopes` are those of the sites' voltages at the flow, in size.

@@ -17,7 +17,7 @@ from opfrelax.studies.safety.tap_sites import TapSites
 
 
 class Watched:
-    """With the controls held. `rows` are the linear functions of the unknowns that it needs."""
+    """The limits, with the controls held. `rows` are the linear functions that they need."""
 
     sensors: Sensors | None = None
 
@@ -38,7 +38,7 @@ class Watched:
 
 
 class WatchedControls(Watched):
-    """With the controls acting. The rows of their bands come after those of the limits."""
+    """The limits and the controls' bands, whose rows come after those of the limits."""
 
     def __init__(self, opf: Opf, controls: LocalControls) -> None:
         super().__init__(opf, controls.tapping)
@@ -50,7 +50,7 @@ class WatchedControls(Watched):
             self.sensors = Sensors(curves, offer, self.bands.probes[curves.probes.index])
 
     def seen(self, controlled: ControlledFlow) -> tuple[Solved, Array]:
-        """Also its excess over the limits."""
+        """The flow as a proof sees it, and its excess over the limits."""
         flow = Flow(controlled.scenario.ports, controlled.setpoints, controlled.vector)
         solved = self.solved(flow, self._now / controlled.state.taps)
         return solved, self.limits.excess(solved.rows, lambda: controlled.flow)
