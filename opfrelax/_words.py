@@ -1,7 +1,7 @@
 """Counts, lists and figures, as notes and messages say them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 
 
@@ -38,3 +38,14 @@ def closeness(gap: float, optimal: bool, subject: str) -> str:
     """The sentence on how good an answer is. `subject` is as in "They are"."""
     verdict = "optimal" if optimal else "not proved optimal"
     return f"{subject} {verdict}: the gap to the lower bound is {gap_in_percent(gap)}."
+
+
+def as_spelled(word: str, names: Collection[str]) -> str:
+    """Return the one name that a word means, or else the word.
+
+    OpenDSS's names have no case, and its users often leave out their class.
+    """
+    if word in names or not isinstance(word, str):
+        return word
+    meant = [n for n in names if word.lower() in (n.lower(), n.lower().partition(".")[2])]
+    return meant[0] if len(meant) == 1 else word

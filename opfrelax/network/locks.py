@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
+from opfrelax._words import as_spelled
 from opfrelax.errors import InputError
 from opfrelax.network.components import Branch, Line, Switch
 from opfrelax.network.controls import target_of
@@ -18,7 +19,9 @@ def lock(branch: Branch) -> Branch:
 
 def with_locks(net: Network, names: Collection[str], moved: Collection[str]) -> Network:
     """With the branches of those `names` locked. None that is locked may be among the `moved`."""
-    if unknown := set(names) - {branch.name for branch in net.branches}:
+    known = {branch.name for branch in net.branches}
+    names = {as_spelled(name, known) for name in names}
+    if unknown := names - known:
         raise InputError(
             f"locked takes the names of lines, switches and transformers; the network has none "
             f"named {min(unknown, key=str)!r}"

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from opfrelax._words import as_spelled
 from opfrelax.errors import InputError
 from opfrelax.powerflow.run import Loads
 from opfrelax.solving.shares import read_priorities
@@ -167,8 +168,9 @@ def with_sites(members: list[Member], buses: Any, max_kw: float | None) -> list[
     """Give each network, as its sites, those of `buses` that it has."""
     if buses is not None:
         several = isinstance(buses, Iterable) and not isinstance(buses, str)
-        buses = list(dict.fromkeys(map(str, buses if several else [buses])))
         known = {bus.name for member in members if member.net for bus in member.net.buses}
+        named = (as_spelled(str(bus), known) for bus in (buses if several else [buses]))
+        buses = list(dict.fromkeys(named))
         if unknown := [bus for bus in buses if bus not in known]:
             raise InputError(f"there is no bus {unknown[0]!r}")
     members = [replace(m, sites=sites_of(m.net, buses, max_kw)) if m.net else m for m in members]

@@ -97,3 +97,9 @@ def test_unserved_load_is_a_field_and_a_headline(command, outage, kw, ring):
     assert json.loads(run("--json"))["unserved_kw"] == pytest.approx(kw)
     first_lines = [line.split()[:2] for line in run().splitlines()[:3]]
     assert (["Unserved", "900"] in first_lines) == bool(kw)
+
+
+@pytest.mark.parametrize("name", ["Line.South", "south"])
+def test_a_lock_takes_a_name_as_opendss_users_write_it(ring, name):
+    with pytest.raises(opf.InputError, match=r"'line\.south' is locked"):
+        opf.solve(ring(""), discrete=["line.south"], locked=name)

@@ -243,3 +243,8 @@ def test_the_command(tmp_path):
     printed = CliRunner().invoke(main, [*line, "--max-kw=10"]).stdout
     assert "at least 10 " in printed and "total load" not in printed
     assert "max voltage at b" in CliRunner().invoke(main, line).stdout
+
+
+def test_a_bus_is_found_without_its_case():
+    table = opf.hosting("ieee13", ["RG60", "rg60"], max_kw=10, workers=1)
+    assert table["bus"].tolist() == ["rg60"]
