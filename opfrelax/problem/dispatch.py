@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from opfrelax._words import as_spelled
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import InputError
 from opfrelax.network.components import Source
@@ -47,6 +48,9 @@ def dispatched(
 ) -> frozenset[str]:
     """Return the names of what may move. Whatever is to move in steps is among them."""
     parts = [*net.sources, *net.devices, *filter(_has_tap, net.branches)]
+    if dispatch is not None:
+        known = {*_KINDS, *(part.name for part in parts)}
+        dispatch = {as_spelled(word, known) for word in dispatch}
     for word in sorted(set(dispatch or ()) - set(_KINDS), key=str):
         if not any(_is_named(part, [word]) for part in parts):
             raise InputError(

@@ -27,7 +27,6 @@ class Frames:
     norton: Norton
     floating: Array
     to_framed: Array  # × width: V' = to_framed·V, and w = to_framedᴴ·w'
-    no_load: Array  # V'
     is_frame: Array
     low: Array  # the limits on |V'|: 0 and inf where there are none
     high: Array
@@ -59,7 +58,7 @@ class Frames:
         base[cluster, slot] = line_base(circuit, node[cluster, slot], node[cluster, last[cluster]])
         low = np.where(is_frame, base * padded(limits.low), 0)
         high = np.where(is_frame, base * padded(limits.high), np.inf)
-        return cls(norton, floating, to_framed, no_load, is_frame, low, high)
+        return cls(norton, floating, to_framed, is_frame, low, high)
 
     @cached_property
     def from_framed(self) -> Array:

@@ -36,8 +36,11 @@ def narrow(node: Node) -> Bound | None:
 
 
 def _for_new_rows(node: Node) -> dict[type, Any]:
-    """A region's cuts are multipliers of the old rows."""
-    return {k: replace(v, cuts=()) if k is Region else v for k, v in node.ranges.items()}
+    """A region's cuts and rows refer to the old rows. A law that is now constant has fewer."""
+    return {
+        k: replace(v, cuts=(), rows=v.rows[:0]) if k is Region else v
+        for k, v in node.ranges.items()
+    }
 
 
 def _own_findings(node: Node) -> Findings:

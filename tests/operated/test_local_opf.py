@@ -158,3 +158,10 @@ def test_the_look_at_other_resting_states_ends_with_the_budget(monkeypatch):
     ticking(monkeypatch, 0.4)
     notes = opf.solve("ieee13", controls="local", budget=1).notes
     assert "The budget left time to check the limits in only 3 resting states." in notes
+
+
+def test_names_are_taken_as_opendss_users_write_them(tmp_path):
+    net = opf.read(master(tmp_path, REGULATOR, f"{PLANT} pmpp=500 kva=550"))
+    result = unbounded(net, dispatch=["PVSystem.PV", "taps"], locked="Reg")
+    assert set(result.changes["name"]) == {"pvsystem.pv"}
+    assert opf.hosting(net, "C", max_kw=10, workers=1)["bus"].tolist() == ["c"]

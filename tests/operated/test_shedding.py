@@ -236,3 +236,26 @@ def test_the_local_solver_finds_equal_shares_of_one_phase_loads_with_unlike_laws
     result = unbounded(net, objective="shed", vmin=vmin, fairness="equal")
     assert result.shares["share"].to_numpy() == pytest.approx(least_equal_share(net, vmin), 1e-5)
     assert len(result.shares) == len(net.loads)
+
+
+def test_the_hulls_take_fair_shedding_with_nothing_dispatched(tmp_path):
+    net = opf.read(master(tmp_path))
+    options = {"vmin": 0.96, "fairness": "equal", "gap": 1e-3}
+    result, kw = opf.solve(net, **options, **SHED), 1950 * least_equal_share(net, 0.96)
+    assert result.status == "optimal" and result.lower_bound <= kw * (1 + 1e-9)
+
+
+def test_a_part_stays_dark_if_its_held_plant_would_overload_the_tie():
+    net = opf.Network(
+        buses=[opf.Bus(name, 12.47) for name in "stab"],
+        sources=[opf.Source("grid", "s")],
+        branches=[
+            opf.Switch("tie", "s", "t", closed=False),
+            opf.Line("thin", "t", "a", 1 + 1j, max_amps=20),
+            opf.Line("spur", "a", "b", 1 + 1j),
+        ],
+        loads=[opf.Load("near", "a", 100), opf.Load("far", "b", 50)],
+        devices=[opf.Generator("plant", "b", kw=2000)],
+    )
+    result = unbounded(net, objective="shed", discrete="switches", dispatch="none")
+    assert result.unserved_kw == pytest.approx(50, abs=1e-4)

@@ -49,7 +49,9 @@ class Sites:
         Its hull then follows its load's law, which the program's planes do only roughly.
         """
         opf, width = self.program.opf, self.program.width
-        shares = opf.formulated.shares[0].matrix[relief.load][:, opf.program.scalars.atom].real
+        written, atom = opf.formulated.shares[0].matrix, opf.program.scalars.atom
+        # Fairness adds its scalar after the shares are written.
+        shares = widen(written, max(written.shape[1], atom.max() + 1))[relief.load][:, atom].real
         self.shed = widen(diagonal(abs(relief.laws.nominal)) @ shares, width)
         own = self.ports.devices.start + relief.members
         self.scalar[0, own], self.scalar[1, own] = width + np.arange(len(own)), -1

@@ -112,6 +112,10 @@ class Exchange:
             self._try_dark(base - set(max(paths, key=len)[:1]))
         for name in sorted(self.graph.as_found - base) if self.may_darken else ():
             self._try_dark(self.closed | {name})
+        if self.may_darken and self._node.search.best is None:
+            # Shedding cannot mend what a held plant does, but leaving its part dark can.
+            for closed in (self.graph.as_found, *(base - {name} for name in sorted(base))):
+                self._try_dark(frozenset(closed))
         return self.closed != before
 
     def _try_dark(self, closed: Configuration) -> None:
