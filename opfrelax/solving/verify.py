@@ -7,7 +7,9 @@ from functools import partial
 import pandas as pd
 
 from opfrelax._limit_words import describe_limits
+from opfrelax._words import listed
 from opfrelax.io.files import Case, as_network
+from opfrelax.network.model import Network
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.given import Given, flows_at_given
 from opfrelax.powerflow.run import Loads
@@ -74,6 +76,7 @@ def verify(
     requirements = Requirements(ganged, ratings, max_unbalance)
     request = Request("auto", objective, loads, vmin, vmax, gap, Settings(), None, requirements)
     search = request.search(net)
+    search.note(*_left_out(net, setpoints))
     flow, broken = _likeliest_flow(search.problem.opf, setpoints)
     if flow is None:
         return _rejected(search, broken, "No power flow exists.")
@@ -88,6 +91,17 @@ def verify(
     if search.best and (search.problem.gap_of(given.value, search.best.value) or 0) > gap:
         search.note(f"Other set-points reach {search.best.value:.8g}; opfrelax.solve finds them.")
     return _report_on(search, given)
+
+
+def _left_out(net: Network, given: Given) -> Iterator[str]:
+    """Say so if a result also moved taps or switches, or shed load."""
+    if isinstance(given, Result) and given.network is not net:
+        changes = given.changes[given.changes["quantity"].isin(["tap", "closed", "load_kw"])]
+        if len(changes):
+            yield (
+                f"The result's changes to {listed(changes['name'].tolist())} are no set-points, "
+                "and are left out. To count them, verify on result.network."
+            )
 
 
 def _from_its_prices(given: Point, node: Node) -> Iterator[Tool]:

@@ -230,3 +230,11 @@ def test_the_other_sheets_beside_one_table_of_lines_are_named(tmp_path):
     assert (
         "These tables are not read: 'Rooftops'." in opf.read(tmp_path / "feeder.xlsx", kv=6).notes
     )
+
+
+def test_verify_says_that_it_leaves_out_the_load_that_a_result_shed():
+    net = two_bus()
+    result = opf.solve(net, objective="shed", vmin=0.97)
+    verdicts = [opf.verify(own, result, vmin=0.97) for own in (net, result.network)]
+    assert [verdict.feasible for verdict in verdicts] == [False, True]
+    assert ["result.network" in " ".join(own.notes) for own in verdicts] == [True, False]
