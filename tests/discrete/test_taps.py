@@ -18,6 +18,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.search.node import Heuristic
 from opfrelax.solving.run import Interrupted
 from opfrelax.tools.discrete import steps, tap_ranges
+from opfrelax.tools.discrete.lagrangian import Lagrangian
 from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation
 
 ABC, RANGE = (1, 2, 3), (0.94, 1.06, 4)
@@ -93,9 +94,9 @@ def test_the_relaxation_holds_at_every_setting_and_the_optimum_is_found(kind):
         outputs = relaxation.first_outputs(variables.box)
         for _ in range(4):
             model = relaxation.model(variables.box, outputs)
-            outputs = relaxation.narrowed(model, outputs)
-        relaxed[objective] = relaxation.minorant(model, model.middle)
-    cuts, values = relaxation.cuts(model), {"loss": [], "supply": []}
+            outputs = outputs.within(model, relaxation.outputs)
+        relaxed[objective] = Lagrangian(relaxation, model, outputs, model.middle).minorant
+    cuts, values = relaxation.cuts(model, model.middle), {"loss": [], "supply": []}
     for taps, setting, node in every_flow(net):
         point = node.offer(node.opf.ports.as_found)
         if point.excess > 0:
@@ -116,27 +117,49 @@ def test_the_relaxation_holds_at_every_setting_and_the_optimum_is_found(kind):
         assert result.objective == pytest.approx(min(found), rel=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["wye", "by phase"])
-def test_a_cut_off_on_the_loss_narrows_the_voltages_and_keeps_every_flow_under_it(kind):
-    net = feeder(1, kind).replace(devices=[opf.Inverter("statcom", "2", 6000)])
-    random = np.random.default_rng(0)
-    problem = Opf.of(root_of(net).opf.ports, "loss", 0.8, 1.2)
+def beside_a_large_plant(kind, objective, last_step):
+    """Return a relaxation over the taps up to that step, its model and ranges, and flows in it."""
+    wiring = {"connection": "delta"} if kind == "delta" else {}
+    plant = opf.Inverter("pv", "1", 1500, 900, curtailable=True, **wiring)
+    net, random = feeder(1, kind).add(plant), np.random.default_rng(0)
+    problem = root_of(net, "auto", objective, 0.7, 1.3).opf
     relaxation = LinearRelaxation.of(variables := Variables(problem, find_taps(net), []))
-    flows = []
-    for setting in random.integers(0, 5, (12, len(variables.taps))):
-        at_taps = root_of(with_taps(net, variables.positions(setting)))
-        device = random.uniform(-0.2, 0.2, (len(problem.ports.ranges.p_max), 2)) @ [1, 1j]
-        flows.append(at_taps.offer(replace(problem.ports.as_found, device=device)).flow)
-    cutoff, count, radii = max(map(problem.value, flows)), problem.ports.count, []
-    for ceiling in (np.inf, cutoff):
-        outputs = relaxation.first_outputs(variables.box)
-        for _ in range(4):
-            outputs = relaxation.narrowed(
-                relaxation.model(variables.box, outputs), outputs, ceiling
-            )
-        radii.append(outputs.radius[:count])
-    assert all((abs(flow.across - outputs.centre[:count]) <= radii[1]).all() for flow in flows)
-    assert radii[1].sum() < 0.8 * radii[0].sum()
+    taps, box, samples = len(variables.taps), variables.box.copy(), []
+    box[1, :taps], box[:, taps:] = variables.values([last_step] * taps), 0.7 * box[:, taps:]
+    outputs = relaxation.first_outputs(variables.box)
+    for _ in range(5):
+        outputs = outputs.within(model := relaxation.model(box, outputs), relaxation.outputs)
+    for setting in random.integers(0, last_step + 1, (6, taps)):
+        x = np.append(variables.values(setting), random.uniform(*box[:, taps:]))
+        device = variables.offset + variables.to_setpoints @ x
+        node = root_of(with_taps(net, variables.positions(setting)), "auto", objective, 0.7, 1.3)
+        point = node.offer(replace(problem.ports.as_found, device=device))
+        assert point.is_confirmed and np.allclose(point.flow.setpoints.device, device)
+        samples.append((x, point))
+    return relaxation, model, outputs, samples
+
+
+@pytest.mark.parametrize("kind", ["wye", "by phase", "line", "delta"])
+@pytest.mark.parametrize(("objective", "last_step"), [("loss", 0), ("loss", 4), ("supply", 2)])
+def test_no_flow_passes_a_minorant_or_leaves_the_ranges_near_it(kind, objective, last_step):
+    relaxation, model, outputs, samples = beside_a_large_plant(kind, objective, last_step)
+    for touching, _ in samples:
+        lagrangian = Lagrangian(relaxation, model, outputs, touching)
+        slope, least = lagrangian.minorant
+        for x, point in samples:
+            room, own = point.value - (slope @ x + least), slice(point.flow.ports.count)
+            assert room >= 0
+            centre, radius, *_ = outputs.within(model, *lagrangian.outputs_within(room))
+            assert (abs(point.flow.across - centre[own]) <= radius[own]).all()
+
+
+def test_the_boxes_alone_bound_the_loss_beside_a_plant_that_gives_vars(monkeypatch):
+    net = feeder(1, "by phase").add(opf.Inverter("pv", "1", 700, 300, curtailable=True))
+    monkeypatch.setattr(
+        tap_ranges, "to_setting", replace(tap_ranges.to_setting, split=lambda _: [])
+    )
+    result = opf.solve(net, discrete="taps", gap=0.01, vmin=0.9, vmax=1.1)
+    assert result.status == "optimal" and result.bound_covers_taps
 
 
 def test_the_bound_alone_finds_the_optimum(monkeypatch):
@@ -189,7 +212,7 @@ def test_a_spent_budget_leaves_a_point_and_no_claim_on_the_other_taps(monkeypatc
     options = {"discrete": ["taps", "capacitors"], **LIMITS}
     whole, needed = opf.solve(net, budget=1, **options), next(looks)
     ticking(monkeypatch, 1 / needed)
-    cut = opf.solve(net, budget=0.3, **options)
+    cut = opf.solve(net, budget=0.1, **options)
     assert whole.status == "optimal" and whole.bound_covers_taps
     assert cut.status == "feasible" and not cut.bound_covers_taps
     assert cut.objective >= whole.lower_bound

@@ -8,6 +8,7 @@ remainder of second order, and so is every limit (`ranges/cuts.py`). The same mo
 discs.
 """
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,8 +30,7 @@ from opfrelax.ranges.thevenin import Thevenin
 MOST_INPUTS = 400  # each box inverts a dense matrix of twice this size
 _MOST_ENTRIES = 1e7  # of the layout's response to the inputs
 _ROUNDING = 1e-9  # per unit, and relative to the objective: for the error of the linear solves
-_FLAT = 1e-13  # of the largest eigenvalue: what rounding leaves of a zero one
-_WEAKEST_ROOT = 1e-3  # of the strongest: a current that loses less is left to its own range
+_BEYOND = 0.5  # radians
 _WIDE = 0.2  # of its centre: past this radius, a port may be better off as an admittance
 
 
@@ -42,12 +42,23 @@ class Outputs(NamedTuple):
     low: Array
     high: Array
 
-
-class Minorant(NamedTuple):
-    """The objective is at least slope·x + least."""
-
-    slope: Array
-    least: float
+    def within(
+        self, model: LinearInputs, response: Array, give: Array | float = 0.0
+    ) -> "Outputs | None":
+        """Narrow each to what lies within `give` of its response. None if that is nothing."""
+        centre, along, across = model.rectangles(response)
+        reach, give = abs(along.slope) @ model.half + along.doubt, give + _ROUNDING
+        rounded, across = np.hypot(reach, across) + give, across + give
+        least, most = along.centre - reach - give, along.centre + reach + give
+        low, high = np.maximum(self.low, least), np.minimum(self.high, np.hypot(most, across))
+        if (low > high).any():
+            return None
+        floor = np.sqrt(np.maximum(low**2 - across**2, 0))
+        least = np.where(least > -floor, np.maximum(least, floor), least)
+        most = np.minimum(most, high)
+        radii = np.array([self.radius, rounded, np.hypot((most - least) / 2, across)])
+        centres = self.centre, centre, np.exp(1j * np.angle(centre)) * (least + most) / 2
+        return Outputs(np.choose(radii.argmin(axis=0), centres), radii.min(axis=0), low, high)
 
 
 @dataclass(frozen=True)
@@ -170,103 +181,48 @@ class LinearRelaxation:
         taps = self._tap_laws(box, outputs.centre[count:], outputs.radius[count:])
         return self._model(_stacked(laws, taps), box)
 
-    def narrowed(self, model: LinearInputs, old: Outputs, cutoff: float = np.inf) -> Outputs | None:
-        """Return what the model, the cut-off and the old ranges leave; None if that is nothing."""
-        new = _within(old, model, self.outputs, 0.0)
-        slope, least = self._on_setpoints
-        room = cutoff - least - slope @ model.middle + abs(slope) @ model.half
-        if new is None or not 0 <= room < np.inf or self._through_roots is None:
-            return new
-        rest, gain = self._through_roots
-        return _within(new, model, rest, gain * np.sqrt(room))
-
-    @cached_property
-    def _through_roots(self) -> tuple[Array, Array] | None:
-        """Write the loss as |roots|², and each output as α·roots + a rest. Return the rest and |α|.
-
-        A small loss leaves little current to move the voltages, however large the devices are.
-        """
-        values, vectors = np.linalg.eigh(self._hessian)
-        if not values[0] > -_FLAT * values[-1]:
-            return None
-        rising, ports = (
-            values > _ROUNDING * values[-1],
-            slice(1, 1 + self.variables.opf.ports.count),
-        )
-        roots = np.sqrt(values[rising, None] * (1 - _ROUNDING)) * vectors[:, rising].conj().T
-        alpha = self.outputs[:, ports] @ np.linalg.pinv(roots[:, ports], _WEAKEST_ROOT)
-        return self.outputs - alpha @ roots, np.linalg.norm(alpha, axis=1)
-
-    def cuts(self, model: LinearInputs) -> Cuts:
-        none = Cuts(np.zeros((0, len(model.half))), np.zeros(0))
+    def cuts(self, model: LinearInputs, x: Array) -> Cuts:
+        """Return the limits that cut into the model's box. A rating is touched nearest to x."""
         box = model.middle + np.outer([-1, 1], model.half)
-        return joined([none, *model.limit_cuts(self._limits_within(box))])
+        matrix, limit = joined([*self._ratings(x), *model.limit_cuts(self._limits_within(box))])
+        biting = matrix @ model.middle + abs(matrix) @ model.half > limit
+        return Cuts(matrix[biting], limit[biting])
+
+    def _ratings(self, x: Array) -> Iterator[Cuts]:
+        """Yield tangents to the devices' discs: towards x, at full real power, and beyond that."""
+        variables, r = self.variables, self.variables.opf.ports.ranges
+        rating, corner = (
+            r.s_max.clip(_ROUNDING),
+            np.arccos((r.p_max / r.s_max.clip(_ROUNDING)).clip(0, 1)),
+        )
+        at_x = np.angle(variables.offset + variables.to_setpoints @ x)
+        for angle in (at_x, corner, -corner, corner + _BEYOND, -corner - _BEYOND):
+            turn = np.exp(-1j * angle) / rating
+            yield Cuts(
+                (turn[:, None] * variables.to_setpoints).real, 1 - (turn * variables.offset).real
+            )
 
     @cached_property
-    def _hessian(self) -> Array:
+    def hessian(self) -> Array:
         """The objective's part in the flow is wᴴ·this·w, where w is 1 and then the inputs."""
         program = self.variables.opf.program
         hessian: Array = self.y.conj().T @ (program.hermitian(program.cost) @ self.y)
         return hessian
 
     @cached_property
-    def _concave(self) -> Array:
-        """Rows r such that the Hessian in the inputs, plus Σ rᴴr, is positive semidefinite."""
-        values, vectors = np.linalg.eigh(self._hessian[1:, 1:])
-        down = values < -_FLAT * abs(values).max()
-        rows: Array = np.sqrt(-values[down])[:, None] * vectors[:, down].conj().T
-        return rows
-
-    @cached_property
-    def _on_setpoints(self) -> Minorant:
+    def on_setpoints(self) -> tuple[Array, float]:
+        """The rest of the objective is slope·x + least."""
         variables, program = self.variables, self.variables.opf.program
         controls, cost = variables.opf.formulated.controls, program.cost[program.scalars.atom].real
         p, q = (np.append(cost, 0)[index] for index in (controls.p_index, controls.q_index))
         slope, least = ((p - 1j * q) @ part for part in (variables.to_setpoints, variables.offset))
-        return Minorant(slope.real, program.offset + float(least.real))
-
-    def minorant(self, model: LinearInputs, x: Array) -> Minorant:
-        """The tangent at the inputs that x gives, less the most that the objective bends down."""
-        near = np.append(1, model.at(x))
-        half_gradient = self._hessian @ near
-        value, on_inputs = (near.conj() @ half_gradient).real, 2 * half_gradient[None, 1:].conj()
-        (centre,), (slope,), (doubt,) = model.real(on_inputs @ (model.centre - near[1:]), on_inputs)
-        if len(rows := self._concave):
-            swing = np.hypot(model.reach(rows), model.reach(1j * rows))
-            doubt += ((swing + abs(rows @ (model.centre - near[1:]))) ** 2).sum()
-        least = value + centre - slope @ model.middle - doubt - _ROUNDING * abs(value)
-        return Minorant(slope + self._on_setpoints.slope, least + self._on_setpoints.least)
-
-    def curvature(self, model: LinearInputs) -> Array:
-        """Return the convex part of the objective's Hessian in x, without the remainder."""
-        moves = model.moves
-        values, vectors = np.linalg.eigh(2 * (moves.conj().T @ self._hessian[1:, 1:] @ moves).real)
-        return np.asarray(vectors * values.clip(0) @ vectors.T)
+        return slope.real, program.offset + float(least.real)
 
     def voltage_effect(self, model: LinearInputs) -> Array:
         """For each entry of x, how much its range unsettles the ports' voltages and currents."""
         ports = self.variables.opf.ports
         effect: Array = ports.size @ abs(self.outputs[: ports.count, 1:] @ model.moves) * model.half
         return effect
-
-
-def _within(
-    old: Outputs, model: LinearInputs, response: Array, give: Array | float
-) -> Outputs | None:
-    """Narrow each output to what lies within `give` of its response."""
-    centre, along, across = model.rectangles(response)
-    reach = abs(along.slope) @ model.half + along.doubt + give + _ROUNDING
-    least, most, across = along.centre - reach, along.centre + reach, across + give + _ROUNDING
-    low, high = np.maximum(old.low, least), np.minimum(old.high, np.hypot(most, across))
-    if (low > high).any():
-        return None
-    floor = np.sqrt(np.maximum(low**2 - across**2, 0))
-    least = np.where(least > -floor, np.maximum(least, floor), least)
-    most = np.minimum(most, high)
-    centre = np.exp(1j * np.angle(centre)) * (least + most) / 2
-    radius = np.hypot((most - least) / 2, across)
-    kept = old.radius < radius
-    return Outputs(np.where(kept, old.centre, centre), np.minimum(old.radius, radius), low, high)
 
 
 def _is_quadratic_in_the_flow(variables: Variables) -> bool:

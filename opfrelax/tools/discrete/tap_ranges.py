@@ -6,7 +6,7 @@ every setting is.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import clarabel
 import numpy as np
@@ -20,6 +20,7 @@ from opfrelax.search.bound import Bound
 from opfrelax.search.clock import stage
 from opfrelax.search.node import Node, Obstacle, brancher, heuristic, tightener
 from opfrelax.tools.discrete import steps
+from opfrelax.tools.discrete.lagrangian import Lagrangian, Minorant
 from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation, Outputs
 from opfrelax.tools.discrete.stepping import Stepper
 
@@ -38,14 +39,8 @@ class TapBox:
     box: Array
     relaxation: LinearRelaxation | None
     outputs: Outputs | None
+    x: Array  # where the relaxation was last least
     effect: Array | None = None
-
-
-@dataclass
-class _Settings:
-    """Boxes that differ only in continuous ranges share the node of a setting."""
-
-    nodes: dict[bytes, Node] = field(default_factory=dict)
 
 
 @tightener(NAME, method="taps")
@@ -55,16 +50,13 @@ def first_ranges(node: Node) -> None:
         relaxation = LinearRelaxation.of(variables)
         outputs = relaxation.first_outputs(variables.box) if relaxation else None
     count = math.prod(len(tap.positions) for tap in variables.taps)
-    if outputs is None and not _are_few(count, node):
+    most = min(MOST_SETTINGS, MOST_ENUMERATED / len(node.opf.circuit.net.buses))
+    if outputs is None and count > most:
         raise Obstacle(
             "it takes small feeders with fixed sources and a linear or loss objective, "
             "and there are too many settings to solve each"
         )
-    node.ranges[TapBox] = TapBox(variables.box, relaxation, outputs)
-
-
-def _are_few(settings: int, node: Node) -> bool:
-    return settings <= min(MOST_SETTINGS, MOST_ENUMERATED / len(node.opf.circuit.net.buses))
+    node.ranges[TapBox] = TapBox(variables.box, relaxation, outputs, variables.box.mean(axis=0))
 
 
 def _settings(variables: Variables, box: Array) -> Array:
@@ -92,37 +84,46 @@ def _snapped(variables: Variables, box: Array) -> Array | None:
 def narrow(node: Node) -> Bound | None:
     """Shrink the box and the discs of the outputs in turn, while that pays."""
     own, bound = node.ranges[TapBox], -math.inf
-    relaxation, box, outputs = own.relaxation, own.box, own.outputs
-    if outputs is None:
+    if own.outputs is None:
         return None
     cutoff = node.cut_off(node.search.best.value if node.search.best else math.inf)
     node.search.clock.say("bounding over every tap position")
     for _ in range(_MOST_PASSES):
-        model = relaxation.model(box, outputs)
-        if (narrowed := relaxation.narrowed(model, outputs, cutoff)) is None:
-            return Bound(math.inf)
-        least, cuts = _least(node, model, box, cutoff)
-        if (inner := _snapped(node.problem.variables, implied_box(box, *cuts))) is None:
-            return Bound(math.inf)
-        bound, effect = max(bound, least), relaxation.voltage_effect(model)
-        left = effect * np.diff(inner, axis=0)[0] / (2 * model.half).clip(1e-300)
-        shrunk = narrowed.radius.sum() < _PROGRESS * outputs.radius.sum()
-        box, outputs = inner, narrowed
-        if node.search.closes(bound) or not (shrunk or left.sum() < _PROGRESS * effect.sum()):
+        least, narrower, has_paid = _one_pass(own, cutoff)
+        bound, own = max(bound, least), narrower
+        if node.search.closes(bound) or not has_paid:
             break
-    node.ranges[TapBox] = TapBox(box, relaxation, outputs, left)
+    node.ranges[TapBox] = own
     return Bound(bound)
 
 
-def _least(node: Node, model: LinearInputs, box: Array, cutoff: float) -> tuple[float, Cuts]:
+def _one_pass(own: TapBox, cutoff: float) -> tuple[float, TapBox, bool]:
+    """Return a bound, the narrower box, and whether it is much narrower."""
+    relaxation, old, empty = own.relaxation, own.outputs, (math.inf, own, False)
+    assert relaxation is not None and old is not None
+    model, x = relaxation.model(own.box, old), np.clip(own.x, *own.box)
+    if (outputs := old.within(model, relaxation.outputs)) is None:
+        return empty
+    limits = relaxation.cuts(model, x)
+    x, priced = _solved(Lagrangian(relaxation, model, outputs, x), x, model, limits)
+    lagrangian = Lagrangian(relaxation, model, outputs, x)
+    least, cuts = _least(lagrangian.minorant, limits, priced, own.box, cutoff)
+    if least < cutoff < math.inf:
+        outputs = outputs.within(model, *lagrangian.outputs_within(cutoff - least))
+    if not outputs or (box := _snapped(relaxation.variables, implied_box(own.box, *cuts))) is None:
+        return empty
+    effect = relaxation.voltage_effect(model)
+    left = effect * np.diff(box, axis=0)[0] / (2 * model.half).clip(1e-300)
+    has_shrunk = outputs.radius.sum() < _PROGRESS * old.radius.sum()
+    has_paid = bool(has_shrunk or left.sum() < _PROGRESS * effect.sum())
+    return least, TapBox(box, relaxation, outputs, x, left), has_paid
+
+
+def _least(
+    minorant: Minorant, limits: Cuts, priced: Array, box: Array, cutoff: float
+) -> tuple[float, Cuts]:
     """Return a bound, and cuts that every feasible point under the cut-off keeps."""
-    relaxation = node.ranges[TapBox].relaxation
-    matrix, limit = relaxation.cuts(model)
-    biting = matrix @ model.middle + abs(matrix) @ model.half > limit
-    limits = Cuts(matrix[biting], limit[biting])
-    x, priced = _solved(relaxation, model, limits)
-    tangent = relaxation.minorant(model, x)
-    slope, least = tangent.slope + priced @ limits.matrix, tangent.least - priced @ limits.limit
+    slope, least = minorant.slope + priced @ limits.matrix, minorant.least - priced @ limits.limit
     rows = np.vstack([limits.matrix, priced @ limits.matrix, slope])
     sides = np.append(limits.limit, [priced @ limits.limit, cutoff - least])
     return float(least + np.minimum(*(slope * box)).sum()), Cuts(rows, sides)
@@ -130,20 +131,13 @@ def _least(node: Node, model: LinearInputs, box: Array, cutoff: float) -> tuple[
 
 @brancher("branching on the taps", method="taps", patience=math.inf)
 def halve(node: Node) -> list[Node]:
-    """Halve the range that unsettles the box most."""
+    """Halve the steps of the tap or switched device that unsettles the box most."""
     own, variables = node.ranges[TapBox], node.problem.variables
     first, last = _settings(variables, own.box)
-    effect = own.effect
-    # Solving each of a few settings is quicker than halving the ranges of many set-points.
-    if effect is None or _are_few(math.prod((last - first + 1).tolist()), node):
-        effect = np.pad(last - first, (0, own.box.shape[1] - len(first)))
-    k = int(np.where(own.box[0] < own.box[1], effect, -1).argmax())
-    below, above = own.box.copy(), own.box.copy()
-    if k < len(first):
-        middle = (first[k] + last[k]) // 2
-        below[1, k], above[0, k] = variables.steps[k][middle : middle + 2]
-    else:
-        below[1, k] = above[0, k] = own.box[:, k].mean()
+    effect = last - first if own.effect is None else own.effect[: len(first)]
+    k = int(np.where(first < last, effect, -1).argmax())
+    below, above, middle = own.box.copy(), own.box.copy(), (first[k] + last[k]) // 2
+    below[1, k], above[0, k] = variables.steps[k][middle : middle + 2]
     return [node.child(None, replace(own, box=box)) for box in (below, above)]
 
 
@@ -151,31 +145,32 @@ def halve(node: Node) -> list[Node]:
 def try_setting(node: Node) -> None:
     setting = only_setting(node)
     assert setting is not None
-    if setting.tobytes() not in node.found.hint(_Settings).nodes:
-        trial = Stepper(node).trial(setting, steps.nearest_setpoints(node), None)
-        if trial and not trial.merit[0]:
-            steps.confirm(node, trial)
+    trial = Stepper(node).trial(setting, steps.nearest_setpoints(node), None)
+    if trial and not trial.merit[0]:
+        steps.confirm(node, trial)
 
 
 @brancher("branching on the taps", patience=math.inf)
 def to_setting(node: Node) -> list[Node]:
     """Return the node of the whole setting, which owes nothing to this box's bound."""
-    setting, nodes = only_setting(node), node.found.hint(_Settings).nodes
+    setting = only_setting(node)
     assert setting is not None
-    if (key := setting.tobytes()) not in nodes:
-        nodes[key] = Node(node.search, steps.at_setting(node, setting).problem)
-    return [nodes[key]]
+    return [Node(node.search, steps.at_setting(node, setting).problem)]
 
 
-def _solved(relaxation: LinearRelaxation, model: LinearInputs, limits: Cuts) -> tuple[Array, Array]:
-    """Return where the model's objective is least, and the limits' multipliers there.
+def _solved(
+    lagrangian: Lagrangian, x: Array, model: LinearInputs, limits: Cuts
+) -> tuple[Array, Array]:
+    """Return where the Lagrangian's quadratic model at x is least, and the limits' prices there.
 
     They only suggest a tangent and its prices, so nothing rests on the solver. Limits are soft at
     a high price, so that there are multipliers when they conflict too.
     """
-    half, count, tangent = model.half, len(limits.limit), relaxation.minorant(model, model.middle)
-    slope, hessian = tangent.slope * half, relaxation.curvature(model) * np.outer(half, half)
-    size = max(abs(tangent.slope @ model.middle + tangent.least), abs(slope).max(), 1e-300)
+    half, count, tangent = model.half, len(limits.limit), lagrangian.tangent
+    curvature = lagrangian.curvature
+    slope = (tangent.slope + curvature @ (model.middle - x)) * half
+    hessian = curvature * np.outer(half, half)
+    size = max(abs(tangent.slope @ x + tangent.least), abs(slope).max(), 1e-300)
     # The unknowns are x, over its half-width from the middle, and then the worst violation.
     own = np.eye(len(half) + 1)
     rows = np.vstack([np.column_stack([limits.matrix * half, -np.ones(count)]), own[:-1], -own])
