@@ -44,3 +44,11 @@ def test_a_study_pays_for_a_tighter_limit():
     still, moving = (opf.study(NET, rows, max_tap_steps=n, **options) for n in (0, 9))
     assert still["tap:boost"].nunique() == 1
     assert moving.lower_bound.sum() < moving.objective.sum() < still.objective.sum()
+
+
+def test_a_limit_on_steps_where_the_only_bank_is_dark():
+    net = NET.add(opf.Bus("barn", 12.47), opf.Switch("cut", "farm", "barn", closed=False))
+    net = net.replace(devices=[opf.Capacitor("bank", "barn", 300)])
+    table = opf.study(net, {"load": [0.5, 1]}, max_bank_steps=1)
+    assert table["loss_kw"][1] == pytest.approx(opf.power_flow(net).loss_kw)
+    assert opf.schedule(CAR, KW, net, max_bank_steps=1).slots["bank_steps"].sum() == 0

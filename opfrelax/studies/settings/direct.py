@@ -63,7 +63,7 @@ class Scheduler:
         here = best = self._tried(np.tile(still, (len(self._period), 1)), None)
         yield best
         radius, seen = _FIRST_RADIUS, {best.steps.tobytes()}
-        for _ in range(_MOST_PROGRAMS):
+        for _ in range(_MOST_PROGRAMS if self._positions else 0):  # all may be in dark parts
             if _deadline.expired() or (steps := self._best_step(here, radius)).tobytes() in seen:
                 return
             seen.add(steps.tobytes())
