@@ -143,8 +143,10 @@ def beside_a_large_plant(kind, objective, last_step):
 @pytest.mark.parametrize(("objective", "last_step"), [("loss", 0), ("loss", 4), ("supply", 2)])
 def test_no_flow_passes_a_minorant_or_leaves_the_ranges_near_it(kind, objective, last_step):
     relaxation, model, outputs, samples = beside_a_large_plant(kind, objective, last_step)
-    for touching, _ in samples:
-        lagrangian = Lagrangian(relaxation, model, outputs, touching)
+    for (touching, _), price in zip(samples, [0, 0, 0, 1, 10, 100], strict=True):
+        limits = relaxation.nearly_binding(model, 2 * relaxation.flow_near(model, touching))
+        assert len(limits.limit)  # twice the flow is beyond the upper limits
+        lagrangian = Lagrangian(relaxation, model, outputs, touching, limits, price)
         slope, least = lagrangian.minorant
         for x, point in samples:
             room, own = point.value - (slope @ x + least), slice(point.flow.ports.count)
@@ -160,6 +162,19 @@ def test_the_boxes_alone_bound_the_loss_beside_a_plant_that_gives_vars(monkeypat
     )
     result = opf.solve(net, discrete="taps", gap=0.01, vmin=0.9, vmax=1.1)
     assert result.status == "optimal" and result.bound_covers_taps
+
+
+def test_a_bound_at_a_binding_limit_does_not_give_way_by_the_remainder(monkeypatch):
+    """The least supply is at the lower limit, since the loads then draw less."""
+    net = feeder(1, "by phase").add(opf.Inverter("pv", "1", 700, 300, curtailable=True))
+    options = {"discrete": "taps", "objective": "supply", "vmin": 0.97, "vmax": 1.1}
+    exact = opf.solve(net, gap=1e-4, **options)
+    monkeypatch.setattr(
+        tap_ranges, "to_setting", replace(tap_ranges.to_setting, split=lambda _: [])
+    )
+    result = opf.solve(net, gap=0.01, **options)
+    assert exact.vmin_pu == pytest.approx(0.97) and result.status == "optimal"
+    assert result.lower_bound <= exact.objective
 
 
 def test_the_bound_alone_finds_the_optimum(monkeypatch):

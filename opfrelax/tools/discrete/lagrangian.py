@@ -13,7 +13,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.ranges.cuts import LinearInputs
-from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation, Outputs
+from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation, Outputs, SquareLimits
 
 _ROUNDING = 1e-9  # of the objective
 _PRICE_STEPS = 4
@@ -28,13 +28,24 @@ class Minorant(NamedTuple):
 
 
 class Lagrangian:
-    """Touches the objective near `x`, at the inputs that the model gives there."""
+    """Touches the objective near the flow at `x`. It holds any `limits`, at their `prices`."""
 
     def __init__(
-        self, relaxation: LinearRelaxation, model: LinearInputs, outputs: Outputs, x: Array
+        self,
+        relaxation: LinearRelaxation,
+        model: LinearInputs,
+        outputs: Outputs,
+        x: Array,
+        limits: SquareLimits | None = None,
+        prices: Array | float = 0.0,
     ) -> None:
         self._relaxation, self._model, self._x = relaxation, model, x
-        self._near, variables = np.append(1, model.at(x)), relaxation.variables
+        self.near, variables = relaxation.flow_near(model, x), relaxation.variables
+        self._hessian = relaxation.hessian
+        if limits is not None:
+            weights = limits.sign * prices
+            self._hessian = self._hessian + limits.response.conj().T * weights @ limits.response
+            self._hessian[0, 0] -= weights @ limits.limit
         ports, count = variables.opf.ports, variables.opf.ports.count
         self._v = np.array([outputs.low, outputs.high])[:, :count] ** 2
         self._setpoints = variables.offset + variables.to_setpoints @ x
@@ -52,17 +63,17 @@ class Lagrangian:
         u, half = voltages @ w, prices[:, None] / 2
         on_u = half * w[drawn]
         on_u[:count] -= (prices[:count] * self._on_v.conj()).real[:, None] * u[:count]
-        product = self._relaxation.hessian @ w + voltages.conj().T @ on_u
+        product = self._hessian @ w + voltages.conj().T @ on_u
         product -= self._currents.conj().T @ (half[count:].conj() * w[series])
         product[drawn] += half.conj() * u
         product[series] -= half[count:] * (self._currents @ w)
         return np.asarray(product)
 
     def _gradient(self, prices: Array) -> Array:
-        return np.asarray(2 * self._times(prices, self._near[:, None]).conj().T)
+        return np.asarray(2 * self._times(prices, self.near[:, None]).conj().T)
 
     def _flattening_prices(self) -> Array:
-        u = self._voltages @ self._near
+        u = self._voltages @ self.near
         prices = np.zeros(len(u), dtype=complex)
         for _ in range(_PRICE_STEPS):
             real, imaginary = (self._gradient(prices)[:, 1:] @ self._model.from_t).real.reshape(
@@ -75,9 +86,9 @@ class Lagrangian:
     def tangent(self) -> Minorant:
         """The form's tangent, which is a minorant but for what the form bends down."""
         model, gradient = self._model, self._gradient(self._prices)
-        value, on_inputs = (gradient @ self._near).real / 2, gradient[:, 1:]
+        value, on_inputs = (gradient @ self.near).real / 2, gradient[:, 1:]
         (at_middle,), (slope,), (doubt,) = model.real(
-            value + on_inputs @ (model.centre - self._near[1:]), on_inputs
+            value + on_inputs @ (model.centre - self.near[1:]), on_inputs
         )
         own, powers = self._relaxation.on_setpoints, self._of_powers()
         least = at_middle - slope @ model.middle - doubt - _ROUNDING * abs(value[0])
@@ -101,7 +112,7 @@ class Lagrangian:
 
     @cached_property
     def _matrix(self) -> Array:
-        return self._times(self._prices, np.eye(len(self._near)))[1:, 1:]
+        return self._times(self._prices, np.eye(len(self.near)))[1:, 1:]
 
     @property
     def curvature(self) -> Array:
@@ -116,12 +127,12 @@ class Lagrangian:
         """Return the most that each of those sums of the inputs can be from its value at x."""
         model = self._model
         reach = np.hypot(model.reach(rows), model.reach(1j * rows))
-        return np.asarray(reach + abs(rows @ (model.centre - self._near[1:])))
+        return np.asarray(reach + abs(rows @ (model.centre - self.near[1:])))
 
     @cached_property
     def _axes(self) -> tuple[Array, Array, Array]:
         """The form's eigenvalues and vectors, with each input over its swing; and those swings."""
-        swing = self._swing(np.eye(len(self._near) - 1)).clip(_ROUNDING)
+        swing = self._swing(np.eye(len(self.near) - 1)).clip(_ROUNDING)
         values, vectors = np.linalg.eigh(swing[:, None] * self._matrix * swing)
         return values, vectors, swing
 
@@ -142,5 +153,5 @@ class Lagrangian:
         stiff = values > room * _STIFF
         along = outputs[:, 1:] * swing @ vectors[:, stiff]
         held = along @ (vectors[:, stiff].conj().T / swing)
-        response = outputs - np.column_stack([-held @ self._near[1:], held])
+        response = outputs - np.column_stack([-held @ self.near[1:], held])
         return response, np.sqrt(room * (abs(along) ** 2 @ (1 / values[stiff])))

@@ -30,6 +30,9 @@ from opfrelax.ranges.thevenin import Thevenin
 MOST_INPUTS = 400  # each box inverts a dense matrix of twice this size
 _MOST_ENTRIES = 1e7  # of the layout's response to the inputs
 _ROUNDING = 1e-9  # per unit, and relative to the objective: for the error of the linear solves
+_FLOW_STEPS = 2
+_COLLAPSED = 0.1  # per unit: at a lower voltage a step would only lead further from a flow
+_NEARLY = 0.01  # of a limit's size
 _BEYOND = 0.5  # radians
 _WIDE = 0.2  # of its centre: past this radius, a port may be better off as an admittance
 
@@ -59,6 +62,20 @@ class Outputs(NamedTuple):
         radii = np.array([self.radius, rounded, np.hypot((most - least) / 2, across)])
         centres = self.centre, centre, np.exp(1j * np.angle(centre)) * (least + most) / 2
         return Outputs(np.choose(radii.argmin(axis=0), centres), radii.min(axis=0), low, high)
+
+
+class SquareLimits(NamedTuple):
+    """At every feasible point sign·(|response·w|² − limit) ≤ 0, where w is 1 and the inputs."""
+
+    response: Array
+    sign: Array
+    limit: Array
+
+    def linearised(self, model: LinearInputs, x: Array, w: Array) -> Cuts:
+        """Return their tangents at x, whose inputs are in w. These are no valid cuts."""
+        value = self.response @ w
+        slope = 2 * ((self.sign * value.conj())[:, None] * self.response[:, 1:] @ model.moves).real
+        return Cuts(slope, slope @ x - self.sign * (abs(value) ** 2 - self.limit))
 
 
 @dataclass(frozen=True)
@@ -113,9 +130,10 @@ class LinearRelaxation:
                 responses.magnitudes[k] = family, response + shift.toarray()
         return responses
 
-    def _limits_within(self, box: Array) -> Responses:
+    def _limits_within(self, model: LinearInputs) -> Responses:
         """A regulator keeps to an edge of its band only if the box leaves out the tap's end."""
         responses, taps = copy(self._limits), self.variables.taps
+        box = model.middle + np.outer([-1, 1], model.half)
         ends = {tap.name: tap.now / (1 - box[:, k]) for k, tap in enumerate(taps)}
         responses.magnitudes = list(responses.magnitudes)
         for k, (family, response) in enumerate(responses.magnitudes):
@@ -183,10 +201,31 @@ class LinearRelaxation:
 
     def cuts(self, model: LinearInputs, x: Array) -> Cuts:
         """Return the limits that cut into the model's box. A rating is touched nearest to x."""
-        box = model.middle + np.outer([-1, 1], model.half)
-        matrix, limit = joined([*self._ratings(x), *model.limit_cuts(self._limits_within(box))])
+        matrix, limit = joined([*self._ratings(x), *model.limit_cuts(self._limits_within(model))])
         biting = matrix @ model.middle + abs(matrix) @ model.half > limit
         return Cuts(matrix[biting], limit[biting])
+
+    def nearly_binding(self, model: LinearInputs, w: Array) -> SquareLimits:
+        """Return the limits on magnitudes that w, which is 1 and the inputs, is near or beyond."""
+        parts = [(np.zeros((0, len(w))), np.zeros(0), np.zeros(0))]
+        for family, response in self._limits_within(model).magnitudes:
+            scaled = response * (family.unit / family.size)[:, None]
+            for sign, limit in ((1, family.high / family.size), (-1, family.low / family.size)):
+                own = (sign * (abs(scaled @ w) - limit) > -_NEARLY) & (limit > 0)
+                parts.append((scaled[own], np.full(own.sum(), sign), limit[own] ** 2))
+        return SquareLimits(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def flow_near(self, model: LinearInputs, x: Array) -> Array:
+        """Return 1 and the inputs, a few steps from the model's towards the power flow at x."""
+        variables, ports, w = self.variables, self.variables.opf.ports, np.append(1, model.at(x))
+        setpoints = replace(ports.as_found, device=variables.offset + variables.to_setpoints @ x)
+        for _ in range(_FLOW_STEPS):
+            u, tapped = np.split(self.outputs @ w, [ports.count])
+            if abs(u).min(initial=1) < _COLLAPSED:
+                break
+            error = np.append(ports.current(u, setpoints), -x[self._tap_of_input] * tapped) - w[1:]
+            w[1:] += model.from_t @ np.append(error.real, error.imag)
+        return w
 
     def _ratings(self, x: Array) -> Iterator[Cuts]:
         """Yield tangents to the devices' discs: towards x, at full real power, and beyond that."""

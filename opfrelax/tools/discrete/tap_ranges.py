@@ -8,19 +8,16 @@ every setting is.
 import math
 from dataclasses import dataclass, replace
 
-import clarabel
 import numpy as np
-import scipy.sparse as sp
 
 from opfrelax._arrays import Array
 from opfrelax.problem.choices.variables import Variables
-from opfrelax.ranges.cuts import Cuts, LinearInputs
 from opfrelax.ranges.intervals import implied_box
 from opfrelax.search.bound import Bound
 from opfrelax.search.clock import stage
 from opfrelax.search.node import Node, Obstacle, brancher, heuristic, tightener
 from opfrelax.tools.discrete import steps
-from opfrelax.tools.discrete.lagrangian import Lagrangian, Minorant
+from opfrelax.tools.discrete.box_bound import BoxBound
 from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation, Outputs
 from opfrelax.tools.discrete.stepping import Stepper
 
@@ -28,7 +25,6 @@ NAME = "the linear relaxation of the taps"
 MOST_SETTINGS, MOST_ENUMERATED = 100, 2000  # tap settings, and those × buses, with no relaxation
 _PROGRESS = 0.6  # a pass that leaves less than this of a box's discs is repeated
 _MOST_PASSES = 12
-_VIOLATION_PRICE = 1e4  # for each limit's size, against the objective's
 _SNAP = 1e-9
 
 
@@ -104,12 +100,10 @@ def _one_pass(own: TapBox, cutoff: float) -> tuple[float, TapBox, bool]:
     model, x = relaxation.model(own.box, old), np.clip(own.x, *own.box)
     if (outputs := old.within(model, relaxation.outputs)) is None:
         return empty
-    limits = relaxation.cuts(model, x)
-    x, priced = _solved(Lagrangian(relaxation, model, outputs, x), x, model, limits)
-    lagrangian = Lagrangian(relaxation, model, outputs, x)
-    least, cuts = _least(lagrangian.minorant, limits, priced, own.box, cutoff)
+    box_bound = BoxBound(relaxation, model, outputs, x, cutoff)
+    least, cuts, x = box_bound.least, box_bound.cuts, box_bound.x
     if least < cutoff < math.inf:
-        outputs = outputs.within(model, *lagrangian.outputs_within(cutoff - least))
+        outputs = outputs.within(model, *box_bound.lagrangian.outputs_within(cutoff - least))
     if not outputs or (box := _snapped(relaxation.variables, implied_box(own.box, *cuts))) is None:
         return empty
     effect = relaxation.voltage_effect(model)
@@ -117,16 +111,6 @@ def _one_pass(own: TapBox, cutoff: float) -> tuple[float, TapBox, bool]:
     has_shrunk = outputs.radius.sum() < _PROGRESS * old.radius.sum()
     has_paid = bool(has_shrunk or left.sum() < _PROGRESS * effect.sum())
     return least, TapBox(box, relaxation, outputs, x, left), has_paid
-
-
-def _least(
-    minorant: Minorant, limits: Cuts, priced: Array, box: Array, cutoff: float
-) -> tuple[float, Cuts]:
-    """Return a bound, and cuts that every feasible point under the cut-off keeps."""
-    slope, least = minorant.slope + priced @ limits.matrix, minorant.least - priced @ limits.limit
-    rows = np.vstack([limits.matrix, priced @ limits.matrix, slope])
-    sides = np.append(limits.limit, [priced @ limits.limit, cutoff - least])
-    return float(least + np.minimum(*(slope * box)).sum()), Cuts(rows, sides)
 
 
 @brancher("branching on the taps", method="taps", patience=math.inf)
@@ -156,34 +140,3 @@ def to_setting(node: Node) -> list[Node]:
     setting = only_setting(node)
     assert setting is not None
     return [Node(node.search, steps.at_setting(node, setting).problem)]
-
-
-def _solved(
-    lagrangian: Lagrangian, x: Array, model: LinearInputs, limits: Cuts
-) -> tuple[Array, Array]:
-    """Return where the Lagrangian's quadratic model at x is least, and the limits' prices there.
-
-    They only suggest a tangent and its prices, so nothing rests on the solver. Limits are soft at
-    a high price, so that there are multipliers when they conflict too.
-    """
-    half, count, tangent = model.half, len(limits.limit), lagrangian.tangent
-    curvature = lagrangian.curvature
-    slope = (tangent.slope + curvature @ (model.middle - x)) * half
-    hessian = curvature * np.outer(half, half)
-    size = max(abs(tangent.slope @ x + tangent.least), abs(slope).max(), 1e-300)
-    # The unknowns are x, over its half-width from the middle, and then the worst violation.
-    own = np.eye(len(half) + 1)
-    rows = np.vstack([np.column_stack([limits.matrix * half, -np.ones(count)]), own[:-1], -own])
-    sides = [limits.limit - limits.matrix @ model.middle, np.ones(2 * len(half)), [0]]
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    found = clarabel.DefaultSolver(
-        sp.csc_matrix(np.triu(np.pad(hessian / size, (0, 1)))),
-        np.append(slope / size, _VIOLATION_PRICE),
-        sp.csc_matrix(rows),
-        np.concatenate(sides),
-        [clarabel.NonnegativeConeT(len(rows))],
-        settings,
-    ).solve()
-    x, priced = np.nan_to_num(found.x[:-1]).clip(-1, 1), np.nan_to_num(found.z[:count]).clip(0)
-    return model.middle + half * x, priced * size
