@@ -25,11 +25,16 @@ IEEE13, IEEE34 = "opendss/13Bus/IEEE13Nodeckt.dss", "opendss/34Bus/ieee34Mod1.ds
 IEEE123 = "opendss/123Bus/IEEE123Master.dss"
 PLANT13 = "new pvsystem.pv bus1=675 kv=4.16 kva=9000 pmpp=9000 kvarmax=0 kvarmaxabs=0"
 PLANT123 = "new pvsystem.pv bus1=83 kv=4.16 kva=3000 pmpp=3000 kvarmax=0 kvarmaxabs=0"
+WITH_VARS = "new pvsystem.pv{0} bus1={0} kv=4.16 kva={2} pmpp={1}\n".format
+VARS13 = WITH_VARS(675, 1000, 1100) + WITH_VARS(671, 500, 550)
+VARS123 = WITH_VARS(83, 600, 660) + WITH_VARS(48, 400, 440) + WITH_VARS(65, 400, 440)
 FIVE, LOW_VOLTAGE = {"vmin": 0.95, "vmax": 1.05}, {"vmin": 0.94, "vmax": 1.1}
 LOCAL, SHED, CURTAIL = {"controls": "local"}, {"objective": "shed"}, {"objective": "curtailment"}
 CASES = {
     "local/loss-13": (IEEE13, "", LOCAL),
     "local/loss-123": (IEEE123, "", LOCAL),
+    "local/vars-13": (IEEE13, VARS13, LOCAL),
+    "local/vars-123": (IEEE123, VARS123, LOCAL),
     "local/curtail-13": (IEEE13, PLANT13, LOCAL | CURTAIL | {"vmax": 1.06, "ganged": True}),
     "local/curtail-123": (IEEE123, PLANT123, LOCAL | CURTAIL | FIVE | {"ganged": True}),
     "local/curves": ("controls/lv_curves.dss", "", LOCAL | CURTAIL),

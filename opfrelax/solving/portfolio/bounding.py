@@ -28,6 +28,7 @@ from opfrelax.tools import (
 
 MAX_BUSES_FOR_QUICK_SDP = 100
 WIDE_GAP = 0.01
+QUICK_SHRINK = 0.6  # of the remainder: what a round of linear programs leaves when they converge
 _BINDS = 1e-4  # of a limit's size: a step in a load's law can keep a point this far inside
 _NEAR = 1e-4  # relative: a bound this near the solver's value shows that the solve went well
 
@@ -110,6 +111,8 @@ def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
         return
     if _is_large(node):  # where rounds are dear, and a stiff feeder's vertex needs none
         yield contraction.towards_vertex
+    else:
+        yield from _while_quick(node)
     yield from until_stalled(node, hulls.sweep)
     if _is_large(node):
         yield from (hulls.narrow, hulls.narrow_flows, contraction.towards_vertex)
@@ -118,6 +121,13 @@ def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
         yield from until_stalled(node, contraction.lower_cutoff.then(_in_region))
     elif branches:
         yield from _halving(node)
+
+
+def _while_quick(node: Node) -> Iterator[Tool]:
+    """On a stiff feeder the linear programs need no hulls to start from, and are cheaper."""
+    yield contraction.contract
+    while node.paid and node.shrink < QUICK_SHRINK:
+        yield contraction.contract
 
 
 def narrowing_hulls(node: Node) -> Iterator[Tool]:
