@@ -108,10 +108,12 @@ def test_set_points_replay_in_opendss(tmp_path):
 def test_a_spent_budget_returns_the_point_and_a_true_bound(monkeypatch):
     looks = ticking(monkeypatch, 0)
     proved = curtail(sunny(0), gap=1e-3, budget=1)
-    ticking(monkeypatch, 1 / next(looks))
-    hurried = curtail(sunny(0), gap=1e-3, budget=0.6)
-    assert (proved.status, hurried.status) == ("optimal", "feasible")
-    assert proved.objective / 2 < hurried.lower_bound < proved.lower_bound
+    needed, bounds = next(looks), []
+    for budget in (0.5, 0.7, 0.9):
+        ticking(monkeypatch, 1 / needed)
+        bounds.append((hurried := curtail(sunny(0), gap=1e-3, budget=budget)).lower_bound)
+        assert (proved.status, hurried.status) == ("optimal", "feasible")
+    assert bounds == sorted(bounds) and proved.objective / 2 < bounds[-1] < proved.lower_bound
     with pytest.raises(opf.InputError, match="budget"):
         curtail(sunny(0), budget=0)
 
