@@ -2,8 +2,8 @@
 
     python -m benchmarks.operated [PATTERN ...]
 
-"Best at rest" is the least objective over the resting states that a walk finds at the result's
-set-points. "Replay" is the largest difference from OpenDSS's voltages, in pu.
+"Best at rest" is the least objective over the resting states that a walk finds with the devices as
+found. "Replay" is the largest difference from OpenDSS's voltages, in pu.
 """
 
 import sys

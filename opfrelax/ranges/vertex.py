@@ -13,6 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.powerflow.flow import Flow
 from opfrelax.ranges.flow_ranges import FlowRanges
@@ -26,10 +27,15 @@ _MOST_KEPT = 1e8  # entries of G; the rest are found again at each use
 _SINGLE = 2.0**-23  # the rounding of each term of a sum in single precision
 
 
+def _in_time() -> None:
+    if _deadline.expired():
+        raise np.linalg.LinAlgError("time ran out")
+
+
 class Vertex:
     """Its quantities are the two parts of each ratio's deviation times |V|², then the loads' |U|².
 
-    Raises `numpy.linalg.LinAlgError` or `RuntimeError` if the linear program has no sound vertex.
+    Raises `numpy.linalg.LinAlgError` or `RuntimeError` without a sound vertex, or past the deadline.
     """
 
     def __init__(self, program: TreeProgram, flow: Flow, box: Array) -> None:
@@ -41,7 +47,9 @@ class Vertex:
         cost = limits.objective(program.x_at(flow))
         if limits.minimise(cost.slope) is None:
             raise np.linalg.LinAlgError("the linear program has no optimum")
+        _in_time()
         x = self._find_edges(limits)
+        _in_time()
         self.objective = cost.slope @ x
         self.objective[0] += cost.least
         own = model.on_remainder(model.rows.picked(np.array([-1])))[0]
@@ -71,6 +79,7 @@ class Vertex:
         rows = [self.ratios, equations.size + self.ratios, 2 * equations.size + self.loads]
         self._quantities = model.quantities.picked(np.concatenate(rows))
         slope, offset, _ = model.roughly_affine(self._quantities)
+        _in_time()
         self._on_rows, self.forms = slope @ self._x_on_rows, slope @ x
         self.forms[:, 0] += offset - np.append(np.zeros(2 * len(self.ratios)), self.load_voltage)
 

@@ -28,7 +28,7 @@ from opfrelax.tools import (
 
 MAX_BUSES_FOR_QUICK_SDP = 100
 WIDE_GAP = 0.01
-QUICK_SHRINK = 0.6  # of the remainder: what a round of linear programs leaves when they converge
+QUICK_SHRINK = 0.3  # of the remainder: where a round leaves more, the hulls are quicker
 _BINDS = 1e-4  # of a limit's size: a step in a load's law can keep a point this far inside
 _NEAR = 1e-4  # relative: a bound this near the solver's value shows that the solve went well
 
