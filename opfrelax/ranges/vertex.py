@@ -35,7 +35,7 @@ def _in_time() -> None:
 class Vertex:
     """Its quantities are the two parts of each ratio's deviation times |V|², then the loads' |U|².
 
-    Raises `numpy.linalg.LinAlgError` or `RuntimeError` without a sound vertex, or past the deadline.
+    Raises `numpy.linalg.LinAlgError` or `RuntimeError` without a sound vertex, or time for one.
     """
 
     def __init__(self, program: TreeProgram, flow: Flow, box: Array) -> None:
