@@ -17,7 +17,6 @@ _PENALTY, _OVER_RELAXATION = 1.5, 1.6
 _STEERING = (False, True) * 4 + (False,) * 4  # at each step of ADMM
 _THINNEST_SLAB = 0.01  # of the ball's radius
 _LARGE = 0.15  # of the largest device: a smaller one's voltage says little of the others'
-_CLOSENESS = 12  # the power of a cosine: only loads that follow a device closely count for it
 _SHORT_OF_STEPS = 0.6  # of the mean way to them
 _SHARES = 0.5 ** np.arange(1, 8, 2)  # of a departure's range: what to try narrowing it to
 
@@ -120,7 +119,7 @@ def best_split(relaxation: DepartureRelaxation, weight: Array, moves: Array) -> 
     loads, devices, size = flow.ports.loads, flow.ports.devices, flow.ports.size[flow.ports.devices]
     blame = relaxation.total(weight * np.hypot(*(relaxation.t - mean))) * abs(model.expansion.price)
     along = moves.real / np.linalg.norm(moves.real, axis=1, keepdims=True).clip(1e-100)
-    follows = blame[loads, None] * (along[loads] @ along[devices].T) ** _CLOSENESS
+    follows = blame[loads, None] * (along[loads] @ along[devices].T) ** 4
     narrower = np.minimum((high - low)[devices] / (high - low)[loads, None], 1)
     device = int(((follows * narrower).sum(axis=0) * (size > _LARGE * size.max())).argmax())
     port, edges = devices.start + device, model.laws.edges[loads]
