@@ -38,7 +38,7 @@ _REMARKS = (
     _Remark(
         "load generator pvsystem storage vsource isource",
         _has_shape,
-        "Load shapes are not in this snapshot; profiles (--profiles) gives them as scenarios",
+        "Load shapes act only in a run over the file's profiles (--profiles)",
     ),
     _Remark("pvsystem", is_cut_out, "Too little sun to run the inverter, so no real power"),
     _Remark(
