@@ -6,7 +6,7 @@ from opfrelax.io.pandapower.generation import is_controllable
 from opfrelax.io.pandapower.grid import NetGrid
 
 _ENTRIES = {
-    "profiles": "used only in a run over them (--profiles)",
+    "profiles": "not used in one moment; profiles (--profiles) gives them as scenarios",
     "loadcases": "not used; the network is the one moment that the element tables give",
     "measurement": "not used",
     "protection": "not used",
