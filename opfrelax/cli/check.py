@@ -7,18 +7,12 @@ import click
 
 import opfrelax
 from opfrelax.cli import common, summary
-from opfrelax.errors import InputError
 
 proof = click.option(
     "--proof",
     type=click.Path(dir_okay=False, path_type=Path),
     help="Write a proof here, for `opfrelax check`.",
 )
-
-
-def refuse_overwriting(path: Path | None, case: str) -> None:
-    if path and path.exists() and Path(case).exists() and path.samefile(case):
-        raise InputError(f"{path}: --proof would write over this input; choose another name")
 
 
 def write_proof(result: Any, path: Path | None) -> None:

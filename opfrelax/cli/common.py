@@ -140,10 +140,13 @@ def print_json(value: Mapping[str, Any]) -> None:
     click.echo(json.dumps(value, allow_nan=False))
 
 
-def refuse_overwriting(report: Path | None, inputs: Iterable[str | Path | None]) -> None:
+def refuse_overwriting(
+    path: Path | None, inputs: Iterable[str | Path | None], option: str = "--report"
+) -> None:
     given = (Path(name) for name in inputs if name)
-    if report and report.exists() and any(own.exists() and report.samefile(own) for own in given):
-        raise InputError(f"{report}: --report would write over this input; choose another name")
+    if path and path.exists() and any(own.exists() and path.samefile(own) for own in given):
+        other = "folder" if option == "--out" else "name"
+        raise InputError(f"{path}: {option} would write over this input; choose another {other}")
 
 
 def write_tables(folder: Path, tables: Mapping[str, Any], inputs: Sequence[Path]) -> None:
@@ -152,8 +155,7 @@ def write_tables(folder: Path, tables: Mapping[str, Any], inputs: Sequence[Path]
 
     files = {folder / f"{name}.csv": to_csv(table) for name, table in tables.items()}
     for path in files:
-        if path.exists() and any(own.exists() and path.samefile(own) for own in inputs):
-            raise InputError(f"{path}: --out would write over this input; choose another folder")
+        refuse_overwriting(path, inputs, "--out")
     write_text(files)
 
 

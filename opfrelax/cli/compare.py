@@ -7,7 +7,6 @@ import click
 
 import opfrelax
 from opfrelax.cli import common, summary
-from opfrelax.errors import InputError
 
 
 @click.command()
@@ -70,8 +69,7 @@ def compare(
         click.echo((to_csv if form == "csv" else latex.to_latex)(table), nl=False)
     files = api.files(table, out) if out else {}
     for path in files:
-        if path.exists() and any(Path(case).exists() and path.samefile(case) for case in cases):
-            raise InputError(f"{path}: --out would write over this input; choose another folder")
+        common.refuse_overwriting(path, cases, "--out")
     write_text(files)
     if table[["relaxation_bound", "objective"]].isna().all(axis=None):
         click.get_current_context().exit(1)

@@ -75,7 +75,7 @@ def solve(
     from opfrelax.io.files import is_opendss
 
     common.refuse_overwriting(report, [case])
-    check.refuse_overwriting(proof, case)
+    common.refuse_overwriting(proof, [case], "--proof")
     with common.progress():
         net, result, interrupted = _run("solve", case, kv, options, replayed=out is not None)
         before = _as_found(net, options) if report else None
