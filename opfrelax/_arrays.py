@@ -67,6 +67,15 @@ def widen(matrix: Sparse, cols: int) -> Sparse:
     return sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], cols))
 
 
+def dense_block(matrix: Sparse, rows: Array, columns: Array) -> Array:
+    """A few entries as a dense matrix, far quicker than by SciPy's indexing."""
+    block = np.zeros((len(rows), len(columns)), complex)
+    for k, row in enumerate(rows.tolist()):
+        own = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        block[k] = (columns[:, None] == matrix.indices[own]) @ matrix.data[own]
+    return block
+
+
 def times(matrix: Sparse, vectors: Array) -> Array:
     """`matrix` times one vector, or times each in a batch: scenarios run along the first axis."""
     if vectors.ndim == 2 and len(vectors) == 1:
@@ -91,6 +100,12 @@ def rank_in_group(group: Array) -> Array:
     rank = np.empty(len(group), dtype=np.int64)
     rank[order] = positions(np.unique(group, return_counts=True)[1])
     return rank
+
+
+def members(group: Array, count: int) -> list[Array]:
+    """The places of each of the `count` groups' entries, in order."""
+    order = np.argsort(group, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(group, minlength=count))[:-1])[:count]
 
 
 def real_form(linear: Sparse, conjugate: Sparse | None = None) -> Sparse:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from opfrelax._arrays import Array, Sparse, sparse
+from opfrelax._arrays import Array, Sparse, dense_block, sparse
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.network.components import Transformer
 from opfrelax.network.taps import tap_of, tapped_end
@@ -46,8 +46,8 @@ class Tapping:
                 scaled = np.ones(len(pairs), bool)
             else:
                 pairs, scaled = np.column_stack([own, np.full(len(own), -1)]), behind
-                y = _block(circuit.y, own, own)
-            n = _block(circuit.n, series, pairs[:, 0])
+                y = dense_block(circuit.y, own, own)
+            n = dense_block(circuit.n, series, pairs[:, 0])
             blocks.append(np.block([[y, n.conj().T], [n, np.zeros((len(series),) * 2)]]))
             ends += [pairs, np.column_stack([len(conductor_tap) + series, [-1] * len(series)])]
             tap += [*np.where(scaled, k, -1), *[-1] * len(series)]
@@ -97,12 +97,3 @@ def _coils(circuit: Circuit, part: Transformer, winding: int, own: Array) -> tup
     core = complex(part.no_load_loss_percent, -part.magnetising_percent) / 100 * (winding == 2)
     core *= part.kva / len(pairs) / circuit.kva
     return pairs, np.diag(core * (nodes.volts[circuit.conductor_node[pairs[:, 0]]] / rated) ** 2)
-
-
-def _block(matrix: Sparse, rows: Array, columns: Array) -> Array:
-    """A few entries as a dense matrix, far quicker than by SciPy's indexing."""
-    block = np.zeros((len(rows), len(columns)), complex)
-    for k, row in enumerate(rows.tolist()):
-        own = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        block[k] = (columns[:, None] == matrix.indices[own]) @ matrix.data[own]
-    return block

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse
+from opfrelax._arrays import Array, dense_block, members
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.network.costs import Cost, PiecewiseCost
 from opfrelax.network.devices import FlexibleLoad
@@ -81,33 +81,19 @@ def point(flow: Flow) -> Record:
     }
 
 
-def _members(owner: Array, count: int) -> list[Array]:
-    order = np.argsort(owner, kind="stable")
-    return np.split(order, np.cumsum(np.bincount(owner, minlength=count))[:-1])[:count]
-
-
-def _block(matrix: Sparse, rows: Array, columns: Array) -> list[Any]:
-    """An element's own part of a matrix, which holds all that those rows have."""
-    block = np.zeros((len(rows), len(columns)), dtype=complex)
-    for k, row in enumerate(rows):
-        own = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        np.add.at(block[k], np.searchsorted(columns, matrix.indices[own]), matrix.data[own])
-    return pairs(block)
-
-
 def _elements(c: Circuit) -> Iterator[Record]:
     n, z, y, count = c.n.tocsr(), c.z.tocsr(), c.y.tocsr(), len(c.elements)
     kinds = ["branch"] * c.branch_count + ["shunt"] * (c.first_source - c.branch_count)
     kinds += ["source" if s.amps is None else "current source" for s in c.net.sources]
-    members = _members(c.conductor_element, count), _members(c.series_element, count)
-    for part, kind, conductors, series in zip(c.elements, kinds, *members, strict=True):
+    own = members(c.conductor_element, count), members(c.series_element, count)
+    for part, kind, conductors, series in zip(c.elements, kinds, *own, strict=True):
         yield {
             "name": part.name,
             "kind": kind,
             "nodes": c.conductor_node[conductors].tolist(),
-            "n": _block(n, series, conductors),
-            "z": _block(z, series, series),
-            "y": _block(y, conductors, conductors),
+            "n": pairs(dense_block(n, series, conductors)),
+            "z": pairs(dense_block(z, series, series)),
+            "y": pairs(dense_block(y, conductors, conductors)),
         }
 
 
@@ -181,7 +167,7 @@ def _devices(opf: Opf) -> Iterator[Record]:
     """Those with a cost, and the range of total power that their outputs imply."""
     ports, devices, kva = opf.ports, opf.circuit.net.devices, opf.circuit.kva
     ends = {"kw": p_range(ports.ranges), "kvar": (ports.ranges.q_min, ports.ranges.q_max)}
-    for part, own in zip(devices, _members(ports.owner[ports.devices], len(devices)), strict=True):
+    for part, own in zip(devices, members(ports.owner[ports.devices], len(devices)), strict=True):
         costs = _costs(opf, part)
         if opf.objective == "curtailment" and np.isfinite(sun := opf.available[own].sum()):
             costs = {"kw_cost": {"polynomial": [float(sun * kva), -1]}}
@@ -196,7 +182,7 @@ def _devices(opf: Opf) -> Iterator[Record]:
 
 def _limits(opf: Opf, family: Limits) -> Iterator[Record]:
     c, first_node = opf.circuit, opf.circuit.local_size
-    conductors = _members(c.conductor_element, len(c.elements))
+    conductors = members(c.conductor_element, len(c.elements))
     is_branch = c.conductor_element < c.branch_count
 
     def place(own: Array) -> tuple[int, list[int]]:
@@ -214,7 +200,7 @@ def _limits(opf: Opf, family: Limits) -> Iterator[Record]:
             element, (own,) = place(np.array([k]))
             yield {"element": element, "conductor": own, "range": [None, c.kva * (most or 0)]}
     elif isinstance(family, ApparentLimits):
-        groups = _members(family.group + 1, len(family.high) + 1)[1:]
+        groups = members(family.group + 1, len(family.high) + 1)[1:]
         for (element, group), kva in zip(map(place, groups), family.high.tolist(), strict=True):
             yield {"element": element, "conductors": group, "kva": kva}
     elif isinstance(family, AngleLimits):
