@@ -19,8 +19,8 @@ from opfrelax.modelling.quantities import Quantities
 from opfrelax.modelling.user_terms import UserTerms
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.limits import ConstraintContext
+from opfrelax.problem.program import Cone
 from opfrelax.problem.terms import Term
-from opfrelax.relaxations.cones import Cone
 from opfrelax.relaxations.solvers import Answer
 
 _OUTSIDE = 1e-10  # of a row's size: a point further outside a cone than this gets a cut

@@ -7,10 +7,11 @@ positive semidefinite matrix, which makes them linear.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -89,19 +90,28 @@ class Expr:
         return value
 
 
-class Cone(Protocol):
+@dataclass(frozen=True)
+class Cone(ABC):
     """A convex cone. Each z of its dual cone gives a half-space z·s ≥ 0 that holds all over it."""
 
-    is_round: ClassVar[bool]  # it is |s₁…| ≤ s₀
+    rows: Array  # of the vector that s is a part of
+    is_round: ClassVar[bool] = False  # whether it is |s₁…| ≤ s₀
 
+    @abstractmethod
     def dual(self, z: Array) -> Array:
-        """A point of the dual cone near `z`."""
+        """A point of the dual cone near `z`, whatever a solver made `z`."""
 
+    @abstractmethod
     def tangents(self, s: Array) -> Array:
         """Points of the dual cone, as rows. If `s` is outside the cone, one of them cuts it off."""
 
+    @abstractmethod
     def constraint(self, s: Any) -> Any:
         """s ∈ the cone, for CVXPY."""
+
+    def multipliers(self, constraint: Any) -> Array:
+        """z, from a `constraint` that has been solved."""
+        return np.concatenate([np.ravel(dual.value) for dual in constraint.dual_variables])
 
 
 @dataclass

@@ -77,11 +77,11 @@ def check(path: str | os.PathLike[str]) -> Check:
     with naming(path), np.errstate(all="ignore"):
         proof = read_proof(Path(path))
         try:
-            circuit = checker.Circuit(proof["network"])
+            circuit = checker.StatedCircuit(proof["network"])
         except RuntimeError:
             raise InputError("network: its equations leave a voltage or current open") from None
         try:
-            return _judged(proof, checker.Point(circuit, proof["point"]))
+            return _judged(proof, checker.StatedPoint(circuit, proof["point"]))
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             raise InputError(f"its numbers cannot be worked with: {error}") from None
 
@@ -105,7 +105,7 @@ def falls_short(bound: float, claim: float) -> bool:
     return not bound >= claim - _AGREEMENT * abs(claim) - _ZERO
 
 
-def _judged(proof: dict[str, Any], point: checker.Point) -> Check:
+def _judged(proof: dict[str, Any], point: checker.StatedPoint) -> Check:
     network, claim, multipliers = proof["network"], proof["claim"], proof["multipliers"]
     claimed, bound, unchecked = claim["lower_bound"], -math.inf, list(claim["unproved"])
     if why := obstacle(network):
@@ -132,7 +132,7 @@ def _judged(proof: dict[str, Any], point: checker.Point) -> Check:
     return Check(holds, next(figures), next(figures), claimed, *texts)
 
 
-def _broken(point: checker.Point) -> Iterator[str]:
+def _broken(point: checker.StatedPoint) -> Iterator[str]:
     for owner, quantity, value, (low, high), size in point.conditions():
         allowed = _FEASIBILITY * size + _ZERO
         if not (math.isfinite(allowed) and low - allowed <= value <= high + allowed):

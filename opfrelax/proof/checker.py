@@ -43,7 +43,7 @@ def span(part: Json, key: str = "range") -> tuple[float, float]:
     return -inf if low is None else low, inf if high is None else high
 
 
-class Circuit:
+class StatedCircuit:
     """The network's linear part, as maps of x."""
 
     def __init__(self, network: Json) -> None:
@@ -145,8 +145,8 @@ def law(load: Json, u: float = inf) -> list[list[float]]:
 # The point
 
 
-class Point:
-    def __init__(self, circuit: Circuit, point: Json) -> None:
+class StatedPoint:
+    def __init__(self, circuit: StatedCircuit, point: Json) -> None:
         self.circuit, network = circuit, circuit.network
         self.source_pu = point["source_pu"]
         self.x = x = circuit.state(np.append(self.source_pu, numbers(point["currents"])))
@@ -212,7 +212,7 @@ class Point:
 class Lagrangian:
     """Constants, and Σ Re(weight·product). Each method adds terms that are ≤ 0 where feasible."""
 
-    def __init__(self, point: Point, multipliers: Json) -> None:
+    def __init__(self, point: StatedPoint, multipliers: Json) -> None:
         self.point, self.c, self.multipliers = point, point.circuit, multipliers
         self.network = point.circuit.network
         self.constants: list[float] = []

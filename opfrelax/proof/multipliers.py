@@ -21,7 +21,9 @@ _SLACKS = 10.0 ** np.arange(-8, 3)  # of the objective: what the caps on current
 _STIFFNESSES = (0.3, 0.03, 3.0)  # in units of a port's price over its size
 
 
-def best(point: checker.Point, sets: Iterable[Duals], claim: float) -> tuple[Record | None, float]:
+def best(
+    point: checker.StatedPoint, sets: Iterable[Duals], claim: float
+) -> tuple[Record | None, float]:
     """Return the first multipliers that prove the claim, or else those that prove most."""
     found: tuple[Record | None, float] = None, -math.inf
     for multipliers, bound in _attempts(point, sets, max(abs(claim), abs(point.objective()))):
@@ -33,7 +35,7 @@ def best(point: checker.Point, sets: Iterable[Duals], claim: float) -> tuple[Rec
 
 
 def _attempts(
-    point: checker.Point, sets: Iterable[Duals], size: float
+    point: checker.StatedPoint, sets: Iterable[Duals], size: float
 ) -> Iterator[tuple[Record, float]]:
     """A solver's multipliers leave the quadratic a hair short of convex, or flat where two ports
     share a node. So each set is tried with more and more of the terms that add curvature.
@@ -72,7 +74,7 @@ def _curvature(plain: checker.Lagrangian, slack: float, stiffness: float) -> Rec
     return {"port_currents": (slack / count / most**2).tolist(), "port_stiffness": tau.tolist()}
 
 
-def _translated(point: checker.Point, duals: Duals) -> Record:
+def _translated(point: checker.StatedPoint, duals: Duals) -> Record:
     network, count = point.circuit.network, len(point.circuit.ports)
     multipliers = _of_limits(network, duals)
     own_links = len(multipliers["links"])

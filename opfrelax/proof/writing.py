@@ -29,7 +29,7 @@ def write_proof(
     network, point = statement.network(opf, flow), statement.point(flow)
     unproved, claim, found = [*left_out, *_not_stated(opf)], result.lower_bound, None
     with np.errstate(all="ignore"):
-        checked = checker.Point(checker.Circuit(network), point)
+        checked = checker.StatedPoint(checker.StatedCircuit(network), point)
         if opf.terms and not np.isclose(checked.objective(), result.objective or 0, 1e-7, 1e-9):
             network["minimise"] = "other"
         if claim is not None and not opf.terms and not obstacle(network):

@@ -4,39 +4,17 @@ A vector z of the dual cone gives the half-space z·s ≥ 0, which holds on the 
 only form in which a bound meets a cone.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from opfrelax._arrays import Array, sparse
 from opfrelax.errors import InputError
+from opfrelax.problem.program import Cone
 
 _STEEPEST = 40.0  # the largest exponent that a tangent is taken at
-
-
-@dataclass(frozen=True)
-class Cone(ABC):
-    rows: Array
-    is_round: ClassVar[bool] = False
-
-    @abstractmethod
-    def dual(self, z: Array) -> Array:
-        """A point of the dual cone near `z`, whatever a solver made `z`."""
-
-    @abstractmethod
-    def tangents(self, s: Array) -> Array:
-        """Points of the dual cone, as rows. If `s` is outside the cone, one of them cuts it off."""
-
-    @abstractmethod
-    def constraint(self, s: Any) -> Any:
-        """s ∈ the cone, for CVXPY."""
-
-    def multipliers(self, constraint: Any) -> Array:
-        """z, from a `constraint` that has been solved."""
-        return np.concatenate([np.ravel(dual.value) for dual in constraint.dual_variables])
 
 
 class SecondOrder(Cone):

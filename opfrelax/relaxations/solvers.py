@@ -20,9 +20,10 @@ from cvxpy.reductions.solvers.conic_solvers import clarabel_conif
 from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
+from opfrelax.problem.program import Cone
 from opfrelax.relaxations import other_solvers
 from opfrelax.relaxations.compiled import KeptProblem
-from opfrelax.relaxations.cones import Cone, cones_of
+from opfrelax.relaxations.cones import cones_of
 from opfrelax.relaxations.settings import DIRECT, REGULARISATION, Settings
 
 _STALLS = ("AlmostSolved", "NumericalError", "InsufficientProgress", "MaxIterations")

@@ -44,7 +44,7 @@ def ends(branch: Branch) -> list[str]:
     return [branch.from_bus, branch.to_bus]
 
 
-def side_by_side(branches: Iterable[Branch]) -> list[list[Branch]]:
+def in_parallel(branches: Iterable[Branch]) -> list[list[Branch]]:
     """The branches, grouped by the buses that they join."""
     groups: dict[frozenset[str], list[Branch]] = defaultdict(list)
     for branch in branches:

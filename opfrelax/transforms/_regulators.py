@@ -16,8 +16,8 @@ from opfrelax.network.wiring import series_nodes
 from opfrelax.transforms._common import (
     buses_of,
     check_per_unit,
+    in_parallel,
     noted,
-    side_by_side,
     voltage_sources,
 )
 from opfrelax.transforms._transformers import is_regulator
@@ -45,7 +45,7 @@ def fix_regulators(net: Case, gain: float | None = None) -> Network:
     net = as_network(net)
     check_per_unit("gain", gain)
     buses, ideal, replaced = buses_of(net), {}, set()
-    for bank in side_by_side(branch for branch in net.branches if is_closed(branch)):
+    for bank in in_parallel(branch for branch in net.branches if is_closed(branch)):
         if first := next((part for part in bank if is_regulator(part, buses)), None):
             ideal[first.name] = _ideal(first, bank, buses, gain or 1.0)
             replaced |= {part.name for part in bank} - {first.name}

@@ -17,8 +17,8 @@ from opfrelax.problem.network_limits import DEFAULT_VMAX, DEFAULT_VMIN
 from opfrelax.transforms._common import (
     buses_of,
     ends,
+    in_parallel,
     noted,
-    side_by_side,
     voltage_sources,
 )
 
@@ -45,7 +45,7 @@ def merge_switches(net: Case) -> Network:
     net = as_network(net)
     buses = buses_of(net)
     closed = [in_effect(branch) for branch in net.branches if is_closed(branch)]
-    shorts = side_by_side(branch for branch in closed if _is_short(branch, buses))
+    shorts = in_parallel(branch for branch in closed if _is_short(branch, buses))
     links = [ends(group[0]) for group in shorts if _joins_whole_buses(group, buses)]
     groups = _groups(net, links)
     home = {bus.name: group[0].name for group in groups for bus in group}

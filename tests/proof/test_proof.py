@@ -113,10 +113,10 @@ def test_no_multipliers_prove_more_than_the_optimum(name, path):
     """Also from a point that is far off, since the bound must not rest on the point."""
     result, random = solved(name), np.random.default_rng(0)
     proof, bounds = written(result, path), []
-    circuit = checker.Circuit(proof["network"])
+    circuit = checker.StatedCircuit(proof["network"])
     for size in np.geomspace(1e-4, 0.3, 25):
         currents = shaken(proof["point"]["currents"], random, size)
-        point = checker.Point(circuit, proof["point"] | {"currents": currents})
+        point = checker.StatedPoint(circuit, proof["point"] | {"currents": currents})
         multipliers = {key: shaken(own, random, size) for key, own in proof["multipliers"].items()}
         multipliers["units"] = proof["multipliers"]["units"]
         multipliers["port_stiffness"] = random.uniform(0, 1e-7 * size, (len(currents), 2))
