@@ -121,11 +121,17 @@ def _judged(proof: dict[str, Any], point: checker.StatedPoint) -> Check:
         objective, stated, rel_tol=_AGREEMENT, abs_tol=1e3 * _ZERO
     ):
         faults.append(f"The objective is claimed to be {stated:.10g}, and is {objective:.10g}.")
+    ceiling = stated + _PAST_THE_POINT * abs(stated) + _ZERO
     if claimed is not None and falls_short(bound, claimed):
-        if claimed > stated + _PAST_THE_POINT * abs(stated) + _ZERO:
+        if claimed > ceiling:
             faults.append("The claimed bound is above the objective of the proof's own point.")
         elif not unchecked:
             faults.append("The multipliers do not prove the claimed bound.")
+    if bound > ceiling and not faults:
+        unchecked.append(
+            "The point is not proved feasible. It is within the tolerance of every limit, but "
+            "the checked bound is above its objective."
+        )
     figures = (float(value) if math.isfinite(value) else None for value in (objective, bound))
     holds = False if faults else None if unchecked else True
     texts = tuple(faults), tuple(unchecked), tuple(_assumptions(network))

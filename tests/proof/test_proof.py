@@ -154,6 +154,17 @@ def test_huge_multipliers_that_cancel_gain_nothing_from_rounding(path):
     assert honest < proof["claim"]["objective"]
 
 
+def test_a_bound_above_a_point_that_is_a_hair_outside_does_not_hold(path):
+    proof = json.loads(FIXTURE.read_text())
+    objective = proof["claim"]["objective"]
+    proof["network"]["links"].append({"name": "never", "terms": [], "range": [1e-10, None]})
+    proof["multipliers"]["links"].append(-2e10 * objective)
+    proof["claim"]["lower_bound"] = 2 * objective
+    outcome = checked(proof, path)
+    assert outcome.checked_bound > 2 * objective
+    assert outcome.holds is None and "not proved feasible" in outcome.unchecked[0]
+
+
 def changed(place, change):
     proof = holder = json.loads(FIXTURE.read_text())
     *keys, last = [int(key) if key.isdigit() else key for key in place.split(".")]
