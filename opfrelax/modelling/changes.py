@@ -33,7 +33,7 @@ def loads_by_name(original: Network, loads: NewLoads) -> Mapping[str, Any]:
     """Return kW or (kW, kvar) by name. A number scales the `original` loads."""
     if isinstance(loads, Real):
         return {d.name: (d.kw * float(loads), d.kvar * float(loads)) for d in original.loads}
-    return _by_name(loads, [load.name for load in original.loads], "loads", ("kw", "kvar"))
+    return _by_name(loads, original.loads, "loads", ("kw", "kvar"))
 
 
 def solar_by_name(original: Network, solar: NewSolar) -> Mapping[str, Any]:
@@ -44,15 +44,19 @@ def solar_by_name(original: Network, solar: NewSolar) -> Mapping[str, Any]:
         if not 0 <= float(solar) < np.inf:
             raise InputError(f"a factor on solar must be zero or more, not {solar!r}")
         return {plant.name: offered_kw(plant) * float(solar) for plant in plants}
-    return _by_name(solar, [plant.name for plant in plants], "solar", ("kw",))
+    return _by_name(solar, plants, "solar", ("kw",))
 
 
-def _by_name(given: Any, names: list[str], what: str, fields: tuple[str, ...]) -> Mapping[str, Any]:
+def _by_name(
+    given: Any, parts: Sequence[Any], what: str, fields: tuple[str, ...]
+) -> Mapping[str, Any]:
     """A table's rows go by their names. Without any, they are in the network's order."""
     if isinstance(given, Mapping):
         return given
+    names, buses = [part.name for part in parts], None
     if isinstance(given, pd.DataFrame):
-        given = _power_columns(given, what, fields)
+        given = _known_columns(given, what, fields)
+        buses = given.pop("bus") if "bus" in given else None
     if isinstance(given, pd.DataFrame | pd.Series):
         if not given.index.equals(pd.RangeIndex(len(given))):
             names = [str(name) for name in given.index]
@@ -69,11 +73,23 @@ def _by_name(given: Any, names: list[str], what: str, fields: tuple[str, ...]) -
             f"{what} needs {len(names)} entries, in the network's order, "
             f"but has the shape {values.shape}"
         )
+    if buses is not None:
+        _check_buses(dict(zip(names, map(str, buses), strict=True)), parts, what)
     values = values[:, 0] if values.shape[1:] == (1,) else values
     return dict(zip(names, values.tolist(), strict=True))
 
 
-def _power_columns(table: pd.DataFrame, what: str, fields: tuple[str, ...]) -> pd.DataFrame:
+def _check_buses(stated: Mapping[str, str], parts: Sequence[Any], what: str) -> None:
+    """Rows without names that are in another order would go to the wrong parts."""
+    for part in parts:
+        if (bus := stated.get(part.name, part.bus)) != part.bus:
+            raise InputError(
+                f"{what}: the row for {part.name!r} has bus {bus!r}, but it is at {part.bus!r}; "
+                "rows go by their names, or else in the network's order"
+            )
+
+
+def _known_columns(table: pd.DataFrame, what: str, fields: tuple[str, ...]) -> pd.DataFrame:
     table = table.rename(columns=lambda column: str(column).strip().lower())
     if key := next((column for column in _NAME_COLUMNS if column in table), None):
         table = table.set_index(table.pop(key).astype(str))
@@ -82,7 +98,7 @@ def _power_columns(table: pd.DataFrame, what: str, fields: tuple[str, ...]) -> p
             f"a table of {what} has names as its index or in a column 'name', and the columns "
             f"{' and, if wanted, '.join(map(repr, fields))}; this one has {list(table)}"
         )
-    return table[[field for field in fields if field in table]]
+    return table[[field for field in (*fields, "bus") if field in table]]
 
 
 def with_loads(net: Network, original: Network, loads: NewLoads) -> Network:

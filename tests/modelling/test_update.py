@@ -92,6 +92,15 @@ def test_a_solve_by_prices_has_every_figure_of_the_relaxation(net, method, loads
     assert saved.branches.rank_ratio.notna().equals(wanted.branches.rank_ratio.notna())
 
 
+def test_rows_without_names_are_not_given_to_loads_at_other_buses():
+    model = opf.build(net := random_radial(2))
+    table = pd.DataFrame([(d.bus, 2 * d.kw) for d in net.loads], columns=["bus", "kw"])
+    with pytest.raises(opf.InputError, match=f"it is at '{net.loads[0].bus}'"):
+        model.update(loads=table[::-1].reset_index(drop=True))
+    model.update(loads=table)
+    assert powers(model.network) == pytest.approx(2 * powers(net))
+
+
 def test_every_form_of_loads_gives_the_same_network():
     net = random_radial(2)
     names, new = [load.name for load in net.loads], powers(net) * [1.5, 0.5]
