@@ -29,10 +29,10 @@ def fill_results(pandapower: Any, net: Any, result: Any) -> None:
     net["OPF_converged"] = is_opf = hasattr(result, "objective")
     net.pop("res_cost", None)
     if is_opf:
-        is_cost = result.minimised in ("cost", "custom")  # the other objectives turn from kW to MW
+        in_kw = result.minimised not in ("cost", "custom") and result.fairness != "max-min"
         for column, price in (("lam_p", "price_kw"), ("lam_q", "price_kvar")):
-            net["res_bus"][column] = buses[price] * (1e3 if is_cost else 1)
-        net["res_cost"] = result.objective * (1 if is_cost else 1e-3)
+            net["res_bus"][column] = buses[price] * (1 if in_kw else 1e3)
+        net["res_cost"] = result.objective * (1e-3 if in_kw else 1)
 
 
 def _lands_on(pandapower: Any, net: Any, buses: pd.DataFrame) -> bool:

@@ -57,7 +57,7 @@ def to_pandapower(result: "PowerFlow", net: Any) -> Any:
             _set(changed[table], index, **{f"vm_{end}_pu" if end else "vm_pu": voltage[part.bus]})
     _set_taps(changed, result, network)
     _set_switches(changed, result, network)
-    _shed(changed, result)
+    _shed(changed, result, network)
     known = {device.name: device for device in network.devices}
     devices = result.devices[["device", "bus", "kw", "kvar"]]
     for name, bus, kw, kvar in devices.itertuples(index=False):
@@ -93,13 +93,15 @@ def _check_fit(result: "PowerFlow", network: Network) -> None:
         raise InputError(f"the result is not of this net: they differ in {listed(odd, last=', ')}")
 
 
-def _shed(net: Any, result: Any) -> None:
+def _shed(net: Any, result: Any, network: Network) -> None:
+    """A load that was added after reading is not in the net."""
     if getattr(result, "minimised", None) != "shed":
         return
-    for name, share in zip(result.shares["name"], result.shares["share"], strict=True):
-        table, index, _ = _element(name)
-        columns = ("ps_mw", "qs_mvar") if table in ("ward", "xward") else ("scaling",)
-        if share:
+    shares = dict(zip(result.shares["name"], result.shares["share"], strict=True))
+    for load in network.loads:
+        if share := shares.get(load.name):
+            table, index, _ = _element(load.name)
+            columns = ("ps_mw", "qs_mvar") if table in ("ward", "xward") else ("scaling",)
             _set(net[table], index, **{c: net[table].loc[index, c] * (1 - share) for c in columns})
 
 

@@ -43,3 +43,14 @@ def test_no_table_is_filled_from_another_point():
     filled = opf.to_pandapower(result, net)
     assert filled.res_line.empty and not filled.converged
     assert filled.res_bus.vm_pu.tolist() == result.buses.vm_pu.tolist()
+
+
+def test_shedding_goes_back_with_a_load_that_the_net_lacks():
+    net = congested()
+    net.sgen["max_p_mw"] = 0.0
+    more = opf.read(net).add(opf.Load("more", "5", 100))
+    result = opf.solve(more, objective="shed", fairness="max-min")
+    filled = opf.to_pandapower(result, net)
+    # The line carries at most 0.1 kA at about 20 kV, which is two thirds of the load.
+    assert filled.load.scaling[0] == pytest.approx(2 / 3, abs=0.03)
+    assert filled.res_cost == pytest.approx(1 - filled.load.scaling[0])
