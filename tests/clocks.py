@@ -2,7 +2,13 @@
 
 from itertools import count
 
+from opfrelax.search import clock
 from opfrelax.search.clock import Clock
+
+
+def stopped(monkeypatch):
+    """No time passes, so no budget ends a search."""
+    monkeypatch.setattr(clock, "perf_counter", lambda: 0.0)
 
 
 def ticking(monkeypatch, seconds):

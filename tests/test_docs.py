@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
+from clocks import stopped
 
 from opfrelax.cli.main import main
 
@@ -22,15 +23,23 @@ def words_and_numbers(line):
     return NUMBER.sub("#", line).split(), [float(number) for number in NUMBER.findall(line)]
 
 
+def about(number, share):
+    """To within that share, or one in the last decimal that is shown."""
+    decimals = len(number.partition(".")[2])
+    return pytest.approx(float(number), rel=share, abs=1.5 * 10.0**-decimals if decimals else 0)
+
+
 def not_printed(shown, printed):
-    """The lines of `shown` that are not among those `printed`, with numbers to 1%."""
+    """The lines of `shown` that are not among those `printed`, with numbers to 0.1%."""
     lines = [words_and_numbers(line) for line in printed.splitlines()]
     absent = []
     for line in shown.splitlines():
-        words, numbers = words_and_numbers(line)
+        words = words_and_numbers(line)[0]
         # How far a gap falls below its tolerance depends on the solver's version.
         if words[:1] not in ([], ["..."], ["Gap"]):
-            absent += [line] * ((words, pytest.approx(numbers, rel=0.01, abs=1e-3)) not in lines)
+            share = 1e-2 if words[:2] == ["Lower", "bound"] else 1e-3
+            numbers = [about(number, share) for number in NUMBER.findall(line)]
+            absent += [line] * ((words, numbers) not in lines)
     return absent
 
 
@@ -42,6 +51,7 @@ def each(pages):
 @each([page for page in PAGES if examples(page, "python")])
 def test_the_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    stopped(monkeypatch)
     names = {"__name__": "example"}
     for code, shown in examples(page, "python"):
         exec(compile(code, page.name, "exec"), names)
@@ -51,6 +61,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch, capsys):
 @each([page for page in PAGES if examples(page, "console")])
 def test_the_command_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    stopped(monkeypatch)
     for block, shown in examples(page, "console"):
         commands = re.findall(r"^\$ opfrelax (.*)", block, re.M)
         assert commands
@@ -63,8 +74,9 @@ def test_the_command_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_stale_output_is_caught():
-    shown = "Loss 10.0 kW\nLoss 11 kW\nCost 10 kW"
-    assert not_printed(shown, "Loss  10.01 kW") == ["Loss 11 kW", "Cost 10 kW"]
+    stale = ["Loss 10.05 kW", "Loss 11 kW", "Cost 10 kW", "gap 0.0052"]
+    shown = "\n".join(["Loss 10.0 kW", "gap 0.0055", *stale])
+    assert not_printed(shown, "Loss  10.01 kW\ngap 0.0056") == stale
 
 
 @each(PAGES)
