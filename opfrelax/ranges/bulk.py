@@ -1,19 +1,55 @@
-"""Sparse factors that solve for many right-hand sides at once.
+"""Solves for many right-hand sides at once, and keeps the magnitudes of what comes out.
 
-SuperLU takes them nearly one at a time. A tree's factors have few *levels*, sets of rows that wait
-only for earlier sets, so one sparse product for each level is about twice as fast.
+SuperLU takes right-hand sides nearly one at a time. A tree's factors have few *levels*, sets of
+rows that wait only for earlier sets, so one sparse product for each level is about twice as fast.
 """
 
+import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array, Sparse, diagonal
 
 _COLUMNS_TO_PLAN = 400  # take SuperLU about as long as finding the levels does
 _ENTRIES_A_LEVEL = 5000  # entries × columns: about what the call for one level costs
+MOST_ENTRIES = 2.5e8  # 1 GB in single precision
+_BATCH = 32  # columns at a time: more would fall out of the cache
+
+
+class Magnitudes:
+    """Bounds |M|·r for r ≥ 0, where `columns` gives any columns of the square matrix M.
+
+    If |M| is too large to keep, columns that are neighbours in `order` are kept as one sum,
+    weighted by `size`. That loses nothing where their r is in proportion to it.
+
+    Raises `TimeoutError` at the deadline.
+    """
+
+    def __init__(
+        self, columns: Callable[[Array], Array], size: Array, order: Array | None = None
+    ) -> None:
+        count, run = len(size), math.ceil(len(size) ** 2 / MOST_ENTRIES)
+        self._order = np.arange(count) if order is None else order
+        self._size, self._starts = size[self._order], np.arange(0, count, run)
+        self._sums = np.empty((count, len(self._starts)), dtype=np.float32, order="F")
+        step = max(_BATCH // run, 1)
+        for first in range(0, len(self._starts), step):
+            if _deadline.expired():
+                raise TimeoutError("time ran out")
+            own = slice(first * run, (first + step) * run)
+            weighted = abs(columns(self._order[own])) * self._size[own]
+            starts = self._starts[first : first + step] - own.start
+            self._sums[:, first : first + step] = np.add.reduceat(weighted, starts, axis=1)
+
+    def __call__(self, radius: Array) -> Array:
+        most = np.maximum.reduceat(radius[self._order] / self._size, self._starts)
+        rounding = 1 + (len(most) + 2) * float(np.finfo(np.float32).eps)
+        return np.asarray(self._sums @ most.astype(np.float32), dtype=float) * rounding
 
 
 class BulkFactors:

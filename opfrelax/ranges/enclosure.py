@@ -27,15 +27,6 @@ ASSUMED_VOLTAGE = (0.5, 1.5)  # of nominal, across a port whose voltage no limit
 
 
 @dataclass(frozen=True)
-class Discs:
-    """Each port's voltage U lies within `radius` of `centre`."""
-
-    thevenin: Thevenin
-    centre: Array
-    radius: Array
-
-
-@dataclass(frozen=True)
 class Enclosure:
     """`low` ≤ |U| ≤ `high` for each port. `assumed` marks those that no limit backs."""
 
@@ -44,7 +35,8 @@ class Enclosure:
     high: Array
     assumed: Array
     empty: bool = False  # the ranges contradict the limits, so there is no feasible point
-    discs: Discs | None = None
+    voltage_discs: tuple[Array, Array] | None = None  # centres and radii, once it is tightened
+    thevenin: Thevenin | None = None  # kept for the next tightening
 
     @classmethod
     def of(cls, opf: Opf) -> Self:
@@ -80,10 +72,6 @@ class Enclosure:
         inside = ((self.low <= across) | (self.low <= _ZERO)) & (across <= self.high)
         within_ratings = (abs(flow.port_power) <= ASSUMED_RATING).all()
         return bool(inside[self.assumed].all() and within_ratings)
-
-    @property
-    def voltage_discs(self) -> tuple[Array, Array] | None:
-        return (self.discs.centre, self.discs.radius) if self.discs else None
 
     def for_opf(self, opf: Opf) -> Self:
         """The same ranges, for an OPF with the same feasible points or fewer."""

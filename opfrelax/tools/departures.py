@@ -24,7 +24,6 @@ from opfrelax.search.node import Node, Obstacle, brancher, tightener
 from opfrelax.tools.hulls import sites_of
 
 NAME = "the loads' departures from their tangents"
-MAX_PORTS = 8000  # the loads' swing is a dense matrix, of 1 GB at this size
 MAX_DEVICE_PORTS = 300  # each step factorises a dense matrix of four times this size
 
 
@@ -41,10 +40,8 @@ class PortRanges:
 def first_ranges(node: Node) -> None:
     """Expand the Lagrangian around the best point."""
     ports, best = node.opf.ports, node.best
-    if ports.count > MAX_PORTS or not 0 < ports.count - len(ports.laws) <= MAX_DEVICE_PORTS:
-        raise Obstacle(
-            f"it takes up to {MAX_PORTS:,} ports, with 1 to {MAX_DEVICE_PORTS} of devices"
-        )
+    if not 0 < ports.count - len(ports.laws) <= MAX_DEVICE_PORTS:
+        raise Obstacle(f"it takes 1 to {MAX_DEVICE_PORTS} phases of devices")
     if best is None or best.opf is not node.opf or not fits(best.flow):
         raise Obstacle("it needs a point, with a finite range for every device")
     # An optimum on a step has no multipliers, and any will do.
@@ -56,7 +53,7 @@ def first_ranges(node: Node) -> None:
     try:
         with stage("build", "expanding around the best point"):
             model = DepartureModel(expansion)
-    except np.linalg.LinAlgError as error:
+    except (np.linalg.LinAlgError, TimeoutError) as error:
         raise Obstacle(str(error)) from None
     sectors = node.ranges[Sectors][sites_of(node).phasor[: ports.count]]
     zero = np.zeros(2 * ports.count)

@@ -44,10 +44,10 @@ def _is_free(node: Node, edges: Array) -> Array:
 
 def _voltage_effect(node: Node, edges: Array) -> Array:
     """[p, q] × ports: how much each range unsettles the voltages across the ports."""
-    ports, discs = node.opf.ports, node.problem.enclosure.discs
-    if discs is None:
+    ports, thevenin = node.opf.ports, node.problem.enclosure.thevenin
+    if thevenin is None:
         return np.zeros(edges[:, 0].shape)
-    impedance = ports.size @ discs.thevenin.abs_impedance[:, ports.devices]
+    impedance = thevenin.spread(ports.size)[ports.devices]  # as Z is symmetric, or nearly
     effect: Array = np.where(_is_free(node, edges), edges[:, 1] - edges[:, 0], 0) * impedance
     return effect
 

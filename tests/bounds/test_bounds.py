@@ -95,7 +95,8 @@ def test_the_enclosure_holds_every_feasible_point(seed):
         )
         flow = node.problem.flow_at(replace(node.opf.ports.as_found, device=device))
         if flow and node.opf.excess(flow).max() <= 0:
-            assert (abs(flow.across - enclosure.discs.centre) <= enclosure.discs.radius).all()
+            centre, radius = enclosure.voltage_discs
+            assert (abs(flow.across - centre) <= radius).all()
             assert (enclosure.low <= abs(flow.across)).all()
             assert (abs(flow.across) <= enclosure.high).all()
             assert (abs(flow.port_current) <= enclosure.max_current * (1 + 1e-12)).all()

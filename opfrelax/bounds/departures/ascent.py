@@ -55,8 +55,8 @@ class _Step:
         )
         # The loads could move a voltage by their swing, so its row gives way by about that much.
         spread = (relaxation.most(relaxation.t) + relaxation.most(-relaxation.t)).ravel() / 2
-        swing = model.swing @ (spread * ~model.is_device).astype(np.float32)
-        self._give = _GIVE * swing.reshape(2, -1).astype(float) ** 2 / gap + 1e-12 / gap
+        swing = model.swing(spread * ~model.is_device)
+        self._give = _GIVE * swing.reshape(2, -1) ** 2 / gap + 1e-12 / gap
         terms = relaxation.terms(start.on_departures, start.on_voltages)
         size = model.expansion.flow.ports.size
         self._share = (size / size.sum() / np.bincount(port))[port]

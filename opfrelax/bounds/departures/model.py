@@ -21,15 +21,15 @@ from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.pieces import Pieces
 from opfrelax.bounds.port_terms import known_forms
 from opfrelax.powerflow.jacobian import Jacobian, port_derivatives
-from opfrelax.ranges.bulk import BulkFactors
+from opfrelax.ranges.bulk import BulkFactors, Magnitudes
+from opfrelax.ranges.hulls.narrowing import grouped
 
 # The ρ to try, over a port's price for its size: of loads, and of devices' real and reactive parts.
 _STIFFNESSES = sorted(product((0.1, 0.3, 1, 3), (1e-4, 0.01, 0.3), (1e-4, 0.01)), key=np.prod)
-_BATCH = 64  # right-hand sides at a time: more would fall out of the cache
 
 
 class DepartureModel:
-    """Raises `numpy.linalg.LinAlgError` if no ρ makes N positive, or time runs out."""
+    """Raises `LinAlgError` if no ρ makes N positive, and `TimeoutError` at the deadline."""
 
     def __init__(self, expansion: Expansion) -> None:
         self.expansion, flow = expansion, expansion.flow
@@ -73,7 +73,7 @@ class DepartureModel:
 
         tᵀN·t ≥ |w|²,    δ = `moved`·w + M·l,    y = `root`·w + `led`·l.
 
-        `swing` is |M|.
+        `swing` bounds |M|·r.
         """
         count, own = len(self.is_device), np.flatnonzero(self.is_device)
         identity = sp.eye_array(count, format="csc")
@@ -83,13 +83,17 @@ class DepartureModel:
         self.root = np.linalg.inv(np.linalg.cholesky(self.hessian)).T
         self.moved = self.on_devices @ self.root
         self.led = -self.root @ (self.root.T @ columns.T) * ~self.is_device
-        self.swing = np.empty((count, count), dtype=np.float32, order="F")
-        for start in range(0, count, _BATCH):
-            if _deadline.expired():
-                raise np.linalg.LinAlgError("time ran out")
-            batch = slice(start, start + _BATCH)
-            delta = self._out @ self._factors.solve(self._into[:, batch].toarray())
-            self.swing[:, batch] = abs(delta + self.on_devices @ self.led[:, batch])
+        flow = self.expansion.flow
+        # Ports that the devices move alike, from like voltages, reach their steps together.
+        alike = grouped([1, 1j] @ self.moved.reshape(2, -1, len(own)).swapaxes(0, 1))
+        order = np.lexsort([abs(flow.across), alike])
+        self.swing = Magnitudes(
+            self._columns, np.tile(flow.ports.size, 2), np.append(order, order + len(order))
+        )
+
+    def _columns(self, which: Array) -> Array:
+        delta = self._out @ self._factors.solve(self._into[:, which].toarray())
+        return np.asarray(delta + self.on_devices @ self.led[:, which])
 
     def apply(self, t: Array, on_voltages: Array | None = None) -> tuple[Array, Array]:
         """Return B·t, and N·t + Bᵀ·on_voltages/2."""

@@ -11,7 +11,6 @@ from opfrelax.bounds.departures.relaxation import DepartureRelaxation, Multiplie
 from opfrelax.ranges.hulls.narrowing import grouped
 from opfrelax.ranges.hulls.sectors import SIDES, Sectors
 
-_SINGLE = 1.002  # for the rounding of a sum in single precision
 _ROUNDING = 1e-7  # per unit
 _PENALTY, _OVER_RELAXATION = 1.5, 1.6
 _STEERING = (False, True) * 4 + (False,) * 4  # at each step of ADMM
@@ -34,7 +33,7 @@ def narrowed(
     turned = model.expansion.flow.across * sectors.turn
     middle = turned * (1 + [1, 1j] @ (multipliers.delta + model.apply(shift)[0]).reshape(2, -1))
     moved = turned[:, None] * np.tensordot([1, 1j], model.moved.reshape(2, len(turned), -1), 1)
-    swing = (model.swing @ loads.astype(np.float32)).reshape(2, -1) * _SINGLE + _ROUNDING
+    swing = model.swing(loads).reshape(2, -1) + _ROUNDING
     swing = abs(turned.real) * swing + abs(turned.imag) * swing[::-1]
     lowest = np.minimum(sectors.low * np.cos(sectors.half), sectors.high * np.cos(sectors.half))
     normals = np.vstack([model.root, moved[own].real])

@@ -13,9 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from opfrelax._arrays import Array
-from opfrelax.ranges.cuts import Cuts, LinearInputs, joined
+from opfrelax.ranges.cuts import Cuts, joined
+from opfrelax.ranges.discs import DiscModel, Discs
 from opfrelax.tools.discrete.lagrangian import Lagrangian
-from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation, Outputs
+from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation
 
 _VIOLATION_PRICE = 1e4  # for each limit's size, against the objective's
 _BROKEN = 1e-6  # of a limit's size
@@ -31,8 +32,8 @@ class BoxBound:
     def __init__(
         self,
         relaxation: LinearRelaxation,
-        model: LinearInputs,
-        outputs: Outputs,
+        model: DiscModel,
+        outputs: Discs,
         start: Array,
         cutoff: float,
     ) -> None:
@@ -47,7 +48,7 @@ class BoxBound:
 
     def _keep(self, lagrangian: Lagrangian, priced: Array) -> None:
         """Take note of the bound and the cuts from those prices on the model's cuts."""
-        model, (slope, least) = self._model, lagrangian.minorant
+        model, (slope, least) = self._model, lagrangian.underestimate
         row, side = priced @ self._limits.matrix, priced @ self._limits.limit
         slope, least = slope + row, least - side
         own = Cuts(np.array([row, slope]), np.array([side, self._cutoff - least]))
@@ -73,7 +74,7 @@ class BoxBound:
 
 
 def _solved(
-    lagrangian: Lagrangian, x: Array, model: LinearInputs, limits: Cuts, held: Array | float = 0.0
+    lagrangian: Lagrangian, x: Array, model: DiscModel, limits: Cuts, held: Array | float = 0.0
 ) -> tuple[Array, Array]:
     """Return where the Lagrangian's quadratic model at x is least, and the limits' prices there.
 

@@ -1,4 +1,4 @@
-"""A linear minorant of the objective over a box of taps, and ranges for the points near it.
+"""A linear underestimate of the objective over a box of taps, and ranges for the points near it.
 
 The linear model's remainder would take much from the objective's tangent. So the objective first
 gains a priced identity for each port, conj(U)·J = conj(s), and for each tapped conductor, which
@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.ranges.cuts import LinearInputs
-from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation, Outputs, SquareLimits
+from opfrelax.ranges.discs import DiscModel, Discs
+from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation, SquareLimits
 
 _ROUNDING = 1e-9  # of the objective
 _PRICE_STEPS = 4
 _STIFF = 0.1  # of the room: along an axis that bends less, the box is the better limit
 
 
-class Minorant(NamedTuple):
+class Underestimate(NamedTuple):
     """The objective is at least slope·x + least."""
 
     slope: Array
@@ -33,8 +33,8 @@ class Lagrangian:
     def __init__(
         self,
         relaxation: LinearRelaxation,
-        model: LinearInputs,
-        outputs: Outputs,
+        model: DiscModel,
+        outputs: Discs,
         x: Array,
         limits: SquareLimits | None = None,
         prices: Array | float = 0.0,
@@ -83,8 +83,8 @@ class Lagrangian:
         return prices
 
     @cached_property
-    def tangent(self) -> Minorant:
-        """The form's tangent, which is a minorant but for what the form bends down."""
+    def tangent(self) -> Underestimate:
+        """The form's tangent, which is an underestimate but for what the form bends down."""
         model, gradient = self._model, self._gradient(self._prices)
         value, on_inputs = (gradient @ self.near).real / 2, gradient[:, 1:]
         (at_middle,), (slope,), (doubt,) = model.real(
@@ -92,10 +92,10 @@ class Lagrangian:
         )
         own, powers = self._relaxation.on_setpoints, self._of_powers()
         least = at_middle - slope @ model.middle - doubt - _ROUNDING * abs(value[0])
-        return Minorant(slope + own[0] + powers.slope, float(least + own[1] + powers.least))
+        return Underestimate(slope + own[0] + powers.slope, float(least + own[1] + powers.least))
 
-    def _of_powers(self) -> Minorant:
-        """Return a minorant of the priced powers, but for the part in |U|² that the form holds."""
+    def _of_powers(self) -> Underestimate:
+        """Underestimate the priced powers, but for the part in |U|² that the form holds."""
         variables, model = self._relaxation.variables, self._model
         ports, on_x = variables.opf.ports, variables.to_setpoints
         on_loads, on_devices = self._prices[ports.loads].conj(), self._prices[ports.devices].conj()
@@ -108,7 +108,7 @@ class Lagrangian:
         worst = (ends * np.where(bank, self._v[:, None, ports.devices], 1)).min(axis=0)
         gain = np.diff(worst, axis=0)[0] / np.diff(ends, axis=0)[0].clip(1e-300)
         least = (worst[0] - gain * ends[0] + (on_devices * self._setpoints).real * ~bank).sum()
-        return Minorant(gain @ slopes, float(least - gain @ slopes @ self._x - most.sum()))
+        return Underestimate(gain @ slopes, float(least - gain @ slopes @ self._x - most.sum()))
 
     @cached_property
     def _matrix(self) -> Array:
@@ -126,8 +126,7 @@ class Lagrangian:
     def _swing(self, rows: Array) -> Array:
         """Return the most that each of those sums of the inputs can be from its value at x."""
         model = self._model
-        reach = np.hypot(model.reach(rows), model.reach(1j * rows))
-        return np.asarray(reach + abs(rows @ (model.centre - self.near[1:])))
+        return np.asarray(model.radius(rows) + abs(rows @ (model.centre - self.near[1:])))
 
     @cached_property
     def _axes(self) -> tuple[Array, Array, Array]:
@@ -137,17 +136,17 @@ class Lagrangian:
         return values, vectors, swing
 
     @cached_property
-    def minorant(self) -> Minorant:
+    def underestimate(self) -> Underestimate:
         values, vectors, swing = self._axes
         down = values < 0
         reach = self._swing(vectors[:, down].conj().T / swing)
         bend = values[down] @ np.minimum(reach, abs(vectors[:, down]).sum(axis=0)) ** 2
-        return Minorant(self.tangent.slope, self.tangent.least + float(bend))
+        return Underestimate(self.tangent.slope, self.tangent.least + float(bend))
 
     def outputs_within(self, room: float) -> tuple[Array, Array]:
         """Return each output as a response, and how far from that it can be.
 
-        That is at points where the objective is at most `room` above the minorant.
+        That is at points where the objective is at most `room` above the underestimate.
         """
         (values, vectors, swing), outputs = self._axes, self._relaxation.outputs
         stiff = values > room * _STIFF

@@ -4,8 +4,7 @@ The circuit stays at the taps as found. Moving one by δ = now / new − 1 adds 
 series with each conductor behind it, and draws the current δ·I beside it. So a tapped conductor is
 two more *inputs* of a linear network, beside the ports' currents, and each input depends on one
 *output*: U, V or I. While each output is in a disc and x in a box, those laws are linear but for a
-remainder of second order, and so is every limit (`ranges/cuts.py`). The same model gives smaller
-discs.
+remainder of second order (`ranges/discs.py`), and so is every limit (`ranges/cuts.py`).
 """
 
 from collections.abc import Iterator
@@ -23,45 +22,16 @@ from opfrelax.network.components import Transformer
 from opfrelax.problem.at_rest import SensedLimits, band_between
 from opfrelax.problem.choices.taps import TappedConductors
 from opfrelax.problem.choices.variables import Variables
-from opfrelax.ranges.cuts import Cuts, Laws, LinearInputs, Responses, joined, port_laws
-from opfrelax.ranges.enclosure import Discs, Enclosure
-from opfrelax.ranges.thevenin import Thevenin
+from opfrelax.ranges.cuts import Cuts, Responses, joined
+from opfrelax.ranges.discs import MOST_INPUTS, ROUNDING, DiscModel, Discs, InputLaws, port_laws
+from opfrelax.ranges.enclosure import Enclosure
 
-MOST_INPUTS = 400  # each box inverts a dense matrix of twice this size
 _MOST_ENTRIES = 1e7  # of the layout's response to the inputs
-_ROUNDING = 1e-9  # per unit, and relative to the objective: for the error of the linear solves
 _FLOW_STEPS = 2
 _COLLAPSED = 0.1  # per unit: at a lower voltage a step would only lead further from a flow
 _NEARLY = 0.01  # of a limit's size
 _BEYOND = 0.5  # radians
 _WIDE = 0.2  # of its centre: past this radius, a port may be better off as an admittance
-
-
-class Outputs(NamedTuple):
-    """Each lies within `radius` of `centre`, and has a magnitude from `low` to `high`."""
-
-    centre: Array
-    radius: Array
-    low: Array
-    high: Array
-
-    def within(
-        self, model: LinearInputs, response: Array, give: Array | float = 0.0
-    ) -> "Outputs | None":
-        """Narrow each to what lies within `give` of its response. None if that is nothing."""
-        centre, along, across = model.rectangles(response)
-        reach, give = abs(along.slope) @ model.half + along.doubt, give + _ROUNDING
-        rounded, across = np.hypot(reach, across) + give, across + give
-        least, most = along.centre - reach - give, along.centre + reach + give
-        low, high = np.maximum(self.low, least), np.minimum(self.high, np.hypot(most, across))
-        if (low > high).any():
-            return None
-        floor = np.sqrt(np.maximum(low**2 - across**2, 0))
-        least = np.where(least > -floor, np.maximum(least, floor), least)
-        most = np.minimum(most, high)
-        radii = np.array([self.radius, rounded, np.hypot((most - least) / 2, across)])
-        centres = self.centre, centre, np.exp(1j * np.angle(centre)) * (least + most) / 2
-        return Outputs(np.choose(radii.argmin(axis=0), centres), radii.min(axis=0), low, high)
 
 
 class SquareLimits(NamedTuple):
@@ -71,7 +41,7 @@ class SquareLimits(NamedTuple):
     sign: Array
     limit: Array
 
-    def linearised(self, model: LinearInputs, x: Array, w: Array) -> Cuts:
+    def linearised(self, model: DiscModel, x: Array, w: Array) -> Cuts:
         """Return their tangents at x, whose inputs are in w. These are no valid cuts."""
         value = self.response @ w
         slope = 2 * ((self.sign * value.conj())[:, None] * self.response[:, 1:] @ model.moves).real
@@ -103,17 +73,12 @@ class LinearRelaxation:
         ):
             return None
         projector = _projector(tapped)
-        is_plain = abs(projector.diagonal() - 1) < _ROUNDING
+        is_plain = abs(projector.diagonal() - 1) < ROUNDING
         return cls(variables, *_responses(variables, projector), is_plain)
 
     @cached_property
     def _from_limits(self) -> Enclosure:
         return Enclosure.of(self.variables.opf)
-
-    @cached_property
-    def _thevenin(self) -> Thevenin:
-        z = -self.outputs[:, 1:]
-        return Thevenin(self.outputs[:, 0], np.zeros(len(z)), z, abs(z))
 
     @cached_property
     def _limits(self) -> Responses:
@@ -130,7 +95,7 @@ class LinearRelaxation:
                 responses.magnitudes[k] = family, response + shift.toarray()
         return responses
 
-    def _limits_within(self, model: LinearInputs) -> Responses:
+    def _limits_within(self, model: DiscModel) -> Responses:
         """A regulator keeps to an edge of its band only if the box leaves out the tap's end."""
         responses, taps = copy(self._limits), self.variables.taps
         box = model.middle + np.outer([-1, 1], model.half)
@@ -148,7 +113,7 @@ class LinearRelaxation:
     def _tap_of_input(self) -> Array:
         return np.tile(self.variables.conductors.tap, 2)
 
-    def first_outputs(self, box: Array) -> Outputs | None:
+    def first_outputs(self, box: Array) -> Discs | None:
         """From the voltage limits alone; None if they bound nothing.
 
         With every port as an admittance, the taps' outputs have |u| ≤ known + gain·|u|. That
@@ -162,50 +127,51 @@ class LinearRelaxation:
         ceiling = np.where(limited, opf.voltages.high[node], np.inf)
         high = np.concatenate([ports.high, ceiling, np.full(len(node), np.inf)])
         taps = self._tap_laws(box, nothing + 0j, nothing)
-        model = self._model(_stacked(_as_admittances(ports, box), taps), box)
+        model = DiscModel(_stacked(_as_admittances(ports, box), taps), self.outputs, box)
         on_t = self.outputs[:, 1:] @ model.from_t
         gain = np.hypot(*np.split(abs(on_t), 2, axis=1))
         centre, known = model.value(self.outputs), gain @ model.remainder
         gain = gain[:, count:] * model.half[tap]
         bound = np.linalg.solve(
-            np.eye(len(tap)) - gain[count:], (abs(centre) + known)[count:] + _ROUNDING
+            np.eye(len(tap)) - gain[count:], (abs(centre) + known)[count:] + ROUNDING
         )
         if not (bound > 0).all() or not np.isfinite(known).all():
             return None
-        radius = known + gain @ np.minimum(bound, high[count:]) + _ROUNDING
-        return Outputs(centre, radius, low, np.minimum(high, abs(centre) + radius))
+        radius = known + gain @ np.minimum(bound, high[count:]) + ROUNDING
+        return Discs(centre, radius, low, np.minimum(high, abs(centre) + radius))
 
-    def _tap_laws(self, box: Array, centre: Array, radius: Array) -> Laws:
+    def _tap_laws(self, box: Array, centre: Array, radius: Array) -> InputLaws:
         """δ·u, where δ is minus the tap's entry of x."""
         tap, middle, half = self._tap_of_input, box.mean(axis=0), (box[1] - box[0]) / 2
         t = -centre[:, None] * np.eye(len(half))[tap]
         delta = -middle[tap]
-        return Laws(delta * centre, delta, 0 * delta, centre, t, half[tap] * radius)
+        return InputLaws(delta * centre, delta, 0 * delta, centre, t, half[tap] * radius)
 
-    def _model(self, laws: Laws, box: Array) -> LinearInputs:
-        return LinearInputs(laws, self._thevenin.open_circuit, self._thevenin.impedance, box)
-
-    def model(self, box: Array, outputs: Outputs) -> LinearInputs:
+    def model(self, box: Array, outputs: Discs) -> DiscModel:
         variables, count = self.variables, self.variables.opf.ports.count
         centre, radius, low, high = (values[:count] for values in outputs)
-        discs = Discs(self._thevenin, centre, radius)
-        ports = replace(self._from_limits, low=low, high=high, discs=discs)
+        discs = Discs(centre, radius, low, high)
         with np.errstate(all="ignore"):
-            laws = port_laws(ports, box, variables.to_setpoints, variables.offset)
+            laws = port_laws(
+                variables.opf.ports, discs, box, variables.to_setpoints, variables.offset
+            )
         if (radius > _WIDE * abs(centre)).any():
-            plain = _as_admittances(ports.for_opf(variables.within(box)), box)
+            ports = replace(self._from_limits, opf=variables.within(box), low=low, high=high)
+            plain = _as_admittances(ports, box)
             worse = ~((radius < abs(centre)) & (laws.remainder <= plain.remainder))
-            laws = Laws(*(np.where(worse, a.T, b.T).T for a, b in zip(plain, laws, strict=True)))
+            laws = InputLaws(
+                *(np.where(worse, a.T, b.T).T for a, b in zip(plain, laws, strict=True))
+            )
         taps = self._tap_laws(box, outputs.centre[count:], outputs.radius[count:])
-        return self._model(_stacked(laws, taps), box)
+        return DiscModel(_stacked(laws, taps), self.outputs, box)
 
-    def cuts(self, model: LinearInputs, x: Array) -> Cuts:
+    def cuts(self, model: DiscModel, x: Array) -> Cuts:
         """Return the limits that cut into the model's box. A rating is touched nearest to x."""
-        matrix, limit = joined([*self._ratings(x), *model.limit_cuts(self._limits_within(model))])
+        matrix, limit = joined([*self._ratings(x), *self._limits_within(model).cuts(model)])
         biting = matrix @ model.middle + abs(matrix) @ model.half > limit
         return Cuts(matrix[biting], limit[biting])
 
-    def nearly_binding(self, model: LinearInputs, w: Array) -> SquareLimits:
+    def nearly_binding(self, model: DiscModel, w: Array) -> SquareLimits:
         """Return the limits on magnitudes that w, which is 1 and the inputs, is near or beyond."""
         parts = [(np.zeros((0, len(w))), np.zeros(0), np.zeros(0))]
         for family, response in self._limits_within(model).magnitudes:
@@ -215,7 +181,7 @@ class LinearRelaxation:
                 parts.append((scaled[own], np.full(own.sum(), sign), limit[own] ** 2))
         return SquareLimits(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def flow_near(self, model: LinearInputs, x: Array) -> Array:
+    def flow_near(self, model: DiscModel, x: Array) -> Array:
         """Return 1 and the inputs, a few steps from the model's towards the power flow at x."""
         variables, ports, w = self.variables, self.variables.opf.ports, np.append(1, model.at(x))
         setpoints = replace(ports.as_found, device=variables.offset + variables.to_setpoints @ x)
@@ -231,8 +197,8 @@ class LinearRelaxation:
         """Yield tangents to the devices' discs: towards x, at full real power, and beyond that."""
         variables, r = self.variables, self.variables.opf.ports.ranges
         rating, corner = (
-            r.s_max.clip(_ROUNDING),
-            np.arccos((r.p_max / r.s_max.clip(_ROUNDING)).clip(0, 1)),
+            r.s_max.clip(ROUNDING),
+            np.arccos((r.p_max / r.s_max.clip(ROUNDING)).clip(0, 1)),
         )
         at_x = np.angle(variables.offset + variables.to_setpoints @ x)
         for angle in (at_x, corner, -corner, corner + _BEYOND, -corner - _BEYOND):
@@ -257,7 +223,7 @@ class LinearRelaxation:
         slope, least = ((p - 1j * q) @ part for part in (variables.to_setpoints, variables.offset))
         return slope.real, program.offset + float(least.real)
 
-    def voltage_effect(self, model: LinearInputs) -> Array:
+    def voltage_effect(self, model: DiscModel) -> Array:
         """For each entry of x, how much its range unsettles the ports' voltages and currents."""
         ports = self.variables.opf.ports
         effect: Array = ports.size @ abs(self.outputs[: ports.count, 1:] @ model.moves) * model.half
@@ -272,14 +238,14 @@ def _is_quadratic_in_the_flow(variables: Variables) -> bool:
     return bool(np.isin(priced, powers).all() and not program.scalars.curvature.any())
 
 
-def _stacked(first: Laws, second: Laws) -> Laws:
-    return Laws(*(np.concatenate(pair) for pair in zip(first, second, strict=True)))
+def _stacked(first: InputLaws, second: InputLaws) -> InputLaws:
+    return InputLaws(*(np.concatenate(pair) for pair in zip(first, second, strict=True)))
 
 
-def _as_admittances(ports: Enclosure, box: Array) -> Laws:
+def _as_admittances(ports: Enclosure, box: Array) -> InputLaws:
     """J = y·U with y in a disc, which needs no disc around U."""
     y, radius = ports.admittance_disc
-    return Laws(0 * y, y, 0 * y, 0 * y, np.zeros((len(y), box.shape[1])), radius * ports.high)
+    return InputLaws(0 * y, y, 0 * y, 0 * y, np.zeros((len(y), box.shape[1])), radius * ports.high)
 
 
 def _projector(tapped: TappedConductors) -> Array:

@@ -12,13 +12,14 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.problem.choices.variables import Variables
+from opfrelax.ranges.discs import Discs
 from opfrelax.ranges.intervals import implied_box
 from opfrelax.search.bound import Bound
 from opfrelax.search.clock import stage
 from opfrelax.search.node import Node, Obstacle, brancher, heuristic, tightener
 from opfrelax.tools.discrete import steps
 from opfrelax.tools.discrete.box_bound import BoxBound
-from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation, Outputs
+from opfrelax.tools.discrete.linear_relaxation import LinearRelaxation
 from opfrelax.tools.discrete.stepping import Stepper
 
 NAME = "the linear relaxation of the taps"
@@ -34,7 +35,7 @@ class TapBox:
 
     box: Array
     relaxation: LinearRelaxation | None
-    outputs: Outputs | None
+    outputs: Discs | None
     x: Array  # where the relaxation was last least
     effect: Array | None = None
 
@@ -98,13 +99,14 @@ def _one_pass(own: TapBox, cutoff: float) -> tuple[float, TapBox, bool]:
     relaxation, old, empty = own.relaxation, own.outputs, (math.inf, own, False)
     assert relaxation is not None and old is not None
     model, x = relaxation.model(own.box, old), np.clip(own.x, *own.box)
-    if (outputs := old.within(model, relaxation.outputs)) is None:
+    if (outputs := model.narrowed(old, relaxation.outputs)).empty:
         return empty
     box_bound = BoxBound(relaxation, model, outputs, x, cutoff)
     least, cuts, x = box_bound.least, box_bound.cuts, box_bound.x
     if least < cutoff < math.inf:
-        outputs = outputs.within(model, *box_bound.lagrangian.outputs_within(cutoff - least))
-    if not outputs or (box := _snapped(relaxation.variables, implied_box(own.box, *cuts))) is None:
+        outputs = model.narrowed(outputs, *box_bound.lagrangian.outputs_within(cutoff - least))
+    box = _snapped(relaxation.variables, implied_box(own.box, *cuts))
+    if outputs.empty or box is None:
         return empty
     effect = relaxation.voltage_effect(model)
     left = effect * np.diff(box, axis=0)[0] / (2 * model.half).clip(1e-300)
