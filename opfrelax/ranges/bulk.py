@@ -49,7 +49,7 @@ class Magnitudes:
     def __call__(self, radius: Array) -> Array:
         most = np.maximum.reduceat(radius[self._order] / self._size, self._starts)
         rounding = 1 + (len(most) + 2) * float(np.finfo(np.float32).eps)
-        return np.asarray(self._sums @ most.astype(np.float32), dtype=float) * rounding
+        return np.asarray((self._sums @ most.astype(np.float32)).astype(float) * rounding)
 
 
 class BulkFactors:

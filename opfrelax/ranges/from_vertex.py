@@ -11,14 +11,14 @@ This is Tuy's concavity cut. With the cut-off it confines s to a simplex, over w
 range is found in closed form. Narrower ranges give lower charges, and so on.
 """
 
-from dataclasses import replace
+from copy import copy
+from typing import Self
 
 import numpy as np
 
 from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.ranges.flow_ranges import FlowRanges
-from opfrelax.ranges.region import Region
 from opfrelax.ranges.remainder import Remainder, RemainderBound
 from opfrelax.ranges.vertex import Vertex
 
@@ -26,7 +26,7 @@ _PROBE_STEPS = 12
 _NEARER = 0.1  # the probe for the bound, over that for the ranges
 _WORTH_TRYING = 0.25  # of the gap: what must be left at most, were the remainder to move nothing
 _CATCHING_UP = 0.6  # of the gap, in a round
-_STALLED = 0.9  # of the gap, in two rounds
+_STALLED = 0.9  # likewise
 
 
 class Simplex:
@@ -53,28 +53,11 @@ class Simplex:
         return most
 
 
-def contracted_from(vertex: Vertex, region: Region, cutoff: float, known: float) -> Region:
-    """Run rounds while they promise to beat the `known` bound. A wide region gets none."""
-    contraction, gap = _Contraction(vertex, region.ranges, cutoff), cutoff - known
-    if _deadline.expired() or not cutoff - contraction.hoped_for() < _WORTH_TRYING * gap:
-        return region
-    gaps = [np.inf, np.inf, cutoff - contraction.bound]
-    while _pays(gaps, gap) and contraction.advance():
-        gaps.append(cutoff - contraction.bound)
-    bound = min(max(region.bound, contraction.bound), cutoff)
-    return replace(region, ranges=contraction.ranges, bound=bound)
+class VertexRounds:
+    """The rounds so far. No point within `ranges` and under the cut-off is below `bound`."""
 
-
-def _pays(gaps: list[float], known: float) -> bool:
-    """Until the gap is below the one known, it must be falling fast."""
-    if gaps[-1] > known:
-        return gaps[-1] < _CATCHING_UP * gaps[-2]
-    return 0 < gaps[-1] < _STALLED * gaps[-3]
-
-
-class _Contraction:
     def __init__(self, vertex: Vertex, ranges: FlowRanges, cutoff: float) -> None:
-        self._vertex, self.ranges, self._cutoff = vertex, ranges, cutoff
+        self.vertex, self.ranges, self._cutoff = vertex, ranges, cutoff
         self._remainder = Remainder(vertex, ranges)
         self._reach = self._remainder.reach(ranges)
         self._deviations = np.zeros((len(self._reach), len(vertex.objective)))
@@ -89,15 +72,29 @@ class _Contraction:
     def _least(self, form: Array) -> float:
         return float(-self._simplex.most(-form[None])[0])
 
-    def hoped_for(self) -> float:
-        """The next round's bound if G were zero. This is cheap, but is no bound."""
-        forms = self._vertex.forms
+    def resumed(self, ranges: FlowRanges, cutoff: float) -> Self:
+        """Return a copy for a part of these points: in narrower ranges, or a lower cut-off."""
+        part = copy(self)
+        part.ranges, part._cutoff, part._reach = ranges, cutoff, self._remainder.reach(ranges)
+        part._price()
+        return part
+
+    def promises(self, known: float) -> bool:
+        """Whether the next round would be well above the `known` bound, if G were zero."""
+        forms = self.vertex.forms
         deviations = self._remainder.deviations(forms, -forms, self.ranges)
-        return max(self._least(form) for form, _, _ in self._objectives(deviations, _NEARER))
+        hoped = max(self._least(form) for form, _, _ in self._objectives(deviations, _NEARER))
+        return self._cutoff - hoped < _WORTH_TRYING * (self._cutoff - known)
+
+    def run(self, known: float) -> None:
+        """Run rounds while they pay. Until the `known` bound is passed, they must gain fast."""
+        before = np.inf
+        while 0 < (gap := self._cutoff - self.bound) < before and self.advance():
+            before = gap * (_CATCHING_UP if self.bound < known else _STALLED)
 
     def advance(self) -> bool:
-        """A round; or false, if time ran out first."""
-        vertex = self._vertex
+        """Run a round, or return false if time ran out first."""
+        vertex = self.vertex
         centre, half = _centre_and_half(*(limit.forms(self._deviations) for limit in self._limits))
         swings = []
         for swing in vertex.swings(half):
@@ -119,7 +116,7 @@ class _Contraction:
         return True
 
     def _narrow(self, above: Array, below: Array) -> None:
-        vertex, count = self._vertex, 2 * len(self._vertex.ratios)
+        vertex, count = self.vertex, 2 * len(self.vertex.ratios)
         most, least = self._simplex.most(above), -self._simplex.most(below)
         low, high = np.full((2, *self.ranges.low.shape), np.nan)
         low[2, vertex.loads] = vertex.load_voltage + least[count:]
@@ -147,7 +144,7 @@ class _Contraction:
         self, deviations: Array, share: float
     ) -> list[tuple[Array, list[RemainderBound], Array]]:
         """Forms below the objective, as the probe moves towards the centre of its own simplex."""
-        tried, probe, prices = [], self._probe, self._vertex.objective[1:]
+        tried, probe, prices = [], self._probe, self.vertex.objective[1:]
         most, room = self._simplex.most_slack, self._simplex.room
         last, damping = np.zeros(len(probe)), np.ones(len(probe))
         for _ in range(_PROBE_STEPS):
@@ -167,11 +164,11 @@ class _Contraction:
 
     def _charged(self, limits: list[RemainderBound], deviations: Array) -> Array:
         """The objective's form, less the most that the remainder can take off it."""
-        on_e, (up, down) = self._vertex.objective_on_e, limits
+        on_e, (up, down) = self.vertex.objective_on_e, limits
         rise, fall = (-on_e).clip(0), on_e.clip(0)
         charges = (rise @ up.slope + fall @ down.slope) @ deviations
         charges[0] = rise @ up.constant + fall @ down.constant
-        form: Array = self._vertex.objective - charges
+        form: Array = self.vertex.objective - charges
         return form
 
 

@@ -20,7 +20,7 @@ from opfrelax.lifting.within_region import with_fewer_limits, within
 from opfrelax.powerflow.flow import Flow
 from opfrelax.ranges.contraction import closed_box, contracted, propagated
 from opfrelax.ranges.flow_ranges import FlowRanges
-from opfrelax.ranges.from_vertex import contracted_from
+from opfrelax.ranges.from_vertex import VertexRounds
 from opfrelax.ranges.linear_model import LinearModel, reproduces
 from opfrelax.ranges.region import Region
 from opfrelax.ranges.tree_program import TreeProgram
@@ -156,7 +156,14 @@ def _towards_vertex(node: Node, region: Region, cutoff: float) -> Region:
     vertex = progress.vertex
     if vertex is None or not region.ranges.holds(vertex.anchor, _NEAR) or _deadline.expired():
         return region
-    return contracted_from(vertex, region, cutoff, max(region.bound, node.bound.value))
+    known, earlier = max(region.bound, node.bound.value), node.ranges.get(VertexRounds)
+    if earlier and earlier.vertex is vertex:
+        rounds = earlier.resumed(region.ranges, cutoff)
+    elif not (rounds := VertexRounds(vertex, region.ranges, cutoff)).promises(known):
+        return region
+    rounds.run(known)
+    node.ranges[VertexRounds] = rounds
+    return replace(region, ranges=rounds.ranges, bound=min(max(region.bound, rounds.bound), cutoff))
 
 
 @heuristic("a local solve from the linear program's optimum")

@@ -12,9 +12,11 @@ from networks import random_multiphase, random_radial, two_bus
 from searches import MODELS, local_optimum, root_of
 
 import opfrelax as opf
+from benchmarks.feeders import synthetic_multiphase
 from opfrelax.bounds.dual import argmin_in_disc, dual_bound
 from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.lifting.relaxed import relax
+from opfrelax.ranges import bulk, thevenin, tightening
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.tools import relaxation
@@ -81,25 +83,44 @@ def test_any_duals_give_a_bound_below_the_optimum(seed, method):
         )
 
 
-@settings(max_examples=10)
-@given(seeds)
-def test_the_enclosure_holds_every_feasible_point(seed):
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("treated_as", ["small", "large tree", "large mesh"])
+def test_the_enclosure_holds_every_feasible_point(seed, treated_as, monkeypatch):
+    if treated_as != "small":
+        monkeypatch.setattr(tightening, "MOST_INPUTS", 0)
+        monkeypatch.setattr(thevenin, "MOST_DENSE_PORTS", 0 if "tree" in treated_as else np.inf)
+        monkeypatch.setattr(bulk, "MOST_ENTRIES", 100)
     net, random = random_multiphase(seed, models=MODELS, delta=True), np.random.default_rng(seed)
-    node = root_of(net)
+    if seed % 2:
+        buses = [replace(net.buses[0], vmin=0.99, vmax=1.02), *net.buses[1:]]
+        net = net.replace(buses=buses, sources=[replace(net.sources[0], adjustable=True)])
+    node, checked = root_of(net), 0
     enclosure, r = node.problem.enclosure, node.opf.ports.ranges
     assert (enclosure.high - enclosure.low).max() < 0.35  # narrower than where it starts
     for _ in range(20):
+        source = node.opf.ports.as_found.source * random.choice([0.5, 2])  # clipped to an end
         corner = random.integers(2, size=(2, len(r.p_min)))
         device = np.choose(corner[0], [r.p_min, r.p_max]) + 1j * np.choose(
             corner[1], [r.q_min, r.q_max]
         )
-        flow = node.problem.flow_at(replace(node.opf.ports.as_found, device=device))
-        if flow and node.opf.excess(flow).max() <= 0:
+        flow = node.problem.flow_at(replace(node.opf.ports.as_found, device=device, source=source))
+        if flow and node.opf.excess(flow).max() <= 1e-12:
+            checked += 1
             centre, radius = enclosure.voltage_discs
             assert (abs(flow.across - centre) <= radius).all()
             assert (enclosure.low <= abs(flow.across)).all()
             assert (abs(flow.across) <= enclosure.high).all()
             assert (abs(flow.port_current) <= enclosure.max_current * (1 + 1e-12)).all()
+    assert checked > 5
+
+
+def test_the_enclosure_of_twenty_thousand_ports_is_tightened():
+    node = root_of(synthetic_multiphase(20_000))
+    enclosure, flow = node.problem.enclosure, node.problem.flow_at(node.opf.ports.as_found)
+    centre, radius = enclosure.voltage_discs
+    assert (abs(flow.across - centre) <= radius).all()
+    wide = node.problem.from_limits_alone
+    assert np.mean((enclosure.high - enclosure.low) / (wide.high - wide.low)) < 0.5
 
 
 @given(seeds)

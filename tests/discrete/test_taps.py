@@ -94,8 +94,8 @@ def test_the_relaxation_holds_at_every_setting_and_the_optimum_is_found(kind):
         outputs = relaxation.first_outputs(variables.box)
         for _ in range(4):
             model = relaxation.model(variables.box, outputs)
-            outputs = outputs.within(model, relaxation.outputs)
-        relaxed[objective] = Lagrangian(relaxation, model, outputs, model.middle).minorant
+            outputs = model.narrowed(outputs, relaxation.outputs)
+        relaxed[objective] = Lagrangian(relaxation, model, outputs, model.middle).underestimate
     cuts, values = relaxation.cuts(model, model.middle), {"loss": [], "supply": []}
     for taps, setting, node in every_flow(net):
         point = node.offer(node.opf.ports.as_found)
@@ -128,7 +128,8 @@ def beside_a_large_plant(kind, objective, last_step):
     box[1, :taps], box[:, taps:] = variables.values([last_step] * taps), 0.7 * box[:, taps:]
     outputs = relaxation.first_outputs(variables.box)
     for _ in range(5):
-        outputs = outputs.within(model := relaxation.model(box, outputs), relaxation.outputs)
+        model = relaxation.model(box, outputs)
+        outputs = model.narrowed(outputs, relaxation.outputs)
     for setting in random.integers(0, last_step + 1, (6, taps)):
         x = np.append(variables.values(setting), random.uniform(*box[:, taps:]))
         device = variables.offset + variables.to_setpoints @ x
@@ -141,17 +142,17 @@ def beside_a_large_plant(kind, objective, last_step):
 
 @pytest.mark.parametrize("kind", ["wye", "by phase", "line", "delta"])
 @pytest.mark.parametrize(("objective", "last_step"), [("loss", 0), ("loss", 4), ("supply", 2)])
-def test_no_flow_passes_a_minorant_or_leaves_the_ranges_near_it(kind, objective, last_step):
+def test_no_flow_passes_an_underestimate_or_leaves_the_ranges_near_it(kind, objective, last_step):
     relaxation, model, outputs, samples = beside_a_large_plant(kind, objective, last_step)
     for (touching, _), price in zip(samples, [0, 0, 0, 1, 10, 100], strict=True):
         limits = relaxation.nearly_binding(model, 2 * relaxation.flow_near(model, touching))
         assert len(limits.limit)  # twice the flow is beyond the upper limits
         lagrangian = Lagrangian(relaxation, model, outputs, touching, limits, price)
-        slope, least = lagrangian.minorant
+        slope, least = lagrangian.underestimate
         for x, point in samples:
             room, own = point.value - (slope @ x + least), slice(point.flow.ports.count)
             assert room >= 0
-            centre, radius, *_ = outputs.within(model, *lagrangian.outputs_within(room))
+            centre, radius, *_ = model.narrowed(outputs, *lagrangian.outputs_within(room))
             assert (abs(point.flow.across - centre[own]) <= radius[own]).all()
 
 

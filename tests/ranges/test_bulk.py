@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from opfrelax.ranges.bulk import BulkFactors
+from opfrelax.ranges import bulk
+from opfrelax.ranges.bulk import BulkFactors, Magnitudes
 
 
 @pytest.mark.parametrize("unit", [1, 1 + 0.5j])
@@ -20,3 +21,14 @@ def test_many_right_hand_sides_give_the_dense_answer(unit, trans):
     for columns in (0, slice(3), slice(None)):  # SuperLU takes the first two
         solved = factors.solve(given[:, columns], trans)
         np.testing.assert_allclose(solved, expected[:, columns], atol=1e-11)
+
+
+@pytest.mark.parametrize("most_entries", [10_000, 3000, 150])
+def test_magnitudes_bound_the_product_and_meet_it_in_proportion_to_size(most_entries, monkeypatch):
+    monkeypatch.setattr(bulk, "MOST_ENTRIES", most_entries)
+    random = np.random.default_rng(0)
+    matrix, (size, radius) = random.normal(size=(97, 97)), random.uniform(0.1, 1, (2, 97))
+    bound = Magnitudes(lambda own: matrix[:, own], size, random.permutation(97))
+    assert (bound(radius) >= abs(matrix) @ radius).all()
+    assert bound(3 * size) == pytest.approx(3 * abs(matrix) @ size, rel=1e-4)
+    assert np.allclose(bound(radius), abs(matrix) @ radius, 1e-4) == (most_entries > 97**2)

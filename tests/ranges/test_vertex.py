@@ -9,9 +9,9 @@ from searches import used
 from sunny import curtailment_root, street, sunny
 
 import opfrelax as opf
-from opfrelax.ranges import from_vertex, vertex
+from opfrelax.ranges import vertex
 from opfrelax.ranges.flow_ranges import FlowRanges
-from opfrelax.ranges.from_vertex import Simplex
+from opfrelax.ranges.from_vertex import Simplex, VertexRounds
 from opfrelax.tools import contraction, on_tree
 
 
@@ -53,8 +53,12 @@ def check_forms(node, anchor, flows, rounds=3):
     hull = FlowRanges(corners.min(0), corners.max(0), np.max([p.largest for p in points], axis=0))
     own = Measured(program, anchor, on_tree.box_of(node.problem))
     slacks = np.array(list(map(own.slacks, flows)))
-    contraction, used = from_vertex._Contraction(own, hull, values.max() + 1e-9), 0.0
-    for _ in range(rounds):
+    contraction, used = VertexRounds(own, hull, values.max() + 1e-9), 0.0
+    for count in range(rounds):
+        if count == rounds - 1:  # go on with the better half alone
+            kept = np.flatnonzero(values <= np.median(values))
+            points, slacks, values = [points[k] for k in kept], slacks[kept], values[kept]
+            contraction = contraction.resumed(contraction.ranges, values.max() + 1e-9)
         assert contraction.advance()
         assert contraction.bound <= values.min() + 1e-9
         assert all(contraction.ranges.holds(point) for point in points)

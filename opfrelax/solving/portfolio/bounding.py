@@ -109,18 +109,45 @@ def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
     yield contraction.first_ranges
     if Region not in node.ranges:
         return
-    if _is_large(node):  # where rounds are dear, and a stiff feeder's vertex needs none
-        yield contraction.towards_vertex
-    else:
-        yield from _while_quick(node)
-    yield from until_stalled(node, hulls.sweep)
     if _is_large(node):
-        yield from (hulls.narrow, hulls.narrow_flows, contraction.towards_vertex)
+        yield from _contracting_large(node, branches)
+        return
+    yield from _while_quick(node)
+    yield from until_stalled(node, hulls.sweep)
     yield from _in_region(node)
-    if branches and _is_large(node):  # a round is too dear for halving to pay
-        yield from until_stalled(node, contraction.lower_cutoff.then(_in_region))
-    elif branches:
+    if branches:
+        yield from _lower_in_hulls(node)
         yield from _halving(node)
+
+
+def _contracting_large(node: Node, branches: bool) -> Iterator[Tool]:
+    """Rounds of linear programs come last, and are too dear for halving to pay.
+
+    A stiff feeder's vertex needs none, and on a weak one the hulls prove more.
+    """
+    yield contraction.towards_vertex
+    if branches and node.paid:
+        yield from _lower(node, lambda _: iter([contraction.towards_vertex]))
+    yield from until_stalled(node, hulls.sweep)
+    yield from (hulls.narrow, hulls.narrow_flows, contraction.towards_vertex)
+    yield from until_stalled(node, laws.narrow, hulls.narrow)
+    if branches:
+        yield from _lower_in_hulls(node)
+    yield hulls.narrow_flows
+    yield from _by_programs(node)
+    if branches:
+        yield from _lower(node, _in_region)
+
+
+def _lower(node: Node, tools: Portfolio) -> Iterator[Tool]:
+    """Yield the brancher that runs those tools under a lower cut-off, while that pays."""
+    return until_stalled(node, contraction.lower_cutoff.then(tools))
+
+
+def _lower_in_hulls(node: Node) -> Iterator[Tool]:
+    """Where the hulls have the best bound, the flows' ranges are too wide for halving."""
+    if node.bound.tool == hulls.NAME:
+        yield from _lower(node, lambda part: until_stalled(part, laws.narrow, hulls.narrow))
 
 
 def _while_quick(node: Node) -> Iterator[Tool]:
