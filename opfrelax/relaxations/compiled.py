@@ -1,7 +1,8 @@
 """Lets right-hand sides change after CVXPY has compiled a problem with them.
 
 A `cp.Parameter` would do that, but even one makes the memory of a compile quadratic in the size of
-the problem. So they are constants, and a problem that has read the old ones compiles again.
+the problem: always in CVXPY 1.9, and with a quadratic objective in 1.10. So they are constants, and
+a problem that has read the old ones compiles again.
 """
 
 import inspect

@@ -275,6 +275,13 @@ def test_the_command_exits_by_the_verdict(path):
     assert run().exit_code == 1 and json.loads(run().stdout)["holds"] is False
 
 
+def test_a_proof_is_not_written_over_its_network(path):
+    opf.write("sce47", path)
+    before = path.read_bytes()
+    run = CliRunner().invoke(main, ["solve", str(path), "--proof", str(path)])
+    assert "--proof would write over this input" in run.stderr and path.read_bytes() == before
+
+
 def test_the_checker_imports_no_solver_and_nothing_of_ours():
     nodes = list(ast.walk(ast.parse(Path(checker.__file__).read_text(encoding="utf-8"))))
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
