@@ -81,6 +81,7 @@ def test_the_quadratic_lies_below_the_objective_at_every_feasible_point(seed):
     """Around any flow, for any weights, and over ranges that only just hold the points."""
     random, problem = np.random.default_rng(seed), root_of(feeder(seed), vmin=0.8).opf
     flow, *others = feasible_flows(problem, random, 25)
+    assert len(others) >= 5
     multipliers = marginal_costs(problem, flow)
     multipliers += (seed % 2) * 1e-2 * random.normal(size=len(multipliers))
     e = Expansion.of(problem, prices(problem, flow, multipliers))

@@ -70,7 +70,7 @@ def test_a_regulators_rating_follows_its_tap():
     least = min(result.objective for result in fixed if result.feasible)
     result = opf.solve(network(0.9), discrete="taps")
     assert result.objective == pytest.approx(least)
-    assert result.lower_bound <= least * (1 + 1e-7)
+    assert result.status == "optimal" and result.lower_bound <= least * (1 + 1e-7)
 
 
 def test_a_generator_without_limits_far_larger_than_the_load():
@@ -81,7 +81,7 @@ def test_a_generator_without_limits_far_larger_than_the_load():
     net = net.replace(sources=[opf.Source("grid", "a", cost=opf.PolynomialCost((0, 2)))])
     result = opf.solve(net)
     assert result.objective == pytest.approx(2 - 2500, abs=1e-2)  # at 5000 kW
-    assert result.lower_bound <= result.objective
+    assert result.status == "optimal"
 
 
 def test_a_switch_has_no_current_in_a_bus_injection_model():

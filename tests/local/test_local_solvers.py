@@ -96,7 +96,7 @@ def test_the_thesis_iteration_can_be_chosen(iteration):
     net = random_radial(2)
     result, best = opf.solve(net, "gradient", iteration=iteration), opf.solve(net)
     assert result.objective == pytest.approx(best.objective, rel=1e-2)
-    assert result.lower_bound <= best.objective
+    assert 0.9 * best.objective < result.lower_bound <= best.objective
 
 
 def test_verify_judges_the_given_point():

@@ -163,9 +163,9 @@ def test_every_cone_against_a_search_of_its_edge(name, solver, monkeypatch):
     result = model.solve(solver, gap=1e-4)
     p, q = result.devices.kw[0], result.devices.kvar[0]
     assert result.status == "optimal" and inside(name, p - 0.01, q - 0.01)
-    for dp, dq in np.random.default_rng(0).normal(0, 3, (12, 2)):
-        if inside(name, p + dp, q + dq):
-            assert independent.flow(net, [("b", complex(p + dp, q + dq))])[1] >= result.lower_bound
+    near = np.random.default_rng(0).normal((p, q), 3, (12, 2))
+    losses = [independent.flow(net, [("b", complex(*s))])[1] for s in near if inside(name, *s)]
+    assert min(losses) >= result.lower_bound
 
 
 def test_cones_and_squares_agree_where_the_relaxation_is_inexact():

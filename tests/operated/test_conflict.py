@@ -6,12 +6,11 @@ from dataclasses import replace
 import independent
 import numpy as np
 import pytest
+from clocks import ticking
 from lanes import REGULATOR, master
 from networks import random_radial, two_bus
 
 import opfrelax as opf
-from opfrelax.search.clock import Clock
-from opfrelax.solving import remedies
 
 
 def test_a_rating_that_cannot_hold_is_named_with_what_it_must_give():
@@ -79,8 +78,7 @@ def test_remedies_are_for_the_model_that_was_solved():
 
 
 def test_an_explanation_has_a_deadline_although_there_is_no_point(monkeypatch):
-    assert remedies._allowance(Clock.of(None, True)) < 60
-    monkeypatch.setattr(remedies, "_allowance", lambda clock: 0.0)
+    ticking(monkeypatch, 1)  # the solve has hundreds of looks at its budget, the explanation ten
     result = opf.solve(two_bus(), vmin=0.999)
     assert result.status == "infeasible" and result.conflict.empty
     assert "shed" not in result.message and "time ran out" in result.notes[-1]

@@ -150,7 +150,7 @@ def test_huge_multipliers_that_cancel_gain_nothing_from_rounding(path):
         other = copy.deepcopy(proof)
         other["multipliers"]["links"].append(10.0**power)
         other["multipliers"]["ports"][0][0] += 10.0**-power
-        assert (checked(other, path).checked_bound or 0) <= proof["claim"]["objective"]
+        assert checked(other, path).checked_bound <= proof["claim"]["objective"]
     assert honest < proof["claim"]["objective"]
 
 
@@ -291,13 +291,15 @@ def test_the_checker_imports_no_solver_and_nothing_of_ours():
 
 
 def test_the_least_over_a_box_and_a_disc_matches_a_grid():
-    random = np.random.default_rng(0)
+    random, tried = np.random.default_rng(0), 0
     for _ in range(60):
         box, slope = np.sort(random.uniform(-1.2, 1.2, (2, 2))), complex(*random.normal(size=2))
         p, q = np.meshgrid(*(np.linspace(*side, 200) for side in box))
         if (inside := np.hypot(p, q) <= 1).sum() > 1000:
             least = (slope.real * p + slope.imag * q)[inside].min()
             assert least - 0.05 <= checker.least_linear(slope, box, 1.0) <= least + 1e-12
+            tried += 1
+    assert tried > 40
 
 
 def test_a_range_that_the_point_leaves_is_not_assumed(path):

@@ -65,7 +65,7 @@ def test_auto_meets_matpower(case):
     result = opf.solve(opf.read(DATA / "matpower" / f"{case}.m"))
     assert result.feasible
     assert result.objective == pytest.approx(float(MATPOWER[case]["ac_opf_cost"]), rel=1e-5)
-    assert result.lower_bound <= result.objective
+    assert result.gap < 0.01
 
 
 @needs_data

@@ -83,7 +83,7 @@ def test_the_envelopes_hold_a_flow_at_the_corner_of_its_ranges(seed):
     node, flows = sampled(seed, 25)
     relaxation = PolarRelaxation(node.problem, qc.lift(node.problem.enclosure))
     given, random = PolarRanges.of(node.opf, from_ratings=True), np.random.default_rng(seed)
-    for flow, width in zip(flows, (0.1, 0.01), strict=False):
+    for flow, width in zip(flows[:2], (0.1, 0.01), strict=True):
         at, value = polar(given, flow), node.opf.value(flow)
         assert (given.low - 1e-12 <= at).all() and (at <= given.high + 1e-12).all()
         low = at - width * random.choice([0, 0.5, 1], len(at))

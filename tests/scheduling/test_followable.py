@@ -141,7 +141,7 @@ def test_against_a_direct_program(seed, instant, least_kw, objective, peak_price
     direct = Direct(requests, base, **rules)
     best = direct.least(direct.cost(peak_price) if objective == "cost" else direct.mean_square())
     assert result.objective == pytest.approx(best, rel=1e-6)
-    assert result.lower_bound <= best * (1 + 1e-7)
+    assert 0.95 * best < result.lower_bound <= best * (1 + 1e-7)
     replay(requests, result, least_kw)
     if objective == "cost" and not least_kw:
         direct.rows.append(direct.cost(peak_price) <= best * (1 + 1e-9))

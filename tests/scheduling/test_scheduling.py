@@ -177,7 +177,7 @@ def test_a_battery_against_every_choice_of_direction():
     assert held.min() >= -1e-9
     assert held.max() <= 2 + 1e-9
     assert result.status == "feasible"
-    assert result.lower_bound < min(values) <= result.objective + 1e-6
+    assert 0.75 * min(values) < result.lower_bound < min(values) <= result.objective + 1e-6
     assert result.objective <= 1.02 * min(values)
 
 

@@ -45,11 +45,12 @@ def test_no_bound_leaves_out_a_far_optimum(unrelated):
     net = opf.read("sce56")
     roofs = [opf.Inverter(f"on {d.name}", d.bus, 2000, 2000, **UNITY) for d in net.loads]
     net = net.replace(devices=[d for d in net.devices if not is_solar(d)] + roofs)
-    model = opf.build(net, vmax=1.05, budget=4)
+    model = opf.build(net, vmax=1.05, gap=0.1)
     model.set_objective(-cp.min(model.device_kw([roof.name for roof in roofs])))
     if unrelated:
         model.add_constraint(cp.Variable() >= unrelated)
-    assert (model.solve().lower_bound or -np.inf) <= -853.469
+    result = model.solve()
+    assert result.status == "optimal" and result.lower_bound <= -853.469
 
 
 def with_two_plants(seed):
@@ -119,4 +120,5 @@ def test_no_bound_leaves_out_a_point_whose_phases_have_turned_far_apart():
     )
     flow = opf.power_flow(net.replace(devices=[replace(plant, kw=3700)]))
     assert flow.vmin_pu > 0.9 and flow.vmax_pu < 1.05 and flow.buses["va_deg"].iloc[3] > 30
-    assert opf.solve(net, objective="curtailment", gap=0.01, budget=1000).lower_bound <= 7000 - 3700
+    result = opf.solve(net, objective="curtailment", **PATIENT)
+    assert result.status == "optimal" and 0 < result.lower_bound <= 7000 - 3700

@@ -17,6 +17,7 @@ from opfrelax.plot.report import study_report
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.tables import tables
 from opfrelax.problem.controls import p_range
+from opfrelax.solving.remedies import unexplained
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.ceiling import Ceiling, ruled_out
 from opfrelax.studies.hosting.plant import NewPlant, with_plant
@@ -123,13 +124,12 @@ def test_multiphase_devices_help():
     def status(kw):
         plant = opf.Generator("plant", bus, kw=kw, kw_min=kw, kw_max=kw, kvar_min=0, kvar_max=0)
         fixed = [replace(d, curtailable=False) if d.name == "pv" else d for d in net.devices]
-        return opf.solve(
-            net.replace(devices=[*fixed, plant]), "gradient", vmax=1.05, gap=0.5
-        ).status
+        with unexplained():
+            return opf.solve(net.replace(devices=[*fixed, plant]), vmax=1.05, gap=0.5).status
 
     assert row.status == "optimal" and flow_with(net, bus, row.hosting_kw).vmax_pu > 1.051
-    assert status(0.999 * row.hosting_kw) in ("optimal", "feasible")
-    assert status(row.upper_bound_kw) not in ("optimal", "feasible")
+    assert status(0.999 * row.hosting_kw) == "optimal"
+    assert status(row.upper_bound_kw) == "infeasible"
 
 
 def test_an_ungrounded_feeder_gets_a_delta_plant():

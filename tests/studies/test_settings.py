@@ -82,7 +82,7 @@ def test_the_commands_settings_give_its_figures_in_opendss(master, tmp_path):
     result = json.loads(outcome.stdout)
     assert result["limits_broken"] == 0
     assert result["tap_steps"] <= 5
-    assert result["lower_bound"] < result["objective"] < result["as_found"]["objective"]
+    assert 0 < result["gap"] < 0.01 and result["objective"] < result["as_found"]["objective"]
     script = (tmp_path / "settings.dss").read_text()
     assert {line.split(".")[0] for line in script.splitlines()[1:]} <= {
         'edit "regcontrol',

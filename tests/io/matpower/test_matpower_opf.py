@@ -75,7 +75,7 @@ def test_one_sided_and_wide_angle_limits(method, row, limits, covered):
     result, least = opf.solve(opf.read(case), method), least_cost(case)
     assert result.objective == pytest.approx(least, rel=1e-6)
     assert free.lower_bound + 1e-3 < result.lower_bound <= least * (1 + 1e-7)
-    assert result.status == "optimal" or method == "socp"
+    assert result.status == {"auto": "optimal", "socp": "feasible"}[method]
     assert any(covered in note for note in result.notes)
 
 

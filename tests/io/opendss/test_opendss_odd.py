@@ -75,9 +75,8 @@ def test_an_open_phase_is_fed_back_and_has_no_limits(checked, connection):
     net = checked(
         LATERAL + load + "new load.c bus1=b.2.3 phases=1 kv=12.47 kw=50", "open line.lat 1 2"
     )
-    result = opf.solve(net, time_limit=1)
-    assert result.feasible and result.vmin_pu > 0.95
-    assert result.lower_bound <= result.objective
+    result = opf.solve(net)
+    assert result.status == "optimal" and result.vmin_pu > 0.95
 
 
 def test_loads_in_a_floating_star(checked):
@@ -115,7 +114,7 @@ def test_a_current_source(checked, where):
     ],
 )
 def test_sources_that_do_not_return_to_ground(checked, body):
-    assert opf.solve(checked(body, floating=["b"], to_ground=False)).feasible
+    assert opf.solve(checked(body, floating=["b"], to_ground=False)).status == "optimal"
 
 
 @pytest.mark.parametrize(("action", "state"), [("close", "closed"), ("open", "open")])
@@ -195,7 +194,7 @@ def test_a_circuit_that_diverges_at_full_sun_is_read(master):
     net = opf.read(path)
     assert part(net, "pvsystem.x").kw == pytest.approx(8e5)
     assert "does not converge with the generation on" in " ".join(net.notes)
-    assert opf.solve(net, time_limit=1).feasible
+    assert opf.solve(net).status == "optimal"
 
 
 def test_a_sleeping_inverter_alone_on_a_node_does_not_spoil_the_solution(master):

@@ -308,6 +308,7 @@ def test_set_points_written_back_give_our_cost():
         ("PDIPM_GRADTOL", "PDIPM_COMPTOL", "PDIPM_COSTTOL", "OPF_VIOLATION"), 1e-10
     )
     pp.runopp(net, init="pf", numba=False, **tight)
+    assert result.status == "optimal"
     assert result.lower_bound <= net.res_cost == pytest.approx(result.objective, rel=1e-8)
 
 
