@@ -78,10 +78,10 @@ def test_the_summary_shows_set_points_and_binding_limits():
 
 
 def test_infeasible_exits_with_1_and_shows_no_voltages():
-    outcome = run("solve", "ieee13", "--vmin", 1.04, "--json")
+    outcome = run("solve", "sce47", "--vmin", 1.04, "--json")
     result = strict_json(outcome.stdout)
     assert (outcome.exit_code, result["status"], result["buses"]) == (1, "infeasible", [])
-    assert result["limits"][0]["violation"] > 0.07
+    assert result["limits"][0]["violation"] > 0.03 and result["conflict"]
 
 
 @pytest.mark.parametrize(
@@ -129,6 +129,7 @@ def test_out_writes_tables_in_which_names_stay_text(tmp_path):
     assert "optimal" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.usefixtures("no_remedies")
 def test_out_writes_a_script_for_opendss_and_leaves_no_stale_one(tmp_path):
     (master := tmp_path / "master.dss").write_text(FEEDER)
     script = tmp_path / "out" / "setpoints.dss"

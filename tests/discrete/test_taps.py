@@ -198,6 +198,7 @@ def test_taps_beside_an_inverter():
     assert result.objective == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.usefixtures("no_remedies")
 def test_infeasible_at_every_tap_gives_the_least_violation_and_its_settings():
     net = feeder(3, "wye")
     result = opf.solve(net, discrete=["taps", "capacitors"], vmin=0.999, vmax=1.001)

@@ -130,6 +130,7 @@ def test_schedules_and_studies_have_reports(command, words, tmp_path):
     assert words in page and "<img" in page
 
 
+@pytest.mark.usefixtures("no_remedies")
 def test_an_infeasible_solve_is_drawn_as_found_against_its_limits(tmp_path, monkeypatch):
     maps, draw = [], plot.feeder
     monkeypatch.setattr(plot, "feeder", lambda flow: maps.append(draw(flow)) or maps[-1])

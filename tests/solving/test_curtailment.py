@@ -63,6 +63,7 @@ def test_a_negative_price_is_proved_too_and_agrees_with_least_curtailment():
     assert paid.curtailed_kw == pytest.approx(least.objective, rel=2e-3)
 
 
+@pytest.mark.usefixtures("no_remedies")
 def test_plants_that_cannot_give_way_are_proved_infeasible():
     net = sunny(1, 3, kvar=0.05)
     held = net.replace(devices=[replace(plant, curtailable=False) for plant in net.devices])

@@ -17,7 +17,6 @@ from opfrelax.plot.report import study_report
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.tables import tables
 from opfrelax.problem.controls import p_range
-from opfrelax.solving.remedies import unexplained
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.ceiling import Ceiling, ruled_out
 from opfrelax.studies.hosting.plant import NewPlant, with_plant
@@ -116,6 +115,7 @@ def test_multiphase_output_is_balanced(seed):
         assert_brackets(row, brentq(over, 0, 1.3 * row.hosting_kw))
 
 
+@pytest.mark.usefixtures("no_remedies")
 def test_multiphase_devices_help():
     net = random_multiphase(1)
     bus = net.devices[0].bus
@@ -124,8 +124,7 @@ def test_multiphase_devices_help():
     def status(kw):
         plant = opf.Generator("plant", bus, kw=kw, kw_min=kw, kw_max=kw, kvar_min=0, kvar_max=0)
         fixed = [replace(d, curtailable=False) if d.name == "pv" else d for d in net.devices]
-        with unexplained():
-            return opf.solve(net.replace(devices=[*fixed, plant]), vmax=1.05, gap=0.5).status
+        return opf.solve(net.replace(devices=[*fixed, plant]), vmax=1.05, gap=0.5).status
 
     assert row.status == "optimal" and flow_with(net, bus, row.hosting_kw).vmax_pu > 1.051
     assert status(0.999 * row.hosting_kw) == "optimal"
