@@ -87,6 +87,7 @@ def test_a_binding_limit_is_kept_at_every_step(kind):
 def test_a_network_with_everything_meets_the_default_iteration():
     net = elaborate(1)
     ours = opf.solve(net, "gradient", iteration="thesis")
+    assert ours.feasible
     assert ours.objective == pytest.approx(opf.solve(net, "gradient").objective, rel=1e-5)
 
 

@@ -149,6 +149,7 @@ def test_updates_that_change_the_matrices():
     model = opf.build(opf.read("ieee13"))
     model.update(loads=0.8, max_amps={"line.650632": 900})
     fresh = opf.solve(model.network)
+    assert fresh.status == "optimal"
     assert model.solve().objective == pytest.approx(fresh.objective, rel=1e-6)
 
 

@@ -69,7 +69,7 @@ def test_a_small_quantity_is_judged_at_its_own_size():
     unbalance = model.sequence_voltage_squared("2")
     model.solve()
     model.add_constraint(unbalance <= float(unbalance.value) - 1e-7)
-    assert not model.solve().feasible
+    assert model.solve().status == "infeasible"
 
 
 def test_many_quantities_come_as_one_vector():
