@@ -24,32 +24,25 @@ _BATCH = 32  # columns at a time: more would fall out of the cache
 class Magnitudes:
     """Bounds |M|·r for r ≥ 0, where `columns` gives any columns of the square matrix M.
 
-    If |M| is too large to keep, columns that are neighbours in `order` are kept as one sum,
-    weighted by `size`. That loses nothing where their r is in proportion to it.
-
-    Raises `TimeoutError` at the deadline.
+    If |M| is too large to keep, rows that are neighbours in `order` share their largest entries.
+    So `order` should put like rows together. Raises `TimeoutError` at the deadline.
     """
 
-    def __init__(
-        self, columns: Callable[[Array], Array], size: Array, order: Array | None = None
-    ) -> None:
-        count, run = len(size), math.ceil(len(size) ** 2 / MOST_ENTRIES)
-        self._order = np.arange(count) if order is None else order
-        self._size, self._starts = size[self._order], np.arange(0, count, run)
-        self._sums = np.empty((count, len(self._starts)), dtype=np.float32, order="F")
-        step = max(_BATCH // run, 1)
-        for first in range(0, len(self._starts), step):
+    def __init__(self, columns: Callable[[slice], Array], order: Array) -> None:
+        count, run = len(order), math.ceil(len(order) ** 2 / MOST_ENTRIES)
+        members = np.pad(order, (0, -count % run), "edge").reshape(-1, run).T
+        self._row = np.argsort(order) // run
+        self._kept = np.empty((members.shape[1], count), dtype=np.float32, order="F")
+        for start in range(0, count, _BATCH):
             if _deadline.expired():
                 raise TimeoutError("time ran out")
-            own = slice(first * run, (first + step) * run)
-            weighted = abs(columns(self._order[own])) * self._size[own]
-            starts = self._starts[first : first + step] - own.start
-            self._sums[:, first : first + step] = np.add.reduceat(weighted, starts, axis=1)
+            batch = slice(start, start + _BATCH)
+            self._kept[:, batch] = abs(columns(batch))[members].max(axis=0)
 
     def __call__(self, radius: Array) -> Array:
-        most = np.maximum.reduceat(radius[self._order] / self._size, self._starts)
-        rounding = 1 + (len(most) + 2) * float(np.finfo(np.float32).eps)
-        return np.asarray((self._sums @ most.astype(np.float32)).astype(float) * rounding)
+        rounding = 1 + (len(radius) + 2) * float(np.finfo(np.float32).eps)
+        product = self._kept @ radius.astype(np.float32)
+        return np.asarray(product[self._row].astype(float) * rounding)
 
 
 class BulkFactors:

@@ -40,10 +40,8 @@ class Thevenin:
                 tree = BranchFlowEquations(opf)
                 across, fixed = abs(tree.denominator[tree.port_entry]), 0.0 * tree.source_nodes
                 return lambda radius: np.asarray(across @ tree.swept(radius, fixed, True))
-        drawn = opf.ports.drawn_from.tocsc()
-        return Magnitudes(
-            lambda own: self._across(drawn[:, own].toarray(order="F")), opf.ports.size
-        )
+        drawn, by_phase = opf.ports.drawn_from.tocsc(), np.argsort(np.angle(self.open_circuit))
+        return Magnitudes(lambda own: self._across(drawn[:, own].toarray(order="F")), by_phase)
 
     def at(self, currents: Array) -> Array:
         """Return U with the sources in the middle of their ranges."""

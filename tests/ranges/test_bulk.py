@@ -23,12 +23,14 @@ def test_many_right_hand_sides_give_the_dense_answer(unit, trans):
         np.testing.assert_allclose(solved, expected[:, columns], atol=1e-11)
 
 
-@pytest.mark.parametrize("most_entries", [10_000, 3000, 150])
-def test_magnitudes_bound_the_product_and_meet_it_in_proportion_to_size(most_entries, monkeypatch):
+@pytest.mark.parametrize("most_entries", [10_000, 3500, 150])
+def test_magnitudes_bound_the_product_and_meet_it_where_like_rows_are_together(
+    most_entries, monkeypatch
+):
     monkeypatch.setattr(bulk, "MOST_ENTRIES", most_entries)
     random = np.random.default_rng(0)
-    matrix, (size, radius) = random.normal(size=(97, 97)), random.uniform(0.1, 1, (2, 97))
-    bound = Magnitudes(lambda own: matrix[:, own], size, random.permutation(97))
-    assert (bound(radius) >= abs(matrix) @ radius).all()
-    assert bound(3 * size) == pytest.approx(3 * abs(matrix) @ size, rel=1e-4)
-    assert np.allclose(bound(radius), abs(matrix) @ radius, 1e-4) == (most_entries > 97**2)
+    order, radius, matrix = random.permutation(97), random.random(97), np.empty((97, 97))
+    matrix[order] = random.normal(size=(33, 97)).repeat(3, axis=0)[:97]
+    bound, exact = Magnitudes(lambda own: matrix[:, own], order)(radius), abs(matrix) @ radius
+    assert (bound >= exact).all()
+    assert np.allclose(bound, exact, 1e-4) == (most_entries > 97**2 / 3)

@@ -83,15 +83,12 @@ class DepartureModel:
         self.root = np.linalg.inv(np.linalg.cholesky(self.hessian)).T
         self.moved = self.on_devices @ self.root
         self.led = -self.root @ (self.root.T @ columns.T) * ~self.is_device
-        flow = self.expansion.flow
-        # Ports that the devices move alike, from like voltages, reach their steps together.
+        # Voltages that the devices move alike, and that are alike, have like swings.
         alike = grouped([1, 1j] @ self.moved.reshape(2, -1, len(own)).swapaxes(0, 1))
-        order = np.lexsort([abs(flow.across), alike])
-        self.swing = Magnitudes(
-            self._columns, np.tile(flow.ports.size, 2), np.append(order, order + len(order))
-        )
+        order = np.lexsort([abs(self.expansion.flow.across), alike])
+        self.swing = Magnitudes(self._columns, np.append(order, order + len(order)))
 
-    def _columns(self, which: Array) -> Array:
+    def _columns(self, which: slice) -> Array:
         delta = self._out @ self._factors.solve(self._into[:, which].toarray())
         return np.asarray(delta + self.on_devices @ self.led[:, which])
 
