@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf, dtrtri, dtrtrs
 from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, Sparse
+from opfrelax._arrays import Array, Sparse, members
 from opfrelax.circuit.ports import Ports
 from opfrelax.circuit.topology import Tree
 
@@ -60,7 +60,7 @@ class Pieces:
         piece, above = _cut(ports)
         if np.bincount(piece[ports.plus]).max() > MOST_PORTS_A_PIECE:
             return None
-        states, own_ports = (_members(p, len(above)) for p in (piece, piece[ports.plus]))
+        states, own_ports = (members(p, len(above)) for p in (piece, piece[ports.plus]))
         entries = (_entries(m, piece, len(above)) for m in (ports.circuit.matrix, *hermitians))
         scale = np.atleast_2d(ports.size).max(axis=0)
         place = np.zeros(len(piece), dtype=np.int32)
@@ -236,13 +236,8 @@ def _cut(ports: Ports) -> tuple[Array, Array]:
     return np.array(piece)[cluster], np.array([*(piece[parent[c]] for c in heads), -1])
 
 
-def _members(piece: Array, count: int) -> list[Array]:
-    order = np.argsort(piece, kind="stable")
-    return np.split(order, np.cumsum(np.bincount(piece, minlength=count))[:-1])
-
-
 def _entries(matrix: Sparse, piece: Array, count: int) -> Iterator[_Entries]:
     """By piece. An entry that joins two belongs to the lower."""
     m = matrix.tocoo()
-    for own in _members(np.minimum(piece[m.row], piece[m.col]), count):
+    for own in members(np.minimum(piece[m.row], piece[m.col]), count):
         yield m.row[own], m.col[own], m.data[own]

@@ -67,10 +67,10 @@ def convergence(
     for (name, values), colour in zip(table.items(), cycle(COLOURS)):
         if (known := values.dropna()).empty:
             continue
-        if name == "Lower bound":  # the last one holds for every step
-            entries[name] = ax.axhline(known.iloc[-1], color=colour, linestyle="--", linewidth=1)
         style: Any = {"marker": marker if len(known) > 1 else "o", "markersize": 4, "color": colour}
-        entries.setdefault(str(name), ax.plot(known.index, known.to_numpy(), **style)[0])
+        [entries[str(name)]] = ax.plot(known.index, known.to_numpy(), **style)
+        if name == "Lower bound":  # the last one holds for every step
+            entries["Last bound"] = ax.axhline(known.iloc[-1], color=colour, ls="--", lw=1)
     if table.index.dtype.kind in "iu":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)

@@ -19,8 +19,9 @@ def by_row(table: pd.DataFrame, labels: Mapping[str, str], y_label: str, x_label
     ax, entries = axes(None, height=3.2), dict[str, Any]()
     rows, marker = np.arange(1, len(table) + 1), "o" if len(table) <= _MOST_DOTS else ""
     for (column, label), (dashes, colour) in zip(labels.items(), cycle(LINE_STYLES)):
+        width = 1 + 2.5 * (1 - (len(entries) + 1) / len(labels))  # so none hides an equal one
         [entries[label]] = ax.plot(
-            rows, table[column], marker=marker, ms=3, lw=1, ls=dashes, color=colour
+            rows, table[column], marker=marker, ms=2 + width, lw=width, ls=dashes, color=colour
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)

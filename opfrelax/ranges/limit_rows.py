@@ -30,7 +30,7 @@ class Minorant(NamedTuple):
     least: float
 
 
-class Lagrangian(NamedTuple):
+class PricedObjective(NamedTuple):
     """The objective plus priced rows. Their errors partly cancel, so it beats the rows apart."""
 
     row: Minorant
@@ -236,9 +236,9 @@ class LimitRows:
         own = np.flatnonzero(y)
         return float(y[own] @ np.where(y > 0, self._high, self._low)[own])
 
-    def lagrangian(self, multipliers: Array) -> Lagrangian:
+    def lagrangian(self, multipliers: Array) -> PricedObjective:
         row, functions = self._priced_objective(self.priced(multipliers), self._near)
-        return Lagrangian(row, functions, np.isin(np.arange(len(multipliers)), self._place))
+        return PricedObjective(row, functions, np.isin(np.arange(len(multipliers)), self._place))
 
     def of_cut(self, cut: Cut) -> tuple[Minorant, Minorant]:
         """Without the slack of its rows, and with that as the linear model has it."""

@@ -108,7 +108,8 @@ def _whose_bound(search: Search) -> list[str]:
         return []
     alone = "none" if gap is None else f"a gap of {figure(100 * gap, 3)}%"
     alone = f"{own.value:.3g}" if gap and gap > 1 else alone  # as where the objective is zero
-    return [f"The bound is from {bound.tool}; {own.method} alone gives {alone}."]
+    cuts = " with more cuts" * bound.tool.endswith(own.method)
+    return [f"The bound is from {bound.tool}{cuts}; {own.method} alone gives {alone}."]
 
 
 def _about_tools(search: Search) -> list[str]:

@@ -27,7 +27,7 @@ from opfrelax.search.clock import Clock
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.solving.operated import operated, settled_as_found, start_of, with_controlled
-from opfrelax.solving.operation import Operation
+from opfrelax.solving.operation import Simulator
 from opfrelax.solving.shares import (
     Priorities,
     notes_on_shedding,
@@ -152,7 +152,7 @@ class Request:
             opf.program  # noqa: B018  # so that a bad cost is refused before any solving
             if discrete := self.discrete | _taps_among(net, free):
                 choices, notes = choose(opf, set(discrete), choices)
-            operation = Operation(self.loads, at_rest)
+            operation = Simulator(self.loads, at_rest)
             if at_rest:
                 controls = at_rest.controls(_wholly_fed(opf, choices).ports)
                 choices, operation.start = with_controlled(choices, controls), start_of(controls)

@@ -32,7 +32,7 @@ _SAME = 1e-7  # pu, across every port
 
 
 @dataclass
-class Operation:
+class Simulator:
     """`start` has the tap or the setting that each control begins from, by its name."""
 
     loads: Loads

@@ -10,6 +10,7 @@ import pandas as pd
 from opfrelax._words import counted
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.concerns import Concerns
+from opfrelax.problem.limits import AngleLimits
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.sharing import Sharing
 from opfrelax.ranges.enclosure import ASSUMED_RATING, ASSUMED_VOLTAGE
@@ -83,7 +84,7 @@ def _fields(search: Search) -> dict[str, Any]:
         "network": opf.at_rest.acting_in(opf.ports) if opf.at_rest else opf.circuit.net,
         "unserved_kw": opf.ports.unserved_kw,
         "history": _history(search),
-        "notes": tuple(notes),
+        "notes": tuple(dict.fromkeys(notes)),
     }
 
 
@@ -170,9 +171,11 @@ def _on_load_models(opf: Opf) -> list[str]:
 
 
 def assumptions(bound: Bound, problem: Problem) -> tuple[str, ...]:
-    """Say what the bound takes for granted: its tools' assumptions, and then the enclosure's."""
+    """Say what the bound takes for granted: its tools' assumptions, and then the problem's."""
     enclosure = problem.ranges_so_far
     texts = sorted(each.text for each in bound.assumptions)
+    angles = (family for family in problem.opf.limits if isinstance(family, AngleLimits))
+    texts += [text for family in angles for text in family.notes()]
     if enclosure.assumed.any():
         texts.append(
             "Where no limit bounds the voltage across a load or device, the bound takes it to be "

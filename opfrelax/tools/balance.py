@@ -1,4 +1,4 @@
-"""A bound from the balance of real power, which holds at every tap and on a feeder of any size."""
+"""Bounds from the balance of real power, which hold at every tap and on a feeder of any size."""
 
 import math
 
@@ -26,6 +26,13 @@ def least_draw(node: Node) -> Bound | None:
     drawn, _ = ports.laws.span(within.low[ports.loads] ** 2, within.high[ports.loads] ** 2)
     least = float(drawn.real.sum() - ports.ranges.p_max.sum()) * circuit.kva
     return Bound(least) if math.isfinite(least) else None
+
+
+@tightener("the passivity of the network", is_instant=True)
+def no_loss(node: Node) -> Bound | None:
+    """Prove a point without loss optimal, as no relative gap can be closed at zero."""
+    is_zero = node.best is not None and node.problem.gap_of(node.best.value, 0.0) == 0
+    return least_draw.tighten(node) if is_zero and node.opf.objective == "loss" else None
 
 
 def _absorbs(matrix: Sparse) -> bool:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from opfrelax import _deadline
-from opfrelax._arrays import Array, Sparse
+from opfrelax._arrays import Array
 from opfrelax.bounds import curvature
 from opfrelax.bounds.dual import scalar_bound
 from opfrelax.bounds.from_prices import bound_from_prices
@@ -34,22 +34,6 @@ def floor(node: Node) -> Bound | None:
     if program.cost[program.product_atom].any():
         return None
     return Bound(scalar_bound(program, np.zeros(len(program.low)), program.cost, 1.0))
-
-
-@tightener("the passivity of the network", is_instant=True)
-def no_loss(node: Node) -> Bound | None:
-    """Prove a point without loss optimal, as no relative gap can be closed at zero."""
-    circuit, best = node.opf.circuit, node.best
-    if node.opf.objective != "loss" or node.opf.terms or best is None:
-        return None
-    is_zero = node.problem.gap_of(best.value, 0.0) == 0
-    return Bound(0.0) if is_zero and _is_passive(circuit.z) and _is_passive(circuit.y) else None
-
-
-def _is_passive(matrix: Sparse) -> bool:
-    """Whether Gershgorin's discs show the Hermitian part to be positive semidefinite."""
-    hermitian = matrix + matrix.conj().T
-    return bool((2 * hermitian.diagonal().real >= abs(hermitian).sum(axis=1)).all())
 
 
 @tightener("the ranges of the voltages")

@@ -4,12 +4,7 @@ from collections.abc import Iterator
 
 from opfrelax.relaxations.registry import relaxation_for
 from opfrelax.search.node import Node, Tightener, Tool
-from opfrelax.tools import (
-    local,
-    on_tree,
-    prices,
-    relaxation,
-)
+from opfrelax.tools import balance, local, on_tree, prices, relaxation
 
 MAX_PORTS_FOR_DENSE_TOOLS = 600  # an SDP, or an interior-point solve, would eat the budget
 MIN_PORTS_FOR_LINEAR_PROGRAMS = 100
@@ -26,7 +21,7 @@ def first(node: Node) -> Iterator[Tool]:
 def priced(*tools: Tool) -> Iterator[Tool]:
     """Yield each heuristic, and then the tools that may prove its point optimal."""
     for tool in tools:
-        yield from (tool, prices.no_loss, prices.from_prices)
+        yield from (tool, balance.no_loss, prices.from_prices)
 
 
 def locally(node: Node) -> Iterator[Tool]:

@@ -76,7 +76,8 @@ def test_one_sided_and_wide_angle_limits(method, row, limits, covered):
     assert result.objective == pytest.approx(least, rel=1e-6)
     assert free.lower_bound + 1e-3 < result.lower_bound <= least * (1 + 1e-7)
     assert result.status == {"auto": "optimal", "socp": "feasible"}[method]
-    assert any(covered in note for note in result.notes)
+    assert any(covered in text for text in result.assumptions)
+    assert sum(covered in note for note in result.notes) == 1
 
 
 def with_dc_line(ends, limits, mesh=True):
