@@ -3,12 +3,15 @@
 Bus 650 of network 3 is "3/650". A forest is as radial as a tree, so every solver takes it whole.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
+from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.network.model import Network
 from opfrelax.network.validation import GROUPS
@@ -25,22 +28,21 @@ def number_and_name(name: str) -> tuple[int, str]:
     return int(number), own
 
 
-def numbered(part: Any, number: int, **changes: Any) -> Any:
-    """Return a component with that number before its names, and those `changes` that fit it."""
-    return _renamed(part, partial(name_in, number), changes)
+def copy_of(parts: Iterable[Any]) -> Array:
+    """Return the number of the network that each component of the whole is from."""
+    return np.array([number_and_name(part.name)[0] for part in parts], dtype=int)
 
 
 def unnumbered(part: Any) -> Any:
-    return _renamed(part, lambda name: number_and_name(name)[1], {})
+    return _renamed(part, lambda name: number_and_name(name)[1])
 
 
-def _renamed(part: Any, rename: Callable[[str], str], changes: dict[str, Any]) -> Any:
+def _renamed(part: Any, rename: Callable[[str], str]) -> Any:
     own = part.__dataclass_fields__
-    changes = {field: value for field, value in changes.items() if field in own}
-    names = {field: getattr(part, field) for field in _NAMES if field in own}
-    changes |= {field: rename(name) for field, name in names.items() if name is not None}
+    names = ((field, getattr(part, field)) for field in _NAMES if field in own)
+    changes: dict[str, Any] = {field: rename(name) for field, name in names if name is not None}
     if "windings" in own:
-        changes["windings"] = [_renamed(winding, rename, {}) for winding in part.windings]
+        changes["windings"] = [_renamed(winding, rename) for winding in part.windings]
     return replace(part, **changes)
 
 
@@ -56,8 +58,9 @@ def side_by_side(networks: Sequence[Network]) -> Network:
     for k, net in enumerate(networks):
         if net.kind != first.kind:
             raise InputError(f"network {k} is {net.kind}, but network 0 is {first.kind}")
+    numbering = [(net, partial(name_in, k)) for k, net in enumerate(networks)]
     groups = {
-        group: [numbered(part, k) for k, net in enumerate(networks) for part in getattr(net, group)]
+        group: [_renamed(part, rename) for net, rename in numbering for part in getattr(net, group)]
         for group in GROUPS
     }
     groups["notes"] = list(dict.fromkeys(note for net in networks for note in net.notes))

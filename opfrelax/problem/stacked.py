@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.circuit.ports import Setpoints
-from opfrelax.network.copies import number_and_name
+from opfrelax.circuit.circuit import Circuit
+from opfrelax.circuit.ports import Ports, Setpoints
+from opfrelax.network.copies import copy_of
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.operable import operable_flow
 from opfrelax.problem.opf import Opf
@@ -24,23 +25,15 @@ class Stacked(Opf):
     scenarios: tuple[Opf, ...] = field(kw_only=True)
 
     @cached_property
-    def own_ports(self) -> list[Array]:
-        """For each scenario, its ports among those of the whole, in its own order."""
-        nets = [opf.circuit.net for opf in self.scenarios]
-        of_load = np.repeat(np.arange(len(nets)), [len(net.loads) for net in nets])
-        of_device = np.repeat(np.arange(len(nets)), [len(net.devices) for net in nets])
-        ports = self.ports
-        scenario = np.append(
-            of_load[ports.owner[ports.loads]], of_device[ports.owner[ports.devices]]
-        )
-        return _split(np.argsort(scenario, kind="stable"), [s.ports.count for s in self.scenarios])
+    def _own_ports(self) -> list[Array]:
+        return ports_by_copy(self.ports)
 
     def own_flows(self, flow: Flow) -> Iterator[Flow | None]:
         """Yield what a simulator reaches in each scenario alone, if that is its part of `flow`."""
         sources = [len(opf.circuit.net.sources) for opf in self.scenarios]
         voltages = _split(flow.setpoints.source, sources)
         for opf, ports, source, state in zip(
-            self.scenarios, self.own_ports, voltages, self._own_states, strict=True
+            self.scenarios, self._own_ports, voltages, self._own_states, strict=True
         ):
             device = flow.setpoints.device[ports[opf.ports.devices] - self.ports.devices.start]
             reached = operable_flow(Flow(opf.ports, Setpoints(device, source), flow.state[state]))
@@ -50,7 +43,7 @@ class Stacked(Opf):
     @cached_property
     def _own_states(self) -> list[Array]:
         c = self.circuit
-        of_node = np.array([number_and_name(name)[0] for name in c.nodes.bus_name])
+        of_node = copy_of_nodes(c)
         of_element = np.zeros(len(c.elements), dtype=int)
         of_element[c.conductor_element] = of_node[c.conductor_node]
         order = np.argsort(np.append(of_node, of_element[c.series_element]), kind="stable")
@@ -65,6 +58,19 @@ class Stacked(Opf):
         return np.inf if whole and whole.state is flow.state else excess
 
 
-def _split(values: Array, counts: list[int]) -> list[Array]:
+def copy_of_nodes(circuit: Circuit) -> Array:
+    """Return the number of the network that each node of the whole is from."""
+    copy: Array = copy_of([*circuit.net.buses, *circuit.net.sources])[circuit.nodes.bus]
+    return copy
+
+
+def ports_by_copy(ports: Ports) -> list[Array]:
+    """Return each network's ports among those of the whole, in its own order."""
+    of_node = copy_of_nodes(ports.circuit)
+    counts = np.bincount(copy := of_node[ports.plus], minlength=of_node.max() + 1)
+    return _split(np.argsort(copy, kind="stable"), counts)
+
+
+def _split(values: Array, counts: Array | list[int]) -> list[Array]:
     assert len(values) == sum(counts)
     return np.split(values, np.cumsum(counts)[:-1])

@@ -21,7 +21,7 @@ from opfrelax.problem.objectives import has_costs
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.stacked import Stacked
 from opfrelax.ranges.enclosure import Enclosure
-from opfrelax.ranges.tightening import enclose
+from opfrelax.ranges.stacked import enclose_each
 from opfrelax.relaxations.maps import BranchMatrices
 from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
@@ -101,14 +101,8 @@ class Stack(Model):
         return self._opf.scenarios
 
     def _enclose(self, opf: Opf) -> Enclosure:
-        """One by one, as the work is cubic in the number of ports."""
         assert isinstance(opf, Stacked)
-        if not (whole := Enclosure.of(opf)).needs_hulls:
-            return whole
-        parts = [enclose(own) for own in opf.scenarios]
-        for ports, part in zip(opf.own_ports, parts, strict=True):
-            whole.low[ports], whole.high[ports] = part.low, part.high
-        return Enclosure(opf, whole.low, whole.high, whole.assumed, any(p.empty for p in parts))
+        return enclose_each(opf, opf.scenarios)
 
     def _restated(self, old: Opf, net: Network, request: Request) -> Opf:
         assert isinstance(old, Stacked)

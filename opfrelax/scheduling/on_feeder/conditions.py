@@ -1,4 +1,4 @@
-"""The network's loads and devices in each slot, from the base load or from profiles."""
+"""The network in each slot, from the base load or from profiles."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,8 +9,7 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax._words import counted, listed
 from opfrelax.errors import InputError
-from opfrelax.network.devices import Device
-from opfrelax.network.model import Network
+from opfrelax.network.model import Network, unchecked
 from opfrelax.network.solar import available_kw, is_solar, offered, offered_kw
 from opfrelax.scheduling.horizon import Horizon
 from opfrelax.scheduling.on_feeder.own_storage import is_storage
@@ -25,14 +24,12 @@ class Conditions(NamedTuple):
     """`horizon` has the network's load as its base load, if its table gave none."""
 
     horizon: Horizon
-    load_kva: Array  # slots × loads
-    devices: Sequence[Sequence[Device]]  # by slot
+    nets: Sequence[Network]  # by slot
     notes: Sequence[str]
-    branches: Sequence[Sequence[Any]] = ()  # by slot, where taps are scheduled
 
     @property
     def net_load_kw(self) -> Array:
-        sun = [sum(available_kw(d) for d in own if is_solar(d)) for own in self.devices]
+        sun = [sum(available_kw(d) for d in net.devices if is_solar(d)) for net in self.nets]
         kw: Array = self.horizon.kw - sun
         return kw
 
@@ -53,28 +50,29 @@ def from_profile(net: Network, horizon: Horizon, profile: Profile) -> Conditions
         notes.append(
             "The profiles have no dates, so they run from the start of the year, and repeat."
         )
-    kva = scaling.load_kva(factors).T
-    horizon = replace(horizon, network_kw=kva.real.sum(axis=1))
-    return Conditions(horizon, kva, [scaling.devices_in(row) for row in factors], notes)
+    horizon = replace(horizon, network_kw=scaling.load_kva(factors).real.sum(axis=0))
+    return Conditions(horizon, [scaling.network(row) for row in factors], notes)
 
 
 def from_base_load(net: Network, horizon: Horizon) -> Conditions:
-    kva = np.array([complex(load.kw, load.kvar) for load in net.loads], dtype=complex)
     factors, counted_in = _load_factors(net, horizon)
     if not horizon.has_load:
-        horizon = replace(horizon, network_kw=(factors * kva.real)[:, counted_in].sum(axis=1))
+        kw = factors * [load.kw for load in net.loads]
+        horizon = replace(horizon, network_kw=kw[:, counted_in].sum(axis=1))
     plants = {d.name: _sun(d, horizon) for d in net.devices if is_solar(d)}
-    devices = [
-        [offered(d, float(plants[d.name][t])) if is_solar(d) else d for d in net.devices]
-        for t in range(horizon.slots.count)
-    ]
+    nets = []
+    for t, own in enumerate(factors.tolist()):
+        scaled = zip(net.loads, own, strict=True)
+        loads = (replace(load, kw=f * load.kw, kvar=f * load.kvar) for load, f in scaled)
+        lit = (offered(d, float(plants[d.name][t])) if is_solar(d) else d for d in net.devices)
+        nets.append(unchecked(net, loads=loads, devices=lit))
     dark = sum(
         offered_kw(d) != 0 and not _has_column(d, horizon) for d in net.devices if is_solar(d)
     )
     subject = counted(dark, "solar plant gives", "solar plants give")
     note = f"The base load has no column 'solar', so {subject} no real power."
     notes = [note] * bool(dark and "solar" not in horizon.table)
-    return Conditions(horizon, factors * kva, devices, notes)
+    return Conditions(horizon, nets, notes)
 
 
 def _has_column(part: Any, horizon: Horizon) -> bool:

@@ -1,9 +1,10 @@
 """States the joint problem for a demand on a feeder, and hands it to the search."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from opfrelax.circuit.ports import Ports
 from opfrelax.errors import InputError
+from opfrelax.network.copies import side_by_side
 from opfrelax.network.model import Network
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem import curtailment
@@ -11,13 +12,12 @@ from opfrelax.problem.network_limits import voltage_range
 from opfrelax.problem.opf import Objective, Opf
 from opfrelax.problem.requirements import Requirements
 from opfrelax.problem.terms import Term
-from opfrelax.ranges.enclosure import Enclosure
-from opfrelax.ranges.tightening import enclose
+from opfrelax.ranges.stacked import enclose_each
 from opfrelax.scheduling.on_feeder.conditions import Conditions
 from opfrelax.scheduling.on_feeder.demand import Demand
 from opfrelax.scheduling.on_feeder.joint_opf import Joint
 from opfrelax.scheduling.on_feeder.search import optimise
-from opfrelax.scheduling.on_feeder.slot_copies import Copies
+from opfrelax.scheduling.on_feeder.slot_copies import slot_copies
 from opfrelax.scheduling.on_feeder.tap_plan import TapPlan
 from opfrelax.scheduling.on_feeder.weighted import WeightedCurtailment, WeightedLoss
 from opfrelax.scheduling.task import OPTIMAL, Task
@@ -70,9 +70,9 @@ class Searcher:
         optimise(search, relaxation_first=(simple and demand.aim != "curtailment") or is_asked)
         return search
 
-    def _joint(self, ports: Ports, demand: Demand) -> Joint:
+    def _joint(self, net: Network, demand: Demand) -> Joint:
         feeder, aim = self.feeder, demand.aim
-        ports = self._freed(ports)
+        ports = self._compiled(net)
         objective: Objective = "cost"
         terms: tuple[Term, ...] = ()
         if aim in _WEIGHTED and demand.grid.is_cut:
@@ -85,25 +85,17 @@ class Searcher:
         )
 
     def _set_up(self, demand: Demand) -> Search:
-        feeder = self.feeder
-        copies = Copies(feeder.net, self.conditions, demand.aim == "cost", demand.grid)
-        slots = copies.with_sites(demand.sites.sites, *demand.site_range)
-        joint = self._joint(ports := prepare(copies.joined(slots), feeder.loads), demand)
-        search, is_empty = Search(Problem(joint), self.task.gap or OPTIMAL), False
+        feeder, nets = self.feeder, list(slot_copies(self.conditions, demand))
+        joint = self._joint(side_by_side(nets), demand)
+        search = Search(Problem(joint), self.task.gap or OPTIMAL)
         if demand.aim == "curtailment":  # its proof could go on for long
             search.clock, search.shows_progress = Clock.of(None, has_default=True), True
-        enclosure = Enclosure.of(joint)
-        if enclosure.needs_hulls:  # tightening is dense, so each copy goes through it alone
-            slot = ports.circuit.nodes.bus[ports.plus] // len(feeder.net.buses)
-            for t, parts in enumerate(slots):
-                with search.clock.stage("build", f"bounding the voltages in slot {t + 1}"):
-                    alone = prepare(copies.joined([parts]), feeder.loads)
-                    own = enclose(Opf.of(self._freed(alone), "loss", feeder.vmin, feeder.vmax))
-                enclosure.low[slot == t], enclosure.high[slot == t] = own.low, own.high
-                is_empty |= own.empty
-        search.problem.starting_from(replace(enclosure, empty=is_empty))
+        with search.clock.stage("build", "bounding the voltages in each slot"):
+            alone = (Opf.of(self._compiled(net), "loss", feeder.vmin, feeder.vmax) for net in nets)
+            search.problem.starting_from(enclose_each(joint, alone))
         return search
 
-    def _freed(self, ports: Ports) -> Ports:
+    def _compiled(self, net: Network) -> Ports:
+        ports = prepare(net, self.feeder.loads)
         ports = self.taps.pinned(ports) if self.taps else ports
         return curtailment.curtailable(ports) if self.task.objective == "curtailment" else ports

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from opfrelax._arrays import Array, Sparse, diagonal, select, sparse
 from opfrelax.circuit.ports import Setpoints
+from opfrelax.network.copies import number_and_name
 from opfrelax.network.costs import PolynomialCost
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.costs import CostTerm, add_costs
@@ -20,7 +21,7 @@ from opfrelax.problem.objectives import has_costs
 from opfrelax.problem.opf import FormulatedOpf, Opf
 from opfrelax.problem.program import Expr
 from opfrelax.scheduling.on_feeder.demand import Demand
-from opfrelax.scheduling.on_feeder.slot_copies import SITE, slot_and_name
+from opfrelax.scheduling.on_feeder.sites import SITE
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,12 @@ class Joint(Opf):
     @cached_property
     def _site_ports(self) -> tuple[Array, Array, Array]:
         """The device ports that are sites, and the copy and the site of each."""
-        names = [self.circuit.net.devices[k].name for k in self.ports.owner[self.ports.devices]]
-        own = [(k, *slot_and_name(name)) for k, name in enumerate(names) if name.startswith(SITE)]
+        devices, owner = self.circuit.net.devices, self.ports.owner[self.ports.devices]
+        own = [
+            (k, copy, int(name.removeprefix(SITE)))
+            for k, (copy, name) in enumerate(number_and_name(devices[d].name) for d in owner)
+            if name.startswith(SITE)
+        ]
         port, slot, site = np.array(own, dtype=int).reshape(-1, 3).T
         return port, slot, site
 

@@ -11,15 +11,17 @@ from opfrelax._limit_words import describe_limits
 from opfrelax._words import closeness
 from opfrelax.circuit.ports import Ports, Ranges
 from opfrelax.errors import ConvergenceError
+from opfrelax.network.copies import copy_of, number_and_name
 from opfrelax.powerflow import concerns
 from opfrelax.powerflow.exact import solve_flow, step_notes
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.tables import notes as network_notes
+from opfrelax.problem.stacked import copy_of_nodes
 from opfrelax.result import Result
 from opfrelax.scheduling.charging import Grid
 from opfrelax.scheduling.on_feeder.demand import Demand
 from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
-from opfrelax.scheduling.on_feeder.slot_copies import SITE, copy_of, slot_and_name
+from opfrelax.scheduling.on_feeder.sites import SITE
 from opfrelax.scheduling.on_feeder.weighted import device_weights
 from opfrelax.scheduling.periods import true_peak_note
 from opfrelax.scheduling.task import USE_PARTIAL, Outcome, Task
@@ -57,7 +59,7 @@ def outcome(task: Task, search: Search, one_slot: Ports, iterations: int) -> Out
         return found
     flow = search.best.flow
     plan, source_kw = plan_of(flow), joint.source_kw(flow)
-    devices = result.devices[~result.devices["device"].astype(str).str.startswith(SITE)]
+    devices = result.devices[~result.devices["device"].astype(str).str.contains(SITE, regex=False)]
     tables = {
         "limits": limits,
         "buses": _timed(result.buses[["bus", "phase", "vm_pu", "va_deg"]], times, "bus"),
@@ -130,7 +132,7 @@ def _notes(task: Task, joint: Joint, search: Search, result: Result, one_slot: P
     times = [f" at {time}" for time in slots.at(grid.edges[:-1])]
 
     def naming(name: str) -> tuple[str, str]:
-        slot, own = slot_and_name(name)
+        slot, own = number_and_name(name)
         return own, times[slot]
 
     of_copies = {*network_notes(ports), *concerns.among(result.notes)}
@@ -147,9 +149,7 @@ def _by_slot(flow: Flow, grid: Grid) -> dict[str, Array]:
     copy = copy_of(circuit.elements[: circuit.branch_count])
     loss = np.bincount(copy, flow.element_loss[: len(copy)], len(grid)) * circuit.kva
     magnitude = pd.Series(abs(flow.voltage[nodes.phase]))
-    by_slot = magnitude.groupby(
-        grid.slot[nodes.bus[nodes.phase] // (len(circuit.net.buses) // len(grid))]
-    )
+    by_slot = magnitude.groupby(grid.slot[copy_of_nodes(circuit)[nodes.phase]])
     return {
         "loss_kw": grid.by_slot(loss * grid.length),
         "vmin_pu": by_slot.min().to_numpy(),
@@ -158,8 +158,8 @@ def _by_slot(flow: Flow, grid: Grid) -> dict[str, Array]:
 
 
 def _timed(table: pd.DataFrame, times: pd.DatetimeIndex, *named: str) -> pd.DataFrame:
-    timed = table.assign(**{c: [slot_and_name(name)[1] for name in table[c]] for c in named})
-    timed.insert(0, "time", times[[slot_and_name(name)[0] for name in table[named[0]]]])
+    timed = table.assign(**{c: [number_and_name(name)[1] for name in table[c]] for c in named})
+    timed.insert(0, "time", times[[number_and_name(name)[0] for name in table[named[0]]]])
     return timed.reset_index(drop=True)
 
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.network.copies import number_and_name
 from opfrelax.scheduling.battery import Storage
 from opfrelax.scheduling.charging import Charging
 from opfrelax.scheduling.followable import Follower
 from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
-from opfrelax.scheduling.on_feeder.slot_copies import slot_and_name
 from opfrelax.scheduling.optimum import Solver
 from opfrelax.scheduling.patterns import patterns
 from opfrelax.scheduling.site import SiteProblem
@@ -39,7 +39,7 @@ def runs_near(relaxed: Point, charging: Charging, slot_seconds: float) -> Iterat
 def _as_site(relaxed: Point, charging: Charging, energy: Array) -> SiteProblem:
     grid = charging.grid
     names = limit_table(relaxed.opf, relaxed.flow, None, -_NEARLY_BINDING)["name"]
-    binding = np.array([slot_and_name(name)[0] for name in names], dtype=int)
+    binding = np.array([number_and_name(name)[0] for name in names], dtype=int)
     drawn, most = energy.sum(axis=1), np.full(grid.slots, np.inf)
     np.minimum.at(most, grid.slot[binding], (drawn / grid.length)[binding])
     aim = grid.by_slot(drawn)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from opfrelax.scheduling.battery import Battery
 from opfrelax.scheduling.columns import BUS
 from opfrelax.scheduling.on_feeder.own_storage import is_storage
 
+SITE = "\0site "  # stands before a site's number, so that no user's name clashes with it
+
 
 @dataclass(frozen=True)
 class Site:
@@ -30,6 +33,17 @@ class Sites:
     sites: Sequence[Site]
     requests: Sparse  # sites × requests: the share of each one's power that each site carries
     batteries: Sparse
+
+    def wiring(self, number: int) -> dict[str, Any]:
+        """Return the name and the connection of a load or device that stands for that site."""
+        bus, phases = self.sites[number].bus, self.sites[number].phases
+        return {
+            "name": f"{SITE}{number}",
+            "bus": bus.name,
+            "phases": phases,
+            "connection": "wye" if len(phases) == 1 else "delta",
+            "neutral": bus.neutrals[0] if bus.neutrals else 0,
+        }
 
 
 class _Misplaced(ValueError):

@@ -79,7 +79,7 @@ def _solve(searcher: Searcher, ports: Ports, notes: list[str]) -> Outcome:
     if (feeder := searcher.feeder).most_steps != (None, None):
         limits = Opf.of(ports, "loss", feeder.vmin, feeder.vmax, feeder.requirements)
         taps = TapPlan.of(limits, conditions, demand, feeder.most_steps)
-        searcher = replace(searcher, conditions=taps.applied(conditions), taps=taps)
+        searcher = replace(searcher, conditions=conditions._replace(nets=taps.nets), taps=taps)
     search = _followable(searcher, demand := _following(task, demand, charging, blind.rates))
     if search.best is None and task.partial:
         search = _serve_most(searcher, demand)

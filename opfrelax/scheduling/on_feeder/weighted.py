@@ -6,12 +6,12 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Ports
+from opfrelax.network.copies import copy_of
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem import curtailment
 from opfrelax.problem.limits import ConstraintContext
 from opfrelax.problem.objectives import _elements_in_loss, element_loss_expressions
 from opfrelax.problem.terms import Term
-from opfrelax.scheduling.on_feeder.slot_copies import copy_of
 
 
 def device_weights(ports: Ports, length: Array) -> Array:
