@@ -147,3 +147,14 @@ class Result(PowerFlow):
         if self._evidence is None:
             raise InputError("only a result fresh from a solve of one network holds a proof")
         self._evidence.write(self, path)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class StackResult(Result):
+    """The verdict on a stack. Each of `scenarios` has its status, and tables of its own."""
+
+    scenarios: tuple[Result, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """As for any result, with each of `scenarios` in the same form."""
+        return super().to_dict() | {"scenarios": [each.to_dict() for each in self.scenarios]}

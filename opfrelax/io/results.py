@@ -21,6 +21,7 @@ from opfrelax.result import (
     AsFound,
     PowerFlow,
     Result,
+    StackResult,
 )
 
 FORMAT, VERSION = "opfrelax-result", 3
@@ -37,11 +38,20 @@ _MOST_BYTES = 2**30
 
 
 def result_files(result: PowerFlow, folder: Path) -> dict[Path, str]:
-    tables = {k: v for k, v in vars(result).items() if isinstance(v, pd.DataFrame)}
-    columns = {name: list(table.columns) for name, table in tables.items()}
-    whole = {"format": FORMAT, "version": VERSION, "columns": columns, **result.to_dict()}
-    files = {folder / f"{name}.csv": to_csv(table) for name, table in tables.items()}
+    whole = {"format": FORMAT, "version": VERSION, **_with_columns(result, result.to_dict())}
+    files = {folder / f"{name}.csv": to_csv(table) for name, table in _tables(result).items()}
     return {**files, folder / "result.json": json.dumps(whole, allow_nan=False) + "\n"}
+
+
+def _tables(result: PowerFlow) -> dict[str, pd.DataFrame]:
+    return {k: v for k, v in vars(result).items() if isinstance(v, pd.DataFrame)}
+
+
+def _with_columns(result: PowerFlow, data: dict[str, Any]) -> dict[str, Any]:
+    """Add the tables' columns to a result's plain data, as an empty table's rows lack them."""
+    if isinstance(result, StackResult):
+        data["scenarios"] = list(map(_with_columns, result.scenarios, data["scenarios"]))
+    return {"columns": {name: list(table) for name, table in _tables(result).items()}, **data}
 
 
 def write_result(result: PowerFlow, folder: str | os.PathLike[str]) -> None:
@@ -97,7 +107,11 @@ def _restored(saved: Any) -> PowerFlow:
     for later in range(saved["version"] + 1, VERSION + 1):
         tables = {name: pd.DataFrame(columns=c) for name, c in _NEW_TABLES[later].items()}
         saved = {**dict.fromkeys(_NEW_FIGURES[later]), **tables, **saved}
-    kind = Result if "status" in saved else PowerFlow
+    return _record(saved)
+
+
+def _record(saved: Any) -> PowerFlow:
+    kind = StackResult if "scenarios" in saved else Result if "status" in saved else PowerFlow
     values: Any = {f.name: saved[f.name] for f in fields(kind) if f.name not in UNSAVED}
     for name, columns in saved["columns"].items():
         rows = [
@@ -106,5 +120,7 @@ def _restored(saved: Any) -> PowerFlow:
         values[name] = pd.DataFrame(rows, columns=columns)
     if values.get("as_found") is not None:
         values["as_found"] = AsFound(**values["as_found"])
+    if "scenarios" in values:
+        values["scenarios"] = tuple(map(_record, values["scenarios"]))
     texts = {name: tuple(values[name]) for name in ("notes", "assumptions") if name in values}
     return kind(**{**values, **texts})

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import is_
 from typing import Any
 
@@ -24,7 +24,7 @@ from opfrelax.ranges.enclosure import Enclosure
 from opfrelax.ranges.stacked import enclose_each
 from opfrelax.relaxations.maps import BranchMatrices
 from opfrelax.relaxations.settings import Settings
-from opfrelax.result import Result
+from opfrelax.result import Result, StackResult
 from opfrelax.search.clock import Clock
 from opfrelax.search.incumbent import Point
 from opfrelax.search.problem import Problem
@@ -71,17 +71,6 @@ def stack(networks: Iterable[Case], method: str = "auto", **options: Any) -> "St
     clock = request.new_clock()
     with clock.stage("build"):
         return Stack(nets, request, scaled, clock)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class StackResult(Result):
-    """The verdict on the whole. Each of `scenarios` has its status, and tables of its own."""
-
-    scenarios: tuple[Result, ...] = ()
-
-    def to_dict(self) -> dict[str, Any]:
-        """The tables of the whole hold every scenario's rows."""
-        return {key: value for key, value in super().to_dict().items() if key != "scenarios"}
 
 
 class Stack(Model):

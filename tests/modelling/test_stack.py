@@ -117,9 +117,15 @@ def test_a_scenario_on_its_low_voltage_solution_is_not_confirmed():
     assert whole.worst_excess(replace(low, operable=True)) == np.inf
 
 
-def test_a_result_is_saved_with_every_scenario_in_its_tables(tmp_path):
-    opf.write_result(opf.stack([two_bus()] * 2).solve(), tmp_path)
-    assert opf.read_result(tmp_path).buses.bus.tolist() == ["0/a", "0/b", "1/a", "1/b"]
+@pytest.mark.parametrize("vmin", [0.9, 0.98])
+def test_a_saved_result_opens_with_its_scenarios(tmp_path, vmin):
+    result = opf.stack([scaled(two_bus(), 0.1), two_bus()], vmin=vmin).solve()
+    opf.write_result(result, tmp_path)
+    opened = opf.read_result(tmp_path)
+    assert opened.to_dict() == result.to_dict()
+    for own, fresh in zip(opened.scenarios, result.scenarios, strict=True):
+        assert (own.status, own.loss_kw) == (fresh.status, fresh.loss_kw)
+        assert list(own.buses) == list(fresh.buses)
 
 
 @pytest.mark.parametrize(
