@@ -39,6 +39,19 @@ def test_a_schedule_that_needs_its_taps_to_move():
         assert flow.vmin_pu > 0.96 - 1e-6
 
 
+def test_taps_are_planned_for_the_loads_that_are_scheduled():
+    """Least supply lowers the voltage of loads as given, and raises it at constant power."""
+    plain = NET.replace(
+        loads=[opf.Load("pumps", "farm", 2000, 800)],
+        devices=[replace(NET.devices[0], constant_kvar=True)],
+    )
+    options = {"vmin": 0.96, "vmax": 1.05, "max_tap_steps": 3}
+    wanted = opf.schedule(CAR, KW, plain, **options)
+    plan = opf.schedule(CAR, KW, NET, loads="constant-power", **options)
+    assert plan.objective == pytest.approx(wanted.objective, rel=1e-7)
+    assert plan.slots["tap:boost"].equals(wanted.slots["tap:boost"])
+
+
 def test_a_study_pays_for_a_tighter_limit():
     rows, options = {"load": KW.to_numpy() / 2000}, {"objective": "supply", "vmin": 0.96}
     still, moving = (opf.study(NET, rows, max_tap_steps=n, **options) for n in (0, 9))

@@ -78,7 +78,7 @@ def _solve(searcher: Searcher, ports: Ports, notes: list[str]) -> Outcome:
     demand = Demand(charging, task.storage, sites, task.objective, level, blind.rates, peak_price)
     if (feeder := searcher.feeder).most_steps != (None, None):
         limits = Opf.of(ports, "loss", feeder.vmin, feeder.vmax, feeder.requirements)
-        taps = TapPlan.of(limits, conditions, demand, feeder.most_steps)
+        taps = TapPlan.of(limits, conditions, demand, feeder.most_steps, feeder.loads)
         searcher = replace(searcher, conditions=conditions._replace(nets=taps.nets), taps=taps)
     search = _followable(searcher, demand := _following(task, demand, charging, blind.rates))
     if search.best is None and task.partial:

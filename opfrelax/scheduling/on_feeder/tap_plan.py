@@ -14,7 +14,7 @@ from opfrelax.circuit.ports import Ports
 from opfrelax.network.devices import Load
 from opfrelax.network.model import Network, unchecked
 from opfrelax.powerflow.controls.circuit import LocalControls
-from opfrelax.powerflow.run import prepare
+from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem.opf import Opf
 from opfrelax.scheduling.on_feeder.conditions import Conditions
 from opfrelax.scheduling.on_feeder.demand import Demand
@@ -23,6 +23,7 @@ from opfrelax.search.clock import Clock
 from opfrelax.studies.settings.direct import Scheduler
 from opfrelax.studies.settings.direct_study import Most, movers_for, with_movers
 from opfrelax.studies.settings.period import Period, Rows
+from opfrelax.transforms import constant_power
 
 _AT_THESE_TAPS = (
     "The taps and banks were scheduled first, in {}, for charging that ignores the network. "
@@ -37,7 +38,9 @@ class TapPlan:
     table: pd.DataFrame
 
     @classmethod
-    def of(cls, limits: Opf, conditions: Conditions, demand: Demand, most: Most) -> Self:
+    def of(
+        cls, limits: Opf, conditions: Conditions, demand: Demand, most: Most, loads: Loads
+    ) -> Self:
         """`limits` is an OPF of the feeder, and `demand` has a first plan on whole slots."""
         kw = demand.at_sites(demand.first_energy, np.zeros(demand.storage.floor.shape))
         chargers = [Load(**demand.sites.wiring(k), kw=1.0) for k in range(kw.shape[1])]
@@ -45,6 +48,8 @@ class TapPlan:
         for own, drawn in zip(conditions.nets, kw.tolist(), strict=True):
             charging = (replace(d, kw=p) for d, p in zip(chargers, drawn, strict=True))
             rows.append(net.replace(loads=[*own.loads, *charging], devices=own.devices))
+        if loads == "constant-power":  # a period takes its rows as given
+            net, *rows = map(constant_power, (net, *rows))
         objective: Any = "supply" if demand.aim in ("flatten", "cost") else "loss"
         opf = replace(limits, ports=prepare(net, "as-given"), objective=objective)
         period = Period(Rows(rows, pd.DataFrame(index=range(len(rows)))), opf, most)
