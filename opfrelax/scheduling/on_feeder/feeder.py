@@ -19,7 +19,7 @@ from opfrelax.scheduling.on_feeder.joint_opf import Joint
 from opfrelax.scheduling.on_feeder.search import optimise
 from opfrelax.scheduling.on_feeder.slot_copies import slot_copies
 from opfrelax.scheduling.on_feeder.tap_plan import TapPlan
-from opfrelax.scheduling.on_feeder.weighted import WeightedCurtailment, WeightedLoss
+from opfrelax.scheduling.on_feeder.weighted import WeightedLoss
 from opfrelax.scheduling.task import OPTIMAL, Task
 from opfrelax.search.clock import Clock
 from opfrelax.search.problem import Problem
@@ -27,7 +27,6 @@ from opfrelax.search.state import Search
 
 MOST_NODES = 300_000  # nodes × intervals
 MOST_RATES = 2_000_000  # requests × intervals
-_WEIGHTED = {"loss": WeightedLoss.of, "curtailment": WeightedCurtailment.of}
 
 
 @dataclass(frozen=True)
@@ -75,10 +74,10 @@ class Searcher:
         ports = self._compiled(net)
         objective: Objective = "cost"
         terms: tuple[Term, ...] = ()
-        if aim in _WEIGHTED and demand.grid.is_cut:
-            terms = (_WEIGHTED[aim](ports, demand.grid.length),)
-        elif aim in ("loss", "curtailment"):
+        if aim in ("loss", "curtailment") and not demand.grid.is_cut:
             objective = aim
+        elif aim == "loss":
+            terms = (WeightedLoss.of(ports, demand.grid.length),)
         voltages = voltage_range(ports.circuit, feeder.vmin, feeder.vmax)
         return Joint(
             ports, voltages, objective, terms=terms, requirements=feeder.requirements, demand=demand

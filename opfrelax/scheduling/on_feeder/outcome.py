@@ -22,7 +22,6 @@ from opfrelax.scheduling.charging import Grid
 from opfrelax.scheduling.on_feeder.demand import Demand
 from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
 from opfrelax.scheduling.on_feeder.sites import SITE
-from opfrelax.scheduling.on_feeder.weighted import device_weights
 from opfrelax.scheduling.periods import true_peak_note
 from opfrelax.scheduling.task import USE_PARTIAL, Outcome, Task
 from opfrelax.search.incumbent import FEASIBILITY_TOL
@@ -120,7 +119,8 @@ class _Concerns(concerns.Concerns):
     length: Array
 
     def _curtailment(self, flow: Flow, ranges: Ranges, hours: float | None) -> list[str]:
-        weights = device_weights(flow.ports, self.length)
+        ports = flow.ports
+        weights = self.length[copy_of_nodes(ports.circuit)[ports.plus[ports.devices]]]
         setpoints = replace(flow.setpoints, device=flow.setpoints.device * weights)
         ranges = replace(ranges, p_max=ranges.p_max * weights)
         return super()._curtailment(replace(flow, setpoints=setpoints), ranges, hours)
