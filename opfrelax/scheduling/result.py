@@ -15,7 +15,7 @@ from opfrelax._json import plain, plain_columns
 from opfrelax._words import counted, figure
 from opfrelax.errors import InputError
 from opfrelax.result import Status
-from opfrelax.scheduling.periods import on_arrival, periods, true_peak_note
+from opfrelax.scheduling.periods import at_every_moment, on_arrival, periods, true_peak_note
 from opfrelax.scheduling.task import Objective, Outcome, Task
 
 _SHORT = 1e-9  # of a request
@@ -201,10 +201,9 @@ def _on_true_peak(task: Task, outcome: Outcome, slots: pd.DataFrame) -> list[str
     is_site = "max_kw" in slots and "source_kw" not in slots
     if not is_site or outcome.charging is None or outcome.energy is None:
         return []
-    moments, limit = outcome.charging.moments, slots["max_kw"].to_numpy()
-    mean = slots["total_kw"].to_numpy()
-    load = (mean - slots["charging_kw"].to_numpy())[moments.slot]
-    load += outcome.charging.drawn(outcome.energy)
+    moments, drawn = at_every_moment(outcome.charging, outcome.energy)
+    limit, mean = slots["max_kw"].to_numpy(), slots["total_kw"].to_numpy()
+    load = (mean - slots["charging_kw"].to_numpy())[moments.slot] + drawn
     over = np.flatnonzero(load - np.maximum(limit, mean)[moments.slot] > _OVER * abs(load).max())
     if not len(over):
         return []

@@ -11,12 +11,17 @@ from opfrelax.errors import InputError
 from opfrelax.result import Status
 from opfrelax.scheduling.followable import Follower, Found
 from opfrelax.scheduling.optimum import Solver
+from opfrelax.scheduling.patterns import keeps_least_rates
 from opfrelax.scheduling.site import SitePlan, SiteProblem
 from opfrelax.scheduling.steady import steadied
 from opfrelax.scheduling.task import OPTIMAL, USE_PARTIAL, Outcome, Task
 
 _BINDING = 1e-6  # of the largest load
 _ROUGH, _MANY = 1e-8, 500  # a gap for many requests, where flattening breaks ties or is an aim
+_BURSTS = (
+    "No runs of whole slots were found within the site limit, so some chargers draw least_kw "
+    "for only a part of a slot."
+)
 
 
 def solve_without_network(task: Task) -> Outcome:
@@ -25,6 +30,9 @@ def solve_without_network(task: Task) -> Outcome:
     gap = task.gap or (_ROUGH if is_rough and len(task.requests.ids) > _MANY else None)
     follower = Follower(Solver(task.method, gap), task.horizon.slots.length.total_seconds())
     found = follower.solve(site)
+    if not (found.plan or found.blocked or found.no_runs_fit or site.instant):
+        # `periods` turns rates under the least into bursts, which changes no slot's mean.
+        found = replace(found, plan=follower.solver.optimum(site))
     if found.plan:
         return _outcome(task, replace(found.plan, bound=found.bound))
     if task.method == "distributed":
@@ -120,6 +128,7 @@ def _outcome(task: Task, plan: SitePlan) -> Outcome:
         plan = steadied(plan)  # otherwise the rates are Algorithm 1's own
     site, limits = plan.problem, _limits(task, plan, -_BINDING)
     unit = 1.0 if site.price is None else len(site.base) * task.horizon.slots.hours
+    has_bursts = not keeps_least_rates(site.charging, plan.energy)
     found = Outcome(
         "feasible",
         plan.method,
@@ -128,7 +137,7 @@ def _outcome(task: Task, plan: SitePlan) -> Outcome:
         plan.energy,
         plan.power,
         plan.value * unit,
-        notes=_on_method(task, plan),
+        notes=_on_method(task, plan) + [_BURSTS] * has_bursts,
         tables={"limits": limits} if len(limits) else {},
     )
     if not math.isfinite(plan.bound):

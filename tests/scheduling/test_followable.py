@@ -1,6 +1,7 @@
 """Schedules as chargers would follow them: periods, limits at every moment, and least rates."""
 
 import json
+import re
 
 import cvxpy as cp
 import numpy as np
@@ -291,3 +292,16 @@ def test_runs_end_within_slots_where_none_are_found_in_whole_ones():
     result = opf.schedule(requests, base, least_kw=6, max_kw=limit)
     replay(requests, result, 6)
     assert result.total_kw.max() <= limit * (1 + 1e-6) and result.gap < 0.01
+
+
+@pytest.mark.parametrize("objective", ["flatten", "cost"])
+def test_bursts_meet_a_limit_that_is_too_tight_for_runs(objective):
+    requests, base = depot(33, 30, 8)
+    options = {"objective": objective, "max_kw": 1.0001 * least_peak(requests, base)}
+    result = opf.schedule(requests, base, least_kw=6, **options)
+    drawn = replay(requests, result, 6)
+    assert drawn.reshape(8, -1).mean(axis=1).max() <= options["max_kw"] + 1e-4
+    assert result.objective == pytest.approx(opf.schedule(requests, base, **options).objective)
+    assert any("only a part of a slot" in note for note in result.notes)
+    peak = re.search(r"true peak is ([\d.]+) kW", result.notes[-1])
+    assert float(peak[1]) == pytest.approx(drawn.max(), rel=0.01)  # the replay has whole seconds
