@@ -52,6 +52,16 @@ def test_taps_are_planned_for_the_loads_that_are_scheduled():
     assert plan.slots["tap:boost"].equals(wanted.slots["tap:boost"])
 
 
+def test_what_the_planned_taps_let_through_is_no_bound_for_others():
+    truck = CAR.assign(energy_kwh=30_000, max_kw=9000)
+    held, planned = (
+        " ".join(opf.schedule(truck, KW, NET, partial=True, max_tap_steps=n).notes)
+        for n in (None, 1)
+    )
+    assert "kWh through; no schedule can deliver more" in held
+    assert "kWh through. " in planned
+
+
 def test_a_study_pays_for_a_tighter_limit():
     rows, options = {"load": KW.to_numpy() / 2000}, {"objective": "supply", "vmin": 0.96}
     still, moving = (opf.study(NET, rows, max_tap_steps=n, **options) for n in (0, 9))

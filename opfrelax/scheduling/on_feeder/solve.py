@@ -190,7 +190,8 @@ def _serve_most(searcher: Searcher, demand: Demand) -> Search:
         whole = charging.with_energy(energy).on_grid(own.grid)
         search = _under_bound_of(searcher(replace(reduced, charging=whole)), search)
     hours, bound = task.horizon.slots.hours, most.bound.value
-    limit = f"; no schedule can deliver more than {-bound * hours:.7g}" * math.isfinite(bound)
+    is_known = math.isfinite(bound) and not searcher.taps  # other taps may let more through
+    limit = f"; no schedule can deliver more than {-bound * hours:.7g}" * is_known
     search.notes.append(
         f"The network's limits let {energy.sum() * hours:.7g} kWh through{limit}. "
         "The status and the bound are for the energy that each request gets here."
