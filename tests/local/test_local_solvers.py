@@ -11,8 +11,10 @@ from searches import MODELS, root_of
 
 import opfrelax as opf
 from benchmarks.feeders import synthetic
+from opfrelax.local import sqp
 from opfrelax.local.box_qp import least_in_box
 from opfrelax.local.nonlinear import Nonlinear
+from opfrelax.network.copies import side_by_side
 
 seeds = st.integers(0, 10**6)
 PAID = opf.PolynomialCost((0, -1))
@@ -45,6 +47,16 @@ def test_a_binding_lower_limit_agrees_with_the_relaxation():
     local, relaxed = (opf.solve(net, m, vmin=vmin, **options) for m in ("gradient", "bfm-sdp"))
     assert local.status == "optimal" and "min" in set(local.limits.side)
     assert local.objective == pytest.approx(relaxed.relaxed_objective, rel=1e-6)
+
+
+def test_quadratic_programs_reach_the_optimum_of_each_network_side_by_side():
+    nets = [two_bus(kw=kw, devices=[opf.Inverter("pv", "b", 2000)]) for kw in (400, 1000, 1200)]
+    alone = [opf.solve(net, "socp", vmin=0.985) for net in nets]
+    assert {"min" in set(each.limits.side) for each in alone} == {False, True}
+    node = root_of(side_by_side(nets), vmin=0.985)
+    *_, (flow, _) = sqp.minimise(node.opf, node.problem.flow_at(node.opf.ports.as_found), 1e-7)
+    assert node.opf.worst_excess(flow) <= 1e-9
+    assert node.opf.value(flow) == pytest.approx(sum(a.relaxed_objective for a in alone), rel=1e-6)
 
 
 def test_500_inverters_agree_with_the_relaxation():

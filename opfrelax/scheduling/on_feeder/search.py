@@ -1,4 +1,4 @@
-"""The joint problem's own local solver, as heuristics for the search."""
+"""The heuristics that solve the joint problem locally, and the search that uses them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from opfrelax._arrays import Array
+from opfrelax.local import sqp
 from opfrelax.powerflow.flow import Flow
 from opfrelax.scheduling.battery import Storage
-from opfrelax.scheduling.on_feeder import sqp
 from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
 from opfrelax.scheduling.optimum import Solver
 from opfrelax.scheduling.site import SiteProblem

@@ -1,6 +1,7 @@
-"""A local optimum of the joint problem, by sequential quadratic programming.
+"""Sequential quadratic programming, for many networks side by side with few set-points in each.
 
-Every iterate is the power flow, started cold, of a schedule that delivers its energy exactly.
+Every iterate is a power flow started cold. A step is dense in one network's set-points, so where
+those are in their hundreds the interior-point method is quicker.
 """
 
 import logging
@@ -9,18 +10,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from opfrelax import _deadline
 from opfrelax._arrays import Array, rank_in_group
 from opfrelax.errors import ConvergenceError
 from opfrelax.local.nonlinear import Nonlinear
+from opfrelax.local.sqp_step import Reduced, Step
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import marginal_costs
-from opfrelax.scheduling.on_feeder.sqp_step import Reduced, Step
-from opfrelax.search.incumbent import STRICT_TOL
 
 _MOST_STEPS = 25
-_NEW_LIMITS = 8  # for each slot, at first: neighbouring voltages say much the same
+_WITHIN = 1e-9  # how far outside a limit the last point may be
+_NEW_LIMITS = 8  # for each network, at first: neighbouring voltages say much the same
 _FAR_OUTSIDE = 1e-2  # a step that breaks a limit by more is taken again with that limit in it
 
 log = logging.getLogger("opfrelax")
@@ -31,8 +33,8 @@ def minimise(opf: Opf, flow: Flow, gap: float) -> Iterator[tuple[Flow, Array]]:
     nlp, multipliers = Nonlinear(opf), marginal_costs(opf, flow)
     kept, damping, length = np.array(False), 0.0, math.inf
     value, excess = opf.value(flow), _excess(opf, flow)
-    for count in range(_MOST_STEPS):
-        log.info("scheduling on the network: step %d, objective %.8g", count + 1, value)
+    for count in _deadline.in_time(range(_MOST_STEPS)):
+        log.info("solving by quadratic programs: step %d, objective %.8g", count + 1, value)
         try:
             reduced = Reduced(nlp, flow, multipliers)
         except RuntimeError:  # a singular power flow
@@ -46,7 +48,7 @@ def minimise(opf: Opf, flow: Flow, gap: float) -> Iterator[tuple[Flow, Array]]:
         yield flow, multipliers
         gain, worst = value - opf.value(flow), _excess(opf, flow)
         # Damped steps creep along a corner of a load's model, and never gain much again.
-        if abs(gain) <= gap * (1 if damping else 0.01) * abs(value) and worst <= STRICT_TOL:
+        if abs(gain) <= gap * (1 if damping else 0.01) * abs(value) and worst <= _WITHIN:
             return
         if gain < 0 and worst >= 0.5 * excess and step.length > 0.5 * length:  # it is circling
             damping = max(10 * damping, 1e-3)

@@ -1,8 +1,8 @@
-"""The joint problem near one power flow, as a quadratic program in the scalars alone.
+"""The OPF near one power flow, as a quadratic program in the scalars alone.
 
-The circuit's equations eliminate the voltages and currents. No slot's state moves with another's
-set-points, so one solve with the k-th set-point of every slot at once serves them all, and what is
-left is a small dense block for each slot, joined by the sparse rows of energy and charge.
+The circuit's equations eliminate the voltages and currents. Of networks side by side, none's state
+moves with another's set-points, so one solve with the k-th set-point of each serves them all. What
+is left is a small dense block for each, joined by the sparse rows that link them.
 """
 
 from dataclasses import dataclass
@@ -24,9 +24,9 @@ from opfrelax._arrays import (
     vstack,
     widen,
 )
+from opfrelax.local.kinks import Kinks
 from opfrelax.local.nonlinear import LocalOptimum, Nonlinear
 from opfrelax.powerflow.flow import Flow
-from opfrelax.scheduling.on_feeder.kinks import Kinks
 
 _TOLERANCE = 1e-10
 
