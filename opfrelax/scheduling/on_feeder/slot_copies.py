@@ -38,7 +38,7 @@ def slot_copies(conditions: Conditions, demand: Demand) -> Iterator[Network]:
 
 
 def _site(demand: Demand, site: int, least_kw: float, most_kw: float) -> Generator:
-    kw = {"kw": -least_kw, "kw_min": -most_kw, "kw_max": -least_kw}
+    kw: dict[str, Any] = {"kw": -least_kw, "kw_min": -most_kw, "kw_max": -least_kw}
     return Generator(**demand.sites.wiring(site), **kw, kvar_min=0.0, kvar_max=0.0)
 
 
