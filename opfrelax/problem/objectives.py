@@ -1,5 +1,7 @@
 """The objectives loss, supply and cost, as terms."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from opfrelax._arrays import Array, add_by
@@ -22,23 +24,29 @@ def has_costs(net: Network) -> bool:
     return any(getattr(p, field, None) for p in (*net.sources, *net.devices) for field in _FIELDS)
 
 
-def _elements_in_loss(circuit: Circuit) -> Array:
-    """Branches and voltage sources: current through a source's impedance must not be free."""
-    sources = np.flatnonzero([source.amps is None for source in circuit.net.sources])
-    return np.concatenate([np.arange(circuit.branch_count), circuit.first_source + sources])
-
-
+@dataclass(frozen=True, eq=False)
 class Loss(Term):
+    """That of branches and voltage sources: current through a source's impedance is not free."""
+
+    weights: Array | float = 1.0  # by element
+
+    def _in_kw(self, circuit: Circuit) -> tuple[Array, Array]:
+        """Return the elements that count, and what one per unit of each one's loss counts for."""
+        sources = np.flatnonzero([source.amps is None for source in circuit.net.sources])
+        own = np.concatenate([np.arange(circuit.branch_count), circuit.first_source + sources])
+        return own, np.broadcast_to(self.weights, len(circuit.elements))[own] * circuit.kva
+
     def add_to(self, context: ConstraintContext) -> None:
-        circuit, builder = context.layout.ports.circuit, context.builder
-        losses = element_loss_expressions(builder, context.layout)
-        builder.minimise(losses[_elements_in_loss(circuit)] * circuit.kva)
+        if not context.soft:
+            builder, (own, kw) = context.builder, self._in_kw(context.layout.ports.circuit)
+            builder.minimise(_element_losses(builder, context.layout)[own] * kw)
 
     def cost(self, flow: Flow) -> float:
-        return float(flow.element_loss[_elements_in_loss(flow.circuit)].sum() * flow.circuit.kva)
+        own, kw = self._in_kw(flow.circuit)
+        return float(flow.element_loss[own] @ kw)
 
 
-def element_loss_expressions(builder: Builder, layout: Layout) -> Expr:
+def _element_losses(builder: Builder, layout: Layout) -> Expr:
     """Each element's real loss, from its resistance and conductance."""
     c = layout.ports.circuit
     total = Expr.of(np.zeros(len(c.elements)))

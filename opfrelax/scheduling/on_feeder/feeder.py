@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 from opfrelax.circuit.ports import Ports
 from opfrelax.errors import InputError
-from opfrelax.network.copies import side_by_side
+from opfrelax.network.copies import copy_of, side_by_side
 from opfrelax.network.model import Network
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem import curtailment
 from opfrelax.problem.network_limits import voltage_range
+from opfrelax.problem.objectives import Loss
 from opfrelax.problem.opf import Objective, Opf
 from opfrelax.problem.requirements import Requirements
 from opfrelax.problem.terms import Term
@@ -19,7 +20,6 @@ from opfrelax.scheduling.on_feeder.joint_opf import Joint
 from opfrelax.scheduling.on_feeder.search import optimise
 from opfrelax.scheduling.on_feeder.slot_copies import slot_copies
 from opfrelax.scheduling.on_feeder.tap_plan import TapPlan
-from opfrelax.scheduling.on_feeder.weighted import WeightedLoss
 from opfrelax.scheduling.task import OPTIMAL, Task
 from opfrelax.search.clock import Clock
 from opfrelax.search.problem import Problem
@@ -77,7 +77,7 @@ class Searcher:
         if aim in ("loss", "curtailment") and not demand.grid.is_cut:
             objective = aim
         elif aim == "loss":
-            terms = (WeightedLoss.of(ports, demand.grid.length),)
+            terms = (Loss(demand.grid.length[copy_of(ports.circuit.elements)]),)
         voltages = voltage_range(ports.circuit, feeder.vmin, feeder.vmax)
         return Joint(
             ports, voltages, objective, terms=terms, requirements=feeder.requirements, demand=demand
