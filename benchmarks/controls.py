@@ -21,7 +21,7 @@ from opfrelax.powerflow.controls.settling import settle
 from opfrelax.powerflow.run import prepare
 from opfrelax.problem.opf import Opf
 from opfrelax.studies.scenarios import Scenarios
-from opfrelax.studies.settings.period import Period, Rows
+from opfrelax.studies.settings.period import Period, PeriodRows
 
 TOLERANCE, REPEATS = 1e-7, 3
 SHAPE = np.round(0.66 - 0.2 * np.sin(np.arange(24) / 3.82) - 0.1 * np.sin(np.arange(24) / 1.91), 2)
@@ -101,7 +101,7 @@ def their_day(master, controls):
 
 def compared(name, master):
     net = opf.read(master)
-    rows = Rows.of(net, Scenarios.of(opf.profiles(master), {}))
+    rows = PeriodRows.of(net, Scenarios.of(opf.profiles(master), {}))
     period = Period(rows, Opf.of(prepare(net, "as-given"), "loss", None, None))
     period.scenarios  # noqa: B018
     ours, flows = min((our_day(period) for _ in range(REPEATS)), key=lambda run: run[0])

@@ -27,7 +27,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.search import clock
 from opfrelax.studies.scenarios import Scenarios
 from opfrelax.studies.settings.direct_study import direct_study
-from opfrelax.studies.settings.period import Period, Rows
+from opfrelax.studies.settings.period import Period, PeriodRows
 
 VMIN, VMAX = 0.95, 1.05
 LIMITS = {"objective": "supply", "vmin": VMIN, "vmax": VMAX}
@@ -101,7 +101,7 @@ def curves(master):
 def random_search(master):
     count = round(3600 / replay(master, "", tolerance=1e-4))
     net = opf.read(master)
-    rows = Rows.of(net, Scenarios.of(opf.profiles(master), {}))
+    rows = PeriodRows.of(net, Scenarios.of(opf.profiles(master), {}))
     period = Period(rows, Opf.of(prepare(net, "as-given"), *LIMITS.values()))
     controls, rng = LocalControls(period.opf.ports), random.Random(0)
     best, found, taps = (np.inf, np.inf), controls.controls, len(controls.regulators)

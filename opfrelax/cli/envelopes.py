@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 @common.ratings
 @common.max_unbalance
 @click.option("--gap", default=0.01, show_default=True, help="Largest gap that counts as optimal.")
-@click.option("--workers", type=int, metavar="N", help="Processes.  [default: one for each core]")
+@rows.workers
 @common.kv
 @common.out
 @common.encoding

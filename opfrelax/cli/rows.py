@@ -9,7 +9,6 @@ import click
 
 from opfrelax._words import counted, gap_in_percent
 from opfrelax.cli import common, summary
-from opfrelax.errors import InputError
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 _MOST_REASONS = 3
@@ -78,13 +77,7 @@ def given(
     """The options that are set. No input may be written over."""
     inputs = [*cases, options["scenarios"], options["journal"]]
     common.refuse_overwriting(report, inputs)
-    table = out and out / f"{name}.csv"
-    if (
-        table
-        and table.exists()
-        and any(Path(i).exists() and table.samefile(i) for i in inputs if i)
-    ):
-        raise InputError(f"{table}: --out would write over this input; choose another folder")
+    common.refuse_overwriting(out and out / f"{name}.csv", inputs, "--out")
     found = {k: v for k, v in options.items() if v is not None and v is not False and v != ()}
     return found if out is None else {"journal": out / f"{name}.journal"} | found
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from opfrelax.cli import common, summary
-from opfrelax.errors import InputError, naming
+from opfrelax.errors import naming
 
 if TYPE_CHECKING:
     from opfrelax.studies.settings.result import ControlSettings
@@ -64,8 +64,7 @@ def settings(
     inputs = [Path(name) for name in (case, options["scenarios"]) if name]
     common.refuse_overwriting(report, inputs)
     for path in [out / name for name in _FILES] if out else []:
-        if path.exists() and any(own.exists() and path.samefile(own) for own in inputs):
-            raise InputError(f"{path}: --out would write over this input; choose another folder")
+        common.refuse_overwriting(path, inputs, "--out")
     with common.progress():
         common.start_engine(case)
         from opfrelax.studies.settings.api import settings as choose  # beside the engine

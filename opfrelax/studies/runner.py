@@ -51,7 +51,7 @@ class Execution:
 
 
 def run(plan: StudyPlan, execution: Execution) -> pd.DataFrame:
-    labels, state = plan.labels(), _Run(plan, execution.progress)
+    labels, state = plan.labels(), _StudyRun(plan, execution.progress)
     with ExitStack() as stack:
         if execution.journal is not None:
             opened = open_journal(execution.journal, plan.fingerprint, len(plan))
@@ -63,7 +63,7 @@ def run(plan: StudyPlan, execution: Execution) -> pd.DataFrame:
     return pd.concat([labels, state.rows.frame()], axis=1)
 
 
-class _Run:
+class _StudyRun:
     def __init__(self, plan: StudyPlan, progress: Callable[[int, int], object] | None) -> None:
         self.rows, self.deferred = (
             RowTable(len(plan), plan.columns),

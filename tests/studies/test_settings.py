@@ -115,6 +115,14 @@ def test_a_direct_schedule_and_its_bound_against_every_schedule(master):
     assert 0.999 < table.lower_bound.sum() / least_supply(net, 99) <= 1
 
 
+def test_a_device_outside_its_own_limits_leaves_no_bound(master):
+    """An OPF could not leave the generator there, so its optimum is above the run's."""
+    net = opf.read(master).add(opf.Generator("g", "end", kw=800, kw_max=100))
+    table = opf.study(net, {"load": [1, 0.9]}, max_tap_steps=3, budget=600)
+    assert (table.status == "feasible").all() and table.lower_bound.isna().all()
+    assert any("outside their own limits: g" in note for note in table.attrs["notes"])
+
+
 def test_new_curves_keep_the_standards_ranges_and_replay(tmp_path):
     (master := tmp_path / "sunny.dss").write_text(SUNNY)
     result = settings(master, objective="curtailment", vmax=1.1, budget=600)

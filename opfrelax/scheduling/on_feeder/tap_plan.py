@@ -22,7 +22,7 @@ from opfrelax.scheduling.task import Outcome
 from opfrelax.search.clock import Clock
 from opfrelax.studies.settings.direct import Scheduler
 from opfrelax.studies.settings.direct_study import Most, movers_for, with_movers
-from opfrelax.studies.settings.period import Period, Rows
+from opfrelax.studies.settings.period import Period, PeriodRows
 from opfrelax.transforms import constant_power
 
 _AT_THESE_TAPS = (
@@ -52,7 +52,7 @@ class TapPlan:
             net, *rows = map(constant_power, (net, *rows))
         objective: Any = "supply" if demand.aim in ("flatten", "cost") else "loss"
         opf = replace(limits, ports=prepare(net, "as-given"), objective=objective)
-        period = Period(Rows(rows, pd.DataFrame(index=range(len(rows)))), opf, most)
+        period = Period(PeriodRows(rows, pd.DataFrame(index=range(len(rows)))), opf, most)
         clock, controls = Clock.of(None, has_default=True), LocalControls(opf.ports)
         with _deadline.following(lambda: clock.budget - clock.elapsed):
             *_, best = Scheduler(period, controls).improvements()

@@ -19,8 +19,8 @@ from opfrelax.studies.scenarios import Scenarios, ScenarioSource
 from opfrelax.studies.settings.bound import free_dispatch
 from opfrelax.studies.settings.direct import Scheduler
 from opfrelax.studies.settings.knobs import Panels
-from opfrelax.studies.settings.outcome import Outcome
-from opfrelax.studies.settings.period import Period, Rows
+from opfrelax.studies.settings.outcome import ConfirmedRun
+from opfrelax.studies.settings.period import Period, PeriodRows
 from opfrelax.studies.settings.result import ControlSettings
 from opfrelax.studies.settings.trials import run_through
 from opfrelax.studies.settings.tuning import Tuner
@@ -77,7 +77,7 @@ def settings(
     net, clock = as_network(net), Clock.of(budget, True)
     asked = Requirements(ratings=ratings)
     request = Request("auto", objective, "as-given", vmin, vmax, gap, Settings(), None, asked)
-    rows = Rows.of(net, Scenarios.of(scenarios, {}))
+    rows = PeriodRows.of(net, Scenarios.of(scenarios, {}))
     period = Period(rows, request.opf(net), (max_tap_steps, max_bank_steps))
     if not (controls := LocalControls(period.opf.ports)):
         raise InputError("the network has no regulator, capacitor or inverter control to set")
@@ -95,7 +95,7 @@ def settings(
     if not is_done:
         notes.append(f"The budget ended the search, after {counted(tuner.count, 'trial')}.")
     is_robust = not (tuner.merit.excess or tuner.merit.extra_steps)
-    return Outcome(period, after, free, gap).result(controls, panels, is_robust, notes)
+    return ConfirmedRun(period, after, free, gap).result(controls, panels, is_robust, notes)
 
 
 def _until(clock: Clock, share: float, doing: str) -> AbstractContextManager[None]:

@@ -12,11 +12,13 @@ from opfrelax._words import listed
 from opfrelax.network.devices import Capacitor
 from opfrelax.network.model import Network
 from opfrelax.powerflow.controls.circuit import ControlledFlow, LocalControls
+from opfrelax.problem.dispatch import holding
 from opfrelax.solving.methods import Request
 from opfrelax.solving.portfolio.bound_first import BoundFirst
 from opfrelax.solving.report import assumptions
 from opfrelax.studies.settings.period import Period
 
+NOTHING = 1e-9  # of the network's size: an objective that counts as zero
 _LEAD = 1.5  # a row may take so many times its even share of the time that is left
 _NO_TIME = 1e-6  # seconds, in which only the instant tools run
 _OPEN = "Not every row's bound is proved tight, so some of the gap may be the bound's."
@@ -32,17 +34,22 @@ class FreeDispatch(NamedTuple):
 def free_dispatch(period: Period, request: Request, run: Sequence[ControlledFlow]) -> FreeDispatch:
     """Every run of the controls ends at taps, banks and outputs that this could choose too."""
     nets, controls, notes = period.rows.nets, run[0].controls, dict[str, None]()
+
+    def none(why: str) -> FreeDispatch:
+        return FreeDispatch([-math.inf] * len(nets), [f"No bound is given: {why}."])
+
     if odd := [r.control.branch for r in controls.regulators if not _is_a_choice(r)]:
-        why = f"No bound is given: an OPF cannot choose every tap of {listed(odd)}."
-        return FreeDispatch([-math.inf] * len(nets), [why])
+        return none(f"an OPF cannot choose every tap of {listed(odd)}")
     keys = [(net.loads, net.devices) for net in nets]
     alike = [keys.index(key) for key in keys]
     bounds, rows = dict[int, float](), sorted(set(alike))
     for done, row in enumerate(rows):
         net = _freed(run[row].network(), controls)
         share = max(_deadline.seconds_left() * min(_LEAD / (len(rows) - done), 1), _NO_TIME)
-        own = replace(request, budget=share, discrete=_stepping(net))
-        BoundFirst().run(search := own.search(net))
+        search = replace(request, budget=share, discrete=_stepping(net)).search(net)
+        if outside := holding(search.problem.opf, (), run[row].setpoints).held_outside:
+            return none(f"in row {row + 1} these are outside their own limits: {listed(outside)}")
+        BoundFirst().run(search)
         search.conclude(search.best)
         if search.bound.value == -math.inf or search.bound.is_partial:
             notes = {f"No bound is given, as none was found for row {row + 1}.": None}
@@ -50,7 +57,13 @@ def free_dispatch(period: Period, request: Request, run: Sequence[ControlledFlow
         bounds[row] = search.bound.value
         notes |= dict.fromkeys(assumptions(search.bound, search.problem))
         notes |= dict.fromkeys([_OPEN] * (not search.finished))
-    return FreeDispatch([bounds.get(row, -math.inf) for row in alike], list(notes))
+    found = [bounds.get(row, -math.inf) for row in alike]
+    for row, (flow, bound) in enumerate(zip(run, found, strict=True)):
+        merit, ports = period.score(row, flow), period.opf.ports
+        value, size = merit.value / period.weights[row], ports.total_size * ports.circuit.kva
+        if not merit.excess and bound > value + request.gap * abs(value) + NOTHING * size:
+            return none(f"that of row {row + 1} came out above a confirmed run")
+    return FreeDispatch(found, list(notes))
 
 
 def _is_a_choice(regulator: Any) -> bool:

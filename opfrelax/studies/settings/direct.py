@@ -33,7 +33,7 @@ _ACCURACY = 1e-8
 
 
 @dataclass(frozen=True)
-class Schedule:
+class StepSchedule:
     """`readings` are rows × (the objective, then each side of each limit)."""
 
     steps: Array  # rows × controls: the place of each among its positions
@@ -55,7 +55,7 @@ class Scheduler:
         self._last = np.array([len(own) - 1 for own in self._positions])
         self._slopes: dict[int, tuple[Array, Array]] = {}  # by row: where taken, and what
 
-    def improvements(self) -> Iterator[Schedule]:
+    def improvements(self) -> Iterator[StepSchedule]:
         """Ever better schedules, from one in which nothing moves, until no step helps."""
         found = self._controls.as_found
         now = zip(self._positions, (*found.taps, *found.settings), strict=True)
@@ -87,14 +87,14 @@ class Scheduler:
         )
         return flow, np.append(*self._period.readings(row, flow))
 
-    def _tried(self, steps: Array, near: Schedule | None) -> Schedule:
+    def _tried(self, steps: Array, near: StepSchedule | None) -> StepSchedule:
         read = [self._read(k, own, near.flows[k] if near else None) for k, own in enumerate(steps)]
         flows, readings = [flow for flow, _ in read], np.array([own for _, own in read])
         extra = self._period.extra_steps(self._controls, [flow.state for flow in flows])
         merit = Merit(excess_of(readings[:, 1:]), extra, 0, float(readings[:, 0].sum()))
-        return Schedule(steps, flows, readings, merit)
+        return StepSchedule(steps, flows, readings, merit)
 
-    def _slopes_at(self, here: Schedule, row: int) -> Array:
+    def _slopes_at(self, here: StepSchedule, row: int) -> Array:
         """Readings × controls, by one step of each."""
         steps = here.steps[row]
         if row not in self._slopes or abs(self._slopes[row][0] - steps).max() > _NEARBY:
@@ -107,22 +107,24 @@ class Scheduler:
             self._slopes[row] = steps, slopes
         return self._slopes[row][1]
 
-    def _best_step(self, here: Schedule, radius: int) -> Array:
+    def _best_step(self, here: StepSchedule, radius: int) -> Array:
         slopes = []
         for row in range(len(self._period)):
             if _deadline.expired():
                 return here.steps
             slopes.append(self._slopes_at(here, row))
         low, high = np.maximum(here.steps - radius, 0), np.minimum(here.steps + radius, self._last)
-        program = _Program(here, slopes, low, high)
+        program = _StepProgram(here, slopes, low, high)
         program.limit_moves(len(self._controls.regulators), self._period.most_steps)
         return program.solve()
 
 
-class _Program:
+class _StepProgram:
     """Its first columns are the steps. Limits are soft, and join as they are broken."""
 
-    def __init__(self, here: Schedule, slopes: Sequence[Array], low: Array, high: Array) -> None:
+    def __init__(
+        self, here: StepSchedule, slopes: Sequence[Array], low: Array, high: Array
+    ) -> None:
         self._here, self._slopes = here, slopes
         self._highs = instance(mip_max_nodes=_MOST_NODES)
         self._columns = np.arange(low.size, dtype=np.int32).reshape(low.shape)

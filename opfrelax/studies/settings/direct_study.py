@@ -23,7 +23,7 @@ from opfrelax.studies.plan import StudyPlan
 from opfrelax.studies.scenarios import Scenarios
 from opfrelax.studies.settings.bound import free_dispatch
 from opfrelax.studies.settings.direct import Scheduler
-from opfrelax.studies.settings.period import Period, Rows
+from opfrelax.studies.settings.period import Period, PeriodRows
 
 Most = tuple[int | None, int | None]  # steps of the taps, and of the banks
 _OPTIONS = "objective vmin vmax ratings max_unbalance discrete locked controls gap budget"
@@ -85,7 +85,7 @@ def direct_study(
     asked = Requirements(False, get("ratings", False), get("max_unbalance"))
     limits = get("vmin"), get("vmax"), get("gap", _ROW_GAP)
     request = Request("auto", get("objective"), "as-given", *limits, Settings(), None, asked)
-    period = Period(Rows.of(net, scenarios), request.opf(net), most)
+    period = Period(PeriodRows.of(net, scenarios), request.opf(net), most)
     with _deadline.following(lambda: clock.budget / 2 - clock.elapsed):
         *_, best = Scheduler(period, LocalControls(period.opf.ports)).improvements()
     with _deadline.following(lambda: clock.budget - clock.elapsed):

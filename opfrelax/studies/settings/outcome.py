@@ -11,7 +11,7 @@ import pandas as pd
 from opfrelax._words import counted, figure, gap_in_percent, listed
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.controls.circuit import ControlledFlow, LocalControls
-from opfrelax.studies.settings.bound import FreeDispatch
+from opfrelax.studies.settings.bound import NOTHING, FreeDispatch
 from opfrelax.studies.settings.knobs import Panels, changes
 from opfrelax.studies.settings.period import Period
 from opfrelax.studies.settings.result import ControlSettings
@@ -19,11 +19,10 @@ from opfrelax.studies.settings.trials import run_through
 
 _COLUMNS = ["control", "setting", "unit", "before", "after"]
 _COUNTS = ("tap_steps", "bank_steps", "limits_broken")
-_NOTHING = 1e-9  # of the network's size: an objective that counts as zero
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ConfirmedRun:
     period: Period
     run: Sequence[ControlledFlow]
     free: FreeDispatch
@@ -53,7 +52,7 @@ class Outcome:
         new = dict(zip(map(id, before), after, strict=True))
         return ControlSettings(
             **self._figures(self.rows),
-            **self._verdict(notes),
+            **self._verdict(),
             minimised=self.period.opf.objective,
             unit=self.unit,
             as_found=self._figures(found) if len(found) else None,
@@ -87,25 +86,18 @@ class Outcome:
             return "failed", f"The best settings found take {counted(extra, 'step')} too many."
         return None
 
-    def _verdict(self, notes: list[str]) -> dict[str, Any]:
+    def _verdict(self) -> dict[str, Any]:
         """The fields status, message, lower_bound and gap."""
-        value, bounds, ports = (
-            self._figures(self.rows)["objective"],
-            self.free.bounds,
-            self.period.opf.ports,
-        )
+        value, bounds = self._figures(self.rows)["objective"], self.free.bounds
+        ports = self.period.opf.ports
         bound = float(self.period.weights @ bounds) if all(map(math.isfinite, bounds)) else None
         status, gap = "feasible", None
         message = "With these settings the controls settle within every limit."
         if failure := self._failure():
             status, message = failure
         elif bound is not None:
-            gap = (value - bound) / max(abs(value), _NOTHING * ports.total_size * ports.circuit.kva)
-            if gap < -self.tolerance:
-                notes.append("A bound came out above a confirmed run, and was dropped.")
-                bound = gap = None
-            else:
-                status = "optimal" if gap <= self.tolerance else status
-                gain = f"{figure(max(value - bound, 0), 4)} {self.unit}, or {gap_in_percent(gap)}"
-                message += f" No control could do better by more than {gain}."
+            gap = (value - bound) / max(abs(value), NOTHING * ports.total_size * ports.circuit.kva)
+            status = "optimal" if gap <= self.tolerance else status
+            gain = f"{figure(max(value - bound, 0), 4)} {self.unit}, or {gap_in_percent(gap)}"
+            message += f" No control could do better by more than {gain}."
         return {"status": status, "message": message, "lower_bound": bound, "gap": gap}

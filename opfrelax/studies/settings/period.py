@@ -37,7 +37,7 @@ _NO_CLOCK = "The rows' times do not rise from each to the next, so every row cou
 
 
 @dataclass(frozen=True)
-class Rows:
+class PeriodRows:
     """A network for each row. They differ only in their loads and devices."""
 
     nets: Sequence[Network]
@@ -96,7 +96,7 @@ FAILED, UNKNOWN = Merit(math.inf, 0, 0, math.inf), Merit(0, 0, 0, -math.inf)
 class Period:
     """`opf` has the objective and the limits, on the network that the rows vary."""
 
-    rows: Rows
+    rows: PeriodRows
     opf: Opf
     most_steps: tuple[int | None, int | None] = (None, None)  # of the taps, and of the banks
 

@@ -22,7 +22,7 @@ _MEMORY = 2e8  # bytes of flows that are kept
 _BYTES_A_PORT, _BYTES_A_FLOW = 48, 3000
 
 
-class Step(NamedTuple):
+class SettledRow(NamedTuple):
     state: ControlState
     merit: Merit
 
@@ -83,7 +83,7 @@ class Trials:
 
     def _runs(
         self, controls: _Remembering, is_hopeless: Callable[[Merit], bool]
-    ) -> Iterator[list[Step]]:
+    ) -> Iterator[list[SettledRow]]:
         """From the taps as found; from others that a period may begin with; and sensing amiss.
 
         Settings that keep the limits only by the luck of one start are of no use in the field.
@@ -108,18 +108,18 @@ class Trials:
         self,
         controls: _Remembering,
         state: ControlState,
-        like: Sequence[Step],
+        like: Sequence[SettledRow],
         is_hopeless: Callable[[Merit], bool] = lambda merit: False,
-    ) -> list[Step]:
+    ) -> list[SettledRow]:
         """Once it meets the run `like`, the rest is the same."""
-        run, flow, excess = list[Step](), None, 0.0
+        run, flow, excess = list[SettledRow](), None, 0.0
         for row, scenario in enumerate(self._period.scenarios):
             flow = settle(controls, scenario, state, flow, FOR_MOVES)
             if like and (state := flow.state) == like[row].state:
                 return [*run, *like[row:]]
             if (key := controls.key(scenario, state := flow.state)) not in self._scores:
                 self._scores[key] = self._period.score(row, flow)
-            run.append(Step(state, self._scores[key]))
+            run.append(SettledRow(state, self._scores[key]))
             excess += run[-1].merit.excess
             if excess and is_hopeless(UNKNOWN._replace(excess=excess)):
                 raise ConvergenceError("given up")
