@@ -73,17 +73,21 @@ class Scenarios:
 
     def with_clock(self) -> Self:
         """Add the hour of the day as a last column, if the labels give one."""
-        labels, hours = self.labels, None
-        for name in filter(labels.__contains__, (*_TIMES, "hour")):
-            if pd.api.types.is_datetime64_any_dtype(labels[name]):
-                time = labels[name].dt
-                hours = time.hour + time.minute / 60 + time.second / 3600
-            elif name == "hour":
-                hours = pd.to_numeric(labels[name], errors="coerce") if hours is None else hours
-        if hours is None or hours.isna().any():
-            return self
-        factors = np.column_stack([self.factors, hours.to_numpy(dtype=float)])
-        return replace(self, columns=(*self.columns, "hour"), factors=factors)
+        for name in filter(self.labels.__contains__, (*_TIMES, "hour")):
+            hours = _hours_of_the_day(name, self.labels[name])
+            if hours.notna().all() and (name != "date" or hours.any()):  # a bare date has no hour
+                factors = np.column_stack([self.factors, hours.to_numpy(dtype=float)])
+                return replace(self, columns=(*self.columns, "hour"), factors=factors)
+        return self
+
+
+def _hours_of_the_day(name: str, label: pd.Series) -> pd.Series:
+    """From timestamps, from times such as 18:30, or from an hour's number; NaN where none."""
+    if pd.api.types.is_datetime64_any_dtype(label):
+        label = label.dt.strftime("%H:%M:%S")
+    parts = label.astype(str).str.extract(r"^(\d\d?):(\d\d)(?::(\d\d))?$").astype(float)
+    hours: pd.Series = parts[0] + parts[1] / 60 + parts[2].fillna(0) / 3600
+    return hours.fillna(pd.to_numeric(label, errors="coerce")) if name == "hour" else hours
 
 
 def refuse_too_many(rows: int, columns: int = 1) -> None:

@@ -77,6 +77,18 @@ def test_dispatch_makes_room_that_opendss_confirms(tmp_path):
     assert limits.total_kw < without + 20
 
 
+@pytest.mark.parametrize("clock", ["hour\n{day},12", "time\n{day},12:00"])
+def test_a_date_does_not_hide_the_hour_from_a_bank_on_a_clock(clock, tmp_path):
+    timer = "\nnew capcontrol.t capacitor=c element=line.l type=time on=9 off=17"
+    net = opf.read(master_of(tmp_path, LINE.format(r=2, x=4, more=FIXED_BANK + timer)))
+    (rows := tmp_path / "rows.csv").write_text("load,date," + clock.format(day="1,2024-01-15"))
+    at_noon = opf.envelopes(net, rows, vmax=1.05, controls="local").total_kw[0]
+    always_on = opf.envelopes(
+        master_of(tmp_path, LINE.format(r=2, x=4, more=FIXED_BANK)), vmax=1.05
+    )
+    assert 0.95 * always_on.total_kw < at_noon < always_on.upper_bound_kw
+
+
 def with_room(seed, tmp_path):
     """A random feeder, and limits a little outside its voltages."""
     text = script(seed).replace("type=time", "enabled=no type=time")
