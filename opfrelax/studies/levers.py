@@ -4,6 +4,7 @@ It only proposes. Whatever figure comes of its settings is then proved like any 
 """
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,8 @@ from scipy.optimize import linprog
 from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.network.solar import is_solar
-from opfrelax.problem.opf import Opf
 from opfrelax.studies.rows import Row
+from opfrelax.studies.safety.moves import Moves
 
 NUDGE = 1e-3  # of a range, for a slope
 _THRIFT = 1e-4  # of the size: what moving one lever all the way must gain
@@ -33,9 +34,10 @@ class _Lever(NamedTuple):
 class Levers:
     """What may be set, each 0 as found. A device's phases move together, and no solar gives way."""
 
-    def __init__(self, opf: Opf, free: Collection[str]) -> None:
-        self.opf, ports, net = opf, opf.ports, opf.circuit.net
-        r, owner, found = ports.ranges, ports.owner[ports.devices], ports.as_found
+    def __init__(self, moves: Moves, free: Collection[str]) -> None:
+        self._moves, self.opf, found = moves, (opf := moves.opf), moves.origin
+        ports, net = opf.ports, opf.circuit.net
+        r, owner = ports.ranges, ports.owner[ports.devices]
         self._levers: list[_Lever] = []
         for k in np.unique(owner).tolist():
             own, first = np.flatnonzero(owner == k), int((owner == k).argmax())
@@ -66,8 +68,9 @@ class Levers:
     def __len__(self) -> int:
         return len(self._levers)
 
-    def setpoints(self, y: Array) -> Setpoints:
-        found = self.opf.ports.as_found
+    def moves(self, y: Array) -> Moves:
+        """The same moves, from where the levers at `y` put the set-points."""
+        found = self._moves.origin
         device, source = found.device.copy(), found.source.copy()
         for lever, amount in zip(self._levers, y, strict=True):
             device[lever.ports] += lever.unit * amount
@@ -76,7 +79,7 @@ class Levers:
             room = self.opf.ports.ranges.s_max[lever.ports] ** 2 - device[lever.ports].real ** 2
             most = np.sqrt(room.clip(0))
             device.imag[lever.ports] = device.imag[lever.ports].clip(-most, most)
-        return Setpoints(device, source)
+        return replace(self._moves, origin=Setpoints(device, source))
 
     def slopes(self, excess: Callable[[Array], Array | None], y: Array, at: Array) -> Array:
         """The slopes of the excess, which is `at` with the levers at `y`, by finite differences."""
@@ -106,7 +109,7 @@ class Levers:
 
     def cells(self, y: Array) -> Row:
         """What each device or source that has moved is set to."""
-        ports, net, setpoints = self.opf.ports, self.opf.circuit.net, self.setpoints(y)
+        ports, net, setpoints = self.opf.ports, self.opf.circuit.net, self.moves(y).origin
         cells: Row = {}
         for lever in (self._levers[k] for k in np.flatnonzero(y)):
             if lever.source >= 0:

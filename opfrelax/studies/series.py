@@ -22,7 +22,7 @@ from opfrelax.studies.batches import Batches
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.kept import NEED_A_RESULT
 from opfrelax.studies.rows import Row, failure, with_notes
-from opfrelax.studies.safety.watched import WatchedControls
+from opfrelax.studies.safety.watched import Watched
 
 _ACCURACY, _ROUNDING = 1e-8, 1e-12  # pu
 
@@ -34,7 +34,7 @@ class ControlledRows:
         objective = feeder.request.objective if _is_simple(feeder) else "loss"
         self.feeder, self.opf = feeder, feeder.problem(feeder.net, objective)
         self.controls = feeder.local_controls(self.opf.ports, feeder.dispatched)
-        self._watched = WatchedControls(self.opf, self.controls)
+        self._watched = Watched(self.opf, self.controls)
         ports, names = self.opf.ports, feeder.dispatched
         free = [device.name in names for device in feeder.net.devices]
         self._free = np.array(free, bool)[ports.owner[ports.devices]]

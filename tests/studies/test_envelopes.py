@@ -15,8 +15,8 @@ from opfrelax.powerflow.run import prepare
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.requirements import Requirements
 from opfrelax.studies.envelopes.exports import Customers, Exports, with_exports
-from opfrelax.studies.safety import proof
-from opfrelax.studies.safety.gains import Gains
+from opfrelax.studies.safety import proof, slopes
+from opfrelax.studies.safety.slopes import Feedback
 
 ABC = (1, 2, 3)
 MODELS = [opf.LoadModel(), opf.LoadModel.exponential(1.0), load_model(LoadLaw(1, 0.95, 1.05, 0.5))]
@@ -69,6 +69,10 @@ def test_every_corner_holds_and_one_breaks_past_the_bound(seed):
     assert not all(holds(net, more * corner, **limits) for corner in corners)
 
 
+def test_the_proof_reaches_the_bound_with_kinks_in_the_loads_laws():
+    assert opf.envelopes("ieee13", vmax=1.07).status == "optimal"
+
+
 def test_all_at_once_is_not_the_worst_case():
     net = street(0).replace(loads=[opf.Load(f"h{k}", "b3", 1, phases=(k,)) for k in ABC])
     kw = opf.envelopes(net, vmax=1.06).rows.export_kw
@@ -102,18 +106,25 @@ def prover_of(net, vmax=None, unbalance=None, kinks=False):
 
 
 @pytest.mark.parametrize(("seed", "homes"), [(0, 5), (1, 5), (2, 30)])
-def test_the_discs_hold_every_kind_of_limit_all_over_the_box(seed, homes):
+def test_the_discs_hold_every_kind_of_limit_all_over_the_box(seed, homes, monkeypatch):
     """A magnitude's slope is the part of the complex slope that lies along the value."""
+    if seed:  # as on a large network
+        monkeypatch.setattr(slopes, "_MOST_FOLLOWED", 0)
     net = street(seed, homes, max_amps=500, max_kva=500, angle_max_deg=20)
     net = net.replace(
         sources=[replace(net.sources[0], kw_min=-500, pq_limits=[(1, 1, 500)])],
         loads=[replace(load, kw=load.kw * (5 / homes) ** 2) for load in net.loads],
     )
     prover, random = prover_of(net, unbalance=5), np.random.default_rng(seed)
-    limits, moves, count = prover.slopes, prover.moves, prover.sites.width
-    half, rows, free = np.full(count, 25 / count), np.arange(len(limits.low)), np.arange(count)
-    gains = Gains.around(prover.sites, limits.rows, moves.flow(half), 0 * half, 2 * half, False)
-    discs = limits.over(gains.flow, rows, free, half, gains)
+    limits, moves, count = prover.slopes, prover.moves, prover.moves.device.shape[1]
+    half, rows = np.full(count, 25 / count), np.arange(len(limits.low))
+    linearised = limits.linearised(moves.flow(half))
+
+    def over(kw, half):
+        box = limits.enclosed(linearised, moves.flow(kw), half)
+        return limits.over(box, Feedback.over(box), rows)
+
+    discs = over(half, half)
 
     def measured(kw):
         flow = moves.flow(kw)
@@ -122,11 +133,11 @@ def test_the_discs_hold_every_kind_of_limit_all_over_the_box(seed, homes):
 
     used = np.zeros(2)
     for kw in 2 * half * np.vstack([np.ones(count), random.integers(0, 2, (3, count))]):
-        value = limits.over(moves.flow(kw), rows, free, 0 * half, None).value
+        value = over(kw, 0 * half).value
         turn = np.where(limits.magnitude, np.exp(-1j * np.angle(value)), 1)
         np.testing.assert_allclose((value * turn).real, measured(kw), atol=1e-9)
-        slopes = np.transpose([measured(kw + d) - measured(kw - d) for d in 1e-4 * np.eye(count)])
-        miss = abs(slopes / 2e-4 - (discs.centre * turn[:, None]).real) / (discs.radius + 1e-6)
+        found = np.transpose([measured(kw + d) - measured(kw - d) for d in 1e-4 * np.eye(count)])
+        miss = abs(found / 2e-4 - (discs.centre * turn[:, None]).real) / (discs.radius + 1e-6)
         off = (value - discs.value - discs.centre @ (kw - half)) / (discs.slack + 1e-9)
         off = np.where(limits.magnitude, off, off.real)
         used = np.maximum(used, [miss[abs(value) > 0.1].max(), abs(off).max()])

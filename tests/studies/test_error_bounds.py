@@ -16,7 +16,7 @@ from opfrelax.studies.safety import linearised
 from opfrelax.studies.safety.affine import enclose, linear_model
 from opfrelax.studies.safety.chord import chord_errors, chord_region
 from opfrelax.studies.safety.formulas import FAR
-from opfrelax.studies.safety.operated_way import Operated
+from opfrelax.studies.safety.operated import Operated
 
 LAWS = ["vminpu=0.6 vmaxpu=1.4", "vminpu=0.97 vmaxpu=1.01", "vminpu=0.97 vmaxpu=1.01 model=4"]
 

@@ -28,7 +28,7 @@ def crossing(moves: Moves, at_none: Flow, direction: Array, guess: float) -> Cro
 
 def climb_to_worst_mix(limits: LimitSlopes, kw: Array, ends: Array) -> Array:
     """Climb from exports that break a limit to those within `ends` that break it by more."""
-    moves, stride = limits.sites.moves, 1.0
+    moves, stride = limits.moves, 1.0
     flow, (least, most) = moves.flow(kw), ends
     for _ in range(_MOST_CLIMBS):
         if flow is None:
@@ -70,7 +70,7 @@ def _likely_corners(
 
 def first_crossing(limits: LimitSlopes, shares: Array, at_none: Flow) -> Crossing:
     """The first limit that any corner tried breaks. Everyone at once is among those tried."""
-    moves, at_once = limits.sites.moves, [end for end in shares if end.any()]
+    moves, at_once = limits.moves, [end for end in shares if end.any()]
     threats = _likely_corners(limits, shares, at_none, 0 * shares[0]) or [(MOST_KW, at_once[0])]
     # A current that export reverses falls at first, so its limit is not seen from here.
     guess = min(threats[0][0] / STRIDE, at_none.ports.total_size * at_none.circuit.kva)

@@ -1,23 +1,14 @@
 """One setting of some devices that makes room for the customers, whatever they do."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import ConvergenceError
 from opfrelax.studies.levers import NUDGE, Levers
-from opfrelax.studies.safety.moves import Moves
-from opfrelax.studies.safety.operated_way import Operated
+from opfrelax.studies.safety.operated import Operated
 
 _TIMES_THE_LOAD = 100  # the largest total that is planned for
 _MARGIN = 2e-3  # of a limit's size: what is left for the errors of a linear model
-
-
-def shifted(moves: Moves, levers: Levers, y: Array) -> Moves:
-    new, old, origin = levers.setpoints(y), moves.opf.ports.as_found, moves.origin
-    return replace(moves, origin=Setpoints(origin.device + new.device - old.device, new.source))
 
 
 def levers_for_most_room(
@@ -34,8 +25,7 @@ def levers_for_most_room(
         return None
 
     def excess(y: Array, x: Array = none) -> Array | None:
-        flow = operated.with_moves(shifted(moves, levers, y)).flow(x, rest.state, rest)
-        return operated.watched.seen(flow)[1] if flow else None
+        return operated.with_moves(levers.moves(y)).excess(x, rest)
 
     if not len(levers) or (here := excess(y)) is None:
         return None

@@ -10,8 +10,9 @@ from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.studies.envelopes.corners import MOST_KW
 from opfrelax.studies.safety.linearised import Excursion
 from opfrelax.studies.safety.moves import Moves
-from opfrelax.studies.safety.operated_way import Operated, OperatedWay
+from opfrelax.studies.safety.operated import Operated
 from opfrelax.studies.safety.proof import Prover
+from opfrelax.studies.safety.proved_way import ProvedWay
 from opfrelax.studies.safety.ramp import ramp_to_first_limit
 from opfrelax.studies.safety.resting import RestingStates
 
@@ -35,7 +36,7 @@ class OperatedEnvelope:
 
     def all_at_once(self, direction: Array) -> tuple[float, str]:
         """The total at which a ramp that way is stopped, and the limit if it is one that does."""
-        way, ports = OperatedWay(self.operated, direction, None), self.operated.moves.opf.ports
+        way, ports = ProvedWay(self.operated, direction), self.operated.moves.opf.ports
         way.proves, way.growth = False, 2.0
         first = 0.01 * ports.total_size * ports.circuit.kva
         met = ramp_to_first_limit(way, way.controlled(0, self.rest), first, MOST_KW, _RESOLUTION)

@@ -11,16 +11,18 @@ from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.concerns import Concerns
 from opfrelax.powerflow.flow import Flow
 from opfrelax.studies.envelopes.corners import climb_to_worst_mix, crossing, first_crossing
-from opfrelax.studies.envelopes.dispatched import levers_for_most_room, shifted
+from opfrelax.studies.envelopes.dispatched import levers_for_most_room
 from opfrelax.studies.envelopes.exports import Customers, Exports, with_exports
 from opfrelax.studies.envelopes.operated import OperatedEnvelope
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.levers import Levers
 from opfrelax.studies.rows import Row, failure, with_notes
 from opfrelax.studies.safety.moves import COLLAPSE, STRICT, Moves
-from opfrelax.studies.safety.operated_way import HUNTING, Operated
+from opfrelax.studies.safety.operated import Operated
 from opfrelax.studies.safety.proof import Prover
+from opfrelax.studies.safety.proved_way import HUNTING
 from opfrelax.studies.safety.ramp import Crossing
+from opfrelax.studies.safety.slopes import LimitSlopes
 
 COLUMNS = ("status", "total_kw", "upper_bound_kw", "gap", "proved_kw", "limit", "message")
 
@@ -40,9 +42,9 @@ def envelope_row(feeder: Feeder, factors: Array, customers: Customers) -> Row:
         return row
     plain, free = float(row.get("total_kw", 0.0)), feeder.dispatched
     operated = Operated(moves, feeder.local_controls(moves.opf.ports, free), hour)
-    levers, direction = Levers(moves.opf, free), feeder.options.get("direction")
+    levers, direction = Levers(moves, free), feeder.options.get("direction")
     if (y := levers_for_most_room(operated, levers, exports.shares, direction)) is not None:
-        found = _envelope(feeder, shifted(moves, levers, y), exports.shares, hour, free)
+        found = _envelope(feeder, levers.moves(y), exports.shares, hour, free)
         if float(found.get("total_kw", 0.0)) > plain:
             row = found | levers.cells(y)
     if len(levers) and row.get("total_kw"):  # the bound is only for these settings
@@ -72,15 +74,16 @@ def _held_row(moves: Moves, sizes: Array, direction: str | None, gap: float) -> 
         return failure(f"With no {what}, there is no power flow."), none
     if not moves.holds(at_none):
         return _infeasible(what, describe_limits(moves.broken(at_none))), none
-    prover = Prover(moves, at_none)
-    shares = _shares(sizes, direction, lambda own: first_crossing(prover.slopes, own, at_none).low)
-    first = first_crossing(prover.slopes, shares, at_none)
+    slopes = LimitSlopes(moves)
+    shares = _shares(sizes, direction, lambda own: first_crossing(slopes, own, at_none).low)
+    first = first_crossing(slopes, shares, at_none)
     if math.isinf(first.high):
         return failure(f"No limit stops these customers' {what}."), none
-    first, total = _largest_proved(Prover(moves, first.last.flow), shares, at_none, first, 0.0, gap)
+    prover = Prover(moves, first.last.flow)
+    first, total = _largest_proved(prover, slopes, shares, at_none, first, 0.0, gap)
     rough = Prover(moves, first.last.flow, kinks=True)
-    if total * (1 + _CLOSE) < first.low and rough.sites.width > prover.sites.width:
-        first, total = _largest_proved(rough, shares, at_none, first, total, gap)
+    if total * (1 + _CLOSE) < first.low and len(rough.departures.own) > len(prover.departures.own):
+        first, total = _largest_proved(rough, slopes, shares, at_none, first, total, gap)
     row = _row(total, first.high, moves.limit_at(first.flow_beyond), gap)
     at_all = (moves.flow(total * end) for end in shares if end.any())
     return with_notes(row, _concerns(at_all)), shares
@@ -137,7 +140,13 @@ def _shares(sizes: Array, direction: str | None, alone: Callable[[Array], float]
 
 
 def _largest_proved(
-    prover: Prover, shares: Array, at_none: Flow, first: Crossing, proved: float, gap: float
+    prover: Prover,
+    slopes: LimitSlopes,
+    shares: Array,
+    at_none: Flow,
+    first: Crossing,
+    proved: float,
+    gap: float,
 ) -> tuple[Crossing, float]:
     """The largest total found at which every mix holds. Seeking it may turn up a worse mix."""
     failed, retreat = math.inf, _FIRST_RETREAT
@@ -151,7 +160,7 @@ def _largest_proved(
         verdict = prover.prove(*(total * shares))
         proved, failed = (total, failed) if verdict.proved else (proved, total)
         if verdict.breaking is not None:
-            worst = climb_to_worst_mix(prover.slopes, verdict.breaking, total * shares)
+            worst = climb_to_worst_mix(slopes, verdict.breaking, total * shares)
             first = crossing(prover.moves, at_none, worst / total, total)
         if proved * (1 + gap) >= first.high or proved * (1 + _CLOSE) >= min(failed, first.low):
             break

@@ -17,7 +17,8 @@ from opfrelax.studies.hosting.ceiling import ceiling
 from opfrelax.studies.hosting.legs import Leg, safe_leg
 from opfrelax.studies.hosting.plant import BACK, NewPlant, with_plant
 from opfrelax.studies.rows import Row, with_notes
-from opfrelax.studies.safety.moves import STRIDE
+from opfrelax.studies.safety.moves import STRIDE, Moves
+from opfrelax.studies.safety.operated import Operated
 
 _TIMES_THE_LOAD = 10  # the largest plant considered, by default
 _FIRST = 1e-3  # of the largest plant: the first output tried
@@ -48,7 +49,10 @@ def hosting_row(feeder: Feeder, factors: Array, site: HostingSite) -> Row:
     plant, request = NewPlant(feeder.problem(net, "cost")), feeder.request
     if not isinstance(dark := plant.without_sun(request.gap, request.settings), Flow):
         return dark
-    legs = list(_legs(plant, dark))
+    held = Operated(
+        Moves.of_last_device(plant.opf, 1), feeder.local_controls(plant.opf.ports), None
+    )
+    legs = list(_legs(plant, held, dark))
     last, ports = legs[-1], plant.opf.ports
     if last.kw >= plant.max_kw:
         row: Row = {"status": "feasible", "hosting_kw": last.kw, "upper_bound_kw": math.inf}
@@ -80,7 +84,7 @@ def _row(leg: Leg, bound: float, tolerance: float) -> Row:
     return with_notes(row, [short] * (sampled > kw * (1 + tolerance)))
 
 
-def _legs(plant: NewPlant, flow: Flow) -> Iterator[Leg]:
+def _legs(plant: NewPlant, held: Operated, flow: Flow) -> Iterator[Leg]:
     """Yield proved legs of the way up from zero, as the sun passes through every output.
 
     Whenever a limit stops the plant, the other devices move to make room for one more stride.
@@ -90,7 +94,7 @@ def _legs(plant: NewPlant, flow: Flow) -> Iterator[Leg]:
 
     def alone(flow: Flow, kw: float) -> Leg:
         full = plant.giving(plant.max_kw, flow.setpoints)
-        return safe_leg(plant.opf, flow, kw, full, plant.max_kw, first)
+        return safe_leg(held, flow, kw, full, plant.max_kw, first)
 
     yield (leg := alone(flow, 0.0))
     share = 1.0  # of a whole stride
@@ -106,7 +110,7 @@ def _legs(plant: NewPlant, flow: Flow) -> Iterator[Leg]:
             kw, goal = leg.kw, early
         elif kw > leg.kw:  # the new settings do not suit a lower output, so they move as it rises
             start = plant.confirmed(leg.flow, BACK * leg.kw) or leg.flow
-            way = safe_leg(plant.opf, start, plant.output(start.setpoints), goal.setpoints, kw, kw)
+            way = safe_leg(held, start, plant.output(start.setpoints), goal.setpoints, kw, kw)
             arrived, kw, goal = way.kw > kw * (1 - _NEAR), way.kw, way.flow
         if (further := alone(goal, kw)).kw > leg.kw:
             yield (leg := further)

@@ -4,19 +4,16 @@ The devices move from where they were found to one setting, in step with the new
 have arrived by a *knee*. The ramp proves all of that way.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from opfrelax._arrays import Array
-from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.controls.circuit import ControlledFlow
 from opfrelax.studies.levers import NUDGE, Levers
-from opfrelax.studies.safety.moves import Moves
-from opfrelax.studies.safety.operated_way import Operated, OperatedWay
+from opfrelax.studies.safety.operated import Operated
+from opfrelax.studies.safety.proved_way import ProvedWay
 from opfrelax.studies.safety.ramp import Crossing, Station
 
 _MOST_ROUNDS = 10
@@ -25,14 +22,14 @@ _PAYS = 1.002
 
 
 class Dispatched(NamedTuple):
-    way: OperatedWay
+    way: ProvedWay
     crossing: Crossing
     levers: Array
     knee_kw: float
 
 
 def dispatched_ramp(
-    plain: OperatedWay, rest: ControlledFlow, levers: Levers, max_kw: float
+    plain: ProvedWay, rest: ControlledFlow, levers: Levers, max_kw: float
 ) -> Dispatched | None:
     """The ramp with the best levers found; None if none keep the limits with nothing new."""
     y, reach, start = 0 * levers.low, 1.0, plain.controlled(0.0, rest)
@@ -62,9 +59,7 @@ def _linear_plan(
     near, span = at.kept.controlled, max(at.size, 0.05 * max_kw)
 
     def excess(y: Array, size: float = at.size) -> Array | None:
-        own = operated.with_moves(replace(operated.moves, origin=levers.setpoints(y)))
-        flow = own.flow(np.array([size]), near.state, near)
-        return own.watched.seen(flow)[1] if flow else None
+        return operated.with_moves(levers.moves(y)).excess(np.array([size]), near)
 
     if (here := excess(y)) is None or (further := excess(y, at.size + NUDGE * span)) is None:
         return None
@@ -75,16 +70,17 @@ def _linear_plan(
 
 
 def _ramp(
-    plain: OperatedWay, rest: ControlledFlow, levers: Levers, y: Array, knee: float, max_kw: float
+    plain: ProvedWay, rest: ControlledFlow, levers: Levers, y: Array, knee: float, max_kw: float
 ) -> Dispatched | None:
     """Ramp with the levers reaching `y` at the size `knee`. None if a leg cannot start."""
-    moves, goal = plain.moves, levers.setpoints(y)
-    legs = [(replace(moves, origin=goal), max_kw)]
+    moves, arrived = plain.moves, levers.moves(y)
+    legs = [(arrived, max_kw)]
     if knee > 0:
-        legs.insert(0, (_towards(moves, goal, knee), knee))
+        at_knee = arrived.setpoints(np.array([knee]))
+        legs.insert(0, (moves.through(moves.origin, 0, at_knee, knee), knee))
     size, flow = 0.0, rest
     for own, top in legs:
-        way = OperatedWay(plain.operated.with_moves(own), plain.direction, plain.linearised)
+        way = ProvedWay(plain.operated.with_moves(own), plain.direction, plain.linearised)
         try:
             start = way.controlled(size, way.operated.at_rest(np.array([size]), None, flow))
         except ConvergenceError:
@@ -95,9 +91,3 @@ def _ramp(
             break
         size, flow = top, found.last.kept.controlled
     return Dispatched(way, found, y, knee)
-
-
-def _towards(moves: Moves, goal: Setpoints, knee: float) -> Moves:
-    device = sp.csr_array((goal.device - moves.origin.device)[:, None] / knee)
-    source = sp.csr_array((goal.source - moves.origin.source)[:, None] / knee)
-    return replace(moves, device=moves.device + device, source=moves.source + source)

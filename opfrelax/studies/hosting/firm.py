@@ -8,7 +8,7 @@ import numpy as np
 from opfrelax._words import figure
 from opfrelax.studies.rows import Row, with_notes
 from opfrelax.studies.safety.linearised import Linearised
-from opfrelax.studies.safety.operated_way import OperatedWay
+from opfrelax.studies.safety.proved_way import ProvedWay
 from opfrelax.studies.safety.ramp import Station
 from opfrelax.studies.safety.resting import RestingStates
 
@@ -17,7 +17,7 @@ _SMALLEST = 1e-3  # of the ramp's figure: the size that this is taken on, at lea
 _MOST_WORK = 2000
 
 
-def with_firm(ramped: Row, way: OperatedWay, start: Station, linearised: Linearised | None) -> Row:
+def with_firm(ramped: Row, way: ProvedWay, start: Station, linearised: Linearised | None) -> Row:
     """Add the firm capacity, with nothing dispatched, to the row of a ramp.
 
     The box that begins lowest goes first, so all below it is proved.

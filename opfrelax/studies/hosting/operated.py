@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from opfrelax._arrays import Array, sparse, zeros
+from opfrelax._arrays import Array, zeros
 from opfrelax._limit_words import describe_limits
 from opfrelax._words import figure
 from opfrelax.errors import ConvergenceError
 from opfrelax.network.model import unchecked
 from opfrelax.powerflow.controls.circuit import ControlledFlow
-from opfrelax.problem.opf import Opf
 from opfrelax.studies.feeder import Feeder
 from opfrelax.studies.hosting.capacity import HostingSite, reached_max_kw
 from opfrelax.studies.hosting.dispatched import dispatched_ramp
@@ -22,9 +21,10 @@ from opfrelax.studies.levers import Levers
 from opfrelax.studies.rows import Row, failure, with_notes
 from opfrelax.studies.safety.linearised import Excursion, Linearised
 from opfrelax.studies.safety.moves import Moves
-from opfrelax.studies.safety.operated_way import HUNTING, Operated, OperatedWay
+from opfrelax.studies.safety.operated import Operated
+from opfrelax.studies.safety.proved_way import HUNTING, ProvedWay
 from opfrelax.studies.safety.ramp import Crossing, Station
-from opfrelax.studies.safety.watched import WatchedControls
+from opfrelax.studies.safety.watched import Watched
 
 _CLOSE = 0.01  # of the figure: a proof that stops this near the limit has met it
 
@@ -40,7 +40,7 @@ class _Scene:
         self.operated = Operated(still, feeder.local_controls(opf.ports), self.hour)
 
     @property
-    def shared(self) -> WatchedControls | None:
+    def shared(self) -> Watched | None:
         """What the proofs watch, if it is the same at every bus: only voltages and currents."""
         watched = self.operated.watched
         return watched if all(f.unit is not None for f in watched.limits.formulas) else None
@@ -64,10 +64,10 @@ def operated_row(feeder: Feeder, factors: Array, site: HostingSite) -> Row:
         return failure(f"Without any new {what}, {error}.")
     plant = new_plant(scene.net, feeder.circuit, site.bus, site.max_kw)
     opf = feeder.problem(unchecked(scene.net, devices=(*scene.net.devices, plant)), "loss")
-    moves = _plant_as_move(opf, 1 if what == "solar" else -1)
+    moves = Moves.of_last_device(opf, 1 if what == "solar" else -1)
     operated = Operated(moves, feeder.local_controls(opf.ports), scene.hour, scene.shared)
     linearised = scene.linearised.with_ports(opf.ports) if scene.linearised else None
-    way = OperatedWay(operated, np.ones(1), linearised)
+    way = ProvedWay(operated, np.ones(1), linearised)
     start = way.controlled(0.0, operated.at_rest(np.zeros(1), state, None))
     row = _row_of_ramp(feeder, way, start, site.max_kw)
     if "dispatch" in feeder.options:
@@ -76,7 +76,7 @@ def operated_row(feeder: Feeder, factors: Array, site: HostingSite) -> Row:
     return with_firm(row, way, start, linearised) if feeder.options.get("firm") else row
 
 
-def _row_of_ramp(feeder: Feeder, way: OperatedWay, start: Station, max_kw: float) -> Row:
+def _row_of_ramp(feeder: Feeder, way: ProvedWay, start: Station, max_kw: float) -> Row:
     if start.holds:
         return _row(feeder, way, way.ramp(start, max_kw, max_kw), max_kw)
     what = feeder.options["direction"]
@@ -90,12 +90,12 @@ def _with_dispatch(feeder: Feeder, row: Row, operated: Operated, max_kw: float) 
 
     No bound shows that other settings would not do better, so the status is "feasible".
     """
-    levers = Levers(operated.moves.opf, feeder.dispatched)
+    levers = Levers(operated.moves, feeder.dispatched)
     plain, found = float(row["hosting_kw"]), None
     row |= {"undispatched_kw": plain, "undispatched_limit": row["limit"], "gain_kw": 0.0}
     with suppress(ConvergenceError):
         rest = operated.at_rest(np.zeros(1), None, None)
-        found = dispatched_ramp(OperatedWay(operated, np.ones(1), None), rest, levers, max_kw)
+        found = dispatched_ramp(ProvedWay(operated, np.ones(1)), rest, levers, max_kw)
     if found is None or found.crossing.low <= plain * (1 + _CLOSE / 10):
         row |= {"status": "feasible"} if len(levers) and plain else {}
         return with_notes(row, ["No settings were found that make more room."] * (plain < max_kw))
@@ -107,15 +107,7 @@ def _with_dispatch(feeder: Feeder, row: Row, operated: Operated, max_kw: float) 
     return with_notes(row, [f"The settings in this row {when}. Others may make more room."])
 
 
-def _plant_as_move(opf: Opf, sign: int) -> Moves:
-    """One move, which is the last device's kW, shared equally by its ports."""
-    ports, net = opf.ports, opf.circuit.net
-    own = np.flatnonzero(ports.owner[ports.devices] == len(net.devices) - 1)
-    device = sparse(sign / len(own) / opf.circuit.kva, own, 0, (len(ports.ranges.p_min), 1))
-    return Moves(opf, ports.as_found, device, zeros(len(net.sources), 1))
-
-
-def _row(feeder: Feeder, way: OperatedWay, found: Crossing, max_kw: float) -> Row:
+def _row(feeder: Feeder, way: ProvedWay, found: Crossing, max_kw: float) -> Row:
     row: Row = {"status": "optimal", "hosting_kw": found.low}
     met, notes = found, []
     if found.low >= max_kw:

@@ -11,6 +11,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.circuit.load_laws import KINK_WIDTH
+from opfrelax.circuit.ports import Ports
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.steps import Steps
 
@@ -20,8 +21,9 @@ _ZERO = 1e-6  # per unit: the least voltage that a range reaches down to
 class Bending(NamedTuple):
     """Bounds on each port's current, over a range of its voltage and of its set-point."""
 
-    curvature: Array  # the second derivative by U
+    curvature: Array  # the second derivative by U, at the flow's set-point
     twist: Array  # how far the set-point moves the first derivative
+    taper: Array  # of a constant power, the least |U| over the flow's: it bends most only there
     kinks: Array  # edges × ports: how far the first derivative jumps, at those within the range
     step: Array  # how far the current itself jumps
     curve_bow: Array  # what an inverter's curve adds along a chord, and beside its tangent
@@ -50,22 +52,32 @@ class Bends:
         self._steps[steps.zone, steps.port] = abs(steps.jump) / np.sqrt(steps.at)
         self._kinks = 2 * abs(turn) + self._steps / self.edges
 
-    def within(self, flow: Flow, low: Array, high: Array, moved: Array) -> Bending:
-        """The bending with each |U| from `low` to `high`, and set-points moving by `moved`."""
+    def within(self, flow: Flow, low: Array, high: Array, moved: Array, left: Array) -> Bending:
+        """The bending with each |U| from `low` to `high`, and set-points moving by `moved`.
+
+        Of each port's power, the share `left` is not cancelled by another's.
+        """
         loads, ports, low = self._loads, flow.ports, low.clip(_ZERO)
         curvature, twist, step, *of_curves = np.zeros((5, ports.count))
         least, most = low[loads], high[loads]
         growth = (least / self._usual) ** self._powers[0], (most / self._usual) ** self._powers[1]
         curvature[loads] = np.minimum(self._curvature * np.maximum(*growth), self._most_curvature)
         linear, inverse = ports.ranges.susceptance, 1 / low[ports.devices]
-        curvature[ports.devices] = ~linear * 2 * (abs(flow.setpoints.device) + moved) * inverse**3
+        curvature[ports.devices] = ~linear * 2 * abs(flow.setpoints.device) * inverse**3
+        curvature *= left
         twist[ports.devices] = moved * np.where(linear, 1, inverse**2)
         # Derivatives are rounded near a kink, so it counts from a little further off.
         met = (least * (1 - KINK_WIDTH) <= self.edges) & (self.edges <= most * (1 + KINK_WIDTH))
         kinks = np.zeros((len(met), ports.count))
         kinks[:, loads] = met * self._kinks
         step[loads] = (((least <= self.edges) & (self.edges <= most)) * self._steps).sum(axis=0)
-        return Bending(curvature, twist, kinks, step, *of_curves)
+        taper = np.where(is_constant(ports), low / abs(flow.across).clip(_ZERO), 1)
+        return Bending(curvature, twist, taper, kinks, step, *of_curves)
+
+
+def is_constant(ports: Ports) -> Array:
+    """Whether each port's power is the same at every voltage."""
+    return ~np.append(ports.laws.varies, ports.ranges.susceptance)
 
 
 def _most(size: Array, power: Array, edges: Array) -> Array:

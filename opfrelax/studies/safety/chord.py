@@ -44,7 +44,8 @@ def chord_errors(linearised: Linearised, region: Excursion) -> Errors | None:
 
     def forcing(bent: Bending, _: Array) -> Array:
         missed = np.zeros((sites + len(length), 2))
-        bow = (bent.curvature * length / 2 + bent.twist) * length + bent.curve_bow
+        curvature = bent.curvature + 2 * bent.twist / region.low.clip(_TINY)  # at any set-point
+        bow = (curvature * length / 2 + bent.twist) * length + bent.curve_bow
         missed[sites:, 0] = (bow + bent.kinks.sum(axis=0) * region.radial) / 4
         missed[sites:, 1] = bent.step
         return missed
@@ -82,7 +83,7 @@ def _turn(start: Array, end: Array) -> Array:
 def _sag_of_formula(limits: Formulas, k: int, start: Array, end: Array, errors: Array) -> Array:
     """The sag of a formula that is within a slack of a line all the way, as is its chord."""
     half, secant = np.ones(1), (end - start)[:, None] / 2
-    linear = Slopes((start + end) / 2, secant, np.zeros(secant.shape), errors @ [0.25, 1])
+    linear = Slopes.along((start + end) / 2, secant, errors @ [0.25, 1])
     slack = limits.combined(k, linear, half).slack
     return np.array([0 * slack, 0 * slack, 2 * slack])
 

@@ -8,53 +8,64 @@ Departures are bounded over the voltages that the limits allow, and a little mor
 the proof shows that no such departure takes a voltage out of its limits, so none ever leaves them.
 """
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
+import scipy.sparse as sp
 
-from opfrelax._arrays import Array
+from opfrelax._arrays import Array, diagonal, hstack, widen
 from opfrelax.circuit.load_laws import LoadLaws
-from opfrelax.circuit.ports import Ports
+from opfrelax.circuit.ports import Ports, Ranges
 from opfrelax.powerflow.flow import Flow
-from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.studies.safety.moves import Moves
 
 _MARGIN = 0.02  # of a voltage limit: a step just past it counts, as a simulator may overshoot
 
 
 class Departures:
-    """How the load ports `own` depart from their laws in `flow`. Real parts come first."""
+    """How the load ports `own` depart from their laws in `flow`.
 
-    def __init__(self, opf: Opf, own: Array, flow: Flow) -> None:
-        self.own, self._ports, laws = own, opf.ports, opf.ports.laws
+    `moves` has the smooth laws, and the departures as further moves, with the real parts first.
+    """
+
+    def __init__(self, moves: Moves, own: Array, flow: Flow) -> None:
+        self.own, laws = own, moves.opf.ports.laws
         zone = (abs(flow.across[own, None]) ** 2 > laws.edges[own, 1:-1]).sum(axis=1)
         edges, coefficient, exponent = map(np.copy, (laws.edges, laws.coefficient, laws.exponent))
         edges[own, 1:] = np.inf
         coefficient[own], exponent[own] = (t[own, zone, None] for t in (coefficient, exponent))
-        self._smooth = LoadLaws(laws.nominal, edges, coefficient, exponent)
+        smooth = LoadLaws(laws.nominal, edges, coefficient, exponent)
+        self.moves = _with_ports_beside(moves, smooth, own) if len(own) else moves
         elsewhere = (np.arange(exponent.shape[1]) != zone[:, None])[:, :, None]
         self._rest = replace(
             laws[own],
             coefficient=np.dstack([laws.coefficient[own], -coefficient[own]]) * elsewhere,
             exponent=np.dstack([laws.exponent[own], exponent[own]]),
         )
-        allowed = Enclosure.of(opf)
+        allowed = Enclosure.of(moves.opf)
         self._low = np.where(allowed.assumed, 1e-6, allowed.low * (1 - _MARGIN))[own]
         self._high = np.where(allowed.assumed, np.inf, allowed.high * (1 + _MARGIN))[own]
 
-    def ports(self, departures: Array) -> Ports:
-        """The ports with the smooth laws, and these departures at every voltage."""
+    def within(self, low: Array, high: Array) -> Array:
+        """The least and the most departures, while each port's |U| is from `low` to `high`."""
         if not len(self.own):
-            return self._ports
-        real, reactive = np.split(departures, 2)
-        extra = np.zeros(len(self._smooth), dtype=complex)
-        extra[self.own] = real + 1j * reactive
-        return self._ports.varied(self._smooth.plus_constant(extra[:, None]), self._ports.ranges)
+            return np.zeros((2, 0))
+        ends = np.clip([low[self.own], high[self.own]], self._low, self._high) ** 2
+        span = np.array(self._rest.span(*ends))
+        return np.hstack([span.real, span.imag])
 
-    def within(self, size: Array, rho: Array | float) -> tuple[Array, Array]:
-        """The least and the most departures, while each load's |U| is within `rho` of `size`."""
-        if not len(self.own):
-            return np.zeros(0), np.zeros(0)
-        low, high = (np.clip(size + way * rho, self._low, self._high) ** 2 for way in (-1, 1))
-        least, most = self._rest.span(low, high)
-        return np.append(least.real, least.imag), np.append(most.real, most.imag)
+
+def _with_ports_beside(moves: Moves, laws: LoadLaws, own: Array) -> Moves:
+    """With those laws, and two more moves that draw power at a new port beside each of `own`."""
+    old, more = moves.opf.ports, (0, len(own))
+    found = replace(old.as_found, device=np.pad(old.as_found.device, more))
+    origin = replace(moves.origin, device=np.pad(moves.origin.device, more))
+    ranges = Ranges(*(np.pad(getattr(old.ranges, each.name), more) for each in fields(Ranges)))
+    plus, minus = (np.append(end, end[own]) for end in (old.plus, old.minus))
+    owner = np.pad(old.owner, more, "edge")  # a customer's export, which has no limit of its own
+    ports = Ports(old.circuit, plus, minus, owner, laws, ranges, found)
+    drawn = diagonal(-np.ones(len(own)))
+    device = sp.block_diag([moves.device, hstack([drawn, 1j * drawn])], format="csr")
+    source = widen(moves.source, device.shape[1])
+    return Moves(replace(moves.opf, ports=ports), origin, device, source)

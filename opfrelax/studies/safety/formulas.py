@@ -36,6 +36,11 @@ class Slopes(NamedTuple):
     radius: Array
     slack: Array
 
+    @classmethod
+    def along(cls, value: Array, centre: Array, slack: Array | float = 0.0) -> Self:
+        """Values within `slack` of a line, where the discs are not needed."""
+        return cls(value, centre, np.broadcast_to(0.0, centre.shape), slack + np.zeros(len(value)))
+
     def pick(self, rows: Array | slice) -> Self:
         return type(self)(*(part[rows] for part in self))
 
@@ -45,6 +50,11 @@ class Slopes(NamedTuple):
 
     def conj(self) -> Self:
         return self._replace(value=self.value.conj(), centre=self.centre.conj())
+
+    def turned(self, magnitude: Array) -> Self:
+        """With each value of which the `magnitude` counts turned onto the real axis."""
+        turn = np.where(magnitude, np.exp(-1j * np.angle(self.value)), 1)
+        return self._replace(value=self.value * turn, centre=self.centre * turn[:, None])
 
     def moved(self, half: Array) -> Array:
         """How far each value can move over the box."""
@@ -168,6 +178,31 @@ class Formulas:
         terms = formula.combine(linear.pick(first), linear.pick(second), half)
         return terms.mapped(formula.weights)
 
+    def slopes(self, linear: Slopes, half: Array, setpoints: Sparse) -> Slopes:
+        """Those of every formula, where the variables move the devices by `setpoints`.
+
+        A direct term is in the slopes, but not in the values.
+        """
+        parts = [linear.pick(slice(0))]
+        for k, formula in enumerate(self.formulas):
+            parts.append(part := self.combined(k, linear, half))
+            if formula.direct is not None:
+                parts[-1] = part._replace(centre=part.centre + formula.direct @ setpoints)
+        return Slopes(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def picked(self, limits: Array) -> tuple["Formulas", Array]:
+        """The formulas of only the sorted `limits`, and the places of the rows that they use."""
+        ends, formulas, rows = np.searchsorted(limits, self.first_limit), [], []
+        for k, whole in enumerate(self.formulas):
+            own = limits[ends[k] : ends[k + 1]] - self.first_limit[k]
+            used = np.unique(whole.weights[own].indices)
+            paired = used[: whole.second.shape[0]]
+            direct = None if whole.direct is None else whole.direct[own]
+            parts = whole.first[used], whole.second[paired], whole.weights[own][:, used]
+            formulas.append(Formula(whole.combine, *parts, whole.magnitude, direct))
+            rows += [self.first_row[2 * k] + used, self.first_row[2 * k + 1] + paired]
+        return Formulas(formulas, self.rows.shape[1]), np.concatenate(rows)
+
     def evaluated(self, k: int, linear: Array) -> Array:
         """The values of a formula that `magnitudes` or `powers` made, from those of the rows."""
         formula, (first, second) = self.formulas[k], self.rows_of(k)
@@ -193,15 +228,19 @@ class LimitFormulas(Formulas):
         for edges in (self.low, self.high):
             edges[angle] = edges[angle].clip(-180, 180)  # past these, an angle wraps round
 
-    def excess(self, linear: Array, flow: Callable[[], Flow]) -> Array:
-        """The excess over each upper limit, then under each lower one, from the rows' values."""
+    def values(self, linear: Array, flow: Callable[[], Flow]) -> Array:
+        """Each limited value: from the rows' values if that is enough, or else from the flow."""
         parts = [np.zeros(0)]
         for k, family in enumerate(self.families):
             if isinstance(family, MagnitudeLimits):
                 parts.append(self.evaluated(k, linear))
             else:
                 parts.append(family.measure(whole := flow(), self.opf.layout.at(whole)))
-        values = np.concatenate(parts)
+        return np.concatenate(parts)
+
+    def excess(self, linear: Array, flow: Callable[[], Flow]) -> Array:
+        """The excess over each upper limit, then under each lower one."""
+        values = self.values(linear, flow)
         outside = np.array([values - self.high, self.low - values]) / self.size
         return np.asarray(np.maximum(outside.ravel(), -FAR))
 

@@ -1,11 +1,13 @@
 """Set-points that move linearly with a few numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
-from opfrelax._arrays import Array, Sparse
+from opfrelax._arrays import Array, Sparse, sparse, zeros
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.exact import solve_flow
@@ -32,13 +34,27 @@ class Moves:
     source: Sparse
     start: Array | None = None  # a state to start from, where generators hold voltages
 
+    @classmethod
+    def of_last_device(cls, opf: Opf, sign: int) -> Self:
+        """One move, which is the last device's kW, shared equally by its ports."""
+        ports, net = opf.ports, opf.circuit.net
+        own = np.flatnonzero(ports.owner[ports.devices] == len(net.devices) - 1)
+        device = sparse(sign / len(own) / opf.circuit.kva, own, 0, (len(ports.ranges.p_min), 1))
+        return cls(opf, ports.as_found, device, zeros(len(net.sources), 1))
+
     def setpoints(self, x: Array) -> Setpoints:
         return Setpoints(self.origin.device + self.device @ x, self.origin.source + self.source @ x)
 
-    def flow(self, x: Array, near: Flow | None = None) -> Flow | None:
-        """The flow that a simulator reaches from cold; or else the one `near` a given flow."""
-        if near is not None:
-            return _solved(self.opf, self.setpoints(x), near.state)
+    def through(self, start: Setpoints, low: float, goal: Setpoints, high: float) -> Self:
+        """One move instead, on the line that has `start` at `low` and `goal` at `high`."""
+        device = (goal.device - start.device) / (high - low)
+        source = (goal.source - start.source) / (high - low)
+        origin = Setpoints(start.device - low * device, start.source - low * source)
+        columns = (sp.csr_array(rate[:, None]) for rate in (device, source))
+        return replace(self, origin=origin, device=next(columns), source=next(columns))
+
+    def flow(self, x: Array) -> Flow | None:
+        """The flow that a simulator reaches from cold."""
         return simulated(self.opf, self.setpoints(x), self.start)
 
     def excess(self, flow: Flow) -> Array:

@@ -10,20 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.errors import ConvergenceError
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.steps import Steps
 from opfrelax.studies.safety.departures import Departures
 from opfrelax.studies.safety.formulas import Slopes
-from opfrelax.studies.safety.gains import Gains
 from opfrelax.studies.safety.moves import STRICT, Moves
-from opfrelax.studies.safety.sites import PortSites
-from opfrelax.studies.safety.slopes import LimitSlopes
+from opfrelax.studies.safety.slopes import Enclosed, Feedback, LimitSlopes
 
 _FEW = 6  # variables: with more that matter, halving a box would never end
 _SHARED = 0.7  # of the variables that one limit fixes: limits that agree on so much share a box
-_LOOSE = 0.4  # a contraction past which a smaller box gets gains of its own
-_PAYS = 0.8  # of the departures' ranges: narrowing them goes on while it leaves less
+_WIDENING, _MOST_WIDENINGS = 0.05, 12  # of the departures' ranges, beyond what the voltages need
+_FEW_PORTS = 1000
 _MOST_BOXES = 400
 _MOST_SLOPES = 10_000_000  # sides × variables at a time
 
@@ -31,13 +28,13 @@ _MOST_SLOPES = 10_000_000  # sides × variables at a time
 class MoveBox(NamedTuple):
     """A box of moves, and the `sides` in doubt: k for the upper side of row k, ~k the lower.
 
-    Until it has `gains`, a box has only the moves, and not the loads' departures.
+    Until it has `feedback`, a box has only the moves, and not the loads' departures.
     """
 
     low: Array
     high: Array
     sides: Array
-    gains: Gains | None = None
+    feedback: Feedback | None = None
 
 
 class BoxVerdict(NamedTuple):
@@ -54,78 +51,80 @@ class Prover:
     def __init__(self, moves: Moves, flow: Flow, kinks: bool = False) -> None:
         ports, self.moves = moves.opf.ports, moves
         own = np.flatnonzero(np.isfinite(ports.laws.edges[:, 1])) if kinks else Steps.of(ports).port
-        self.sites = PortSites(moves, Departures(moves.opf, np.unique(own), flow))
-        self.slopes = slopes = LimitSlopes(self.sites)
+        self.departures = Departures(moves, np.unique(own), flow)
+        self.slopes = slopes = LimitSlopes(self.departures.moves)
         self.low = slopes.low - STRICT * slopes.size
         self.high = slopes.high + STRICT * slopes.size
-        self._last: Gains | None = None  # they serve any box within theirs
 
     def prove(self, low: Array, high: Array) -> BoxVerdict:
         """Try to prove that the flows reached from cold keep the limits all over the box."""
         has_floor = self.low > np.where(self.slopes.magnitude, 0, -np.inf)
         sides = np.append(np.flatnonzero(self.high < np.inf), ~np.flatnonzero(has_floor))
-        boxes = [MoveBox(low, high, sides)]
+        # A limit's two sides go together, so that they share its slopes if the sides are split.
+        boxes = [MoveBox(low, high, sides[np.maximum(sides, ~sides).argsort(kind="stable")])]
         for _ in range(_MOST_BOXES):
             box = boxes.pop()
-            if (rest := self._narrowed(box) if box.gains else self._enclosed(box)) is None:
+            if (
+                rest := self._narrowed(box) if box.feedback else self._with_departures(box)
+            ) is None:
                 x = (box.low + box.high)[: len(low)] / 2
                 return BoxVerdict(False, None if self.moves.holds(self.moves.flow(x)) else x)
             if not (boxes := boxes + rest):
                 return BoxVerdict(True)
         return BoxVerdict(False)
 
-    def _enclosed(self, box: MoveBox) -> list[MoveBox] | None:
-        """The box with gains, and with the departures that it allows; or else its halves."""
-        gains, count = self._last, len(box.low)
-        if not (
-            gains
-            and gains.contraction <= _LOOSE
-            and (gains.low[:count] <= box.low).all()
-            and (box.high <= gains.high[:count]).all()
-        ):
-            centre = (box.low + box.high) / 2
-            if (flow := self.moves.flow(centre)) is None or not self.moves.holds(flow):
-                return None
-            own = np.mean(self.sites.departures_within(flow, 0 * self.sites.voltage(flow).real), 0)
-            if (flow := self.sites.flow(np.append(centre, own), flow.state)) is None:
-                return None
-            low, high = np.append(box.low, own), np.append(box.high, own)
-            gains = self._last = Gains.around(self.sites, self.slopes.rows, flow, low, high, True)
-        if gains is None:
-            return self._halves(box, box.high - box.low)
-        low, high = np.append(box.low, gains.low[count:]), np.append(box.high, gains.high[count:])
-        while (width := (high - low)[count:].sum()) and (flow := gains.flow_at((low + high) / 2)):
-            ends = self.sites.departures_within(flow, gains.reach(flow, (high - low) / 2))
-            low[count:], high[count:] = np.clip(ends, low[count:], high[count:])
-            if (high - low)[count:].sum() > _PAYS * width:
+    def _with_departures(self, box: MoveBox) -> list[MoveBox] | None:
+        """The box with all the departures that its voltages allow; or else its halves."""
+        moves = np.array([box.low, box.high])
+        if (flow := self.moves.flow(moves.mean(axis=0))) is None or not self.moves.holds(flow):
+            return None
+        own, linearised = self.departures.within(abs(flow.across), abs(flow.across)), None
+        for _ in range(_MOST_WIDENINGS):
+            low, high = np.hstack([moves, own])
+            if (flow := self.slopes.moves.flow((low + high) / 2)) is None:
                 break
-        return [MoveBox(low, high, box.sides, gains)]
+            linearised = linearised or self.slopes.linearised(flow)
+            if not (
+                found := linearised and self.slopes.enclosed(linearised, flow, (high - low) / 2)
+            ):
+                break
+            least, most = needed = self.departures.within(*found.span)
+            if (own[0] <= least).all() and (most <= own[1]).all():
+                low, high = np.hstack([moves, needed])
+                return [MoveBox(low, high, box.sides, Feedback.over(found))]
+            room = _WIDENING * (most - least)
+            own = np.array([np.minimum(own[0], least - room), np.maximum(own[1], most + room)])
+        return self._halves(box, box.high - box.low)
 
     def _narrowed(self, box: MoveBox) -> list[MoveBox] | None:
         """Smaller boxes that hold the worst points of the sides in doubt. None gives up."""
-        low, high, sides, gains = box
-        assert gains is not None
-        centre, free = (low + high) / 2, np.flatnonzero(low < high)
-        if len(self.sites.followed):
-            free = free[free < self.sites.move_count]
-        if len(sides) * len(free) > _MOST_SLOPES:
-            return [box._replace(sides=part) for part in np.array_split(sides, 2)]
-        if (flow := gains.flow_at(centre)) is None or not self.moves.holds(flow):
+        assert box.feedback is not None
+        half, slopes = (box.high - box.low) / 2, self.slopes
+        if len(box.sides) * np.count_nonzero(half) > _MOST_SLOPES:
+            return [box._replace(sides=part) for part in np.array_split(box.sides, 2)]
+        flow = slopes.moves.flow(box.low + half)
+        if flow is None or not (box.feedback.covers(flow) and slopes.moves.holds(flow)):
             return None
-        if (low == high).all() or not len(sides):
+        if not (half.any() and len(box.sides)):
             return []
-        if gains.contraction > _LOOSE and 2 * (high - low).sum() < (gains.high - gains.low).sum():
-            gains = Gains.around(self.sites, self.slopes.rows, flow, low, high, False) or gains
-        limits, place = np.unique(np.maximum(sides, ~sides), return_inverse=True)
-        try:
-            slopes = self.slopes.over(flow, limits, free, high - centre, gains)
-        except ConvergenceError:
-            return None
-        return self._parts(box._replace(gains=gains), free, slopes.pick(place))
+        found = slopes.enclosed(box.feedback.box.linearised, flow, half)
+        parts = found and self._parts(box, found)
+        if parts is not None or (found and flow.ports.count > _FEW_PORTS):
+            return parts
+        # Gains at this box's own centre are tighter, but slow to find on a large network.
+        linearised = slopes.linearised(flow)
+        found = slopes.enclosed(linearised, flow, half) if linearised else None
+        return found and self._parts(box._replace(feedback=Feedback.over(found)), found)
 
-    def _parts(self, box: MoveBox, free: Array, slopes: Slopes) -> list[MoveBox] | None:
+    def _parts(self, box: MoveBox, found: Enclosed) -> list[MoveBox] | None:
         """Split the box by the sides in doubt, the worst first, so that a proof fails soon."""
-        half = (box.high - box.low)[free] / 2
+        assert box.feedback is not None
+        free, half = np.flatnonzero(box.low < box.high), found.half
+        limits, place = np.unique(np.maximum(box.sides, ~box.sides), return_inverse=True)
+        try:
+            slopes = self.slopes.over(found, box.feedback, limits).pick(place)
+        except RuntimeError:
+            return None
         excess, worse = self._excess_and_worse_ends(box.sides, slopes, half)
         doubtful = np.flatnonzero(~(excess <= 0))
         doubtful = doubtful[np.argsort(-excess[doubtful], kind="stable")]
@@ -145,7 +144,7 @@ class Prover:
             low, high = box.low.copy(), box.high.copy()
             low[free[fixed > 0]] = high[free[fixed > 0]]
             high[free[fixed < 0]] = low[free[fixed < 0]]
-            parts.append(MoveBox(low, high, box.sides[doubtful[members]], box.gains))
+            parts.append(MoveBox(low, high, box.sides[doubtful[members]], box.feedback))
             doubtful = np.delete(doubtful, members)
         return parts[::-1]
 
@@ -164,10 +163,9 @@ class Prover:
     ) -> tuple[Array, Array]:
         """How far each side may be broken; and, by variable, +1 or -1 if that end is the worse."""
         upper, row = sides >= 0, np.maximum(sides, ~sides)
-        value, centre, radius, slack = slopes
         magnitude, low, high = self.slopes.magnitude[row], self.low[row], self.high[row]
-        turn = np.where(magnitude, np.exp(-1j * np.angle(value)), 1)
-        level, centre = (value * turn).real, centre * turn[:, None]
+        value, centre, radius, slack = slopes.turned(magnitude)
+        level = value.real
         along, across = abs(centre.real) @ half, magnitude * (abs(centre.imag) @ half)
         least = level - along - slack
         most = np.where(magnitude, np.hypot(level + along, across), level + along) + slack

@@ -27,7 +27,7 @@ from opfrelax.studies.safety.chord import rounds_at
 from opfrelax.studies.safety.formulas import FAR
 from opfrelax.studies.safety.linearised import Excursion, Linearised, Solved
 from opfrelax.studies.safety.moves import STRICT
-from opfrelax.studies.safety.operated_way import Operated
+from opfrelax.studies.safety.operated import Operated
 
 ASSUMPTION = (
     "The proof for every resting state assumes that the positions at which a regulator could rest "

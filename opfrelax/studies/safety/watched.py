@@ -5,7 +5,6 @@ from contextlib import suppress
 import numpy as np
 
 from opfrelax._arrays import Array, vstack
-from opfrelax.circuit.tapping import Tapping
 from opfrelax.powerflow.controls.circuit import ControlledFlow, LocalControls
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
@@ -17,34 +16,14 @@ from opfrelax.studies.safety.tap_sites import TapSites
 
 
 class Watched:
-    """The limits, with the controls held. `rows` are the linear functions that they need."""
-
-    sensors: Sensors | None = None
-
-    def __init__(self, opf: Opf, tapping: Tapping | None = None) -> None:
-        self.taps = TapSites(tapping or Tapping.of(opf.circuit, []))
-        self.limits = LimitFormulas(opf, self.taps)
-        self.rows = self.limits.rows
-
-    def solved(self, flow: Flow, gain: Array) -> Solved:
-        unknowns = self.taps.unknowns(flow.state, gain)
-        sensed = self.sensors.rows @ unknowns if self.sensors else np.zeros(0)
-        return Solved(flow, gain, self.rows @ unknowns, sensed)
-
-    def linearised(self, region: Excursion) -> Linearised | None:
-        with suppress(RuntimeError):
-            return Linearised(self.taps, self.rows, region, self.sensors)
-        return None
-
-
-class WatchedControls(Watched):
-    """The limits and the controls' bands, whose rows come after those of the limits."""
+    """The limits, and then the controls' bands. `rows` are the linear functions that they need."""
 
     def __init__(self, opf: Opf, controls: LocalControls) -> None:
-        super().__init__(opf, controls.tapping)
-        self.bands, self._now = Bands(controls, self.taps), controls.tapping.now
-        self.of_bands = slice(self.rows.shape[0], None)
-        self.rows = vstack([self.rows, self.bands.quantities.rows])
+        self.taps, self._now = TapSites(controls.tapping), controls.tapping.now
+        self.limits, self.bands = LimitFormulas(opf, self.taps), Bands(controls, self.taps)
+        self.of_bands = slice(self.limits.rows.shape[0], None)
+        self.rows = vstack([self.limits.rows, self.bands.quantities.rows])
+        self.sensors: Sensors | None = None
         if curves := controls.curves:
             offer = curves.offer(opf.ports, opf.ports.as_found.device)
             self.sensors = Sensors(curves, offer, self.bands.probes[curves.probes.index])
@@ -52,5 +31,12 @@ class WatchedControls(Watched):
     def seen(self, controlled: ControlledFlow) -> tuple[Solved, Array]:
         """The flow as a proof sees it, and its excess over the limits."""
         flow = Flow(controlled.scenario.ports, controlled.setpoints, controlled.vector)
-        solved = self.solved(flow, self._now / controlled.state.taps)
+        unknowns = self.taps.unknowns(flow.state, gain := self._now / controlled.state.taps)
+        sensed = self.sensors.rows @ unknowns if self.sensors else np.zeros(0)
+        solved = Solved(flow, gain, self.rows @ unknowns, sensed)
         return solved, self.limits.excess(solved.rows, lambda: controlled.flow)
+
+    def linearised(self, region: Excursion) -> Linearised | None:
+        with suppress(RuntimeError):
+            return Linearised(self.taps, self.rows, region, self.sensors)
+        return None
