@@ -14,7 +14,7 @@ from opfrelax.scheduling.fleet import Fleet, Freedom
 
 
 @dataclass(frozen=True)
-class Grid:
+class TimeGrid:
     """The slots, of which some may be cut into shorter intervals."""
 
     edges: Array
@@ -69,13 +69,15 @@ class Charging:
     """
 
     fleet: Fleet
-    grid: Grid
+    grid: TimeGrid
     least_kw: Array
     on: Array | None = None
 
     @classmethod
     def of(cls, fleet: Fleet, slots: int, least_kw: Array | None = None) -> Self:
-        return cls(fleet, Grid.of(slots), np.zeros(len(fleet)) if least_kw is None else least_kw)
+        return cls(
+            fleet, TimeGrid.of(slots), np.zeros(len(fleet)) if least_kw is None else least_kw
+        )
 
     @cached_property
     def presence(self) -> Array:
@@ -97,15 +99,15 @@ class Charging:
         return replace(self, fleet=replace(self.fleet, energy=energy))
 
     @cached_property
-    def moments(self) -> Grid:
+    def moments(self) -> TimeGrid:
         """Cut at every arrival and departure, so that nothing changes within an interval."""
         return self.grid.cut_at(self.fleet.start, self.fleet.stop)
 
-    def on_grid(self, finer: Grid) -> Self:
+    def on_grid(self, finer: TimeGrid) -> Self:
         on = None if self.on is None else self.on[self.grid.holding(finer.edges[:-1])]
         return replace(self, grid=finer, on=on)
 
-    def entries_on(self, grid: Grid) -> int:
+    def entries_on(self, grid: TimeGrid) -> int:
         """How many rates there would be to choose."""
         return int(
             (np.searchsorted(grid.edges, self.fleet.stop) - grid.holding(self.fleet.start)).sum()

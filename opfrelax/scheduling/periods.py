@@ -5,7 +5,7 @@ import pandas as pd
 
 from opfrelax._arrays import Array
 from opfrelax._words import figure
-from opfrelax.scheduling.charging import Charging, Grid
+from opfrelax.scheduling.charging import Charging, TimeGrid
 from opfrelax.scheduling.fleet import Fleet
 from opfrelax.scheduling.horizon import Slots
 from opfrelax.scheduling.patterns import keeps_least_rates
@@ -57,7 +57,7 @@ def _greatest(kw: Array, request: Array, count: int) -> Array:
     return greatest
 
 
-def at_every_moment(charging: Charging, energy: Array) -> tuple[Grid, Array]:
+def at_every_moment(charging: Charging, energy: Array) -> tuple[TimeGrid, Array]:
     """Return the intervals in which no charger changes its rate, and the fleet's kW in each."""
     if keeps_least_rates(charging, energy):  # which needs no pass over each rate
         return charging.moments, charging.drawn(energy)
@@ -71,7 +71,7 @@ def on_arrival(fleet: Fleet, energy: Array, slots: int) -> Array:
     extra = fleet.max_kw - fleet.min_kw
     rest = energy - fleet.min_kw * (fleet.stop - fleet.start)
     full = np.clip(fleet.start + rest / np.where(extra > 0, extra, 1), fleet.start, fleet.stop)
-    grid = Grid.of(slots).cut_at(fleet.start, full, fleet.stop)
+    grid = TimeGrid.of(slots).cut_at(fleet.start, full, fleet.stop)
     kw = grid.sum_of_steps(fleet.start, full, extra)
     kw += grid.sum_of_steps(fleet.start, fleet.stop, fleet.min_kw)
     return grid.by_slot(kw * grid.length)

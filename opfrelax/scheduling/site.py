@@ -8,7 +8,7 @@ import numpy as np
 
 from opfrelax._arrays import Array
 from opfrelax.scheduling.battery import Storage
-from opfrelax.scheduling.charging import Charging, Grid
+from opfrelax.scheduling.charging import Charging, TimeGrid
 from opfrelax.scheduling.valley import relative_gap
 
 _LIMIT_TOL = 1e-6  # of the mean load
@@ -37,7 +37,7 @@ class SiteProblem:
         return float(abs(self.base).mean() + moved) or 1.0
 
     @property
-    def checks(self) -> Grid:
+    def checks(self) -> TimeGrid:
         """The intervals in which the limit is kept."""
         return self.charging.moments if self.instant else self.charging.grid
 

@@ -82,7 +82,7 @@ class Stack(Model):
         opf = Stacked(**{f: getattr(whole, f) for f in whole.__dataclass_fields__}, scenarios=own)
         limits = request.vmin, request.vmax
         super().__init__(opf, request.method, request.loads, limits, scaled, clock, request)
-        self.scenarios = tuple(Scenario(self, k) for k in range(len(nets)))
+        self.scenarios = tuple(ScenarioQuantities(self, k) for k in range(len(nets)))
 
     @property
     def _own_opfs(self) -> tuple[Opf, ...]:
@@ -183,7 +183,7 @@ def _share_of(
     )
 
 
-class Scenario(Expressions):
+class ScenarioQuantities(Expressions):
     """The quantities of one network in a stack, by that network's own names."""
 
     def __init__(self, whole: Stack, number: int) -> None:

@@ -90,7 +90,7 @@ class Feeder:
 
     @cached_property
     def _together(self) -> Together | None:
-        if not applies(self._opf):
+        if self.scaling.moves_limits or not applies(self._opf):
             return None
         return Together(self._opf, self.scaling, self.request.loads, self.request.gap)
 

@@ -88,6 +88,12 @@ class Scaling:
             stated[parts] = values / max(len(parts), 1)
         return stated
 
+    @property
+    def moves_limits(self) -> bool:
+        """Whether scenarios differ in a capability curve, which is among the network's limits."""
+        resized = (self._parts[k] for k in self.reached.get("solar_size", ()))
+        return any(isinstance(plant, Generator) and plant.pq_limits for plant in resized)
+
     def hour(self, factors: Array) -> float | None:
         """The hour of the day in one scenario, if it has one."""
         return next((float(hours[0]) for _, hours in self._columns(factors[None], "hour")), None)

@@ -38,8 +38,9 @@ class ControlledRows:
         ports, names = self.opf.ports, feeder.dispatched
         free = [device.name in names for device in feeder.net.devices]
         self._free = np.array(free, bool)[ports.owner[ports.devices]]
-        self._only_devices_move = _is_simple(feeder) and not (
-            names & {feeder.net.sources[k].name for k in self.opf.free_sources}
+        self._may_only_settle = _is_simple(feeder) and not (
+            feeder.scaling.moves_limits
+            or names & {feeder.net.sources[k].name for k in self.opf.free_sources}
             or names & {branch.name for branch in feeder.net.branches}
         )
 
@@ -47,7 +48,7 @@ class ControlledRows:
         """Whether an OPF would have no choice but the set-points as found."""
         r, found = ports.ranges, ports.as_found.device
         apart = abs(r.p_min + 1j * r.q_min - found) + abs(r.p_max + 1j * r.q_max - found)
-        return self._only_devices_move and bool((apart[self._free] <= _ROUNDING).all())
+        return self._may_only_settle and bool((apart[self._free] <= _ROUNDING).all())
 
     def rows(
         self, factors: Array, state: ControlState | None, carries: bool

@@ -71,3 +71,17 @@ def test_the_command():
     assert row["exact"] is True and row["solar_size"] == 0.5
     refused = CliRunner().invoke(main, [*command, "volts"])
     assert refused.exit_code == 2 and "keep must be one of" in refused.output
+
+
+@pytest.mark.parametrize("options", [{}, {"controls": "local", "dispatch": "none"}])
+def test_a_plants_capability_curve_grows_with_its_size(options):
+    def with_plant(size):
+        own = {"kw": 100 * size, "kw_min": 100 * size, "kw_max": 100 * size, "solar": True}
+        own |= {"kvar_min": 0, "kvar_max": 300 * size, "pq_limits": [(1, 1, 200 * size)]}
+        net = opf.read("ieee13")
+        return net.replace(devices=[opf.Generator("pv", "675", **own)])
+
+    sizes = [0.1, 0.2, 3.0]
+    table = opf.study(with_plant(1), solar_size=sizes, workers=1, **options)
+    for row, size in zip(table.itertuples(), sizes, strict=True):
+        assert row.objective == pytest.approx(opf.solve(with_plant(size), **options).objective)

@@ -9,8 +9,8 @@ import numpy as np
 from opfrelax._arrays import Array
 from opfrelax.problem.program import Builder, Expr
 from opfrelax.scheduling.battery import Storage
-from opfrelax.scheduling.charging import Charging, Grid
-from opfrelax.scheduling.on_feeder.sites import Sites
+from opfrelax.scheduling.charging import Charging, TimeGrid
+from opfrelax.scheduling.on_feeder.sites import ChargingSites
 from opfrelax.scheduling.projection import project
 from opfrelax.scheduling.task import Objective
 
@@ -24,7 +24,7 @@ class Demand:
 
     charging: Charging
     storage: Storage
-    sites: Sites
+    sites: ChargingSites
     aim: Aim
     target_kw: Array  # by slot
     first_energy: Array  # for set-points that come without a schedule
@@ -33,7 +33,7 @@ class Demand:
     is_charging: Array | None = None  # slots × batteries: holds each to one direction
 
     @property
-    def grid(self) -> Grid:
+    def grid(self) -> TimeGrid:
         return self.charging.grid
 
     @property

@@ -18,7 +18,7 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.tables import notes as network_notes
 from opfrelax.problem.stacked import copy_of_nodes
 from opfrelax.result import Result
-from opfrelax.scheduling.charging import Grid
+from opfrelax.scheduling.charging import TimeGrid
 from opfrelax.scheduling.on_feeder.demand import Demand
 from opfrelax.scheduling.on_feeder.joint_opf import Joint, plan_of
 from opfrelax.scheduling.on_feeder.sites import SITE
@@ -144,7 +144,7 @@ def _notes(task: Task, joint: Joint, search: Search, result: Result, one_slot: P
     return notes
 
 
-def _by_slot(flow: Flow, grid: Grid) -> dict[str, Array]:
+def _by_slot(flow: Flow, grid: TimeGrid) -> dict[str, Array]:
     circuit, nodes = flow.circuit, flow.circuit.nodes
     copy = copy_of(circuit.elements[: circuit.branch_count])
     loss = np.bincount(copy, flow.element_loss[: len(copy)], len(grid)) * circuit.kva

@@ -29,7 +29,7 @@ class Site:
 
 
 @dataclass(frozen=True)
-class Sites:
+class ChargingSites:
     sites: Sequence[Site]
     requests: Sparse  # sites × requests: the share of each one's power that each site carries
     batteries: Sparse
@@ -50,7 +50,7 @@ class _Misplaced(ValueError):
     """The column at fault, and why."""
 
 
-def locate(circuit: Circuit, requests: Table, batteries: Sequence[Battery]) -> Sites:
+def locate(circuit: Circuit, requests: Table, batteries: Sequence[Battery]) -> ChargingSites:
     places = _places(requests)
     known: dict[tuple[str, str], list[int]] = {}
     index: dict[Site, int] = {}
@@ -77,7 +77,7 @@ def locate(circuit: Circuit, requests: Table, batteries: Sequence[Battery]) -> S
     user = np.repeat(np.arange(len(places)), counts)
     site = np.array([s for place in places for s in known[place]], dtype=int)
     share = sparse(1 / counts[user], site, user, (len(index), len(places)))
-    return Sites(list(index), share[:, : len(requests)], share[:, len(requests) :])
+    return ChargingSites(list(index), share[:, : len(requests)], share[:, len(requests) :])
 
 
 def _places(requests: Table) -> list[tuple[str, str]]:
