@@ -116,8 +116,8 @@ def contracting(node: Node, branches: bool = True) -> Iterator[Tool]:
     yield from until_stalled(node, hulls.sweep)
     yield from _in_region(node)
     if branches:
+        yield from _halving(node, with_hulls=node.bound.tool == hulls.NAME)
         yield from _lower_in_hulls(node)
-        yield from _halving(node)
 
 
 def _contracting_large(node: Node, branches: bool) -> Iterator[Tool]:
@@ -145,7 +145,6 @@ def _lower(node: Node, tools: Portfolio) -> Iterator[Tool]:
 
 
 def _lower_in_hulls(node: Node) -> Iterator[Tool]:
-    """Where the hulls have the best bound, the flows' ranges are too wide for halving."""
     if node.bound.tool == hulls.NAME:
         yield from _lower(node, lambda part: until_stalled(part, laws.narrow, hulls.narrow))
 
@@ -173,15 +172,18 @@ def _by_programs(node: Node) -> Iterator[Tool]:
         yield from (tool, contraction.look_near)
 
 
-def _halving(node: Node) -> Iterator[Tool]:
+def _halving(node: Node, with_hulls: bool) -> Iterator[Tool]:
     """Yield the brancher, which spends a budget that the user gave to the end."""
     patience = math.inf if node.search.clock.is_given else Brancher.patience
-    yield contraction.halve.then(_in_half, patience=patience)
+    yield contraction.halve.then(partial(_in_half, with_hulls=with_hulls), patience=patience)
 
 
-def _in_half(node: Node) -> Iterator[Tool]:
+def _in_half(node: Node, with_hulls: bool) -> Iterator[Tool]:
+    """Yield the linear programs; and the hulls too, until those programs have caught up."""
     yield from _by_programs(node)
-    yield from _halving(node)
+    if with_hulls and node.ranges[Region].linear_bound < node.bound.value:
+        yield from _in_region(node)
+    yield from _halving(node, with_hulls)
 
 
 def _relaxing_by_shape(node: Node) -> Iterator[Tool]:
