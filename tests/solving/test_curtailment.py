@@ -8,13 +8,14 @@ import numpy as np
 import opendssdirect
 import pytest
 from click.testing import CliRunner
-from clocks import ticking
+from clocks import stopped, ticking
 from networks import two_bus
 from outside import DATA, needs_data, reference
 from searches import used
 from sunny import LIMITS, curtailment_root, feasible_flows, priced, sunny
 
 import opfrelax as opf
+from benchmarks.curtailment import with_other_plants
 from opfrelax.cli.main import main
 from opfrelax.search.node import Heuristic
 from opfrelax.tools import contraction, on_tree
@@ -153,3 +154,12 @@ def test_set_points_replay_in_pandapower():
     assert replayed.res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-7)
     lost = (grid.sgen.p_mw - replayed.res_sgen.p_mw)[solar].sum()
     assert 1e3 * lost == pytest.approx(result.curtailed_kw)
+
+
+@needs_data
+def test_a_few_very_large_plants_close_by_the_hulls_in_each_half(monkeypatch):
+    """The linear programs alone would stall at 7.6%."""
+    stopped(monkeypatch)
+    net = with_other_plants(opf.read(DATA / "weak" / "ieee13_15mw.dss"), 12, 13)
+    result = opf.solve(net, objective="curtailment", vmin=0.95, vmax=1.05, gap=0.01)
+    assert result.status == "optimal"
