@@ -83,7 +83,7 @@ def test_any_duals_give_a_bound_below_the_optimum(seed, method):
         )
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("treated_as", ["small", "large tree", "large mesh"])
 def test_the_enclosure_holds_every_feasible_point(seed, treated_as, monkeypatch):
     if treated_as != "small":
