@@ -19,7 +19,7 @@ Gradient: TypeAlias = Callable[[Flow, Array], Array]
 
 
 class CentralForm:
-    """A `Plant`. `flow` is the point that was accepted last."""
+    """A `Form`. `flow` is the point that was accepted last."""
 
     def __init__(
         self, variables: Injections, flow: Flow, objective: Objective, gradient: Gradient

@@ -50,7 +50,7 @@ class MessagePassing:
 
 
 class DistributedForm:
-    """A `Plant`, as the coordinator at the substation sees it. A power flow stands for the grid."""
+    """A `Form`, as the coordinator at the substation sees it. A power flow stands for the grid."""
 
     def __init__(self, barrier: Barrier) -> None:
         self._feeder, self._variables = BusTree.of(barrier.opf), Injections(barrier.opf)

@@ -18,6 +18,7 @@ from opfrelax._arrays import (
     Array,
     Sparse,
     diagonal,
+    members,
     rank_in_group,
     select,
     sparse,
@@ -93,7 +94,7 @@ class Reduced:
 
     @cached_property
     def _blocks(self) -> list[tuple[Array, Array]]:
-        states = np.split(np.argsort(self.block, kind="stable"), np.cumsum(np.bincount(self.block)))
+        states = members(self.block, len(self.place))
         return [
             (s, own[own >= 0]) for s, own in zip(states, self.place, strict=True) if own[0] >= 0
         ]

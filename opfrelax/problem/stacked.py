@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from opfrelax._arrays import Array
+from opfrelax._arrays import Array, members
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports, Setpoints
 from opfrelax.network.copies import copy_of
@@ -46,8 +46,7 @@ class Stacked(Opf):
         of_node = copy_of_nodes(c)
         of_element = np.zeros(len(c.elements), dtype=int)
         of_element[c.conductor_element] = of_node[c.conductor_node]
-        order = np.argsort(np.append(of_node, of_element[c.series_element]), kind="stable")
-        return _split(order, [opf.circuit.size for opf in self.scenarios])
+        return members(np.append(of_node, of_element[c.series_element]), len(self.scenarios))
 
     def worst_excess(self, flow: Flow) -> float:
         """Two scenarios past the nose can pass for a sound whole, so each is run alone too."""
@@ -67,10 +66,9 @@ def copy_of_nodes(circuit: Circuit) -> Array:
 def ports_by_copy(ports: Ports) -> list[Array]:
     """Return each network's ports among those of the whole, in its own order."""
     of_node = copy_of_nodes(ports.circuit)
-    counts = np.bincount(copy := of_node[ports.plus], minlength=of_node.max() + 1)
-    return _split(np.argsort(copy, kind="stable"), counts)
+    return members(of_node[ports.plus], of_node.max() + 1)
 
 
-def _split(values: Array, counts: Array | list[int]) -> list[Array]:
+def _split(values: Array, counts: list[int]) -> list[Array]:
     assert len(values) == sum(counts)
     return np.split(values, np.cumsum(counts)[:-1])

@@ -130,7 +130,7 @@ def _contracting_large(node: Node, branches: bool) -> Iterator[Tool]:
         yield from _lower(node, lambda _: iter([contraction.towards_vertex]))
     yield from until_stalled(node, hulls.sweep)
     yield from (hulls.narrow, hulls.narrow_flows, contraction.towards_vertex)
-    yield from until_stalled(node, laws.narrow, hulls.narrow)
+    yield from _in_hulls(node)
     if branches:
         yield from _lower_in_hulls(node)
     yield hulls.narrow_flows
@@ -146,7 +146,7 @@ def _lower(node: Node, tools: Portfolio) -> Iterator[Tool]:
 
 def _lower_in_hulls(node: Node) -> Iterator[Tool]:
     if node.bound.tool == hulls.NAME:
-        yield from _lower(node, lambda part: until_stalled(part, laws.narrow, hulls.narrow))
+        yield from _lower(node, _in_hulls)
 
 
 def _while_quick(node: Node) -> Iterator[Tool]:
@@ -156,8 +156,12 @@ def _while_quick(node: Node) -> Iterator[Tool]:
         yield contraction.contract
 
 
+def _in_hulls(node: Node) -> Iterator[Tool]:
+    return until_stalled(node, laws.narrow, hulls.narrow)
+
+
 def narrowing_hulls(node: Node) -> Iterator[Tool]:
-    yield from until_stalled(node, laws.narrow, hulls.narrow)
+    yield from _in_hulls(node)
     yield hulls.narrow_flows
 
 
