@@ -14,9 +14,8 @@ from opfrelax.relaxations.settings import Settings
 from opfrelax.result import Result
 from opfrelax.solving import methods
 from opfrelax.solving.portfolio.methods import Method
-from opfrelax.solving.remedies import explained
+from opfrelax.solving.priorities import Priorities, PriorityTable, read_priorities
 from opfrelax.solving.run import solved
-from opfrelax.solving.shares import Priorities, PriorityTable, read_priorities
 
 
 def solve(
@@ -121,7 +120,11 @@ def solve(
         priorities=Priorities() if priorities is None else read_priorities(priorities, net),
     )
     result = solved(search := request.search(net), Method(method, iteration, tighten))
-    return explained(result, search, request, net) if result.status == "infeasible" else result
+    if result.status != "infeasible":
+        return result
+    from opfrelax.solving.remedies import explained
+
+    return explained(result, search, request, net)
 
 
 def _names(given: str | Iterable[str]) -> set[str]:

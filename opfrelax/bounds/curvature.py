@@ -27,7 +27,6 @@ from opfrelax._arrays import Array
 from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.pieces import Factor, Pieces
 from opfrelax.bounds.port_terms import Laws, Neighbourhood, PortTerms
-from opfrelax.bounds.tuning import Tuned
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.controls import p_range
 from opfrelax.problem.prices import Prices
@@ -192,6 +191,8 @@ def bound_by_tuning(
 
     `value` may be that of any feasible point. Also returns the devices' swing, if tuning worked.
     """
+    from opfrelax.bounds.tuning import Tuned
+
     flow = prices.flow
     expansion = (
         Expansion.of(enclosure.opf, prices) if fits(flow) and not _deadline.expired() else None

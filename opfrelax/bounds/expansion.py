@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array, Sparse, times
-from opfrelax.bounds.dual import dual_feasible, scalar_bound
+from opfrelax.bounds.scalars import dual_feasible, scalar_bound
 from opfrelax.powerflow.fixed_point import solve_circuit
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.jacobian import port_derivatives

@@ -79,7 +79,7 @@ def _cases_and_methods(
     cases: tuple[str, ...], methods: tuple[str, ...]
 ) -> tuple[tuple[str, ...], list[str]]:
     """In `--method socp qc`, click takes the second for a case."""
-    from opfrelax.solving.methods import METHODS
+    from opfrelax.solving.fitting import METHODS
 
     stray = [case for case in cases if methods and case in METHODS and not Path(case).exists()]
     names = [name.strip() for given in methods for name in given.split(",")]

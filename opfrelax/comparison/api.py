@@ -19,7 +19,8 @@ from opfrelax.powerflow.run import Loads
 from opfrelax.problem.opf import Goal
 from opfrelax.problem.requirements import Requirements
 from opfrelax.relaxations.settings import Settings
-from opfrelax.solving.methods import METHODS, Request
+from opfrelax.solving.fitting import METHODS
+from opfrelax.solving.methods import Request
 
 _USUAL = ("socp", "qc-classic", "qc", "bfm-sdp", "bim-sdp")
 

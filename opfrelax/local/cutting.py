@@ -3,7 +3,6 @@
 For a cone, each round adds the tangents that the last solution violates (Kelley's cutting planes).
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol, Self, runtime_checkable
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from opfrelax import _deadline
 from opfrelax._arrays import Array
-from opfrelax.local.nonlinear import LocalOptimum
+from opfrelax.local.nonlinear import LocalOptimum, Solver
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.laws import Law
 from opfrelax.problem.opf import Opf
@@ -30,7 +29,7 @@ class HasCones(Protocol):
         """With further rows that cut these scalars off; None if they lie in every cone."""
 
 
-def minimise(solver: Callable[[Opf, Flow], LocalOptimum], opf: Opf, flow: Flow) -> LocalOptimum:
+def minimise(solver: Solver, opf: Opf, flow: Flow) -> LocalOptimum:
     """The multipliers are those of the rows that `opf` has, so they leave the cuts' out."""
     if opf.term(Law):
         return _on_tangents(solver, opf, flow)
@@ -48,7 +47,7 @@ def minimise(solver: Callable[[Opf, Flow], LocalOptimum], opf: Opf, flow: Flow) 
     return replace(optimum, multipliers=optimum.multipliers[: len(opf.program.low)])
 
 
-def _on_tangents(solver: Callable[[Opf, Flow], LocalOptimum], opf: Opf, flow: Flow) -> LocalOptimum:
+def _on_tangents(solver: Solver, opf: Opf, flow: Flow) -> LocalOptimum:
     """Solve with each law as its tangent at the last solution, until that is on the law."""
     last, before = flow, np.inf
     for _ in range(_MOST_TANGENTS):

@@ -5,7 +5,9 @@ program's scalars. The rows are the program's, the circuit's equations, and the 
 second-order cones, each as a signed sum of squares.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,6 +36,9 @@ class LocalOptimum:
     state: Array
     multipliers: Array | None  # of the OPF's rows; None if the solver did not converge
     scalars: Array | None = None
+
+
+Solver: TypeAlias = Callable[[Opf, Flow], LocalOptimum]
 
 
 class Nonlinear:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.bounds.dual import argmin_in_disc
+from opfrelax.bounds.scalars import argmin_in_disc
 from opfrelax.local.box_qp import least_in_box
 from opfrelax.local.disc_qp import least_in_discs
 from opfrelax.powerflow.flow import Flow

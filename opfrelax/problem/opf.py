@@ -7,7 +7,7 @@ share its rows and their multipliers.
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, Self, TypeAlias, TypeVar, cast, get_args
+from typing import TYPE_CHECKING, Literal, Self, TypeAlias, TypeVar, cast, get_args
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from opfrelax.circuit.ports import Ports, Ranges, Setpoints
 from opfrelax.errors import InputError, one_of
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem import curtailment, network_limits, objectives
-from opfrelax.problem.at_rest import AtRest
 from opfrelax.problem.controls import Controls, add_controls
 from opfrelax.problem.costs import QuadraticCosts
 from opfrelax.problem.gangs import Gangs
@@ -28,6 +27,9 @@ from opfrelax.problem.network_limits import VoltageRange
 from opfrelax.problem.program import Builder, Expr, Program
 from opfrelax.problem.requirements import NO_REQUIREMENTS, Requirements
 from opfrelax.problem.terms import Term
+
+if TYPE_CHECKING:
+    from opfrelax.problem.at_rest import AtRest
 
 Goal: TypeAlias = Literal["loss", "cost", "curtailment", "supply"]  # what a user may minimise
 Objective: TypeAlias = Goal | Literal["shed", "violation", "custom"]  # or all is in `terms`
@@ -69,7 +71,7 @@ class Opf:
     modified: bool = False  # OPF-m: the linearised voltage keeps the upper limit too
     terms: tuple[Term, ...] = ()  # their rows come after all the others
     requirements: Requirements = field(default=NO_REQUIREMENTS, kw_only=True)
-    at_rest: AtRest | None = field(default=None, kw_only=True)  # with local controls
+    at_rest: "AtRest | None" = field(default=None, kw_only=True)  # with local controls
     # Devices and sources that are not dispatched, and were found outside their own ranges.
     held_outside: tuple[str, ...] = field(default=(), kw_only=True)
     # What stands for each family of limits, where only some of them are to count.

@@ -1,16 +1,16 @@
 """The multipliers that a search ends with, in one form whichever tool found them."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.lifting.base import two_node_ports
-from opfrelax.lifting.polar_cuts import angle_limit_cuts
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices
-from opfrelax.relaxations.solution import Solution
+
+if TYPE_CHECKING:
+    from opfrelax.relaxations.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,10 @@ class Duals:
         return cls(replace(opf), multipliers, prices.port)
 
     @classmethod
-    def of_relaxation(cls, solution: Solution) -> Self:
+    def of_relaxation(cls, solution: "Solution") -> Self:
+        from opfrelax.lifting.base import two_node_ports
+        from opfrelax.lifting.polar_cuts import angle_limit_cuts
+
         relaxed, duals = solution.relaxed, solution.multipliers
         assert duals is not None
         opf, lifting = relaxed.enclosure.opf, relaxed.lifting

@@ -9,7 +9,7 @@ The relaxation of a delta or voltage-dependent load is as tight as these are.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from opfrelax._arrays import Array
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.network_limits import line_base
 from opfrelax.problem.opf import Opf
-from opfrelax.ranges.thevenin import Thevenin
+
+if TYPE_CHECKING:
+    from opfrelax.ranges.thevenin import Thevenin
 
 ASSUMED_RATING = 1e6  # per unit: the rating assumed of a device that nothing bounds
 _VAST = 1e3  # of the load: a device this large is held by the voltage limits, not its rating
@@ -36,7 +38,7 @@ class Enclosure:
     assumed: Array
     empty: bool = False  # the ranges contradict the limits, so there is no feasible point
     voltage_discs: tuple[Array, Array] | None = None  # centres and radii, once it is tightened
-    thevenin: Thevenin | None = None  # kept for the next tightening
+    thevenin: "Thevenin | None" = None  # kept for the next tightening
 
     @classmethod
     def of(cls, opf: Opf) -> Self:

@@ -9,6 +9,7 @@ import numpy as np
 from opfrelax._arrays import Array, Sparse
 from opfrelax.bounds.dual import dual_bound
 from opfrelax.errors import ConvergenceError
+from opfrelax.lifting.base import lossless
 from opfrelax.lifting.relaxed import RelaxedOpf
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
@@ -66,6 +67,11 @@ class Solution:
     @cached_property
     def rank_ratio(self) -> float:
         return rank.worst(self.relaxed.enclosure.opf.ports, self.element_ratios)
+
+    def inexact_elements(self) -> list[int]:
+        """Return the elements with resistance whose blocks are not of rank one, worst first."""
+        ratios = np.where(lossless(self.relaxed.enclosure.opf.ports), 0, self.element_ratios)
+        return [k for k in np.argsort(-ratios).tolist() if ratios[k] > rank.RANK_ONE]
 
     @property
     def load_rank_ratio(self) -> float | None:

@@ -8,18 +8,20 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices
-from opfrelax.relaxations.solution import Solution
 from opfrelax.search.bound import Assumption, Bound
 from opfrelax.search.incumbent import Incumbent, Point, confirm
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
+
+if TYPE_CHECKING:
+    from opfrelax.relaxations.solution import Solution
 
 Portfolio: TypeAlias = Callable[["Node"], Iterator["Tool"]]
 """Yields the tools for a node. Each is run before the next is asked for."""
@@ -92,7 +94,7 @@ class Findings(Incumbent):
     optimum: Point | None = None  # one whose multipliers have not yet been made into a bound
     has_converged: bool = False
     sweep: tuple[Prices, float] | None = None  # the latest sweep's prices and bound
-    solution: Solution | None = None  # of the latest relaxation
+    solution: "Solution | None" = None  # of the latest relaxation
     hints: dict[type, Any] = field(default_factory=dict)
 
     def hint(self, kind: Callable[[], _Hint]) -> _Hint:

@@ -1,9 +1,9 @@
-"""What a job asks of the search, and what tools build from that on first use."""
+"""What a job asks of the search, and what tools build (and import) on first use."""
 
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from opfrelax.circuit.norton import MOST_CLUSTER_NODES
 from opfrelax.circuit.ports import Ranges, Setpoints
 from opfrelax.circuit.topology import Tree, find_loop
 from opfrelax.errors import ConvergenceError, InputError
-from opfrelax.lifting.branch_flow import BranchFlow, lift_tree
 from opfrelax.network.model import Network
 from opfrelax.network.ties import with_switches
 from opfrelax.powerflow.exact import solve_flow
@@ -21,13 +20,15 @@ from opfrelax.problem.choices.choices import Choices
 from opfrelax.problem.choices.radiality import Configuration
 from opfrelax.problem.choices.steps import between_steps
 from opfrelax.problem.choices.taps import with_taps
-from opfrelax.problem.choices.variables import Variables
 from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import Enclosure
-from opfrelax.ranges.tightening import enclose, tighten
-from opfrelax.ranges.tree_program import TreeProgram
 from opfrelax.relaxations.settings import Settings
 from opfrelax.search.clock import stage
+
+if TYPE_CHECKING:
+    from opfrelax.lifting.branch_flow import BranchFlow
+    from opfrelax.problem.choices.variables import Variables
+    from opfrelax.ranges.tree_program import TreeProgram
 
 _ROUNDING = 1e-11  # of the load: an objective smaller than this is zero
 _SHORT_OF_THE_END = 100  # times that: what an interior-point method leaves of a cut that is none
@@ -110,7 +111,9 @@ class Problem:
         return other is not None and (other is self or self.contains(other.parent))
 
     @cached_property
-    def variables(self) -> Variables:
+    def variables(self) -> "Variables":
+        from opfrelax.problem.choices.variables import Variables
+
         return Variables(self.opf, self.choices.taps, self.choices.switched)
 
     @cached_property
@@ -121,6 +124,10 @@ class Problem:
     def is_feeder(self) -> bool:
         """Whether a local optimum is likely to be found, and proved, without a relaxation."""
         return self.radial or self.opf.circuit.net.kind == "multiphase"
+
+    @property
+    def is_single_phase_mesh(self) -> bool:
+        return not self.radial and self.opf.circuit.net.kind == "single-phase"
 
     @cached_property
     def is_tree(self) -> bool:
@@ -140,6 +147,8 @@ class Problem:
 
     @cached_property
     def enclosure(self) -> Enclosure:
+        from opfrelax.ranges.tightening import enclose, tighten
+
         with stage("build"):
             if self.parent is None or not self.parent.has_enclosure:
                 return enclose(self.opf)
@@ -156,8 +165,10 @@ class Problem:
         return self.from_limits_alone.needs_hulls or not self.radial
 
     @cached_property
-    def tree_lifting(self) -> BranchFlow | None:
+    def tree_lifting(self) -> "BranchFlow | None":
         """The blocks for the sweep of the tree."""
+        from opfrelax.lifting.branch_flow import lift_tree
+
         if self.parent and self.parent.has_enclosure:
             return self.parent.tree_lifting
         with stage("build"):
@@ -169,8 +180,10 @@ class Problem:
                 return None
 
     @cached_property
-    def tree_program(self) -> TreeProgram | None:
+    def tree_program(self) -> "TreeProgram | None":
         """The equations for the contraction, which needs a tree with voltage limits on it."""
+        from opfrelax.ranges.tree_program import TreeProgram
+
         known = vars(self.parent).get("tree_program") if self.parent else None
         with stage("build"):
             try:

@@ -5,16 +5,18 @@ Tools only make offers. Nothing else changes these three.
 
 import math
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from opfrelax._arrays import Array
 from opfrelax.errors import InputError
-from opfrelax.relaxations.solution import Solution
 from opfrelax.result import Status
 from opfrelax.search.bound import Assumption, Bound
 from opfrelax.search.clock import Clock
 from opfrelax.search.incumbent import STRICT_TOL, Incumbent, Point
 from opfrelax.search.problem import Problem
+
+if TYPE_CHECKING:
+    from opfrelax.relaxations.solution import Solution
 
 GAP_SHARE = 0.9  # of the tolerance: what a bound aims for
 _NEARLY_WITHIN = 1e-4  # of a limit's size: a point further out is not worth a simulation
@@ -53,7 +55,7 @@ class Search:
     best_at_rest: float = math.inf  # once the reported point has taken its place
     least_total: float | None = None  # that was found without fairness
     bound: Bound = field(default_factory=Bound)
-    solution: Solution | None = None  # the relaxation that is reported
+    solution: "Solution | None" = None  # the relaxation that is reported
     relaxation_bound: Bound | None = None  # and its own bound
     certificate: Array | None = None  # multipliers of the problem's rows that prove infeasibility
     tools_run: dict[str, str | None] = field(default_factory=dict)  # or what kept each from it

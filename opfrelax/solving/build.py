@@ -38,7 +38,7 @@ from opfrelax.search.state import Search
 from opfrelax.solving import methods
 from opfrelax.solving.deferred import deferring
 from opfrelax.solving.portfolio.methods import Method
-from opfrelax.solving.portfolio.points import quickly
+from opfrelax.solving.portfolio.relaxed import quickly
 from opfrelax.solving.report import report
 from opfrelax.solving.run import Interrupted, solved
 from opfrelax.tools import conic, relaxation

@@ -25,7 +25,7 @@ from opfrelax.search.node import Node
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.solving.limit_tables import conflict_table, limit_table
-from opfrelax.solving.portfolio.methods import feasibility
+from opfrelax.solving.portfolio.feasibility import feasibility
 from opfrelax.tools import local
 
 MOST_LIMITS = 12

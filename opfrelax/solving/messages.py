@@ -2,14 +2,11 @@
 
 import math
 
-import numpy as np
 import pandas as pd
 
 from opfrelax._limit_words import describe_limits
 from opfrelax._words import closeness, figure
-from opfrelax.lifting.base import lossless
 from opfrelax.powerflow.exact import step_notes
-from opfrelax.relaxations.rank import RANK_ONE
 from opfrelax.result import Status
 from opfrelax.search.bound import AT_THESE_TAPS
 from opfrelax.search.state import Search
@@ -152,9 +149,7 @@ def _about_relaxation(search: Search, status: Status) -> list[str]:
         return stalled
     if solution.exact:
         return []
-    if solution.rank_ratio > RANK_ONE:
-        ratios = np.where(lossless(search.problem.opf.ports), 0, solution.element_ratios)
-        worst = [k for k in np.argsort(-ratios)[:_NAMED] if ratios[k] > RANK_ONE]
+    if worst := solution.inexact_elements()[:_NAMED]:
         names = ", ".join(repr(circuit.elements[k].name) for k in worst)
         return [
             f"The relaxation is inexact, with a rank ratio of {figure(solution.rank_ratio, 2)}. "

@@ -1,17 +1,15 @@
-"""Chooses a method, checks that it fits, and sets the problem up for it."""
+"""States the problem that a user asks for, and starts its search."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 from opfrelax._words import listed
 from opfrelax.errors import InputError, one_of
 from opfrelax.network.model import Network
-from opfrelax.powerflow.controls.circuit import LocalControls
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem import curtailment
-from opfrelax.problem.at_rest import AtRest
 from opfrelax.problem.choices.choices import Choices, choose
 from opfrelax.problem.choices.taps import find_taps
 from opfrelax.problem.dispatch import dispatched
@@ -20,23 +18,16 @@ from opfrelax.problem.opf import Goal, Opf
 from opfrelax.problem.requirements import NO_REQUIREMENTS, Requirements
 from opfrelax.problem.sharing import Fairness
 from opfrelax.problem.shedding import Relief
-from opfrelax.relaxations.formulation import radial
-from opfrelax.relaxations.registry import FORMULATIONS, relaxation_for
 from opfrelax.relaxations.settings import Settings
 from opfrelax.search.clock import Clock
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
-from opfrelax.solving.operated import operated, settled_as_found, start_of, with_controlled
-from opfrelax.solving.operation import Simulator
-from opfrelax.solving.shares import (
-    Priorities,
-    notes_on_shedding,
-    sharing_curtailment,
-    shedding,
-    without_reliefs,
-)
+from opfrelax.solving.portfolio.methods import is_relaxation
+from opfrelax.solving.priorities import Priorities
+from opfrelax.solving.shares import notes_on_shedding, without_reliefs
 
-METHODS = ("auto", "gradient", *FORMULATIONS)
+if TYPE_CHECKING:
+    from opfrelax.problem.at_rest import AtRest
 
 
 def set_up(
@@ -48,23 +39,15 @@ def set_up(
     vmax: float | None,
     requirements: Requirements = NO_REQUIREMENTS,
 ) -> Opf:
-    one_of("method", method, METHODS)
-    formulation = FORMULATIONS.get(method)
-    if formulation and formulation.direct_current:
-        if net.kind == "multiphase":
-            fits = relaxation_for(prepare(net, loads))
-            raise InputError(f"method {method} does not fit a multiphase network. Use {fits}")
-        from opfrelax.transforms import to_dc  # loads networkx
+    prepared = partial(prepare, loads=loads, allows_dark=objective == "shed")
+    if method == "auto":
+        ports, modified = prepared(net), False
+    else:
+        from opfrelax.solving.fitting import fitted  # loads every relaxation
 
-        net = to_dc(net)
-    ports = prepare(net, loads, allows_dark=objective == "shed")
-    obstacle = (
-        formulation.obstacle(ports) if formulation else method == "gradient" and radial(ports)
-    )
-    if obstacle:
-        raise InputError(f"method {method} does not fit: {obstacle}. Use {relaxation_for(ports)}")
+        ports, modified = fitted(net, method, prepared)
     opf = Opf.of(ports, "loss" if objective == "shed" else objective, vmin, vmax, requirements)
-    return replace(opf, modified=True) if formulation and formulation.modified else opf
+    return replace(opf, modified=True) if modified else opf
 
 
 def notes_on(loads: Loads) -> list[str]:
@@ -132,12 +115,20 @@ class Request:
         return Clock.of(self.budget, self.method == "auto" or self.tighten or has_choices)
 
     def opf(
-        self, net: Network, free: frozenset[str] | None = None, at_rest: AtRest | None = None
+        self, net: Network, free: frozenset[str] | None = None, at_rest: "AtRest | None" = None
     ) -> Opf:
         """Return the OPF, in which only what `free` names may move, if that is given."""
         limits = self.vmin, self.vmax, self.requirements
         opf = set_up(without_reliefs(net), self.method, self.objective, self.loads, *limits)
-        opf = opf if free is None else operated(opf, free, at_rest)
+        if free is not None:
+            from opfrelax.solving.operated import operated
+
+            opf = operated(opf, free, at_rest)
+        return self._rationed(opf) if self.objective == "shed" or self.fairness else opf
+
+    def _rationed(self, opf: Opf) -> Opf:
+        from opfrelax.solving.rationing import sharing_curtailment, shedding
+
         if self.objective == "shed" and self.priorities:
             return shedding(opf, self.priorities, self.fairness)
         return sharing_curtailment(opf, self.fairness) if self.fairness else opf
@@ -152,19 +143,20 @@ class Request:
             opf.program  # noqa: B018  # so that a bad cost is refused before any solving
             if discrete := self.discrete | _taps_among(net, free):
                 choices, notes = choose(opf, set(discrete), choices)
-            operation = Simulator(self.loads, at_rest)
-            if at_rest:
-                controls = at_rest.controls(_wholly_fed(opf, choices).ports)
-                choices, operation.start = with_controlled(choices, controls), start_of(controls)
+            operation = None
+            if at_rest or opf.term(Relief):
+                from opfrelax.solving.operated import simulated
+
+                choices, operation = simulated(opf, choices, at_rest)
         search = self.search_of(Problem(opf, self.settings, choices), clock)
-        search.operation = operation if at_rest or opf.term(Relief) else None
+        search.operation = operation
         search.note(*notes, *(self.priorities.notes if self.priorities else ()))
         words = sorted((self.dispatch or set()) - {"all", "none"})
         if idle := [word for word in words if not dispatched(net, [word], (), False)]:
             search.note(f"The network has no {listed(idle, last=' or ')} to dispatch.")
         return search
 
-    def _as_operated(self, net: Network) -> tuple[Network, frozenset[str] | None, AtRest | None]:
+    def _as_operated(self, net: Network) -> tuple[Network, frozenset[str] | None, "AtRest | None"]:
         """Return the network as its controls leave it, what may move, and the controls."""
         is_local = self.controls == "local"
         if self.dispatch is None and not is_local:
@@ -172,24 +164,17 @@ class Request:
         free = dispatched(net, self.dispatch, self.discrete, is_local)
         if not (is_local and net.controls):
             return net, free, None
+        from opfrelax.solving.operated import under_controls
+
         ports = prepare(net, self.loads, allows_dark=self.objective == "shed")
-        may_be_restored = ports.unserved_kw and self.discrete  # with the controls of the dark part
-        if not (LocalControls(ports, free) or may_be_restored):
-            return net, free, None
-        return settled_as_found(ports, free), free, AtRest(free)
+        net, at_rest = under_controls(net, ports, free, bool(self.discrete))
+        return net, free, at_rest
 
     def search_of(self, problem: Problem, clock: Clock) -> Search:
         notes = [*notes_on(self.loads), *notes_on_limits(problem.opf)]
-        is_named = self.method in FORMULATIONS
+        is_named = is_relaxation(self.method)
         method = self.method if is_named else "gradient"
         return Search(problem, self.gap, clock, method, is_named, shows_progress=True, notes=notes)
-
-
-def _wholly_fed(opf: Opf, choices: Choices) -> Opf:
-    """Return the OPF with every bus fed that the switches can feed."""
-    if choices.switches is None:
-        return opf
-    return Problem(opf, choices=choices).at_switches(choices.first_closed).opf
 
 
 def _taps_among(net: Network, free: frozenset[str] | None) -> frozenset[str]:

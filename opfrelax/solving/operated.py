@@ -21,6 +21,18 @@ from opfrelax.problem.curves import OnCurves
 from opfrelax.problem.dispatch import holding
 from opfrelax.problem.opf import Opf
 from opfrelax.ranges.enclosure import Enclosure
+from opfrelax.search.problem import Problem
+from opfrelax.solving.operation import Simulator
+
+
+def under_controls(
+    net: Network, ports: Ports, free: frozenset[str], has_choices: bool
+) -> tuple[Network, AtRest | None]:
+    """Return the network as its controls leave it, and those controls if any of them acts."""
+    may_be_restored = ports.unserved_kw and has_choices  # with the controls of the dark part
+    if not (LocalControls(ports, free) or may_be_restored):
+        return net, None
+    return settled_as_found(ports, free), AtRest(free)
 
 
 def settled_as_found(ports: Ports, off: Collection[str]) -> Network:
@@ -61,6 +73,22 @@ def _as_found(opf: Opf, free: Collection[str]) -> Setpoints:
         ):
             return solve_flow(ports, ports.as_found, held=held).setpoints
     return ports.as_found
+
+
+def simulated(opf: Opf, choices: Choices, at_rest: AtRest | None) -> tuple[Choices, Simulator]:
+    """Return the choices with those that controls make, and what runs the feeder at a point."""
+    if at_rest is None:
+        return choices, Simulator(choices.loads)
+    controls = at_rest.controls(_wholly_fed(opf, choices).ports)
+    simulator = Simulator(choices.loads, at_rest, start_of(controls))
+    return with_controlled(choices, controls), simulator
+
+
+def _wholly_fed(opf: Opf, choices: Choices) -> Opf:
+    """Return the OPF with every bus fed that the switches can feed."""
+    if choices.switches is None:
+        return opf
+    return Problem(opf, choices=choices).at_switches(choices.first_closed).opf
 
 
 def with_controlled(choices: Choices, controls: LocalControls) -> Choices:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from opfrelax._words import as_spelled
 from opfrelax.errors import InputError
 from opfrelax.powerflow.run import Loads
-from opfrelax.solving.shares import read_priorities
+from opfrelax.solving.priorities import read_priorities
 from opfrelax.studies.hosting.capacity import sites_of
 from opfrelax.studies.kept import kinds_of
 from opfrelax.studies.members import Networks, operation, read_members, solve_options

@@ -26,10 +26,10 @@ from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.solving.methods import Request
 from opfrelax.solving.portfolio.methods import Method
+from opfrelax.solving.priorities import Priorities
 from opfrelax.solving.remedies import unexplained
 from opfrelax.solving.report import assumptions
 from opfrelax.solving.run import solved
-from opfrelax.solving.shares import Priorities
 from opfrelax.studies import kept
 from opfrelax.studies.rows import SOLVE_COLUMNS, Row, setpoint_cells, with_notes
 from opfrelax.studies.scaling import Scaling

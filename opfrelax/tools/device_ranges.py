@@ -7,7 +7,7 @@ in on their curves.
 import numpy as np
 
 from opfrelax._arrays import Array
-from opfrelax.bounds.dual import unbounded_scalars
+from opfrelax.bounds.scalars import unbounded_scalars
 from opfrelax.problem.choices.steps import edges_of, with_edges
 from opfrelax.problem.prices import Prices
 from opfrelax.search.node import Node, brancher

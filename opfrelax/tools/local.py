@@ -10,8 +10,8 @@ import numpy as np
 from opfrelax import _deadline
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import ConvergenceError
-from opfrelax.local import cutting, interior, quasi_newton
-from opfrelax.local.nonlinear import LocalOptimum
+from opfrelax.local import quasi_newton
+from opfrelax.local.nonlinear import LocalOptimum, Solver
 from opfrelax.powerflow.exact import solve_flow
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses, set_voltages
@@ -20,7 +20,6 @@ from opfrelax.search.clock import stage
 from opfrelax.search.incumbent import FEASIBILITY_TOL, STRICT_TOL, Point
 from opfrelax.search.node import Heuristic, Node, heuristic
 from opfrelax.search.problem import Problem
-from opfrelax.tools.operable_side import Solver, minimise_on_operable_side
 from opfrelax.tools.prices import has_nothing_to_set
 
 NEEDS_IPOPT = "A local solve on a meshed AC network needs Ipopt: install the extra opfrelax[mesh]."
@@ -157,6 +156,8 @@ def any_start(problem: Problem) -> Flow:
 
 def solver_for(node: Node, quiet: bool = False) -> Solver | None:
     """Our own method has no safeguards for the nonconvexity of a transmission mesh."""
+    from opfrelax.local import cutting, interior
+
     if _deadline.expired():
         return None
     if node.problem.radial or node.opf.circuit.net.kind != "single-phase":
@@ -196,6 +197,8 @@ def _is_past_the_nose(optimum: LocalOptimum, point: Point | None) -> bool:
 
 
 def _from_safe_start(node: Node, minimise: Solver) -> None:
+    from opfrelax.tools.operable_side import minimise_on_operable_side
+
     found, starts = node.found, node.found.hint(_Starts)
     if starts.tried_safe:
         return

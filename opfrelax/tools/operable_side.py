@@ -1,23 +1,19 @@
 """A local solve that is kept on the operable side of the nose, by planes that touch the nose."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from opfrelax._arrays import vstack
-from opfrelax.local.nonlinear import LocalOptimum
+from opfrelax.local.nonlinear import Solver
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.nose import Plane, tangent_to_nose
 from opfrelax.problem.limits import ConstraintContext
-from opfrelax.problem.opf import Opf
 from opfrelax.problem.terms import Term
 from opfrelax.search.clock import stage
 from opfrelax.search.node import Node
-
-Solver: TypeAlias = Callable[[Opf, Flow], LocalOptimum]
 
 _MARGIN = 1e-3  # of the way back to the safe state; any closer, a power flow loses its digits
 _MOST_PLANES = 15

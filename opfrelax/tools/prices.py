@@ -7,8 +7,7 @@ import numpy as np
 from opfrelax import _deadline
 from opfrelax._arrays import Array
 from opfrelax.bounds import curvature
-from opfrelax.bounds.dual import scalar_bound
-from opfrelax.bounds.from_prices import bound_from_prices
+from opfrelax.bounds.scalars import scalar_bound
 from opfrelax.circuit.ports import Ranges
 from opfrelax.problem.controls import p_range
 from opfrelax.problem.opf import Opf
@@ -71,6 +70,8 @@ def _priced(node: Node, point: Point) -> float:
 
 
 def _swept(node: Node, point: Point) -> float:
+    from opfrelax.bounds.from_prices import bound_from_prices
+
     problem, prices = node.problem, point.prices()
     if prices is None or _deadline.expired() or problem.tree_lifting is None:
         return -math.inf

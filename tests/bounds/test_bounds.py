@@ -13,8 +13,9 @@ from searches import MODELS, local_optimum, root_of
 
 import opfrelax as opf
 from benchmarks.feeders import synthetic_multiphase
-from opfrelax.bounds.dual import argmin_in_disc, dual_bound
+from opfrelax.bounds.dual import dual_bound
 from opfrelax.bounds.from_prices import bound_from_prices
+from opfrelax.bounds.scalars import argmin_in_disc
 from opfrelax.lifting.relaxed import relax
 from opfrelax.ranges import bulk, thevenin, tightening
 from opfrelax.relaxations.registry import FORMULATIONS

@@ -101,6 +101,6 @@ def test_delta_loads_can_grow_eightfold_in_a_model():
 
 
 def test_a_bound_above_a_confirmed_point_is_dropped(monkeypatch):
-    monkeypatch.setattr("opfrelax.tools.prices.bound_from_prices", lambda *args: 1e9)
+    monkeypatch.setattr("opfrelax.bounds.from_prices.bound_from_prices", lambda *args: 1e9)
     result = opf.solve(two_bus(devices=[opf.Inverter("pv", "b", 100)]), "gradient")
     assert (result.status, result.lower_bound) == ("feasible", None)

@@ -192,11 +192,21 @@ def test_cases_and_convert(tmp_path):
     assert opf.read(tmp_path / "copy.json") == opf.read("ieee34")
 
 
+PAST_THE_FAST_PATH = {
+    "highspy",
+    "clarabel",
+    "opfrelax.solving.portfolio.bounding",
+    "opfrelax.relaxations.registry",
+    "opfrelax.powerflow.controls",
+}
+
+
 @pytest.mark.parametrize(
     ("arguments", "heavy"),
     [
         (["--help"], {"cvxpy", "opendssdirect", "dss", "numpy"}),
-        (["solve", "sce56"], {"cvxpy", "dss", "matplotlib"}),
+        (["solve", "sce56"], {"cvxpy", "dss", "matplotlib", *PAST_THE_FAST_PATH}),
+        (["solve", "ieee13"], {"cvxpy", "dss", "matplotlib", *PAST_THE_FAST_PATH}),
     ],
 )
 def test_nothing_heavy_loads_unless_it_is_needed(arguments, heavy):

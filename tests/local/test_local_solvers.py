@@ -82,7 +82,7 @@ def test_a_start_with_no_power_flow_is_left_behind():
 def test_auto_names_the_method_that_answered(monkeypatch):
     net = random_radial(3)
     assert opf.solve(net).method == "gradient"
-    monkeypatch.setattr("opfrelax.tools.prices.bound_from_prices", lambda *args: -np.inf)
+    monkeypatch.setattr("opfrelax.bounds.from_prices.bound_from_prices", lambda *args: -np.inf)
     result = opf.solve(net)
     assert (result.status, result.method) == ("optimal", "socp")
 

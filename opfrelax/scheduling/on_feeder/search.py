@@ -18,7 +18,7 @@ from opfrelax.search.node import Node, Tool, heuristic
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
 from opfrelax.solving.portfolio.bounding import contracting
-from opfrelax.solving.portfolio.methods import with_own_solver
+from opfrelax.solving.portfolio.relaxed import with_own_solver
 from opfrelax.tools import local
 
 _MOST_DENSE = 50_000_000  # entries of the state × set-points in a slot, for the local solver

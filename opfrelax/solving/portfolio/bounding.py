@@ -7,14 +7,16 @@ from functools import partial
 from opfrelax.lifting.branch_flow import BranchFlow
 from opfrelax.lifting.cover import by_cliques
 from opfrelax.powerflow.steps import Steps
+from opfrelax.problem.laws import Law
+from opfrelax.problem.shedding import Relief
 from opfrelax.ranges.polar import PolarRanges
 from opfrelax.ranges.region import Region
 from opfrelax.relaxations import qc
 from opfrelax.relaxations.registry import relaxation_for
 from opfrelax.search.node import Brancher, Node, Portfolio, Tool
-from opfrelax.search.problem import Problem
 from opfrelax.search.tree import until_stalled
-from opfrelax.solving.portfolio.points import MAX_PORTS_FOR_DENSE_TOOLS, by_gradient, relaxing
+from opfrelax.solving.portfolio.points import MAX_PORTS_FOR_DENSE_TOOLS, by_gradient
+from opfrelax.solving.portfolio.relaxed import relaxing
 from opfrelax.tools import (
     contraction,
     departures,
@@ -37,7 +39,30 @@ def _is_wide(node: Node) -> bool:
     return node.gap is None or node.gap > WIDE_GAP
 
 
-def bounding(node: Node) -> Iterator[Tool]:
+def for_method(node: Node, is_auto: bool, tighten: bool) -> Iterator[Tool]:
+    """Yield all that a method does to close a gap. Only `auto` may leave its own relaxation."""
+    if is_auto and node.opf.term(Law):
+        yield from contracting(node, branches=False)
+        yield from _in_laws(node)
+    yield from _bounding(node) if is_auto else _closing_hulls(node)
+    if tighten and node.problem.is_single_phase_mesh:
+        yield from _narrowing_angles(node)
+
+
+def _in_laws(node: Node) -> Iterator[Tool]:
+    """Narrower voltages give the laws tighter hulls, and those give narrower voltages."""
+    if Region in node.ranges:
+        if node.opf.term(Relief):  # whose law the ports' hulls follow exactly
+            yield from until_stalled(node, hulls.narrow)
+            yield hulls.halve.then(_in_laws)
+        ranges = laws.narrow, hulls.narrow, hulls.narrow_flows
+        yield from until_stalled(node, *ranges, contraction.contract, contraction.relax_within)
+    else:
+        yield relaxation.tightest(relaxation_for(node.opf.ports))
+    yield laws.split.then(_in_laws)
+
+
+def _bounding(node: Node) -> Iterator[Tool]:
     """Yield the bounding tools in the order to try them.
 
     Where a limit binds and the sweep is far off, a relaxation wastes power to meet the limit, so
@@ -46,31 +71,27 @@ def bounding(node: Node) -> Iterator[Tool]:
     is_large, curtails = _is_large(node), node.opf.objective == "curtailment"
     order: Sequence[Portfolio]
     if not (node.best and node.best.excess > -_BINDS and _is_wide(node)) and not node.opf.terms:
-        order = closing_hulls, _relaxing_by_shape, contracting
+        order = _closing_hulls, _relaxing_by_shape, contracting
     elif curtails or is_large:
         yield from contracting(node)
         if is_large and node.bound.method == "contraction" and (curtails or not _is_wide(node)):
             return  # the others would take long to prove less
-        order = _relaxing_by_shape, closing_hulls
+        order = _relaxing_by_shape, _closing_hulls
     else:
-        order = _relaxing_by_shape, contracting, closing_hulls
+        order = _relaxing_by_shape, contracting, _closing_hulls
     for tools in order:
-        if tools is closing_hulls and tuning.suits(node) and len(Steps.of(node.opf.ports)):
+        if tools is _closing_hulls and tuning.suits(node) and len(Steps.of(node.opf.ports)):
             yield from _across_steps(node)  # no tuning helps where the loads' power jumps
         yield from tools(node)
     if node.problem.is_tree and not node.problem.from_limits_alone.needs_hulls:
         yield from _in_device_ranges(node)
 
 
-def is_single_phase_mesh(problem: Problem) -> bool:
-    return not problem.radial and problem.opf.circuit.net.kind == "single-phase"
-
-
 def _is_large(node: Node) -> bool:
     return node.opf.ports.count > MAX_PORTS_FOR_DENSE_TOOLS
 
 
-def closing_hulls(node: Node) -> Iterator[Tool]:
+def _closing_hulls(node: Node) -> Iterator[Tool]:
     """Yield the tools that narrow the voltage ranges over which loads are relaxed."""
     if tuning.suits(node):
         yield from _tuning(node)
@@ -226,9 +247,9 @@ def _went_well(node: Node) -> bool:
     return gap is not None and gap <= _NEAR
 
 
-def narrowing_angles(node: Node) -> Iterator[Tool]:
+def _narrowing_angles(node: Node) -> Iterator[Tool]:
     from opfrelax.tools import polar  # loads CVXPY
 
     yield from (polar.first_ranges,) if node.is_root else (polar.relax_within, polar.polish)
     yield from until_stalled(node, polar.narrow)
-    yield polar.halve.then(narrowing_angles)
+    yield polar.halve.then(_narrowing_angles)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from opfrelax.search.node import Brancher, Node, Portfolio, Tool
 from opfrelax.solving.portfolio.bounding import contracting
-from opfrelax.solving.portfolio.points import quickly
+from opfrelax.solving.portfolio.relaxed import quickly
 from opfrelax.tools import balance, prices
 from opfrelax.tools.discrete import scip, steps, switches, tap_ranges
 

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from opfrelax.relaxations.registry import relaxation_for
-from opfrelax.search.node import Node, Tightener, Tool
-from opfrelax.tools import balance, local, on_tree, prices, relaxation
+from opfrelax.search.node import Node, Tool
+from opfrelax.tools import balance, local, prices
 
 MAX_PORTS_FOR_DENSE_TOOLS = 600  # an SDP, or an interior-point solve, would eat the budget
 MIN_PORTS_FOR_LINEAR_PROGRAMS = 100
@@ -35,7 +34,7 @@ def locally(node: Node) -> Iterator[Tool]:
         yield from by_gradient(node)
         return
     node.found.has_converged = False
-    yield from priced(on_tree.descend)
+    yield from _by_programs()
     if node.best is None:
         yield from by_gradient(node)
     elif not node.found.has_converged and node.opf.ports.count <= MAX_PORTS_FOR_DENSE_TOOLS:
@@ -48,21 +47,27 @@ def by_gradient(node: Node) -> Iterator[Tool]:
     yield from priced(local.descend)
     # Limits stop a linear cost at a vertex, which on a large feeder has many nearly alike.
     is_linear = opf.objective in ("cost", "supply") and not opf.program.scalars.curvature.any()
-    by_programs = is_linear and opf.ports.count > MIN_PORTS_FOR_LINEAR_PROGRAMS
-    if by_programs and not found.has_converged:
-        yield from priced(on_tree.descend)
+    programs_first = is_linear and opf.ports.count > MIN_PORTS_FOR_LINEAR_PROGRAMS
+    if programs_first and not found.has_converged:
+        yield from _by_programs()
     if found.has_converged:
         return
     yield from priced(local.interior_point)
-    yield from _mending(node)
+    yield from mending(node)
     if opf.at_rest and node.best is None:
         return  # most settings of the taps are no resting state
-    if not by_programs and not (node.best and (found.has_converged or found.closest)):
-        yield from priced(on_tree.descend)
+    if not programs_first and not (node.best and (found.has_converged or found.closest)):
+        yield from _by_programs()
     yield from priced(local.operable_side)
 
 
-def _mending(node: Node) -> Iterator[Tool]:
+def _by_programs() -> Iterator[Tool]:
+    from opfrelax.tools import on_tree
+
+    return priced(on_tree.descend)
+
+
+def mending(node: Node) -> Iterator[Tool]:
     """Without a point, look for the least violation; and go on from that if it is none."""
     if node.best is None:
         yield from priced(local.least_violation)
@@ -75,34 +80,3 @@ def thesis(node: Node, linear: bool) -> Iterator[Tool]:
     if node.best is None:  # the barrier needs a start within the limits
         yield from priced(local.least_violation)
     yield from priced(local.thesis_iteration(linear))
-
-
-def quickly(node: Node) -> Iterator[Tool]:
-    """A point and a bound, by the cheapest means that the network allows."""
-    yield from first(node)
-    if node.problem.is_tree:
-        yield from locally(node)
-    else:
-        yield from relaxing(node, relaxation.tightest(relaxation_for(node.opf.ports)))
-
-
-def relaxing(node: Node, tool: Tightener) -> Iterator[Tool]:
-    """Solve a relaxation, confirm and polish its point, and explain a failure to find one."""
-    node.found.solution = None
-    yield tool
-    yield from _recovering(node)
-
-
-def _recovering(node: Node) -> Iterator[Tool]:
-    solution, is_radial = node.found.solution, node.problem.radial
-    has_point = solution is not None and solution.x is not None
-    if has_point:
-        yield relaxation.recover
-        yield from priced(local.polish_relaxed, local.operable_side)
-    if is_radial:
-        yield local.as_found  # never worse than the network as it was found
-    if has_point:
-        yield from _mending(node)
-    if solution and node.best is None:
-        yield relaxation.prove_infeasible
-    yield from priced(local.operable_side)

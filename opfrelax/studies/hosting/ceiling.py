@@ -12,7 +12,7 @@ from opfrelax.relaxations.settings import Settings
 from opfrelax.search import tree
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
-from opfrelax.solving.portfolio import methods
+from opfrelax.solving.portfolio.feasibility import has_begun_to_contract, ruling_out
 from opfrelax.studies.hosting.plant import NewPlant
 from opfrelax.tools import relaxation
 
@@ -57,10 +57,10 @@ def ruled_out(plant: NewPlant, kw: float, is_tree: bool) -> Ceiling | None:
     if not is_tree:
         return Ceiling(kw) if tighten(enclosure).empty else Ceiling()
     search = Search(Problem(enclosure.opf, parent=plant.any_output).starting_from(enclosure), 0.5)
-    root = tree.run(search, methods.ruling_out)
+    root = tree.run(search, ruling_out)
     if search.status == "infeasible":
         return Ceiling(kw, tuple(each.text for each in search.bound.assumptions))
-    return Ceiling() if methods.has_begun_to_contract(root) else None
+    return Ceiling() if has_begun_to_contract(root) else None
 
 
 def _by_relaxation(plant: NewPlant, goal: float, top: float, settings: Settings) -> float:

@@ -28,7 +28,7 @@ from opfrelax.search import tree
 from opfrelax.search.node import Node
 from opfrelax.search.problem import Problem
 from opfrelax.search.state import Search
-from opfrelax.solving.portfolio import methods
+from opfrelax.solving.portfolio.feasibility import any_point
 from opfrelax.solving.report import report
 from opfrelax.studies.rows import Row
 from opfrelax.studies.safety.moves import STRICT, STRIDE, simulated
@@ -117,7 +117,7 @@ class NewPlant:
     def without_sun(self, gap: float, settings: Settings) -> Flow | Row:
         """Any point that meets the limits while the plant gives nothing; or else why not."""
         dark = Search(Problem(self.between(0, 0), settings), gap)
-        tree.run(dark, methods.any_point)
+        tree.run(dark, any_point)
         if dark.best is not None:
             return dark.best.flow
         result = report(dark)
