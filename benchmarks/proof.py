@@ -1,11 +1,15 @@
 """From file to proof with the loads as given, against OpenDSS, and its growth with the feeder.
 
-    python -m benchmarks.proof [speed] [gaps] [growth]
+    python -m benchmarks.proof [speed] [start] [gaps] [growth]
 
-Times are of the processor, the least of several runs, and leave out imports.
+Times are of the processor, the least of several runs, and leave out imports; but `start` times
+whole processes by the clock.
 """
 
+import compileall
+import subprocess
 import sys
+from functools import partial
 from time import process_time
 
 import numpy as np
@@ -14,7 +18,7 @@ import pandas as pd
 
 import opfrelax as opf
 from benchmarks.feeders import DATA, master, synthetic_multiphase
-from benchmarks.measure import in_new_process, peak_megabytes, print_table
+from benchmarks.measure import in_new_process, peak_megabytes, print_table, timed
 
 WIDE = {"vmin": 0.75, "vmax": 1.2}
 MESH = DATA / "opendss" / "mesh110" / "real_system_anonymized.dss"
@@ -67,6 +71,21 @@ def speed():
     print(f"\nmesh110, with nothing to set: {verdict(result)}, in {ours / flow:.1f}× a power flow.")
 
 
+def start():
+    compileall.compile_dir(opf.__path__[0], quiet=1)  # as pip does on installing
+    commands = {
+        "import pandas and SciPy": ["-c", "import pandas, scipy.sparse.linalg"],
+        "solve case33bw.m": ["-m", "opfrelax", "solve", DATA / "matpower" / "case33bw.m"],
+        "solve sce56": ["-m", "opfrelax", "solve", "sce56"],
+        "solve IEEE 123": ["-m", "opfrelax", "solve", master("IEEE 123")],
+    }
+    run = partial(subprocess.run, check=True, capture_output=True)
+    runs = [partial(run, [sys.executable, *command]) for command in commands.values()]
+    times = np.min([[timed(each)[0] for each in runs] for _ in range(15)], axis=0)
+    rows = zip(commands, times.round(3), (times / times[0]).round(2), strict=True)
+    print_table("From a new process", ["command", "s", "× the import"], rows)
+
+
 def with_solar(net, plants=100):
     """At loads drawn at random. They give 30% of the load between them, and have 10% spare kVA."""
     sites = np.random.default_rng(0).integers(len(net.loads), size=plants)
@@ -107,6 +126,6 @@ def growth():
 
 
 if __name__ == "__main__":
-    for part in (speed, gaps, growth):
+    for part in (speed, start, gaps, growth):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

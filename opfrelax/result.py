@@ -8,7 +8,6 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 import pandas as pd
 
-from opfrelax._html import html_summary
 from opfrelax._json import plain
 from opfrelax.errors import InputError
 from opfrelax.network.model import Network
@@ -91,6 +90,8 @@ class PowerFlow(_Record):
     network: Network | None = None  # the one that was solved; a saved result does not keep it
 
     def _repr_html_(self) -> str:
+        from opfrelax._html import html_summary
+
         return html_summary(self)
 
 

@@ -21,7 +21,7 @@ from opfrelax.problem.prices import Prices, weights_at
 _ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Expansion:
     """At a feasible point, with δx its change of state and the ports' parts as in `port_terms`,
 

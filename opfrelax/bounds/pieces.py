@@ -110,7 +110,7 @@ class Pieces:
         return Factor(self, steps)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factor:
     """The Cholesky factor of a positive form K."""
 
@@ -138,7 +138,7 @@ class Factor:
 _Entries = tuple[Array, Array, Array]  # rows, columns, values
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Part:
     """A piece in the making. `place` numbers its `size` states, then the `width` nodes above."""
 

@@ -33,7 +33,7 @@ _SAVING = 0.6  # of |r|: a σ must save this much, since it brings the angle int
 _TINY = 1e-4  # the least |d| at which a difference quotient keeps its digits
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Neighbourhood:
     """low ≤ d ≤ high and |φ| ≤ angle by port; and by device port, |s − s*| ≤ move."""
 

@@ -31,7 +31,7 @@ def is_idle(circuit: Circuit, terminals: Terminals) -> Array:
     return idle
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LoadElements:
     """The elements of a network's loads, before any node has been left out."""
 

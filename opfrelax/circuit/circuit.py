@@ -23,7 +23,7 @@ from opfrelax.network.model import Network
 LoadElement: TypeAlias = tuple[str, int, int]  # a load's name, and the numbers of two nodes
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Circuit:
     net: Network
     nodes: Nodes

@@ -14,7 +14,7 @@ KINK_WIDTH = 4e-5  # of v, on each side of a kink
 _CELLS = 16  # samples a zone when bounding; the margin covers what lies between them
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LoadLaws:
     """The power that each load element draws, as a function of v, its voltage squared.
 

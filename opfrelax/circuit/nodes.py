@@ -17,7 +17,7 @@ ABSENT = -2  # a node that is not in the circuit, because nothing reaches it
 _KEY = 2**21  # above every node number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Nodes:
     net: Network
     bus: Array  # the index of the bus, or the number of buses plus the index of the source

@@ -21,7 +21,7 @@ from opfrelax.errors import InputError
 MOST_CLUSTER_NODES = 24
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Norton:
     tree: Tree
     cluster: Array  # of each entry of the state

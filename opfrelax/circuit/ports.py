@@ -26,7 +26,7 @@ from opfrelax.network.solar import as_generator
 LIMITS = ("p_min", "p_max", "q_min", "q_max", "s_max")  # the fields of Ranges that scenarios change
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Setpoints:
     """What each device port injects (times |U|², if it is a susceptance), and source voltages."""
 
@@ -37,7 +37,7 @@ class Setpoints:
         return type(self)(self.device[which], self.source)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ranges:
     """What each device port may inject. A finite `q_per_p` ties q to p."""
 
@@ -51,7 +51,7 @@ class Ranges:
     nameplate: Array  # a capacitor's set-point when it is all on, and zero for other devices
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ports:
     """The loads' ports, then the devices'. `owner` indexes the network's loads or devices.
 

@@ -37,7 +37,7 @@ Terminal = tuple[str, Nodes]  # a bus, and the node of each conductor
 INTERNAL = -1  # the node number of the voltage behind a source's impedance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stamps:
     """Elements of one shape, stacked. `members` are their places in the list that was stamped."""
 

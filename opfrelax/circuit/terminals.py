@@ -13,7 +13,7 @@ from opfrelax.network.devices import Connected
 from opfrelax.network.wiring import elements
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Terminals:
     """One entry an element. `plus` and `minus` are node indices, or GROUND, or ABSENT."""
 

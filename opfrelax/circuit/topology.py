@@ -83,7 +83,7 @@ def _conductor_paths(circuit: Circuit) -> list[tuple[int, int, int]]:
     return paths
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tree:
     """Clusters of nodes, numbered level by level, the sources' first.
 

@@ -14,7 +14,7 @@ _STRAY = 1e-4  # of a two-port's own admittance: anything less is charging or an
 _COUPLED = 0.05  # likewise, between two conductors: anything less carries no power
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Wiring:
     """For each conductor its node, element, end and class name, with the elements' N and Y."""
 

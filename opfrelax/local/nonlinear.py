@@ -30,7 +30,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.problem.program import Expr
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LocalOptimum:
     setpoints: Setpoints
     state: Array

@@ -15,7 +15,7 @@ from opfrelax.problem.opf import Opf
 from opfrelax.problem.prices import Prices
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SetpointVariables:
     """Variable k moves the set-point of `port[k]` along `direction[k]`, in some scenario."""
 

@@ -17,7 +17,7 @@ _SHORTEST = 0.01  # of the way to the nearer end: a stride that fails even so ha
 _MOST_STRIDES = 200
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ramp:
     """Loads, injections, shunts and held voltages, from no load at 0 to their values at 1."""
 

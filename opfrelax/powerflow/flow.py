@@ -11,7 +11,7 @@ from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports, Setpoints
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Flow:
     """A solved power flow. In a batch, the state and set-points have a first axis of scenarios.
 

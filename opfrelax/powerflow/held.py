@@ -19,7 +19,7 @@ def set_voltages(ports: Ports) -> Array:
     return np.where(ports.circuit.nodes.phase[ports.plus[ports.devices]], per_port, np.nan)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class HeldBuses:
     """PV buses. `share` (device ports × buses) splits each one's extra reactive power."""
 

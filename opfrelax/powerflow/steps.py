@@ -34,7 +34,7 @@ class CaughtAtStep(ConvergenceError):
         self.flow = flow
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Steps:
     """Above |U|² = `at`, where its `zone` ends, the `port` draws `jump` more."""
 

@@ -9,7 +9,7 @@ from opfrelax.circuit.ports import Ranges
 from opfrelax.problem.program import Builder, Expr
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Controls:
     injection: Expr  # of each device port
     p_index: Array  # the scalar behind each port's p, or -1 if it is fixed

@@ -30,7 +30,7 @@ class CostTerm(NamedTuple):
     size: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class QuadraticCosts:
     """The powers with a quadratic cost. A row's multiplier is its curvature times its power."""
 

@@ -17,7 +17,7 @@ from opfrelax.problem.layout import Layout
 from opfrelax.problem.program import Builder, Expr
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Gangs:
     """`leader` is, for each device port, the first port of those that move with it."""
 

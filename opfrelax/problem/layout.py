@@ -13,7 +13,7 @@ from opfrelax.circuit.ports import Ports
 from opfrelax.powerflow.flow import Flow
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """y is the circuit's local state, node voltages, and the ports' two voltages and current."""
 

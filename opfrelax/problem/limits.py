@@ -17,7 +17,7 @@ Sensitivity: TypeAlias = Callable[[Array, Array], Array]
 """From a program's multipliers and y: how fast the objective falls as each limit is raised."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ConstraintContext:
     """The builder, and the powers (per unit, by conductor and by device port) that terms use."""
 
@@ -39,7 +39,7 @@ class ConstraintContext:
         return row + (excess[slice(count)] - excess[slice(count, None)]) * per_excess
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Limits(ABC):
     """`low` and `high` are in physical units, and `size` is what a violation is relative to."""
 
@@ -63,7 +63,7 @@ class Limits(ABC):
         return excess
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MagnitudeLimits(Limits):
     """On unit·|linear·y|: voltages and currents."""
 
@@ -82,7 +82,7 @@ class MagnitudeLimits(Limits):
         return lambda multipliers, y: 2 * multipliers[rows] * abs(self.linear @ y) / self.unit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PowerLimits(Limits):
     """On the real part of weight·(the power summed over each `group` of conductors)."""
 
@@ -106,7 +106,7 @@ class PowerLimits(Limits):
         return lambda multipliers, y: multipliers[rows]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ApparentLimits(PowerLimits):
     """On the magnitude of that power."""
 
@@ -123,7 +123,7 @@ class ApparentLimits(PowerLimits):
         return lambda multipliers, y: np.hypot(*multipliers[rows].reshape(2, count))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class InjectionLimits(Limits):
     """On the real part of a weighted sum of conductors' powers and devices' injections."""
 
@@ -142,7 +142,7 @@ class InjectionLimits(Limits):
         return lambda multipliers, y: multipliers[rows]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class AngleLimits(Limits):
     """On the angle of (first·y)·conj(second·y), in degrees."""
 

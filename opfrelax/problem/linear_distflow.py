@@ -43,7 +43,7 @@ def why_no_linear_model(ports: Ports) -> str | None:
     return None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LinearDistFlow:
     """The unknowns are v̂ at each node, then P̂ and Q̂ (not in a DC network) for each series row."""
 
@@ -103,7 +103,7 @@ class LinearDistFlow:
         return unknowns
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LinearVoltageLimits(Limits):
     model: LinearDistFlow
     node: Array
@@ -118,7 +118,7 @@ class LinearVoltageLimits(Limits):
         return lambda multipliers, y: 2 * multipliers[rows] * self.high
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LinearFlowLimits(Limits):
     model: LinearDistFlow
     unknown: Array

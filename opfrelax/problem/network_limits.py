@@ -28,7 +28,7 @@ from opfrelax.problem.unbalance import unbalance_limits
 DEFAULT_VMIN, DEFAULT_VMAX = 0.9, 1.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class VoltageRange:
     """Limits for each node. A source's internal node has the range of its set-point."""
 

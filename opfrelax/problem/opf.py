@@ -43,7 +43,7 @@ _OBJECTIVES: dict[str, Callable[["Opf"], Term]] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FormulatedOpf:
     """A builder that holds the OPF, and the expressions in it. Powers are per unit."""
 
@@ -61,7 +61,7 @@ class FormulatedOpf:
     shares: list[Expr]  # of the loads that are shed
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Opf:
     """With the objective "violation" the limits are soft, and their total excess is minimised."""
 

@@ -11,7 +11,7 @@ from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Prices:
     """The objective's rise per unit of power drawn, as real + j·reactive.
 

@@ -29,7 +29,7 @@ from opfrelax._arrays import (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Expr:
     """A complex vector, matrix·atoms + constant. Rows and objectives take its real part."""
 
@@ -90,7 +90,7 @@ class Expr:
         return value
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cone(ABC):
     """A convex cone. Each z of its dual cone gives a half-space z·s ≥ 0 that holds all over it."""
 
@@ -114,7 +114,7 @@ class Cone(ABC):
         return np.concatenate([np.ravel(dual.value) for dual in constraint.dual_variables])
 
 
-@dataclass
+@dataclass(eq=False)
 class Builder:
     """Collects a Program. A `fork` extends one without changing it, and keeps its numbering."""
 
@@ -223,7 +223,7 @@ class Builder:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scalars:
     atom: Array
     low: Array
@@ -232,7 +232,7 @@ class Scalars:
     curvature: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Program:
     """Minimise Re(cost·atoms) + offset + ½ Σ curvature·u², with low ≤ Re(rows·atoms) ≤ high.
 

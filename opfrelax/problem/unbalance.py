@@ -13,7 +13,7 @@ from opfrelax.problem.sequences import sequence_voltages
 _PERCENT = 100.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class UnbalanceLimits(Limits):
     """|V₋|² ≤ k²|V₊|², which is linear in a bus's v."""
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from opfrelax.relaxations.solution import Solution
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Duals:
     """Multipliers of an OPF's rows, of its ports' powers, and of the cuts on its angles."""
 

@@ -11,7 +11,7 @@ from opfrelax.proof.duals import Duals
 from opfrelax.result import Result
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Evidence:
     opf: Opf
     flow: Flow

@@ -28,7 +28,7 @@ _MOST_IMPLIED = 200
 ASSUMED_VOLTAGE = (0.5, 1.5)  # of nominal, across a port whose voltage no limit bounds
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Enclosure:
     """`low` ≤ |U| ≤ `high` for each port. `assumed` marks those that no limit backs."""
 

@@ -71,7 +71,7 @@ def _from_cold(point: Point) -> Point:
     return other if beyond.max(initial=0) <= STRICT_TOL else replace(other, excess=math.inf)
 
 
-@dataclass
+@dataclass(eq=False)
 class Incumbent:
     """The best confirmed point, and the best of the points that fall short of that."""
 

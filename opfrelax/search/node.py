@@ -40,21 +40,21 @@ class Tool:
     is_instant: bool = False  # it only uses what is known, so it runs even when time is up
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Heuristic(Tool):
     """Looks for points, and offers them to the node."""
 
     propose: Callable[["Node"], object]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tightener(Tool):
     """Bounds the node, narrows its ranges, or both. It returns None if it had nothing to do."""
 
     tighten: Callable[["Node"], Bound | None]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Brancher(Tool):
     """Splits a node into children, which `tools` then work on.
 
@@ -86,7 +86,7 @@ def brancher(
     return partial(Brancher, name=name, **options)
 
 
-@dataclass
+@dataclass(eq=False)
 class Findings(Incumbent):
     """What tools leave for one another on one problem, whose choices may still be relaxed."""
 
@@ -106,7 +106,7 @@ class Findings(Incumbent):
         return hint
 
 
-@dataclass
+@dataclass(eq=False)
 class Split:
     """The children of a node, and how the tree below it has fared."""
 

@@ -35,7 +35,7 @@ class Operation(Protocol):
     def notes(self, point: Point) -> list[str]: ...
 
 
-@dataclass
+@dataclass(eq=False)
 class Search:
     """With an `operation`, tools work against the best point at rest, as no bound can pass that.
 

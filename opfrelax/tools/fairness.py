@@ -15,7 +15,7 @@ _ROOM = (
 )
 
 
-@dataclass
+@dataclass(eq=False)
 class _Totals:
     tied: Point | None = None  # the least total at some worst share
 

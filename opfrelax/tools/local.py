@@ -27,7 +27,7 @@ _STATIONARY = 1e-10  # of the objective: what a linear step could still gain
 _NEAR_START = 0.01  # of a limit's size: how much further outside a descent may end, and be a start
 
 
-@dataclass
+@dataclass(eq=False)
 class _Starts:
     as_found: Point | None = None
     tried_safe: bool = False

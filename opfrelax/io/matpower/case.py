@@ -20,7 +20,7 @@ _SOLAR = {"genfuel": ("solar",), "gentype": ("pv", "cp")}  # photovoltaic, conce
 _LARGEST_BUS_NUMBER = 2**53
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Case:
     """The rows in service. A cost table has a row for each of `gen`, or of `dc_line`."""
 

@@ -8,12 +8,12 @@ from typing import TypeAlias
 from opfrelax._arrays import Array
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Constant:
     value: Array | str
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Reference:
     """`mpc.bus(1, :)` or `sqrt(3)`: which of the two it is shows only when it runs."""
 
@@ -21,23 +21,23 @@ class Reference:
     arguments: list[Expression] | None
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Colon:
     """The subscript `:`."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class End:
     """`end` in a subscript."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Unary:
     operators: list[str]  # in the order they apply
     operand: Expression
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Chain:
     """Binary operators of one precedence, applied from the left."""
 
@@ -45,12 +45,12 @@ class Chain:
     rest: list[tuple[str, Expression]]
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Range:
     bounds: list[Expression]  # start, stop; or start, step, stop
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Brackets:
     """A matrix or a cell array. Each row comes with its line."""
 
@@ -61,14 +61,14 @@ class Brackets:
 Expression: TypeAlias = Constant | Reference | Colon | End | Unary | Chain | Range | Brackets
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Assign:
     line: int
     target: Reference
     value: Expression
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class NameColumns:
     """`[PQ, PV, ...] = idx_bus`. A name of "~" is left out."""
 
@@ -77,7 +77,7 @@ class NameColumns:
     function: str
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Command:
     """`define_constants` or `return`."""
 
@@ -85,7 +85,7 @@ class Command:
     name: str
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class If:
     """Each branch is (line, condition, body); `else` has no condition."""
 
@@ -95,7 +95,7 @@ class If:
 Statement: TypeAlias = Assign | NameColumns | Command | If
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class MFile:
     outputs: list[str]  # empty for a script
     body: list[Statement]

@@ -11,7 +11,7 @@ from opfrelax._words import listed
 from opfrelax.errors import InputError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CaseTable:
     name: str
     columns: Mapping[str, int]

@@ -28,7 +28,7 @@ def _nothing_to_compile(net: Network) -> Opf:
     raise AssertionError("a problem without choices has one network")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Choices:
     """What is still to be chosen. It is false if nothing is."""
 

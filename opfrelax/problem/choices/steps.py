@@ -9,7 +9,7 @@ from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Ports, Ranges
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Switched:
     """A device, or the phases of one, and the rising `shares` of its ranges that it can take."""
 

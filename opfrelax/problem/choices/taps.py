@@ -13,7 +13,7 @@ from opfrelax.network.model import Network
 from opfrelax.network.taps import at_tap, tap_of, tapped_end
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tap:
     name: str
     positions: Array
@@ -54,7 +54,7 @@ def tapped_side(part: Any) -> str:
     return ("from", "to")[tapped_end(part)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TappedConductors:
     """The conductors behind the taps. Their element sees their voltage times now / new."""
 

@@ -31,7 +31,7 @@ def is_relaxation(method: str) -> bool:
     return method not in OWN_METHODS
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Method:
     """The tools of a method. `relaxed` is a relaxation that the job has solved for itself."""
 
@@ -102,7 +102,7 @@ class Method:
         return relaxed.by_name(node, self.name, self.relaxed)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RelaxationAlone(Method):
     """One relaxation and what recovers its point, with no branching."""
 
