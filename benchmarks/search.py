@@ -17,7 +17,7 @@ from time import perf_counter, process_time
 import cvxpy as cp
 
 import opfrelax as opf
-from benchmarks import discrete, proof, scheduling
+from benchmarks import discrete, fleets, proof
 from benchmarks.feeders import DATA, master
 from opfrelax.network.solar import is_solar
 
@@ -106,7 +106,7 @@ def users_jobs():
 
 
 def scheduled(name):
-    net, vmin, base, requests = scheduling.stressed(name)
+    net, vmin, base, requests = fleets.stressed(name)
     return partial(opf.schedule, requests, base, network=net, vmin=vmin)
 
 

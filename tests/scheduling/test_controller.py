@@ -7,7 +7,7 @@ import pytest
 from test_scheduling import HOUR, hourly, request
 
 import opfrelax as opf
-from benchmarks.scheduling import NOON, base_load, overnight_fleet
+from benchmarks.fleets import NOON, base_load, overnight_fleet
 from opfrelax.scheduling import uncertainty
 from opfrelax.scheduling.fleet import Fleet
 

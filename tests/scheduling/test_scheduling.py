@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from scipy.optimize import brentq
 
 import opfrelax as opf
-from benchmarks.scheduling import NOON, base_load, overnight_fleet
+from benchmarks.fleets import NOON, base_load, overnight_fleet
 from opfrelax.cli.main import main
 from opfrelax.scheduling.fleet import Fleet
 from opfrelax.scheduling.projection import project

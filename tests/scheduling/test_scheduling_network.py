@@ -8,7 +8,8 @@ from scipy.optimize import brentq, minimize_scalar
 from test_scheduling import hourly, presence, request
 
 import opfrelax as opf
-from benchmarks.scheduling import at_slot, stressed
+from benchmarks.fleets import stressed
+from benchmarks.scheduling import at_slot
 
 IMPEDANCE = opf.LoadModel(p=((1, 2),), q=((1, 2),))
 
