@@ -145,7 +145,7 @@ class Circuit:
 
     def _factorise(self, matrix: Sparse) -> Factors:
         try:
-            return Factors(matrix)
+            return Factors(matrix.astype(complex, copy=False))
         except RuntimeError as error:
             raise InputError(self._why_singular()) from error
 

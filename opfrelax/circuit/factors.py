@@ -1,14 +1,15 @@
-"""The triangular factors of a circuit's matrix, for the hundreds of solves that one OPF takes.
+"""The triangular factors of a sparse matrix, for the hundreds of solves that one OPF takes.
 
-On a tree they have two or three entries a row, and SuperLU spends longer on finding each row than
-on its arithmetic. SciPy's compiled y += A·x runs down the rows in order, so with x as y it is a
-forward substitution, at well under half the time. SciPy does not promise that. It is tried once,
-and SuperLU's own solve serves if it fails.
+On a tree they have a few entries a row, and SuperLU spends longer on finding each row than on its
+arithmetic, for each right-hand side anew. SciPy's compiled y += A·x runs down the rows in order, so
+with x as y it is a forward substitution, two to six times as fast. SciPy does not promise that. It
+is tried once, and SuperLU's own solve serves if it fails.
 """
 
 from collections.abc import Callable
 from functools import cache, cached_property
-from typing import Any, NamedTuple, Self
+from itertools import product
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +17,8 @@ from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, Sparse
 
-_FEWEST_ROWS = 1500  # below this, setting the substitutions up costs more than they save
+_FEWEST_ENTRIES = 1500  # of a right side: below this, SuperLU's own solve costs less
+_AT_A_TIME = 64  # right-hand sides: more would fall out of the cache
 
 
 class Factors:
@@ -24,22 +26,19 @@ class Factors:
 
     def __init__(self, matrix: Sparse) -> None:
         # Supernodes only slow the factors of a tree down.
-        self._lu = splu(sp.csc_array(matrix, dtype=complex), relax=1, panel_size=1)
+        self._lu = splu(sp.csc_array(matrix), relax=1, panel_size=1)
 
     def solve(self, rhs: Array, trans: str = "N") -> Array:
         """Solve with the matrix ("N"), its transpose ("T") or its conjugate transpose ("H")."""
-        if len(rhs) < _FEWEST_ROWS or _add_product() is None:
-            solved: Array = self._lu.solve(rhs, trans)
-            return solved
-        if trans == "T":
+        if rhs.size < _FEWEST_ENTRIES or _add_product() is None:
+            return np.asarray(self._lu.solve(rhs, trans))
+        if trans == "T" and np.iscomplexobj(self._adjoint.scale):
             return self.solve(rhs.conj(), "H").conj()
         solve = (self._plain if trans == "N" else self._adjoint).solve
-        if rhs.size == len(rhs):
-            return solve(rhs.ravel()).reshape(rhs.shape)
-        solved = np.empty(rhs.shape, dtype=complex, order="F")
-        for k, column in enumerate(rhs.T):
-            solved[:, k] = solve(column)
-        return solved
+        columns = rhs.reshape(len(rhs), -1)
+        starts = range(0, columns.shape[1], _AT_A_TIME)
+        parts = [solve(columns[:, k : k + _AT_A_TIME]) for k in starts]
+        return parts[0].reshape(rhs.shape) if len(parts) == 1 else np.hstack(parts)
 
     @cached_property
     def _plain(self) -> "_Substitutions":
@@ -75,12 +74,9 @@ class _Substitutions(NamedTuple):
         return cls(place, _rest(*down), (left * right)[::-1].copy(), _rest(*turned), last_first)
 
     def solve(self, rhs: Array) -> Array:
-        x = np.asarray(rhs, dtype=complex)[self.rows]
-        _substitute(self.lower, x)
-        x = x[::-1] * self.scale
-        _substitute(self.upper, x)
-        solved: Array = x[self.columns]
-        return solved
+        x = rhs.take(self.rows, axis=0).astype(self.scale.dtype, casting="safe", copy=False)
+        x = _substituted(self.lower, x)[::-1] * self.scale[:, None]
+        return _substituted(self.upper, x).take(self.columns, axis=0)
 
 
 def _rest(values: Array, columns: Array, starts: Array) -> Sparse:
@@ -92,20 +88,33 @@ def _rest(values: Array, columns: Array, starts: Array) -> Sparse:
     return matrix
 
 
-def _substitute(rest: Sparse, x: Array) -> None:
-    """x becomes the solution of (I − rest)·y = x."""
-    add_product = _add_product()
+def _substituted(rest: Sparse, x: Array) -> Array:
+    """Return the solution of (I − rest)·y = x, for which x is overwritten."""
+    add_product, x = _add_product(), np.ascontiguousarray(x)
     assert add_product is not None
-    add_product(len(x), len(x), rest.indptr, rest.indices, rest.data, x, x)
+    add_product(rest, x)
+    return x
 
 
 @cache
-def _add_product() -> Callable[..., Any] | None:
-    chain, x = sp.csr_array(np.eye(9, k=-1, dtype=complex)), np.ones(9, dtype=complex)
-    try:
-        from scipy.sparse._sparsetools import csr_matvec
+def _add_product() -> Callable[[Sparse, Array], None] | None:
+    """Return what does x += matrix·x in place, if each row then sees the new rows before it."""
 
-        csr_matvec(9, 9, chain.indptr, chain.indices, chain.data, x, x)
-    except (ImportError, TypeError, ValueError):
-        return None
-    return csr_matvec if np.array_equal(x, np.arange(1, 10)) else None
+    def add_product(matrix: Sparse, x: Array) -> None:
+        from scipy.sparse._sparsetools import csr_matvec, csr_matvecs
+
+        operands = matrix.indptr, matrix.indices, matrix.data, x.reshape(-1), x.reshape(-1)
+        if x.shape[1] == 1:
+            csr_matvec(*matrix.shape, *operands)
+        else:
+            csr_matvecs(*matrix.shape, x.shape[1], *operands)
+
+    for kind, columns in product((float, complex), (1, 2)):
+        x = np.ones((9, columns), dtype=kind)
+        try:
+            add_product(sp.csr_array(np.eye(9, k=-1, dtype=kind)), x)
+        except (ImportError, TypeError, ValueError):
+            return None
+        if (np.arange(1, 10) != x.T).any():
+            return None
+    return add_product

@@ -20,12 +20,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from opfrelax._arrays import Array, Sparse, adjoint, select, sparse, vstack, zeros
+from opfrelax.circuit.factors import Factors
 from opfrelax.circuit.topology import cut_into_segments
 from opfrelax.errors import InputError
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.blocks import Blocks
 from opfrelax.problem.opf import Opf
-from opfrelax.ranges.bulk import BulkFactors
 from opfrelax.ranges.frames import Frames
 
 
@@ -238,10 +238,10 @@ class BranchFlowEquations:
         return up + select(self.place[block, slot], self.size).T @ at_foot
 
     @cached_property
-    def sweeps(self) -> list[BulkFactors]:
+    def sweeps(self) -> list[Factors]:
         """The factors of Kirchhoff's laws, and of the same laws on magnitudes."""
         laws = (sp.eye_array(self.size) - part for part in (self.step, abs(self.step)))
-        return [BulkFactors(each) for each in laws]
+        return [Factors(each) for each in laws]
 
     @property
     def source_entry(self) -> Array:

@@ -21,10 +21,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from opfrelax._arrays import Array, Sparse, diagonal, hstack, select, sparse, vstack, widen
+from opfrelax.circuit.factors import Factors
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.blocks import Blocks
-from opfrelax.ranges.bulk import BulkFactors
 from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.tree_program import TreeProgram
 
@@ -79,7 +79,7 @@ class LinearModel:
         self._first_order(to_t @ diagonal(np.exp(1j * np.angle(along))), with_delta)
         self._second_order(frame, abs(along))
         self._add_loads()
-        self._factors = BulkFactors(self._identity - self._loop)
+        self._factors = Factors(self._identity - self._loop)
         self._base = self._factors.solve(program.constant + self._from_e @ self.e_centre)
         sizes = self._from_u.data, self._loop.data, self._base, self.e_half
         if not all(abs(part).max(initial=0) < _LARGEST for part in sizes):
@@ -243,9 +243,9 @@ class LinearModel:
         return least
 
     @cached_property
-    def _majorant(self) -> BulkFactors | None:
+    def _majorant(self) -> Factors | None:
         """The same system on magnitudes, if a positive solution shows that it contracts."""
-        factors = BulkFactors(self._identity - abs(self._loop))
+        factors = Factors(self._identity - abs(self._loop))
         return factors if (factors.solve(np.ones(len(self._base))) > 0).all() else None
 
     def _radius(self, functions: Functions, half: Array) -> Array:

@@ -10,7 +10,7 @@ from opfrelax._arrays import Array
 from opfrelax.errors import InputError
 from opfrelax.problem.opf import Opf
 from opfrelax.ranges.branch_flow import BranchFlowEquations
-from opfrelax.ranges.bulk import Magnitudes
+from opfrelax.ranges.magnitudes import Magnitudes
 
 MOST_DENSE_PORTS = 2000  # on a tree: the time to find |Z| grows with their square
 

@@ -17,7 +17,7 @@ from opfrelax.bounds.dual import dual_bound
 from opfrelax.bounds.from_prices import bound_from_prices
 from opfrelax.bounds.scalars import argmin_in_disc
 from opfrelax.lifting.relaxed import relax
-from opfrelax.ranges import bulk, thevenin, tightening
+from opfrelax.ranges import magnitudes, thevenin, tightening
 from opfrelax.relaxations.registry import FORMULATIONS
 from opfrelax.relaxations.settings import Settings
 from opfrelax.tools import relaxation
@@ -90,7 +90,7 @@ def test_the_enclosure_holds_every_feasible_point(seed, treated_as, monkeypatch)
     if treated_as != "small":
         monkeypatch.setattr(tightening, "MOST_INPUTS", 0)
         monkeypatch.setattr(thevenin, "MOST_DENSE_PORTS", 0 if "tree" in treated_as else np.inf)
-        monkeypatch.setattr(bulk, "MOST_ENTRIES", 100)
+        monkeypatch.setattr(magnitudes, "MOST_ENTRIES", 100)
     net, random = random_multiphase(seed, models=MODELS, delta=True), np.random.default_rng(seed)
     if seed % 2:
         buses = [replace(net.buses[0], vmin=0.99, vmax=1.02), *net.buses[1:]]

@@ -9,7 +9,7 @@ from searches import local_optimum, root_of, used
 from sunny import feasible_flows
 
 import opfrelax as opf
-from opfrelax.ranges import bulk
+from opfrelax.ranges import magnitudes
 from opfrelax.search import tree
 from opfrelax.tools import contraction, departures, hulls, prices
 
@@ -28,7 +28,7 @@ def started(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_every_flow_under_the_cut_off_stays_in_a_part_whose_bound_it_obeys(seed, monkeypatch):
     if seed == 2:  # as on a feeder of many thousands of ports
-        monkeypatch.setattr(bulk, "MOST_ENTRIES", 500)
+        monkeypatch.setattr(magnitudes, "MOST_ENTRIES", 500)
     root, random = started(seed), np.random.default_rng(seed)
     shares = random.beta(0.7, 1.5, (40, 2 * len(root.opf.ports.ranges.p_min)))
     flows = sorted([root.best.flow, *feasible_flows(root, shares)], key=root.opf.value)[:15]

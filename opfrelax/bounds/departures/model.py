@@ -20,9 +20,10 @@ from opfrelax.bounds.curvature import PositivityTest, price_scale
 from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.pieces import Pieces
 from opfrelax.bounds.port_terms import known_forms
+from opfrelax.circuit.factors import Factors
 from opfrelax.powerflow.jacobian import Jacobian, port_derivatives
-from opfrelax.ranges.bulk import BulkFactors, Magnitudes
 from opfrelax.ranges.hulls.narrowing import grouped
+from opfrelax.ranges.magnitudes import Magnitudes
 
 # The ρ to try, over a port's price for its size: of loads, and of devices' real and reactive parts.
 _STIFFNESSES = sorted(product((0.1, 0.3, 1, 3), (1e-4, 0.01, 0.3), (1e-4, 0.01)), key=np.prod)
@@ -38,7 +39,7 @@ class DepartureModel:
         self.is_device = np.tile(np.arange(ports.count) >= len(ports.laws), 2)
         if (jacobian := Jacobian.at(flow, None)) is None:
             raise np.linalg.LinAlgError("the power flow's Jacobian is singular")
-        self._factors = BulkFactors(jacobian.matrix)
+        self._factors = Factors(jacobian.matrix)
         self._out = real_form(diagonal(1 / u) @ ports.across)
         self._into = -real_form(ports.drawn_from @ diagonal(1 / u.conj()))
         forms = self._positive_forms().transpose(1, 2, 0)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from opfrelax._arrays import Array, diagonal, real_form, select
-from opfrelax.ranges.bulk import BulkFactors
+from opfrelax.circuit.factors import Factors
 from opfrelax.ranges.hulls.hull import Hull, site_prices
 from opfrelax.ranges.hulls.relaxation import HullRelaxation, Slack
 
@@ -38,7 +38,7 @@ class Response:
         self._roots = real_form(sites.squares.roots.T).T
         hessian = 2 * slack.curvature * self._roots.T @ self._roots
         matrix = [[weighted[:, : 4 * len(sites)] @ to_prices, on_t.T], [on_t, -hessian]]
-        self._factors = BulkFactors(sp.block_array(matrix, format="csr"))
+        self._factors = Factors(sp.block_array(matrix, format="csr"))
 
     def prices(self, on_t: Array, on_setpoints: Array) -> tuple[Array, Array]:
         """Return those of the ties and of the objective's roots, a column for each function."""
