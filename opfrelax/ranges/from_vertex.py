@@ -166,7 +166,8 @@ class VertexRounds:
         """The objective's form, less the most that the remainder can take off it."""
         on_e, (up, down) = self.vertex.objective_on_e, limits
         rise, fall = (-on_e).clip(0), on_e.clip(0)
-        charges = (rise @ up.slope + fall @ down.slope) @ deviations
+        count = len(deviations)
+        charges = (up.weighted_slopes(rise, count) + down.weighted_slopes(fall, count)) @ deviations
         charges[0] = rise @ up.constant + fall @ down.constant
         form: Array = self.vertex.objective - charges
         return form

@@ -32,7 +32,7 @@ _ROUNDING = 1e-11  # of the terms of a sum, for the error of the linear solves
 # Per unit. An ungrounded system's impedance to ground is under this; terms at a dead node are not.
 _LARGEST = 1e8
 _AGREES = 1e-6  # of a row's scale
-_BATCH = 128  # right-hand sides at a time: more would fall out of the cache
+_BATCH = 64  # right-hand sides at a time: more would fall out of the cache
 
 
 class Functions(NamedTuple):
@@ -44,6 +44,9 @@ class Functions(NamedTuple):
 
     def picked(self, rows: Array) -> "Functions":
         return Functions(*(part[rows] for part in self))
+
+    def plus(self, other: "Functions") -> "Functions":
+        return Functions(*(a + b for a, b in zip(self, other, strict=True)))
 
     def combined(self, weights: Array | Sparse) -> "Functions":
         """A sum of them for each row of `weights`."""
@@ -213,7 +216,7 @@ class LinearModel:
 
     def on_remainder(self, functions: Functions) -> Array:
         """Functions × e: their slopes, with x held."""
-        slopes = np.empty((functions.on_u.shape[0], len(self.e_half)))
+        slopes = np.empty((functions.on_u.shape[0], len(self.e_half)), order="F")
         for start in range(0, len(slopes), _BATCH):
             batch = slice(start, start + _BATCH)
             slopes[batch] = self._adjoint(functions.on_u[batch], functions.on_e[batch])[1].T
@@ -228,8 +231,8 @@ class LinearModel:
         return moved
 
     def _adjoint(self, on_u: Sparse, on_e: Sparse) -> tuple[Array, Array]:
-        adjoint = self._factors.solve(on_u.toarray().T, "T")
-        return adjoint, self._from_e.T @ adjoint + on_e.toarray().T
+        adjoint = self._factors.solve(on_u.toarray("F").T, "T")
+        return adjoint, self._from_e.T @ adjoint + on_e.toarray("F").T
 
     def _rounding(self, functions: Functions) -> Array:
         rounding: Array = _ROUNDING * (abs(functions.on_u) @ self._size)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfrelax._arrays import Array, Sparse, diagonal, sparse, vstack, widen
+from opfrelax._arrays import Array, sparse
 from opfrelax.ranges.flow_ranges import FlowRanges
 from opfrelax.ranges.vertex import Vertex
 
@@ -23,15 +23,22 @@ _FIRST_CELL = 1e-5
 
 
 class RemainderBound(NamedTuple):
-    """A bound on each entry of e, or of −e: constant + slope·(the deviations' parts a)."""
+    """A bound on each entry of e, or of −e: a constant, and slopes on two deviations' parts a."""
 
     constant: Array
-    slope: Sparse
+    slopes: Array  # 2 × entries
+    deviations: Array  # which two
 
     def forms(self, deviations: Array) -> Array:
-        forms: Array = self.slope @ deviations
+        count = len(self.constant)
+        slopes = sparse(self.slopes, np.arange(count), self.deviations, (count, len(deviations)))
+        forms: Array = slopes @ deviations
         forms[:, 0] = self.constant
         return forms
+
+    def weighted_slopes(self, weights: Array, count: int) -> Array:
+        """Return those of the entries' weighted sum, on each of `count` deviations."""
+        return np.bincount(self.deviations.ravel(), (self.slopes * weights).ravel(), count)
 
 
 class Remainder:
@@ -40,6 +47,8 @@ class Remainder:
     def __init__(self, vertex: Vertex, ranges: FlowRanges) -> None:
         self._vertex, self._count = vertex, len(vertex.ratios)
         self._pairs = np.searchsorted(vertex.ratios, vertex.model.pairs)
+        sides = self._count + np.arange(2 * len(vertex.loads)).reshape(2, -1)
+        self._deviations_of_e = np.hstack([self._pairs, sides, sides])  # a load's P, and its Q
         self._cut_into_cells(self.reach(ranges)[self._count :])
 
     def reach(self, ranges: FlowRanges) -> Array:
@@ -84,39 +93,33 @@ class Remainder:
     def limits(self, constant: Array, at_probe: Array, reach: Array) -> list[RemainderBound]:
         """On e and on −e, given each deviation's η, and its a at the probe."""
         count, i, j = self._count, *self._pairs
-        product = self._products(constant[:count], at_probe[:count], reach[:count], len(reach))
-        crossed = 1.0 * (i != j)  # a square is never negative
-        products = (
-            product,
-            RemainderBound(product.constant * crossed, product.slope * crossed[:, None]),
-        )
+        flat, slopes = self._products(constant[:count], at_probe[:count], reach[:count])
         loads = self._loads(constant[count:], at_probe[count:], reach[count:])
         return [
-            RemainderBound(np.append(a.constant, b.constant), vstack([a.slope, b.slope]))
-            for a, b in zip(products, loads, strict=True)
+            RemainderBound(
+                np.append(flat * counts, load_flat),
+                np.hstack([slopes * counts, *load_slopes]),
+                self._deviations_of_e,
+            )
+            # A square is never negative.
+            for counts, load_flat, load_slopes in zip((True, i != j), *loads, strict=True)
         ]
 
-    def _products(
-        self, constant: Array, at_probe: Array, reach: Array, width: int
-    ) -> RemainderBound:
+    def _products(self, constant: Array, at_probe: Array, reach: Array) -> tuple[Array, Array]:
         share, (i, j) = _sloped_share(at_probe, reach - constant), self._pairs
         constant = share * constant + (1 - share) * reach
         size = np.sqrt(constant + share * at_probe).clip(1e-15)
         weights = np.array([size[j] / size[i], size[i] / size[j]]) / 2
-        both = sparse(weights, np.arange(len(i)), self._pairs, (len(i), len(reach)))
-        return RemainderBound(both @ constant, widen(both @ diagonal(share), width))
+        return (weights * constant[self._pairs]).sum(axis=0), weights * share[self._pairs]
 
-    def _loads(self, constant: Array, at_probe: Array, reach: Array) -> list[RemainderBound]:
-        loads, distance = len(reach) // 2, self._starts - constant
+    def _loads(self, constant: Array, at_probe: Array, reach: Array) -> tuple[Array, Array]:
+        """The constants and the slopes, each by [up, down] × [P, Q]."""
+        shape, distance = (2, 2, 2, len(reach) // 2), self._starts - constant
         steps = self._steps * ((self._starts < reach) | (self._starts == 0))
         sloped = steps * _sloped_share(at_probe, distance)
-        flat = (steps - sloped).sum(axis=2).reshape(2, 2, 2, loads).max(axis=2)
+        flat = (steps - sloped).sum(axis=2).reshape(shape).max(axis=2)
         slopes = (sloped.cumsum(axis=2) / np.where(distance > 0, distance, np.inf)).max(axis=2)
-        rows = np.tile(np.arange(2 * loads).reshape(2, loads), 2)
-        columns, shape = self._count + np.arange(2 * loads), (2 * loads, self._count + 2 * loads)
-        return [
-            RemainderBound(flat[k].ravel(), sparse(slopes[k], rows, columns, shape)) for k in (0, 1)
-        ]
+        return flat, slopes.reshape(shape)
 
 
 def _squared(forms: Array, furthest: Array, least: Array) -> Array:

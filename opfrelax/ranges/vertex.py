@@ -66,7 +66,8 @@ class Vertex:
             raise np.linalg.LinAlgError("the basis is nearly singular")
         if not (basis.width > 0).any():
             raise np.linalg.LinAlgError("there is nothing to set")
-        self._rows_on_e = self.model.on_remainder(limits.functions_of(basis.rows))
+        self._rows = limits.functions_of(basis.rows)
+        self._rows_on_e = self.model.on_remainder(self._rows)
         self._x_on_rows = -inverse[:, :count]
         self._free, self._widths = basis.width > 0, basis.width
         self._in_box = np.maximum(*(basis.matrix * edge for edge in box)).sum(axis=1) - basis.side
@@ -104,16 +105,19 @@ class Vertex:
 
     def swings(self, half: Array) -> Iterator[Array]:
         """|G|·half, some rows at a time, rounded up."""
-        single = half.astype(np.float32)
+        used = half.any(axis=0)  # in the first round, only the constants
+        single = half[:, used].astype(np.float32)
         for count, start in enumerate(range(0, len(self.forms), _BATCH)):
             sizes = self._kept[count] if count < len(self._kept) else self._sizes(start)
             if count == len(self._kept) and start * len(half) < _MOST_KEPT:
                 self._kept.append(sizes)
-            yield (sizes @ single) * (1 + (len(half) + 2) * _SINGLE)
+            swing = np.zeros((len(sizes), len(used)))
+            swing[:, used] = (sizes @ single) * (1 + (len(half) + 2) * _SINGLE)
+            yield swing
 
     def _sizes(self, start: int) -> Array:
         """The open feeder's response and that of the set-points, which hold the limits, cancel."""
         rows = np.arange(start, min(start + _BATCH, len(self.forms)))
-        own = self.model.on_remainder(self._quantities.picked(rows))
-        sizes: Array = abs(own + self._on_rows[rows] @ self._rows_on_e).astype(np.float32)
+        both = self._quantities.picked(rows).plus(self._rows.combined(self._on_rows[rows]))
+        sizes: Array = abs(self.model.on_remainder(both).astype(np.float32))
         return sizes

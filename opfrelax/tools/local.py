@@ -8,6 +8,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from opfrelax import _deadline
+from opfrelax._arrays import Array
 from opfrelax.circuit.ports import Setpoints
 from opfrelax.errors import ConvergenceError
 from opfrelax.local import quasi_newton
@@ -24,6 +25,7 @@ from opfrelax.tools.prices import has_nothing_to_set
 
 NEEDS_IPOPT = "A local solve on a meshed AC network needs Ipopt: install the extra opfrelax[mesh]."
 _STATIONARY = 1e-10  # of the objective: what a linear step could still gain
+_BESIDE = 1e-3  # pu, across every port
 _NEAR_START = 0.01  # of a limit's size: how much further outside a descent may end, and be a start
 
 
@@ -220,6 +222,14 @@ def _safe_start(problem: Problem) -> Flow:
     return any_start(problem)
 
 
+def _of_what_was_offered(point: Point) -> Array | None:
+    """A cold start may end just across a step in a load's law from the solver's own optimum."""
+    offered = point.inoperable
+    if offered is None or abs(offered.flow.across - point.flow.across).max(initial=0) > _BESIDE:
+        return None
+    return offered.multipliers
+
+
 @heuristic("the prices of the best point")
 def add_prices(node: Node) -> None:
     """Give a point that came without multipliers those of a local optimum beside it."""
@@ -230,7 +240,13 @@ def add_prices(node: Node) -> None:
     is_still = bool(search.problem.choices) and has_nothing_to_set(problem.opf)
     if not (is_still or search.status == "optimal"):
         return
-    if not is_still and (minimise := solver_for(own := node.child(problem), quiet=True)):
+    if not is_still and best.opf is problem.opf:
+        multipliers = _of_what_was_offered(best)
+    if (
+        multipliers is None
+        and not is_still
+        and (minimise := solver_for(own := node.child(problem), quiet=True))
+    ):
         point = solve_from(own, minimise, best.flow)[1]
         multipliers = point.multipliers if point else None
     if multipliers is None and search.solution and search.solution.multipliers is not None:
