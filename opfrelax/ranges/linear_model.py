@@ -124,6 +124,13 @@ class LinearModel:
         most = np.minimum(most, radius[i] * radius[j])
         self.e_centre, self.e_half = np.where(i == j, most / 2, 0), np.where(i == j, most / 2, most)
 
+    @cached_property
+    def complex_entries(self) -> Array:
+        """[real, imaginary] × the entries of Δ that are complex: where their parts are in e."""
+        order = np.lexsort([self._is_imaginary, *self.pairs])
+        second = np.flatnonzero(self._is_imaginary[order])
+        return np.array([order[second - 1], order[second]])
+
     def _add_loads(self) -> None:
         program, e, ports = self.program, self.program.equations, self.program.opf.ports
         entry = e.port_entry[ports.loads]

@@ -53,7 +53,8 @@ class Vertex:
         self.objective = cost.slope @ x
         self.objective[0] += cost.least
         own = model.on_remainder(model.rows.picked(np.array([-1])))[0]
-        self.objective_on_e = own + cost.slope @ self._x_on_rows @ self._rows_on_e
+        self.objective_on_e = self._in_discs(own + cost.slope @ self._x_on_rows @ self._rows_on_e)
+        self._counted = np.delete(np.arange(len(own)), model.complex_entries[1])
         self._find_quantities(x)
         self._kept: list[Array] = []
 
@@ -104,9 +105,9 @@ class Vertex:
         return total
 
     def swings(self, half: Array) -> Iterator[Array]:
-        """|G|·half, some rows at a time, rounded up."""
+        """|G|·half, some rows at a time, rounded up. Each complex entry of e is in a disc."""
         used = half.any(axis=0)  # in the first round, only the constants
-        single = half[:, used].astype(np.float32)
+        single = half[self._counted][:, used].astype(np.float32)
         for count, start in enumerate(range(0, len(self.forms), _BATCH)):
             sizes = self._kept[count] if count < len(self._kept) else self._sizes(start)
             if count == len(self._kept) and start * len(half) < _MOST_KEPT:
@@ -119,5 +120,15 @@ class Vertex:
         """The open feeder's response and that of the set-points, which hold the limits, cancel."""
         rows = np.arange(start, min(start + _BATCH, len(self.forms)))
         both = self._quantities.picked(rows).plus(self._rows.combined(self._on_rows[rows]))
-        sizes: Array = abs(self.model.on_remainder(both).astype(np.float32))
+        slopes = self._in_discs(self.model.on_remainder(both).T)
+        sizes: Array = abs(slopes.astype(np.float32)[self._counted]).T
         return sizes
+
+    def _in_discs(self, slopes: Array) -> Array:
+        """Put the length of the two slopes on a complex entry in the place of the first, and 0.
+
+        The bound on such an entry is on its modulus, so that is all that it can move a quantity.
+        """
+        real, imaginary = self.model.complex_entries
+        slopes[real], slopes[imaginary] = np.sqrt(slopes[real] ** 2 + slopes[imaginary] ** 2), 0
+        return slopes
