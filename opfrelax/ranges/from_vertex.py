@@ -76,7 +76,8 @@ class VertexRounds:
         """Return a copy for a part of these points: in narrower ranges, or a lower cut-off."""
         part = copy(self)
         part.ranges, part._cutoff, part._reach = ranges, cutoff, self._remainder.reach(ranges)
-        part._price()
+        if ranges is not self.ranges or cutoff != self._cutoff:
+            part._price()
         return part
 
     def promises(self, known: float) -> bool:
@@ -86,10 +87,15 @@ class VertexRounds:
         hoped = max(self._least(form) for form, _, _ in self._objectives(deviations, _NEARER))
         return self._cutoff - hoped < _WORTH_TRYING * (self._cutoff - known)
 
-    def run(self, known: float) -> None:
-        """Run rounds while they pay. Until the `known` bound is passed, they must gain fast."""
+    def run(self, known: float, enough: float) -> None:
+        """Run rounds while they pay, or until the bound is above `enough`.
+
+        Until the `known` bound is passed, they must gain fast.
+        """
         before = np.inf
         while 0 < (gap := self._cutoff - self.bound) < before and self.advance():
+            if self.bound > enough:
+                return
             before = gap * (_CATCHING_UP if self.bound < known else _STALLED)
 
     def advance(self) -> bool:

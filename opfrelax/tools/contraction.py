@@ -29,6 +29,7 @@ from opfrelax.search.bound import Bound
 from opfrelax.search.clock import stage
 from opfrelax.search.incumbent import FEASIBILITY_TOL
 from opfrelax.search.node import Node, Obstacle, brancher, heuristic, tightener
+from opfrelax.search.tree import STALL_RATIO
 from opfrelax.tools import local, on_tree
 
 NAME = "the contraction of the flows' ranges"
@@ -128,21 +129,23 @@ def contract(node: Node) -> Bound | None:
             raise
         except _SINGULAR:
             region = replace(region, shrink=1.0, blame=None)
-        region = _towards_vertex(node, region, cutoff)
+        region = _towards_vertex(node, region, cutoff, cutoff)
     node.shrink = region.shrink
     return kept(node, region)
 
 
 @tightener(NAME, method="contraction")
 def towards_vertex(node: Node) -> Bound | None:
-    """Contract towards the best point's vertex, with no round of linear programs."""
+    """Contract towards the best point's vertex, with no linear programs, until that has paid."""
     if is_late(node):
         return None
     with stage("solve", "contracting towards the best point"), np.errstate(all="ignore"):
-        return kept(node, _towards_vertex(node, node.ranges[Region], cutoff_of(node)))
+        cutoff = cutoff_of(node)
+        enough = cutoff - STALL_RATIO * (cutoff - node.bound.value)
+        return kept(node, _towards_vertex(node, node.ranges[Region], cutoff, enough))
 
 
-def _towards_vertex(node: Node, region: Region, cutoff: float) -> Region:
+def _towards_vertex(node: Node, region: Region, cutoff: float, enough: float) -> Region:
     """Return the region, contracted towards the vertex of the latest best point."""
     progress, best, program = node.found.hint(_Progress), node.best, program_of(node)
     if best is None or not region.bound < cutoff < math.inf or _deadline.expired():
@@ -161,7 +164,7 @@ def _towards_vertex(node: Node, region: Region, cutoff: float) -> Region:
         rounds = earlier.resumed(region.ranges, cutoff)
     elif not (rounds := VertexRounds(vertex, region.ranges, cutoff)).promises(known):
         return region
-    rounds.run(known)
+    rounds.run(known, enough)
     node.ranges[VertexRounds] = rounds
     return replace(region, ranges=rounds.ranges, bound=min(max(region.bound, rounds.bound), cutoff))
 

@@ -147,10 +147,12 @@ def _contracting_large(node: Node, branches: bool) -> Iterator[Tool]:
     A stiff feeder's vertex needs none, and on a weak one the hulls prove more.
     """
     yield contraction.towards_vertex
-    if branches and node.paid:
-        yield from _lower(node, lambda _: iter([contraction.towards_vertex]))
+    if node.paid:
+        yield from _towards_vertex(node)
+        yield from _lower(node, _towards_vertex) if branches else ()
     yield from until_stalled(node, hulls.sweep)
-    yield from (hulls.narrow, hulls.narrow_flows, contraction.towards_vertex)
+    yield from (hulls.narrow, hulls.narrow_flows)
+    yield from _towards_vertex(node)
     yield from _in_hulls(node)
     if branches:
         yield from _lower_in_hulls(node)
@@ -158,6 +160,10 @@ def _contracting_large(node: Node, branches: bool) -> Iterator[Tool]:
     yield from _by_programs(node)
     if branches:
         yield from _lower(node, _in_region)
+
+
+def _towards_vertex(node: Node) -> Iterator[Tool]:
+    return until_stalled(node, contraction.towards_vertex)
 
 
 def _lower(node: Node, tools: Portfolio) -> Iterator[Tool]:
