@@ -26,12 +26,12 @@ class Factors:
 
     def __init__(self, matrix: Sparse) -> None:
         # Supernodes only slow the factors of a tree down.
-        self._lu = splu(sp.csc_array(matrix), relax=1, panel_size=1)
+        self.lu = splu(sp.csc_array(matrix), relax=1, panel_size=1)
 
     def solve(self, rhs: Array, trans: str = "N") -> Array:
         """Solve with the matrix ("N"), its transpose ("T") or its conjugate transpose ("H")."""
         if rhs.size < _FEWEST_ENTRIES or _add_product() is None:
-            return np.asarray(self._lu.solve(rhs, trans))
+            return np.asarray(self.lu.solve(rhs, trans))
         if trans == "T" and np.iscomplexobj(self._adjoint.scale):
             return self.solve(rhs.conj(), "H").conj()
         solve = (self._plain if trans == "N" else self._adjoint).solve
@@ -42,12 +42,12 @@ class Factors:
 
     @cached_property
     def _plain(self) -> "_Substitutions":
-        lu = self._lu
+        lu = self.lu
         return _Substitutions.of(lu.perm_r, lu.L.tocsr(), lu.U.tocsr(), lu.perm_c)
 
     @cached_property
     def _adjoint(self) -> "_Substitutions":
-        lu = self._lu
+        lu = self.lu
         return _Substitutions.of(lu.perm_c, lu.U.conj().T, lu.L.conj().T, lu.perm_r)
 
 

@@ -12,7 +12,6 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import (
     Array,
@@ -25,6 +24,7 @@ from opfrelax._arrays import (
     vstack,
     widen,
 )
+from opfrelax.circuit.factors import Factors
 from opfrelax.local.kinks import Kinks
 from opfrelax.local.nonlinear import LocalOptimum, Nonlinear
 from opfrelax.powerflow.flow import Flow
@@ -61,7 +61,7 @@ class Reduced:
         equations = vstack([jacobian[physics, :n], select(internal, n)])
         inputs = sp.block_diag([jacobian[physics, n:], -sp.eye_array(len(internal))], format="csc")
         inputs.eliminate_zeros()
-        factors = splu(equations.tocsc())
+        factors = Factors(equations)
         self._find_blocks(equations, inputs)
         self.response = -factors.solve(
             (inputs[:, self.controls] @ select(self.rank, self.rank.max() + 1)).toarray()

@@ -1,13 +1,13 @@
 """The power flow's Jacobian, whose determinant changes sign at the nose of the PV curve."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import Array, Sparse, diagonal, real_form, select
+from opfrelax.circuit.factors import Factors
 from opfrelax.circuit.tracing import label
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
@@ -37,7 +37,7 @@ class Jacobian:
     """The derivative of the equations and held voltages, by the state and the holding powers."""
 
     matrix: Sparse
-    factors: Any
+    factors: Factors
     size: int  # of the state
 
     @classmethod
@@ -60,7 +60,7 @@ class Jacobian:
                 ]
             )
         try:
-            return cls(matrix, splu(sp.csc_array(matrix)), size)
+            return cls(matrix, Factors(matrix), size)
         except RuntimeError:
             return None
 
@@ -76,9 +76,10 @@ class Jacobian:
     @property
     def sign(self) -> int:
         """The determinant's sign, from the pivots' signs and the parity of the permutations."""
-        rows, columns = self.factors.perm_r, self.factors.perm_c
+        lu = self.factors.lu
+        rows, columns = lu.perm_r, lu.perm_c
         cycles = label(np.column_stack([rows, columns]), len(rows)).max() + 1
-        flips = len(rows) - cycles + np.count_nonzero(self.factors.U.diagonal() < 0)
+        flips = len(rows) - cycles + np.count_nonzero(lu.U.diagonal() < 0)
         return -1 if flips % 2 else 1
 
 

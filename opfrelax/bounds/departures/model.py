@@ -20,7 +20,6 @@ from opfrelax.bounds.curvature import PositivityTest, price_scale
 from opfrelax.bounds.expansion import Expansion
 from opfrelax.bounds.pieces import Pieces
 from opfrelax.bounds.port_terms import known_forms
-from opfrelax.circuit.factors import Factors
 from opfrelax.powerflow.jacobian import Jacobian, port_derivatives
 from opfrelax.ranges.hulls.narrowing import grouped
 from opfrelax.ranges.magnitudes import Magnitudes
@@ -39,7 +38,7 @@ class DepartureModel:
         self.is_device = np.tile(np.arange(ports.count) >= len(ports.laws), 2)
         if (jacobian := Jacobian.at(flow, None)) is None:
             raise np.linalg.LinAlgError("the power flow's Jacobian is singular")
-        self._factors = Factors(jacobian.matrix)
+        self._factors = jacobian.factors
         self._out = real_form(diagonal(1 / u) @ ports.across)
         self._into = -real_form(ports.drawn_from @ diagonal(1 / u.conj()))
         forms = self._positive_forms().transpose(1, 2, 0)

@@ -24,7 +24,7 @@ def responses(jacobian: Jacobian, rows: Sparse, columns: Sparse) -> Array:
 
 def _solved(jacobian: Jacobian, left: Any, right: Any, trans: str) -> Iterator[Array]:
     for start in range(0, right.shape[1], _BATCH):
-        batch = right[:, start : start + _BATCH].toarray(order="F")
+        batch = right[:, start : start + _BATCH].toarray(order="C")
         yield left @ jacobian.factors.solve(batch, trans)
 
 

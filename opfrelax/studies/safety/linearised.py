@@ -12,8 +12,6 @@ from copy import copy
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import (
     Array,
@@ -26,6 +24,7 @@ from opfrelax._arrays import (
     vstack,
     widen,
 )
+from opfrelax.circuit.factors import Factors
 from opfrelax.circuit.ports import Ports
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.jacobian import Jacobian, port_derivatives
@@ -130,7 +129,7 @@ class Linearised:
             a, b = self.curves.derivatives(at.flow.ports.count)
             linear, conjugate = linear + into @ a, conjugate + into @ b
         matrix = real_form(self.taps.matrix - linear, -conjugate)
-        return Jacobian(matrix, splu(sp.csc_array(matrix)), self.taps.size)
+        return Jacobian(matrix, Factors(matrix), self.taps.size)
 
     def _grouped(self, gains: Array, own: slice) -> Array:
         """The gains from those sites, as gains from their groups."""
