@@ -49,3 +49,18 @@ def as_spelled(word: str, names: Collection[str]) -> str:
         return word
     meant = [n for n in names if word.lower() in (n.lower(), n.lower().partition(".")[2])]
     return meant[0] if len(meant) == 1 else word
+
+
+_OBJECTIVES = {
+    "loss": "Loss (kW)",
+    "cost": "Cost per hour",
+    "curtailment": "Solar curtailed (kW)",
+    "supply": "Supply (kW)",
+    "shed": "Load shed (kW)",
+    "custom": "Objective",
+}
+
+
+def objective_label(minimised: str, fairness: str | None) -> str:
+    """Return what an objective measures, with its unit, as for an axis."""
+    return "Worst share" if fairness == "max-min" else _OBJECTIVES[minimised]

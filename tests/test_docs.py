@@ -35,9 +35,9 @@ def not_printed(shown, printed):
     absent = []
     for line in shown.splitlines():
         words = words_and_numbers(line)[0]
-        # How far a gap falls below its tolerance depends on the solver's version.
-        if words[:1] not in ([], ["..."], ["Gap"]):
-            share = 1e-2 if words[:2] == ["Lower", "bound"] else 1e-3
+        if words[:1] not in ([], ["..."]):
+            # How far a gap falls below its tolerance depends on the solver's version.
+            share = 0.5 if words[0] == "Gap" else 1e-3
             numbers = [about(number, share) for number in NUMBER.findall(line)]
             absent += [line] * ((words, numbers) not in lines)
     return absent
@@ -74,9 +74,9 @@ def test_the_command_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_stale_output_is_caught():
-    stale = ["Loss 10.05 kW", "Loss 11 kW", "Cost 10 kW", "gap 0.0052"]
+    stale = ["Loss 10.05 kW", "Loss 11 kW", "Cost 10 kW", "gap 0.0052", "Gap 0.5%"]
     shown = "\n".join(["Loss 10.0 kW", "gap 0.0055", *stale])
-    assert not_printed(shown, "Loss  10.01 kW\ngap 0.0056") == stale
+    assert not_printed(shown, "Loss  10.01 kW\ngap 0.0056\nGap 2.0%") == stale
 
 
 @each(PAGES)

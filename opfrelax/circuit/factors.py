@@ -110,7 +110,7 @@ def _add_product() -> Callable[[Sparse, Array], None] | None:
             csr_matvecs(*matrix.shape, x.shape[1], *operands)
 
     for kind, columns in product((float, complex), (1, 2)):
-        x = np.ones((9, columns), dtype=kind)
+        x: Array = np.ones((9, columns), dtype=kind)
         try:
             add_product(sp.csr_array(np.eye(9, k=-1, dtype=kind)), x)
         except (ImportError, TypeError, ValueError):

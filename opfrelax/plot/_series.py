@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from opfrelax._arrays import Array
+from opfrelax._words import objective_label
 from opfrelax.errors import InputError
 from opfrelax.plot._canvas import COLOURS, GREY, INK, axes, finish
 from opfrelax.result import Result
@@ -17,14 +18,6 @@ from opfrelax.result import Result
 if TYPE_CHECKING:
     from opfrelax.scheduling.result import Schedule
 
-_UNITS = {
-    "loss": "Loss (kW)",
-    "cost": "Cost per hour",
-    "curtailment": "Solar curtailed (kW)",
-    "supply": "Supply (kW)",
-    "shed": "Load shed (kW)",
-    "custom": "Objective",
-}
 _SCHEDULE_UNITS = {
     "flatten": "Mean square load (kW²)",
     "loss": "Loss (kWh)",
@@ -54,9 +47,11 @@ def convergence(
     source: Any = history
     y_label = "Objective"
     if not isinstance(source, pd.DataFrame | pd.Series) and hasattr(source, "minimised"):
-        y_label = (_UNITS if isinstance(source, Result) else _SCHEDULE_UNITS)[source.minimised]
-        if isinstance(source, Result) and source.fairness == "max-min":
-            y_label = "Worst share"
+        y_label = (
+            objective_label(source.minimised, source.fairness)
+            if isinstance(source, Result)
+            else _SCHEDULE_UNITS[source.minimised]
+        )
         source = source.history if hasattr(source, "history") else _last_step(source)
     table = _numbers(source, "step", "a result, a schedule")
     names = {"objective": "Objective", "lower_bound": "Lower bound"}

@@ -83,7 +83,8 @@ def study_report(table: pd.DataFrame, net: "Network | None" = None) -> str:
     if hosting and table["hosting_kw"].notna().any():
         parts.append(_picture("The buses with the least room", _study.hosting(table)))
     elif not hosting and table["objective"].notna().any():
-        objective = _study.by_row(table, {"objective": "Objective"}, "Objective", "Row")
+        label = table.attrs.get("objective", "Objective")
+        objective = _study.by_row(table, {"objective": "Objective"}, label, "Row")
         parts.append(_picture("Objective", objective))
     if not hosting and table["vmin_pu"].notna().any():
         parts.append(_picture("Voltage", _study.voltage_range(table, "Row")))

@@ -112,7 +112,7 @@ class Vertex:
             sizes = self._kept[count] if count < len(self._kept) else self._sizes(start)
             if count == len(self._kept) and start * len(half) < _MOST_KEPT:
                 self._kept.append(sizes)
-            swing = np.zeros((len(sizes), len(used)))
+            swing = np.zeros((len(sizes), half.shape[1]))
             swing[:, used] = (sizes @ single) * (1 + (len(half) + 2) * _SINGLE)
             yield swing
 

@@ -15,7 +15,12 @@ from opfrelax.solving.priorities import read_priorities
 from opfrelax.studies.hosting.capacity import sites_of
 from opfrelax.studies.kept import kinds_of
 from opfrelax.studies.members import Networks, operation, read_members, solve_options
-from opfrelax.studies.notes import controls_in_words, limits_in_words, study_notes
+from opfrelax.studies.notes import (
+    controls_in_words,
+    limits_in_words,
+    objective_in_words,
+    study_notes,
+)
 from opfrelax.studies.plan import Member, StudyPlan
 from opfrelax.studies.rows import with_places
 from opfrelax.studies.runner import Execution, run
@@ -91,8 +96,11 @@ def study(
     factors = factors.with_clock() if controls == "local" else factors
     plan = StudyPlan(members, factors, options, bool(setpoints), keep=kinds)
     if (most_steps := (max_tap_steps, max_bank_steps)) != (None, None):
-        return direct_studies(plan, most_steps)
-    return run_study(plan, execution)
+        table = direct_studies(plan, most_steps)
+    else:
+        table = run_study(plan, execution)
+    table.attrs["objective"] = objective_in_words(plan)
+    return table
 
 
 def hosting_capacity(

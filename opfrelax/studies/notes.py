@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from opfrelax._words import listed
+from opfrelax._words import listed, objective_label
 from opfrelax.errors import InputError
 from opfrelax.network.model import Network
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem.network_limits import DEFAULT_VMAX, DEFAULT_VMIN
+from opfrelax.problem.objectives import has_costs
 from opfrelax.solving.methods import notes_on
 from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.plan import StudyPlan
@@ -54,6 +55,14 @@ def controls_in_words(plan: StudyPlan) -> str:
     if plan.scenarios.series_length:
         return "The network's own controls act, and each row starts where the last one left them."
     return "The network's own controls act. With no column of time, each row starts as found."
+
+
+def objective_in_words(plan: StudyPlan) -> str:
+    """What the column `objective` holds. By default that can differ from network to network."""
+    asked, fairness = plan.options.get("objective"), plan.options.get("fairness")
+    nets = [member.net for member in plan.members if member.net]
+    own = {asked or ("cost" if has_costs(net) else "loss") for net in nets}
+    return " or ".join(objective_label(each, fairness) for each in sorted(own))
 
 
 def limits_in_words(plan: StudyPlan) -> str:

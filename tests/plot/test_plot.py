@@ -152,6 +152,24 @@ def test_a_study_without_answers_has_a_report_in_which_names_stay_text():
     assert "onerror" not in dict(page.attributes)
 
 
+@pytest.mark.parametrize(
+    ("costed", "objective", "label"),
+    [
+        ([False], None, "Loss (kW)"),
+        ([True], "supply", "Supply (kW)"),
+        ([False, True], None, "Cost per hour or Loss (kW)"),
+    ],
+)
+def test_a_study_report_names_its_objective_and_unit(costed, objective, label, monkeypatch):
+    net, drawn = chain(), {}
+    source = dataclasses.replace(net.sources[0], cost=opf.PolynomialCost([0, 1]))
+    with_cost = net.replace(sources=[source])
+    nets = {str(has): with_cost if has else net for has in costed}
+    monkeypatch.setattr("opfrelax.plot.report._picture", lambda k, ax: drawn.update({k: ax}) or "")
+    study_report(opf.study(nets, objective=objective, workers=1))
+    assert drawn["Objective"].get_ylabel() == label
+
+
 def test_branches_are_coloured_by_their_own_values(ieee13):
     flow = opf.power_flow(chain(max_amps=50))
     for result, color, values in (

@@ -93,6 +93,22 @@ def test_the_forms_hold_at_power_flows_whether_or_not_the_vertex_is_the_best(
     assert check_forms(node, anchor, flows) > 0.9
 
 
+def test_the_swings_are_the_most_that_a_remainder_within_its_discs_can_move_a_quantity():
+    node = curtailment_root(sunny(0, 3))
+    best = used(node, on_tree.descend).flow
+    own = vertex.Vertex(node.problem.tree_program, best, on_tree.box_of(node.problem))
+    pairs, size = own.model.pairs, len(own.model.e_half)
+    entry = np.append(pairs[0] * (pairs.max() + 1) + pairs[1], -1 - np.arange(size - len(pairs.T)))
+    entry = np.unique(entry, return_inverse=True)[1]
+    assert entry.max() + 1 < size  # so some are complex
+    radius = np.random.default_rng(0).random(entry.max() + 1)
+    slopes = own.moved(np.eye(size))  # by forward solves, where the swings take adjoint ones
+    most = np.sqrt(slopes**2 @ (entry[:, None] == np.arange(len(radius)))) @ radius
+    swings = np.vstack([*own.swings(np.column_stack([0 * radius, radius])[entry])])
+    assert not swings[:, 0].any()
+    assert (swings[:, 1] >= most - 1e-12).all() and swings[:, 1] == pytest.approx(most, 1e-4, 1e-9)
+
+
 def test_a_simplex_is_never_below_its_linear_program():
     random = np.random.default_rng(0)
     prices, most = np.append(random.uniform(0.5, 2, 6), [0, -0.2]), random.uniform(1, 3, 8)
