@@ -24,6 +24,8 @@ from opfrelax.search.problem import Problem
 from opfrelax.tools.prices import has_nothing_to_set
 
 NEEDS_IPOPT = "A local solve on a meshed AC network needs Ipopt: install the extra opfrelax[mesh]."
+NO_PRICES = "Prices are NaN: a limit binds, and no solver found what it costs."
+_BINDS = 1e-4  # of a limit's size
 _STATIONARY = 1e-10  # of the objective: what a linear step could still gain
 _BESIDE = 1e-3  # pu, across every port
 _NEAR_START = 0.01  # of a limit's size: how much further outside a descent may end, and be a start
@@ -222,12 +224,18 @@ def _safe_start(problem: Problem) -> Flow:
     return any_start(problem)
 
 
-def _of_what_was_offered(point: Point) -> Array | None:
-    """A cold start may end just across a step in a load's law from the solver's own optimum."""
-    offered = point.inoperable
-    if offered is None or abs(offered.flow.across - point.flow.across).max(initial=0) > _BESIDE:
-        return None
-    return offered.multipliers
+def _of_local_optimum(node: Node, best: Point) -> Array | None:
+    """Return the multipliers of one beside the best point, if one is known or can be found.
+
+    A cold start may end just across a step in a load's law from the solver's own optimum.
+    """
+    own = best.inoperable
+    is_beside = own and abs(own.flow.across - best.flow.across).max(initial=0) <= _BESIDE
+    if own and is_beside and own.opf is node.opf and own.multipliers is not None:
+        return own.multipliers
+    minimise = solver_for(node, quiet=True)
+    point = solve_from(node, minimise, best.flow)[1] if minimise else None
+    return point.multipliers if point else None
 
 
 @heuristic("the prices of the best point")
@@ -236,22 +244,17 @@ def add_prices(node: Node) -> None:
     search, best = node.search, node.search.best
     if best is None or best.prices() is not None:
         return
-    problem, multipliers = best.problem if search.problem.choices else search.problem, None
+    problem = best.problem if search.problem.choices else search.problem
     is_still = bool(search.problem.choices) and has_nothing_to_set(problem.opf)
     if not (is_still or search.status == "optimal"):
         return
-    if not is_still and best.opf is problem.opf:
-        multipliers = _of_what_was_offered(best)
-    if (
-        multipliers is None
-        and not is_still
-        and (minimise := solver_for(own := node.child(problem), quiet=True))
-    ):
-        point = solve_from(own, minimise, best.flow)[1]
-        multipliers = point.multipliers if point else None
+    multipliers = None if is_still else _of_local_optimum(node.child(problem), best)
     if multipliers is None and search.solution and search.solution.multipliers is not None:
         # The gap is closed, so the relaxation's are as good to within it.
         multipliers = search.solution.multipliers[: len(problem.opf.program.low)]
     if multipliers is None and not _deadline.expired():
-        multipliers = marginal_costs(problem.opf, best.flow)
+        if has_nothing_to_set(problem.opf) or best.excess < -_BINDS:
+            multipliers = marginal_costs(problem.opf, best.flow)
+        else:
+            search.note(NO_PRICES)
     best.opf, best.multipliers = problem.opf, multipliers

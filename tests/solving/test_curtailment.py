@@ -17,8 +17,10 @@ from sunny import LIMITS, curtailment_root, feasible_flows, priced, sunny
 import opfrelax as opf
 from benchmarks.curtailment import with_other_plants
 from opfrelax.cli.main import main
+from opfrelax.search.bound import Bound
 from opfrelax.search.node import Heuristic
-from opfrelax.tools import contraction, on_tree
+from opfrelax.solving.report import report
+from opfrelax.tools import contraction, local, on_tree
 
 FEEDER = """
 new circuit.lane basekv=11 pu=1.02 r1=0.2 x1=0.8 r0=0.3 x0=1
@@ -163,3 +165,24 @@ def test_a_few_very_large_plants_close_by_the_hulls_in_each_half(monkeypatch):
     net = with_other_plants(opf.read(DATA / "weak" / "ieee13_15mw.dss"), 12, 13)
     result = opf.solve(net, objective="curtailment", vmin=0.95, vmax=1.05, gap=0.01)
     assert result.status == "optimal"
+
+
+@pytest.mark.parametrize("shift", [1e-4, 0.1])
+def test_a_point_takes_the_prices_of_an_optimum_beside_it_or_has_none(shift, monkeypatch):
+    """Prices that left out the binding limit would all be zero."""
+    node = curtailment_root(net := sunny(0))
+    optimum = used(node, on_tree.descend)
+    moved = replace(optimum, flow=replace(optimum.flow, state=(1 + shift) * optimum.flow.state))
+    point = replace(optimum, multipliers=None, known_prices=None, inoperable=moved)
+    node.search.incumbent.best = point
+    node.search.prove(Bound(point.value))
+    with monkeypatch.context() as patch:
+        patch.setattr(local, "solver_for", lambda node, quiet: None)
+        used(node, local.add_prices)
+    result = report(node.search)
+    assert (local.NO_PRICES in result.notes) == result.buses.price_kw.isna().all() == (shift == 0.1)
+    if shift < 0.1:
+        row = result.buses.loc[result.buses.price_kw.idxmin()]
+        more = net.add(opf.Load("more", row.bus, 0.01, 0, phases=[int(row.phase)]))
+        rise = used(curtailment_root(more), on_tree.descend).value - result.objective
+        assert row.price_kw == pytest.approx(rise / 0.01, 1e-2) and row.price_kw < -0.1
