@@ -5,6 +5,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.linalg import splu
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # a scipy.sparse.csr_array; SciPy ships no types
@@ -65,6 +67,17 @@ def widen(matrix: Sparse, cols: int) -> Sparse:
     if m.shape[1] == cols:
         return m
     return sp.csr_array((m.data, m.indices, m.indptr), shape=(m.shape[0], cols))
+
+
+def sparse_lu(matrix: Sparse, **options: Any) -> Any:
+    """Return SciPy's `splu`, or raise RuntimeError if the matrix is singular.
+
+    SuperLU can crash the process if the pattern of the entries alone makes it so.
+    """
+    columns = matrix.tocsc()
+    if not columns.diagonal().all() and structural_rank(columns.T) < columns.shape[0]:
+        raise RuntimeError("Factor is exactly singular")
+    return splu(columns, **options)
 
 
 def dense_block(matrix: Sparse, rows: Array, columns: Array) -> Array:

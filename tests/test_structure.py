@@ -124,6 +124,11 @@ def test_chapters_2_and_3_stand_apart_from_the_feeder():
     assert {path for path in users if "on_feeder" not in path} == {"scheduling/api.py"}
 
 
+def test_superlu_is_only_called_behind_a_check_of_the_pattern():
+    users = {path for path, _, name in modules() if name[-1] in ("splu", "spsolve", "factorized")}
+    assert users == {"_arrays.py", "proof/checker.py"}
+
+
 def test_cvxpy_is_not_known_below_the_relaxations():
     users = {layer for _, layer, name in modules() if name[0] == "cvxpy"}
     assert min(RANK[layer] for layer in users) == RANK["relaxations"]

@@ -18,9 +18,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf, dtrtri, dtrtrs
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, Sparse, members
+from opfrelax._arrays import Array, Sparse, members, sparse_lu
 from opfrelax.circuit.ports import Ports
 from opfrelax.circuit.topology import Tree
 
@@ -193,7 +192,7 @@ class _Part:
             rhs[at, start:stop], start = -child.current, stop
             parts.append((child.admittance.ravel(), at.repeat(len(at)), np.tile(at, len(at))))
         values, rows, cols = map(np.concatenate, zip(*parts, strict=True))
-        factors = splu(_compressed(rows, cols, values, n), relax=1, panel_size=1)
+        factors = sparse_lu(_compressed(rows, cols, values, n), relax=1, panel_size=1)
         state = np.vstack([factors.solve(rhs), np.eye(k, columns)])
         return state, (np.eye(k)[:, row[up] - n] * value[up]) @ state[col[up]]
 

@@ -6,10 +6,8 @@
 import math
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, diagonal
+from opfrelax._arrays import Array, diagonal, sparse_lu
 from opfrelax.problem.program import Program
 
 _EPS = np.finfo(float).eps
@@ -116,7 +114,7 @@ def dual_feasible(program: Program, multipliers: Array, objective: float) -> Arr
         columns = diagonal(movable / program.scale) @ program.on_scalars[:, to_zero]
         normal = columns.T @ columns
         normal = normal + diagonal(1e-12 * normal.diagonal() + 1e-300)
-        moved = duals - columns @ splu(sp.csc_array(normal)).solve(slope[to_zero]) / program.scale
+        moved = duals - columns @ sparse_lu(normal).solve(slope[to_zero]) / program.scale
         if not np.isfinite(moved).all():
             break
         duals = _with_valid_signs(program, moved)

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, Sparse, add_by, diagonal, rank_in_group, sparse
+from opfrelax._arrays import Array, Sparse, add_by, diagonal, rank_in_group, sparse, sparse_lu
 from opfrelax.circuit.anchoring import LoadElements, anchor_shunts
 from opfrelax.circuit.circuit import Circuit, LoadElement, node_kva
 from opfrelax.circuit.nodes import Nodes
@@ -91,7 +90,7 @@ def _kron_reduced(z: Sparse, kept: Array, grounded: Array) -> Sparse:
     slot = rank_in_group(block[kept])
     columns = np.zeros((grounded.sum(), slot.max(initial=0) + 1), dtype=complex)
     columns[induced.row, slot[induced.col]] = induced.data
-    solved = z[kept][:, grounded] @ splu(sp.csc_array(z[grounded][:, grounded])).solve(columns)
+    solved = z[kept][:, grounded] @ sparse_lu(z[grounded][:, grounded]).solve(columns)
     column_at = np.full((block.max() + 1, columns.shape[1]), -1)
     column_at[block[kept], slot] = np.arange(len(slot))
     return own - sparse(solved, np.arange(len(slot))[:, None], column_at[block[kept]], own.shape)

@@ -13,9 +13,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, Sparse
+from opfrelax._arrays import Array, Sparse, sparse_lu
 
 _FEWEST_ENTRIES = 1500  # of a right side: below this, SuperLU's own solve costs less
 _AT_A_TIME = 64  # right-hand sides: more would fall out of the cache
@@ -26,7 +25,7 @@ class Factors:
 
     def __init__(self, matrix: Sparse) -> None:
         # Supernodes only slow the factors of a tree down.
-        self.lu = splu(sp.csc_array(matrix), relax=1, panel_size=1)
+        self.lu = sparse_lu(matrix, relax=1, panel_size=1)
 
     def solve(self, rhs: Array, trans: str = "N") -> Array:
         """Solve with the matrix ("N"), its transpose ("T") or its conjugate transpose ("H")."""

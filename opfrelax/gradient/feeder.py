@@ -11,9 +11,18 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, Sparse, add_by, diagonal, hstack, select, sparse, vstack
+from opfrelax._arrays import (
+    Array,
+    Sparse,
+    add_by,
+    diagonal,
+    hstack,
+    select,
+    sparse,
+    sparse_lu,
+    vstack,
+)
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.topology import Tree
 from opfrelax.powerflow.flow import Flow
@@ -173,4 +182,4 @@ def sweep(size: int, *steps: tuple[ArrayLike, Array, Array]) -> Any:
     own = np.arange(size)
     parts = [np.broadcast_arrays(*step) for step in ((-1.0, own, own), *steps)]
     values, rows, cols = (np.concatenate(part, axis=None) for part in zip(*parts, strict=True))
-    return splu(sparse(-values, rows, cols, (size, size)).tocsc(), relax=1, panel_size=1)
+    return sparse_lu(sparse(-values, rows, cols, (size, size)), relax=1, panel_size=1)

@@ -5,9 +5,8 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, Sparse, diagonal, select, sparse, vstack
+from opfrelax._arrays import Array, Sparse, diagonal, select, sparse, sparse_lu, vstack
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports
 from opfrelax.circuit.topology import bus_links
@@ -71,7 +70,7 @@ def _tie(circuit: Circuit, ties: Sparse, ideal: Array, pruned: Array) -> tuple[S
     leader[group] = np.arange(size)  # the last of each group, so a source's if there is one
     leader = np.delete(leader, group[node[count[row] == 1]])  # tied to ground
     system = sp.csc_array(vstack([ties, select(leader, size)]), dtype=complex)
-    gain = splu(system).solve(np.repeat([0j, 1], [ties.shape[0], len(leader)]))
+    gain = sparse_lu(system).solve(np.repeat([0j, 1], [ties.shape[0], len(leader)]))
     leader = leader[~pruned[leader]]
     column = np.full(group.max() + 1, -1)
     column[group[leader]] = np.arange(len(leader))

@@ -4,10 +4,8 @@ An unloaded ungrounded winding left in a relaxation has a common voltage that no
 """
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, Sparse, rank_in_group, select, sparse
+from opfrelax._arrays import Array, Sparse, rank_in_group, select, sparse, sparse_lu
 from opfrelax.circuit.ports import Ports
 from opfrelax.circuit.topology import bus_links
 
@@ -56,7 +54,7 @@ def pruned_state(ports: Ports, feeding_bus: Array) -> tuple[Array, Sparse]:
         slot.max() + 1,
     )
     rows = c.equations[gone]
-    gain = splu(sp.csc_array(rows[:, gone])).solve(-(rows @ unit).toarray())
+    gain = sparse_lu(rows[:, gone]).solve(-(rows @ unit).toarray())
     node_at = np.full((len(feeding_bus), slot.max() + 1), -1)
     node_at[nodes.bus, slot] = np.arange(nodes.count)
     return home >= 0, identity + sparse(gain, gone[:, None], node_at[home[gone]], (c.size, c.size))

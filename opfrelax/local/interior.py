@@ -9,10 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from opfrelax import _deadline
-from opfrelax._arrays import Array, Sparse, diagonal, select
+from opfrelax._arrays import Array, Sparse, diagonal, select, sparse_lu
 from opfrelax.local.nonlinear import LocalOptimum, Nonlinear
 from opfrelax.powerflow.flow import Flow
 from opfrelax.problem.opf import Opf
@@ -159,7 +158,7 @@ class _Method:
         s, z, n = point.slack, point.inequality, len(point.x)
         damping = -1e-14 * sp.eye_array(len(self.h))
         matrix = sp.block_array([[hessian, self.jh.T], [self.jh, damping]], format="csc")
-        factors = splu(matrix, relax=2, panel_size=2)
+        factors = sparse_lu(matrix, relax=2, panel_size=2)
 
         def direction(change: Array) -> _Point:
             rhs = -np.concatenate([self.dual + self.jg.T @ ((change + z * self.g) / s), self.h])

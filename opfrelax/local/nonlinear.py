@@ -11,7 +11,6 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from opfrelax._arrays import (
     Array,
@@ -21,6 +20,7 @@ from opfrelax._arrays import (
     real_form,
     select,
     sparse,
+    sparse_lu,
     vstack,
     widen,
 )
@@ -111,7 +111,7 @@ class Nonlinear:
             b = diagonal(counted / p.scale[opf_rows]) @ p.on_scalars[opf_rows][:, fitted]
             b = b @ diagonal(p.scalars.scale[fitted])
             normal = sp.csc_array(b.T @ b + 1e-10 * sp.eye_array(len(fitted)))
-            u[fitted] = splu(normal).solve(b.T @ miss) * p.scalars.scale[fitted]
+            u[fitted] = sparse_lu(normal).solve(b.T @ miss) * p.scalars.scale[fitted]
         u = np.clip(u, p.scalars.low, p.scalars.high)
         return np.concatenate([w.real, w.imag, u / p.scalars.scale])
 

@@ -4,10 +4,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, diagonal
+from opfrelax._arrays import Array, diagonal, sparse_lu
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.powerflow.flow import Flow
 from opfrelax.powerflow.held import HeldBuses
@@ -68,7 +66,7 @@ def with_series_currents(circuit: Circuit, state: Array) -> Array:
     """The state with currents by Ohm's law, which makes a step that of the classical method."""
     (voltage, current), ideal = np.split(state, [circuit.nodes.count]), circuit.ideal
     drop = np.where(ideal, current, circuit.n @ voltage[circuit.conductor_node])
-    return np.append(voltage, splu(sp.csc_array(circuit.z + diagonal(1.0 * ideal))).solve(drop))
+    return np.append(voltage, sparse_lu(circuit.z + diagonal(1.0 * ideal)).solve(drop))
 
 
 def _step(at: Flow, polar: Array, held: HeldBuses | None) -> tuple[Array, Array, Jacobian] | None:

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, Sparse, add_by, diagonal, select, vstack, zeros
+from opfrelax._arrays import Array, Sparse, add_by, diagonal, select, sparse_lu, vstack, zeros
 from opfrelax.circuit.ports import Ports
 from opfrelax.errors import InputError
 from opfrelax.network.components import Line, Shunt, Transformer, TwoPort
@@ -72,7 +71,7 @@ class LinearDistFlow:
 
     @cached_property
     def _factors(self) -> Any:
-        return splu(sp.csc_array(self.matrix))
+        return sparse_lu(self.matrix)
 
     def solve(self, source_squared: Array, drawn: Array) -> Array:
         """The unknowns, given the power that each port draws."""

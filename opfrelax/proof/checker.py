@@ -26,6 +26,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import inf
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 Json: TypeAlias = Any
@@ -77,6 +78,8 @@ class StatedCircuit:
         is_given = 1.0 * np.isin(np.arange(self.size), self.given)
         equations = sp.vstack([drawn, n @ self.voltage - z @ within, self.j])
         equations = sp.diags_array(1 - is_given) @ equations + sp.diags_array(is_given)
+        if structural_rank(sp.csr_array(equations)) < self.size:  # on which SuperLU can crash
+            raise RuntimeError("the equations are singular")
         self.factors = splu(sp.csc_array(equations, dtype=complex))
 
     def _blocks(self, name: str) -> Map:

@@ -3,9 +3,8 @@
 import math
 
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Sparse
+from opfrelax._arrays import Sparse, sparse_lu
 from opfrelax.search.bound import Bound
 from opfrelax.search.node import Node, tightener
 
@@ -39,7 +38,7 @@ def _absorbs(matrix: Sparse) -> bool:
     """Whether the Hermitian part is positive semidefinite, by the pivots on its diagonal."""
     shifted = sp.csc_array(matrix + matrix.conj().T + _ROUNDING * sp.eye_array(matrix.shape[0]))
     try:
-        factors = splu(shifted, diag_pivot_thresh=0, options={"SymmetricMode": True})
+        factors = sparse_lu(shifted, diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:
         return False
     return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal().real > 0).all())

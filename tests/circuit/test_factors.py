@@ -29,3 +29,12 @@ def test_a_large_system_is_solved_either_way(parts, trans, in_place, monkeypatch
 
 def test_the_installed_scipy_substitutes_in_place():
     assert factors._add_product() is not None
+
+
+def test_a_matrix_that_its_pattern_makes_singular_is_refused_without_a_crash():
+    rng = np.random.default_rng(0)
+    for size in rng.integers(6, 40, 200):
+        matrix = rng.normal(size=(size, size)) * (rng.random((size, size)) < 3 / size)
+        matrix[:3, 2:] = 0  # three rows in two columns
+        with pytest.raises(RuntimeError, match="singular"):
+            factors.Factors(sp.csr_array(matrix[rng.permutation(size)]))

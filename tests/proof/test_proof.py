@@ -287,7 +287,7 @@ def test_the_checker_imports_no_solver_and_nothing_of_ours():
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {a.name for node in nodes if isinstance(node, ast.Import) for a in node.names}
     allowed = "collections.abc itertools typing numpy scipy.sparse scipy.linalg scipy.sparse.linalg"
-    assert modules <= set(allowed.split())
+    assert modules <= {*allowed.split(), "scipy.sparse.csgraph"}
 
 
 def test_the_least_over_a_box_and_a_disc_matches_a_grid():

@@ -8,10 +8,8 @@ from dataclasses import replace
 from itertools import compress
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from opfrelax._arrays import Array, add_by
+from opfrelax._arrays import Array, add_by, sparse_lu
 from opfrelax._words import listed
 from opfrelax.circuit.circuit import Circuit
 from opfrelax.circuit.ports import Ports
@@ -98,7 +96,7 @@ def without_generation(ports: Ports) -> Ports:
 
 def _conductor_currents(circuit: Circuit, voltage: Array) -> tuple[Array, Array]:
     """What each conductor draws at those voltages, and how much of that could be rounding."""
-    local, impedance = voltage[circuit.conductor_node], splu(sp.csc_array(circuit.z))
+    local, impedance = voltage[circuit.conductor_node], sparse_lu(circuit.z)
     current = circuit.y @ local + circuit.n.conj().T @ impedance.solve(circuit.n @ local)
     gross = abs(circuit.n).T @ (abs(circuit.n) @ abs(local) / abs(circuit.z.diagonal()))
     stray = _STRAY_SIEMENS * circuit.nodes.volts[circuit.conductor_node] / circuit.conductor_amps
