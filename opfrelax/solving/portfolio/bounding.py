@@ -151,12 +151,11 @@ def _contracting_large(node: Node, branches: bool) -> Iterator[Tool]:
         yield from _towards_vertex(node)
         yield from _lower(node, _towards_vertex) if branches else ()
     yield from until_stalled(node, hulls.sweep)
-    yield from (hulls.narrow, hulls.narrow_flows)
-    yield from _towards_vertex(node)
     yield from _in_hulls(node)
     if branches:
         yield from _lower_in_hulls(node)
     yield hulls.narrow_flows
+    yield from _towards_vertex(node)
     yield from _by_programs(node)
     if branches:
         yield from _lower(node, _in_region)
