@@ -20,6 +20,10 @@ from opfrelax.problem.terms import Term
 _FIELDS = ("cost", "kvar_cost")
 
 
+def default_goal(net: Network) -> str:
+    return "cost" if has_costs(net) else "loss"
+
+
 def has_costs(net: Network) -> bool:
     return any(getattr(p, field, None) for p in (*net.sources, *net.devices) for field in _FIELDS)
 

@@ -86,10 +86,9 @@ class Opf:
         vmax: float | None,
         requirements: Requirements = NO_REQUIREMENTS,
     ) -> Self:
-        costed = objectives.has_costs(ports.circuit.net)
-        objective = objective or ("cost" if costed else "loss")
+        objective = objective or objectives.default_goal(ports.circuit.net)
         one_of("objective", objective, get_args(Goal))
-        if objective == "cost" and not costed:
+        if objective == "cost" and not objectives.has_costs(ports.circuit.net):
             raise InputError("no source or device has a cost; give them one, or minimise loss")
         voltages = network_limits.voltage_range(ports.circuit, vmin, vmax)
         ports = curtailment.curtailable(ports) if objective == "curtailment" else ports

@@ -14,6 +14,7 @@ from opfrelax.search.problem import Problem
 
 FEASIBILITY_TOL = 1e-6  # of a limit's size (1 pu for a voltage): what a point may be outside it
 STRICT_TOL = 1e-9  # a point further out than this is polished, and loses to one that is not
+_BINDS = 1e-4  # of a limit's size: a step in a load's law can keep a point this far inside
 _NEARLY_EQUAL = 1e-4  # relative: what a point may cost more, for being strictly within the limits
 
 
@@ -38,6 +39,10 @@ class Point:
     @property
     def is_confirmed(self) -> bool:
         return self.flow.operable and self.excess <= FEASIBILITY_TOL and math.isfinite(self.value)
+
+    @property
+    def has_binding_limit(self) -> bool:
+        return self.excess > -_BINDS
 
     def is_strict(self, bound: float) -> bool:
         """A point below the bound can only be so by lying a hair outside a limit."""

@@ -9,7 +9,7 @@ from opfrelax.network.model import Network
 from opfrelax.powerflow import tables
 from opfrelax.powerflow.run import Loads, prepare
 from opfrelax.problem.network_limits import DEFAULT_VMAX, DEFAULT_VMIN
-from opfrelax.problem.objectives import has_costs
+from opfrelax.problem.objectives import default_goal
 from opfrelax.solving.methods import notes_on
 from opfrelax.studies.envelopes.exports import Customers
 from opfrelax.studies.plan import StudyPlan
@@ -61,7 +61,7 @@ def objective_in_words(plan: StudyPlan) -> str:
     """What the column `objective` holds. By default that can differ from network to network."""
     asked, fairness = plan.options.get("objective"), plan.options.get("fairness")
     nets = [member.net for member in plan.members if member.net]
-    own = {asked or ("cost" if has_costs(net) else "loss") for net in nets}
+    own = {asked or default_goal(net) for net in nets}
     return " or ".join(objective_label(each, fairness) for each in sorted(own))
 
 

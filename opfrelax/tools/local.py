@@ -25,7 +25,6 @@ from opfrelax.tools.prices import has_nothing_to_set
 
 NEEDS_IPOPT = "A local solve on a meshed AC network needs Ipopt: install the extra opfrelax[mesh]."
 NO_PRICES = "Prices are NaN: a limit binds, and no solver found what it costs."
-_BINDS = 1e-4  # of a limit's size
 _STATIONARY = 1e-10  # of the objective: what a linear step could still gain
 _BESIDE = 1e-3  # pu, across every port
 _NEAR_START = 0.01  # of a limit's size: how much further outside a descent may end, and be a start
@@ -164,7 +163,7 @@ def solver_for(node: Node, quiet: bool = False) -> Solver | None:
 
     if _deadline.expired():
         return None
-    if node.problem.radial or node.opf.circuit.net.kind != "single-phase":
+    if not node.problem.is_single_phase_mesh:
         return partial(cutting.minimise, interior.minimise)
     if find_spec("casadi") is None:
         node.search.note(*[NEEDS_IPOPT] * (not quiet))
@@ -253,7 +252,7 @@ def add_prices(node: Node) -> None:
         # The gap is closed, so the relaxation's are as good to within it.
         multipliers = search.solution.multipliers[: len(problem.opf.program.low)]
     if multipliers is None and not _deadline.expired():
-        if has_nothing_to_set(problem.opf) or best.excess < -_BINDS:
+        if has_nothing_to_set(problem.opf) or not best.has_binding_limit:
             multipliers = marginal_costs(problem.opf, best.flow)
         else:
             search.note(NO_PRICES)

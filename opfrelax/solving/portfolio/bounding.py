@@ -31,7 +31,6 @@ from opfrelax.tools import (
 MAX_BUSES_FOR_QUICK_SDP = 100
 WIDE_GAP = 0.01
 QUICK_SHRINK = 0.3  # of the remainder: where a round leaves more, the hulls are quicker
-_BINDS = 1e-4  # of a limit's size: a step in a load's law can keep a point this far inside
 _NEAR = 1e-4  # relative: a bound this near the solver's value shows that the solve went well
 
 
@@ -70,7 +69,7 @@ def _bounding(node: Node) -> Iterator[Tool]:
     """
     is_large, curtails = _is_large(node), node.opf.objective == "curtailment"
     order: Sequence[Portfolio]
-    if not (node.best and node.best.excess > -_BINDS and _is_wide(node)) and not node.opf.terms:
+    if not (node.best and node.best.has_binding_limit and _is_wide(node)) and not node.opf.terms:
         order = _closing_hulls, _relaxing_by_shape, contracting
     elif curtails or is_large:
         yield from contracting(node)
